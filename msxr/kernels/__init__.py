@@ -1,0 +1,1 @@
+"""Numerical routines on plain arrays: one batch axis, then core axes, and no labels."""

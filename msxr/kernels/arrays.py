@@ -1,0 +1,69 @@
+"""Small-matrix algebra on stacks of tables, in whichever memory layout the stack has.
+
+Shapes always put the batch axis first. Where states are few, the bridge stores a block with
+that axis *fastest* in memory, so that every NumPy call runs along the groups and not along
+three states. Elementwise operations keep the layout; these helpers do so for the rest.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.floating[Any]]
+Bools = NDArray[np.bool_]
+Ints = NDArray[np.intp]
+
+
+def is_batch_fast(array: NDArray[Any]) -> bool:
+    """Whether neighbours along the batch axis are neighbours in memory."""
+    return array.shape[0] > 1 and array.strides[0] == array.itemsize
+
+
+def empty(shape: tuple[int, ...], *, batch_fast: bool) -> Floats:
+    """An uninitialised array in the layout asked for."""
+    if not batch_fast:
+        return np.empty(shape)
+    rest = range(len(shape) - 1)
+    return np.empty((*shape[1:], shape[0])).transpose(len(shape) - 1, *rest)
+
+
+def zeros(like: NDArray[Any], *core: int) -> Floats:
+    """Zeros with the batch axis and layout of `like`, and these core axes."""
+    result = empty((len(like), *core), batch_fast=is_batch_fast(like))
+    result[...] = 0.0
+    return result
+
+
+def product(a: Floats, b: Floats, out: Floats | None = None) -> Floats:
+    """Matrix products over the last two axes."""
+    if is_batch_fast(a) or is_batch_fast(b):
+        return np.einsum("...ij,...jk->...ik", a, b, out=out)
+    return np.matmul(a, b, out=out)
+
+
+def row_sums(a: Floats) -> Floats:
+    """Sums over the last axis; quicker than `sum` when that axis is short."""
+    return np.einsum("...j->...", a)
+
+
+def some(mask: Bools, axis: int | tuple[int, ...] = -1) -> Bools:
+    """`any` along an axis, as an array."""
+    return np.asarray(mask.any(axis=axis))
+
+
+def every(mask: Bools, axis: int | tuple[int, ...] = -1) -> Bools:
+    """`all` along an axis, as an array."""
+    return np.asarray(mask.all(axis=axis))
+
+
+def diagonal(a: Floats) -> Floats:
+    """A writeable view of the cells [..., i, i]; there may be more columns than rows."""
+    return np.einsum("...ii->...i", a[..., : a.shape[-2]])
+
+
+def divide(numerator: Floats, denominator: Floats) -> Floats:
+    """The quotient; NaN, without a warning, where the denominator is zero."""
+    return numerator / np.where(denominator == 0, np.nan, denominator)

@@ -1,0 +1,86 @@
+"""Running a function over many tables, a cache-sized block at a time, on all cores."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from msxr.kernels.arrays import Floats, empty
+from msxr.kernels.faults import Fault
+
+_BLOCK_CELLS = 300_000  # floats of input or workspace: a few arrays of this size fit a cache
+_LARGEST_BLOCK = 4_000_000
+_CELLS_PER_CALL = 4_000  # below this much work per age, NumPy's call overhead dominates
+
+
+def block_size(cells: int, ages: int) -> int:
+    """How many tables make a block, if each needs `cells` floats over `ages` steps."""
+    size = max(_BLOCK_CELLS, min(_CELLS_PER_CALL * ages, _LARGEST_BLOCK)) // max(cells, 1)
+    return size | 1  # odd, since strides of a power of two collide in the cache
+
+
+def cores() -> int:
+    """The number of threads to use: MSXR_THREADS, else the cores this process may run on."""
+    if (setting := os.environ.get("MSXR_THREADS", "")).isdigit():
+        return max(int(setting), 1)
+    allowed = getattr(os, "sched_getaffinity", None)
+    return min(len(allowed(0)) if allowed else os.cpu_count() or 1, 8)
+
+
+def cut(array: NDArray[Any], batch: tuple[int, ...], part: slice) -> NDArray[Any]:
+    """Tables `part` of an array whose leading axes broadcast to `batch`, along one batch axis.
+
+    An array that all groups share keeps a batch axis of length 1.
+    """
+    own, core = array.shape[: len(batch)], array.shape[len(batch) :]
+    if math.prod(own) == 1:
+        return array.reshape(1, *core)
+    if own == batch and (len(batch) == 1 or array.flags.c_contiguous):
+        return array.reshape(-1, *core)[part]
+    index = np.unravel_index(np.arange(part.start, part.stop), batch)
+    return np.broadcast_to(array, batch + core)[index]
+
+
+def laid_out(array: NDArray[Any], *, batch_fast: bool) -> Floats:
+    """The array as floats in the layout asked for; copied only if it has another."""
+    if not batch_fast or len(array) == 1:
+        return np.ascontiguousarray(array, dtype=float)
+    result = empty(array.shape, batch_fast=True)
+    result[...] = array
+    return result
+
+
+def run_blocks(work: Callable[[slice], None], tables: int, size: int, threads: int) -> None:
+    """Call `work` on consecutive slices of the tables.
+
+    If blocks raise a `Fault`, the earliest is raised, counting the like ones of all blocks.
+    """
+
+    def attempt(start: int) -> Fault | None:
+        part = slice(start, min(start + size, tables))
+        try:
+            work(part)
+        except Fault as fault:
+            if fault.group is not None or part.stop - start == 1:
+                fault.group = start + (fault.group or 0)
+            return fault.with_traceback(None)
+        return None
+
+    starts = range(0, tables, size)
+    outcomes: Sequence[Fault | None]
+    if threads > 1 and len(starts) > 1:
+        with ThreadPoolExecutor(threads) as pool:
+            outcomes = list(pool.map(attempt, starts))
+    else:
+        outcomes = [attempt(start) for start in starts]
+    if faults := [fault for fault in outcomes if fault is not None]:
+        first = faults[0]
+        if first.group is not None:
+            first.count = sum(fault.count for fault in faults if fault.message == first.message)
+        raise first

@@ -1,0 +1,149 @@
+"""The numerical rules of a life table."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from msxr.errors import ArgumentError
+from msxr.kernels.arrays import Bools, Floats, diagonal, every, row_sums, some
+from msxr.kernels.faults import CELL, ROW, forbid
+
+SUM_TOLERANCE = 1e-6  # admits single-precision input
+NOISE = 1e-12  # how far below zero a probability computed as a remainder may fall
+
+
+def check_cells(values: Floats, noun: str) -> tuple[Floats, Bools]:
+    """Check that rows (B, A, S, D) are whole and not negative.
+
+    Returns the values with zeros in the rows that are wholly NaN, and the mask of those rows.
+    """
+    absent = np.isnan(values)
+    missing = every(absent)
+    forbid(
+        absent & ~missing[..., None],
+        CELL,
+        f"The {noun} is missing at {{where}}, though the rest of its row is given. Give the "
+        "value, or 0 for a move that cannot happen (`.fillna(0)` on the rows that exist).",
+    )
+    forbid(
+        (values < -NOISE) | np.isinf(values),
+        CELL,
+        f"The {noun} at {{where}} is {{value}}; it must be finite and not negative. "
+        "Correct it, and check for codes such as -9 that stand for missing values.",
+        values,
+    )
+    return np.fmax(values, 0.0), missing
+
+
+def check_probability(probability: Floats, open_ended: bool) -> tuple[Floats, Bools | None]:
+    """Check tables (B, A, S, D); returns `Block.probability` and `Block.missing`."""
+    missing = None
+    if not (probability.min() >= 0 and _sum_to_one(probability)):
+        probability, missing = check_cells(probability, "probability")
+        total = row_sums(probability)
+        forbid(
+            (abs(total - 1) > SUM_TOLERANCE) & ~missing,
+            ROW,
+            "Probabilities sum to {value} over the destinations at {where}; expected 1. "
+            + sum_remedy(probability)
+            + " msxr.from_probabilities rescales rows that miss 1 by rounding.",
+            total,
+        )
+        _check_gaps(probability, missing, open_ended)
+        missing = missing if missing.any() else None
+    if open_ended:
+        _check_way_out(probability, missing)
+    return probability, missing
+
+
+def _sum_to_one(probability: Floats) -> bool:
+    total = row_sums(probability)
+    return bool(total.min() >= 1 - SUM_TOLERANCE and total.max() <= 1 + SUM_TOLERANCE)
+
+
+def sum_remedy(probability: Floats) -> str:
+    """The likeliest cure for rows that do not sum to 1."""
+    columns, rows = np.nansum(probability, axis=-2), np.nansum(probability, axis=-1)
+    columns, rows = columns[columns > 0], rows[rows > 0]
+    if columns.size and np.allclose(columns, 1, rtol=0, atol=0.02):
+        return "They sum to 1 over the origins instead: are origin and destination swapped?"
+    if rows.size and np.allclose(rows, 100, rtol=0, atol=2):
+        return "They look like percentages: divide them by 100."
+    if (rows < 1.02).all() and probability.shape[-1] == probability.shape[-2]:
+        return "If the remainder is death, name it with absorbing='dead' when building the table."
+    return "Correct the row; for rates use msxr.from_rates, for counts msxr.from_counts."
+
+
+def _check_gaps(probability: Floats, missing: Bools, open_ended: bool) -> None:
+    states = probability.shape[2]
+    arrives = some(probability[..., :states] > 0, 2)
+    reached = np.zeros_like(missing)
+    reached[:, 1:] = arrives[:, :-1]
+    if open_ended:
+        reached[:, -1] |= arrives[:, -1]
+    forbid(
+        missing & reached,
+        ROW,
+        "The table has no row at {where}, though people can arrive there. Give that row. If "
+        "this group ends earlier than others, build it on its own with closure='absorb' and join "
+        "the tables with msxr.combine.",
+    )
+
+
+def _check_way_out(probability: Floats, missing: Bools | None) -> None:
+    states = probability.shape[2]
+    last = probability[:, -1] > 0
+    leaves = last[..., states:].any(axis=-1) & (diagonal(probability[:, -1]) < 1)
+    for _ in range(states - 1):
+        leaves |= (last[..., :states] & leaves[:, None, :]).any(axis=-1)
+    stuck = np.zeros(probability.shape[:3], dtype=bool)
+    stuck[:, -1] = ~leaves if missing is None else ~leaves & ~missing[:, -1]
+    forbid(
+        stuck,
+        ROW,
+        "Nobody ever leaves the open last class from {where}: no absorbing state can be reached, "
+        "so life would last for ever. Give the class a death rate, or use closure='absorb' or "
+        "'truncate'.",
+    )
+
+
+def survivors(probability: Floats) -> Bools:
+    """(..., S): the rows from which somebody is in a transient state at the next age."""
+    return some(probability[..., : probability.shape[-2]] > 0)
+
+
+def never_left(probability: Floats) -> Bools:
+    """(B, S): states that hold no move to another state at any age."""
+    moves = probability > 0
+    moves[..., np.arange(moves.shape[2]), np.arange(moves.shape[2])] = False
+    return ~some(moves, (1, 3))
+
+
+def ax_fraction(ax: Floats, width: Floats, probability: Floats) -> Floats:
+    """Check `ax` (B|1, A|1, S|1, D|1) and express it as a fraction; NaN means mid-interval."""
+    fraction = ax / width[:, None, None]
+    if ((fraction < 0) | (fraction > 1)).any():
+        # Where everybody is absorbed the interval has no real end, as in a last class "110+".
+        limit = np.where(survivors(probability), 1 + SUM_TOLERANCE, np.finfo(float).max)
+        forbid(
+            ((fraction < 0) | (fraction > limit[..., None])) & (probability > 0),
+            CELL,
+            "ax is {value} at {where}. It is the years spent in the origin before the move, from "
+            "0 to the interval's width; it may be more in a row that absorbs everybody. Correct "
+            "it, or pass timing='mid'.",
+            ax,
+        )
+        fraction = np.where(probability > 0, fraction, 0.5)
+    return np.where(np.isnan(fraction), 0.5, fraction)
+
+
+def check_fraction(fraction: Floats) -> None:
+    """Check the fractions (B|1, A|1, S|1, D|1) of a `timing` argument."""
+    forbid(
+        (fraction < 0) | (fraction > 1),
+        CELL,
+        "timing is {value} at {where}; it is the fraction of the interval spent in the origin, "
+        "from 0 to 1. Divide years by the interval's width.",
+        fraction,
+        ArgumentError,
+    )

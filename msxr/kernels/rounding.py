@@ -1,0 +1,33 @@
+"""How far from 1 rounding can take a sum of probabilities."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from msxr.kernels.arrays import Floats
+
+STRICTEST = 2e-4
+LOOSEST = 0.02
+_MOST_DIGITS = 6
+
+
+def rounding_allowance(values: Floats) -> Floats:
+    """The miss that rounding explains in each row of tables (B, ..., D) that hold no NaN.
+
+    A table's digits are the most that any of its cells shows, counted both as decimals and as
+    significant figures; each cell may be off by half a unit of the coarser of the two.
+    """
+    axes = tuple(range(1, values.ndim))
+    magnitude = 10.0 ** (np.floor(np.log10(np.where(values > 0, values, 1e-30) * (1 + 1e-7))) + 1)
+    decimals = _digits(values).max(axis=axes, keepdims=True)
+    figures = _digits(values / magnitude).max(axis=axes, keepdims=True)
+    unit = np.maximum(10.0**-decimals, np.minimum(magnitude, 1.0) * 10.0**-figures)
+    return np.clip(0.5 * unit.sum(axis=-1), STRICTEST, LOOSEST) + 1e-7
+
+
+def _digits(values: Floats) -> Floats:
+    """The decimals that each value shows, seeing through single precision."""
+    digits = np.full(values.shape, float(_MOST_DIGITS))
+    for count in range(_MOST_DIGITS - 1, -1, -1):
+        digits[abs(values - values.round(count)) <= 1e-7 * values] = count
+    return digits

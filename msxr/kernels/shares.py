@@ -1,0 +1,70 @@
+"""Starting shares: their rules, their projection to later ages, and mixing over origins."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from msxr.errors import ArgumentError
+from msxr.kernels.arrays import Floats, divide, every, product, some, zeros
+from msxr.kernels.block import Block
+from msxr.kernels.faults import ROW, forbid
+from msxr.kernels.rounding import STRICTEST, rounding_allowance
+
+
+def check_shares(shares: Floats) -> Floats:
+    """Check shares (B|1, A|1, S), NaN at ages that have none, and rescale rounded ones."""
+    absent = np.isnan(shares)
+    given = ~every(absent)
+    forbid(
+        (absent & given[..., None]) | (shares < 0) | np.isinf(shares),
+        ROW,
+        "The initial share at {where} is {value}; shares are numbers from 0 to 1. Use 0 for a "
+        "state in which nobody starts.",
+        shares,
+        ArgumentError,
+    )
+    total = shares.sum(axis=-1)
+    if (abs(total - 1) > STRICTEST).any():
+        forbid(
+            abs(total - 1) > rounding_allowance(np.nan_to_num(shares)),
+            ("age",),
+            "The initial shares sum to {value} at {where}; expected 1. Divide counts or "
+            "percentages by their total.",
+            total,
+            ArgumentError,
+        )
+    return shares / total[..., None]
+
+
+def project_shares(block: Block, shares: Floats) -> Floats:
+    """Carry checked shares (B|1, A, S) forward, among survivors, to the ages that have none.
+
+    The result (B, A, S) is NaN before the earliest given age, and once nobody survives.
+    """
+    given = ~np.isnan(shares[..., 0])
+    exists = True if block.missing is None else ~block.missing.all(axis=(1, 2))
+    forbid(
+        ~some(given) & exists,
+        (),
+        "There are no initial shares at any age for {where}. Give them with initial=, as a "
+        "mapping from state to share or as a DataArray.",
+        error=ArgumentError,
+    )
+    result = zeros(block.probability, *shares.shape[1:])
+    result[...] = shares
+    for x in range(1, shares.shape[1]):
+        if given[:, x].all():
+            continue
+        before = result[:, x - 1]
+        alive = product(before[:, None], block.step[:, x - 1])[:, 0]
+        if block.missing is not None:
+            alive[((before > 0) & block.missing[:, x - 1]).any(axis=-1)] = np.nan
+        moved = divide(alive, alive.sum(axis=-1, keepdims=True))
+        result[:, x] = np.where(given[:, x, None], result[:, x], moved)
+    return result
+
+
+def mix(values: Floats, shares: Floats) -> Floats:
+    """Average (B, N, S, ...) over S with shares (B|1, N|1, S); a start nobody makes is ignored."""
+    shares = shares.reshape(shares.shape + (1,) * (values.ndim - 3))
+    return (np.where(shares == 0, 0.0, values) * shares).sum(axis=2)

@@ -1,0 +1,1 @@
+"""The schema and its checks, the builders, timing, and the bridge from labels to arrays."""

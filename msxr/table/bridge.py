@@ -1,0 +1,132 @@
+"""The one bridge from a labelled table to a kernel and back.
+
+It matches inputs by label, broadcasts the groups, checks the table block by block as the
+kernel consumes it, names the place of any fault, and keeps dask arrays lazy.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import DTypeLike
+
+from msxr.kernels.faults import CELL
+from msxr.table.align import Groups, Input, Matched
+from msxr.table.chain import Chain
+from msxr.table.job import Axes, Job, Kernel
+from msxr.table.labels import Places, as_labels
+from msxr.table.timing import MID, Timing
+
+
+def apply(
+    chain: Chain,
+    kernel: Kernel,
+    output: Mapping[str, Any],
+    *,
+    inputs: Mapping[str, Input] | None = None,
+    timing: Timing = MID,
+    workspace: int = 0,
+    batch_fast: bool | None = None,
+    dtype: DTypeLike = np.float64,
+) -> xr.DataArray:
+    """Run ``kernel(block, **inputs)`` for all groups and label what it returns.
+
+    Parameters
+    ----------
+    kernel
+        Takes a `Block` of B tables and each input as floats (B|1, *core); returns (B, *output).
+        It may run in several threads at once and, under dask, in another process, so it
+        should capture small arrays and options but not the chain.
+    output
+        The labels of each core dimension of the result, in order. None stands for the chain's
+        own "age", "origin", "state" or "destination"; a scalar for an axis of length 1 that
+        becomes a scalar coordinate.
+    workspace
+        Floats per table in the kernel's largest array, if that exceeds its input and result.
+    batch_fast
+        The memory layout of the blocks; by default it is chosen from the number of states.
+    """
+    groups = Groups(chain)
+    own = ["probability"] + ["ax"] * timing.uses_ax + ["rate"] * (timing.scheme == "exact")
+    matched = {f"_{name}": groups.match_own(name, CELL) for name in own}
+    for i, override in enumerate(timing.overrides):
+        matched[f"_timing{i}"] = groups.match(override)
+    matched.update({key: groups.match(given) for key, given in (inputs or {}).items()})
+
+    known = chain.labels
+    labels = {dim: np.asarray(known[dim] if v is None else v) for dim, v in output.items()}
+    coords, indexes = groups.coords()
+    fixed = {str(k): v.values[()] for k, v in coords.items() if not v.ndim and v.chunks is None}
+    lazy = any(item.variable.chunks is not None for item in matched.values())
+    job = Job(
+        kernel=kernel,
+        axes={key: Axes.of(item) for key, item in matched.items()},
+        grid=(chain.age, chain.width, chain.open_ended, chain.given),
+        closure_stated=chain.closure_stated,
+        timing=replace(timing, overrides=()),
+        places=Places(groups.labels(), {**labels, **known}, fixed),
+        shape=tuple(values.size for values in labels.values()),
+        dtype=np.dtype(dtype),
+        workspace=workspace,
+        batch_fast=batch_fast,
+        lazy=lazy,
+    )
+    result = _call(job, groups.sizes, list(matched.values()), list(labels))
+
+    if "destination" in output and output["destination"] is None:
+        as_given = as_labels(chain.table.variables["destination"].values)
+        labels["destination"] = np.asarray(as_given)
+        if tuple(as_given) != chain.destinations:
+            result = result.isel(destination=[chain.destinations.index(d) for d in as_given])
+    if scalars := {dim: 0 for dim, values in labels.items() if values.ndim == 0}:
+        result = result.isel(scalars)
+    for dim, values in labels.items():
+        attrs = {"units": "years"} if dim == "age" else None
+        coords[dim] = xr.Variable((dim,) * values.ndim, values, attrs)
+        if values.ndim:
+            index = xr.indexes.PandasIndex.from_variables({dim: coords[dim]}, options={})
+            coords.update(index.create_variables({dim: coords[dim]}))
+            indexes[dim] = index
+    return xr.DataArray(result, coords=xr.Coordinates(coords, indexes))
+
+
+def _call(job: Job, sizes: dict[str, int], inputs: list[Matched], dims: list[str]) -> xr.Variable:
+    """The `apply_ufunc` call. Core dimensions get private names, as their lengths may differ."""
+    shape = tuple(sizes.values())
+    variables = [xr.Variable(tuple(sizes), np.arange(math.prod(shape)).reshape(shape))]
+    core_dims: list[list[str]] = [[]]
+    for i, item in enumerate(inputs):
+        variable = item.variable.to_base_variable()
+        private = {dim: f"_{i}_{dim}" for dim in item.dims if dim in variable.dims}
+        variable.dims = tuple(private.get(str(dim), dim) for dim in variable.dims)
+        if variable.chunks is not None:
+            variable = variable.chunk(dict.fromkeys(private.values(), -1))
+        variables.append(variable)
+        core_dims.append(list(private.values()))
+    if job.lazy:
+        variables = _same_chunks(variables, sizes)
+    return xr.apply_ufunc(
+        job,
+        *variables,
+        input_core_dims=core_dims,
+        output_core_dims=[dims],
+        dask="parallelized",
+        keep_attrs=False,
+        dask_gufunc_kwargs={
+            "output_sizes": dict(zip(dims, job.shape, strict=True)),
+            "meta": np.empty((0,) * (len(sizes) + len(dims)), job.dtype),
+        },
+    )
+
+
+def _same_chunks(variables: list[xr.Variable], sizes: dict[str, int]) -> list[xr.Variable]:
+    """Cut every group dimension as the earliest lazy variable that has it does."""
+    chunks: dict[Any, Any] = {}
+    for variable in variables:
+        chunks = {**{d: c for d, c in variable.chunksizes.items() if d in sizes}, **chunks}
+    return [v.chunk({dim: chunks.get(dim, -1) for dim in v.dims}) for v in variables]

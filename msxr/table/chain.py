@@ -1,0 +1,224 @@
+"""A table's structure, read from its labels alone, and the arguments that refer to it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from msxr.errors import ArgumentError, LimitError
+from msxr.kernels.arrays import Bools, Floats, Ints
+from msxr.table.labels import (
+    AGE_TOLERANCE,
+    States,
+    Transitions,
+    as_labels,
+    find_ages,
+    listing,
+    show,
+    suggestion,
+)
+
+Ages = float | Sequence[float] | ArrayLike | None
+Between = tuple[float | None, float | None] | None
+
+_MOST_REPEATS = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """The grid and states of a table, in the order that kernels use. `schema.read` makes one.
+
+    Attributes
+    ----------
+    table
+        The Dataset. Its data are checked when a kernel runs, so a lazy table stays lazy.
+    age, width : (A,)
+        Ascending. After `through` they go on past the table's own `given` ages.
+    closure_stated
+        Whether the table has an ``open_ended`` coordinate at all.
+    """
+
+    table: xr.Dataset
+    age: Floats
+    width: Floats
+    open_ended: bool
+    closure_stated: bool
+    given: int
+    origins: tuple[str, ...]
+    absorbing: tuple[str, ...]
+
+    @property
+    def destinations(self) -> tuple[str, ...]:
+        """The transient states, then the absorbing ones."""
+        return self.origins + self.absorbing
+
+    @property
+    def edges(self) -> Floats:
+        """(A + 1,): the start of every interval, and the end of the last."""
+        return np.append(self.age, self.age[-1] + self.width[-1])
+
+    @property
+    def age_labels(self) -> np.ndarray:
+        """`age`, as integers if the table's ages are."""
+        integers = self.table.variables["age"].dtype.kind in "iu"
+        return self.age.astype(np.int64) if integers and not (self.age % 1).any() else self.age
+
+    @property
+    def labels(self) -> dict[str, np.ndarray]:
+        """The labels of "age", "origin", "state" and "destination", in the kernels' order."""
+        origins, destinations = np.array(self.origins), np.array(self.destinations)
+        return dict(age=self.age_labels, origin=origins, state=origins, destination=destinations)
+
+    def through(self, age: float) -> Chain:
+        """The same chain with its open last row written out until one starts at or after `age`.
+
+        A chain without an open class is returned as it is.
+        """
+        if not self.open_ended or not math.isfinite(age):
+            return self
+        repeats = math.ceil((age - self.age[-1] - AGE_TOLERANCE) / self.width[-1])
+        if repeats > _MOST_REPEATS:
+            raise LimitError(
+                f"Age {show(age)} lies {repeats:,} intervals into the open last class; the limit "
+                f"is {_MOST_REPEATS:,}. Use None for an age or term without end."
+            )
+        if repeats <= 0:
+            return self
+        more = self.age[-1] + self.width[-1] * np.arange(1, repeats + 1)
+        width = np.append(self.width, np.full(repeats, self.width[-1]))
+        return replace(self, age=np.append(self.age, more), width=width)
+
+    def starts(self, age: Ages) -> Ints:
+        """Positions of the starting ages: 0-d for a scalar, all the table's own for None."""
+        if age is None:
+            return np.arange(self.given)
+        position = self._locate(age, self.age[: self.given], "age")
+        if position.ndim > 1 or position.size == 0 or len(np.unique(position)) < position.size:
+            raise ArgumentError(f"age={age!r} must be an age, a list of distinct ages, or None.")
+        return position
+
+    def start(self, age: float | None) -> int:
+        """The position of a single starting age; None is the youngest."""
+        if np.ndim(age) != 0:  # type: ignore[arg-type]
+            raise ArgumentError(f"age={age!r} must be a single age here; call once for each.")
+        return 0 if age is None else int(self.starts(age))
+
+    def edge(self, age: float, name: str) -> int:
+        """The position of an exact age among `edges`."""
+        if np.ndim(age) != 0:
+            raise ArgumentError(f"{name}={age!r} must be a single age.")
+        return int(self._locate(age, self.edges, name))
+
+    def _locate(self, age: Ages, grid: Floats, name: str) -> Ints:
+        try:
+            wanted = np.asarray(age, dtype=float)
+        except (TypeError, ValueError):
+            raise ArgumentError(f"{name}={age!r} is not an age; give a number of years.") from None
+        position = find_ages(wanted, grid)
+        if (position < 0).any():
+            off = wanted[position < 0].flat[0]
+            nearest = np.sort(grid[np.argsort(abs(grid - off))[:2]])
+            raise ArgumentError(
+                f"{name}={show(off)} is not on the table's grid of ages ({listing(grid)}). "
+                f"Use an age of the grid, such as {' or '.join(map(show, nearest))}."
+            )
+        return position
+
+    def window(self, between: Between) -> tuple[Chain, Floats | None]:
+        """The chain that can serve `between`, and its intervals' weights: 1 inside, 0 outside.
+
+        The weights are (A,), or None without a window. Either bound may be None or lie beyond
+        the table; a bound inside the table must be on its grid.
+        """
+        if between is None:
+            return self, None
+        try:
+            low, high = between
+            low = -math.inf if low is None else float(low)
+            high = math.inf if high is None else float(high)
+        except (TypeError, ValueError):
+            low = high = math.nan
+        if not low < high:
+            raise ArgumentError(
+                f"between={between!r} must be two exact ages (a, b) with a < b; "
+                "either may be None for no limit."
+            )
+        chain = self.through(low).through(high)
+        edges = chain.edges
+        if high <= edges[0] + AGE_TOLERANCE or low >= edges[-1] - AGE_TOLERANCE:
+            raise ArgumentError(
+                f"between={between!r} lies outside the table, which runs from age "
+                f"{show(edges[0])} to {show(edges[-1])}. Give exact ages, not durations."
+            )
+        first = chain.edge(low, "between") if low > edges[0] else 0
+        stop = chain.edge(high, "between") if high < edges[-1] else len(chain.age)
+        inside = np.zeros(len(chain.age))
+        inside[first:stop] = 1.0
+        return chain, inside
+
+    def select(
+        self,
+        states: States,
+        among: Literal["transient", "absorbing", "all"] = "transient",
+        name: str = "states",
+    ) -> Bools:
+        """A mask of the named states: over the origins if "transient", else the destinations."""
+        allowed = {"transient": self.origins, "absorbing": self.absorbing, "all": self.destinations}
+        kind = "" if among == "all" else f"{among} "
+        known = f"The table's {kind}states are {listing(allowed[among], 20)}."
+        labels = [] if states is None else as_labels(states)
+        if not labels:
+            raise ArgumentError(f"{name} is empty; name at least one state. {known}")
+        for label in labels:
+            if label not in allowed[among]:
+                problem = "unknown"
+                if label in self.destinations:
+                    problem = "absorbing" if label in self.absorbing else "transient"
+                raise ArgumentError(
+                    f"The state {label!r} in {name} is {problem}. {known}"
+                    + suggestion(label, allowed[among])
+                )
+        axis = self.origins if among == "transient" else self.destinations
+        return np.array([label in labels for label in axis])
+
+    def moves(self, transitions: Transitions, name: str = "transitions") -> Bools:
+        """A mask (S, D) of the named moves. A stay counts only if it is named on its own."""
+        pairs = [transitions] if isinstance(transitions, tuple) else transitions
+        if not (
+            isinstance(pairs, list)
+            and pairs
+            and all(isinstance(pair, tuple) and len(pair) == 2 for pair in pairs)
+        ):
+            raise ArgumentError(
+                f"{name}={transitions!r} must be a tuple (origin, destination) or a list of such "
+                "tuples; either side is a label, a list of labels, or None for any other state."
+            )
+        shape = (len(self.origins), len(self.destinations))
+        mask = np.zeros(shape, dtype=bool)
+        for origin, destination in pairs:
+            if isinstance(origin, tuple) and isinstance(destination, tuple):
+                raise ArgumentError(
+                    f"{name}={transitions!r} is ambiguous. Write several moves as a list of "
+                    "tuples, and several states on one side as a list."
+                )
+            rows, columns = np.ones(shape[0], dtype=bool), np.ones(shape[1], dtype=bool)
+            if origin is not None:
+                rows = self.select(origin, "transient", name)
+            if destination is not None:
+                columns = self.select(destination, "all", name)
+            if origin is None and destination is None:
+                mask |= ~np.eye(*shape, dtype=bool)
+                continue
+            if origin is None:
+                rows = ~columns[: shape[0]]
+            if destination is None:
+                columns[: shape[0]] = ~rows
+            named = np.outer(rows, columns)
+            mask |= named if named.sum() == 1 else named & ~np.eye(*shape, dtype=bool)
+        return mask

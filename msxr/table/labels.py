@@ -1,0 +1,123 @@
+"""State labels, ages and places, as arguments give them and as messages show them."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from msxr.errors import ArgumentError, MsxrError, TableError
+from msxr.kernels.arrays import Floats, Ints
+from msxr.kernels.faults import Fault
+
+Label = str | int
+States = Label | Iterable[Label]
+Move = tuple[States | None, States | None]
+Transitions = Move | Sequence[Move]
+
+AGE_TOLERANCE = 1e-5  # years: above single-precision error, far below any interval in use
+
+
+def as_label(value: object) -> str:
+    """A state's label; a numeric code is its string, so that 1, 1.0 and "1" are one state."""
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return value.decode() if isinstance(value, bytes) else str(value)
+
+
+def as_labels(values: object) -> list[str]:
+    """The labels of one state or of several."""
+    if getattr(values, "ndim", None) is not None:
+        return [as_label(value) for value in np.asarray(values).ravel().tolist()]
+    if isinstance(values, str | bytes) or not isinstance(values, Iterable):
+        return [as_label(values)]
+    return [as_label(value) for value in values]
+
+
+def show(value: object) -> str:
+    """A label or number as a message shows it."""
+    if isinstance(value, np.generic) and not isinstance(value, np.datetime64):
+        value = value.item()
+    if isinstance(value, float):
+        return f"{value:.8g}"
+    return repr(value) if isinstance(value, str) else str(value)
+
+
+def listing(values: Iterable[object], most: int = 8) -> str:
+    """Several labels, shortened in the middle when they are many."""
+    items = list(values)
+    if len(items) > most:
+        return f"{listing(items[: most - 2])} ... {show(items[-1])}"
+    return ", ".join(map(show, items)) or "none"
+
+
+def suggestion(label: str, known: Iterable[str]) -> str:
+    """A sentence that proposes the known label nearest to a mistyped one, or nothing."""
+    by_fold = {name.casefold(): name for name in known}
+    close = difflib.get_close_matches(label.strip().casefold(), by_fold, n=1)
+    return f" Did you mean {by_fold[close[0]]!r}?" if close else ""
+
+
+def check_choice(name: str, value: object, choices: Collection[object]) -> None:
+    """Raise unless an option has one of its allowed values."""
+    if not isinstance(value, str | None) or value not in choices:
+        raise ArgumentError(f"{name}={value!r} is not known; use one of {listing(choices, 30)}.")
+
+
+def check_distinct(labels: Iterable[str], what: str = "state") -> None:
+    """Refuse labels that differ in nothing but letter case or spaces."""
+    seen: dict[str, str] = {}
+    for label in labels:
+        other = seen.setdefault("".join(label.casefold().split()), label)
+        if other != label:
+            raise TableError(
+                f"The {what} labels {other!r} and {label!r} differ only in case or spaces. "
+                "Spell them alike if they are one, or give them distinct names."
+            )
+
+
+def find_ages(ages: ArrayLike, grid: Floats) -> Ints:
+    """The position of each age in a sorted grid, within the tolerance; -1 where it is not there."""
+    wanted = np.asarray(ages, dtype=float)
+    position = np.minimum(np.searchsorted(grid, wanted - AGE_TOLERANCE), len(grid) - 1)
+    return np.where(abs(grid[position] - wanted) <= AGE_TOLERANCE, position, -1)
+
+
+@dataclass(frozen=True)
+class Places:
+    """The labels behind the positions in a `Fault`."""
+
+    groups: Mapping[str, Any]
+    core: Mapping[str, Any]
+    fixed: Mapping[str, Any] = field(default_factory=dict)
+
+    def error(self, fault: Fault) -> MsxrError:
+        """The error that tells a user about `fault`, whose group counts in C order."""
+        sizes = [len(labels) for labels in self.groups.values()]
+        parts = list(self.fixed.items())
+        if fault.group is not None or np.prod(sizes) == 1:
+            at = np.unravel_index(fault.group or 0, sizes) if sizes else ()
+            parts += [(dim, self.groups[dim][i]) for dim, i in zip(self.groups, at, strict=True)]
+        for dim, i in fault.index.items():
+            if i >= 0 or len(self.core[dim]) == 1:
+                parts.append((dim, self.core[dim][i]))
+        where = ", ".join(f"{dim}={show(label)}" for dim, label in parts) or "the whole table"
+        if fault.count > 1:
+            where += f" (and {fault.count - 1} more)"
+        text = fault.message.replace("{value}", show(fault.value))
+        return fault.error(text.replace("{where}", where))
+
+    @contextmanager
+    def named(self, position: Ints | None = None) -> Iterator[None]:
+        """Turn a `Fault` into its labelled error; `position` places a chunk among all groups."""
+        try:
+            yield
+        except Fault as fault:
+            if position is not None and fault.group is not None:
+                fault.group = int(position[fault.group])
+            raise self.error(fault) from None

@@ -1,0 +1,156 @@
+"""From a long DataFrame to labelled arrays."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from msxr.errors import ArgumentError, LimitError, TableError
+from msxr.kernels.arrays import Floats, Ints
+from msxr.table.labels import AGE_TOLERANCE, as_labels, check_distinct, listing, show, suggestion
+
+By = str | Sequence[str] | None
+Columns = Mapping[str, Hashable] | None
+
+MOST_CELLS = 50_000_000  # for a mostly empty array; one that the rows fill has no limit
+_STATES = ("origin", "destination")
+
+
+def group_names(by: By) -> list[str]:
+    """The `by` argument as a list."""
+    return [] if by is None else [by] if isinstance(by, str) else list(by)
+
+
+def with_our_names(frame: pd.DataFrame, columns: Columns, ours: Sequence[str]) -> pd.DataFrame:
+    """The frame with named index levels as columns, and `columns` ({ours: theirs}) applied."""
+    if levels := [name for name in frame.index.names if name not in (None, "line", *frame)]:
+        frame = frame.reset_index(levels)
+    for name, theirs in (columns or {}).items():
+        if name not in ours or theirs not in frame:
+            raise ArgumentError(
+                f"columns= maps our names ({listing(ours, 20)}) to the data's columns "
+                f"({listing(frame.columns, 20)}); {name!r}: {theirs!r} does not."
+            )
+    renamed = {theirs: name for name, theirs in (columns or {}).items()}
+    shadowed = [name for name in renamed.values() if name in frame and name not in renamed]
+    return frame.drop(columns=shadowed).rename(columns=renamed)
+
+
+def to_dense(frame: pd.DataFrame, keys: Sequence[str], values: Sequence[str]) -> xr.Dataset:
+    """Spread the `values` columns over the `keys`, which become dimensions.
+
+    Cells without a row are NaN, and the variable "_given" tells them from NaN in the data.
+    Errors name rows by the frame's index: as lines of a file if that is called "line".
+    """
+    for name in (*keys, *values):
+        if list(frame.columns).count(name) != 1:
+            problem = "several columns" if name in frame else "no column"
+            raise TableError(
+                f"The data have {problem} {name!r}; the columns are {listing(frame.columns, 20)}."
+                f"{suggestion(name, map(str, frame.columns))} Name yours with "
+                f"columns={{{name!r}: ...}}, and group columns with by=."
+            )
+    if frame.empty:
+        raise TableError("The data have no rows. Check the selection that made them.")
+    codes, labels = zip(*(_factorize(frame, key) for key in keys), strict=True)
+    shape = tuple(len(found) for found in labels)
+    if (cells := math.prod(shape)) > max(MOST_CELLS, 20 * len(frame)):
+        sizes = " x ".join(f"{n:,} {key}" for key, n in zip(keys, shape, strict=True))
+        raise LimitError(
+            f"{len(frame):,} rows would become an array of {sizes}, {cells * 8 / 1e9:,.1f} GB and "
+            "mostly empty. Check that no identifier or measurement is taken for a group or state."
+        )
+    flat = np.asarray(np.ravel_multi_index(codes, shape))
+    given = np.zeros(cells, dtype=bool)
+    given[flat] = True
+    if given.sum() < len(frame):
+        raise _duplicate(frame, flat, keys, values)
+    variables: dict[str, Any] = {"_given": (keys, given.reshape(shape))}
+    for name in values:
+        dense = np.full(cells, np.nan)
+        dense[flat] = numbers(frame, name)
+        variables[name] = (keys, dense.reshape(shape))
+    return xr.Dataset(variables, dict(zip(keys, labels, strict=True)))
+
+
+def row_name(frame: pd.DataFrame, position: int) -> str:
+    """How a message points at a row."""
+    return f"{'line' if frame.index.name == 'line' else 'row'} {show(frame.index[position])}"
+
+
+def numbers(frame: pd.DataFrame, name: str) -> Floats:
+    """A column as floats."""
+    column = frame[name]
+    converted = pd.to_numeric(column, errors="coerce")
+    if (bad := (converted.isna() & column.notna()).to_numpy()).any():
+        at = int(np.argmax(bad))
+        raise TableError(
+            f"{name} must be a number, but is {show(column.iloc[at])} in {row_name(frame, at)}. "
+            "Correct it, or read the file with msxr.read_table, which knows the usual notations."
+        )
+    return converted.to_numpy(dtype=float, na_value=np.nan)
+
+
+def _factorize(frame: pd.DataFrame, key: str) -> tuple[Ints, np.ndarray]:
+    """Codes and labels: ages and numbers ascending, others as they come or as categories go."""
+    column = frame[key]
+    numeric = pd.api.types.is_numeric_dtype(column) and key not in _STATES
+    if key == "age":
+        codes, found = pd.factorize(numbers(frame, key), sort=True)
+    else:
+        ordered = numeric or isinstance(column.dtype, pd.CategoricalDtype)
+        codes, found = pd.factorize(column, sort=ordered)
+    if (codes < 0).any():
+        raise TableError(
+            f"{key} is missing in {row_name(frame, int(np.argmin(codes)))}. Fill it in or remove "
+            "the row. pandas reads the labels 'NA' and 'None' as missing unless it is given "
+            "keep_default_na=False."
+        )
+    if key == "age":
+        distinct = np.append(True, np.diff(found) > AGE_TOLERANCE)
+        return (np.cumsum(distinct) - 1)[codes], tidy_ages(found[distinct])
+    labels = plain(pd.Index(found))
+    if key in _STATES or labels.dtype.kind == "U":
+        merged, names = pd.factorize(np.array(as_labels(labels), dtype=object))
+        check_distinct(names, key)
+        return merged[codes], names.astype(str)
+    return codes, labels
+
+
+def tidy_ages(age: np.ndarray) -> np.ndarray:
+    """Ages as integers if they are all whole."""
+    whole = (abs(age) < 2**53).all() and not (age % 1).any()
+    return age.astype(np.int64 if whole else float)
+
+
+def plain(index: pd.Index) -> np.ndarray:
+    """Labels in a NumPy type that netCDF can store: no categories, nullables or objects."""
+    if isinstance(index.dtype, np.dtype) and index.dtype.kind != "O":
+        return index.to_numpy()
+    inferred = pd.Index(index.tolist(), tupleize_cols=False)
+    if isinstance(inferred.dtype, np.dtype) and inferred.dtype.kind != "O":
+        return inferred.to_numpy()
+    return np.array(as_labels(inferred.tolist()), dtype=str)
+
+
+def _duplicate(
+    frame: pd.DataFrame, flat: Ints, keys: Sequence[str], values: Sequence[str]
+) -> TableError:
+    second = int(np.argmax(pd.Index(flat).duplicated()))
+    first = int(np.argmax(flat == flat[second]))
+    cell = ", ".join(f"{key}={show(frame[key].iloc[first])}" for key in keys)
+    alike = frame[flat == flat[second]]
+    others = [name for name in frame.columns.unique() if name not in (*keys, *values)]
+    candidates = [name for name in others if len(alike[[name]].astype(str).drop_duplicates()) > 1]
+    remedy = "Remove one of them."
+    if candidates:
+        remedy = f"They differ in {listing(candidates)}: name the group columns with by=."
+    return TableError(
+        f"The cell {cell} is given twice, in {row_name(frame, first)} and "
+        f"{row_name(frame, second)}; each cell has one value. {remedy}"
+    )

@@ -1,0 +1,193 @@
+"""The structural rules of a life table: its variables, dimensions, grid and labels."""
+
+from __future__ import annotations
+
+import sys
+
+import numpy as np
+import xarray as xr
+
+from msxr.errors import TableError
+from msxr.kernels.arrays import Floats
+from msxr.kernels.checks import never_left
+from msxr.kernels.faults import CELL
+from msxr.table.chain import Chain
+from msxr.table.labels import AGE_TOLERANCE, as_labels, check_distinct, listing, show, suggestion
+
+# Dimensions that tables and results use for themselves; any other one is a group.
+RESERVED = frozenset({*CELL, "state", "moment", "duration"})
+
+_SCALAR_REMEDY = {
+    "age": "To start at one age, pass age= to the measure; to keep a single interval, select "
+    "with a list, as in sel(age=[50]).",
+    "origin": "Compute on the whole table and select the origin from the result.",
+    "destination": "Compute on the whole table and select the state from the result.",
+}
+
+
+def read(ds: xr.Dataset) -> Chain:
+    """Check a table's structure and describe it. A lazy table's data are not computed."""
+    if not isinstance(ds, xr.Dataset) or "probability" not in ds.variables:
+        found = listing(ds.data_vars) if isinstance(ds, xr.Dataset) else type(ds).__name__
+        raise TableError(
+            f"A life table is an xarray.Dataset with a variable 'probability'; found {found}. "
+            "Build one with msxr.from_probabilities, from_rates, from_counts or read_table."
+        )
+    check_dims(ds, "probability")
+    origins, destinations = state_labels(ds, "origin"), state_labels(ds, "destination")
+    check_distinct([*origins, *destinations])
+    for origin in origins:
+        if origin not in destinations:
+            raise TableError(
+                f"The origin {origin!r} is not among the destinations ({listing(destinations)})."
+                f"{suggestion(origin, destinations)} Every origin must be a destination too; if "
+                "it is absorbing, are origin and destination swapped?"
+            )
+    if len(origins) == len(destinations) and ds.variables["probability"].chunks is None:
+        ds = _without_absorbing_rows(ds, [destinations.index(origin) for origin in origins])
+        origins = state_labels(ds, "origin")
+
+    age = ages_of(ds)
+    order = np.argsort(age)
+    age = age[order]
+    width = default_width(age)
+    if "width" in ds.variables:
+        width = _by_age(ds, "width")[order]
+    check_grid(age, width)
+    flags = _by_age(ds, "open_ended")[order] if "open_ended" in ds.variables else np.zeros(1)
+    if flags[:-1].any() or flags[-1] not in (0, 1):
+        raise TableError(
+            f"open_ended is set at age {listing(age[flags != 0])}; it is 0 or 1 at the last age "
+            "and 0 at all others. Build the table with closure='open' to set it."
+        )
+    return Chain(
+        table=ds,
+        age=age,
+        width=width,
+        open_ended=bool(flags[-1]),
+        closure_stated="open_ended" in ds.variables,
+        given=len(age),
+        origins=tuple(origins),
+        absorbing=tuple(label for label in destinations if label not in origins),
+    )
+
+
+def check_dims(ds: xr.Dataset, name: str, core: tuple[str, ...] = CELL) -> None:
+    """Check that a variable is numeric and has the labelled, non-empty dimensions it needs."""
+    variable = ds.variables[name]
+    for dim in core:
+        if dim in variable.dims and dim in ds.variables and variable.sizes[dim]:
+            continue
+        if dim in variable.dims:
+            problem = "is empty" if dim in ds.variables else "has no labels"
+            remedy = f"Check the selection, or give labels with assign_coords({dim}=...)."
+        elif dim in ds.variables and ds.variables[dim].ndim == 0:
+            problem = f"is the single value {show(ds.variables[dim].values[()])}, not a dimension"
+            remedy = _SCALAR_REMEDY[dim]
+        else:
+            problem = f"is not among its dimensions ({listing(variable.dims)})"
+            remedy = "Rename the dimension that holds it."
+        raise TableError(
+            f"{name!r} needs the dimensions {listing(core)}, but {dim!r} {problem}. {remedy}"
+        )
+    if clash := (RESERVED - set(core)).intersection(variable.dims):
+        raise TableError(
+            f"{name!r} has a group dimension called {listing(sorted(clash))}, a name that results "
+            "use for themselves. Rename it, as in ds.rename(state='region')."
+        )
+    if variable.dtype.kind not in "fiub":
+        raise TableError(f"{name!r} holds {variable.dtype}, not numbers. Convert it to float.")
+
+
+def state_labels(ds: xr.Dataset, dim: str) -> list[str]:
+    """The labels of a dimension of states, as distinct strings."""
+    labels = as_labels(ds.variables[dim].values)
+    if len(set(labels)) < len(labels):
+        twice = next(label for label in labels if labels.count(label) > 1)
+        raise TableError(f"The {dim} {twice!r} occurs twice. Give each state one label.")
+    return labels
+
+
+def ages_of(ds: xr.Dataset) -> Floats:
+    """The `age` coordinate as finite floats, in the order it has."""
+    age = ds.variables["age"].values
+    if age.dtype.kind not in "fiu" or not np.isfinite(age).all():
+        raise TableError(
+            f"Ages must be finite numbers, the exact age at the start of each interval; found "
+            f"{listing(age)}. Convert them with assign_coords(age=...)."
+        )
+    return age.astype(float)
+
+
+def default_width(age: Floats) -> Floats:
+    """The distances between sorted ages; the last repeats the one before, and a lone age has 1."""
+    steps = np.diff(age)
+    return np.append(steps, steps[-1] if len(steps) else 1.0)
+
+
+def check_grid(age: Floats, width: Floats) -> None:
+    """Check that the intervals at sorted ages are positive and meet end to start."""
+    steps = np.diff(age)
+    if (twice := steps <= AGE_TOLERANCE).any():
+        raise TableError(
+            f"Age {show(age[:-1][twice][0])} occurs twice. Give each age once, and put what "
+            "distinguishes the two in a group dimension."
+        )
+    if (bad := ~((width > 0) & np.isfinite(width))).any():
+        raise TableError(
+            f"The width at age {show(age[bad][0])} is {show(width[bad][0])}; it must be positive "
+            "and finite. For a last class without end, use closure='open'."
+        )
+    if (apart := abs(steps - width[:-1]) > AGE_TOLERANCE).any():
+        x = int(np.argmax(apart))
+        raise TableError(
+            f"The interval at age {show(age[x])} has width {show(width[x])}, but the next age is "
+            f"{show(age[x + 1])}. A table needs every interval: select ages with a slice, and "
+            "pass age= to the measure for chosen starting ages."
+        )
+
+
+def _by_age(ds: xr.Dataset, name: str) -> Floats:
+    """A coordinate that all groups must share, in the order of the table's ages."""
+    variable = ds.variables[name]
+    if variable.chunks is not None:
+        variable = _fetched(variable)
+    ages = ds.variables["age"].size
+    if variable.dims == ("age",):
+        return np.asarray(variable.values, dtype=float)
+    if "age" not in variable.dims:
+        variable = variable.set_dims({**variable.sizes, "age": ages})
+    values = np.asarray(variable.transpose(..., "age").values, dtype=float).reshape(-1, ages)
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    if (differs := high - low > AGE_TOLERANCE).any():
+        x = int(np.argmax(differs))
+        raise TableError(
+            f"{name} differs between groups at age {show(ds.variables['age'].values[x])}: "
+            f"{show(low[x])} and {show(high[x])}. Groups share one grid and one closure: build "
+            "them alike, or compute each on its own and concatenate the results."
+        )
+    return low
+
+
+def _fetched(variable: xr.Variable) -> xr.Variable:
+    """A grid coordinate that `Dataset.chunk` made lazy along with the data.
+
+    It is structure, needed to lay out a result, so it is read in this process without involving
+    the scheduler; unless it has been persisted on a cluster, which then holds its values.
+    """
+    distributed = sys.modules.get("distributed")
+    if distributed is not None and distributed.futures_of(variable.data):
+        return variable.compute()
+    return variable.compute(scheduler="synchronous")
+
+
+def _without_absorbing_rows(ds: xr.Dataset, columns: list[int]) -> xr.Dataset:
+    """Drop the rows of a square table's absorbing states: all zeros, or staying for certain."""
+    values = ds.variables["probability"].transpose(..., *CELL).values
+    moves = np.nansum(values, axis=tuple(range(values.ndim - 2)))[:, columns]
+    absorbing = never_left(moves[None, None])[0]
+    if absorbing.all() or not absorbing.any():
+        return ds
+    # A row that holds anything but zeros or a certain stay is kept, for the checks to report.
+    totals = np.nansum(values[..., absorbing, :], axis=-1)
+    return ds.isel(origin=~absorbing) if np.isin(totals, (0, 1)).all() else ds

@@ -1,0 +1,48 @@
+"""Multistate life tables as labelled xarray objects.
+
+Importing msxr gives every Dataset the accessor ``mslt``; each of its measures is also a function
+here that takes the table first.
+"""
+
+from msxr._version import __version__
+from msxr.accessor import LifeTableAccessor
+from msxr.errors import (
+    ArgumentError,
+    FileError,
+    FitError,
+    LimitError,
+    MsxrError,
+    MsxrWarning,
+    TableError,
+)
+from msxr.measures.cohort import life_table, transition_probability
+from msxr.measures.expectancy import expectancy
+from msxr.measures.summary import summary
+from msxr.table.builders import from_counts, from_probabilities, from_rates
+from msxr.table.combine import combine
+from msxr.table.provenance import fingerprint
+from msxr.table.single_state import from_life_table
+from msxr.table.validate import validate
+
+__all__ = [
+    "ArgumentError",
+    "FileError",
+    "FitError",
+    "LifeTableAccessor",
+    "LimitError",
+    "MsxrError",
+    "MsxrWarning",
+    "TableError",
+    "__version__",
+    "combine",
+    "expectancy",
+    "fingerprint",
+    "from_counts",
+    "from_life_table",
+    "from_probabilities",
+    "from_rates",
+    "life_table",
+    "summary",
+    "transition_probability",
+    "validate",
+]

@@ -1,0 +1,44 @@
+"""``ds.mslt`` and ``result.mslt``: the public functions as methods. No logic and no state."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Concatenate, Generic, ParamSpec, TypeVar
+
+import xarray as xr
+
+from msxr.measures.cohort import life_table, transition_probability
+from msxr.measures.expectancy import expectancy
+from msxr.measures.summary import summary
+from msxr.table.validate import validate
+
+P = ParamSpec("P")
+R = TypeVar("R")
+T = TypeVar("T", xr.Dataset, xr.DataArray)
+
+
+class _Bound(Generic[T]):
+    """Holds its object and nothing else: xarray caches accessors, so any more would go stale."""
+
+    def __init__(self, obj: T) -> None:
+        self._obj: T = obj
+
+
+def _method(func: Callable[Concatenate[T, P], R]) -> Callable[Concatenate[_Bound[T], P], R]:
+    @functools.wraps(func)
+    def call(self: _Bound[T], /, *args: P.args, **kwargs: P.kwargs) -> R:
+        return func(self._obj, *args, **kwargs)
+
+    return call
+
+
+@xr.register_dataset_accessor("mslt")
+class LifeTableAccessor(_Bound[xr.Dataset]):
+    """``ds.mslt``: the measures of a multistate life table."""
+
+    validate = _method(validate)
+    expectancy = _method(expectancy)
+    life_table = _method(life_table)
+    transition_probability = _method(transition_probability)
+    summary = _method(summary)

@@ -1,0 +1,90 @@
+"""State expectancies."""
+
+from __future__ import annotations
+
+import numpy as np
+import xarray as xr
+
+from msxr.kernels.arrays import Floats
+from msxr.kernels.block import Block
+from msxr.kernels.years import accumulate_years
+from msxr.table import schema
+from msxr.table.chain import Ages, Between
+from msxr.table.provenance import labelled
+from msxr.table.starts import Initial, by_start
+from msxr.table.timing import TimingLike, resolve_timing
+
+
+def expectancy(
+    ds: xr.Dataset,
+    *,
+    age: Ages = None,
+    between: Between = None,
+    initial: Initial = None,
+    total: bool = False,
+    timing: TimingLike = None,
+) -> xr.DataArray:
+    """The years expected in each state, from each starting age and state.
+
+    With U(x) the probabilities among transient states and L(x) the years lived in each state
+    within the interval, ``e(x) = L(x) + U(x) e(x + width)``. A move that comes after a fraction
+    f of the interval gives f x width to its origin and the rest to its destination (Schneider,
+    Myrskylä and van Raalte 2021, eq. 3).
+
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        A life table.
+    age : float or list of float, optional
+        Starting ages, on the table's grid; by default all. A scalar leaves no ``age`` dimension.
+    between : (float, float), optional
+        Count just the years between these exact ages. Either may be None.
+    initial : True, str, mapping or xarray.DataArray, optional
+        Average over the starting states, which drops ``origin``. True takes the table's shares.
+        Shares that have an ``age`` are projected among survivors to the ages without any;
+        other shares hold at each starting age.
+    total : bool
+        All states together, which drops ``state``.
+    timing : str, float, mapping or xarray.DataArray, optional
+        When in the interval moves happen; by default the table's ``ax``, else ``"mid"``.
+
+        - ``"start"``, ``"mid"``, ``"end"``, or the fraction spent in the origin;
+        - ``{(origin, destination): fraction}``, over the default;
+        - a DataArray of fractions over any of ``age``, ``origin``, ``destination`` and groups,
+          with NaN for the default;
+        - ``"linear"`` or ``"cubic"`` to integrate survivorship (Keyfitz and Rogers 1982, eq. 8),
+          or ``"exact"`` for the table's ``rate`` held constant within intervals.
+
+    Returns
+    -------
+    xarray.DataArray
+        Years by the groups, ``age``, ``origin`` (where one starts) and ``state``.
+
+    Examples
+    --------
+    >>> import msxr
+    >>> ds = msxr.from_life_table({"age": [0, 1], "qx": [0.5, 1.0]})
+    >>> [ds.mslt.expectancy(age=0, timing=t).item() for t in ("start", "mid", "end")]
+    [0.5, 1.0, 1.5]
+    """
+    chain, inside = schema.read(ds).window(between)
+    when = resolve_timing(chain, timing, integrations=True)
+    weight = None if inside is None else inside[None]
+
+    def years(block: Block) -> Floats:
+        if total:
+            return accumulate_years(block, np.ones((1, 1, block.states, 1)), weight=weight)[..., 0]
+        return accumulate_years(block, weight=weight)
+
+    output = {} if total else {"state": None}
+    result = by_start(chain, years, output, age=age, initial=initial, timing=when)
+    return labelled(
+        result,
+        chain,
+        "expectancy",
+        "life expectancy" if total else "expected time in state",
+        "years",
+        timing=when.description,
+        between=between,
+        initial=initial,
+    )

@@ -1,0 +1,95 @@
+"""Results laid out as papers print them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from msxr.errors import ArgumentError
+from msxr.measures.expectancy import expectancy
+from msxr.table import schema
+from msxr.table.chain import Ages, Between
+from msxr.table.labels import check_choice
+from msxr.table.starts import Initial
+from msxr.table.timing import TimingLike
+
+TOTAL = "total"
+WEIGHTED = "weighted"
+
+
+def summary(
+    ds: xr.Dataset,
+    measure: str = "expectancy",
+    *,
+    age: Ages = None,
+    between: Between = None,
+    initial: Initial = None,
+    timing: TimingLike = None,
+) -> pd.DataFrame:
+    """A measure as a table bordered by its totals (Schneider and Myrskylä 2023, eq. 12).
+
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        A life table. A lazy one is computed.
+    measure : str
+        ``"expectancy"``.
+    age : float or list of float, optional
+        The starting age; by default the youngest.
+    between, timing
+        As for `expectancy`.
+    initial
+        The weights of the last column, as for `expectancy`; by default the table's shares, if
+        it has any. False leaves the column out.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each group and ``state``, and "total" for all states; a column for each
+        ``origin``, and "weighted" for the mix of them.
+
+    Examples
+    --------
+    >>> import msxr
+    >>> msxr.from_life_table({"age": [0, 1], "qx": [0.5, 1.0]}).mslt.summary()
+    origin  alive
+    state
+    alive     1.0
+    total     1.0
+    """
+    check_choice("measure", measure, ("expectancy",))
+    chain = schema.read(ds)
+    if clash := {TOTAL, WEIGHTED}.intersection(chain.origins):
+        raise ArgumentError(
+            f"A state is called {clash.pop()!r}, as is a border of the summary. Rename the state."
+        )
+    options: dict[str, Any] = {"between": between, "timing": timing}
+    options["age"] = chain.age[0] if age is None else age
+    if initial is None:
+        initial = "initial" in ds.variables
+    return _bordered(lambda **border: expectancy(ds, **options, **border), initial)
+
+
+def _bordered(compute: Callable[..., xr.DataArray], initial: Initial) -> pd.DataFrame:
+    def with_total(initial: Initial) -> xr.DataArray:
+        total = compute(initial=initial, total=True).expand_dims(state=[TOTAL])
+        return _join(compute(initial=initial), total, "state")
+
+    table = with_total(None)
+    if initial is not False:
+        table = _join(table, with_total(initial).expand_dims(origin=[WEIGHTED]), "origin")
+    rows = [dim for dim in table.dims if dim not in ("origin", "state")] + ["state"]
+    table = table.transpose(*rows, "origin")
+    index = pd.MultiIndex.from_product([table[dim].values for dim in rows], names=rows)
+    return pd.DataFrame(
+        table.values.reshape(len(index), -1),
+        index if len(rows) > 1 else index.get_level_values(0),
+        pd.Index(table["origin"].values, name="origin"),
+    )
+
+
+def _join(body: xr.DataArray, border: xr.DataArray, dim: str) -> xr.DataArray:
+    return xr.concat([body, border], dim, coords="minimal", compat="override", join="exact")

@@ -1,0 +1,78 @@
+"""Expectancies through the accessor, validation included, against the dense baseline."""
+
+import subprocess
+import sys
+
+import numpy as np
+
+import msxr  # noqa: F401
+from tests.benchmarks.harness import (
+    Figure,
+    dense_expectancy,
+    dense_seconds,
+    peak_bytes,
+    seconds,
+    simulated_tables,
+)
+
+
+def figures():
+    for tables, ages, states, target in ((10_000, 61, 3, 100), (2_000, 111, 7, 300)):
+        ds = simulated_tables(tables, ages, states)
+        found = ds.mslt.expectancy()[0]
+        np.testing.assert_allclose(found, dense_expectancy(ds.probability.values[0]), atol=1e-10)
+        ours, dense = seconds(ds.mslt.expectancy, 15) / tables, dense_seconds(ages, states)
+        copy = seconds(ds.probability.values.copy) / tables
+        yield Figure(
+            f"dense / msxr per table, {tables:,} x {ages} ages x {states} states",
+            dense / ours,
+            least=target,
+            note=f"{ours * 1e6:.1f} us a table, {ours / copy:.1f} x a copy of the input",
+        )
+    one = seconds(simulated_tables(None, 61, 3).mslt.expectancy, 200)
+    yield Figure(
+        "msxr / dense, one table of 61 x 3",
+        one / dense_seconds(61, 3),
+        most=1.5,
+        note=f"{one * 1e3:.2f} ms",
+    )
+    yield from _scaling()
+    yield from _memory()
+    yield _import_time()
+
+
+def _scaling():
+    def cost(tables, ages):
+        work = simulated_tables(tables, ages, 3).mslt.expectancy
+        return np.array([seconds(work), peak_bytes(work)[1]])
+
+    base = cost(10_000, 61)
+    for what, ratios in (("groups", cost(100_000, 61) / base), ("ages", cost(10_000, 610) / base)):
+        yield Figure(f"time for ten times the {what}", ratios[0], most=12)
+        yield Figure(f"memory for ten times the {what}", ratios[1], most=12)
+
+
+def _memory():
+    ds = simulated_tables(10_000, 61, 3)
+    cases = {
+        "all ages": (ds, {}),
+        "one age, mixed origins": (ds, {"age": 65, "initial": "s0"}),
+        "transposed input": (
+            ds.transpose().copy(data={"probability": ds.probability.values.T.copy()}),
+            {},
+        ),
+        "2,000 x 111 x 7": (simulated_tables(2_000, 111, 7), {}),
+    }
+    for name, (table, options) in cases.items():
+        result, peak = peak_bytes(lambda t=table, o=options: t.mslt.expectancy(**o))
+        beyond = (peak - result.nbytes) / (table.probability.nbytes + result.nbytes)
+        yield Figure(f"peak memory beyond input and result / their sum, {name}", beyond, most=0.5)
+
+
+def _import_time():
+    def cost(module):
+        return seconds(
+            lambda: subprocess.run([sys.executable, "-c", f"import {module}"], check=True)
+        )
+
+    return Figure("import msxr / import xarray", cost("msxr") / cost("xarray"), most=1.3)

@@ -1,0 +1,18 @@
+import os
+from pathlib import Path
+
+import pytest
+
+DEFAULT = Path(__file__).resolve().parents[3] / "shared" / "reference"
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """The folder of other people's answers, read where it lies."""
+    folder = Path(os.environ.get("MSXR_REFERENCE", DEFAULT))
+    if not (folder / "README.md").is_file():
+        reason = f"no reference data in {folder}; set MSXR_REFERENCE"
+        if os.environ.get("MSXR_REQUIRE_REFERENCE"):
+            pytest.fail(reason)
+        pytest.skip(reason)
+    return folder

@@ -1,0 +1,1 @@
+"""Fitting, sampling uncertainty, and the comparison of groups."""

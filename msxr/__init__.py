@@ -15,6 +15,7 @@ from msxr.errors import (
     MsxrWarning,
     TableError,
 )
+from msxr.io.archive import load, save
 from msxr.measures.cohort import life_table, transition_probability
 from msxr.measures.expectancy import expectancy
 from msxr.measures.summary import summary
@@ -42,6 +43,8 @@ __all__ = [
     "from_probabilities",
     "from_rates",
     "life_table",
+    "load",
+    "save",
     "summary",
     "transition_probability",
     "validate",

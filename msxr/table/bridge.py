@@ -6,6 +6,7 @@ kernel consumes it, names the place of any fault, and keeps dask arrays lazy.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import replace
@@ -20,6 +21,7 @@ from msxr.table.align import Groups, Input, Matched
 from msxr.table.chain import Chain
 from msxr.table.job import Axes, Job, Kernel
 from msxr.table.labels import Places, as_labels
+from msxr.table.schema import is_lazy
 from msxr.table.timing import MID, Timing
 
 
@@ -61,8 +63,8 @@ def apply(
     known = chain.labels
     labels = {dim: np.asarray(known[dim] if v is None else v) for dim, v in output.items()}
     coords, indexes = groups.coords()
-    fixed = {str(k): v.values[()] for k, v in coords.items() if not v.ndim and v.chunks is None}
-    lazy = any(item.variable.chunks is not None for item in matched.values())
+    fixed = {str(k): v.values[()] for k, v in coords.items() if not v.ndim and not is_lazy(v)}
+    lazy = any(is_lazy(item.variable) for item in matched.values())
     job = Job(
         kernel=kernel,
         axes={key: Axes.of(item) for key, item in matched.items()},
@@ -85,14 +87,23 @@ def apply(
             result = result.isel(destination=[chain.destinations.index(d) for d in as_given])
     if scalars := {dim: 0 for dim, values in labels.items() if values.ndim == 0}:
         result = result.isel(scalars)
+    coords = {name: variable.copy(deep=False) for name, variable in coords.items()}
     for dim, values in labels.items():
-        attrs = {"units": "years"} if dim == "age" else None
-        coords[dim] = xr.Variable((dim,) * values.ndim, values, attrs)
         if values.ndim:
-            index = xr.indexes.PandasIndex.from_variables({dim: coords[dim]}, options={})
-            coords.update(index.create_variables({dim: coords[dim]}))
-            indexes[dim] = index
-    return xr.DataArray(result, coords=xr.Coordinates(coords, indexes))
+            indexes[dim] = _index(dim, tuple(values.tolist()), values.dtype)
+            coords.update(indexes[dim].create_variables())
+        else:
+            coords[dim] = xr.Variable((), values)
+    if "age" in labels:
+        coords["age"].attrs = {"units": "years"}
+    # The parts fit by construction; checking and copying them would cost more than a recursion.
+    return xr.DataArray(result, coords, indexes=indexes, fastpath=True)
+
+
+@functools.lru_cache(maxsize=64)
+def _index(dim: str, labels: tuple[Any, ...], dtype: np.dtype[Any]) -> xr.Index:
+    """Indexes are immutable and slow to make, so results share them."""
+    return xr.indexes.PandasIndex(np.array(labels, dtype), dim, dtype)
 
 
 def _call(job: Job, sizes: dict[str, int], inputs: list[Matched], dims: list[str]) -> xr.Variable:
@@ -104,7 +115,7 @@ def _call(job: Job, sizes: dict[str, int], inputs: list[Matched], dims: list[str
         variable = item.variable.to_base_variable()
         private = {dim: f"_{i}_{dim}" for dim in item.dims if dim in variable.dims}
         variable.dims = tuple(private.get(str(dim), dim) for dim in variable.dims)
-        if variable.chunks is not None:
+        if is_lazy(variable):
             variable = variable.chunk(dict.fromkeys(private.values(), -1))
         variables.append(variable)
         core_dims.append(list(private.values()))

@@ -108,7 +108,7 @@ def labelled(
     attrs["measure"] = name
     attrs |= {k: setting(v) for k, v in settings.items() if v is not None and v is not False}
     variables = chain.table.variables
-    if all(variables[name].chunks is None for name in _HASHED if name in variables):
+    if not any(schema.is_lazy(variables[key]) for key in _HASHED if key in variables):
         attrs["table_fingerprint"] = _fingerprint(chain)
     result.attrs = attrs
     if isinstance(result, xr.DataArray):

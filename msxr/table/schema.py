@@ -43,7 +43,7 @@ def read(ds: xr.Dataset) -> Chain:
                 f"{suggestion(origin, destinations)} Every origin must be a destination too; if "
                 "it is absorbing, are origin and destination swapped?"
             )
-    if len(origins) == len(destinations) and ds.variables["probability"].chunks is None:
+    if len(origins) == len(destinations) and not is_lazy(ds.variables["probability"]):
         ds = _without_absorbing_rows(ds, [destinations.index(origin) for origin in origins])
         origins = state_labels(ds, "origin")
 
@@ -70,6 +70,11 @@ def read(ds: xr.Dataset) -> Chain:
         origins=tuple(origins),
         absorbing=tuple(label for label in destinations if label not in origins),
     )
+
+
+def is_lazy(data: xr.Variable | xr.DataArray) -> bool:
+    """Whether the values are a dask array."""
+    return data.__dask_graph__() is not None
 
 
 def check_dims(ds: xr.Dataset, name: str, core: tuple[str, ...] = CELL) -> None:
@@ -150,7 +155,7 @@ def check_grid(age: Floats, width: Floats) -> None:
 def _by_age(ds: xr.Dataset, name: str) -> Floats:
     """A coordinate that all groups must share, in the order of the table's ages."""
     variable = ds.variables[name]
-    if variable.chunks is not None:
+    if is_lazy(variable):
         variable = _fetched(variable)
     ages = ds.variables["age"].size
     if variable.dims == ("age",):

@@ -4,6 +4,7 @@ Importing msxr gives every Dataset the accessor ``mslt``; each of its measures i
 here that takes the table first.
 """
 
+from msxr import datasets
 from msxr._version import __version__
 from msxr.accessor import LifeTableAccessor
 from msxr.errors import (
@@ -36,6 +37,7 @@ __all__ = [
     "TableError",
     "__version__",
     "combine",
+    "datasets",
     "expectancy",
     "fingerprint",
     "from_counts",

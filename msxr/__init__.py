@@ -17,8 +17,10 @@ from msxr.errors import (
     TableError,
 )
 from msxr.io.archive import load, save
+from msxr.measures import rewards
 from msxr.measures.cohort import life_table, transition_probability
 from msxr.measures.expectancy import expectancy
+from msxr.measures.moments import moments, variance_components
 from msxr.measures.summary import summary
 from msxr.table.builders import from_counts, from_probabilities, from_rates
 from msxr.table.combine import combine
@@ -46,8 +48,11 @@ __all__ = [
     "from_rates",
     "life_table",
     "load",
+    "moments",
+    "rewards",
     "save",
     "summary",
     "transition_probability",
     "validate",
+    "variance_components",
 ]

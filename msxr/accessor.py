@@ -8,8 +8,10 @@ from typing import Concatenate, Generic, ParamSpec, TypeVar
 
 import xarray as xr
 
+from msxr.measures import rewards
 from msxr.measures.cohort import life_table, transition_probability
 from msxr.measures.expectancy import expectancy
+from msxr.measures.moments import moments, variance_components
 from msxr.measures.summary import summary
 from msxr.table.validate import validate
 
@@ -33,6 +35,15 @@ def _method(func: Callable[Concatenate[T, P], R]) -> Callable[Concatenate[_Bound
     return call
 
 
+class RewardsAccessor(_Bound[xr.Dataset]):
+    """``ds.mslt.rewards``: rewards to inspect, combine and pass to ``ds.mslt.moments``."""
+
+    occupancy = _method(rewards.occupancy)
+    transitions = _method(rewards.transitions)
+    value = _method(rewards.value)
+    years_lost = _method(rewards.years_lost)
+
+
 @xr.register_dataset_accessor("mslt")
 class LifeTableAccessor(_Bound[xr.Dataset]):
     """``ds.mslt``: the measures of a multistate life table."""
@@ -42,3 +53,10 @@ class LifeTableAccessor(_Bound[xr.Dataset]):
     life_table = _method(life_table)
     transition_probability = _method(transition_probability)
     summary = _method(summary)
+    moments = _method(moments)
+    variance_components = _method(variance_components)
+
+    @property
+    def rewards(self) -> RewardsAccessor:
+        """The builders of rewards."""
+        return RewardsAccessor(self._obj)

@@ -256,3 +256,10 @@ def test_result_describes_itself():
         "initial": "True",
         "table_fingerprint": msxr.fingerprint(ds),
     }
+
+
+def test_an_unreachable_state_of_an_open_class_gets_exactly_zero():
+    p = random_table(ages=[85], closure="open").probability
+    rows = [[0.95, 0, 0, 0.05], [0.3, 0.6, 0.05, 0.05], [0.7, 0.1, 0.1, 0.1]]
+    ds = msxr.from_probabilities(p.copy(data=[rows]), closure="open")
+    assert ds.mslt.expectancy(age=85).sel(origin="s0").values[1:].tolist() == [0, 0]

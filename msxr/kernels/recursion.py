@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from msxr.errors import ArgumentError
-from msxr.kernels.arrays import Floats, is_batch_fast, product, some, zeros
+from msxr.kernels.arrays import Floats, is_batch_fast, product, zeros
 from msxr.kernels.faults import forbid
 
 
@@ -33,18 +33,26 @@ def backward(step: Floats, reward: Floats, open_ended: bool) -> Floats:
 
 
 def repeat_for_ever(step: Floats, reward: Floats) -> Floats:
-    """``reward + step @ reward + step @ step @ reward + ...`` for (B, S, S) and (B, S, K)."""
-    remainder = np.eye(step.shape[-1]) - step
-    # The series converges exactly when every leading minor of I - step is positive.
-    minors = [np.linalg.det(remainder[:, :n, :n]) for n in range(1, step.shape[-1] + 1)]
-    forbid(
-        some(np.array(minors) <= 0, 0),
-        (),
-        "The sum over the open last class diverges at {where}: values grow faster than people "
-        "leave. Use a higher interest rate, a term, or closure='absorb'.",
-        error=ArgumentError,
-    )
-    return np.linalg.solve(remainder, reward)
+    """``reward + step @ reward + step @ step @ reward + ...`` for (B, S, S) and (B, S, K).
+
+    This solves with I - step by elimination without pivoting. For such a matrix that is stable,
+    it leaves exactly 0 for a state that cannot be reached, and the series converges just when
+    every pivot is positive.
+    """
+    states = step.shape[-1]
+    rows = np.concatenate([np.eye(states) - step, reward], axis=-1)
+    for i in range(states):
+        forbid(
+            rows[:, i, i] <= 0,
+            (),
+            "The sum over the open last class diverges at {where}: values grow faster than people "
+            "leave. Use a higher interest rate, a term, or closure='absorb'.",
+            error=ArgumentError,
+        )
+        pivot = rows[:, i] / rows[:, i, i, None]
+        rows -= rows[:, :, i, None] * pivot[:, None]
+        rows[:, i] = pivot
+    return rows[..., states:]
 
 
 def forward(step: Floats, start: Floats) -> Floats:

@@ -1,0 +1,48 @@
+"""Refusing work that would not fit in memory, before any of it is allocated."""
+
+from __future__ import annotations
+
+import functools
+import os
+from contextlib import suppress
+from numbers import Real
+from pathlib import Path
+
+from msxr.errors import ArgumentError, LimitError
+
+_ASSUMED_MEMORY = 16e9  # where the system does not tell, as on Windows
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+@functools.cache
+def default_limit() -> float:
+    """Half the bytes that this machine, or the container, has."""
+    memory = _ASSUMED_MEMORY
+    with suppress(AttributeError, ValueError, OSError):
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    for path in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):
+            memory = min(memory, int(Path(path).read_text()))
+    return memory / 2
+
+
+def check_memory(needed: float, memory_limit: float | None, what: str, remedy: str) -> None:
+    """Raise if `what` needs more bytes than the user's `memory_limit`, or than the default."""
+    limit = default_limit() if memory_limit is None else memory_limit
+    if isinstance(limit, bool) or not isinstance(limit, Real) or not float(limit) > 0:
+        raise ArgumentError(
+            f"memory_limit={memory_limit!r} must be a positive number of bytes, such as 8e9."
+        )
+    if needed > limit:
+        raise LimitError(
+            f"{what} would need {_size(needed)} of memory; the limit is {_size(limit)}. {remedy} "
+            "To allow more, pass memory_limit= in bytes."
+        )
+
+
+def _size(count: float) -> str:
+    for unit in ("bytes", "kB", "MB", "GB"):
+        if count < 1000:
+            return f"{count:.1f} {unit}"
+        count /= 1000
+    return f"{count:,.1f} TB"

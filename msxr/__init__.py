@@ -19,9 +19,13 @@ from msxr.errors import (
 from msxr.io.archive import load, save
 from msxr.measures import rewards
 from msxr.measures.cohort import life_table, transition_probability
+from msxr.measures.counts import episode_count, transition_count
+from msxr.measures.describe import cdf, describe, quantile
 from msxr.measures.expectancy import expectancy
 from msxr.measures.moments import moments, variance_components
+from msxr.measures.occupation import joint_occupation_time, occupation_time
 from msxr.measures.summary import summary
+from msxr.measures.waiting import final_exit, first_entry, lifetime_risk, time_to_absorption
 from msxr.table.builders import from_counts, from_probabilities, from_rates
 from msxr.table.combine import combine
 from msxr.table.provenance import fingerprint
@@ -38,20 +42,31 @@ __all__ = [
     "MsxrWarning",
     "TableError",
     "__version__",
+    "cdf",
     "combine",
     "datasets",
+    "describe",
+    "episode_count",
     "expectancy",
+    "final_exit",
     "fingerprint",
+    "first_entry",
     "from_counts",
     "from_life_table",
     "from_probabilities",
     "from_rates",
+    "joint_occupation_time",
     "life_table",
+    "lifetime_risk",
     "load",
     "moments",
+    "occupation_time",
+    "quantile",
     "rewards",
     "save",
     "summary",
+    "time_to_absorption",
+    "transition_count",
     "transition_probability",
     "validate",
     "variance_components",

@@ -10,9 +10,13 @@ import xarray as xr
 
 from msxr.measures import rewards
 from msxr.measures.cohort import life_table, transition_probability
+from msxr.measures.counts import episode_count, transition_count
+from msxr.measures.describe import cdf, describe, quantile
 from msxr.measures.expectancy import expectancy
 from msxr.measures.moments import moments, variance_components
+from msxr.measures.occupation import joint_occupation_time, occupation_time
 from msxr.measures.summary import summary
+from msxr.measures.waiting import final_exit, first_entry, lifetime_risk, time_to_absorption
 from msxr.table.validate import validate
 
 P = ParamSpec("P")
@@ -55,8 +59,25 @@ class LifeTableAccessor(_Bound[xr.Dataset]):
     summary = _method(summary)
     moments = _method(moments)
     variance_components = _method(variance_components)
+    occupation_time = _method(occupation_time)
+    joint_occupation_time = _method(joint_occupation_time)
+    first_entry = _method(first_entry)
+    final_exit = _method(final_exit)
+    time_to_absorption = _method(time_to_absorption)
+    transition_count = _method(transition_count)
+    episode_count = _method(episode_count)
+    lifetime_risk = _method(lifetime_risk)
 
     @property
     def rewards(self) -> RewardsAccessor:
         """The builders of rewards."""
         return RewardsAccessor(self._obj)
+
+
+@xr.register_dataarray_accessor("mslt")
+class ResultAccessor(_Bound[xr.DataArray]):
+    """``result.mslt``: summaries of a result."""
+
+    describe = _method(describe)
+    quantile = _method(quantile)
+    cdf = _method(cdf)

@@ -16,6 +16,7 @@ from msxr.errors import (
     MsxrWarning,
     TableError,
 )
+from msxr.inference.gaps import decompose, sensitivity
 from msxr.io.archive import load, save
 from msxr.measures import rewards
 from msxr.measures.cohort import life_table, transition_probability
@@ -45,6 +46,7 @@ __all__ = [
     "cdf",
     "combine",
     "datasets",
+    "decompose",
     "describe",
     "episode_count",
     "expectancy",
@@ -64,6 +66,7 @@ __all__ = [
     "quantile",
     "rewards",
     "save",
+    "sensitivity",
     "summary",
     "time_to_absorption",
     "transition_count",

@@ -16,8 +16,10 @@ from msxr.errors import (
     MsxrWarning,
     TableError,
 )
-from msxr.inference.gaps import decompose, sensitivity
 from msxr.io.archive import load, save
+from msxr.io.hmd import read_hmd
+from msxr.io.read import read_table
+from msxr.io.write import write_table
 from msxr.measures import rewards
 from msxr.measures.cohort import life_table, transition_probability
 from msxr.measures.counts import episode_count, transition_count
@@ -46,7 +48,6 @@ __all__ = [
     "cdf",
     "combine",
     "datasets",
-    "decompose",
     "describe",
     "episode_count",
     "expectancy",
@@ -64,13 +65,15 @@ __all__ = [
     "moments",
     "occupation_time",
     "quantile",
+    "read_hmd",
+    "read_table",
     "rewards",
     "save",
-    "sensitivity",
     "summary",
     "time_to_absorption",
     "transition_count",
     "transition_probability",
     "validate",
     "variance_components",
+    "write_table",
 ]

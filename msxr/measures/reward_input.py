@@ -10,8 +10,9 @@ import xarray as xr
 from msxr.errors import ArgumentError
 from msxr.kernels.faults import CELL
 from msxr.table.align import Input
+from msxr.table.amounts import named_variable
 from msxr.table.chain import Chain
-from msxr.table.labels import AGE_TOLERANCE, find_ages, listing, show, suggestion
+from msxr.table.labels import AGE_TOLERANCE, find_ages, listing, show
 
 Reward = xr.DataArray | str
 
@@ -42,19 +43,6 @@ def reward_input(chain: Chain, reward: Reward, order: int = 1) -> tuple[Chain, I
         chain = _written_out(chain, data)
         _check_widths(chain, data)
     return chain, moment_input(data, CELL, "reward", order)
-
-
-def named_variable(chain: Chain, given: object, name: str) -> object:
-    """The table's variable if `given` is a string; anything else as it is."""
-    if not isinstance(given, str):
-        return given
-    known = [str(variable) for variable in chain.table.data_vars]
-    if given not in known:
-        raise ArgumentError(
-            f"{name}={given!r} is not a variable of the table, which has {listing(known, 20)}."
-            f"{suggestion(given, known)} Pass a DataArray, or assign it to the table first."
-        )
-    return chain.table[given]
 
 
 def check_order(order: object) -> None:
@@ -97,7 +85,7 @@ def moment_input(data: xr.DataArray, dims: tuple[str, ...], name: str, order: in
 def _written_out(chain: Chain, data: xr.DataArray) -> Chain:
     if not chain.open_ended:
         return chain
-    oldest = float(data["age"].values.max(initial=-np.inf))
+    oldest = float(data["age"].values.astype(float).max(initial=-np.inf))
     stated = data.coords.get(REPEATS_FROM)
     last = chain.age[chain.given - 1] if stated is None else float(stated.max())
     if oldest > last + AGE_TOLERANCE or (stated is not None and oldest < last - AGE_TOLERANCE):

@@ -23,17 +23,10 @@ from msxr.kernels.move_values import accrued, by_destination
 from msxr.kernels.reward_checks import checked_moments, with_zeroth
 from msxr.measures.moments import moments
 from msxr.measures.reward_input import REPEATS_FROM, check_order, moment_input
-from msxr.measures.state_values import (
-    STATE_ROW,
-    Amount,
-    Values,
-    amount_array,
-    class_inputs,
-    order_of,
-    values_array,
-)
+from msxr.measures.state_values import STATE_ROW, class_inputs, order_of, values_array
 from msxr.table import schema
 from msxr.table.align import Input
+from msxr.table.amounts import Amount, ByState, amount_array
 from msxr.table.bridge import apply
 from msxr.table.chain import Between, Chain
 from msxr.table.labels import States, Transitions, as_labels, check_choice
@@ -142,7 +135,7 @@ def transitions(
         return _blanked(reward, value)
 
     result = _build(chain, earned, {"value": given}, order, inside)
-    counts = not isinstance(value, xr.DataArray | str) and value == 1
+    counts = isinstance(value, int | float) and value == 1
     return labelled(
         result,
         chain,
@@ -150,14 +143,14 @@ def transitions(
         "number of moves" if counts else "value of moves",
         str(data.attrs.get("units", "1")) if data.dtype.kind != "b" else "1",
         transitions=transitions,
-        value=None if counts else value,
+        value=None if counts else value if isinstance(value, str) else data,
         between=between,
     )
 
 
 def value(
     ds: xr.Dataset,
-    values: Values,
+    values: ByState,
     *,
     model: Literal["fraction", "packet", "poisson"] = "fraction",
     order: int | None = None,
@@ -248,7 +241,7 @@ def value(
         "value",
         "value of time in states",
         "1",
-        values=values,
+        values=values if isinstance(values, str | Mapping) else data,
         model=model,
         classes=classes,
         timing=when.description,

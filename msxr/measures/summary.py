@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -10,9 +11,10 @@ import xarray as xr
 
 from msxr.errors import ArgumentError
 from msxr.measures.expectancy import expectancy
+from msxr.measures.outcome import outcome
 from msxr.table import schema
 from msxr.table.chain import Ages, Between
-from msxr.table.labels import check_choice
+from msxr.table.labels import States
 from msxr.table.starts import Initial
 from msxr.table.timing import TimingLike
 
@@ -24,6 +26,7 @@ def summary(
     ds: xr.Dataset,
     measure: str = "expectancy",
     *,
+    detail: States | None = None,
     age: Ages = None,
     between: Between = None,
     initial: Initial = None,
@@ -36,7 +39,9 @@ def summary(
     ds : xarray.Dataset
         A life table. A lazy one is computed.
     measure : str
-        ``"expectancy"``.
+        ``"expectancy"``, or any name that `outcome` knows.
+    detail : str, optional
+        As for `outcome`.
     age : float or list of float, optional
         The starting age; by default the youngest.
     between, timing
@@ -49,7 +54,8 @@ def summary(
     -------
     pandas.DataFrame
         A row for each group and ``state``, and "total" for all states; a column for each
-        ``origin``, and "weighted" for the mix of them.
+        ``origin``, and "weighted" for the mix of them. The borders of a ratio are ratios of
+        sums, and the total of a `detail` repeats that state's row, as in `outcome`.
 
     Examples
     --------
@@ -60,7 +66,6 @@ def summary(
     alive     1.0
     total     1.0
     """
-    check_choice("measure", measure, ("expectancy",))
     chain = schema.read(ds)
     if clash := {TOTAL, WEIGHTED}.intersection(chain.origins):
         raise ArgumentError(
@@ -70,7 +75,9 @@ def summary(
     options["age"] = chain.age[0] if age is None else age
     if initial is None:
         initial = "initial" in ds.variables
-    return _bordered(lambda **border: expectancy(ds, **options, **border), initial)
+    if measure == "expectancy" and detail is None:
+        return _bordered(partial(expectancy, ds, **options), initial)
+    return _bordered(partial(outcome, ds, measure, detail=detail, **options), initial)
 
 
 def _bordered(compute: Callable[..., xr.DataArray], initial: Initial) -> pd.DataFrame:

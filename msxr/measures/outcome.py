@@ -1,0 +1,111 @@
+"""Counts, durations and mean ages: the standard and composite rewards."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import xarray as xr
+
+from msxr.kernels.arrays import Floats
+from msxr.kernels.block import Block
+from msxr.kernels.standard import Standard, accumulate_standard
+from msxr.measures.outcome_names import parse_outcome
+from msxr.table import schema
+from msxr.table.chain import Ages, Between
+from msxr.table.labels import States
+from msxr.table.provenance import labelled
+from msxr.table.starts import Initial, by_start
+from msxr.table.timing import TimingLike, resolve_timing
+
+
+def outcome(
+    ds: xr.Dataset,
+    name: str,
+    *,
+    detail: States | None = None,
+    age: Ages = None,
+    between: Between = None,
+    initial: Initial = None,
+    total: bool = False,
+    timing: TimingLike = None,
+) -> xr.DataArray:
+    """Numbers of episodes, their mean duration, mean ages at moves, and their like.
+
+    A standard reward credits states with a count, a time or an age for each move, and is summed
+    as an expectancy is; a composite is the ratio of two (Schneider and Myrskylä 2023, eq. 10, 13
+    and 25). A mean over events that cannot happen is NaN.
+
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        A life table.
+    name : str
+        One of these, by either name:
+
+        - ``"entries"``, ``"ncnt"``: moves into each state;
+        - ``"exits"``, ``"xcnt"``: moves out of each state, which count as negative;
+        - ``"episodes"``, ``"epis"``: entries, and the state one starts in;
+        - ``"state_at_absorption"``, ``"stab"``: the chance of being absorbed from each state;
+        - ``"mean_duration"``, ``"mdur"``: years per episode;
+        - ``"mean_age_at_entry"``, ``"maan"``; ``"mean_age_at_exit"``, ``"maax"``;
+        - ``"mean_age_at_absorption"``, ``"maab"``; ``"mean_age_in_state"``, ``"mais"``.
+
+        Or any standard reward: a selection (``n`` entries, ``x`` exits, ``u`` stays, ``t`` all
+        three, ``f`` every move for every state), a value (``cnt`` 1, ``tbt`` time in the state,
+        ``atr`` age at the move, ``amp`` age at the middle of that time, ``att`` that age times
+        that time) and perhaps a sign (``i`` inverted, ``p`` positive, ``n`` negative). Or a ratio
+        of two, such as ``"uatr/ucnt"``.
+    detail : str, optional
+        For entries and exits: keep just the moves into (out of) this state, and credit them also
+        to the states that they come from (go to). For ``"stab"`` and ``"maab"``: the absorbing
+        state or states, by default all.
+    age, initial
+        As for `expectancy`. A ratio is that of the mixed numerator and denominator.
+    between : (float, float), optional
+        Count just the intervals between these exact ages. The episode that one starts in counts
+        if the starting age is in the range, so ranges add up.
+    total : bool
+        All states together, which drops ``state``; a ratio is that of the sums. With `detail`
+        it is that state's own value.
+    timing
+        As for `expectancy`, without the integrations.
+
+    Returns
+    -------
+    xarray.DataArray
+        By the groups, ``age``, ``origin`` (where one starts) and ``state`` (what is credited).
+
+    Examples
+    --------
+    >>> import msxr
+    >>> ds = msxr.from_life_table({"age": [60, 61], "qx": [0.5, 1.0]})
+    >>> ds.mslt.outcome("mean_age_at_absorption", age=60).item()  # 60.5 or 61.5
+    61.0
+    """
+    chain, inside = schema.read(ds).window(between)
+    wanted = parse_outcome(chain, name, detail)
+    when = resolve_timing(chain, timing)
+
+    def credited(standard: Standard, block: Block) -> Floats:
+        values = accumulate_standard(block, standard, inside, total)
+        return values[..., 0] if total else values
+
+    output = {} if total else {"state": None}
+    result, *divisor = (
+        by_start(chain, partial(credited, part), output, age=age, initial=initial, timing=when)
+        for part in wanted.parts
+    )
+    if divisor:
+        result = result / divisor[0].where(divisor[0] != 0)
+    return labelled(
+        result,
+        chain,
+        wanted.name,
+        wanted.long_name,
+        wanted.units,
+        outcome=name,
+        detail=detail,
+        timing=when.description,
+        between=between,
+        initial=initial,
+    )

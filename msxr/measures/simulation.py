@@ -1,0 +1,219 @@
+"""Simulated life histories, as an array and as a panel."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Iterator
+from itertools import islice
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from msxr.errors import ArgumentError, LimitError
+from msxr.kernels.arrays import Floats, Ints
+from msxr.kernels.block import Block
+from msxr.kernels.lives import lives
+from msxr.table import schema
+from msxr.table.bridge import apply
+from msxr.table.labels import listing, show
+from msxr.table.provenance import labelled
+from msxr.table.starts import Initial, shares_at, shares_input
+
+_LONGEST_LIFE = 20_000  # intervals
+_UNSEEN = ""
+
+
+def simulate(
+    ds: xr.Dataset,
+    n: int,
+    *,
+    seed: int | None = None,
+    age: float | None = None,
+    until: float | None = None,
+    initial: Initial = True,
+) -> xr.DataArray:
+    """Draw life histories: the state of each of `n` people in every group, at each exact age.
+
+    Each person's next state is drawn from the row of ``probability`` for their age and state.
+    People and groups are independent, and a seed gives the same lives however the table is
+    chunked. The result takes 8 bytes for each person and age.
+
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        A life table.
+    n : int
+        The number of people in each group.
+    seed : int, optional
+        By default a new one. Either way it is recorded in the attribute ``seed``.
+    age : float, optional
+        The starting age; by default the youngest.
+    until : float, optional
+        The last exact age. By default the end of the last interval or, in an open class, the age
+        by which everybody is absorbed; to find that age, a lazy table is computed.
+    initial
+        The shares from which starting states are drawn, as for `expectancy`; by default the
+        table's. None starts `n` people in each state, and adds the dimension ``origin``.
+
+    Returns
+    -------
+    xarray.DataArray
+        State labels by the groups, ``person`` and attained ``age``. An absorbing state repeats
+        once it is entered. The label is "" in a group or start that the table lacks.
+
+    Examples
+    --------
+    >>> import msxr
+    >>> ds = msxr.from_life_table({"age": [0, 1], "qx": [0.5, 1.0]})
+    >>> histories = ds.mslt.simulate(10_000, seed=1)
+    >>> (histories == "alive").mean("person").values.round(1)
+    array([1. , 0.5, 0. ])
+    """
+    if not _is_whole(n) or n < 1:
+        raise ArgumentError(f"n={n!r} must be a whole number of people, 1 or more.")
+    if seed is not None and not (_is_whole(seed) and seed >= 0):
+        raise ArgumentError(f"seed={seed!r} must be a whole number, 0 or more, or None.")
+    people, key = int(n), int(np.random.default_rng().integers(2**63) if seed is None else seed)
+    chain = schema.read(ds)
+    if "person" in ds.variables["probability"].dims:
+        raise ArgumentError("The table has a dimension 'person', as the result does. Rename it.")
+    first, shares = chain.start(age), shares_input(chain, initial)
+    by_age = shares is not None and "age" in shares.data.dims
+    inputs = {} if shares is None else {"initial": shares}
+    cohorts = len(chain.origins) if shares is None else 1
+    options: dict[str, Any] = {"inputs": inputs, "batch_fast": False}
+
+    def follow(block: Block, initial: Floats | None) -> Iterator[Ints]:
+        start: Floats = np.eye(block.states)[None]
+        if initial is not None:
+            start = shares_at(block, initial, by_age, slice(first, first + 1))
+        return lives(block, first, start, people, key)
+
+    def longest(block: Block, initial: Floats | None = None) -> Floats:
+        for steps, state in enumerate(islice(follow(block, initial), _LONGEST_LIFE)):
+            if state.min() >= block.states:
+                return np.full(len(state), float(steps))
+        raise LimitError(
+            f"Some people are still in the open last class after {_LONGEST_LIFE:,} intervals. "
+            "Give an age to stop at with until=."
+        )
+
+    stop = len(chain.age)
+    if until is None and chain.open_ended:
+        steps = int(apply(chain, longest, {}, workspace=cohorts * people, **options).max())
+        until = chain.edges[-1] + max(first + steps - stop, 0) * chain.width[-1]
+    if until is not None:
+        chain = chain.through(float(until)) if isinstance(until, Real) else chain
+        stop = chain.edge(until, "until")
+        if stop <= first:
+            raise ArgumentError(
+                f"until={show(until)} must be an exact age after the starting age, "
+                f"{show(chain.age[first])}. Add the duration to that age."
+            )
+    ages = np.append(chain.age_labels, chain.edges[-1])[first : stop + 1]
+    if chain.age_labels.dtype.kind == "i" and not (ages % 1).any():
+        ages = ages.astype(np.int64)
+    code = np.min_scalar_type(len(chain.destinations))
+
+    def histories(block: Block, initial: Floats | None = None) -> np.ndarray:
+        result = np.empty((len(ages), len(block.position), cohorts, people), code)
+        for row, state in zip(result, follow(block, initial), strict=False):
+            row[...] = state
+        return np.moveaxis(result if initial is None else result[:, :, 0], 0, -1)
+
+    output = dict.fromkeys(["origin"] * (shares is None)) | {"person": np.arange(n), "age": ages}
+    codes = apply(chain, histories, output, dtype=code, **options)
+    return labelled(
+        _decoded(codes, np.array([*chain.destinations, _UNSEEN], dtype=object)),
+        chain,
+        "state",
+        "simulated state",
+        None,
+        seed=key,
+        initial=initial,
+        transient=json.dumps(chain.origins),
+        absorbing=json.dumps(chain.absorbing),
+    ).assign_attrs(measure="simulate")
+
+
+def _decoded(codes: xr.DataArray, labels: np.ndarray) -> xr.DataArray:
+    if codes.chunks is not None:
+        return xr.apply_ufunc(labels.take, codes, dask="parallelized", output_dtypes=[object])
+    # Without fastpath, xarray searches the labels for dates, in six times their memory.
+    variable = xr.Variable(codes.dims, labels[codes.values], fastpath=True)
+    return xr.Dataset({"state": variable}, codes.coords)["state"]
+
+
+def to_panel(histories: xr.DataArray) -> pd.DataFrame:
+    """Simulated life histories as a long panel, such as `msxr.fit` takes.
+
+    A person's rows end with the earliest in an absorbing state. Ages that were masked out, as
+    with ``where``, get no row.
+
+    Parameters
+    ----------
+    histories : xarray.DataArray
+        From `simulate`, perhaps after a selection. A lazy one is computed.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns ``id`` (distinct across groups), one for each group dimension, ``age`` and
+        ``state``, sorted by ``id`` and ``age``.
+
+    Examples
+    --------
+    >>> import msxr
+    >>> ds = msxr.from_life_table({"age": [0, 1, 2], "qx": [0.0, 1.0, 1.0]})
+    >>> ds.mslt.simulate(1, seed=1).mslt.to_panel()
+       id  age  state
+    0   0    0  alive
+    1   0    1  alive
+    2   0    2   dead
+    """
+    if not isinstance(histories, xr.DataArray) or not (
+        {"transient", "absorbing"} <= set(histories.attrs)
+        and {"person", "age"} <= set(histories.dims)
+    ):
+        raise ArgumentError(
+            "to_panel needs the result of simulate, with its dimensions 'person' and 'age' and "
+            "its attributes. Select with lists or slices, as in sel(person=[0])."
+        )
+    transient, absorbing = (json.loads(histories.attrs[k]) for k in ("transient", "absorbing"))
+    groups = [dim for dim in histories.dims if dim not in ("origin", "person", "age")]
+    if clash := {"id", "state"}.intersection(groups):
+        raise ArgumentError(f"A group is called {clash.pop()!r}, as is a column. Rename it.")
+    histories = histories.transpose(*groups, ..., "person", "age")
+    by_age = np.argsort(histories["age"].values)
+    values = histories.values.reshape(-1, len(by_age))
+    states = [*transient, *absorbing]
+    codes = np.empty(values.shape, np.min_scalar_type(-len(states) - 1))
+    ended = np.zeros(len(values), dtype=bool)
+    for column, x in zip(codes.T, by_age, strict=True):
+        position, found = pd.factorize(values[:, x])
+        if strays := set(found) - {*states, _UNSEEN}:
+            raise ArgumentError(
+                f"The histories hold {listing(strays)}, where the simulated states are "
+                f"{listing(states)}. Make the panel first, and recode its column 'state'."
+            )
+        known = [states.index(label) if label in states else -1 for label in found]
+        column[...] = np.where(ended, -1, np.array([*known, -1])[position])
+        ended |= column >= len(transient)
+    seen = codes >= 0
+    rows = seen.sum(axis=1)
+    person = np.arange(len(values))
+    panel: dict[Any, Any] = {"id": person.repeat(rows)}
+    for axis, dim in enumerate(groups):
+        at = person // math.prod(histories.shape[axis + 1 :]) % histories.shape[axis]
+        panel[dim] = histories.get_index(dim).take(at).repeat(rows)
+    panel["age"] = np.broadcast_to(histories["age"].values[by_age], seen.shape)[seen]
+    panel["state"] = pd.Categorical.from_codes(codes[seen], states)
+    return pd.DataFrame(panel, copy=False)
+
+
+def _is_whole(value: object) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)

@@ -1,0 +1,157 @@
+"""Health expectancies from prevalences."""
+
+from __future__ import annotations
+
+from typing import overload
+
+import numpy as np
+import xarray as xr
+
+from msxr.errors import ArgumentError
+from msxr.kernels.arrays import Bools, Floats, every
+from msxr.kernels.block import Block
+from msxr.kernels.recursion import backward
+from msxr.kernels.years import accumulate_years, interval_years
+from msxr.table.amounts import ByState
+from msxr.table.chain import Ages, Between
+from msxr.table.job import Kernel
+from msxr.table.labels import as_labels
+from msxr.table.prevalence import (
+    CONDITION,
+    age_rows,
+    check_prevalence,
+    check_range,
+    condition_input,
+    prevalence_array,
+    single_state,
+)
+from msxr.table.provenance import labelled
+from msxr.table.starts import by_start
+from msxr.table.timing import TimingLike, resolve_timing
+
+_LONG_NAME = "expected time in state (Sullivan)"
+
+
+@overload
+def sullivan(
+    ds: xr.Dataset,
+    prevalence: ByState,
+    *,
+    sample_size: None = ...,
+    grouped: bool = ...,
+    age: Ages = ...,
+    between: Between = ...,
+    timing: TimingLike = ...,
+) -> xr.DataArray: ...
+@overload
+def sullivan(
+    ds: xr.Dataset,
+    prevalence: ByState,
+    *,
+    sample_size: ByState,
+    grouped: bool = ...,
+    age: Ages = ...,
+    between: Between = ...,
+    timing: TimingLike = ...,
+) -> xr.Dataset: ...
+def sullivan(
+    ds: xr.Dataset,
+    prevalence: ByState,
+    *,
+    sample_size: ByState | None = None,
+    grouped: bool = False,
+    age: Ages = None,
+    between: Between = None,
+    timing: TimingLike = None,
+) -> xr.DataArray | xr.Dataset:
+    """The years expected in each state, from an ordinary life table and prevalences.
+
+    With L the person-years and p the prevalence in each interval from x on, the expectancy is
+    ``sum(L p) / l(x)`` and its variance ``sum(L^2 p (1 - p) / N) / l(x)^2``. That treats the N
+    people of each age group as a simple random sample, and mortality as known.
+
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        A table with one transient state.
+    prevalence : mapping, xarray.DataArray, pandas.Series or str
+        The share of the living in each state during each interval: an array over ``age``,
+        ``state`` and groups, a variable's name, or a mapping from states to arrays in which one
+        may be None for the rest. An array without ``state`` is the share "with" a condition,
+        the rest being "without". States may overlap.
+    sample_size : float, xarray.DataArray, pandas.Series or str, optional
+        The number of people behind each of the prevalence's ages.
+    grouped : bool
+        Each prevalence holds until the next age given, and the last to the end: for five-year
+        prevalences with a single-year table, say. The standard error counts each sample once.
+    age, between, timing
+        As for `expectancy`.
+
+    Returns
+    -------
+    xarray.DataArray or xarray.Dataset
+        Years by the groups, ``age`` and ``state``; with `sample_size`, a Dataset of these as
+        ``estimate``, and their standard errors as ``se``.
+
+    Examples
+    --------
+    >>> import msxr, xarray as xr
+    >>> ds = msxr.from_life_table({"age": [0, 1], "qx": [0.5, 1.0]})  # L is 0.75 and 0.25
+    >>> ill = xr.DataArray([0.0, 0.5], {"age": [0, 1]})
+    >>> ds.mslt.sullivan({"well": None, "ill": ill}, age=0).values
+    array([0.875, 0.125])
+    """
+    chain, inside = single_state(ds, "sullivan").window(between)
+    when = resolve_timing(chain, timing, integrations=True)
+    weight = np.ones(len(chain.age)) if inside is None else inside
+    shares = prevalence_array(chain, prevalence)
+    states = as_labels(shares["state"].values)
+    inputs = {"prevalence": condition_input(chain, shares, states, "prevalence", grouped)}
+
+    def run(kernel: Kernel) -> xr.DataArray:
+        output, start = {CONDITION: states}, chain.origins[0]
+        found = by_start(chain, kernel, output, age=age, initial=start, inputs=inputs, timing=when)
+        return found.rename({CONDITION: "state"})
+
+    def years(block: Block, prevalence: Floats) -> Floats:
+        check_prevalence(block, prevalence)
+        amount = np.nan_to_num(prevalence)[:, :, None]
+        return _blank(accumulate_years(block, amount, weight=weight[None]), prevalence)
+
+    settings = {"timing": when.description, "between": between, "grouped": grouped}
+    estimate = labelled(run(years), chain, "sullivan", _LONG_NAME, "years", **settings)
+    if sample_size is None:
+        return estimate
+    if when.scheme == "cubic":
+        raise ArgumentError(
+            "timing='cubic' gives an interval no person-years of its own, which the standard "
+            "error needs. Use timing='linear', or leave out sample_size."
+        )
+    inputs["size"] = condition_input(chain, sample_size, states, "sample_size", grouped)
+    same = np.append(np.diff(age_rows(chain, shares, "prevalence", grouped)) == 0, True)
+
+    def error(block: Block, prevalence: Floats, size: Floats) -> Floats:
+        rule = "it must be the positive number of people surveyed. Pool ages that have none."
+        check_range(block, size, "sample_size", size > 0, rule)
+        variance = prevalence * (1 - prevalence) / np.where(size > 0, size, np.nan)
+        return _blank(np.sqrt(_variance(block, np.nan_to_num(variance), weight, same)), variance)
+
+    se = run(error).assign_attrs(long_name="standard error", units="years")
+    estimate = estimate.drop_attrs(deep=False).assign_attrs(long_name=_LONG_NAME, units="years")
+    result = xr.Dataset({"estimate": estimate, "se": se})
+    return labelled(result, chain, "sullivan", _LONG_NAME, None, **settings)
+
+
+def _variance(block: Block, variance: Floats, weight: Floats, same: Bools) -> Floats:
+    """(B, A, 1, K), from that of each prevalence; `same` marks ages pooled with the next one."""
+    goes_on = same[:, None, None]
+    years = interval_years(block) * weight[:, None, None]
+    own = backward(block.step * goes_on, years, block.open_ended) ** 2 * variance[:, :, None]
+    later = np.zeros_like(own)
+    later[:, :-1] = (block.step**2 * ~goes_on)[:, :-1] * own[:, 1:]
+    return own + backward(block.step**2, later, False)
+
+
+def _blank(result: Floats, given: Floats) -> Floats:
+    """The result, NaN in the groups for which nothing is given."""
+    return np.where(every(np.isnan(given), (1, 2))[:, None, None, None], np.nan, result)

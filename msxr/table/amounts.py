@@ -1,0 +1,88 @@
+"""Arguments that give a number by age, state or group, in any of the forms that users have."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from msxr.errors import ArgumentError
+from msxr.table.chain import Chain
+from msxr.table.labels import as_label, listing, suggestion
+
+Amount: TypeAlias = float | xr.DataArray | pd.Series | str
+ByState: TypeAlias = Amount | Mapping[Any, Amount | None]
+
+
+def named_variable(chain: Chain, given: object, name: str) -> object:
+    """The table's variable if `given` is a string; anything else as it is."""
+    if not isinstance(given, str):
+        return given
+    known = [str(variable) for variable in chain.table.data_vars]
+    if given not in known:
+        raise ArgumentError(
+            f"{name}={given!r} is not a variable of the table, which has {listing(known, 20)}."
+            f"{suggestion(given, known)} Pass a DataArray, or assign it to the table first."
+        )
+    return chain.table[given]
+
+
+def amount_array(chain: Chain, amount: object, name: str) -> xr.DataArray:
+    """A number, an array, a Series with a named index or a variable's name, as an array."""
+    amount = named_variable(chain, amount, name)
+    if isinstance(amount, pd.Series) and all(amount.index.names) and amount.index.is_unique:
+        amount = amount.to_xarray()
+    if isinstance(amount, xr.DataArray):
+        return amount
+    if isinstance(amount, Real) and np.isfinite(float(amount)):
+        return xr.DataArray(float(amount))
+    found = repr(amount) if isinstance(amount, Real) else type(amount).__name__
+    raise ArgumentError(
+        f"{name} must be a finite number, a labelled DataArray, a Series indexed by 'age' or a "
+        f"variable's name; found {found}. Nothing is matched by position: write "
+        "xr.DataArray(values, {'age': ages})."
+    )
+
+
+def by_state(data: xr.DataArray) -> xr.DataArray:
+    """An array whose states are called "origin", as the table's are, with "state" for that."""
+    if "origin" in data.dims and "state" not in data.dims:
+        return data.drop_vars("state", errors="ignore").rename(origin="state")
+    return data
+
+
+def mapping_arrays(chain: Chain, mapping: Mapping[Any, Any], name: str) -> dict[str, xr.DataArray]:
+    """The amounts in a mapping from states, by label."""
+    arrays = {}
+    for key, amount in mapping.items():
+        label = as_label(key)
+        data = amount_array(chain, amount, f"{name}[{label!r}]")
+        if label in arrays or {"state", "origin"}.intersection(data.dims):
+            raise ArgumentError(
+                f"{name} has several values for the state {label!r}. Name each state once, with "
+                "a number or an array over ages and groups."
+            )
+        arrays[label] = data.drop_vars(["state", "origin"], errors="ignore")
+    return arrays
+
+
+def stack_states(arrays: Mapping[str, xr.DataArray], name: str) -> xr.DataArray:
+    """Join arrays along a new dimension "state"; they must have the same labels, in any order."""
+    for dim in {dim for array in arrays.values() for dim in array.dims}:
+        found = {state: a.get_index(dim) for state, a in arrays.items() if dim in a.dims}
+        first, ours = next(iter(found.items()))
+        for state, theirs in found.items():
+            if len(theirs) != len(ours) or len(ours.symmetric_difference(theirs)):
+                raise ArgumentError(
+                    f"The labels of {dim!r} differ within {name}: {first!r} has {listing(ours)} "
+                    f"and {state!r} has {listing(theirs)}. Give both the same."
+                )
+    parts = xr.broadcast(*xr.align(*arrays.values(), join="inner"))
+    stacked = xr.concat(
+        [part.reset_coords(drop=True) for part in parts], "state", combine_attrs="drop"
+    )
+    return stacked.assign_coords(state=list(arrays))

@@ -17,9 +17,6 @@ from msxr.errors import (
     TableError,
 )
 from msxr.io.archive import load, save
-from msxr.io.hmd import read_hmd
-from msxr.io.read import read_table
-from msxr.io.write import write_table
 from msxr.measures import rewards
 from msxr.measures.cohort import life_table, transition_probability
 from msxr.measures.counts import episode_count, transition_count
@@ -27,10 +24,14 @@ from msxr.measures.describe import cdf, describe, quantile
 from msxr.measures.expectancy import expectancy
 from msxr.measures.moments import moments, variance_components
 from msxr.measures.occupation import joint_occupation_time, occupation_time
+from msxr.measures.outcome import outcome
+from msxr.measures.simulation import simulate, to_panel
+from msxr.measures.sullivan import sullivan
 from msxr.measures.summary import summary
 from msxr.measures.waiting import final_exit, first_entry, lifetime_risk, time_to_absorption
 from msxr.table.builders import from_counts, from_probabilities, from_rates
 from msxr.table.combine import combine
+from msxr.table.prevalence import from_prevalence
 from msxr.table.provenance import fingerprint
 from msxr.table.single_state import from_life_table
 from msxr.table.validate import validate
@@ -56,6 +57,7 @@ __all__ = [
     "first_entry",
     "from_counts",
     "from_life_table",
+    "from_prevalence",
     "from_probabilities",
     "from_rates",
     "joint_occupation_time",
@@ -64,16 +66,17 @@ __all__ = [
     "load",
     "moments",
     "occupation_time",
+    "outcome",
     "quantile",
-    "read_hmd",
-    "read_table",
     "rewards",
     "save",
+    "simulate",
+    "sullivan",
     "summary",
     "time_to_absorption",
+    "to_panel",
     "transition_count",
     "transition_probability",
     "validate",
     "variance_components",
-    "write_table",
 ]

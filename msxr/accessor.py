@@ -15,6 +15,9 @@ from msxr.measures.describe import cdf, describe, quantile
 from msxr.measures.expectancy import expectancy
 from msxr.measures.moments import moments, variance_components
 from msxr.measures.occupation import joint_occupation_time, occupation_time
+from msxr.measures.outcome import outcome
+from msxr.measures.simulation import simulate, to_panel
+from msxr.measures.sullivan import sullivan
 from msxr.measures.summary import summary
 from msxr.measures.waiting import final_exit, first_entry, lifetime_risk, time_to_absorption
 from msxr.table.validate import validate
@@ -59,6 +62,9 @@ class LifeTableAccessor(_Bound[xr.Dataset]):
     summary = _method(summary)
     moments = _method(moments)
     variance_components = _method(variance_components)
+    outcome = _method(outcome)
+    sullivan = _method(sullivan)
+    simulate = _method(simulate)
     occupation_time = _method(occupation_time)
     joint_occupation_time = _method(joint_occupation_time)
     first_entry = _method(first_entry)
@@ -81,3 +87,4 @@ class ResultAccessor(_Bound[xr.DataArray]):
     describe = _method(describe)
     quantile = _method(quantile)
     cdf = _method(cdf)
+    to_panel = _method(to_panel)

@@ -1,0 +1,76 @@
+"""How a cohort's mean reward responds to each transition probability."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from msxr.kernels.arrays import Floats, diagonal, row_sums
+from msxr.kernels.recursion import backward, forward, repeat_for_ever
+
+_ROUNDING = 1e-14
+
+
+def visits(probability: Floats, start: Floats, open_ended: bool) -> Floats:
+    """(B, A, S, 1): how often a cohort `start` (B, S) is expected to begin each interval."""
+    step = probability[..., : start.shape[-1]]
+    count = forward(step[:, :-1], start[:, None]).swapaxes(2, 3)
+    if open_ended:
+        count[:, -1] = repeat_for_ever(step[:, -1].swapaxes(1, 2), count[:, -1])
+    return count
+
+
+def next_age(values: Floats, open_ended: bool) -> Floats:
+    """Values (B, A, S) moved one age back; after the last comes itself if it is open, else 0."""
+    return np.concatenate([values[:, 1:], values[:, -1:] * open_ended], axis=1)
+
+
+def worth(probability: Floats, reward: Floats, open_ended: bool) -> Floats:
+    """(B, A, S, D): what each move earns, plus all that is expected after it."""
+    states = probability.shape[2]
+    earned = row_sums(probability * reward)[..., None]
+    value = backward(probability[..., :states], earned, open_ended)[..., 0]
+    result = np.array(np.broadcast_to(reward, probability.shape))
+    result[..., :states] += next_age(value, open_ended)[:, :, None]
+    return result
+
+
+def residual_cells(values: Floats, residual: int | None) -> Floats:
+    """A view (B, A, S) of each row's residual cell: a destination's, or staying if None."""
+    return diagonal(values) if residual is None else values[..., residual]
+
+
+def contributions(
+    probability: tuple[Floats, Floats],
+    reward: tuple[Floats, Floats],
+    start: tuple[Floats, Floats],
+    open_ended: bool,
+    residual: int | None,
+) -> tuple[Floats, Floats, Floats]:
+    """Split the second cohort's mean reward minus the first's.
+
+    Replacing one table's rows by the other's, age by age, changes the mean by the visits under
+    the one times the change in each move's worth under the other. That telescopes, so the parts
+    add up exactly; averaging the two directions makes the split symmetric.
+
+    Returns the parts of the moves (B, A, S, D) and of the starting shares (B,), and the gap (B,).
+    """
+    change = probability[1] - probability[0]
+    miss = row_sums(change)
+    miss[abs(miss) < _ROUNDING] = 0.0
+    moves, means = np.zeros(change.shape), []
+    for own, other in ((0, 1), (1, 0)):
+        gain = worth(probability[other], reward[other], open_ended)
+        means.append(row_sums(probability[other] * gain)[:, 0])
+        given_up = residual_cells(gain, residual)
+        part = change * (gain - given_up[..., None]) + probability[own] * (reward[1] - reward[0])
+        residual_cells(part, residual)[...] += miss * given_up  # single-precision rows miss 1
+        moves += visits(probability[own], start[own], open_ended) * part / 2
+    second, first = means
+    shares = row_sums((start[1] - start[0]) * (first + second)) / 2
+    return moves, shares, row_sums(start[1] * second - start[0] * first)
+
+
+def folded(values: Floats, ages: int) -> Floats:
+    """The leading `ages` of (B, A, ...), with the repeats of an open class added to the last."""
+    values[:, ages - 1] = values[:, ages - 1 :].sum(axis=1)
+    return values[:, :ages]

@@ -16,6 +16,7 @@ from msxr.errors import (
     MsxrWarning,
     TableError,
 )
+from msxr.inference.gaps import decompose, sensitivity
 from msxr.io.archive import load, save
 from msxr.measures import rewards
 from msxr.measures.cohort import life_table, transition_probability
@@ -49,6 +50,7 @@ __all__ = [
     "cdf",
     "combine",
     "datasets",
+    "decompose",
     "describe",
     "episode_count",
     "expectancy",
@@ -70,6 +72,7 @@ __all__ = [
     "quantile",
     "rewards",
     "save",
+    "sensitivity",
     "simulate",
     "sullivan",
     "summary",

@@ -8,6 +8,7 @@ from typing import Concatenate, Generic, ParamSpec, TypeVar
 
 import xarray as xr
 
+from msxr.inference.gaps import decompose, sensitivity
 from msxr.measures import rewards
 from msxr.measures.cohort import life_table, transition_probability
 from msxr.measures.counts import episode_count, transition_count
@@ -73,6 +74,8 @@ class LifeTableAccessor(_Bound[xr.Dataset]):
     transition_count = _method(transition_count)
     episode_count = _method(episode_count)
     lifetime_risk = _method(lifetime_risk)
+    sensitivity = _method(sensitivity)
+    decompose = _method(decompose)
 
     @property
     def rewards(self) -> RewardsAccessor:

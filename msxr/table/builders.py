@@ -20,6 +20,7 @@ from msxr.table.draft import Draft, Width, prepare
 from msxr.table.finish import Closure, finish
 from msxr.table.labels import States, check_choice, listing
 from msxr.table.long import By, Columns
+from msxr.table.sources import with_count_sources
 from msxr.table.starts import Initial
 
 Method = Literal["exponential", "linear"]
@@ -237,7 +238,9 @@ def from_counts(
     """Build a life table from counts of observed transitions.
 
     Each probability is a count divided by the sum of its row. A row without observations is
-    missing, which is an error if people can arrive in it.
+    missing, which is an error if people can arrive in it. The table carries the sampling error
+    of independent multinomial rows, ``(diag(p) - p p') / n``, for `infer` and `bootstrap`; so
+    the counts must be of people, not sums of survey weights.
 
     Parameters
     ----------
@@ -250,7 +253,8 @@ def from_counts(
     Returns
     -------
     xarray.Dataset
-        ``probability`` and ``count`` over the groups, ``age``, ``origin`` and ``destination``.
+        ``probability`` and ``count`` over the groups, ``age``, ``origin`` and ``destination``,
+        and ``uncertainty_source`` over the groups.
 
     Examples
     --------
@@ -275,4 +279,4 @@ def from_counts(
         "probability": probability,
         "count": np.where(np.isnan(probability), np.nan, count),
     }
-    return finish(draft, variables, closure=closure, initial=initial, ax=ax)
+    return with_count_sources(finish(draft, variables, closure=closure, initial=initial, ax=ax))

@@ -15,6 +15,7 @@ from msxr.table import long, schema
 from msxr.table.chain import Chain
 from msxr.table.finish import ATTRIBUTES
 from msxr.table.labels import AGE_TOLERANCE, find_ages, listing, show
+from msxr.table.sources import SOURCE, source_names
 from msxr.table.validate import validate
 
 
@@ -24,7 +25,8 @@ def combine(tables: Mapping[Any, xr.Dataset], *, dim: str = "group") -> xr.Datas
     The tables must have the same states, in any order, and the same group dimensions. Labels
     that some lack, such as years, become groups of NaN. A table may start at a later age than
     the others, and end at an earlier one if nobody survives it; where ages overlap, the
-    intervals must agree. A table without ``ax`` keeps its mid-interval timing.
+    intervals must agree. A table without ``ax`` keeps its mid-interval timing. Uncertainty
+    is kept: tables from one fit stay correlated, and those from separate fits independent.
 
     Parameters
     ----------
@@ -71,6 +73,8 @@ def combine(tables: Mapping[Any, xr.Dataset], *, dim: str = "group") -> xr.Datas
         join="exact",
         combine_attrs="drop_conflicts",
     )
+    if SOURCE in ds.variables and ds[SOURCE].chunks is None:
+        ds[SOURCE] = ds[SOURCE].copy(data=source_names(ds[SOURCE].values))
     open_ended = np.zeros(len(age), dtype=np.int8)
     open_ended[-1] = first.open_ended
     grid = {"width": width, "open_ended": open_ended}

@@ -1,0 +1,94 @@
+"""Factors F of a covariance, V = F F', and how a table stores them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+from msxr.errors import ArgumentError
+from msxr.kernels.arrays import Floats
+from msxr.table.sources import COMPONENT, SOURCE, SOURCE_ATTRIBUTES, STORED
+
+# Derivatives are central differences over this many standard errors. The error from curvature is
+# about STEP^2 (se / value)^2, and that from rounding about 1e-16 (value / se) / STEP.
+STEP = 1e-4
+
+_ASYMMETRY = 1e-5
+_MOST_NEGATIVE = 1e-6  # admits a singular matrix that was stored in single precision
+_NEGLIGIBLE = 1e-14
+
+
+def root(covariance: Floats) -> Floats:
+    """Factors (..., N, K) of checked covariances (..., N, N), K being the highest rank.
+
+    The decomposition is of the correlations, so the units of the variables do not matter, and a
+    variable without variance gets exact zeros.
+    """
+    if not np.isfinite(covariance).all():
+        raise ArgumentError(
+            "The covariance holds missing or infinite values. Give every entry, with 0 in the row "
+            "and column of anything that is known exactly."
+        )
+    sd = np.sqrt(abs(np.einsum("...ii->...i", covariance)))
+    unit = np.where(sd > 0, sd, 1.0)
+    correlation = covariance / unit[..., None] / unit[..., None, :]
+    if (miss := abs(correlation - correlation.swapaxes(-1, -2)).max()) > _ASYMMETRY:
+        raise ArgumentError(
+            f"The covariance is not symmetric: its correlations differ by up to {miss:.3g} across "
+            "the diagonal. If just one triangle is filled in, mirror it."
+        )
+    values, vectors = np.linalg.eigh((correlation + correlation.swapaxes(-1, -2)) / 2)
+    largest = values[..., -1:]
+    if (values < -_MOST_NEGATIVE * largest).any():
+        raise ArgumentError(
+            "The covariance is not positive semidefinite: its correlations have the eigenvalue "
+            f"{values.min():.3g}. If it was rounded, export it again with all its digits."
+        )
+    values = np.where(values > _NEGLIGIBLE * largest, values, 0.0)
+    rank = max(int((values > 0).sum(axis=-1).max()), 1)
+    return (sd[..., None] * vectors * np.sqrt(values)[..., None, :])[..., : -rank - 1 : -1]
+
+
+def closing_change(before: Floats, change: Floats, states: int) -> Floats:
+    """How the row of ``closure="absorb"`` follows a `change` (..., D) of the row `before` it."""
+    total = before[..., states:].sum(axis=-1, keepdims=True)
+    total = np.where(total > 0, total, np.inf)
+    absorbed = change[..., states:]
+    result = np.zeros(change.shape)
+    result[..., states:] = (
+        absorbed - before[..., states:] / total * absorbed.sum(axis=-1, keepdims=True)
+    ) / total
+    return result
+
+
+def without_uncertainty(ds: xr.Dataset) -> xr.Dataset:
+    """The table alone."""
+    return ds.drop_vars(STORED, errors="ignore")
+
+
+def with_factors(
+    ds: xr.Dataset, factors: Mapping[str, xr.Variable], source: xr.Variable
+) -> xr.Dataset:
+    """Store the factors of some of a table's variables, in place of any uncertainty it had.
+
+    The source is written out over every group and age, so that no way of joining tables can keep
+    the name of one part for all of them.
+    """
+    ds = without_uncertainty(ds)
+    if COMPONENT in ds.dims:
+        raise ArgumentError(
+            f"The table has a dimension {COMPONENT!r}, the name under which uncertainty is "
+            "stored. Rename it."
+        )
+    rows = {d: n for d, n in ds["probability"].sizes.items() if d not in ("origin", "destination")}
+    stored = {SOURCE: xr.Variable(rows, source.set_dims(rows).values.copy(), SOURCE_ATTRIBUTES)}
+    for name, factor in factors.items():
+        attrs = {"long_name": f"factor of the covariance of {name}"}
+        factor = factor.transpose(..., COMPONENT)
+        stored[f"{name}_factor"] = xr.Variable(factor.dims, factor.values, attrs)
+        attrs = {"long_name": f"{name} as it was estimated"}
+        stored[f"{name}_fitted"] = xr.Variable(ds[name].dims, ds[name].values.copy(), attrs)
+    ds = ds.assign(stored)
+    return ds.assign_coords({COMPONENT: np.arange(ds.sizes[COMPONENT])})

@@ -1,0 +1,316 @@
+"""Fitting transition probabilities to individual data."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from collections.abc import Mapping
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from msxr.errors import ArgumentError, FitError, MsxrWarning
+from msxr.inference import panel
+from msxr.inference.design import formula_names
+from msxr.inference.estimate import Estimate, Sample, Specification
+from msxr.inference.model import Model
+from msxr.inference.panel import REASONS, Moves, column
+from msxr.kernels.arrays import Bools, Floats, Ints
+from msxr.table import long
+from msxr.table.chain import Chain
+from msxr.table.labels import Label, States, Transitions, as_label, listing, show, suggestion
+from msxr.table.sources import identity
+
+
+def fit(
+    data: pd.DataFrame,
+    formula: str,
+    *,
+    absorbing: States,
+    id: str | None = None,
+    age: str = "age",
+    state: str | None = None,
+    origin: str | None = None,
+    destination: str | None = None,
+    step: float = 1,
+    tolerance: float = 0,
+    impossible: Transitions | None = None,
+    by: long.By = None,
+    weights: str | None = None,
+    count: str | None = None,
+    cluster: str | None = None,
+    reference: Label | None = None,
+    max_iterations: int = 100,
+) -> Model:
+    """Fit a multinomial logit for the next state to a panel or to ready transitions.
+
+    The probability of being in j a step later is proportional to exp(x b_j), among the moves that
+    can happen; x holds the formula's terms at the start of the step.
+
+    Parameters
+    ----------
+    data : pandas.DataFrame
+        A panel, with a row for each person and age, in any order; or a row for each transition.
+    formula : str
+        The right-hand side, in the notation of formulaic: ``"origin + sex + bs(age, df=4)"``.
+        ``origin`` is the current state and ``age`` the current age, whatever their columns are
+        called. Other names are columns, or else the caller's variables. It is run as Python code.
+    absorbing : str or list of str
+        The states that are never left. A person's rows after one are left out.
+    id, age, state : str
+        The columns of a panel; by default ``"id"``, ``"age"`` and ``"state"``.
+    origin, destination : str
+        The columns of ready transitions; by default those with these names, if the data have
+        both. `id` is then optional, and tells the bootstrap who is who.
+    step : float
+        The years from one observation to the next. A longer interval is a gap and is left out;
+        a shorter one is an error.
+    tolerance : float
+        Intervals within this many years of `step` count as one step.
+    impossible : (origin, destination) or list of such, optional
+        Moves whose probability is exactly 0.
+    by : str or list of str, optional
+        Columns whose groups get a fit each.
+    weights : str, optional
+        A column of survey weights, taken at the start of each transition. Their scale does not
+        matter. The covariance is then the robust one.
+    count : str, optional
+        A column with the number of people that each row stands for.
+    cluster : str, optional
+        A column, such as the id or a household, within which transitions may be correlated. The
+        covariance is the sandwich over its G clusters, times G / (G - 1).
+    reference : str, optional
+        The destination whose coefficients are 0; by default the first state. States are sorted,
+        or in the order of their categories, with the absorbing ones last.
+    max_iterations : int
+        The limit for Newton's method.
+
+    Returns
+    -------
+    Model
+        Print it for the coefficients and the rows left out; `Model.table` gives the life table.
+
+    Raises
+    ------
+    FitError
+        For a person seen twice at one age, an impossible move that occurs, collinear terms,
+        separation, or failure to converge.
+
+    Examples
+    --------
+    >>> import msxr, pandas as pd
+    >>> people = pd.DataFrame({"id": [1, 1, 1, 2, 2, 2], "age": [80, 81, 82] * 2,
+    ...     "state": ["alive", "alive", "dead", "alive", "alive", "alive"]})
+    >>> model = msxr.fit(people, "1", absorbing="dead")
+    >>> model.table(closure="open").probability.sel(age=80).values.round(6)
+    array([[0.75, 0.25]])
+    """
+    if not isinstance(data, pd.DataFrame) or data.empty:
+        found = "no rows" if isinstance(data, pd.DataFrame) else f"a {type(data).__name__}"
+        raise ArgumentError(f"data must be a pandas DataFrame with rows; found {found}.")
+    _check_numbers(step, tolerance, max_iterations)
+    index, data = data.index, long.with_our_names(data, None, ())
+    if state is not None and (origin or destination):
+        raise ArgumentError("Name state= for a panel, or origin= and destination=; not both.")
+    if state is None and (origin or destination or {"origin", "destination"} <= set(data)):
+        current = origin or "origin"
+        id = id or ("id" if "id" in data and count is None else None)
+        moves = panel.ready_moves(data, id, age, current, destination or "destination", absorbing)
+    else:
+        current, id = state or "state", id or "id"
+        moves = panel.panel_moves(data, id, age, current, absorbing, step, tolerance)
+
+    caller = sys._getframe(1)
+    covariates, aliases, context = _names(
+        data, formula, {"age": age, "origin": current}, {**caller.f_globals, **caller.f_locals}
+    )
+    groups = long.group_names(by)
+    for role, names in (("The formula", covariates), ("by=", groups), ("cluster=", [cluster])):
+        for name in filter(None, names):
+            moves.leave_out(column(data, name, role).isna().to_numpy(), "missing covariate")
+    weight, number = (
+        np.ones(len(data)) if name is None else panel.amounts(data, name, role, moves)
+        for name, role in ((weights, "weights="), (count, "count="))
+    )
+    reasons = pd.Series(pd.Categorical.from_codes(moves.reason, REASONS), index, name="reason")
+    used = np.flatnonzero(moves.reason < 0)
+    _check_usable(moves, reasons, {"age", "origin", age, current} & set(groups))
+
+    origins = moves.states[: moves.transient]
+    allows = _allowed(data, moves, impossible)
+    order = _outcome_order(moves.states, reference)
+    spec = Specification(
+        formula=formula,
+        context=context,
+        aliases=aliases,
+        origins=origins,
+        absorbing=moves.states[moves.transient :],
+        outcomes=[moves.states[i] for i in order],
+        allows=allows[:, order],
+        step=float(step),
+        iterations=max_iterations,
+    )
+    frame = data[list(dict.fromkeys([*covariates, *groups]))].iloc[used].reset_index(drop=True)
+    frame["origin"] = pd.Categorical.from_codes(moves.origin[used], origins)
+    frame["age"] = long.tidy_ages(moves.age[used])
+    who = cluster or id
+    unit = None if who is None else pd.factorize(data[who].iloc[used])[0]
+    outcome = np.argsort(order)[moves.destination[used]]
+    labels, group = panel.distinct_rows(frame[groups])
+    fits = {}
+    for key, rows in enumerate(
+        np.split(np.argsort(group, kind="stable"), np.bincount(group).cumsum()[:-1])
+    ):
+        own = used[rows]
+        sample = Sample(
+            outcome=outcome[rows],
+            age=moves.age[own],
+            weight=weight[own] / np.average(weight[own], weights=number[own]),
+            count=number[own],
+            unit=None if unit is None else unit[rows],
+        )
+        label = tuple(labels[name].iloc[key] for name in groups)
+        where = ", ".join(f"{n}={show(v)}" for n, v in zip(groups, label, strict=True))
+        columns = frame[["origin", "age", *covariates]].iloc[rows]
+        fits[label] = Estimate(spec, columns, sample, f" for {where}" if where else "")
+    factors, sources = _uncertainty(list(fits.values()), cluster, robust=weights is not None)
+    errors = "model-based" if weights is None else "robust"
+    errors = errors if cluster is None else f"clustered by {cluster}"
+    return Model(spec, labels, fits, factors, sources, reasons, errors)
+
+
+def _check_numbers(step: float, tolerance: float, iterations: int) -> None:
+    if not (isinstance(step, Real) and 0 < step < np.inf):
+        raise ArgumentError(f"step={step!r} must be a positive number of years.")
+    if not (isinstance(tolerance, Real) and 0 <= tolerance < step):
+        raise ArgumentError(f"tolerance={tolerance!r} must be from 0 to below step={step!r}.")
+    if not (isinstance(iterations, Integral) and iterations > 0):
+        raise ArgumentError(f"max_iterations={iterations!r} must be a whole number, 1 or more.")
+
+
+def _names(
+    data: pd.DataFrame, formula: str, roles: dict[str, str], outer: Mapping[str, Any]
+) -> tuple[list[str], dict[str, str], dict[str, Any]]:
+    """The formula's covariates, its other names for age and origin, and the caller's variables."""
+    from formulaic.transforms import TRANSFORMS
+
+    names = formula_names(formula)
+    aliases = {theirs: ours for ours, theirs in roles.items() if theirs in names and theirs != ours}
+    for name in names:
+        if name in roles and name in data and roles[name] != name:
+            raise ArgumentError(
+                f"In a formula {name!r} stands for the column {roles[name]!r}, but the data have "
+                f"another column {name!r}. Rename that one."
+            )
+        if name not in (*roles, *data, *TRANSFORMS) and name not in outer:
+            raise ArgumentError(
+                f"The formula uses {name!r}, which is not a column of the data "
+                f"({listing(data.columns, 20)}).{suggestion(name, map(str, [*roles, *data]))}"
+            )
+    covariates = [name for name in names if name in data and name not in (*roles, *aliases)]
+    context = {k: v for k, v in outer.items() if k in formula and k not in data}
+    context = {k: v for k, v in context.items() if k not in TRANSFORMS and k not in roles}
+    return covariates, aliases, context
+
+
+def _check_usable(moves: Moves, reasons: pd.Series, misplaced: set[str]) -> None:
+    if misplaced:
+        raise ArgumentError(
+            f"by= names {listing(misplaced)}, which a table has as a dimension of its own. For "
+            "separate coefficients by origin, write 'origin * (...)' in the formula."
+        )
+    counts = reasons.value_counts(sort=False)
+    if (moves.reason >= 0).all():
+        found = ", ".join(f"{reason}: {n:,}" for reason, n in counts.items() if n)
+        raise FitError(f"No row starts a transition ({found}). Check step= and the columns named.")
+    if risen := counts["alive after absorption"]:
+        warnings.warn(
+            f"{risen:,} rows show a living state after an absorbing one, and are left out. "
+            "Model.reasons says which; check absorbing= and the data.",
+            MsxrWarning,
+            stacklevel=3,
+        )
+    left = np.bincount(moves.origin[moves.reason < 0], minlength=moves.transient)
+    if not left.all():
+        raise FitError(
+            f"No transition starts in {moves.states[int(left.argmin())]!r}. If it is never left, "
+            "name it in absorbing=; if it stands for an unknown state, make it missing."
+        )
+
+
+def _allowed(data: pd.DataFrame, moves: Moves, impossible: Transitions | None) -> Bools:
+    """The moves (S, D) that can happen."""
+    states, n = tuple(moves.states), moves.transient
+    allows = np.ones((n, len(states)), dtype=bool)
+    if impossible is not None and impossible != []:
+        grid = np.ones(1)
+        chain = Chain(xr.Dataset(), grid, grid, False, False, 1, states[:n], states[n:])
+        allows = ~chain.moves(impossible, "impossible")
+    used = np.flatnonzero(moves.reason < 0)
+    if (bad := used[~allows[moves.origin[used], moves.destination[used]]]).size:
+        move = states[moves.origin[bad[0]]], states[moves.destination[bad[0]]]
+        raise FitError(
+            f"The move {move!r} is named in impossible=, but starts in "
+            f"{long.row_name(data, bad[0])}; there are {bad.size:,} impossible moves in all. "
+            "Correct the states, or allow the move."
+        )
+    if (allows.sum(axis=1) < 2).all():
+        raise FitError("No state has more than one destination, so there is nothing to estimate.")
+    return allows
+
+
+def _outcome_order(states: list[str], reference: Label | None) -> list[int]:
+    label = states[0] if reference is None else as_label(reference)
+    if label not in states:
+        raise ArgumentError(
+            f"reference={reference!r} is not one of the states ({listing(states, 20)})."
+            + suggestion(label, states)
+        )
+    return sorted(range(len(states)), key=lambda i: states[i] != label)
+
+
+def _uncertainty(
+    fits: list[Estimate], cluster: str | None, *, robust: bool
+) -> tuple[list[Floats], list[str]]:
+    """A factor of each fit's covariance, and its source. Fits that share clusters are one."""
+    units: list[Ints] = [np.unique(f.sample.unit) for f in fits if f.sample.unit is not None]
+    if cluster and sum(map(len, units)) > (everyone := max(u[-1] for u in units) + 1):
+        factors = _sandwich(fits, [f.scores(f.sample.unit, everyone) for f in fits], everyone)
+        return factors, [identity("fit", *(f.solution.coefficients for f in fits), *factors)] * len(
+            fits
+        )
+    factors = []
+    for i, one in enumerate(fits):
+        if cluster:
+            assert one.sample.unit is not None
+            scores = one.scores(np.searchsorted(units[i], one.sample.unit), len(units[i]))
+            factors += _sandwich([one], [scores], len(units[i]))
+        elif robust:
+            factors += _sandwich([one], [one.scores(None, 0)], int(one.sample.count.sum()))
+        else:
+            factors.append(one.factor)
+    return factors, [
+        identity("fit", i, one.solution.coefficients, factors[i]) for i, one in enumerate(fits)
+    ]
+
+
+def _sandwich(fits: list[Estimate], scores: list[Floats], clusters: int) -> list[Floats]:
+    if clusters < 2:
+        raise FitError(
+            f"A robust covariance needs two clusters or more; there is one{fits[0].where}."
+        )
+    if clusters <= max(s.shape[1] for s in scores):
+        warnings.warn(
+            f"There are {clusters} clusters{fits[0].where}, no more than coefficients, so the "
+            "robust covariance is singular and unreliable. Use smaller clusters.",
+            MsxrWarning,
+            stacklevel=4,
+        )
+    meat = np.transpose(np.linalg.qr(np.hstack(scores), mode="r")) * np.sqrt(
+        clusters / (clusters - 1)
+    )
+    parts = np.split(meat, np.cumsum([s.shape[1] for s in scores])[:-1])
+    return [one.factor @ part for one, part in zip(fits, parts, strict=True)]

@@ -16,7 +16,14 @@ from msxr.errors import (
     MsxrWarning,
     TableError,
 )
+from msxr.inference.delta import infer
+from msxr.inference.external import from_parameters
+from msxr.inference.fitting import fit
 from msxr.inference.gaps import decompose, sensitivity
+from msxr.inference.given import with_covariance
+from msxr.inference.joint import covariance, wald_test
+from msxr.inference.model import Model
+from msxr.inference.resample import bootstrap, percentile_interval
 from msxr.io.archive import load, save
 from msxr.measures import rewards
 from msxr.measures.cohort import life_table, transition_probability
@@ -43,12 +50,15 @@ __all__ = [
     "FitError",
     "LifeTableAccessor",
     "LimitError",
+    "Model",
     "MsxrError",
     "MsxrWarning",
     "TableError",
     "__version__",
+    "bootstrap",
     "cdf",
     "combine",
+    "covariance",
     "datasets",
     "decompose",
     "describe",
@@ -57,11 +67,14 @@ __all__ = [
     "final_exit",
     "fingerprint",
     "first_entry",
+    "fit",
     "from_counts",
     "from_life_table",
+    "from_parameters",
     "from_prevalence",
     "from_probabilities",
     "from_rates",
+    "infer",
     "joint_occupation_time",
     "life_table",
     "lifetime_risk",
@@ -69,6 +82,7 @@ __all__ = [
     "moments",
     "occupation_time",
     "outcome",
+    "percentile_interval",
     "quantile",
     "rewards",
     "save",
@@ -82,4 +96,6 @@ __all__ = [
     "transition_probability",
     "validate",
     "variance_components",
+    "wald_test",
+    "with_covariance",
 ]

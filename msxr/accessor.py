@@ -8,7 +8,9 @@ from typing import Concatenate, Generic, ParamSpec, TypeVar
 
 import xarray as xr
 
+from msxr.inference.delta import infer
 from msxr.inference.gaps import decompose, sensitivity
+from msxr.inference.resample import bootstrap, percentile_interval
 from msxr.measures import rewards
 from msxr.measures.cohort import life_table, transition_probability
 from msxr.measures.counts import episode_count, transition_count
@@ -74,6 +76,8 @@ class LifeTableAccessor(_Bound[xr.Dataset]):
     transition_count = _method(transition_count)
     episode_count = _method(episode_count)
     lifetime_risk = _method(lifetime_risk)
+    infer = _method(infer)
+    bootstrap = _method(bootstrap)
     sensitivity = _method(sensitivity)
     decompose = _method(decompose)
 
@@ -91,3 +95,4 @@ class ResultAccessor(_Bound[xr.DataArray]):
     quantile = _method(quantile)
     cdf = _method(cdf)
     to_panel = _method(to_panel)
+    percentile_interval = _method(percentile_interval)

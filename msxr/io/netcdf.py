@@ -1,0 +1,191 @@
+"""Trees of groups in netCDF-4 files, read and written whole or a block at a time.
+
+No file stays open between two calls, so a loaded file can be replaced, and a task can run in any
+process that sees the file.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+# The netCDF library is not thread-safe; sharing xarray's lock covers the files it has open too.
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+from msxr.errors import FileError
+from msxr.table.schema import RESERVED
+
+IDENTITY = "msxr_id"
+
+_CHUNK_BYTES = 1 << 21
+_LEAST_COMPRESSED = 1024  # bytes
+
+
+class Stored(NamedTuple):
+    """A netCDF variable. Its values are numbers or strings, in an array or a `Slab`."""
+
+    dims: tuple[str, ...]
+    values: Any
+    attrs: dict[str, Any]
+
+
+class Node(NamedTuple):
+    """A netCDF group."""
+
+    variables: dict[str, Stored]
+    attrs: dict[str, Any]
+    groups: dict[str, Node]
+
+
+@contextmanager
+def _opened(path: Path, mode: Any, lock: Any = NETCDF4_PYTHON_LOCK) -> Iterator[Any]:
+    """An open file, on which every failure of the library is an `OSError`."""
+    import netCDF4
+
+    try:
+        with lock:
+            if mode == "r+":
+                path.stat()  # the library would create a file that a failed save has removed
+            with netCDF4.Dataset(path, mode) as file:
+                file.set_auto_maskandscale(False)
+                yield file
+    except (RuntimeError, AttributeError) as error:
+        raise OSError(str(error)) from error
+
+
+def damaged(path: Path, cause: object) -> FileError:
+    """The error for an archive that cannot be read to its end."""
+    return FileError(
+        f"{str(path)!r} is truncated or damaged ({getattr(cause, 'strerror', None) or cause}). "
+        "Copy it again from its source, or restore a backup."
+    )
+
+
+@dataclass(frozen=True)
+class Slab:
+    """A variable in a file, which dask can slice or assign to."""
+
+    path: Path
+    identity: str | None
+    location: str
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    buffered: int = 0  # cells that the library unpacks to read any one
+    lock: Any = NETCDF4_PYTHON_LOCK  # travels with the task, as xarray's does with its own
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return read_slabs([self], key)[0]
+
+    def __setitem__(self, key: Any, values: np.ndarray) -> None:
+        with _opened(self.path, "r+", self.lock) as file:
+            file[self.location][key] = values
+
+
+def read_slabs(slabs: list[Slab], key: Any = ...) -> list[np.ndarray]:
+    """The values of variables that share a file."""
+    if not slabs:
+        return []
+    path = slabs[0].path
+    try:
+        with _opened(path, "r", slabs[0].lock) as file:
+            if getattr(file, IDENTITY, None) == slabs[0].identity:
+                return [np.asarray(file[slab.location][key], slab.dtype) for slab in slabs]
+    except FileNotFoundError:
+        pass
+    except (OSError, UnicodeError) as error:
+        raise damaged(path, error) from error
+    raise FileError(
+        f"{str(path)!r} has been replaced or removed since it was loaded lazily, or a worker "
+        "cannot see it. Load it again."
+    )
+
+
+def read_tree(path: Path) -> Node:
+    """A file's groups and attributes, with a `Slab` for each variable. No values are read."""
+
+    def stored(variable: Any, location: str) -> Stored:
+        dtype = np.dtype(object if variable.dtype is str else variable.dtype)
+        chunking = variable.chunking()
+        buffered = math.prod(chunking) if isinstance(chunking, list) else 0
+        slab = Slab(path, identity, location, variable.shape, dtype, buffered)
+        return Stored(variable.dimensions, slab, dict(variable.__dict__))
+
+    def node(group: Any) -> Node:
+        folder = group.path.rstrip("/")
+        return Node(
+            {name: stored(v, f"{folder}/{name}") for name, v in group.variables.items()},
+            dict(group.__dict__),
+            {name: node(child) for name, child in group.groups.items()},
+        )
+
+    with _opened(path, "r") as file:
+        identity = getattr(file, IDENTITY, None)
+        return node(file)
+
+
+def write_tree(root: Node, path: Path) -> None:
+    """Write a new file. Lazy variables are computed together, each chunk stored when it is done."""
+    sources, targets = [], []
+
+    def write(node: Node, group: Any) -> None:
+        group.setncatts(node.attrs)
+        for name, stored in node.variables.items():
+            variable, values = _create(group, name, stored), stored.values
+            if not values.size:
+                continue
+            if isinstance(values, np.ndarray):
+                variable[...] = values
+            else:
+                location = f"{group.path.rstrip('/')}/{name}"
+                sources.append(values)
+                targets.append(Slab(path, None, location, values.shape, values.dtype))
+        for name, child in node.groups.items():
+            write(child, group.createGroup(name))
+
+    with _opened(path, "w") as file:
+        write(root, file)
+    if sources:
+        import dask.array
+        from dask.utils import get_scheduler_lock
+
+        dask.array.store(sources, targets, lock=get_scheduler_lock(sources[0]))  # type: ignore[arg-type]
+
+
+def _create(group: Any, name: str, stored: Stored) -> Any:
+    values = stored.values
+    for dim, size in zip(stored.dims, values.shape, strict=True):
+        if dim not in group.dimensions:
+            group.createDimension(dim, size)
+    options: dict[str, Any] = {}
+    if values.dtype.kind == "f" and stored.dims != (name,):
+        options["fill_value"] = np.nan
+    if values.dtype != object and values.ndim and values.size:
+        options |= {"fletcher32": True, "chunksizes": _chunk_shape(stored)}
+        if values.nbytes >= _LEAST_COMPRESSED:
+            options |= {"compression": "zlib", "complevel": 1}
+    datatype = str if values.dtype == object else values.dtype
+    variable = group.createVariable(name, datatype, stored.dims, **options)
+    variable.setncatts(stored.attrs)
+    variable.set_auto_maskandscale(False)
+    return variable
+
+
+def _chunk_shape(stored: Stored) -> list[int]:
+    """Chunks on disk: cut along the groups where that is enough, and within dask's chunks."""
+    shape = list(getattr(stored.values, "chunksize", stored.values.shape))
+    for axis in sorted(range(len(shape)), key=lambda axis: stored.dims[axis] in RESERVED):
+        size = shape[axis]
+        pieces = math.ceil(math.prod(shape) * stored.values.itemsize / _CHUNK_BYTES)
+        even = (n for n in range(pieces, 2 * pieces) if size % n == 0)
+        shape[axis] = math.ceil(size / next(even, pieces))
+    return shape

@@ -1,0 +1,202 @@
+"""Failed writes, and files that are not sound archives."""
+
+import json
+import os
+import subprocess
+import sys
+
+import netCDF4
+import numpy as np
+import pytest
+import xarray as xr
+
+import msxr
+from msxr.io.atomic import replacing
+from tests.archives import assert_same
+from tests.tables import random_table
+
+posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX files and limits")
+
+
+@pytest.fixture
+def ds():
+    return random_table(draw=range(40))
+
+
+@pytest.fixture
+def path(tmp_path, ds):
+    msxr.save(ds, tmp_path / "archive.nc")
+    return tmp_path / "archive.nc"
+
+
+def python(code, path):
+    command = [sys.executable, "-c", f"import sys, msxr; path = sys.argv[1]\n{code}", path]
+    return subprocess.run(command, capture_output=True, text=True, timeout=120)
+
+
+def test_saving_over_a_loaded_file(ds, path):
+    loaded = msxr.load(path)
+    msxr.save(loaded.mslt.expectancy(), path)
+    assert_same(loaded, ds)
+    assert_same(msxr.load(path), ds.mslt.expectancy())
+
+
+def test_saving_over_a_file_that_xarray_has_open(ds, path):
+    with xr.open_dataset(path) as opened:
+        msxr.save(opened.isel(draw=[0]), path)
+    xr.testing.assert_equal(msxr.load(path), ds.isel(draw=[0]))
+
+
+@pytest.mark.parametrize(
+    ("obj", "message"),
+    [
+        ("table.nc", "not a str. The call is msxr.save"),
+        ({"a": [1.0]}, "not a list"),
+        (xr.DataArray([1j], name="z"), "'z' has the dtype complex128"),
+        (xr.DataArray([print], name="f"), "'f' holds a builtin_function_or_method"),
+        (xr.Dataset(attrs={"s": {1}}), "attribute 's' of the Dataset holds a set"),
+    ],
+)
+def test_what_cannot_be_saved_leaves_the_previous_file(ds, path, obj, message):
+    with pytest.raises(msxr.ArgumentError, match=message):
+        msxr.save(obj, path)
+    assert_same(msxr.load(path), ds)
+    assert list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.slow
+def test_a_killed_write_leaves_the_previous_file(ds, path):
+    code = """
+import os, dask, dask.array, xarray
+def block(values, block_id):
+    return os._exit(9) if block_id == (2,) else values
+dask.config.set(scheduler="synchronous")
+msxr.save(xarray.DataArray(dask.array.ones(5000, chunks=1000).map_blocks(block, dtype=float)), path)
+"""
+    assert python(code, path).returncode == 9
+    assert_same(msxr.load(path), ds)
+    assert len(list(path.parent.glob(".archive.*.part.nc"))) == 1
+
+
+@posix
+@pytest.mark.slow
+def test_a_write_without_room_leaves_the_previous_file(ds, path):
+    code = """
+import resource, numpy, xarray
+resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
+msxr.save(xarray.DataArray(numpy.random.rand(100_000)), path)
+"""
+    assert "FileError: Cannot write" in python(code, path).stderr
+    assert_same(msxr.load(path), ds)
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_places_that_cannot_be_written(ds, tmp_path):
+    with pytest.raises(msxr.FileError, match="there is no folder .*absent"):
+        msxr.save(ds, tmp_path / "absent" / "table.nc")
+    with pytest.raises(msxr.FileError, match="it is a folder"):
+        msxr.save(ds, tmp_path)
+    with pytest.raises(msxr.ArgumentError, match="path must be the name of a file"):
+        msxr.save(ds, None)
+
+
+@posix
+def test_a_replaced_file_keeps_its_links_and_permissions(path):
+    path.chmod(0o640)
+    link = path.with_name("link.nc")
+    link.symlink_to(path)
+    with replacing(link) as temporary:
+        assert (temporary.parent, temporary.suffix) == (path.parent, ".nc")
+        temporary.write_text("new")
+    assert link.is_symlink()
+    assert (path.read_text(), path.stat().st_mode & 0o777) == ("new", 0o640)
+
+
+def test_missing_and_foreign_files(ds, path):
+    with pytest.raises(msxr.FileError, match="Cannot read .*absent.nc.*No such file"):
+        msxr.load(path.with_name("absent.nc"))
+    path.write_text("age,origin,destination,probability\n")
+    with pytest.raises(msxr.FileError, match="nor any netCDF file.*read_table"):
+        msxr.load(path)
+    for form in ("NETCDF4", "NETCDF3_CLASSIC"):
+        ds.to_netcdf(path, format=form)
+        with pytest.raises(msxr.FileError, match="netCDF file but not an msxr archive"):
+            msxr.load(path)
+
+
+@pytest.mark.parametrize("keep", [0, 5, 100, 5000, -1])
+def test_a_truncated_file(path, keep):
+    path.write_bytes(path.read_bytes()[:keep])
+    with pytest.raises(msxr.FileError, match="truncated or damaged"):
+        msxr.load(path)
+
+
+@pytest.mark.parametrize("draws", [1, 1000])
+def test_a_changed_bit_among_the_numbers_is_noticed(path, draws):
+    values = np.random.default_rng(0).random((draws, 50))
+    msxr.save(xr.DataArray(values), path)
+    content = bytearray(path.read_bytes())
+    content[content.index(values.tobytes()) if draws == 1 else len(content) // 2] ^= 1
+    path.write_bytes(content)
+    with pytest.raises(msxr.FileError, match="truncated or damaged"):
+        msxr.load(path)
+
+
+def test_a_newer_format(path):
+    with netCDF4.Dataset(path, "r+") as file:
+        file.setncatts({"msxr_format": 2, "msxr_version": "9.0"})
+    with pytest.raises(msxr.FileError, match="format 2, from msxr 9.0.*up to 1. Upgrade"):
+        msxr.load(path)
+
+
+@pytest.mark.parametrize(
+    "layout", ["print(1)", "[]", "{}", {"attrs": [["a", {"eval": ["1"]}]]}, {"kind": "pickle"}]
+)
+def test_a_layout_that_makes_no_sense(path, layout):
+    with netCDF4.Dataset(path, "r+") as file:
+        edited = isinstance(layout, dict) and json.dumps(json.loads(file.msxr_layout) | layout)
+        file.msxr_layout = edited or layout
+    with pytest.raises(msxr.FileError, match="damaged, or was changed by another program"):
+        msxr.load(path)
+
+
+def test_a_variable_added_by_another_program_is_not_dropped(path):
+    with netCDF4.Dataset(path, "r+") as file:
+        file.createVariable("extra", "f8")
+    with pytest.raises(msxr.FileError, match="differ from those that were saved, in 'extra'"):
+        msxr.load(path)
+
+
+def test_a_label_lengthened_by_another_program_is_not_cut(path):
+    msxr.save(xr.DataArray([1], {"country": ["Italy"]}), path)
+    with netCDF4.Dataset(path, "r+") as file:
+        file["country"][0] = "Slovenia"
+    assert msxr.load(path).country.item() == "Slovenia"
+
+
+def test_an_archive_rewritten_with_packed_numbers_is_not_misread(path):
+    packed = {"probability": {"dtype": "i2", "scale_factor": 1e-4, "_FillValue": -1}}
+    xr.load_dataset(path).to_netcdf(path, encoding=packed)
+    with pytest.raises(msxr.FileError, match="changed by another program .*'probability'"):
+        msxr.load(path)
+
+
+def test_a_small_file_that_expands_enormously_is_refused(path):
+    msxr.save(xr.DataArray([1.0], dims="draw", name="v"), path)
+    with netCDF4.Dataset(path) as file:
+        attrs = dict(file.__dict__)
+    with netCDF4.Dataset(path, "w") as file:
+        file.setncatts(attrs)
+        file.createDimension("draw", 10**10)
+        file.createVariable("v", "f8", "draw", compression="zlib", fill_value=np.nan)
+    with pytest.raises(msxr.LimitError, match="80,000,000,000 bytes.*chunks=.*max_bytes="):
+        msxr.load(path)
+    assert msxr.load(path, chunks="auto").size == 10**10
+
+
+def test_the_limit_is_adjustable(ds, path):
+    with pytest.raises(msxr.LimitError, match="the limit is 1,000"):
+        msxr.load(path, max_bytes=1000)
+    assert_same(msxr.load(path, max_bytes=np.inf), ds)
+    with pytest.raises(msxr.ArgumentError, match="max_bytes='1GB' must be a positive number"):
+        msxr.load(path, max_bytes="1GB")

@@ -11,7 +11,7 @@ from msxr.kernels.distribution import total_gain
 from msxr.measures.follow_up import FollowUp, follow_up
 from msxr.table import schema
 from msxr.table.chain import Ages, Between
-from msxr.table.labels import States, Transitions, listing
+from msxr.table.labels import States, Transitions
 from msxr.table.starts import Initial
 
 
@@ -110,7 +110,7 @@ def episode_count(
     members = chain.select(states)
     entries = np.outer(~members, np.pad(members, (0, len(chain.absorbing))))
     lives = follow_up(chain, age, between, initial, conditional, horizon, memory_limit)
-    named = listing(chain.labels["state"][members], 20)
+    named = ", ".join(chain.labels["state"][members])
     subject = f"number of episodes in {named}"
     result = _count(lives, entries, members, int(lives.counted.sum()) // 2 + 1, subject)
     return lives.labelled(result, "episode_count", subject, states=named)

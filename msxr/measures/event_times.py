@@ -180,14 +180,13 @@ def _runs_out(lives: FollowUp) -> bool:
 
 
 def _warn_if_unfinished(block: Block, states: Bools, starts: Ints) -> None:
-    if not block.step[:, -1].any():
-        return
-    if (share := outliving(block.step, states)[:, starts].max()) > _NOTABLE_SHARE:
+    if block.step[:, -1].any() and outliving(block.step, states)[:, starts].max() > _NOTABLE_SHARE:
         end = show(block.age[-1] + block.width[-1])
         warnings.warn(
-            f"Up to {share:.1%} are still in the states when the table ends at age {end}. Their "
-            "final exit is yet to come, but they count with an earlier exit, or with none. If the "
-            f"last exit before that age is what you want, pass between=(None, {end}).",
+            f"More than {_NOTABLE_SHARE:.0%} of some start are still in the states when the table "
+            f"ends at age {end}. Their final exit is yet to come, but they count with an earlier "
+            "exit, or with none. If the last exit before that age is what you want, pass "
+            f"between=(None, {end}).",
             MsxrWarning,
             stacklevel=2,
         )

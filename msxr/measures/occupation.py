@@ -14,7 +14,7 @@ from msxr.kernels.distribution import total_gain
 from msxr.measures.follow_up import FollowUp, follow_up
 from msxr.table import schema
 from msxr.table.chain import Ages, Between
-from msxr.table.labels import States, listing
+from msxr.table.labels import States
 from msxr.table.lattice import lattice_of
 from msxr.table.starts import Initial
 from msxr.table.timing import TimingLike
@@ -154,7 +154,7 @@ def _occupation(
             result[..., 0] = 0.0
         return result.reshape(result.shape[:3] + shape)
 
-    named = {dim: listing(chain.labels["state"][m], 20) for dim, m in sets.items()}
+    named = {dim: ", ".join(chain.labels["state"][m]) for dim, m in sets.items()}
     years = lattice.years(np.arange(size))
     axes = {
         dim: xr.Variable(dim, years, {"long_name": f"time in {states}", "units": "years"})

@@ -138,8 +138,8 @@ def final_exit(
     targets = ~inside if to is None else chain.select(to, "all", "to")
     if (inside & targets).any():
         raise ArgumentError(
-            f"{_named(chain, inside & targets)} is both in states and in to, but an exit leads out "
-            "of the set. Remove it from one of them."
+            f"Both states and to hold {_named(chain, inside & targets)!r}, but an exit leads out "
+            "of the set. Name each state in one of them."
         )
     named, towards = _named(chain, inside), None if to is None else _named(chain, targets)
     noun = f"final exit from {named}" + (f" to {towards}" if towards else "")
@@ -276,4 +276,4 @@ def _entry(chain: Chain, members: Bools, name: str, noun: str, **settings: str |
 
 
 def _named(chain: Chain, members: Bools) -> str:
-    return listing(chain.labels["destination"][members], 20)
+    return ", ".join(chain.labels["destination"][members])

@@ -35,7 +35,7 @@ def check_memory(needed: float, memory_limit: float | None, what: str, remedy: s
         )
     if needed > limit:
         raise LimitError(
-            f"{what} would need {_size(needed)} of memory; the limit is {_size(limit)}. {remedy} "
+            f"{what} would need about {_size(needed)} of memory; the limit is {_size(limit)}. {remedy} "
             "To allow more, pass memory_limit= in bytes."
         )
 

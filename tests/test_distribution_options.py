@@ -196,7 +196,7 @@ def test_too_large_is_refused_before_anything_is_allocated():
     tracemalloc.start()
     try:
         with pytest.raises(
-            LimitError, match=r"2 sex x 3 origin x 601,001 duration .* TB .*between=.*memory_limit="
+            LimitError, match=r"2 sex x 3 origin x 601,001 duration .* TB .*between=.*max_bytes="
         ):
             ds.mslt.joint_occupation_time("s0", "s1", timing=0.001)
         assert tracemalloc.get_traced_memory()[1] < 1e6
@@ -208,12 +208,12 @@ def test_too_large_is_refused_before_anything_is_allocated():
 def test_the_limit_is_adjustable_and_holds_for_a_chunk(name):
     ds = random_table(draw=range(2000))
     with pytest.raises(LimitError, match=r"2,000 draw .* the limit is 100.0 kB"):
-        MEASURES[name](ds, memory_limit=1e5)
-    lazy = MEASURES[name](ds.chunk(draw=100), memory_limit=1e5)
-    xr.testing.assert_allclose(lazy.compute(), MEASURES[name](ds, memory_limit=np.inf))
+        MEASURES[name](ds, max_bytes=1e5)
+    lazy = MEASURES[name](ds.chunk(draw=100), max_bytes=1e5)
+    xr.testing.assert_allclose(lazy.compute(), MEASURES[name](ds, max_bytes=np.inf))
     shares = xr.DataArray(np.full((50, 3), 1 / 3), {"origin": ds.origin}, ("cohort", "origin"))
     with pytest.raises(LimitError, match="Each chunk .*100 draw x 50 cohort"):
-        MEASURES[name](ds.chunk(draw=100), initial=shares, memory_limit=1e5)
+        MEASURES[name](ds.chunk(draw=100), initial=shares, max_bytes=1e5)
 
 
 @pytest.mark.parametrize(
@@ -236,7 +236,7 @@ def test_the_limit_is_adjustable_and_holds_for_a_chunk(name):
         (lambda m: m.first_entry("s0", timing="linear"), "gives no time to a single move"),
         (lambda m: m.first_entry("s0", timing=xr.DataArray(1.5)), "timing is 1.5"),
         (lambda m: m.first_entry("s0", horizon=np.inf), "must be a finite exact age"),
-        (lambda m: m.first_entry("s0", memory_limit="2GB"), "positive number of bytes"),
+        (lambda m: m.first_entry("s0", max_bytes="2GB"), "positive number of bytes"),
     ],
 )
 def test_bad_arguments(ds, call, message):

@@ -234,6 +234,14 @@ def test_a_long_table_with_every_measure():
     assert_allclose(found["variance"], expected["variance"], rtol=1e-10)
 
 
+@pytest.mark.parametrize("between", [None, (50, 53), (52, None)])
+def test_mean_number_of_episodes_is_the_outcome_epis(between):
+    ds = random_table(closure="open")
+    found = ds.mslt.episode_count("s1", between=between).mslt.describe()["mean"]
+    expected = ds.mslt.outcome("epis", age=50, between=between).sel(state="s1")
+    assert_allclose(found, expected, rtol=1e-9)
+
+
 def test_margins_of_the_joint_distribution():
     ds = random_table(ages=[0, 1, 5, 10], sex=["f", "m"])
     joint = ds.mslt.joint_occupation_time("s0", ["s1", "s2"])

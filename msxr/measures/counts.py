@@ -24,7 +24,7 @@ def transition_count(
     initial: Initial = None,
     conditional: bool = False,
     horizon: float | None = None,
-    memory_limit: float | None = None,
+    max_bytes: float | None = None,
 ) -> xr.DataArray:
     """The distribution of the number of chosen moves in a life.
 
@@ -39,7 +39,7 @@ def transition_count(
         ``(origin, destination)``; either side a label, a list, or None for any other state.
     conditional : bool
         Among those who make at least one of the moves.
-    age, between, initial, horizon, memory_limit
+    age, between, initial, horizon, max_bytes
         As for `occupation_time`.
 
     Returns
@@ -57,7 +57,7 @@ def transition_count(
     """
     chain = schema.read(ds)
     moves = chain.moves(transitions)
-    lives = follow_up(chain, age, between, initial, conditional, horizon, memory_limit)
+    lives = follow_up(chain, age, between, initial, conditional, horizon, max_bytes)
     subject = "number of transitions"
     nobody = np.zeros(len(chain.origins), dtype=bool)
     result = _count(lives, moves, nobody, int(lives.counted.sum()), subject)
@@ -73,7 +73,7 @@ def episode_count(
     initial: Initial = None,
     conditional: bool = False,
     horizon: float | None = None,
-    memory_limit: float | None = None,
+    max_bytes: float | None = None,
 ) -> xr.DataArray:
     """The distribution of the number of episodes in a set of states.
 
@@ -91,7 +91,7 @@ def episode_count(
         begins at the starting age, so the means of adjoining ranges add up.
     conditional : bool
         Among those who have at least one episode.
-    age, initial, horizon, memory_limit
+    age, initial, horizon, max_bytes
         As for `occupation_time`.
 
     Returns
@@ -109,7 +109,7 @@ def episode_count(
     chain = schema.read(ds)
     members = chain.select(states)
     entries = np.outer(~members, np.pad(members, (0, len(chain.absorbing))))
-    lives = follow_up(chain, age, between, initial, conditional, horizon, memory_limit)
+    lives = follow_up(chain, age, between, initial, conditional, horizon, max_bytes)
     named = ", ".join(chain.labels["state"][members])
     subject = f"number of episodes in {named}"
     result = _count(lives, entries, members, int(lives.counted.sum()) // 2 + 1, subject)

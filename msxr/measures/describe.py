@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from msxr.errors import ArgumentError
-from msxr.kernels import mass
+from msxr.kernels import batches, mass
 from msxr.kernels.arrays import Floats, Ints
 from msxr.measures.moment_statistics import moment_statistics, squared
 from msxr.table.labels import AGE_TOLERANCE, Places, listing
@@ -220,9 +220,16 @@ def _along(
     places = Places({d: result[d].values for d in others}, {})
 
     def call(probability: Floats, position: Ints) -> Floats:
-        rows = np.asarray(probability, dtype=float).reshape(-1, probability.shape[-1])
-        with places.named(np.ravel(position)):
-            return kernel(mass.check_mass(rows)).reshape(*probability.shape[:-1], labels.size)
+        batch, flat = np.shape(position), np.ravel(position)
+        answers = np.empty((len(flat), labels.size))
+
+        def work(part: slice) -> None:
+            rows = batches.laid_out(batches.cut(probability, batch, part), batch_fast=False)
+            answers[part] = kernel(mass.check_mass(rows))
+
+        with places.named(flat):
+            batches.run_blocks(work, len(flat), batches.block_size(probability.shape[-1], 1), 1)
+        return answers.reshape(*batch, labels.size)
 
     shape = tuple(others.values())
     variable = result.variable.to_base_variable()

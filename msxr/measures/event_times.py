@@ -58,12 +58,12 @@ def event_times(
     seen_from: float | None,
     timing: TimingLike,
     horizon: float | None,
-    memory_limit: float | None,
+    max_bytes: float | None,
 ) -> xr.DataArray:
     """The distribution of the waiting time; the arguments are those of `first_entry`."""
     check_flag("as_age", as_age)
     chain, later = _later_time(chain, age, seen_from, as_age)
-    options = (age, between, initial, conditional, horizon, memory_limit)
+    options = (age, between, initial, conditional, horizon, max_bytes)
     lives = follow_up(chain, *options, until=later or 0)
     rows, starts, counted = lives.rows, lives.starts, lives.counted
     lattice = lattice_of(lives.chain, timing, rows)

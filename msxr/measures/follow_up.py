@@ -22,6 +22,7 @@ from msxr.table.chain import Ages, Between, Chain
 from msxr.table.labels import show
 from msxr.table.memory import check_memory
 from msxr.table.provenance import labelled
+from msxr.table.schema import is_lazy
 from msxr.table.starts import Initial, by_start, shares_input
 from msxr.table.timing import MID, Timing
 
@@ -56,7 +57,7 @@ class FollowUp:
     initial: Initial
     conditional: bool
     horizon: float | None
-    memory_limit: float | None
+    max_bytes: float | None
 
     def reserve(self, sizes: Mapping[str, int], timing: Timing = MID, layers: int = 2) -> int:
         """Refuse a result with these last dimensions if it is too large; else its workspace.
@@ -83,7 +84,7 @@ class FollowUp:
         layout = " x ".join(f"{n:,} {dim}" for dim, n in shape.items() if n > 1)
         check_memory(
             8.0 * (math.prod(shape.values()) + min(tables, cores()) * (vectors + matrices)),
-            self.memory_limit,
+            self.max_bytes,
             f"{'Each chunk of this' if chunks else 'This'} distribution ({layout})",
             "Ask for fewer starting ages, mix the origins with initial=, narrow the ages with "
             "between=, use a coarser timing such as 'end', or take fewer groups at a time, with "
@@ -175,7 +176,7 @@ def follow_up(
     initial: Initial,
     conditional: bool,
     horizon: float | None,
-    memory_limit: float | None,
+    max_bytes: float | None,
     *,
     until: int = 0,
 ) -> FollowUp:
@@ -194,7 +195,7 @@ def follow_up(
         counted = np.pad(counted, (0, len(chain.age) - len(counted)), "edge")
     first = int(starts.min())
     rows = slice(first, int(max(np.flatnonzero(counted)[-1] + 1, starts.max() + 1, until)))
-    options = (age, between, initial, bool(conditional), horizon, memory_limit)
+    options = (age, between, initial, bool(conditional), horizon, max_bytes)
     return FollowUp(chain, rows, starts - first, counted[rows], tail, *options)
 
 
@@ -209,7 +210,7 @@ def _written_out(chain: Chain, horizon: float | None) -> Chain:
     width = chain.width[-1]
     if horizon is not None:
         steps = (horizon - chain.age[-1]) / width
-    elif chain.table.variables["probability"].chunks is None:
+    elif not is_lazy(chain.table.variables["probability"]):
         needed = apply(chain, lambda block: steps_to_empty(block.step[:, -1]), {})
         steps = needed.values.max(initial=1)
     else:

@@ -30,7 +30,7 @@ def occupation_time(
     conditional: bool = False,
     timing: TimingLike = None,
     horizon: float | None = None,
-    memory_limit: float | None = None,
+    max_bytes: float | None = None,
 ) -> xr.DataArray:
     """The distribution of the total time spent in a set of states.
 
@@ -59,7 +59,7 @@ def occupation_time(
     horizon : float, optional
         The age up to which an open last class is followed; an error if that leaves a probability
         above 1e-12. By default it is found from the table, which a lazy table does not allow.
-    memory_limit : float, optional
+    max_bytes : float, optional
         Refuse work that needs more bytes, for each chunk if the table is lazy. By default half
         the machine's memory.
 
@@ -77,7 +77,7 @@ def occupation_time(
     """
     chain = schema.read(ds)
     sets = {"duration": chain.select(states)}
-    lives = follow_up(chain, age, between, initial, conditional, horizon, memory_limit)
+    lives = follow_up(chain, age, between, initial, conditional, horizon, max_bytes)
     return _occupation(lives, sets, timing, "occupation_time")
 
 
@@ -91,7 +91,7 @@ def joint_occupation_time(
     initial: Initial = None,
     timing: TimingLike = None,
     horizon: float | None = None,
-    memory_limit: float | None = None,
+    max_bytes: float | None = None,
 ) -> xr.DataArray:
     """The joint distribution of the times spent in two sets of states.
 
@@ -104,7 +104,7 @@ def joint_occupation_time(
         A life table.
     states, other : str or list of str
         Two sets of transient states, which may overlap.
-    age, between, initial, timing, horizon, memory_limit
+    age, between, initial, timing, horizon, max_bytes
         As for `occupation_time`.
 
     Returns
@@ -125,7 +125,7 @@ def joint_occupation_time(
     """
     chain = schema.read(ds)
     sets = {"duration": chain.select(states), "other_duration": chain.select(other, name="other")}
-    lives = follow_up(chain, age, between, initial, False, horizon, memory_limit)
+    lives = follow_up(chain, age, between, initial, False, horizon, max_bytes)
     return _occupation(lives, sets, timing, "joint_occupation_time")
 
 

@@ -30,7 +30,7 @@ def first_entry(
     seen_from: float | None = None,
     timing: TimingLike = None,
     horizon: float | None = None,
-    memory_limit: float | None = None,
+    max_bytes: float | None = None,
 ) -> xr.DataArray:
     """The distribution of the time until a set of states is first entered.
 
@@ -55,7 +55,7 @@ def first_entry(
     seen_from : float, optional
         A later exact age of the same lives, the paper's time t. Durations run from there, and an
         earlier entry is 0. Unlike `age`, it conditions on no state, nor on being alive.
-    age, initial, timing, horizon, memory_limit
+    age, initial, timing, horizon, max_bytes
         As for `occupation_time`.
 
     Returns
@@ -75,7 +75,7 @@ def first_entry(
     members = chain.select(states, "all")
     named = _named(chain, members)
     event = _entry(chain, members, "first_entry", f"first entry into {named}", states=named)
-    options = (as_age, seen_from, timing, horizon, memory_limit)
+    options = (as_age, seen_from, timing, horizon, max_bytes)
     return event_times(chain, event, age, between, initial, conditional, *options)
 
 
@@ -92,7 +92,7 @@ def final_exit(
     seen_from: float | None = None,
     timing: TimingLike = None,
     horizon: float | None = None,
-    memory_limit: float | None = None,
+    max_bytes: float | None = None,
 ) -> xr.DataArray:
     """The distribution of the time until a set of states is left for the last time.
 
@@ -117,7 +117,7 @@ def final_exit(
         Label ``duration`` with the age at the exit. Having none is then ``duration=inf``.
     seen_from : float, optional
         As for `first_entry`. An earlier final exit counts as none.
-    age, initial, timing, horizon, memory_limit
+    age, initial, timing, horizon, max_bytes
         As for `occupation_time`.
 
     Returns
@@ -145,7 +145,7 @@ def final_exit(
     noun = f"final exit from {named}" + (f" to {towards}" if towards else "")
     settings = {"states": named, "to": towards}
     event = Event("final_exit", noun, np.outer(members, targets), members, True, settings)
-    options = (as_age, seen_from, timing, horizon, memory_limit)
+    options = (as_age, seen_from, timing, horizon, max_bytes)
     return event_times(chain, event, age, between, initial, conditional, *options)
 
 
@@ -161,7 +161,7 @@ def time_to_absorption(
     seen_from: float | None = None,
     timing: TimingLike = None,
     horizon: float | None = None,
-    memory_limit: float | None = None,
+    max_bytes: float | None = None,
 ) -> xr.DataArray:
     """The distribution of the remaining length of life.
 
@@ -178,7 +178,7 @@ def time_to_absorption(
         Absorbing states; by default all.
     conditional : bool
         Among those who are absorbed there, which drops ``duration=inf``.
-    age, between, initial, as_age, seen_from, timing, horizon, memory_limit
+    age, between, initial, as_age, seen_from, timing, horizon, max_bytes
         As for `first_entry`.
 
     Returns
@@ -203,7 +203,7 @@ def time_to_absorption(
     named = None if cause is None else _named(chain, members)
     noun = f"absorption in {named}" if named else "absorption"
     event = _entry(chain, members, "time_to_absorption", noun, cause=named)
-    options = (as_age, seen_from, timing, horizon, memory_limit)
+    options = (as_age, seen_from, timing, horizon, max_bytes)
     return event_times(chain, event, age, between, initial, conditional, *options)
 
 

@@ -26,17 +26,17 @@ def default_limit() -> float:
     return memory / 2
 
 
-def check_memory(needed: float, memory_limit: float | None, what: str, remedy: str) -> None:
-    """Raise if `what` needs more bytes than the user's `memory_limit`, or than the default."""
-    limit = default_limit() if memory_limit is None else memory_limit
+def check_memory(needed: float, max_bytes: float | None, what: str, remedy: str) -> None:
+    """Raise if `what` needs more bytes than the user's `max_bytes`, or than the default."""
+    limit = default_limit() if max_bytes is None else max_bytes
     if isinstance(limit, bool) or not isinstance(limit, Real) or not float(limit) > 0:
         raise ArgumentError(
-            f"memory_limit={memory_limit!r} must be a positive number of bytes, such as 8e9."
+            f"max_bytes={max_bytes!r} must be a positive number of bytes, such as 8e9."
         )
     if needed > limit:
         raise LimitError(
-            f"{what} would need about {_size(needed)} of memory; the limit is {_size(limit)}. {remedy} "
-            "To allow more, pass memory_limit= in bytes."
+            f"{what} would need about {_size(needed)} of memory; the limit is {_size(limit)}. "
+            f"{remedy} To allow more, raise max_bytes=."
         )
 
 

@@ -1,0 +1,28 @@
+# Each target sets up what it needs in .venv. To choose the interpreter: make PYTHON=python3.12 test
+PYTHON ?= python3
+RUN := .venv/bin/python
+
+.PHONY: demo test bench lint
+
+demo: .venv/has-plot
+	$(RUN) docs/demo.py
+
+test: .venv/has-dev
+	$(RUN) -m pytest $(ARGS)
+
+bench: .venv/has-dev
+	$(RUN) -m tests.benchmarks $(ARGS)
+
+lint: .venv/has-dev
+	$(RUN) -m ruff check .
+	$(RUN) -m ruff format --check .
+	$(RUN) -m mypy
+
+.venv/bin/pip:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("msxr needs Python 3.11 or later. Name one, as in: make PYTHON=python3.12 demo")'
+	$(PYTHON) -m venv .venv
+
+# A stamp for each extra, so that it is installed again only when the requirements change.
+.venv/has-%: pyproject.toml | .venv/bin/pip
+	$(RUN) -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	@touch $@

@@ -26,6 +26,7 @@ from msxr.table.labels import (
     show,
     suggestion,
 )
+from msxr.table.limits import check_dense
 
 Kind = Literal["probability", "rate", "count"]
 Width = float | Sequence[float] | np.ndarray | xr.DataArray | None
@@ -94,6 +95,8 @@ def prepare(
     named = None if absorbing is None else as_labels(absorbing)
     implied = [label for label in named or [] if label not in states]
     states += implied
+    sizes = {**groups, "age": len(age), "origin": len(origins), "destination": len(states)}
+    check_dense(sizes, len(data) if isinstance(data, pd.DataFrame) else data.size)
 
     def flat(name: str, fill: float) -> Floats:
         given = (

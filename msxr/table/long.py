@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from msxr.errors import ArgumentError, LimitError, TableError
+from msxr.errors import ArgumentError, TableError
 from msxr.kernels.arrays import Floats, Ints
-from msxr.table.labels import AGE_TOLERANCE, as_labels, check_distinct, listing, show, suggestion
+from msxr.table.labels import AGE_TOLERANCE, as_labels, listing, show, suggestion
+from msxr.table.limits import check_dense
 
 By = str | Sequence[str] | None
 Columns = Mapping[str, Hashable] | None
 
-MOST_CELLS = 50_000_000  # for a mostly empty array; one that the rows fill has no limit
 _STATES = ("origin", "destination")
 
 
@@ -59,12 +59,9 @@ def to_dense(frame: pd.DataFrame, keys: Sequence[str], values: Sequence[str]) ->
         raise TableError("The data have no rows. Check the selection that made them.")
     codes, labels = zip(*(_factorize(frame, key) for key in keys), strict=True)
     shape = tuple(len(found) for found in labels)
-    if (cells := math.prod(shape)) > max(MOST_CELLS, 20 * len(frame)):
-        sizes = " x ".join(f"{n:,} {key}" for key, n in zip(keys, shape, strict=True))
-        raise LimitError(
-            f"{len(frame):,} rows would become an array of {sizes}, {cells * 8 / 1e9:,.1f} GB and "
-            "mostly empty. Check that no identifier or measurement is taken for a group or state."
-        )
+    check_dense(dict(zip(keys, shape, strict=True)), len(frame))
+    _check_spelling(frame, dict(zip(keys, zip(codes, labels, strict=True), strict=True)))
+    cells = math.prod(shape)
     flat = np.asarray(np.ravel_multi_index(codes, shape))
     given = np.zeros(cells, dtype=bool)
     given[flat] = True
@@ -117,9 +114,27 @@ def _factorize(frame: pd.DataFrame, key: str) -> tuple[Ints, np.ndarray]:
     labels = plain(pd.Index(found))
     if key in _STATES or labels.dtype.kind == "U":
         merged, names = pd.factorize(np.array(as_labels(labels), dtype=object))
-        check_distinct(names, key)
         return merged[codes], names.astype(str)
     return codes, labels
+
+
+def _check_spelling(frame: pd.DataFrame, keys: Mapping[str, tuple[Ints, np.ndarray]]) -> None:
+    """Refuse labels that differ in nothing but letter case or spaces, and say where they are."""
+    seen: dict[tuple[str, str], tuple[str, str, int]] = {}
+    for key, (_, labels) in keys.items():
+        what = "state" if key in _STATES else key
+        for code, label in enumerate(labels.tolist() if labels.dtype.kind == "U" else ()):
+            this = (label, key, code)
+            other = seen.setdefault((what, "".join(label.casefold().split())), this)
+            if other[0] != label:
+                both = " and ".join(
+                    f"{text!r} in {row_name(frame, int(np.argmax(keys[column][0] == at)))}"
+                    for text, column, at in (other, this)
+                )
+                raise TableError(
+                    f"The {what} labels {both} differ only in case or spaces. Spell them alike if "
+                    "they are one, or give them distinct names."
+                )
 
 
 def tidy_ages(age: np.ndarray) -> np.ndarray:

@@ -1,0 +1,143 @@
+"""Ages as people write them, and the grid that a file's ages make."""
+
+from __future__ import annotations
+
+import math
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from msxr.errors import LimitError, TableError
+from msxr.io import cells, names
+from msxr.io.sheet import Sheet
+from msxr.kernels.arrays import Floats
+from msxr.table.labels import AGE_TOLERANCE, find_ages, show
+from msxr.table.limits import limit
+from msxr.table.long import row_name
+
+_N = r"(\d+(?:[.,]\d+)?)"
+_WORDS = re.compile(
+    r"^(?:ages?|aged|y)\s*(?=\d)|\s*(?<![a-z])(?:years?|yrs?|y)(?![a-z])\.?(?: old)?"
+)
+_RANGE = re.compile(rf"\[?{_N} ?(?:-+|to|_) ?{_N}[)\]]?|\[{_N}[,;] ?{_N}[)\[]")
+_OPEN = re.compile(rf"{_N} ?(?:\+|plus|(?:and|or|&) (?:over|older|above|more|up))|(?:>=|≥) ?{_N}")
+_UNDER = re.compile(rf"(?:<|under|less than) ?{_N}")
+
+
+@dataclass(frozen=True, eq=False)
+class Ages:
+    """A column of ages: where each row's class starts, and the end that its label names.
+
+    `end` is NaN for a plain number, 54 for "50-54" and infinite for "85+".
+    """
+
+    start: Floats
+    end: Floats
+
+
+def read_ages(sheet: Sheet, name: str) -> Ages:
+    """Interpret a column of ages or age classes."""
+    if names.divisor(name) != 1:
+        raise TableError(f"The column {name!r} cannot hold ages, which are in years. Rename it.")
+    text = sheet.text(name)
+    if text.isna().any():
+        raise TableError(
+            f"The age is missing in {sheet.line(text.isna())}. Fill it in or remove the row."
+        )
+    bounds = np.empty((len(text.categories), 2))
+    oldest = limit("MSXR_MAX_AGE", 100_000)
+    for code, label in enumerate(text.categories):
+        if (found := _bounds(label, sheet)) is None:
+            date = re.search(r"\d{4}-\d\d-\d\d|^\d+-[A-Z][a-z]{2}$|^[A-Z][a-z]{2}-\d+$", label)
+            raise TableError(
+                f"The column {name!r} has {label!r} in {sheet.line(text.codes == code)}, which is "
+                "not an age such as 50, '50-54', '85+' or '<1'. "
+                + ("A spreadsheet has turned the class into a date. " if date else "")
+                + "Correct it or remove the row."
+            )
+        if abs(found[0]) > oldest:
+            raise LimitError(
+                f"The age in {sheet.line(text.codes == code)} is {label}; the limit is "
+                f"{oldest:,.0f}. Correct it, or raise the environment variable MSXR_MAX_AGE."
+            )
+        bounds[code] = found
+    return Ages(bounds[text.codes, 0], bounds[text.codes, 1])
+
+
+def _bounds(label: str, sheet: Sheet) -> tuple[float, float] | None:
+    text = _WORDS.sub("", cells.plain(label).casefold()).strip()
+    if (age := sheet.number(text)) is not None:
+        return None if math.isnan(age) or "%" in text else (age, math.nan)
+    for pattern in (_RANGE, _OPEN, _UNDER):
+        if match := pattern.fullmatch(text):
+            first, *rest = (float(part.replace(",", ".")) for part in match.groups() if part)
+            if pattern is _RANGE:
+                return (first, rest[0]) if rest[0] >= first else None
+            return (first, math.inf) if pattern is _OPEN else (0.0, -first)
+    return None
+
+
+def distinct(age: Floats) -> Floats:
+    """The sorted grid that some ages make."""
+    grid = np.sort(pd.unique(age))
+    return grid[np.append(True, np.diff(grid) > AGE_TOLERANCE)]
+
+
+def last_width(frame: pd.DataFrame, ages: Ages) -> float:
+    """Check that no age is skipped, and return the last interval's width.
+
+    "50-54" and "50-55" both end at 55; the class that follows tells which way a file counts.
+    """
+    grid = distinct(ages.start)
+    position = find_ages(ages.start, grid)
+    steps = np.diff(grid)
+    stated = ~np.isnan(ages.end)
+    if not stated.any():
+        _check_steps(frame, grid, position, np.zeros(len(steps), dtype=bool))
+        return float(steps[-1]) if len(steps) else 1.0
+    under = ages.end < 0  # "<5" names its exact end, which `_bounds` marks by the sign
+    gap = np.append(grid[1:], np.nan)[position] - abs(ages.end)
+    ranges = stated & ~under & np.isfinite(gap)
+    inclusive = float(not (abs(gap[ranges]) <= AGE_TOLERANCE).any())
+    if (wrong := abs(gap - np.where(under, 0, inclusive)) > AGE_TOLERANCE).any():
+        at = int(np.argmax(wrong))
+        following = row_name(frame, int(np.argmax(position == position[at] + 1)))
+        raise TableError(
+            f"The age class that starts at {show(ages.start[at])} in {row_name(frame, at)} does "
+            f"not end where the next one starts, at {show(grid[position[at] + 1])} in {following}. "
+            "A class is skipped or two overlap: add the missing rows, or correct the ages."
+        )
+    _check_steps(frame, grid, position, np.isin(np.arange(len(steps)), position[stated]))
+    last = (position == len(steps)) & np.isfinite(ages.end)
+    if last.any():
+        at = int(np.argmax(last))
+        return float(abs(ages.end[at]) + (0 if under[at] else inclusive) - grid[-1])
+    return float(steps[-1]) if len(steps) else 1.0
+
+
+def _check_steps(
+    frame: pd.DataFrame, grid: Floats, position: np.ndarray, stated: np.ndarray
+) -> None:
+    """Refuse one or two intervals that are wider than those around, and a multiple of them.
+
+    Grids that widen for good pass, as 0, 1, 5, 10 does.
+    """
+    steps = np.diff(grid)
+    changes = np.flatnonzero(abs(np.diff(steps)) > 0.05 * steps[1:]) + 1
+    for start, stop in zip([0, *changes], [*changes, len(steps)], strict=True):
+        around = [steps[i] for i in (start - 1, stop) if 0 <= i < len(steps)]
+        if not around or stop - start > len(around) or stated[start]:
+            continue
+        if steps[start] < max(around) or (grid[0], *grid[start : start + 2]) == (0, 1, 5):
+            continue
+        for step in around:
+            if abs((multiple := steps[start] / step) - round(multiple)) < 0.05 and multiple > 1.5:
+                line = row_name(frame, int(np.argmax(position == start + 1)))
+                raise TableError(
+                    f"Age {show(grid[start] + step)} seems to be skipped: ages go in steps of "
+                    f"{show(step)}, but {show(grid[start])} is followed by {show(grid[start + 1])} "
+                    f"in {line}. Add its rows; or, if the interval really is that wide, confirm "
+                    "the grid by giving the last interval's length as width=."
+                )

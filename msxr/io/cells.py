@@ -1,0 +1,79 @@
+"""Numbers and labels as people type them."""
+
+from __future__ import annotations
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from msxr.kernels.arrays import Ints
+from msxr.table.labels import as_label
+
+MISSING = ("", "NA", "NaN", "nan", "N/A", "n/a", "na", "#N/A", "NULL", "None", ".", "..", "-")
+
+_GROUPED = r"[1-9]\d{{0,2}}(?:[{}]\d{{3}})+"
+_NOTATIONS = {
+    mark: re.compile(
+        rf"[-+]?(?:(?:\d+|{_GROUPED.format(other)})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?",
+        re.ASCII,
+    )
+    for mark, other in ((".", ", '"), (",", ". '"))
+}
+_ASCII = str.maketrans(dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212", "-") | {"\u2019": "'"})
+_INVISIBLE = re.compile("[\u200b\u200e\u200f\ufeff\u00ad]")
+
+
+def clean(text: str) -> str:
+    """A cell without the spaces around it, and with one spelling for spaces and accents."""
+    if not text.isascii():
+        text = _INVISIBLE.sub("", unicodedata.normalize("NFC", text))
+        text = text.replace("\u00a0", " ").replace("\u202f", " ")
+    return re.sub(r"\s*[\n\t]\s*", " ", text.strip())
+
+
+def plain(text: str) -> str:
+    """A cell with typographic dashes and full-width digits in their ASCII forms."""
+    return text if text.isascii() else unicodedata.normalize("NFKC", text).translate(_ASCII)
+
+
+def readings(text: str) -> dict[str, float]:
+    """The number that a cell means under each decimal mark that fits it; NaN if it is missing."""
+    text = plain(text)
+    if text in MISSING:
+        return dict.fromkeys(_NOTATIONS, math.nan)
+    shift = {"%": 2, "‰": 3}.get(text[-1], 0)
+    text = text[:-1].rstrip() if shift else text
+    found = {}
+    for mark, notation in _NOTATIONS.items():
+        if notation.fullmatch(text):
+            digits = re.sub(rf"[^-+\deE{mark}]", "", text).replace(",", ".")
+            found[mark] = float(f"{float(digits) / 10**shift:.15g}" if shift else digits)
+    return found
+
+
+def is_number(text: str) -> bool:
+    """Whether a cell is a number, in any notation."""
+    return plain(text) not in MISSING and bool(readings(text))
+
+
+def marks_shown(cells: Iterable[str]) -> set[str]:
+    """The decimal marks that some cell proves: "0,5" does, and "1,234" does not."""
+    return {mark for cell in cells if len(found := readings(cell)) == 1 for mark in found}
+
+
+def categories(codes: Ints, labels: Iterable[str | None]) -> pd.Categorical:
+    """A column from positions among `labels`, which may repeat; -1 and None are missing."""
+    merged, names = pd.factorize(np.array(list(labels), dtype=object))
+    return pd.Categorical.from_codes(np.append(merged, -1)[codes], names, validate=False)
+
+
+def as_text(column: pd.Series) -> pd.Categorical:
+    """A column as clean labels, in order of appearance unless it has an order of its own."""
+    ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
+    codes, found = pd.factorize(column, sort=ordered)
+    text = categories(codes, (clean(as_label(label)) or None for label in found))
+    return text.as_ordered() if ordered else text

@@ -1,0 +1,149 @@
+"""From a path to its bytes, unpacked, and from those to UTF-8 text."""
+
+from __future__ import annotations
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import re
+import zipfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from msxr.errors import ArgumentError, FileError, LimitError
+from msxr.table.labels import listing, suggestion
+from msxr.table.limits import limit
+
+_BOMS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_FOREIGN = {
+    (b"\x89HDF", b"CDF\x01", b"CDF\x02"): "a netCDF file. Open it with msxr.load",
+    (b"\xd0\xcf\x11\xe0",): "an .xls or password-protected workbook. Save it as .xlsx or CSV",
+    (b"RDX", b"X\n\x00\x00"): "R's own format. Export it with write.csv",
+    (b"%PDF",): "a PDF document. Copy its table into a spreadsheet",
+    (b"$FL2", b"$FL3"): "an SPSS file. Export it as CSV or .dta",
+}
+_DAMAGE = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError)
+
+
+def read_bytes(path: Path) -> bytes:
+    """A file's content. Compression is recognised by the leading bytes, whatever the name."""
+    try:
+        data = path.read_bytes()
+    except FileNotFoundError:
+        near = suggestion(path.name, (other.name for other in path.parent.glob("*")))
+        raise FileError(f"There is no such file.{near or ' Check the name and folder.'}") from None
+    except OSError as error:
+        raise FileError(f"Cannot read it: {error.strerror}. Name a readable file.") from None
+    try:
+        return _unpacked(data)
+    except (FileError, LimitError, ArgumentError):
+        raise
+    except (*_DAMAGE, zipfile.BadZipFile) as error:
+        raise FileError(
+            f"The compressed file is damaged or cut short ({error}). Copy it again."
+        ) from None
+
+
+def _unpacked(data: bytes) -> bytes:
+    packed = io.BytesIO(data)
+    if data.startswith(b"PK\x03\x04"):
+        with zipfile.ZipFile(packed) as archive:
+            # No member is ever unpacked beyond the size that it declares.
+            _check_expansion(len(data), sum(member.file_size for member in archive.infolist()))
+            names = [n for n in archive.namelist() if not re.search("/$|^__MACOSX/", n)]
+            if "[Content_Types].xml" in names:
+                return data
+            if len(names) != 1:
+                raise FileError(
+                    f"A zip file must hold one table, but this holds {listing(names)}. Unpack "
+                    "it; or, if it is a spreadsheet, save it as .xlsx or CSV."
+                )
+            with archive.open(names[0]) as member:
+                return member.read(archive.getinfo(names[0]).file_size)
+    opener: Callable[[io.BytesIO], Any]
+    if data.startswith(b"\x1f\x8b"):
+        opener = gzip.open
+    elif data.startswith(b"BZh") and data[4:10] == b"1AY&SY":
+        opener = bz2.open
+    elif data.startswith(b"\xfd7zXZ\x00"):
+        opener = lzma.open
+    else:
+        return data
+    content = io.BytesIO()
+    with opener(packed) as stream:
+        while chunk := stream.read(1 << 22):
+            content.write(chunk)
+            _check_expansion(len(data), content.tell())
+    unpacked = content.getvalue()
+    return _unpacked(unpacked) if unpacked.startswith(b"PK\x03\x04") else unpacked
+
+
+def _check_expansion(packed: int, unpacked: int) -> None:
+    most = limit("MSXR_MAX_BYTES", min(max(100 * packed, 20e6), 500e6))
+    if unpacked > most:
+        raise LimitError(
+            f"These {packed / 1e6:,.2f} MB unpack to more than {most / 1e6:,.0f} MB. If the file "
+            "is what you expect, unpack it yourself, or set the environment variable "
+            "MSXR_MAX_BYTES to the number of bytes allowed."
+        )
+
+
+def as_utf8(data: bytes, encoding: str | None) -> bytes:
+    """Text as UTF-8, without a byte-order mark or NULs and with Unix line ends."""
+    for magic, what in _FOREIGN.items():
+        if data.startswith(magic):
+            raise FileError(f"This is {what}.")
+    encoding = encoding or _marked_encoding(data)
+    if encoding is not None:
+        try:
+            data = data.decode(encoding).encode()
+        except (LookupError, TypeError):
+            raise ArgumentError(f"encoding={encoding!r} is not known; try 'cp1250'.") from None
+        except UnicodeError as error:
+            raise FileError(
+                f"The text is not valid {encoding} ({error}). Name another with encoding=."
+            ) from None
+    if len(re.findall(rb"[\x01-\x08\x0e-\x19]", data[:4096])) > 4:
+        raise FileError("This is not text, an .xlsx workbook or a Stata file. Save it as CSV.")
+    if not data.isascii():
+        data = _western(data.removeprefix(codecs.BOM_UTF8))
+    for old, new in ((b"\r\r\n", b"\n"), (b"\r\n", b"\n"), (b"\r", b"\n"), (b"\0", b"")):
+        if old[:1] in data:
+            data = data.replace(old, new)
+    return data.removesuffix(b"\x1a")
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    for mark, encoding in _BOMS.items():
+        if data.startswith(mark):
+            return encoding
+    for start, encoding in enumerate(("utf-16-be", "utf-16-le")):
+        if (high := data[start:400:2]).count(0) > 0.6 * len(high):
+            return encoding
+    return None
+
+
+def _western(data: bytes) -> bytes:
+    """Take whatever is not UTF-8 for Windows-1252, unless it reads like another script."""
+    text = data.decode(errors="surrogateescape")
+    if foreign := re.search("[\udcc0-\udcff]{4}|[\udc81\udc8d\udc8f\udc90\udc9d]", text):
+        from charset_normalizer import from_bytes
+
+        guess = from_bytes(data[:1_000_000]).best()
+        line = text.count("\n", 0, foreign.start()) + 1
+        raise FileError(
+            f"The text in line {line} is neither UTF-8 nor Windows-1252. Name its encoding, "
+            f"perhaps encoding={guess.encoding if guess else 'cp1251'!r}."
+        )
+    return re.sub(
+        "[\udc80-\udcff]+", lambda m: m[0].encode(errors="surrogateescape").decode("cp1252"), text
+    ).encode()

@@ -1,0 +1,296 @@
+"""Finding the table in a text: its separator, its header and where the notes begin."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from msxr.errors import FileError
+from msxr.io import cells, names
+from msxr.io.sheet import Sheet
+from msxr.table.limits import check_dense
+
+ALIGNED = " "
+_SEPARATORS = ("\t", ";", ",", "|", ALIGNED)
+_LOOK = 200  # lines at either end in which the header and the notes are sought
+_RULE = re.compile(r"[-=+|:_\s]*|```\w*")
+_NOTE = re.compile(r"(?i)[#*©†]|(sources?|notes?)\b|.*:(\s|$)|(\S+ ){4}")
+_FLOAT = re.compile(r" *-?\d*([.,])\d{4,}(?:[eE][-+]?\d+)? *")
+_WORD = re.compile(r'"([^"]*)"|(\S+)')
+
+
+@dataclass(frozen=True)
+class _Header:
+    separator: str
+    position: int
+    score: tuple[bool, int]
+
+
+def parse(
+    data: bytes, *, separator: str | None, decimal: str | None, own: Collection[str]
+) -> Sheet:
+    """Read UTF-8 text. `own` are column names that the user has mentioned."""
+    head = _head(data)
+    if declared := re.fullmatch(r'"?sep=(.)"?\W*', head[0]):
+        separator, head[0] = separator or declared[1], ""
+    found = [_header(head, mark, own) for mark in ([separator] if separator else _SEPARATORS)]
+    headers = [header for header in found if header is not None]
+    if not headers:
+        raise FileError(
+            "No table was found: a line of two or more column names, with rows of numbers below "
+            "it. Check the file, or name the character between its columns with separator=."
+        )
+    header = next((h for h in headers if h.score[0]), None) or max(headers, key=lambda h: h.score)
+    separator, position = header.separator, header.position
+    title = "\n".join(head[:position])
+    *_, top, body = data.split(b"\n", position + 1)
+    top_line = re.sub(r"^# *(?=\w)", "", top.decode())
+    decimal = decimal or ("." if separator == "," else None)
+    if separator == ALIGNED:
+        top_line, body = _aligned(top_line, body.decode())
+        separator = "\t"
+    columns = _split(top_line, separator)
+    body = _without_notes(body, separator)
+    frame, mark = _read(body, separator, len(columns), position + 2, decimal)
+    return Sheet(_named(frame, columns), decimal or mark, title)
+
+
+def _head(data: bytes) -> list[str]:
+    """The leading lines; few of them if they are very long."""
+    lines = data[:2_000_000].decode(errors="ignore").split("\n", _LOOK)[:_LOOK]
+    return ["" if _RULE.fullmatch(line) else line for line in lines]
+
+
+def _split(line: str, separator: str) -> list[str]:
+    if separator == ALIGNED:
+        return [quoted or word for quoted, word in _WORD.findall(line)]
+    try:
+        row = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        return []
+    return [cells.clean(cell) for cell in row]
+
+
+def _header(head: list[str], separator: str, own: Collection[str]) -> _Header | None:
+    """The line that is most like column names, among those above the first full row."""
+    rows = [_split(line.removeprefix("#"), separator)[:300] for line in head]
+    numbers = [sum(map(cells.is_number, row)) for row in rows]
+    filled = [sum(map(bool, row)) for row in rows]
+    sizes = Counter(n for n, count in zip(filled, numbers, strict=True) if count)
+    usual = max(sizes, key=lambda n: (sizes[n], n), default=0)
+    best = None
+    for position, row in enumerate(rows[:-1] if usual > 1 else ()):
+        words = [cell for cell in row if cell and not cells.readings(cell)]
+        known = any(names.is_known(cell) or cell in own for cell in words)
+        if numbers[position] >= 2 and filled[position] >= usual and best and best.score[0] >= known:
+            break
+        # Split at its spaces, a title may well contain "age"; but its length is accidental.
+        if separator == ALIGNED and not 0.5 * usual <= len(row) <= 2 * usual:
+            continue
+        if filled[position] < 2 or not words or not any(numbers[position + 1 :]):
+            continue
+        score = (known, -abs(len(row) - usual) if separator == ALIGNED else len(words))
+        if best is None or score > best.score or (score == best.score and separator == ALIGNED):
+            best = _Header(separator, position, score)
+    return best
+
+
+def _aligned(top: str, body: str) -> tuple[str, bytes]:
+    """Put tabs between columns that spaces keep apart."""
+    lines = ["" if _RULE.fullmatch(line) else line for line in (top, *body.split("\n"))]
+    rows = [_split(line, ALIGNED) for line in lines]
+    table = [0, *(i for i, row in enumerate(rows) if i and not _is_note(row))]
+    sizes = {len(rows[i]) for i in table[1:]}
+    if not (
+        sizes <= {len(rows[0])} or (sizes == {len(rows[0]) + 1} and _has_row_names(rows, table))
+    ):
+        spans = _spans([lines[i].expandtabs() for i in table])
+        for i in table:
+            rows[i] = [lines[i].expandtabs()[start:end].strip() for start, end in spans]
+    for i in set(range(len(rows))).difference(table):
+        rows[i] = [" ".join(rows[i])]
+    top, _, body = as_csv(rows, "\t").partition("\n")
+    return top, body.encode()
+
+
+def _has_row_names(rows: list[list[str]], table: list[int]) -> bool:
+    return len({rows[i][0] for i in table[1:]}) == len(table) - 1
+
+
+def _spans(lines: list[str]) -> list[tuple[int, int]]:
+    """The stretches that no line leaves; one without a name joins a neighbour a space away."""
+    used = np.zeros(max(map(len, lines)) + 2, dtype=np.int8)
+    for line in lines:
+        for word in re.finditer(r"\S+", line):
+            used[word.start() + 1 : word.end() + 1] = 1
+    spans: list[tuple[int, int]] = []
+    for start, end in np.flatnonzero(np.diff(used)).reshape(-1, 2).tolist():
+        close = spans and start - spans[-1][1] == 1
+        if close and not (lines[0][start:end].strip() and lines[0][slice(*spans[-1])].strip()):
+            start = spans.pop()[0]
+        spans.append((start, end))
+    return spans
+
+
+def as_csv(rows: Iterable[Sequence[str]], separator: str) -> str:
+    """Rows as text, a line each."""
+    text = io.StringIO()
+    csv.writer(text, delimiter=separator, lineterminator="\n").writerows(rows)
+    return text.getvalue()
+
+
+def _is_note(row: list[str]) -> bool:
+    filled = [cell for cell in row if cell]
+    numbers = sum(map(cells.is_number, filled))
+    if numbers and _NOTE.match(filled[0]):
+        return numbers < 2 or not cells.is_number(filled[-1])
+    return not numbers and not (filled and re.fullmatch(r"[<>]?\d[-\d+ ]*", cells.plain(filled[0])))
+
+
+def _without_notes(body: bytes, separator: str) -> bytes:
+    """Blank the comment lines and cut the notes below. A row that was cut short is no note."""
+    mark = re.escape(separator.encode())
+    if b"#" in body:
+        body = re.sub(rb"(?m)^#(?: .*|(?:(?!" + mark + rb").)*)$", b"", body)
+    end = len(body)
+    while end > 0:
+        start = body.rfind(b"\n", 0, end) + 1
+        line = body[start:end].decode()
+        row = _split(line, separator)
+        if any(row) and not _RULE.fullmatch(line):
+            lead = rb'(?m)^[ "]*' + re.escape(row[0].encode()) + rb'[ "]*' + mark
+            earlier = row[0] and re.search(lead, body[max(start - 200_000, 0) : start])
+            if not _is_note(row) or (earlier and not _NOTE.match(row[0])):
+                break
+        end = len(body[:start].rstrip(b"\n")) if start == end else start - 1
+    return body[: max(end, 0)]
+
+
+def _read(
+    body: bytes, separator: str, size: int, first: int, decimal: str | None
+) -> tuple[pd.DataFrame, str | None]:
+    """The cells by position. Columns of long decimals are parsed at once, for speed."""
+    rows = [_split(line, separator) for line in _head(body)]
+    size = max([size, *map(len, rows)])
+    lines = body.count(b"\n") + 1
+    # An empty line takes up a whole row of memory, so most of them count for nothing.
+    check_dense({"lines": lines, "columns": size}, (len(body) - lines) // 20)
+    shown = {
+        i: match[1]
+        for row in rows
+        for i, cell in enumerate(row)
+        if (match := _FLOAT.fullmatch(cell))
+    }
+    marks = set(shown.values())
+    mark = marks.pop() if len(marks) == 1 else None
+    floats = list(shown) if mark and decimal in (None, mark) and mark != separator else []
+
+    def attempt(floats: list[int]) -> pd.DataFrame:
+        return pd.read_csv(
+            io.BytesIO(b"\n" + body),  # pandas sizes the table by its first line
+            sep=separator,
+            header=None,
+            names=range(size),
+            dtype={i: float if i in floats else "category" for i in range(size)},
+            na_values={i: cells.MISSING if i in floats else [] for i in range(size)},
+            keep_default_na=False,
+            decimal=mark if mark and floats else ".",
+            skipinitialspace=True,
+            skip_blank_lines=False,
+        )
+
+    try:
+        try:
+            frame = attempt(floats)
+        except ValueError:
+            frame = attempt([])
+    except ValueError as error:
+        if long := re.search(r"line (\d+), saw (\d+)", str(error)):
+            raise _too_long(int(long[1]) + first - 2) from None
+        raise FileError(
+            f"The rows cannot be split into cells ({str(error).strip()}). Look for a quotation "
+            "mark that is not closed."
+        ) from None
+    frame.index = pd.Index(_line_numbers(frame, lines, first - 1, separator), name="line")
+    for i in range(size):
+        if frame[i].dtype.kind != "f":
+            frame[i] = cells.as_text(frame[i])
+    return frame, mark
+
+
+def _line_numbers(frame: pd.DataFrame, lines: int, first: int, separator: str) -> np.ndarray:
+    """Where each row begins, allowing for line breaks inside quotation marks."""
+    number = np.arange(first, first + len(frame))
+    for _, column in frame.select_dtypes("category").items() if len(frame) <= lines else ():
+        for cell in column.cat.categories:
+            if "\n" in cell:
+                rows = (column == cell).to_numpy()
+                if cell.count(separator) >= frame.shape[1] - 1:
+                    raise FileError(
+                        f"A quotation mark in line {number[rows][0]} is not closed in that line, "
+                        "and swallows the rows below. Remove it."
+                    )
+                number[1:] += np.cumsum(rows)[:-1] * cell.count("\n")
+    return number
+
+
+def _too_long(line: int) -> FileError:
+    return FileError(
+        f"There are more cells in line {line} than column names. Remove the surplus, or put "
+        "quotation marks around cells that contain the separator, such as decimal commas."
+    )
+
+
+def _named(frame: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+    """Attach the names; drop empty rows, rules, repeated headers and empty nameless columns."""
+    given = frame.notna().to_numpy()
+    keep = given.any(axis=1)
+    lead = int(np.argmax(given.any(axis=0)))
+    if frame[lead].dtype.kind != "f":
+        again = [c for c in frame[lead].cat.categories if _RULE.fullmatch(c) or c in columns]
+        for row in np.flatnonzero(frame[lead].isin(again)) if again else ():
+            texts = [str(cell) for cell in frame.iloc[row].dropna()]
+            keep[row] = not all(_RULE.fullmatch(cell) or cell in columns for cell in texts)
+    frame, given = frame[keep], given[keep]
+    if frame.empty:
+        raise FileError("There are column names but no rows below them. Check the export.")
+    if given[:, len(columns) :].any():
+        # R's write.table gives the row names no place in the header.
+        surplus = given[:, len(columns) :]
+        if surplus[:, 1:].any() or not frame[0].is_unique or surplus[:, 0].mean() < 0.5:
+            raise _too_long(frame.index[np.argmax(surplus.any(axis=1))])
+        columns = ["", *columns]
+    columns = columns + [""] * (frame.shape[1] - len(columns))
+    units = ["" if pd.isna(cell) else str(cell) for cell in frame.iloc[0]]
+    if _are_units(units, frame):
+        columns = [
+            f"{name} ({unit.strip('()[]')})" if name and unit else name
+            for name, unit in zip(columns, units, strict=True)
+        ]
+        frame, given = frame[1:], given[1:]
+    kept = {
+        i: name or f"column {i + 1}" for i, name in enumerate(columns) if name or given[:, i].any()
+    }
+    for name, count in Counter(kept.values()).items():
+        if count > 1:
+            raise FileError(f"There are {count} columns called {name!r}. Give each its own name.")
+    return frame[list(kept)].rename(columns=kept)
+
+
+def _are_units(row: list[str], frame: pd.DataFrame) -> bool:
+    """Whether the row below the names has no numbers, and words above the numbers of the next."""
+    if len(frame) < 2 or any(
+        cells.is_number(cell) or re.match(r"[<>]?\d+[-+]?", cell) for cell in row
+    ):
+        return False
+    below = (str(cell) for cell in frame.iloc[1])
+    return any(
+        a and not cells.readings(a) and cells.is_number(b) for a, b in zip(row, below, strict=True)
+    )

@@ -1,0 +1,42 @@
+"""The `path` argument of the readers, which may name several files."""
+
+from __future__ import annotations
+
+import glob
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from msxr.errors import ArgumentError, MsxrError
+from msxr.io.atomic import PathLike, as_path
+
+
+def expand(paths: PathLike | Iterable[PathLike]) -> list[Path]:
+    """The files that paths and patterns such as "*.csv" name."""
+    several = isinstance(paths, Iterable) and not isinstance(paths, str | bytes)
+    if hasattr(paths, "read") or hasattr(paths, "columns"):
+        raise ArgumentError(
+            f"path must name a file, not be a {type(paths).__name__}. For data in memory use "
+            "msxr.from_probabilities, from_rates or from_life_table."
+        )
+    found = []
+    for path in map(as_path, paths if several else [paths]):  # type: ignore[arg-type]
+        matches = sorted(glob.glob(str(path))) if is_pattern(path) else []
+        found += [Path(match) for match in matches] or [path]
+    if not found:
+        raise ArgumentError("No file is named. Check the pattern or list that should name them.")
+    return found
+
+
+def is_pattern(path: Path) -> bool:
+    """Whether a path stands for the files that match it."""
+    return bool(set("*?[") & set(str(path))) and not path.exists()
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Put the file's name before the message of any error."""
+    try:
+        yield
+    except MsxrError as error:
+        raise type(error)(f"{path}: {error}") from None

@@ -1,0 +1,88 @@
+"""Which columns tell the tables in a file apart."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msxr.errors import TableError
+from msxr.io import cells, names
+from msxr.io.sheet import Sheet
+from msxr.kernels.arrays import Ints
+from msxr.table.labels import listing
+
+
+def infer_groups(sheet: Sheet, keys: Sequence[Any], spare: Sequence[str]) -> list[str]:
+    """The `spare` columns without which the same `keys` would occur twice.
+
+    A column is a candidate if its values recur as a group's would, which rules out identifiers
+    and measurements. The answer stands only if no other choice among the candidates would do.
+    """
+    key = _joined([pd.factorize(column)[0] for column in keys])
+    cells_per_group = _count(key)
+    if cells_per_group == len(key):
+        return []
+    codes, doubtful = {}, []
+    for name in spare:
+        column = sheet.frame[name]
+        if names.is_uncertainty(name) or column.isna().mean() > 0.5:
+            continue
+        code, found = pd.factorize(column)
+        if len(found) > 1 and len(found) * cells_per_group <= 4 * len(key):
+            codes[name] = code
+        elif len(found) > 1:
+            doubtful.append(name)
+
+    def distinguished(columns: Sequence[str]) -> int:
+        return _count(_joined([key, *(codes[name] for name in columns)]))
+
+    most = distinguished(list(codes))
+    needed = [name for name in codes if distinguished([n for n in codes if n != name]) < most]
+    if len(needed) < len(codes) and distinguished(needed) < most:
+        raise TableError(
+            "The file holds several tables, and it is unclear which columns tell them apart. The "
+            f"candidates are {listing(codes, 20)}: name the group columns with by=."
+        )
+    if not needed and doubtful and len(key) > 2 * cells_per_group:
+        raise TableError(
+            f"The same cells occur many times, and differ in {listing(doubtful, 20)}. If these are "
+            "groups, name them with by=; if the rows are people, count or fit their moves first."
+        )
+    return needed
+
+
+def _joined(codes: Sequence[Ints]) -> Ints:
+    """One code for each combination, kept small enough to be counted."""
+    joined = np.zeros(len(codes[0]), dtype=np.int64)
+    for code in codes:
+        joined = joined * (code.max() + 2) + code + 1
+        if joined.max() > 8 * len(joined):
+            joined = pd.factorize(joined)[0]
+    return joined
+
+
+def _count(codes: Ints) -> int:
+    seen = np.zeros(codes.max() + 1, dtype=bool)
+    seen[codes] = True
+    return int(seen.sum())
+
+
+def group_labels(sheet: Sheet, name: str) -> Any:
+    """A group column: numbers if all are numbers, though not codes such as "01"; else text."""
+    text = sheet.text(name)
+    labels = list(text.categories)
+    if text.isna().any():
+        raise TableError(
+            f"The group column {name!r} is empty in {sheet.line(text.isna())}. Fill it in, as "
+            "every row needs its group; or name the group columns with by=."
+        )
+    if all(cells.is_number(label) and not re.search(r"^0\d|%|^\d{16}", label) for label in labels):
+        numbers = np.array([sheet.number(label) for label in labels], dtype=float)
+        if np.isfinite(numbers).all():
+            whole = not (numbers % 1).any() and (abs(numbers) < 2**53).all()
+            return numbers.astype(np.int64 if whole else float)[text.codes]
+    return text

@@ -1,0 +1,120 @@
+"""The papers' layout: one matrix over all pairs of age and state."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from msxr.errors import TableError
+from msxr.io import cells
+from msxr.io.ages import Ages, distinct
+from msxr.io.source import Long, Source
+from msxr.io.wide import stacked
+from msxr.kernels.arrays import Floats
+from msxr.table.labels import find_ages, listing, show
+
+_AGE = r"(?P<age>\d+(?:\.\d+)?)\+?"
+_GAP = r"[_ .,:@|/-]"
+_SPELLINGS = (
+    re.compile(rf"(?P<state>.+?){_GAP}+{_AGE}"),
+    re.compile(rf"{_AGE}{_GAP}+(?P<state>.+)"),
+    re.compile(rf"(?P<state>\D+){_AGE}"),
+)
+
+
+def _key(label: str) -> str:
+    """What is left of a label after R has made a column name of it."""
+    return re.sub(r"[\W_]+", ".", re.sub(r"^X(?=\d)", "", label)).casefold()
+
+
+def is_matrix(source: Source) -> bool:
+    """Whether the leading column repeats the names of the others."""
+    frame = source.sheet.frame
+    if not frame.shape[1] / 4 <= len(frame) <= 4 * frame.shape[1]:
+        return False
+    rows = {_key(str(label)) for label in frame.iloc[:, 0]}
+    return 2 * sum(_key(name) in rows for name in frame.columns[1:]) >= frame.shape[1] - 1 > 0
+
+
+def read_matrix(source: Source) -> Long:
+    """Moves lead to a later age or to a state without one, which tells the orientation."""
+    sheet = source.sheet
+    corner, *columns = sheet.frame
+    source.use(list(sheet.frame))
+    rows = [str(label) for label in sheet.text(corner)]
+    if (repeated := sheet.frame[corner].duplicated() | sheet.frame[corner].isna()).any():
+        raise TableError(
+            f"The row label in {sheet.line(repeated.to_numpy())} is missing or occurs twice. A "
+            "matrix has one row for each age and state."
+        )
+    spelled = {_key(label): label for label in rows}
+    states, ages = _parts([*rows, *(spelled.get(_key(name), name) for name in columns)])
+    values = np.nan_to_num(
+        np.column_stack([sheet.numbers(name) for name in columns]), posinf=np.inf, neginf=-np.inf
+    )
+    row_age, column_age = np.broadcast_arrays(ages[: len(rows), None], ages[len(rows) :])
+    row_state, column_state = np.broadcast_arrays(states[: len(rows), None], states[len(rows) :])
+    forward, backward = (
+        (values != 0) & later for later in (column_age > row_age, column_age < row_age)
+    )
+    start, end, origin, destination = row_age, column_age, row_state, column_state
+    if backward.sum() > forward.sum():
+        start, end, origin, destination = end, start, destination, origin
+
+    grid = distinct(ages[np.isfinite(ages)])
+    following = np.append(grid[1:], grid[-1])[find_ages(start, grid)]
+    keep = np.isfinite(start) & (
+        np.isinf(end) | (find_ages(end, grid) == find_ages(following, grid))
+    )
+    stray = (values != 0) & ~keep & ~(np.isinf(start) & (origin == destination))
+    if stray.any():
+        i, j = np.argwhere(stray)[0]
+        raise TableError(
+            f"The matrix has {show(values[i, j])} in {sheet.line(stray.any(axis=1))}, between "
+            f"{rows[i]!r} and {columns[j]!r}. Every move leads to the next age or to an absorbing "
+            "state. Correct it."
+        )
+    # Transient states that stay at the last age make it an open class.
+    transient = np.unique(origin[(values != 0) & (origin != destination)])
+    repeats = (values != 0) & (start == grid[-1]) & (end == start) & np.isin(origin, transient)
+    width = None
+    last = (start == grid[-1]) & np.isin(origin, transient)
+    only_arrived_at = not last.any() or (np.isinf(end).any() and not values[last].any())
+    if only_arrived_at and len(grid) > 1:
+        keep &= start < grid[-1]
+        width = float(grid[-1] - grid[-2])
+    sides = [
+        cells.categories(np.arange(values.size), s.ravel().tolist()) for s in (origin, destination)
+    ]
+    variables = {source.values or "probability": values}
+    table = stacked(
+        source, Ages(start, np.full(start.shape, np.nan)), {}, sides[0], sides[1], variables, keep
+    )
+    table.closure, table.last = "open" if repeats.any() else None, width
+    return table
+
+
+def _parts(labels: Sequence[str]) -> tuple[np.ndarray, Floats]:
+    """Each label's state and age; infinite for an absorbing state that has none."""
+    matches = max(
+        ([spelling.fullmatch(label) for label in labels] for spelling in _SPELLINGS),
+        key=lambda found: sum(map(bool, found)),
+    )
+    spans = Counter(state for state, _ in {(m["state"], m["age"]) for m in matches if m})
+    if not spans:
+        raise TableError(
+            f"The labels of a matrix name a state and an age, as 'healthy_50' does; found "
+            f"{listing(labels, 4)}. Relabel them, or give the matrix a column of ages."
+        )
+    # "cause_2" is a state of its own if 2 is none of the ages of the state that has most.
+    fullest = spans.most_common(1)[0][0]
+    ages = [float(m["age"]) for m in matches if m and m["state"] == fullest]
+    own = {m["state"] for m in matches if m and float(m["age"]) in ages}
+    matches = [m if m and m["state"] in own else None for m in matches]
+    states = [m["state"] if m else label for m, label in zip(matches, labels, strict=True)]
+    return np.array(states, dtype=object), np.array(
+        [float(m["age"]) if m else np.inf for m in matches]
+    )

@@ -1,0 +1,170 @@
+"""The conventions of mcwr (Schneider, Myrskylä and van Raalte), for reading a wide layout.
+
+A row's age is the end of its interval. The first row is empty, and the last has deaths only.
+``r1_14`` is what state 1 is credited for the move from 1 to 4.
+"""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from msxr.errors import MsxrWarning, TableError
+from msxr.io.ages import Ages, distinct
+from msxr.io.moves import Family, Move
+from msxr.io.source import Source
+from msxr.kernels.arrays import Floats
+from msxr.table.labels import find_ages
+from msxr.table.schema import default_width
+
+_REWARD = re.compile(r"(?i)r(\d)[_ ](\d)(\d)")
+_OURS = re.compile(r"(label|initial)_(\d)")  # what write_table adds, and mcwr ignores
+
+
+def is_extra(name: str) -> bool:
+    """Whether a column of an mcwr frame is something other than a move."""
+    return bool(_REWARD.fullmatch(name) or _OURS.fullmatch(name))
+
+
+def is_coded(family: Family) -> bool:
+    """Whether the moves are named as mcwr names them."""
+    return (family.prefix, family.style) == ("p", "digits")
+
+
+def marks_end(
+    source: Source, family: Family, ages: Ages, values: Floats, age_marks: str | None
+) -> bool:
+    """Whether a row's age is the end of its interval."""
+    if age_marks is not None or not is_coded(family):
+        return age_marks == "end"
+    if np.isnan(values[ages.start == ages.start.min()]).all():
+        return True
+    last = values[ages.start == ages.start.max()]
+    exit_row = (np.isnan(last) | (last == 1)).all() and np.isnan(last).any() and (last == 1).any()
+    if exit_row or any(map(_REWARD.fullmatch, source.spare)):
+        raise TableError(
+            "This looks like an mcwr frame, in which a row's age is the end of its interval, but "
+            "it lacks mcwr's empty first row. Pass age_marks='end' or age_marks='start'."
+        )
+    return False
+
+
+def widths(ages: Ages) -> Floats:
+    """The width of each row's interval, where ages mark its start."""
+    grid = distinct(ages.start)
+    return default_width(grid)[find_ages(ages.start, grid)]
+
+
+def starts(source: Source, ends: Ages) -> tuple[Ages, Floats]:
+    """Where each row's interval starts, and its width."""
+    if (classes := ~np.isnan(ends.end)).any():
+        raise TableError(
+            f"The age in {source.sheet.line(classes)} is a class, not the end of an interval. "
+            "Give exact ages, or pass age_marks='start'."
+        )
+    grid = distinct(ends.start)
+    before = np.append(grid[0] - default_width(grid)[0], grid[:-1])
+    start = before[find_ages(ends.start, grid)]
+    return Ages(start, ends.end), ends.start - start
+
+
+def with_exit_zeros(moves: Sequence[Move], values: Floats) -> Floats:
+    """Zeros for the cells that a row leaves missing because everybody dies."""
+    values = values.copy()
+    origins = np.array([origin for origin, _ in moves])
+    dying = np.array([destination not in origins for _, destination in moves])
+    for origin in set(origins):
+        own = origins == origin
+        exits = (values[:, own & dying] == 1).any(axis=1)
+        values[np.outer(exits, own) & np.isnan(values)] = 0.0
+    return values
+
+
+def state_names(source: Source) -> dict[str, str]:
+    """The labels that `write_table` records for the codes."""
+    found = {
+        name: m[2] for name in source.spare if (m := _OURS.fullmatch(name)) and m[1] == "label"
+    }
+    source.use(list(found))
+    return {
+        code: label
+        for name, code in found.items()
+        for label in source.sheet.text(name).categories[:1]
+    }
+
+
+def timing_and_shares(
+    source: Source, moves: Sequence[Move], values: Floats, width: Floats
+) -> dict[str, Floats]:
+    """The variables (rows, moves) that further columns give: "ax", "initial" or rewards."""
+    origins, destinations = (np.array(side) for side in zip(*moves, strict=True))
+    variables = {}
+    if name := source.take("ax"):
+        dying = ~np.isin(destinations, origins)
+        if not dying.any():
+            raise TableError(
+                f"The column {name!r} gives the years lived by those who die, but no column gives "
+                "the deaths. Add one, or ignore it with columns={'ax': None}."
+            )
+        variables["ax"] = np.where(dying, source.sheet.numbers(name)[:, None], np.nan)
+    rewards: dict[str, Floats] = {}
+    for name in filter(is_extra, source.spare):
+        if reward := _REWARD.fullmatch(name):
+            column = (origins == reward[2]) & (destinations == reward[3])
+            credit = rewards.setdefault(reward[1], np.full_like(values, np.nan))
+        elif name.startswith("initial"):
+            column = origins == name[-1]
+            credit = variables.setdefault("initial", np.full_like(values, np.nan))
+        else:
+            continue
+        credit[:, column] = source.sheet.numbers(name)[:, None]
+        source.use([name])
+    if rewards:
+        ax = variables.get("ax", np.full_like(values, np.nan))
+        variables |= _from_rewards(
+            source, rewards, origins, destinations, values, ax, width[:, None]
+        )
+    return variables
+
+
+def _from_rewards(
+    source: Source,
+    rewards: dict[str, Floats],
+    origins: np.ndarray,
+    destinations: np.ndarray,
+    values: Floats,
+    ax: Floats,
+    width: Floats,
+) -> dict[str, Floats]:
+    """Rewards that divide each interval between origin and destination are a timing."""
+    stay = origins == destinations
+    for state, credit in rewards.items():
+        ax = np.where(np.isnan(ax) & (destinations == state) & ~stay, width - credit, ax)
+    for state, credit in rewards.items():
+        ax = np.where(~np.isnan(credit) & (origins == state) & ~stay, credit, ax)
+
+    def years(state: str, ax: Floats) -> Floats:
+        spent = np.where(np.isnan(ax), width / 2, ax)
+        return (origins == state) * spent + (destinations == state) * (width - spent)
+
+    survive = ((values > 0) & np.isin(destinations, origins)).any(axis=1, keepdims=True)
+    other = (ax < 0) | (survive & (ax > width * (1 + 1e-6)))
+    for state, credit in rewards.items():
+        other |= abs(credit - years(state, ax)) > 1e-5 * width
+    if not (other := other & (values > 0)).any():
+        return {"ax": ax}
+    warnings.warn(
+        f"The rewards in {source.sheet.line(np.asarray(other.any(axis=1)))} do not divide the interval between "
+        "origin and destination, so expectancy(), which counts years, does not use them. They are "
+        f"kept as 'reward_{min(rewards)}' and so on; pass these names to moments().",
+        MsxrWarning,
+        stacklevel=7,
+    )
+    mid = np.full_like(ax, np.nan)
+    return {
+        f"reward_{state}": np.where(np.isnan(credit), years(state, mid), credit)
+        for state, credit in rewards.items()
+    }

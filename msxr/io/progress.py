@@ -1,0 +1,62 @@
+"""A line on standard error that shows how far long work has come."""
+
+from __future__ import annotations
+
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+
+@contextmanager
+def progress(steps: int, shown: bool | None) -> Iterator[Callable[[str], None]]:
+    """Yield a function that announces each of the `steps`.
+
+    By default the line appears in a terminal after a second. Its clock runs during a step, and a
+    step that dask computes shows its share of finished tasks.
+    """
+    if shown is False or (shown is None and not sys.stderr.isatty()):
+        yield lambda _: None
+        return
+    from tqdm import tqdm
+
+    layout = "{desc}{postfix} |{bar:20}| step {n_fmt} of {total_fmt} [{elapsed}]"
+    bar = tqdm(
+        total=steps,
+        bar_format=layout,
+        delay=0 if shown else 1,
+        leave=False,
+        miniters=0,
+        mininterval=0,
+    )
+    done, lock = threading.Event(), threading.Lock()
+
+    def tick() -> None:
+        while not done.wait(0.25):
+            with lock:
+                bar.update(0)
+
+    def announce(step: str) -> None:
+        with lock:
+            bar.set_description_str(step, refresh=False)
+            bar.set_postfix_str("", refresh=False)
+            bar.update()
+
+    def count_tasks(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
+        finished = len(state["finished"])
+        left = sum(len(state[kind]) for kind in ("ready", "waiting", "running"))
+        bar.set_postfix_str(f"{finished / (finished + left):.0%}", refresh=False)
+
+    clock = threading.Thread(target=tick, daemon=True)
+    with bar, ExitStack() as stack:
+        if "dask" in sys.modules:
+            from dask.callbacks import Callback
+
+            stack.enter_context(Callback(posttask=count_tasks))
+        clock.start()
+        try:
+            yield announce
+        finally:
+            done.set()
+            clock.join()

@@ -1,0 +1,94 @@
+"""A file's rectangle of cells, whatever form it came in."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from msxr.errors import TableError
+from msxr.io import cells, names
+from msxr.kernels.arrays import Bools, Floats
+from msxr.table.long import row_name
+
+
+@dataclass(frozen=True, eq=False)
+class Sheet:
+    """Cells under distinct names.
+
+    Attributes
+    ----------
+    frame
+        Columns of floats or of categories of text; empty cells are NaN. The index holds the
+        file's line numbers.
+    decimal
+        The decimal mark, if the user or the form of the file settles it.
+    title
+        The lines above the names.
+    """
+
+    frame: pd.DataFrame
+    decimal: str | None = None
+    title: str = ""
+
+    def rows(self, keep: Bools) -> Sheet:
+        """Some of the rows."""
+        return self if keep.all() else replace(self, frame=self.frame[keep])
+
+    def line(self, rows: Bools) -> str:
+        """How a message points at the first of some rows."""
+        return row_name(self.frame, int(np.argmax(rows)))
+
+    def text(self, name: str) -> pd.Categorical:
+        """A column as labels."""
+        return cells.as_text(self.frame[name])
+
+    def is_numeric(self, name: str) -> bool:
+        """Whether a column is one of numbers, though a few cells may be faulty or missing."""
+        sample = self.frame[name].dropna()[:100]
+        return sample.dtype.kind == "f" or (
+            2 * sum(bool(cells.readings(cell)) for cell in sample) >= len(sample)
+        )
+
+    def numbers(self, name: str) -> Floats:
+        """A column as floats, scaled by the unit in its name."""
+        column, divisor = self.frame[name], names.divisor(name)
+        if column.dtype.kind == "f":
+            return column.to_numpy() / divisor
+        codes, found = pd.factorize(column)
+        values = np.full(len(found) + 1, np.nan)
+        signed = np.array([cell.endswith(("%", "‰")) for cell in found], dtype=bool)
+        for code, cell in enumerate(found):
+            if (value := self.number(cell)) is None:
+                raise self._no_number(name, cell, codes == code)
+            values[code] = value
+        values[:-1][~signed] /= divisor
+        return values[codes]
+
+    def number(self, cell: str) -> float | None:
+        """The number in a cell; None if there is none, or if it depends on an unknown mark."""
+        found = cells.readings(cell)
+        if len(found) == 2 and abs(found["."] - found[","]) > 0:
+            return found.get(self._mark)
+        return next(iter(found.values()), None)
+
+    @cached_property
+    def _mark(self) -> str:
+        if self.decimal:
+            return self.decimal
+        shown = set()
+        for _, column in self.frame.items():
+            is_float = column.dtype.kind == "f"
+            shown |= set() if is_float else cells.marks_shown(column.cat.categories[:1000])
+        return shown.pop() if len(shown) == 1 else ""
+
+    def _no_number(self, name: str, cell: str, rows: Bools) -> TableError:
+        where = f"The column {name!r} has {cell!r} in {self.line(rows)}"
+        if found := cells.readings(cell):
+            return TableError(
+                f"{where}, which is {found['.']:g} with a decimal point and {found[',']:g} with a "
+                "decimal comma. Say which with decimal='.' or decimal=','."
+            )
+        return TableError(f"{where}, which is not a number. Correct it.")

@@ -1,0 +1,174 @@
+"""A sheet being interpreted: the user's options, and which columns are spoken for."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msxr.errors import ArgumentError, TableError
+from msxr.io import groups, moves, names
+from msxr.io.ages import Ages, read_ages
+from msxr.io.sheet import Sheet
+from msxr.table import schema
+from msxr.table.labels import as_label, listing, suggestion
+
+_ROW_NAMES = re.compile(r"X|Unnamed: 0|\.\.\.1|column 1|V1|index")
+_TAKEN = {*schema.RESERVED, *names.KINDS, "ax", "width", "open_ended", "initial", "line"}
+
+
+@dataclass
+class Long:
+    """What every layout is turned into: a row for each cell, as the builders take them.
+
+    Attributes
+    ----------
+    frame
+        The groups, "origin", "destination", the values under the name of their `kind`, and any
+        further variables.
+    ages
+        For each row of `frame`.
+    width, closure, absorbing
+        What the file itself says about these.
+    last
+        The last width, where the file gives it without vouching for the rest of the grid.
+    labels
+        Names that the file gives to coded states.
+    """
+
+    frame: pd.DataFrame
+    ages: Ages
+    kind: str
+    by: list[str]
+    width: Any = None
+    closure: str | None = None
+    absorbing: str | None = None
+    last: float | None = None
+    labels: dict[str, str] = field(default_factory=dict)
+
+
+class Source:
+    """Hands out each column of a sheet once, by the role that it plays."""
+
+    def __init__(
+        self,
+        sheet: Sheet,
+        columns: Mapping[Any, Hashable | None],
+        by: list[str] | None,
+        values: str | None,
+    ) -> None:
+        self.sheet, self.by = sheet, by
+        self.roles: dict[str, str | None] = {}
+        self.moves: dict[str, moves.Move] = {}
+        self.renamed: dict[str, str] = {}
+        for ours, theirs in columns.items():
+            self._assign(ours, theirs)
+        for name in by or ():
+            self.renamed[name] = self.renamed.get(name) or self._column(name, "by")
+        named = {*self.roles.values(), *self.moves, *self.renamed.values()}
+        self.spare = [name for name in sheet.frame if name not in named]
+        stated = [kind for kind in names.KINDS if self.roles.get(kind)]
+        self.values = values or (stated[0] if stated else None)
+        self.row_names = self._row_names()
+        self.spare = [name for name in self.spare if name != self.row_names]
+
+    def _assign(self, ours: Any, theirs: Hashable | None) -> None:
+        move = ours if isinstance(ours, tuple) else moves.split_move(str(ours))
+        if ours in names.ROLES:
+            self.roles[ours] = None if theirs is None else self._column(theirs, "columns")
+        elif ours in (self.by or ()):
+            self.renamed[ours] = self._column(theirs, "columns")
+        elif move is not None and len(move) == 2:
+            self.moves[self._column(theirs, "columns")] = (as_label(move[0]), as_label(move[1]))
+        else:
+            raise ArgumentError(
+                f"columns= maps our names ({listing(names.ROLES, 20)}), moves such as 'a->b' and "
+                f"the names in by= to the file's columns; {ours!r} is none of these."
+            )
+
+    def _column(self, name: Hashable, option: str) -> str:
+        """The file's spelling of a name that the user gives."""
+        present = list(self.sheet.frame)
+        wanted = names.folded(str(name))
+        alike = [
+            c for c in present if wanted in (names.folded(c), names.folded(names.split_unit(c)[0]))
+        ]
+        if name in present or len(alike) == 1:
+            return str(name) if name in present else alike[0]
+        raise ArgumentError(
+            f"{option}= names the column {name!r}, but the file has {listing(present, 20)}."
+            + suggestion(str(name), present)
+        )
+
+    def _row_names(self) -> str | None:
+        """A leading column that merely numbers the rows, as R and pandas write it."""
+        name = str(self.sheet.frame.columns[0])
+        if name not in self.spare or not _ROW_NAMES.fullmatch(name):
+            return None
+        others = self.spare[1:]
+        aged = self.roles.get("age") or any(names.find("age", [other]) for other in others)
+        return name if aged and self.sheet.frame[name].is_unique else None
+
+    def find(self, role: str) -> str | None:
+        """The column that would play a role."""
+        return self.roles[role] if role in self.roles else names.find(role, self.spare)
+
+    def take(self, role: str) -> str | None:
+        """The column that plays a role, which is then no longer spare."""
+        self.roles[role] = name = self.find(role)
+        self.use([name])
+        return name
+
+    def need(self, role: str) -> str:
+        """`take`, for a role without which the layout makes no sense."""
+        if (name := self.take(role)) is None:
+            raise TableError(
+                f"No column holds the {role}; the columns are {listing(self.sheet.frame, 20)}. "
+                f"Name it with columns={{{role!r}: ...}}."
+            )
+        return name
+
+    def use(self, used: Sequence[str | None]) -> None:
+        """Mark columns as spoken for."""
+        gone = set(used)
+        self.spare = [name for name in self.spare if name not in gone]
+
+    def ages(self) -> Ages:
+        """The rows' ages. A last row of totals, which has none, is dropped."""
+        name = self.need("age")
+        last = self.sheet.frame.iloc[-1]
+        total = any(re.fullmatch("(?i)(grand )?totals?|sum", str(cell)) for cell in last)
+        if total and not re.search(r"\d", str(last[name])) and len(self.sheet.frame) > 1:
+            self.sheet = self.sheet.rows(np.arange(len(self.sheet.frame), 0, -1) > 1)
+        return read_ages(self.sheet, name)
+
+    def groups(self, *keys: Any) -> dict[str, Any]:
+        """The group columns by the names of their dimensions; `keys` identify a row in a group."""
+        if self.by is not None:
+            chosen = {name: self.renamed[name] for name in self.by}
+        else:
+            chosen = {name: name for name in groups.infer_groups(self.sheet, keys, self.spare)}
+        self.use(list(chosen.values()))
+        for name in _TAKEN.intersection(chosen):
+            raise TableError(
+                f"A group cannot be called {name!r}, a name that tables use for themselves. Give "
+                f"it another, as with by='region' and columns={{'region': {chosen[name]!r}}}."
+            )
+        return {name: groups.group_labels(self.sheet, column) for name, column in chosen.items()}
+
+    def frame(self, columns: Mapping[str, Any]) -> pd.DataFrame:
+        """Columns as a frame that knows the file's lines."""
+        return pd.DataFrame(dict(columns), self.sheet.frame.index, copy=False)
+
+    def kind(self, named: str | None, stays: bool, example: str) -> str:
+        """What the values are: as stated, or as named; only probabilities and counts have stays."""
+        if kind := self.values or named or ("probability" if stays else None):
+            return kind
+        raise TableError(
+            f"The name {example!r} does not say whether the values are probabilities or rates, and "
+            "that is never guessed from their size. Pass values='probability', 'rate' or 'count'."
+        )

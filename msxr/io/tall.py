@@ -1,0 +1,208 @@
+"""Layouts with a row for each cell (long, dtms) or for each age (a single-state life table)."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msxr.errors import TableError
+from msxr.io import cells, moves, names
+from msxr.io.ages import Ages, distinct
+from msxr.io.source import Long, Source
+from msxr.kernels.arrays import Floats
+from msxr.table.labels import AGE_TOLERANCE, find_ages, listing, show
+
+LIFE_TABLE = "life_table"
+_DTMS = re.compile(r"(.+?)_(\d+(?:\.\d+)?(?:e[-+]?\d+)?)")
+
+
+def move_column(source: Source) -> str | None:
+    """The column of labels such as "H->U", whatever it is called."""
+    if name := source.find("move"):
+        return name
+    for name in source.spare:
+        sample = [str(cell) for cell in source.sheet.frame[name].dropna()[:20]]
+        if sample and all(moves.split_move(c) and not re.match(r"\d+ to \d", c) for c in sample):
+            return name
+    return None
+
+
+def is_dtms(source: Source) -> bool:
+    """Whether the origins carry their age, as in "Working_50"."""
+    sheet, age = source.sheet, source.find("age")
+    sample = sheet.frame[:200]
+    parts = [_DTMS.fullmatch(str(label)) for label in sample[source.find("origin")]]
+    if age is None:
+        return 2 * sum(map(bool, parts)) > len(parts)
+    same = sum(
+        part is not None and sheet.number(str(time)) == float(part[2])
+        for part, time in zip(parts, sample[age], strict=True)
+    )
+    return 2 * same > len(parts)
+
+
+def read_long(source: Source) -> Long:
+    """A row for each age and move."""
+    ages = source.ages()
+    if (source.find("origin") and source.find("destination")) or not (name := move_column(source)):
+        origin, destination = (source.sheet.text(source.need(r)) for r in ("origin", "destination"))
+    else:
+        origin, destination = _split_moves(source, name)
+    return _long(source, ages, origin, destination)
+
+
+def _split_moves(source: Source, name: str) -> tuple[pd.Categorical, pd.Categorical]:
+    source.use([name])
+    text = source.sheet.text(name)
+    found = {label: moves.split_move(label) for label in text.categories}
+    if not any(found.values()) and (family := moves.find_family(list(found), source.values)):
+        found |= family.moves
+        source.values = source.values or family.kind
+    for code, (label, move) in enumerate(found.items()):
+        if move is None:
+            raise TableError(
+                f"The column {name!r} has {label!r} in {source.sheet.line(text.codes == code)}, "
+                "which is not a move such as 'H->U' or 'healthy to dead'. Correct it."
+            )
+    origins, destinations = ([m[side] for m in found.values() if m] for side in (0, 1))
+    return cells.categories(text.codes, origins), cells.categories(text.codes, destinations)
+
+
+def _long(source: Source, ages: Ages, origin: pd.Categorical, destination: pd.Categorical) -> Long:
+    sheet = source.sheet
+    kinds = [source.values] if source.values else names.KINDS
+    named = next((kind for kind in kinds if source.find(kind)), None)
+    if named == "count" and not source.values and source.find("value"):
+        named = None  # beside an estimate, "n" is its sample size
+    name = source.take(named) if named else _value_column(source)
+    values = sheet.numbers(str(name))
+    stays = named is None and (values[np.asarray(origin) == np.asarray(destination)] > 0).any()
+    kind = source.kind(named, bool(stays), str(name))
+    columns: dict[str, Any] = {"origin": origin, "destination": destination, kind: values}
+    written = source.find("open_ended") is not None  # by write_table, which names all it has
+    for role in ("ax", "initial", *(k for k in names.KINDS if written and k != kind)):
+        if extra := source.take(role):
+            columns[role] = sheet.numbers(extra)
+    width, closure = _grid_columns(source, ages)
+    if written and source.by is None:
+        order = list(sheet.frame)
+        first = min(order.index(name) for name in source.roles.values() if name)
+        if leading := [name for name in source.spare if order.index(name) < first]:
+            source.by, source.renamed = leading, {name: name for name in leading}
+    groups = source.groups(ages.start, origin, destination)
+    for extra in [name for name in source.spare if written and sheet.is_numeric(name)]:
+        if extra not in ("age", *columns):
+            columns[extra] = sheet.numbers(extra)
+            source.use([extra])
+    return Long(source.frame(groups | columns), ages, kind, list(groups), width, closure)
+
+
+def _value_column(source: Source) -> str:
+    """The column of values, when its name is none of the usual ones."""
+    if name := source.take("value"):
+        return name
+    for kind in names.KINDS:
+        if source.values and (name := source.find(kind)):
+            raise TableError(
+                f"values={source.values!r}, but the column {name!r} is named like a {kind}. If it "
+                f"is the one meant, say so with columns={{{source.values!r}: {name!r}}}."
+            )
+    return source.need(source.values or "probability")
+
+
+def _grid_columns(source: Source, ages: Ages) -> tuple[Floats | None, str | None]:
+    """The widths and the closure, from the columns "width" and "open_ended"."""
+    found = {}
+    for role in ("width", "open_ended"):
+        if name := source.take(role):
+            values, grid = source.sheet.numbers(name), distinct(ages.start)
+            position = find_ages(ages.start, grid)
+            found[role] = by_age = np.empty(len(grid))
+            by_age[position[::-1]] = values[::-1]
+            differs = ~(abs(by_age[position] - values) <= AGE_TOLERANCE)
+            if role == "open_ended":
+                differs |= (values != 0) & ((values != 1) | (position < len(grid) - 1))
+            if differs.any():
+                raise TableError(
+                    f"The column {name!r} has {show(values[differs][0])} in "
+                    f"{source.sheet.line(differs)}. Rows of the same age share their width and "
+                    "open_ended, which is 0, or 1 at the last age. Correct it."
+                )
+    closure = ("open" if found["open_ended"][-1] else "truncate") if "open_ended" in found else None
+    return found.get("width"), closure
+
+
+def read_dtms(source: Source) -> Long:
+    """The long layout of R's dtms, whose labels of transient states carry the age."""
+    stated = source.ages().start if source.find("age") else None
+    origin, start = _without_age(source.sheet.text(source.need("origin")), None)
+    destination, end = _without_age(
+        source.sheet.text(source.need("destination")), origin[~np.isnan(start)].unique()
+    )
+    if stated is not None:
+        if (differs := abs(stated - start) > AGE_TOLERANCE).any():
+            raise TableError(
+                f"The origin in {source.sheet.line(differs)} is labelled with age "
+                f"{show(start[differs][0])}, but its time is {show(stated[differs][0])}. "
+                "Correct it."
+            )
+        start = stated
+    if (ageless := np.isnan(start)).any():
+        keep = ~(ageless & (np.asarray(origin) == np.asarray(destination)))  # as in Dead to Dead
+        if (ageless & keep).any() or not keep.any():
+            raise TableError(
+                f"The origin in {source.sheet.line(ageless & keep)} has no age, as 'Working_50' "
+                "has. Correct it."
+            )
+        source.sheet = source.sheet.rows(keep)
+        origin, destination, start, end = origin[keep], destination[keep], start[keep], end[keep]
+    table = _long(source, Ages(start, np.full_like(start, np.nan)), origin, destination)
+    width = arrival_width(source, start, end)
+    table.width = width if table.width is None else table.width
+    return table
+
+
+def _without_age(text: pd.Categorical, states: Any) -> tuple[pd.Categorical, Floats]:
+    """Split "Working_50". Among destinations, only the origins' `states` have an age."""
+    parts = [_DTMS.fullmatch(label) for label in text.categories]
+    parts = [part if part and (states is None or part[1] in states) else None for part in parts]
+    labels = [
+        part[1] if part else label for part, label in zip(parts, text.categories, strict=True)
+    ]
+    ages = np.array([*(float(part[2]) if part else np.nan for part in parts), np.nan])
+    return cells.categories(text.codes, labels), ages[text.codes]
+
+
+def arrival_width(source: Source, start: Floats, end: Floats) -> float | None:
+    """Check that moves lead to the next age, and return the last width if a label gives it."""
+    grid = distinct(start)
+    position = find_ages(start, grid)
+    beyond = end[(position == len(grid) - 1) & (end > grid[-1] + AGE_TOLERANCE)]
+    following = np.append(grid[1:], beyond[0] if len(beyond) else np.inf)[position]
+    if (wrong := abs(end - following) > AGE_TOLERANCE).any():
+        raise TableError(
+            f"The move in {source.sheet.line(wrong)} leads from age {show(start[wrong][0])} to "
+            f"{show(end[wrong][0])}, which is not the next of the ages that have rows "
+            f"({listing(grid)}). Add the rows of a skipped age, or correct the label."
+        )
+    return float(beyond[0] - grid[-1]) if len(beyond) else None
+
+
+def read_life_table(source: Source) -> Long:
+    """The columns of an ordinary life table."""
+    ages = source.ages()
+    found = {role: source.take(role) for role in ("qx", "px", "mx", "lx", "ax", "Lx", "ex")}
+    if not any(found[role] for role in ("qx", "px", "mx", "lx")):
+        found["mx"] = source.take("rate")
+        found["qx"] = None if found["mx"] else source.need("qx")
+    columns = {role: source.sheet.numbers(name) for role, name in found.items() if name}
+    if "px" in columns:
+        columns.setdefault("qx", (1 - columns.pop("px")).round(15))
+    width, closure = _grid_columns(source, ages)
+    if np.isinf(ages.end).any() and "mx" in columns and "qx" not in columns:
+        closure = closure or "open"
+    groups = source.groups(ages.start)
+    return Long(source.frame(groups | columns), ages, LIFE_TABLE, list(groups), width, closure)

@@ -1,0 +1,233 @@
+"""Layouts with several cells in a row: a column for each move, or for each destination."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msxr.errors import MsxrWarning, TableError
+from msxr.io import cells, mcwr, moves, names
+from msxr.io.ages import Ages
+from msxr.io.source import Long, Source
+from msxr.kernels.arrays import Floats
+from msxr.kernels.rounding import LOOSEST
+from msxr.table.labels import listing
+
+
+def move_family(source: Source) -> moves.Family | None:
+    """The columns that hold moves: those that the user names, or else those named like moves."""
+    if source.moves:
+        return moves.Family("", "arrow", source.moves)
+    candidates = [
+        name
+        for name in source.spare
+        if not (names.is_known(name) or names.is_uncertainty(name) or mcwr.is_extra(name))
+        and source.sheet.is_numeric(name)
+    ]
+    return moves.find_family(candidates, source.values)
+
+
+def read_wide(source: Source, age_marks: str | None) -> Long:
+    """A row for each age, with a column for each move; mcwr's frames among them."""
+    ages = source.ages()
+    family = move_family(source)
+    if family is None:
+        raise TableError(
+            f"No columns are named like moves ('p12', 'healthy_to_dead'); found "
+            f"{listing(source.spare, 20)}. Name them, as in columns={{'healthy->dead': ...}}."
+        )
+    sheet, pairs = source.sheet, list(family.moves.values())
+    source.use(list(family.moves))
+    values = np.column_stack([sheet.numbers(name) for name in family.moves])
+    stays = np.array([origin == destination for origin, destination in pairs])
+    kind = source.kind(family.kind, bool((values[:, stays] > 0).any()), next(iter(family.moves)))
+    blank = np.isnan(values).all(axis=0)
+    if (lost := blank & ~stays).any() and not blank.all():
+        _warn(
+            f"{listing(np.array(list(family.moves))[lost])} is empty throughout, and is read as "
+            "a move that cannot happen"
+        )
+    width = None
+    at_end = mcwr.marks_end(source, family, ages, values, age_marks)
+    baseline = np.isnan(values).all(axis=1)
+    if at_end:
+        ages, widths = mcwr.starts(source, ages)
+    else:
+        widths = mcwr.widths(ages)
+    if at_end or mcwr.is_coded(family):
+        values = mcwr.with_exit_zeros(pairs, values)
+    variables = {kind: values, **mcwr.timing_and_shares(source, pairs, values, widths)}
+    labels = mcwr.state_names(source)
+    groups = source.groups(ages.start)
+    _check_left_over(source, family)
+    keep = np.outer(~baseline if at_end else np.ones_like(baseline), ~blank)
+    if at_end and keep.any():
+        width = float(widths[~baseline][np.argmax(ages.start[~baseline])])
+    origin, destination = (
+        cells.categories(np.tile(np.arange(len(pairs)), len(values)), side)
+        for side in zip(*pairs, strict=True)
+    )
+    table = stacked(source, ages, groups, origin, destination, variables, keep)
+    table.labels, table.last = labels, width
+    return table
+
+
+def _warn(problem: str) -> None:
+    warnings.warn(
+        f"The column {problem}. To settle which columns are moves, name them, as in "
+        "columns={'healthy->dead': ...}.",
+        MsxrWarning,
+        stacklevel=6,
+    )
+
+
+def _check_left_over(source: Source, family: moves.Family) -> None:
+    """Point out a column that may be a move, but is spelled unlike the others."""
+    states = {names.folded(state) for move in family.moves.values() for state in move}
+    for name in () if source.moves else source.spare:
+        words = [names.folded(word) for word in re.split(r"[\W_]+", name)]
+        prefixed = family.prefix and re.match(rf"(?i){re.escape(family.prefix)}[\W_\d]", name)
+        alike = prefixed or moves.split_move(name) or sum(word in states for word in words) > 1
+        other_kind = moves.kind_of(re.split(r"\d", name)[0]) not in (None, family.kind)
+        if alike and not other_kind and not names.is_uncertainty(name):
+            _warn(
+                f"{name!r} is not read, as it is not named like the moves "
+                f"({listing(family.moves, 4)}) or holds no numbers"
+            )
+
+
+def read_by_destination(source: Source, absorbing: Sequence[str]) -> Long:
+    """A row for each age and origin, with a column for each destination."""
+    ages = source.ages()
+    sheet = source.sheet
+    origin = sheet.text(source.need("origin"))
+    prefix, found = _destinations(source, list(origin.categories), absorbing)
+    source.use(list(found))
+    ax = source.take("ax")
+    groups = source.groups(ages.start, origin)
+    unknown = [
+        name
+        for name in source.spare
+        if sheet.is_numeric(name)
+        and not (
+            absorbing or names.is_uncertainty(name) or names.folded(name) in ("total", "sum", "n")
+        )
+        and (sheet.frame[name].nunique() > 1 or _within_one(source, name))
+    ]
+    stays = any(
+        (sheet.numbers(name)[np.asarray(origin == state)] > 0).any()
+        for name, state in found.items()
+        if state in origin.categories
+    )
+    kind = source.kind(moves.kind_of(prefix), stays, next(iter(found), "destination"))
+    # Among whole rows of probabilities, the sums will show whether a column belongs.
+    if kind == "probability" and stays:
+        found |= {name: name for name in unknown if _within_one(source, name)}
+    elif unknown or not found:
+        raise TableError(
+            f"It is unclear whether the columns {listing(unknown or source.spare)} are "
+            "destinations. List the absorbing states in absorbing=; columns that are no state "
+            "are then ignored."
+        )
+    source.use(list(found))
+    found = {name: found[name] for name in sheet.frame if name in found}
+    values = np.column_stack([sheet.numbers(name) for name in found])
+    variables = {kind: values}
+    if ax is not None:
+        dying = [state not in origin.categories for state in found.values()]
+        variables["ax"] = np.where(dying, sheet.numbers(ax)[:, None], np.nan)
+    # A cell that is blank at all ages is a move that cannot happen.
+    given = pd.DataFrame(~np.isnan(values)).groupby(origin.codes).transform("any").to_numpy()
+    destination = cells.categories(np.tile(np.arange(len(found)), len(values)), found.values())
+    return stacked(source, ages, groups, origin.repeat(len(found)), destination, variables, given)
+
+
+def _within_one(source: Source, name: str) -> bool:
+    sample = (source.sheet.number(str(cell)) for cell in source.sheet.frame[name].dropna()[:200])
+    most = names.divisor(name) if re.search("%|‰|per", name) else 1
+    return all(value is None or not (value < 0 or value > most) for value in sample)
+
+
+def _destinations(
+    source: Source, origins: list[str], absorbing: Sequence[str]
+) -> tuple[str, dict[str, str]]:
+    """The common prefix of the columns that are plainly destinations, and their states."""
+    known = {names.folded(state): state for state in (*absorbing, *origins)}
+    bare = {name: names.split_unit(name)[0] for name in source.spare}
+    bare = {name: name if names.folded(name) in known else text for name, text in bare.items()}
+
+    @cache
+    def states(prefix: str) -> dict[str, str]:
+        rests = {n: text[len(prefix) :] for n, text in bare.items() if text.startswith(prefix)}
+        return {n: known[names.folded(r)] for n, r in rests.items() if names.folded(r) in known}
+
+    prefixes = {text[:end] for text in bare.values() for end in range(min(len(text), 30))}
+    prefix = max(
+        sorted(p for p in prefixes if not names.is_uncertainty(p)),
+        key=lambda p: (len(states(p)), not p, bool(moves.kind_of(p)), len(p) * bool(states(p))),
+    )
+    found = states(prefix)
+    for name, text in bare.items():
+        if (
+            name in found
+            or absorbing
+            or names.is_uncertainty(name)
+            or not source.sheet.is_numeric(name)
+        ):
+            continue
+        if prefix and re.match(
+            rf"{re.escape(prefix)}{'' if prefix[-1] in '_. ' else '[0-9A-Z]'}", text
+        ):
+            found[name] = text[len(prefix) :] or text
+        elif names.is_death(text) or text.isdigit():
+            found[name] = text
+    return prefix, found
+
+
+def stacked(
+    source: Source,
+    ages: Ages,
+    groups: Mapping[str, Any],
+    origin: pd.Categorical,
+    destination: pd.Categorical,
+    variables: Mapping[str, Floats],
+    keep: np.ndarray,
+) -> Long:
+    """A row for each cell to `keep` of `variables` (rows, columns), the values leading."""
+    rows = np.nonzero(keep)[0]
+    if not rows.size:
+        raise TableError("The columns of the moves are all empty. Check the export.")
+    columns = {name: labels[rows] for name, labels in groups.items()}
+    columns |= {"origin": origin[keep.ravel()], "destination": destination[keep.ravel()]}
+    columns |= {name: values[keep] for name, values in variables.items()}
+    frame = pd.DataFrame(columns, source.sheet.frame.index[rows])
+    kind = next(iter(variables))
+    start, end = (
+        np.broadcast_to(bound.reshape(len(keep), -1), keep.shape)[keep]
+        for bound in (ages.start, ages.end)
+    )
+    table = Long(frame, Ages(start, end), kind, list(groups))
+    if kind == "probability" and _leaves_out_death(table):
+        table.absorbing = "dead"
+    return table
+
+
+def _leaves_out_death(table: Long) -> bool:
+    """Whether stays are given, no state is absorbing, and most rows fall short of 1."""
+    frame = table.frame
+    if not set(frame["destination"].unique()) <= set(frame["origin"].unique()):
+        return False
+    origin, destination = (np.asarray(frame[side]) for side in ("origin", "destination"))
+    happens = frame["probability"].to_numpy() > 0
+    keys = [origin, table.ages.start, *(np.asarray(frame[name]) for name in table.by)]
+    sums = frame["probability"].groupby(keys).sum(min_count=1).dropna()
+    whole = sums.isin((0, 1)).groupby(level=0).all()
+    absorbing = set(whole.index[whole]) - set(origin[happens & (origin != destination)])
+    short = sums.max() <= 1 + LOOSEST and (sums < 1 - 1e-6).mean() > 0.5
+    return bool((happens & (origin == destination)).any() and not absorbing and short)

@@ -1,0 +1,242 @@
+"""Writing tables and results for spreadsheets, R and Stata."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from msxr.errors import ArgumentError, FileError, MsxrWarning
+from msxr.io.atomic import PathLike, as_path, replacing
+from msxr.io.forms import excel
+from msxr.kernels.faults import CELL
+from msxr.table import schema
+from msxr.table.chain import Chain
+from msxr.table.labels import as_label, check_choice, find_ages, listing
+from msxr.table.long import tidy_ages
+from msxr.table.validate import validate
+
+LAYOUTS = ("long", "mcwr", "dtms")
+_SEPARATORS = {".csv": ",", ".tsv": "\t"}
+_SHEET_ROWS = 1_048_576
+
+
+def write_table(
+    obj: xr.Dataset | xr.DataArray | pd.DataFrame,
+    path: PathLike,
+    *,
+    layout: Literal["long", "mcwr", "dtms"] = "long",
+) -> None:
+    """Write a table or a result as CSV, TSV or an Excel workbook.
+
+    `read_table` reads a table back with the same numbers, without any option. Attributes are not
+    written; `save` keeps everything. A failure leaves any previous file as it was.
+
+    Parameters
+    ----------
+    obj : xarray.Dataset, xarray.DataArray or pandas.DataFrame
+        A life table, a result or a summary. A lazy one is computed.
+    path : path
+        Ending in ``.csv``, ``.tsv``, either with ``.gz``, or ``.xlsx``.
+    layout : {"long", "mcwr", "dtms"}
+        ``"long"`` has a column for each dimension and variable, and a row for each cell. The
+        others are for tables, as those R packages lay them out. mcwr allows eight transient
+        states and one absorbing state, in which everybody must end.
+
+    Examples
+    --------
+    >>> import msxr, pathlib, tempfile
+    >>> ds = msxr.from_life_table({"age": [0, 1], "qx": [0.5, 1.0]})
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     msxr.write_table(ds.mslt.expectancy(), f"{folder}/e.csv")
+    ...     print(pathlib.Path(folder, "e.csv").read_text())
+    age,origin,state,expectancy
+    0,alive,alive,1.0
+    1,alive,alive,0.5
+    """
+    check_choice("layout", layout, LAYOUTS)
+    suffix = check_suffix(path)
+    if layout != "long" or is_table(obj):
+        chain = schema.read(validate(obj))  # type: ignore[arg-type]
+        frame = {"long": _long, "mcwr": _mcwr, "dtms": _dtms}[layout](chain)
+    else:
+        frame = tidy(obj)
+    with replacing(path) as temporary:
+        if suffix == ".xlsx":
+            _to_workbook(frame, temporary)
+        else:
+            packed = "gzip" if as_path(path).suffix.lower() == ".gz" else None
+            missing = "" if layout == "long" else "NA"
+            frame.to_csv(
+                temporary,
+                sep=_SEPARATORS[suffix],
+                index=False,
+                na_rep=missing,
+                compression=packed,
+                lineterminator="\n",
+            )
+
+
+def check_suffix(path: PathLike) -> str:
+    """The suffix that says which form to write."""
+    name = as_path(path).name.lower()
+    suffix = Path(name.removesuffix(".gz")).suffix
+    if suffix not in _SEPARATORS and not name.endswith(".xlsx"):
+        raise ArgumentError(
+            f"The name {as_path(path).name!r} must end in .csv, .tsv, .csv.gz, .tsv.gz or .xlsx. "
+            "A .nc file is written by msxr.save."
+        )
+    return suffix
+
+
+def is_table(obj: object) -> bool:
+    """Whether something is meant as a life table, and not as a result."""
+    return (
+        isinstance(obj, xr.Dataset)
+        and "probability" in obj
+        and set(CELL) <= set(obj["probability"].dims)
+    )
+
+
+def tidy(obj: xr.Dataset | xr.DataArray | pd.DataFrame) -> pd.DataFrame:
+    """A result with a column for each dimension and variable, and for what was selected."""
+    if isinstance(obj, pd.DataFrame):
+        return obj.reset_index(drop=not any(obj.index.names))
+    if isinstance(obj, xr.DataArray):
+        obj = obj.to_dataset(name="value" if obj.name in (None, *obj.coords) else obj.name)
+    if not isinstance(obj, xr.Dataset) or not obj.data_vars:
+        raise ArgumentError(
+            f"Only a table or a result with data can be written, not this {type(obj).__name__}."
+        )
+    widest = max(obj.data_vars.values(), key=lambda variable: variable.ndim)
+    dims = list(dict.fromkeys([*widest.dims, *obj.dims]))
+    frame = obj.to_dataframe(dims).reset_index() if dims else obj.expand_dims("_").to_dataframe()
+    selected = [name for name in obj.coords if name not in dims and not obj[name].ndim]
+    groups = [dim for dim in dims if dim not in schema.RESERVED]
+    leading = dict.fromkeys([*dims[: len(groups)], *selected, *dims, *obj.coords])
+    return frame[[*leading, *obj.data_vars]]
+
+
+def _cells(chain: Chain, wanted: Iterable[Any]) -> xr.Dataset:
+    """The `wanted` variables that fit a row for each cell, on the plain grid; others are named."""
+    ds = chain.table.sortby("age")
+    ds = ds.assign_coords({side: schema.state_labels(ds, side) for side in CELL[1:]})
+    if "initial" in ds and "age" not in ds["initial"].dims:
+        ds["initial"] = ds["initial"].expand_dims(age=ds["age"].values[:1])
+    dims = {dim for name in ("probability", "ax", "initial") if name in ds for dim in ds[name].dims}
+    fit = [name for name in ds.data_vars if name in wanted and set(ds[name].dims) <= dims]
+    if left := [name for name in ds.data_vars if name not in (*fit, "width", "open_ended")]:
+        warnings.warn(
+            f"This layout has no place for {listing(left)}. msxr.save keeps every variable.",
+            MsxrWarning,
+            stacklevel=4,
+        )
+    groups = [
+        dim
+        for dim in dict.fromkeys([*ds["probability"].dims, *ds.dims])
+        if dim in dims and dim not in CELL
+    ]
+    ds = ds[fit].reset_coords(drop=True).compute()
+    return xr.broadcast(ds)[0].transpose(*groups, *CELL).sel(destination=list(chain.destinations))
+
+
+def _long(chain: Chain) -> pd.DataFrame:
+    ds = _cells(chain, set(chain.table.data_vars) - {"width", "open_ended"})
+    frame = ds.to_dataframe(ds["probability"].dims).reset_index()
+    position = find_ages(frame["age"], chain.age)
+    last = position == len(chain.age) - 1
+    return frame.assign(
+        width=chain.width[position], open_ended=(last & chain.open_ended).astype(int)
+    )
+
+
+def _dtms(chain: Chain) -> pd.DataFrame:
+    frame = _long(chain)
+    position = find_ages(frame["age"], chain.age)
+    edges = np.array([f"_{as_label(edge)}" for edge in chain.edges], dtype=object)
+    transient = frame["destination"].isin(chain.origins)
+    frame["origin"] = frame["origin"].astype(object) + edges[position]
+    frame["destination"] = frame["destination"].astype(object) + np.where(
+        transient, edges[position + 1], ""
+    )
+    return frame.rename(
+        columns={"age": "time", "origin": "from", "destination": "to", "probability": "P"}
+    )
+
+
+def _mcwr(chain: Chain) -> pd.DataFrame:
+    ds = _cells(chain, ("probability", "ax", "initial"))
+    states = len(chain.origins)
+    groups = ds["probability"].dims[:-3]
+    arrays = {str(k): v.values.reshape(-1, *v.shape[-3:]).astype(float) for k, v in ds.items()}
+    p = arrays["probability"]
+    if states > 8 or len(chain.absorbing) != 1 or (p[:, -1, :, :states] > 0).any():
+        raise ArgumentError(
+            "mcwr allows eight transient states and one absorbing state, in which everybody ends. "
+            f"This table has {states} and {len(chain.absorbing)}; if people survive its last age, "
+            "build it with closure='absorb'. Or choose layout='long'."
+        )
+    labels = chain.destinations
+    coded = set(labels) <= set("123456789") and list(labels) == sorted(labels)
+    codes = labels if coded else "123456789"[: states + 1]
+    unused = np.zeros(p.shape[1:], dtype=bool)
+    unused[-1, :, :states] = True  # mcwr wants these missing in the exit row
+
+    def column(values: np.ndarray, i: int, j: int) -> np.ndarray:
+        rows = np.where(unused[:, i, j] | np.isnan(p[:, :, i, j]), np.nan, values)
+        return np.pad(rows, ((0, 0), (1, 0)), constant_values=np.nan).ravel()
+
+    moves = [(i, j, f"{codes[i]}{codes[j]}") for i, j in np.ndindex(p.shape[2:])]
+    columns: dict[str, Any] = {f"p{move}": column(p[:, :, i, j], i, j) for i, j, move in moves}
+    for i, j, move in moves if "ax" in arrays else ():
+        spent = arrays["ax"][:, :, i, j]
+        spent = chain.width if i == j else np.where(np.isnan(spent), chain.width / 2, spent)
+        columns[f"r{codes[i]}_{move}"] = column(spent, i, j)
+        if i != j and j < states:
+            columns[f"r{codes[j]}_{move}"] = column(chain.width - spent, i, j)
+    for i in range(states if "initial" in arrays else 0):
+        columns[f"initial_{codes[i]}"] = column(arrays["initial"][:, :, i, 0], i, states)
+    if not coded:
+        columns |= {f"label_{code}": label for code, label in zip(codes, labels, strict=True)}
+    levels = [*(ds[dim].values for dim in groups), tidy_ages(chain.edges)]
+    return pd.DataFrame(
+        columns, pd.MultiIndex.from_product(levels, names=[*groups, "age"])
+    ).reset_index()
+
+
+def _to_workbook(frame: pd.DataFrame, path: Path) -> None:
+    openpyxl = excel()
+    if len(frame) >= _SHEET_ROWS:
+        raise FileError(
+            f"A worksheet holds {_SHEET_ROWS - 1:,} rows, and this needs {len(frame):,}. Write a "
+            ".csv or .nc file, or select fewer groups."
+        )
+    texts = [
+        *frame.columns,
+        *(v for _, c in frame.items() if c.dtype.kind == "O" for v in c.unique()),
+    ]
+    for text in filter(openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.search, map(str, texts)):
+        raise FileError(f"A workbook cannot hold the control character in {text!r}. Relabel it.")
+    book = openpyxl.Workbook(write_only=True)
+    page = book.create_sheet("table")
+
+    def cell(value: object) -> Any:
+        if pd.isna(value):
+            return None
+        made = openpyxl.cell.WriteOnlyCell(page, str(value))
+        # Typed by hand, so that "=x" is no formula and a number keeps all its digits.
+        number = (
+            isinstance(value, int | float) and not isinstance(value, bool) and np.isfinite(value)
+        )
+        made.data_type = "n" if number else "s"
+        return made
+
+    page.append([cell(str(name)) for name in frame.columns])
+    for row in frame.itertuples(index=False):
+        page.append([cell(value) for value in row])
+    book.save(path)

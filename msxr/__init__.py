@@ -25,6 +25,9 @@ from msxr.inference.joint import covariance, wald_test
 from msxr.inference.model import Model
 from msxr.inference.resample import bootstrap, percentile_interval
 from msxr.io.archive import load, save
+from msxr.io.hmd import read_hmd
+from msxr.io.read import read_table
+from msxr.io.write import write_table
 from msxr.measures import rewards
 from msxr.measures.cohort import life_table, transition_probability
 from msxr.measures.counts import episode_count, transition_count
@@ -84,6 +87,8 @@ __all__ = [
     "outcome",
     "percentile_interval",
     "quantile",
+    "read_hmd",
+    "read_table",
     "rewards",
     "save",
     "sensitivity",
@@ -98,4 +103,5 @@ __all__ = [
     "variance_components",
     "wald_test",
     "with_covariance",
+    "write_table",
 ]

@@ -23,7 +23,7 @@ from msxr.kernels.move_values import accrued, by_destination
 from msxr.kernels.reward_checks import checked_moments, with_zeroth
 from msxr.measures.moments import moments
 from msxr.measures.reward_input import REPEATS_FROM, check_order, moment_input
-from msxr.measures.state_values import STATE_ROW, class_inputs, order_of, values_array
+from msxr.measures.state_values import STATE_ROW, class_inputs, is_mask, order_of, values_array
 from msxr.table import schema
 from msxr.table.align import Input
 from msxr.table.amounts import Amount, ByState, amount_array
@@ -82,8 +82,7 @@ def occupancy(
         return _class_reward(block, now[:, None], then[:, None], now, then, "fraction", None)
 
     result = _build(chain, years, class_inputs(chain, states, "states"), None, inside, when)
-    is_mask = isinstance(states, xr.DataArray) and states.dtype.kind in "bf"
-    where = "the chosen classes" if is_mask else ", ".join(as_labels(states))
+    where = "the chosen classes" if is_mask(states) else ", ".join(as_labels(states))
     settings = {"timing": when.description, "between": between}
     return labelled(result, chain, "occupancy", f"time in {where}", "years", **settings)
 

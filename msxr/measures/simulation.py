@@ -16,10 +16,13 @@ import xarray as xr
 from msxr.errors import ArgumentError, LimitError
 from msxr.kernels.arrays import Floats, Ints
 from msxr.kernels.block import Block
+from msxr.kernels.faults import CELL
 from msxr.kernels.lives import lives
 from msxr.table import schema
+from msxr.table.align import Input
 from msxr.table.bridge import apply
 from msxr.table.labels import listing, show
+from msxr.table.memory import check_memory
 from msxr.table.provenance import labelled
 from msxr.table.starts import Initial, shares_at, shares_input
 
@@ -35,6 +38,7 @@ def simulate(
     age: float | None = None,
     until: float | None = None,
     initial: Initial = True,
+    memory_limit: float | None = None,
 ) -> xr.DataArray:
     """Draw life histories: the state of each of `n` people in every group, at each exact age.
 
@@ -58,6 +62,9 @@ def simulate(
     initial
         The shares from which starting states are drawn, as for `expectancy`; by default the
         table's. None starts `n` people in each state, and adds the dimension ``origin``.
+    memory_limit : float, optional
+        Refuse work that needs more bytes, for each chunk if the table is lazy. By default half
+        the machine's memory.
 
     Returns
     -------
@@ -102,8 +109,14 @@ def simulate(
             "Give an age to stop at with until=."
         )
 
+    def check_size(intervals: int) -> None:
+        needed = _groups_at_once(ds, shares) * cohorts * people * (9 * (intervals + 1) + 8)
+        remedy = "Lower n, stop earlier with until=, or chunk the table along its groups."
+        check_memory(needed + 50 * cohorts * people, memory_limit, "The simulated lives", remedy)
+
     stop = len(chain.age)
     if until is None and chain.open_ended:
+        check_size(1)
         steps = int(apply(chain, longest, {}, workspace=cohorts * people, **options).max())
         until = chain.edges[-1] + max(first + steps - stop, 0) * chain.width[-1]
     if until is not None:
@@ -114,6 +127,7 @@ def simulate(
                 f"until={show(until)} must be an exact age after the starting age, "
                 f"{show(chain.age[first])}. Add the duration to that age."
             )
+    check_size(stop - first)
     ages = np.append(chain.age_labels, chain.edges[-1])[first : stop + 1]
     if chain.age_labels.dtype.kind == "i" and not (ages % 1).any():
         ages = ages.astype(np.int64)
@@ -138,6 +152,14 @@ def simulate(
         transient=json.dumps(chain.origins),
         absorbing=json.dumps(chain.absorbing),
     ).assign_attrs(measure="simulate")
+
+
+def _groups_at_once(ds: xr.Dataset, shares: Input | None) -> int:
+    """How many groups the result has, or its largest chunk."""
+    table = ds.variables["probability"]
+    sizes = {**({} if shares is None else shares.data.sizes), **table.sizes}
+    sizes |= {dim: max(chunks) for dim, chunks in table.chunksizes.items()}
+    return math.prod(size for dim, size in sizes.items() if dim not in CELL)
 
 
 def _decoded(codes: xr.DataArray, labels: np.ndarray) -> xr.DataArray:
@@ -208,7 +230,7 @@ def to_panel(histories: xr.DataArray) -> pd.DataFrame:
     person = np.arange(len(values))
     panel: dict[Any, Any] = {"id": person.repeat(rows)}
     for axis, dim in enumerate(groups):
-        at = person // math.prod(histories.shape[axis + 1 :]) % histories.shape[axis]
+        at = person // math.prod(histories.shape[axis + 1 : -1]) % histories.shape[axis]
         panel[dim] = histories.get_index(dim).take(at).repeat(rows)
     panel["age"] = np.broadcast_to(histories["age"].values[by_age], seen.shape)[seen]
     panel["state"] = pd.Categorical.from_codes(codes[seen], states)

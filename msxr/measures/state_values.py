@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import TypeGuard
 
 import numpy as np
 import xarray as xr
 
 from msxr.measures.reward_input import moment_input, moments_given
 from msxr.table.align import Input, conform
-from msxr.table.amounts import ByState, amount_array, by_state, mapping_arrays, stack_states
+from msxr.table.amounts import ByState, by_state, mapping_arrays, stack_states, state_array
 from msxr.table.chain import Chain
 from msxr.table.labels import States, find_ages
 
@@ -25,7 +26,7 @@ def order_of(data: xr.DataArray, name: str) -> int | None:
 def values_array(chain: Chain, values: ByState) -> xr.DataArray:
     """The `values` of `rewards.value` as one array."""
     if not isinstance(values, Mapping):
-        return by_state(amount_array(chain, values, "values"))
+        return state_array(chain, values, "values")
     chain.select(list(values), name="values")
     given = mapping_arrays(chain, values, "values")
     order = min(filter(None, (order_of(data, "values") for data in given.values())), default=0)
@@ -39,9 +40,17 @@ def values_array(chain: Chain, values: ByState) -> xr.DataArray:
     return stack_states(parts, "values")
 
 
+def is_mask(states: object) -> TypeGuard[xr.DataArray]:
+    """Whether `states` marks classes, as against being labels such as ``ds.origin[:2]``."""
+    if not isinstance(states, xr.DataArray):
+        return False
+    codes = states.ndim == 0 or states.dims == (states.name,)
+    return states.dtype.kind == "b" or (states.dtype.kind in "fiu" and not codes)
+
+
 def class_inputs(chain: Chain, states: States | xr.DataArray, name: str) -> dict[str, Input]:
     """Whether a state is in the set at the start ("member") and the end ("joins") of intervals."""
-    if not isinstance(states, xr.DataArray) or states.dtype.kind not in "bf":
+    if not is_mask(states):
         states = xr.DataArray(chain.select(states, name=name), {"state": list(chain.origins)})
     mask = by_state(states)
     member = joins = conform(chain, Input(mask, STATE_ROW, name))

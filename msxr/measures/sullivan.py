@@ -12,8 +12,8 @@ from msxr.kernels.arrays import Bools, Floats, every
 from msxr.kernels.block import Block
 from msxr.kernels.recursion import backward
 from msxr.kernels.years import accumulate_years, interval_years
-from msxr.table.amounts import ByState
-from msxr.table.chain import Ages, Between
+from msxr.table.amounts import ByState, state_array
+from msxr.table.chain import Ages, Between, Chain
 from msxr.table.job import Kernel
 from msxr.table.labels import as_labels
 from msxr.table.prevalence import (
@@ -127,8 +127,14 @@ def sullivan(
             "timing='cubic' gives an interval no person-years of its own, which the standard "
             "error needs. Use timing='linear', or leave out sample_size."
         )
-    inputs["size"] = condition_input(chain, sample_size, states, "sample_size", grouped)
-    same = np.append(np.diff(age_rows(chain, shares, "prevalence", grouped)) == 0, True)
+    sizes = state_array(chain, sample_size, "sample_size")
+    inputs["size"] = condition_input(chain, sizes, states, "sample_size", grouped)
+    same = _pooled(chain, shares, "prevalence", grouped)
+    if "age" in sizes.dims and (same != _pooled(chain, sizes, "sample_size", grouped)).any():
+        raise ArgumentError(
+            "sample_size and prevalence have different ages. Give one sample size for each age "
+            "group of the prevalence, by adding up those of its ages."
+        )
 
     def error(block: Block, prevalence: Floats, size: Floats) -> Floats:
         rule = "it must be the positive number of people surveyed. Pool ages that have none."
@@ -140,6 +146,11 @@ def sullivan(
     estimate = estimate.drop_attrs(deep=False).assign_attrs(long_name=_LONG_NAME, units="years")
     result = xr.Dataset({"estimate": estimate, "se": se})
     return labelled(result, chain, "sullivan", _LONG_NAME, None, **settings)
+
+
+def _pooled(chain: Chain, data: xr.DataArray, name: str, grouped: bool) -> Bools:
+    """(A,): the intervals that share their value of `data` with the next."""
+    return np.append(np.diff(age_rows(chain, data, name, grouped)) == 0, True)
 
 
 def _variance(block: Block, variance: Floats, weight: Floats, same: Bools) -> Floats:

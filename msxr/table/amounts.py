@@ -48,6 +48,13 @@ def amount_array(chain: Chain, amount: object, name: str) -> xr.DataArray:
     )
 
 
+def state_array(chain: Chain, given: ByState, name: str) -> xr.DataArray:
+    """An amount, or a mapping from states to amounts, as one array."""
+    if isinstance(given, Mapping):
+        return stack_states(mapping_arrays(chain, given, name), name)
+    return by_state(amount_array(chain, given, name))
+
+
 def by_state(data: xr.DataArray) -> xr.DataArray:
     """An array whose states are called "origin", as the table's are, with "state" for that."""
     if "origin" in data.dims and "state" not in data.dims:
@@ -57,6 +64,8 @@ def by_state(data: xr.DataArray) -> xr.DataArray:
 
 def mapping_arrays(chain: Chain, mapping: Mapping[Any, Any], name: str) -> dict[str, xr.DataArray]:
     """The amounts in a mapping from states, by label."""
+    if not mapping:
+        raise ArgumentError(f"{name} is empty. Give a value for each state.")
     arrays = {}
     for key, amount in mapping.items():
         label = as_label(key)

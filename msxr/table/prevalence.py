@@ -14,7 +14,7 @@ from msxr.kernels.faults import CELL, forbid
 from msxr.kernels.rounding import rounding_allowance
 from msxr.table import schema
 from msxr.table.align import Input, conform
-from msxr.table.amounts import ByState, amount_array, by_state, mapping_arrays, stack_states
+from msxr.table.amounts import ByState, state_array
 from msxr.table.bridge import apply
 from msxr.table.builders import from_probabilities
 from msxr.table.chain import Chain
@@ -83,7 +83,8 @@ def from_prevalence(
     inputs = {"prevalence": condition_input(chain, shares, states, "prevalence", grouped)}
     for name, given in (("survival", survival), ("hazard_ratio", hazard_ratio)):
         if given is not None:
-            inputs[name] = condition_input(chain, given, states, name, grouped)
+            data = state_array(chain, given, name)
+            inputs[name] = condition_input(chain, data, states, name, grouped)
 
     columns = [*states, *chain.absorbing, "initial share"]
     output = {"age": None, CONDITION: states, "_column": columns}
@@ -92,7 +93,8 @@ def from_prevalence(
     if "ax" in chain.table.variables:
         ax = conform(chain, Input(chain.table["ax"], CELL, "ax"))
         ax = ax.isel(origin=0, drop=True, missing_dims="ignore")
-        ax = ax.broadcast_like(xr.DataArray(0, {"destination": list(chain.destinations)}))
+        if "destination" not in ax.dims:
+            ax = ax.expand_dims(destination=list(chain.destinations))
         ax = ax.isel(destination=slice(1, None)).compute()
     return from_probabilities(
         rows.isel(_column=slice(-1)).rename(_column="destination"),
@@ -118,7 +120,7 @@ def single_state(ds: xr.Dataset, caller: str) -> Chain:
 def prevalence_array(chain: Chain, prevalence: ByState) -> xr.DataArray:
     """The `prevalence` argument as an array with a labelled dimension "state"."""
     if not isinstance(prevalence, Mapping):
-        data = by_state(amount_array(chain, prevalence, "prevalence"))
+        data = state_array(chain, prevalence, "prevalence")
         if "state" in data.dims and "state" in data.coords:
             return data
         prevalence = {"without": None, "with": data}
@@ -128,7 +130,7 @@ def prevalence_array(chain: Chain, prevalence: ByState) -> xr.DataArray:
             "prevalence must give each state a share; one of them may be None, for the rest, as "
             "in {'healthy': None, 'disabled': shares}."
         )
-    data = stack_states(mapping_arrays(chain, given, "prevalence"), "prevalence")
+    data = state_array(chain, given, "prevalence")
     rest = 1 - data.sum("state", skipna=False)
     rest = rest.where((rest > 0) | ~(rest > -1e-9), 0.0)
     labels = as_labels(list(prevalence))
@@ -165,13 +167,9 @@ def age_rows(chain: Chain, data: xr.DataArray, name: str, grouped: bool) -> Ints
 
 
 def condition_input(
-    chain: Chain, given: ByState, states: list[str], name: str, grouped: bool
+    chain: Chain, data: xr.DataArray, states: list[str], name: str, grouped: bool
 ) -> Input:
     """An argument over the table's ages and the `states` of a prevalence, in their order."""
-    if isinstance(given, Mapping):
-        data = stack_states(mapping_arrays(chain, given, name), name)
-    else:
-        data = by_state(amount_array(chain, given, name))
     if "age" in data.dims:
         data = data.isel(age=age_rows(chain, data, name, grouped)).assign_coords(age=chain.age)
     if "state" in data.dims:

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from msxr.kernels.arrays import Floats, diagonal, every, product, row_sums
+from msxr.kernels.arrays import Bools, Floats, Ints, diagonal, every, product, row_sums
 from msxr.kernels.block import Block
-from msxr.kernels.checks import SUM_TOLERANCE, check_cells, survivors
+from msxr.kernels.checks import SUM_TOLERANCE, check_cells
 from msxr.kernels.faults import ROW, forbid
-from msxr.kernels.rates import flow_and_integral, generator
+from msxr.kernels.rates import expm, flow_and_integral, generator
 from msxr.kernels.recursion import backward
 
 # Beyond this size, looking one interval back outweighs the interval itself in the cubic.
@@ -41,7 +41,7 @@ def accumulate_years(
     step = discounted_step(block, force)
     if block.scheme != "cubic":
         return backward(step, earned(interval_years(block, force)), block.open_ended)
-    own, previous, opening = _cubic_years(block, step)
+    own, previous, opening = cubic_years(block, step)
     reward = earned(own)
     reward[:, :-1] += earned(previous)[:, 1:]
     return backward(step, reward, block.open_ended) + earned(opening)
@@ -72,14 +72,22 @@ def interval_years(block: Block, force: Floats | None = None) -> Floats:
         return _fraction_years(block, force)
     if block.scheme == "exact":
         return _exact_years(block, force)
-    return _linear_years(block, discounted_step(block, force))
+    return linear_years(block, discounted_step(block, force))
 
 
 def _fraction_years(block: Block, force: Floats | None) -> Floats:
     width = block.width[None, :, None, None]
     force = None if force is None else force[..., None, None]
     before = annuity_certain(block.fraction * width, force)
-    after = annuity_certain(width, force) - before
+    return split_years(block, before, annuity_certain(width, force) - before)
+
+
+def split_years(block: Block, before: Floats, after: Floats) -> Floats:
+    """(B, A, S, S): what each state is credited within an interval, by the state at its start.
+
+    A move credits `before` to its origin and `after` to its destination; both have the shape
+    (B|1, A, S|1, D|1).
+    """
     years = block.step * after[..., : block.states]
     if before.shape[-1] == 1:
         diagonal(years)[...] += before[..., 0]
@@ -88,18 +96,20 @@ def _fraction_years(block: Block, force: Floats | None) -> Floats:
     return years
 
 
-def _linear_years(block: Block, step: Floats) -> Floats:
+def linear_years(block: Block, step: Floats) -> Floats:
+    """(B, A, S, S): the trapezoid rule on survivorship, discounted if `step` is."""
     return (step + np.eye(block.states)) * (block.width[:, None, None] / 2)
 
 
 def checked_rate(block: Block, rate: Floats) -> Floats:
     """The rates (B, A, S, D) with zeros on the diagonal and in rows that have none.
 
-    Apart from the rows that the table lacks, those are the rows that absorb everybody.
+    Apart from the rows that the table lacks, those are the rows that everybody leaves: the one
+    that closes a table, and those of a pair of lives one of which is in such a row.
     """
     rate, absent = check_cells(rate * (1 - np.eye(*rate.shape[2:])), "rate")
     forbid(
-        absent & survivors(block.probability),
+        absent & (diagonal(block.probability) > 0),
         ROW,
         "The table has no rates at {where}, and this timing needs them. Build every group with "
         "msxr.from_rates, or use timing='mid'.",
@@ -107,29 +117,49 @@ def checked_rate(block: Block, rate: Floats) -> Floats:
     return rate
 
 
-def _exact_years(block: Block, force: Floats | None) -> Floats:
+def without_rate(block: Block) -> Bools:
+    """(B, A, S, 1): the rows that have no rates, in which moves keep their fraction."""
     assert block.rate is not None
-    rate = checked_rate(block, block.rate)
-    moves = generator(rate)[..., : block.states]
+    return every(np.isnan(block.rate))[..., None]
+
+
+def exact_part(
+    block: Block, force: Floats | None, parts: Ints | None = None, barred: Bools | None = None
+) -> tuple[Floats, Floats]:
+    """The step and the years (B, A, S, S), both discounted, under the table's constant rates.
+
+    They are those of a whole interval, or of one of its `parts` (A,) equal parts. They leave
+    out anyone who enters the `barred` (S,) states.
+    """
+    assert block.rate is not None
+    moves = generator(checked_rate(block, block.rate))[..., : block.states]
     if force is not None:
         diagonal(moves)[...] -= force[..., None]
-    flow, years = flow_and_integral(moves, block.width)
+    step, years = flow_and_integral(
+        moves if barred is None else moves * ~barred,
+        block.width if parts is None else block.width / parts,
+    )
+    flow = step if parts is None and barred is None else expm(moves * block.width[:, None, None])
     if force is not None:
         flow = flow * np.exp(force * block.width)[..., None, None]
-    no_rate = every(np.isnan(block.rate))
     miss = abs(flow - block.step).max(axis=-1)
     forbid(
-        (miss > SUM_TOLERANCE) & ~no_rate & (row_sums(block.probability) > 0),
+        (miss > SUM_TOLERANCE) & ~without_rate(block)[..., 0] & (row_sums(block.probability) > 0),
         ROW,
         "timing='exact' needs probabilities that follow from constant rates, but at {where} they "
         "differ from those by {value}. Build the table with from_rates(method='exponential'), or "
         "use timing='linear'.",
         miss,
     )
-    return np.where(no_rate[..., None], _fraction_years(block, force), years)
+    return step, years
 
 
-def _cubic_years(block: Block, step: Floats) -> tuple[Floats, Floats, Floats]:
+def _exact_years(block: Block, force: Floats | None) -> Floats:
+    years = exact_part(block, force)[1]
+    return np.where(without_rate(block), _fraction_years(block, force), years)
+
+
+def cubic_years(block: Block, step: Floats) -> tuple[Floats, Floats, Floats]:
     """The three parts (B, A, S, S) of Keyfitz and Rogers' eq. 8 for each interval.
 
     They are the terms in l(x), l(x + h) and l(x + 2h), by the state at x; the term in l(x - h),
@@ -142,7 +172,7 @@ def _cubic_years(block: Block, step: Floats) -> tuple[Floats, Floats, Floats]:
         width[2:], width[1:-1], rtol=1e-3
     )
     part = (even * block.width / 24 * step.any(axis=(2, 3)))[..., None, None]
-    own = _linear_years(block, step)
+    own = linear_years(block, step)
     bend = part * (identity + step - product(step, np.roll(step, -1, axis=1)))
 
     # N(x) D(x)^-1 sees l(x - h) through the inverse of the step before x. Where that is singular

@@ -1,0 +1,94 @@
+"""The backward recursion over many overlapping spans of age, at the cost of about one."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from msxr.kernels.arrays import Floats, Ints, product, zeros
+from msxr.kernels.recursion import backward, forward, repeat_for_ever
+
+
+def take(values: Floats, positions: Ints) -> Floats:
+    """``values[:, positions]``; a view, which keeps the layout, if they are consecutive."""
+    if (np.diff(positions) == 1).all():
+        return values[:, positions[0] : positions[-1] + 1]
+    result = zeros(values, len(positions), *values.shape[2:])
+    result[...] = values[:, positions]
+    return result
+
+
+def carry(
+    step: Floats, reward: Floats | None, low: Ints, high: Ints, final: Floats | None = None
+) -> Floats:
+    """The value (B, N, S, K) at `low` of the rewards before `high`, and of `final` on reaching it.
+
+    Spans that share an age are valued through it: forwards from there to their ends, and
+    backwards to their starts. No interval is crossed by more than one such pass in each
+    direction, and nothing is inverted or subtracted.
+
+    Parameters
+    ----------
+    step : (B, A, S, S)
+    reward : (B, A, S, K) or None
+        As for `backward`, and overwritten likewise.
+    low, high : (N,)
+        Positions from 0 to A with ``low <= high``. Neither sequence may decrease.
+    final : (B, N, S, K) or None
+        It or `reward` must be given.
+    """
+    if final is not None and (low == high).all():
+        return final
+    shaped = reward if final is None else final
+    assert shaped is not None
+    pieces, first = [], 0
+    while first < len(low):
+        pivot = high[first]
+        if low[first] == pivot:
+            part = slice(first, int(np.searchsorted(high, pivot, "right")))
+            nothing = zeros(step, part.stop - first, *shaped.shape[2:])
+            pieces.append((part, nothing if final is None else final[:, part]))
+        else:
+            part = slice(first, int(np.searchsorted(low, pivot)))
+            last = None if final is None else final[:, part]
+            pieces.append((part, _through_pivot(step, reward, low[part], high[part], last)))
+        first = part.stop
+    if len(pieces) == 1:
+        return pieces[0][1]
+    result = zeros(step, len(low), *shaped.shape[2:])
+    for part, values in pieces:
+        result[:, part] = values
+    return result
+
+
+def _through_pivot(
+    step: Floats, reward: Floats | None, low: Ints, high: Ints, final: Floats | None
+) -> Floats:
+    """`carry` for spans that all start before the earliest of them ends."""
+    before, after = slice(low[0], high[0]), slice(high[0], high[-1])
+    if high[-1] > high[0]:
+        cohort = forward(step[:, after], np.eye(step.shape[-1])[None])
+        if final is not None:
+            final = product(take(cohort, high - high[0]), final)
+        if reward is not None:
+            earned = zeros(step, cohort.shape[1], *reward.shape[2:])
+            product(cohort[:, :-1], reward[:, after], out=earned[:, 1:])
+            for x in range(2, earned.shape[1]):
+                earned[:, x] += earned[:, x - 1]
+            earned = take(earned, high - high[0])
+            final = earned if final is None else final + earned
+    if final is not None:
+        reach = zeros(step, high[0] - low[0], *step.shape[2:])
+        reach[:, -1] = step[:, high[0] - 1]
+        final = product(take(backward(step[:, before], reach, False), low - low[0]), final)
+        if reward is None:
+            return final
+    assert reward is not None
+    value = take(backward(step[:, before], reward[:, before], False), low - low[0])
+    return value if final is None else value + final
+
+
+def fold_tail(step: Floats, reward: Floats, cycle: int) -> None:
+    """Let the last `cycle` intervals repeat for ever: the earliest of them gets all the reward."""
+    once = backward(step[:, -cycle:], reward[:, -cycle:], False)[:, 0]
+    across = forward(step[:, -cycle:], np.eye(step.shape[-1])[None])[:, -1]
+    reward[:, -cycle] = repeat_for_ever(across, once)

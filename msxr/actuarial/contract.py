@@ -1,0 +1,225 @@
+"""From cash flows and interest, as the user gives them, to a kernel's `Valuation`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xarray as xr
+
+from msxr.actuarial.flows import Amount, Annuity, Endowment, Flow, Insurance, check_number
+from msxr.errors import ArgumentError
+from msxr.kernels import schedule
+from msxr.kernels.arrays import Bools, Floats, Ints, some
+from msxr.kernels.block import Block
+from msxr.kernels.faults import CELL, forbid
+from msxr.kernels.schedule import Leg
+from msxr.kernels.valuation import Valuation
+from msxr.table.align import Input, conform
+from msxr.table.chain import Chain
+from msxr.table.labels import show
+from msxr.table.timing import Timing, TimingLike, resolve_timing
+
+Rate = float | xr.DataArray | None
+
+_LONG_AGE = "_age"  # money's grid, which the bridge must not cut to the table's
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The part of a `Contract` that kernels capture: small arrays, and no table.
+
+    Attributes
+    ----------
+    constants
+        The interest and amounts that are plain numbers; the others arrive as inputs.
+    issue : (N,)
+        The positions of the ages at issue, ascending.
+    strict
+        Whether a term past a truncated table is an error, and not NaN.
+    """
+
+    legs: Sequence[Leg]
+    edges: Floats
+    cycle: int
+    constants: dict[str, float]
+    issue: Ints
+    strict: bool
+
+    def open(self, block: Block, inputs: dict[str, Floats]) -> tuple[Valuation, Bools]:
+        """The valuation of a block, and (B, N) the ages at issue that it cannot serve."""
+        values = {key: np.full((1, 1), number) for key, number in self.constants.items()} | inputs
+        if "interest" in values:
+            force = np.log1p(self._checked(block, values["interest"], "interest", -1))
+        else:
+            force = self._checked(block, values["force"], "force")
+        amounts = [
+            self._checked(block, values[f"amount{i}"], "amount") for i in range(len(self.legs))
+        ]
+        if "rate" in inputs:
+            block = replace(block, rate=inputs["rate"])
+        valuation = Valuation(block, self.edges, force, self.legs, amounts, self.cycle)
+        beyond = valuation.beyond_table(self.issue)
+        if beyond.any():
+            forbid(
+                some(beyond) if self.strict else beyond[:, 0],
+                (),
+                f"A policy issued at age {show(self.edges[self.issue[some(beyond, 0)][0]])} runs "
+                f"past age {show(self.edges[len(block.age)])}, where the table is truncated while "
+                "people are alive ({where}). Shorten the term or deferment, leave the term out to "
+                "count to the table's end, or build the table with closure='absorb' or 'open'.",
+                error=ArgumentError,
+            )
+        return valuation.unrolled(self.issue), beyond
+
+    def _checked(self, block: Block, values: Floats, name: str, above: float = -np.inf) -> Floats:
+        """Values (B|1, E); they may be NaN where the table has no rows."""
+        shape, ages = (len(values), len(self.edges) - 1), len(block.age)
+        bad = ~(np.isfinite(values) & (values > above))
+        if bad.any():
+            if block.missing is not None:
+                begun = np.maximum.accumulate(some(~block.missing), axis=1)
+                used = begun[:, np.minimum(np.arange(shape[1]), ages - 1)]
+                bad = bad & (used if values.shape[1] > 1 else used[:, -1:])
+            rule = "a finite number" + " above -1, as in 0.03 for 3% a year" * (above == -1)
+            for part, dims, place in (
+                (slice(ages), ("age",), "at {where}"),
+                (slice(ages, None), (), "after the table's last age, for {where}"),
+            ):
+                for_group = bad[:, part]
+                forbid(
+                    for_group if dims else some(for_group),
+                    dims,
+                    f"{name} is {'{value}' if dims else 'invalid'} {place}; it must be {rule}. "
+                    "Correct it, or fill the gaps with fillna.",
+                    values[:, part] if dims else np.nan,
+                    ArgumentError,
+                )
+            values = np.where(np.isfinite(values) & (values > above), values, 0.0)
+        return np.broadcast_to(values, shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Contract:
+    """Cash flows fitted to a table.
+
+    Attributes
+    ----------
+    chain
+        With an open class written out as far as the flows need.
+    money
+        The grid of interest and amounts, which may go on after `chain`.
+    settings
+        What a result's attributes record.
+    """
+
+    chain: Chain
+    money: Chain
+    timing: Timing
+    plan: Plan
+    inputs: dict[str, Input]
+    settings: dict[str, object]
+
+
+def prepare(
+    chain: Chain,
+    flows: Sequence[Flow],
+    issue: Ints,
+    *,
+    interest: Rate,
+    force: Rate,
+    timing: TimingLike,
+    means: bool = True,
+    strict: bool = True,
+    masks: Sequence[Floats | None] | None = None,
+) -> Contract:
+    """Check flows against a table, for policies issued at the ascending positions `issue`.
+
+    `masks` replace the flows' own, to value several states or moves at once.
+    """
+    if (interest is None) == (force is None):
+        raise ArgumentError(
+            "Give exactly one of interest (effective, per year, as in interest=0.03) and force "
+            f"(continuously compounded); found {'neither' if force is None else 'both'}."
+        )
+    name, rate = ("force", force) if interest is None else ("interest", interest)
+    assert rate is not None
+    check_number(name, rate)
+    if name == "interest" and not isinstance(rate, xr.DataArray) and rate <= -1:
+        raise ArgumentError(f"interest={show(rate)} must be above -1, as in -0.01 for -1% a year.")
+    when = resolve_timing(chain, timing, integrations=means)
+    legs = [_leg(chain, flow) for flow in flows]
+    if masks is not None:
+        legs = [replace(leg, mask=mask) for leg, mask in zip(legs, masks, strict=True)]
+
+    values: dict[str, Amount] = {name: rate} | {f"amount{i}": f.amount for i, f in enumerate(flows)}
+    arrays = {key: value for key, value in values.items() if isinstance(value, xr.DataArray)}
+    cycle = schedule.cycle(legs, chain.width[-1]) if chain.open_ended else 1
+    money = _money_grid(chain, legs, chain.age[issue[-1]], list(arrays.values()), cycle)
+    chain = money if chain.open_ended else chain
+    last = math.inf if chain.open_ended else chain.edges[-1]
+    for leg in legs:
+        schedule.check_fit(leg, money.edges, chain.age[issue], last)
+
+    inputs = {
+        key: on_money_grid(money, Input(value, ("age",), key.rstrip("0123456789")))
+        for key, value in arrays.items()
+    }
+    counts_moves = any(leg.kind == "insurance" for leg in legs)
+    if counts_moves and when.scheme in ("linear", "cubic") and "rate" in chain.table.variables:
+        inputs["rate"] = Input(chain.table["rate"], CELL, "rate")
+    constants = {key: float(value) for key, value in values.items() if key not in arrays}
+    plan = Plan(legs, money.edges, cycle, constants, issue, strict)
+    return Contract(chain, money, when, plan, inputs, {name: rate, "timing": when.description})
+
+
+def on_money_grid(money: Chain, given: Input) -> Input:
+    """An argument whose ages are matched to `Contract.money`, and passed on as they are."""
+    data = conform(money, given).drop_vars("age", errors="ignore")
+    data = data.rename(age=_LONG_AGE) if "age" in data.dims else data
+    return Input(data, tuple(_LONG_AGE if dim == "age" else dim for dim in given.dims), given.name)
+
+
+def move_mask(chain: Chain, flow: Insurance) -> Bools:
+    """(S, D): the moves that an insurance pays for."""
+    mask = chain.moves(flow.transitions)
+    if (stays := mask.diagonal()).any():
+        raise ArgumentError(
+            f"transitions={flow.transitions!r} names staying in {chain.origins[stays.argmax()]!r}, "
+            "which is no move. Use an Annuity or an Endowment to pay for being in a state."
+        )
+    return mask
+
+
+def _leg(chain: Chain, flow: Flow) -> Leg:
+    begin = float(flow.deferred)
+    end = math.inf if flow.term is None else begin + flow.term
+    if isinstance(flow, Insurance):
+        mask = move_mask(chain, flow)
+    else:
+        mask = chain.select(chain.origins if flow.states is None else flow.states)
+    columns = mask[..., None].astype(float)
+    if isinstance(flow, Endowment):
+        avoided = None if flow.avoiding is None else chain.select(flow.avoiding, name="avoiding")
+        return Leg("endowment", columns, 0.0, False, end, end, end, avoided)
+    period = 0.0 if flow.payment == "continuous" else 1 / flow.frequency
+    if isinstance(flow, Annuity):
+        due = flow.payment == "due"
+        return Leg("annuity", columns, period, due, begin, begin + flow.certain, end)
+    return Leg("insurance", columns, period, False, begin, begin, end)
+
+
+def _money_grid(
+    chain: Chain, legs: Sequence[Leg], issue: float, arrays: list[xr.DataArray], cycle: int
+) -> Chain:
+    """The grid continued until nothing changes any more: no flow, no amount, no interest."""
+    reach = [chain.age[-1] if chain.open_ended else chain.edges[-1]]
+    for array in arrays:
+        if "age" in array.indexes and array["age"].dtype.kind in "fiu" and array["age"].size:
+            reach.append(array["age"].values.max())
+    for leg in legs:
+        if chain.open_ended or leg.guaranteed > leg.begin:
+            reach.append(issue + (max(leg.marks) if chain.open_ended else leg.guaranteed))
+    return replace(chain, open_ended=True).through(max(reach) + (cycle - 1) * chain.width[-1])

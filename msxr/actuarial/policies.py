@@ -1,0 +1,298 @@
+"""Premiums by equivalence, and prospective reserves."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from msxr.actuarial.contract import Contract, Rate, on_money_grid, prepare
+from msxr.actuarial.flows import Amount, Endowment, Flow, Flows, as_flows, check_number
+from msxr.actuarial.values import describe_flows
+from msxr.errors import ArgumentError
+from msxr.kernels import reserves, schedule
+from msxr.kernels.arrays import Floats, Ints
+from msxr.kernels.block import Block
+from msxr.kernels.faults import CELL
+from msxr.kernels.valuation import Valuation
+from msxr.table import schema
+from msxr.table.align import Input, conform
+from msxr.table.bridge import apply
+from msxr.table.chain import Ages, Chain
+from msxr.table.labels import Label, as_label, as_labels, check_choice
+from msxr.table.provenance import labelled
+from msxr.table.starts import Initial, by_start
+from msxr.table.timing import TimingLike
+
+Weights = Literal["survivors", "no_deaths"] | Mapping[Any, float] | xr.DataArray | None
+
+
+@dataclass(frozen=True)
+class _Sides:
+    """Where a policy's benefits, premiums and refunds lie in the list of its flows."""
+
+    benefits: range
+    paid: range
+    refund: range
+
+    def values(self, valuation: Valuation, issue: Ints, at: Ints) -> Floats:
+        """(B, N, S, 3): the value of each of the three."""
+        owed = valuation.mean(self.benefits, issue, at)
+        rest = [
+            valuation.mean(part, issue, at) if part else np.zeros_like(owed)
+            for part in (self.paid, self.refund)
+        ]
+        return np.concatenate([owed, *rest], axis=-1)
+
+
+def _policy(
+    benefits: Flows, paid: Flows | None, refund: Flows | None
+) -> tuple[list[Flow], _Sides, dict[str, object]]:
+    """All the flows, their sides, and the settings that describe them."""
+    named = {"benefits": as_flows(benefits, "benefits")}
+    for name, given in (("paid", paid), ("refund", refund)):
+        named[name] = [] if given is None else as_flows(given, name)
+    flows: list[Flow] = []
+    sides = []
+    for part in named.values():
+        sides.append(range(len(flows), len(flows) + len(part)))
+        flows += part
+    return flows, _Sides(*sides), {name: describe_flows(part) for name, part in named.items()}
+
+
+def premium(
+    ds: xr.Dataset,
+    benefits: Flows,
+    *,
+    paid: Flows,
+    refund: Flows | None = None,
+    interest: Rate = None,
+    force: Rate = None,
+    age: Ages = None,
+    initial: Initial = None,
+    timing: TimingLike = None,
+) -> xr.DataArray:
+    """The net premium that makes what is paid in worth as much as the benefits.
+
+    ``P = V(benefits) / (V(paid) - V(refund))``, where V is `present_value` (Keyfitz and Rogers
+    1982, eq. 15 and 19). It is NaN for a start from which no premium can ever be paid, or from
+    which the refund is worth all the premiums.
+
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        A life table.
+    benefits : Annuity, Insurance, Endowment or a list of them
+        What the policy pays.
+    paid : the same
+        When a premium of 1 is paid; with an `Annuity` of amount 1 the result is a premium per
+        year, at any frequency. Its `term` limits the payments.
+    refund : the same, optional
+        Benefits whose amounts are multiples of the premium: ``Endowment(..., term=10, amount=10)``
+        returns ten years' premiums without interest.
+    age : float or list of float, optional
+        Ages at issue; by default the youngest. ``age=ds.age`` gives all.
+    initial
+        As for `expectancy`: one premium for a pool of starting states, as a ratio of sums.
+    interest, force, timing
+        As for `present_value`.
+
+    Returns
+    -------
+    xarray.DataArray
+        By the groups, ``age`` if several are given, and ``origin``.
+
+    Examples
+    --------
+    >>> import msxr
+    >>> ds = msxr.from_life_table({"age": [0, 1], "qx": [0.5, 1.0]})
+    >>> cover = msxr.Insurance((None, "dead"), amount=140, payment="end")
+    >>> round(ds.mslt.premium(cover, paid=msxr.Annuity(payment="due"), interest=0.25).item(), 9)
+    72.0
+    """
+    flows, sides, described = _policy(benefits, as_flows(paid, "paid"), refund)
+    chain = schema.read(ds)
+    age = chain.age[0] if age is None else age
+    issue, asked = np.unique(np.ravel(chain.starts(age)), return_inverse=True)
+    contract = prepare(chain, flows, issue, interest=interest, force=force, timing=timing)
+    plan = contract.plan
+
+    def values(block: Block, **inputs: Floats) -> Floats:
+        return sides.values(plan.open(block, inputs)[0], issue, issue)[:, asked]
+
+    stacked = by_start(
+        contract.chain,
+        values,
+        {"_side": np.arange(3)},
+        age=age,
+        initial=initial,
+        all_ages=False,
+        inputs=contract.inputs,
+        timing=contract.timing,
+    )
+    result = stacked.isel(_side=0, drop=True).copy(data=reserves.equivalence(stacked.data))
+    settings = described | contract.settings
+    return labelled(
+        result, chain, "premium", "net premium", "currency", initial=initial, **settings
+    )
+
+
+def reserve(
+    ds: xr.Dataset,
+    benefits: Flows,
+    *,
+    paid: Flows | None = None,
+    refund: Flows | None = None,
+    premium: Amount | None = None,
+    interest: Rate = None,
+    force: Rate = None,
+    age: float | None = None,
+    origin: Label | None = None,
+    weights: Weights = None,
+    timing: TimingLike = None,
+) -> xr.DataArray:
+    """The prospective reserve of a policy, by attained age and current state.
+
+    It is the value of the remaining benefits less that of the remaining premiums (Keyfitz and
+    Rogers 1982, eq. 20 and 21), with terms running from issue. At each age it is taken before
+    an annuity-due or an endowment that falls on that date, and after the payments for the period
+    that ends there. So it is 0 at issue, and the endowment itself at maturity.
+
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        A life table.
+    benefits, paid, refund
+        As for `premium`. Without `paid`, a single premium has been paid already.
+    premium : float or xarray.DataArray, optional
+        The premium charged, perhaps by group and ``origin``; by default the net premium.
+    age : float, optional
+        The age at issue; by default the youngest.
+    origin : str, optional
+        The state at issue, which sets the premium; by default each in turn.
+    weights : {"survivors", "no_deaths"}, mapping or xarray.DataArray, optional
+        Average over an unknown current state, which drops ``state``. The weights are the chances
+        of each state among survivors; or in the table recomputed without absorption (eq. 21); or
+        the business in hand, as counts or shares by ``state`` and perhaps ``age`` and groups.
+    interest, force, timing
+        As for `present_value`.
+
+    Returns
+    -------
+    xarray.DataArray
+        By the groups, attained ``age`` (from issue to the end of the longest term, or to the
+        last age), ``origin`` unless one is named, and ``state``.
+
+    Examples
+    --------
+    >>> import msxr
+    >>> ds = msxr.from_life_table({"age": [0, 1], "qx": [0.5, 1.0]})
+    >>> cover = msxr.Insurance((None, "dead"), amount=140, payment="end")
+    >>> held = ds.mslt.reserve(cover, paid=msxr.Annuity(payment="due"), interest=0.25)
+    >>> round(held.sel(age=1).item(), 9)  # 140 / 1.25 - 72
+    40.0
+    """
+    flows, sides, described = _policy(benefits, paid, refund)
+    if paid is None and (refund is not None or premium is not None):
+        raise ArgumentError("refund= and premium= need paid=, to say when the premium is paid.")
+    chain = schema.read(ds)
+    first = chain.start(age)
+    origins = np.arange(len(chain.origins))
+    if origin is not None:
+        origins = np.flatnonzero(chain.select(origin, name="origin"))
+    single = origin is not None and np.ndim(origin) == 0 and len(origins) == 1
+    contract = prepare(
+        chain, flows, np.array([first]), interest=interest, force=force, timing=timing
+    )
+    plan, at = contract.plan, _attained(contract, first)
+    inputs = contract.inputs | _weight_inputs(contract, flows, weights)
+    if premium is not None:
+        inputs["charged"] = _charged(chain, premium, origin if single else None)
+    projected = weights if isinstance(weights, str) else None
+
+    def values(
+        block: Block,
+        charged: Floats | None = None,
+        held: Floats | None = None,
+        moves: Floats | None = None,
+        **inputs: Floats,
+    ) -> Floats:
+        valuation = plan.open(block, inputs)[0]
+        parts = sides.values(valuation, np.full(len(at), first), at)
+        if charged is None:
+            charged = reserves.equivalence(parts[:, 0]) if sides.paid else np.zeros((1, 1))
+        result = reserves.by_state(valuation.block, parts, charged, at)[:, :, origins]
+        if projected is not None:
+            shares = reserves.projected(valuation.block, at, projected == "no_deaths", moves)
+            return reserves.average(result, shares[:, :, origins])
+        return result if held is None else reserves.average(result, reserves.in_hand(held, at))
+
+    labels = np.array(chain.origins)[origins]
+    output = {"age": contract.money.age_labels[at], "origin": labels[0] if single else labels}
+    result = apply(
+        contract.chain,
+        values,
+        output | ({"state": None} if weights is None else {}),
+        inputs=inputs,
+        timing=contract.timing,
+    )
+    settings = described | contract.settings | {"premium": premium, "weights": weights}
+    return labelled(
+        result, chain, "reserve", "reserve", "currency", issue_age=chain.age[first], **settings
+    )
+
+
+def _attained(contract: Contract, first: int) -> Ints:
+    """The positions from issue to the end of the longest term, within the table."""
+    chain, legs = contract.chain, contract.plan.legs
+    issue, last = chain.age[first], chain.given - 1
+    end = issue + max(leg.end for leg in legs)
+    if end == math.inf and chain.open_ended:
+        end = max(chain.age[last], issue + max(max(leg.marks) for leg in legs))
+    if end <= chain.edges[-1] + schedule.TOLERANCE:
+        last = int(schedule.locate(chain.edges, np.array(end)))
+    return np.arange(first, last + 1)
+
+
+def _charged(chain: Chain, premium: Amount, origin: Label | None) -> Input:
+    check_number("premium", premium)
+    given = xr.DataArray(premium)
+    chosen = given.coords.get("origin")
+    if chosen is not None and origin is not None and as_labels(chosen) == [as_label(origin)]:
+        given = given.squeeze("origin", drop=True) if chosen.ndim else given.drop_vars("origin")
+    return Input(given, ("origin",), "premium")
+
+
+def _weight_inputs(contract: Contract, flows: list[Flow], weights: Weights) -> dict[str, Input]:
+    chain = contract.chain
+    if weights is None:
+        return {}
+    if any(isinstance(flow, Endowment) and flow.avoiding is not None for flow in flows):
+        raise ArgumentError(
+            "weights= cannot tell who has kept out of the states in avoiding=. Value that "
+            "Endowment on its own, by state, for those who have."
+        )
+    if isinstance(weights, str):
+        check_choice("weights", weights, ("survivors", "no_deaths"))
+        if weights == "no_deaths" and "rate" in chain.table.variables:
+            return {"moves": Input(chain.table["rate"], CELL, "rate")}
+        return {}
+    if isinstance(weights, Mapping | pd.Series):
+        counts = dict(weights.items())
+        chain.select(list(counts), name="weights")
+        for count in counts.values():
+            check_number("weights", None if isinstance(count, xr.DataArray) else count)
+        given = xr.DataArray(list(counts.values()), {"state": as_labels(list(counts))}, "state")
+        weights = conform(chain, Input(given, ("state",), "weights", {"state": 0.0}))
+    if not isinstance(weights, xr.DataArray) or "state" not in weights.dims:
+        raise ArgumentError(
+            "weights must be 'survivors', 'no_deaths', a mapping from state to count, or a "
+            "DataArray of counts with a 'state' dimension."
+        )
+    held = Input(weights, ("age", "state"), "weights", {"age": np.nan})
+    return {"held": on_money_grid(contract.money, held)}

@@ -1,0 +1,331 @@
+"""Present values of annuities, insurances and endowments."""
+
+from __future__ import annotations
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from msxr.actuarial.contract import Rate, prepare
+from msxr.actuarial.flows import (
+    Amount,
+    Annuity,
+    AnnuityPayment,
+    Endowment,
+    Flow,
+    Flows,
+    Insurance,
+    InsurancePayment,
+    as_flows,
+)
+from msxr.errors import ArgumentError
+from msxr.kernels.arrays import Floats
+from msxr.kernels.block import Block
+from msxr.table import schema
+from msxr.table.chain import Ages
+from msxr.table.labels import States, Transitions
+from msxr.table.provenance import labelled
+from msxr.table.starts import Initial, by_start
+from msxr.table.timing import TimingLike
+
+_HIGHEST_ORDER = 12
+
+
+def present_value(
+    ds: xr.Dataset,
+    flows: Flows,
+    *,
+    interest: Rate = None,
+    force: Rate = None,
+    age: Ages = None,
+    initial: Initial = None,
+    timing: TimingLike = None,
+    order: int | None = None,
+) -> xr.DataArray:
+    """The expected present value of cash flows, or its moments, for each age and state at issue.
+
+    With U(x) the probabilities among transient states, v(x) the interval's discount factor and
+    c(x) its expected discounted payments, ``V(x) = c(x) + v(x) U(x) V(x + width)``. Terms,
+    deferments and payment dates run from each starting age.
+
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        A life table.
+    flows : Annuity, Insurance, Endowment or a list of them
+        They are added up; give payments the other way a negative amount.
+    interest, force : float or xarray.DataArray
+        Exactly one: the effective rate per year, or the force of interest. In a DataArray,
+        ``age`` is the attained age, and the last rate holds from then on; any other dimension
+        is a group or a new one of scenarios.
+    age, initial
+        As for `expectancy`. A term that runs past the end of a truncated table is an error for
+        ages that are asked for, and NaN among the default of all ages.
+    timing
+        As for `expectancy`. For payment dates inside an interval, ``"linear"`` is the uniform
+        distribution of moves, and a move that falls on such a date counts half on either side.
+    order : int, optional
+        Give the raw moments 1..order of the present value of all the flows together. They need
+        a time for each move, so not ``"linear"``, ``"cubic"`` or ``"exact"`` timing.
+
+    Returns
+    -------
+    xarray.DataArray
+        By the groups, ``age`` and ``origin``; with `order`, also ``moment``.
+
+    Examples
+    --------
+    >>> import msxr
+    >>> ds = msxr.from_life_table({"age": [0, 1], "qx": [0.25, 1.0]})
+    >>> cover = msxr.Insurance(("alive", "dead"), payment="end")
+    >>> mean, square = ds.mslt.present_value(cover, interest=0.05, age=0, order=2).values[0]
+    >>> print(f"{mean:.6f} {square - mean**2:.9f}")
+    0.918367 0.000385642
+    """
+    options = dict(interest=interest, force=force, age=age, initial=initial, timing=timing)
+    return _value(ds, as_flows(flows, "flows"), "present_value", False, order, **options)
+
+
+def annuity(
+    ds: xr.Dataset,
+    states: States | None = None,
+    *,
+    interest: Rate = None,
+    force: Rate = None,
+    amount: Amount = 1,
+    term: float | None = None,
+    deferred: float = 0,
+    certain: float = 0,
+    payment: AnnuityPayment = "continuous",
+    frequency: float = 1,
+    age: Ages = None,
+    initial: Initial = None,
+    total: bool = False,
+    timing: TimingLike = None,
+    order: int | None = None,
+) -> xr.DataArray:
+    """The present value of payments while in a state.
+
+    Without `states` it is the matrix ``a(x) = N(x) D(x)^-1`` of Keyfitz and Rogers (1982,
+    eq. 13), computed without the inverse. At zero interest it equals `expectancy`.
+
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        A life table.
+    states : str or list of str, optional
+        The states in which it is paid. By default each in turn, as an annuity of its own.
+    amount, term, deferred, certain, payment, frequency
+        As for `Annuity`.
+    total : bool
+        One annuity for all states together, which drops ``state``.
+    interest, force, age, initial, timing, order
+        As for `present_value`.
+
+    Returns
+    -------
+    xarray.DataArray
+        By the groups, ``age`` and ``origin``; ``state`` if none is named; ``moment`` with `order`.
+
+    Examples
+    --------
+    >>> import msxr
+    >>> ds = msxr.from_life_table({"age": [0, 1], "qx": [0.5, 1.0]})
+    >>> round(ds.mslt.annuity(interest=0.25, payment="due", age=0).item(), 9)  # 1 + 0.5 / 1.25
+    1.4
+    """
+    flow = Annuity(
+        states,
+        amount=amount,
+        term=term,
+        deferred=deferred,
+        certain=certain,
+        payment=payment,
+        frequency=frequency,
+    )
+    options = dict(interest=interest, force=force, age=age, initial=initial, timing=timing)
+    return _value(ds, [flow], "annuity", states is None and not total, order, **options)
+
+
+def insurance(
+    ds: xr.Dataset,
+    transitions: Transitions,
+    *,
+    interest: Rate = None,
+    force: Rate = None,
+    amount: Amount = 1,
+    term: float | None = None,
+    deferred: float = 0,
+    payment: InsurancePayment = "continuous",
+    frequency: float = 1,
+    age: Ages = None,
+    initial: Initial = None,
+    timing: TimingLike = None,
+    order: int | None = None,
+) -> xr.DataArray:
+    """The present value of a payment for each move of a kind.
+
+    It is ``A(x) = M(x) D(x)^-1`` of Keyfitz and Rogers (1982, eq. 18). If the table has ``rate``
+    and the timing is ``"exact"``, ``"linear"`` or ``"cubic"``, every move counts (eq. 17).
+    Otherwise a move is a change of state between the two ends of an interval.
+
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        A life table.
+    transitions, amount, term, deferred, payment, frequency
+        As for `Insurance`.
+    interest, force, age, initial, timing, order
+        As for `present_value`.
+
+    Returns
+    -------
+    xarray.DataArray
+        By the groups, ``age`` and ``origin``; with `order`, also ``moment``.
+
+    Examples
+    --------
+    >>> import msxr
+    >>> ds = msxr.from_life_table({"age": [0, 1], "qx": [0.5, 1.0]})
+    >>> value = ds.mslt.insurance((None, "dead"), interest=0.25, payment="end", age=0)
+    >>> round(value.item(), 9)  # 0.5 / 1.25 + 0.5 / 1.25**2
+    0.72
+    """
+    flow = Insurance(
+        transitions,
+        amount=amount,
+        term=term,
+        deferred=deferred,
+        payment=payment,
+        frequency=frequency,
+    )
+    options = dict(interest=interest, force=force, age=age, initial=initial, timing=timing)
+    return _value(ds, [flow], "insurance", False, order, **options)
+
+
+def endowment(
+    ds: xr.Dataset,
+    states: States | None = None,
+    *,
+    term: float,
+    interest: Rate = None,
+    force: Rate = None,
+    amount: Amount = 1,
+    avoiding: States | None = None,
+    age: Ages = None,
+    initial: Initial = None,
+    total: bool = False,
+    timing: TimingLike = None,
+    order: int | None = None,
+) -> xr.DataArray:
+    """The present value of a payment to those who are in a state after `term` years.
+
+    Without `states` it is the matrix ``D(x + term) D(x)^-1`` of Keyfitz and Rogers (1982).
+
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        A life table.
+    states, total
+        As for `annuity`.
+    term, amount, avoiding
+        As for `Endowment`.
+    interest, force, age, initial, timing, order
+        As for `present_value`.
+
+    Returns
+    -------
+    xarray.DataArray
+        By the groups, ``age`` and ``origin``; ``state`` if none is named; ``moment`` with `order`.
+
+    Examples
+    --------
+    >>> import msxr
+    >>> ds = msxr.from_life_table({"age": [0, 1], "qx": [0.5, 1.0]})
+    >>> round(ds.mslt.endowment("alive", term=1, interest=0.25, age=0).item(), 9)
+    0.4
+    """
+    flow = Endowment(states, term=term, amount=amount, avoiding=avoiding)
+    options = dict(interest=interest, force=force, age=age, initial=initial, timing=timing)
+    return _value(ds, [flow], "endowment", states is None and not total, order, **options)
+
+
+def _value(
+    ds: xr.Dataset, flows: list[Flow], name: str, by_state: bool, order: int | None, **options: Any
+) -> xr.DataArray:
+    """The value of the flows together; or, `by_state`, of a lone one in each state in turn."""
+    if order is not None:
+        _check_order(order, flows)
+    age, initial = options.pop("age"), options.pop("initial")
+    chain = schema.read(ds)
+    states = len(chain.origins)
+    issue, asked = np.unique(chain.starts(age), return_inverse=True)
+    masks: list[Floats | None] | None = None
+    if by_state and order is None:
+        masks = [None]
+    elif by_state:
+        flows, masks = flows * states, list(np.eye(states)[..., None])
+    contract = prepare(
+        chain, flows, issue, means=order is None, strict=age is not None, masks=masks, **options
+    )
+    plan, every = contract.plan, range(len(flows))
+    reorder = np.ravel(asked) if (np.diff(np.ravel(asked)) < 0).any() else slice(None)
+
+    def values(block: Block, **inputs: Floats) -> Floats:
+        valuation, beyond = plan.open(block, inputs)
+        if order is None:
+            result = valuation.mean(every, issue, issue)
+            result = result if by_state else result[..., 0]
+        elif by_state:
+            result = np.stack([valuation.moments([i], issue, order) for i in every], axis=3)
+        else:
+            result = valuation.moments(every, issue, order)
+        result[beyond] = np.nan
+        return result[:, reorder]
+
+    output: dict[str, Any] = {"state": None} if by_state else {}
+    if order is not None:
+        output["moment"] = np.arange(1, order + 1)
+    columns = states * order**2 if order else states if by_state else 1
+    result = by_start(
+        contract.chain,
+        values,
+        output,
+        age=age,
+        initial=initial,
+        all_ages=False,
+        inputs=contract.inputs,
+        timing=contract.timing,
+        workspace=len(contract.chain.age) * states * columns,
+    )
+    what = "present value" + f" of {name}" * (name != "present_value")
+    return labelled(
+        result,
+        chain,
+        name,
+        what if order is None else f"raw moments of the {what}",
+        "currency",
+        flows=describe_flows(flows[:1] if by_state else flows),
+        initial=initial,
+        **contract.settings,
+    )
+
+
+def describe_flows(flows: list[Flow]) -> str | None:
+    """Flows as a result's attributes record them."""
+    return " + ".join(map(repr, flows)) or None
+
+
+def _check_order(order: object, flows: list[Flow]) -> None:
+    if order is True or not isinstance(order, Integral) or not 1 <= int(order) <= _HIGHEST_ORDER:
+        raise ArgumentError(
+            f"order={order!r} must be a whole number from 1 to {_HIGHEST_ORDER}; 2 gives the "
+            "variance."
+        )
+    if any(isinstance(flow, Endowment) and flow.avoiding is not None for flow in flows):
+        raise ArgumentError(
+            "order= is not available for an Endowment with avoiding=. Give those who have left "
+            "the avoided states a state of their own in the table, and name the others."
+        )

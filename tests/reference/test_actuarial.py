@@ -1,0 +1,112 @@
+"""The tables of Dickson, Hardy and Waters (3rd edition), at 5%."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import msxr
+from msxr import Annuity, Insurance
+
+DEATH = (None, "dead")
+
+
+@pytest.fixture(scope="module")
+def sickness():
+    """The Standard Sickness-Death model, with each month's rates taken at its middle."""
+    age = 50 + np.arange(12 * 80) / 12
+    x = age + 1 / 24
+    rate = np.zeros((len(age), 2, 3))
+    rate[:, 0, 1] = 4e-4 + 3.47e-6 * np.exp(0.138 * x)
+    rate[:, 1, 0] = 3.47e-6 * np.exp(0.138 * (110 - x))
+    rate[:, :, 2] = np.outer(5e-4 + 7.58e-5 * np.exp(0.087 * x), [1, 1.4])
+    coords = {"age": age, "origin": ["0", "1"], "destination": ["0", "1", "2"]}
+    return msxr.from_rates(xr.DataArray(rate, coords), closure="absorb")
+
+
+@pytest.fixture(scope="module")
+def ultimate():
+    age = np.arange(20, 131)
+    hazard = 0.00022 + 2.7e-6 * 1.124**age * 0.124 / np.log(1.124)
+    return msxr.from_life_table({"age": age, "qx": -np.expm1(-hazard)}, closure="absorb")
+
+
+def agree(found, expected, tolerance, name):
+    miss = abs(np.ravel(found) - np.ravel(expected)).max()
+    print(f"{name}: {miss:.2g} (tolerance {tolerance:.2g})")
+    assert miss <= tolerance, name
+
+
+def printed(column):
+    """A unit of the last digit printed. A few cells are not the nearest rounding: at 71 and 91
+    the book's own formula gives the annuities 11.6803499 and 4.8857518, for 11.6804 and 4.8857.
+    """
+    return {"a": 1e-4, "l": 0.1, "q": 1e-6}.get(column[0], 1e-5)
+
+
+@pytest.mark.parametrize("timing", ["exact", "linear", "cubic"])
+def test_the_sickness_death_table(reference, sickness, timing):
+    """Its A01 counts every move, also of those who fall sick and die within one month."""
+    book = pd.read_csv(reference / "actuarial" / "SSD.csv", index_col="x")
+    options = dict(interest=0.05, age=book.index, timing=timing)
+    for column in book:
+        origin, state = column[-2:]
+        if column[0] == "a":
+            found, tolerance = sickness.mslt.annuity(state, **options), 0.003
+        elif column[0] == "A":
+            found, tolerance = sickness.mslt.insurance((None, state), **options), 0.001
+        else:
+            found, tolerance = sickness.mslt.endowment(state, term=10, **options) * 1.05**10, 0.001
+        agree(found.sel(origin=origin), book[column], tolerance, column)
+
+
+@pytest.mark.parametrize("timing", ["mid", "exact"])
+def test_its_premium_and_reserves(sickness, timing):
+    benefits = [Insurance((None, 2), amount=100_000), Annuity(1, amount=12_000)]
+    options = dict(paid=Annuity(0), interest=0.05, age=55, timing=timing)
+    agree(sickness.mslt.premium(benefits, **options).sel(origin="0"), 6622, 2, "premium")
+    held = sickness.mslt.reserve(benefits, origin=0, **options)
+    agree(held.sel(age=65), [44_250, 162_296], 15, "reserves")
+
+
+def test_the_standard_ultimate_table(reference, ultimate):
+    book = pd.read_csv(reference / "actuarial" / "SULT.csv", index_col="x")
+    options = dict(interest=0.05, age=book.index)
+    moments = ultimate.mslt.insurance(DEATH, payment="end", order=2, **options)
+    found = {
+        "lx": ultimate.mslt.commutation(interest=0, radix=1e5).D.sel(age=book.index.values),
+        "qx": ultimate.mslt.insurance(DEATH, term=1, interest=0, age=book.index),
+        "ax": ultimate.mslt.annuity(payment="due", **options),
+        "Ax": ultimate.mslt.insurance(DEATH, payment="end", **options),
+        "A2x": moments.sel(moment=2),
+    }
+    for n in (5, 10, 20):
+        found[f"ax{n}"] = ultimate.mslt.annuity(payment="due", term=n, **options)
+        found[f"Ex{n}"] = ultimate.mslt.endowment(term=n, **options)
+        policy = [Insurance(DEATH, payment="end", term=n), msxr.Endowment(term=n)]
+        found[f"Ax{n}"] = ultimate.mslt.present_value(policy, **options)
+    for column in book:
+        agree(found[column], book[column], printed(column), column)
+
+
+def test_its_annuities_from_the_survival_function(ultimate):
+    x, t = np.arange(20, 101)[:, None], np.arange(110)
+    alive = np.exp(-0.00022 * t - 2.7e-6 * 1.124**x * (1.124**t - 1) / np.log(1.124))
+    found = ultimate.mslt.annuity(payment="due", interest=0.05, age=x.ravel())
+    agree(found, (alive / 1.05**t).sum(axis=1), 1e-12, "formula")
+
+
+@pytest.mark.parametrize(("gap", "suffix"), [(0, "xx"), (10, "xxp10")])
+def test_its_joint_lives(reference, ultimate, gap, suffix):
+    book = pd.read_csv(reference / "actuarial" / "SULTjt.csv", index_col="x")
+    couple = msxr.joint_lives(ultimate, ultimate, ages=(30, 30 + gap))
+    options = dict(interest=0.05, age=book.index, initial="alive|alive")
+    first_death = couple.mslt.insurance(("alive|alive", None), payment="end", order=2, **options)
+    found = {
+        f"a{suffix}": couple.mslt.annuity("alive|alive", payment="due", **options),
+        f"a{suffix}10": couple.mslt.annuity("alive|alive", payment="due", term=10, **options),
+        f"A{suffix}": first_death.sel(moment=1),
+        f"TA{suffix}": first_death.sel(moment=2),
+    }
+    for column, values in found.items():
+        agree(values, book[column], printed(column), column)

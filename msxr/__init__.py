@@ -7,6 +7,11 @@ here that takes the table first.
 from msxr import datasets
 from msxr._version import __version__
 from msxr.accessor import LifeTableAccessor
+from msxr.actuarial.commutation import commutation
+from msxr.actuarial.flows import Annuity, Endowment, Insurance
+from msxr.actuarial.lives import joint_lives
+from msxr.actuarial.policies import premium, reserve
+from msxr.actuarial.values import annuity, endowment, insurance, present_value
 from msxr.errors import (
     ArgumentError,
     FileError,
@@ -48,9 +53,12 @@ from msxr.table.single_state import from_life_table
 from msxr.table.validate import validate
 
 __all__ = [
+    "Annuity",
     "ArgumentError",
+    "Endowment",
     "FileError",
     "FitError",
+    "Insurance",
     "LifeTableAccessor",
     "LimitError",
     "Model",
@@ -58,13 +66,16 @@ __all__ = [
     "MsxrWarning",
     "TableError",
     "__version__",
+    "annuity",
     "bootstrap",
     "cdf",
     "combine",
+    "commutation",
     "covariance",
     "datasets",
     "decompose",
     "describe",
+    "endowment",
     "episode_count",
     "expectancy",
     "final_exit",
@@ -78,6 +89,8 @@ __all__ = [
     "from_probabilities",
     "from_rates",
     "infer",
+    "insurance",
+    "joint_lives",
     "joint_occupation_time",
     "life_table",
     "lifetime_risk",
@@ -86,9 +99,12 @@ __all__ = [
     "occupation_time",
     "outcome",
     "percentile_interval",
+    "premium",
+    "present_value",
     "quantile",
     "read_hmd",
     "read_table",
+    "reserve",
     "rewards",
     "save",
     "sensitivity",

@@ -8,6 +8,9 @@ from typing import Concatenate, Generic, ParamSpec, TypeVar
 
 import xarray as xr
 
+from msxr.actuarial.commutation import commutation
+from msxr.actuarial.policies import premium, reserve
+from msxr.actuarial.values import annuity, endowment, insurance, present_value
 from msxr.inference.delta import infer
 from msxr.inference.gaps import decompose, sensitivity
 from msxr.inference.resample import bootstrap, percentile_interval
@@ -76,6 +79,13 @@ class LifeTableAccessor(_Bound[xr.Dataset]):
     transition_count = _method(transition_count)
     episode_count = _method(episode_count)
     lifetime_risk = _method(lifetime_risk)
+    annuity = _method(annuity)
+    insurance = _method(insurance)
+    endowment = _method(endowment)
+    present_value = _method(present_value)
+    premium = _method(premium)
+    reserve = _method(reserve)
+    commutation = _method(commutation)
     infer = _method(infer)
     bootstrap = _method(bootstrap)
     sensitivity = _method(sensitivity)

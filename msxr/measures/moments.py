@@ -23,6 +23,7 @@ from msxr.table.chain import Ages, Between, Chain
 from msxr.table.provenance import labelled
 from msxr.table.starts import Initial, by_start, shares_at, shares_input
 
+_FEW_STATES = 10  # up to here, products with one moment at a time run quicker along the groups
 _COMPONENTS = {
     "within": "variance within starting states",
     "between": "variance between starting states",
@@ -81,7 +82,10 @@ def moments(
     check_order(order)
     chain, inputs, kernel = _prepare(ds, reward, order, between)
     output = {"moment": np.arange(1, order + 1)}
-    result = by_start(chain, kernel, output, age=age, initial=initial, inputs=inputs)
+    few = len(chain.origins) <= _FEW_STATES
+    result = by_start(
+        chain, kernel, output, age=age, initial=initial, inputs=inputs, batch_fast=few
+    )
     what, units, timing = _described(inputs)
     settings = {"reward": what, "timing": timing, "between": between, "initial": initial}
     return labelled(result, chain, "moments", f"lifetime {what}", units, **settings)

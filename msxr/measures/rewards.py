@@ -358,7 +358,7 @@ def _build(
     coords: dict[str, Any] = {"width": ("age", chain.width)}
     if len(chain.age) > chain.given:
         coords[REPEATS_FROM] = chain.age_labels[-1]
-    return result.assign_coords(coords)
+    return result.drop_vars(REPEATS_FROM, errors="ignore").assign_coords(coords)
 
 
 def _without_groups(chain: Chain) -> Chain:

@@ -124,6 +124,7 @@ def test_groups_that_either_side_lacks_are_nan():
         (lambda p: p[:-1], "no value at age 20.*grouped=True"),
         (lambda p: p.assign_coords(age=[0, 1, 5, 10, 12, 20]), "a value at age 12"),
         (lambda p: p.drop_vars("age"), "ages of prevalence must be distinct numbers"),
+        (lambda p: p.expand_dims(state=2), "states of prevalence have no labels"),
         (lambda p: p.values, "matched by position"),
         (lambda p: {"a": None, "b": None, "c": p}, "one of them may be None"),
         (lambda p: {"a": p, "b": p[1:]}, "labels of 'age' differ"),

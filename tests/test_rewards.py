@@ -97,6 +97,7 @@ def test_values_by_mapping_series_and_variable():
     xr.testing.assert_allclose(ds.mslt.moments(found), ds.mslt.moments(parts))
     named = rewards.value(ds.assign(quality=WEIGHTS.rename(state="origin")), "quality")
     xr.testing.assert_equal(named, rewards.value(ds, WEIGHTS))
+    xr.testing.assert_equal(named, rewards.value(ds, pd.Series({"s2": 3, "s1": 0.5, "s0": 1})))
 
 
 def test_transitions_count_the_flows_at_chosen_ages():

@@ -43,7 +43,7 @@ def test_an_open_class_is_followed_to_the_last_death():
 def test_seeds_repeat_and_groups_are_independent():
     ds = random_table().expand_dims(twin=2)
     lives = ds.mslt.simulate(5_000)
-    xr.testing.assert_identical(lives, ds.mslt.simulate(5_000, seed=int(lives.attrs["seed"])))
+    xr.testing.assert_identical(lives, ds.mslt.simulate(5e3, seed=int(lives.attrs["seed"])))
     assert not lives.equals(ds.mslt.simulate(5_000))
     lengths = (ds.mslt.simulate(5_000, seed=0) != "dead0").sum("age")
     assert abs(np.corrcoef(lengths)[0, 1]) < 0.05

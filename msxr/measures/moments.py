@@ -88,7 +88,7 @@ def moments(
     )
     what, units, timing = _described(inputs)
     settings = {"reward": what, "timing": timing, "between": between, "initial": initial}
-    return labelled(result, chain, "moments", f"lifetime {what}", units, **settings)
+    return labelled(result, chain, "moments", what, units, **settings)
 
 
 def variance_components(
@@ -158,7 +158,7 @@ def variance_components(
     for name, long_name in _COMPONENTS.items():
         result.variables[name].attrs = {"long_name": long_name, "units": squared(units)}
     settings = {"reward": what, "timing": timing, "between": between, "initial": initial}
-    long_name = f"variance of lifetime {what}"
+    long_name = f"variance of the {what}"
     return labelled(result, chain, "variance_components", long_name, None, **settings)
 
 

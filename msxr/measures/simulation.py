@@ -80,7 +80,7 @@ def simulate(
     >>> (histories == "alive").mean("person").values.round(1)
     array([1. , 0.5, 0. ])
     """
-    if not _is_whole(n) or n < 1:
+    if not (_is_whole(n) or (isinstance(n, float) and n.is_integer())) or n < 1:
         raise ArgumentError(f"n={n!r} must be a whole number of people, 1 or more.")
     if seed is not None and not (_is_whole(seed) and seed >= 0):
         raise ArgumentError(f"seed={seed!r} must be a whole number, 0 or more, or None.")
@@ -139,7 +139,10 @@ def simulate(
             row[...] = state
         return np.moveaxis(result if initial is None else result[:, :, 0], 0, -1)
 
-    output = dict.fromkeys(["origin"] * (shares is None)) | {"person": np.arange(n), "age": ages}
+    output = dict.fromkeys(["origin"] * (shares is None)) | {
+        "person": np.arange(people),
+        "age": ages,
+    }
     codes = apply(chain, histories, output, dtype=code, **options)
     return labelled(
         _decoded(codes, np.array([*chain.destinations, _UNSEEN], dtype=object)),

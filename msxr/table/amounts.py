@@ -32,10 +32,12 @@ def named_variable(chain: Chain, given: object, name: str) -> object:
 
 
 def amount_array(chain: Chain, amount: object, name: str) -> xr.DataArray:
-    """A number, an array, a Series with a named index or a variable's name, as an array."""
+    """A number, an array, a Series (by a named index, or by state) or a variable's name, as an array."""
     amount = named_variable(chain, amount, name)
-    if isinstance(amount, pd.Series) and all(amount.index.names) and amount.index.is_unique:
-        amount = amount.to_xarray()
+    if isinstance(amount, pd.Series) and amount.index.is_unique:
+        if amount.index.name is None and amount.index.inferred_type == "string":
+            amount = amount.rename_axis("state")
+        amount = amount.to_xarray() if all(amount.index.names) else amount
     if isinstance(amount, xr.DataArray):
         return amount
     if isinstance(amount, Real) and np.isfinite(float(amount)):

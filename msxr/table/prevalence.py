@@ -121,9 +121,13 @@ def prevalence_array(chain: Chain, prevalence: ByState) -> xr.DataArray:
     """The `prevalence` argument as an array with a labelled dimension "state"."""
     if not isinstance(prevalence, Mapping):
         data = state_array(chain, prevalence, "prevalence")
-        if "state" in data.dims and "state" in data.coords:
-            return data
-        prevalence = {"without": None, "with": data}
+        if "state" not in data.dims:
+            return prevalence_array(chain, {"without": None, "with": data})
+        if "state" not in data.coords:
+            raise ArgumentError(
+                "The states of prevalence have no labels. Give them with assign_coords(state=...)."
+            )
+        return data
     given = {state: share for state, share in prevalence.items() if share is not None}
     if not given or len(prevalence) > len(given) + 1:
         raise ArgumentError(

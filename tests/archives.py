@@ -20,6 +20,9 @@ def assert_same(found, expected):
     elif isinstance(expected, pd.DataFrame):
         pd.testing.assert_frame_equal(found, expected, check_exact=True)
         assert found.attrs == expected.attrs
+    elif isinstance(expected, pd.Series):
+        pd.testing.assert_series_equal(found, expected, check_exact=True)
+        assert found.attrs == expected.attrs
     else:
         xr.testing.assert_identical(found, expected)
         assert set(found.xindexes) == set(expected.xindexes)

@@ -74,7 +74,9 @@ LABELS = {
 def test_dtypes(labels):
     array = xr.DataArray([1.0, 2, 3], {"x": labels, "beside": ("x", labels)}, "x")
     frame = pd.DataFrame({"a": labels, "b": 1.0}, pd.Index(labels, name="x"))
-    round_trip([array, array[0], array[:0], xr.Dataset({"v": ("x", labels)}), frame, frame[:0]])
+    round_trip(
+        [array, array[0], array[:0], xr.Dataset({"v": ("x", labels)}), frame, frame.iloc[:0]]
+    )
 
 
 @given(
@@ -142,10 +144,16 @@ def test_shapes_of_results(ds):
     )
 
 
+def test_an_array_of_several_chunks_on_disk():
+    array = xr.DataArray(np.arange(7 * 90_001).reshape(-1, 7), dims=("draw", "age"))
+    round_trip([array, array.T])
+
+
 def test_frames(ds):
     summary = ds.mslt.summary(age=[52, 50])
     repeated = pd.DataFrame([[1, "a", 2.0]], columns=["row", "row", 3])
     round_trip(pd.DataFrame({"text": pd.array(["a", None], "string")}, pd.interval_range(0, 2)))
+    round_trip([summary["s1"], summary.iloc[0], summary.sum(), msxr.datasets.load("panel").age])
     round_trip([summary, summary.T, summary.reset_index(), summary[[]], repeated, pd.DataFrame()])
 
 

@@ -167,11 +167,14 @@ def test_a_variable_added_by_another_program_is_not_dropped(path):
         msxr.load(path)
 
 
-def test_a_label_lengthened_by_another_program_is_not_cut(path):
-    msxr.save(xr.DataArray([1], {"country": ["Italy"]}), path)
+@pytest.mark.parametrize(("name", "value"), [("origin", "Slovenia"), ("probability", np.nan)])
+def test_changed_labels_and_numbers_are_noticed(path, name, value):
     with netCDF4.Dataset(path, "r+") as file:
-        file["country"][0] = "Slovenia"
-    assert msxr.load(path).country.item() == "Slovenia"
+        file[name][0] = value
+    with pytest.raises(msxr.FileError, match=f"values of '{name}' are not those that were saved"):
+        msxr.load(path)
+    msxr.save(edited := xr.load_dataset(path), path)
+    xr.testing.assert_equal(msxr.load(path), edited)
 
 
 def test_an_archive_rewritten_with_packed_numbers_is_not_misread(path):

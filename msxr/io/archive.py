@@ -34,7 +34,9 @@ _MOST_EXPANSION = 100  # this many times the file's size
 _STRING_BYTES = 64
 
 
-def save(obj: xr.Dataset | xr.DataArray | pd.DataFrame | Mapping[Any, Any], path: PathLike) -> None:
+def save(
+    obj: xr.Dataset | xr.DataArray | pd.DataFrame | pd.Series | Mapping[Any, Any], path: PathLike
+) -> None:
     """Write a table, a result or several of them to a compressed netCDF-4 file.
 
     `load` gives back the same values, dtypes, labels and attributes; ``xarray.open_dataset``,
@@ -44,7 +46,7 @@ def save(obj: xr.Dataset | xr.DataArray | pd.DataFrame | Mapping[Any, Any], path
 
     Parameters
     ----------
-    obj : xarray.Dataset, xarray.DataArray, pandas.DataFrame or mapping
+    obj : xarray.Dataset, xarray.DataArray, pandas.DataFrame, pandas.Series or mapping
         With any dimensions. A mapping from names to such objects becomes netCDF groups, so its
         items may differ in shape and labels. ``encoding`` is ignored.
     path : str or path
@@ -84,14 +86,14 @@ def load(path: PathLike, *, chunks: Chunks = None, max_bytes: float | None = Non
         Load lazily, with dask: chunk lengths by dimension, as in ``{"draw": 1000}``, or one
         length for every group dimension. Groups without a length get an automatic one; ages,
         states and durations stay whole. Text, scalars, one-dimensional coordinates and
-        DataFrames are read at once. By default everything is, and the file is not needed again.
+        pandas objects are read at once. By default everything is, and the file is not needed again.
     max_bytes : float, optional
         The most memory that what is read at once may take. By default 1 GB or 100 times the
         size of the file, whichever is more.
 
     Returns
     -------
-    xarray.Dataset, xarray.DataArray, pandas.DataFrame or dict
+    xarray.Dataset, xarray.DataArray, pandas.DataFrame, pandas.Series or dict
         What was saved, without ``encoding``.
 
     Raises
@@ -127,7 +129,8 @@ def load(path: PathLike, *, chunks: Chunks = None, max_bytes: float | None = Non
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
         raise FileError(
             f"{str(file)!r} is damaged, or was changed by another program ({error!s:.200}). "
-            "Read it with xarray.open_dataset, and save it again with msxr.save."
+            "Restore a backup; or, if the change was meant, read it with xarray.open_dataset and "
+            "save it again with msxr.save."
         ) from error
 
 
@@ -195,7 +198,7 @@ def _make_lazy(node: Node, layout: dict[str, Any], chunks: Any) -> None:
             return chunks.get(dim, -1 if dim in RESERVED else "auto")
         return -1 if dim in RESERVED else chunks
 
-    if layout["kind"] == "DataFrame":
+    if layout["kind"] in packing.PANDAS:
         return
     settled: dict[str, Any] = {}  # by the largest variable, so that all share their chunks
     for name, stored in sorted(node.variables.items(), key=lambda v: -math.prod(v[1].values.shape)):

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xxhash
 
 from msxr.errors import ArgumentError
 from msxr.io.literals import from_literal, to_literal
@@ -100,6 +101,17 @@ def stored_dtype(dtype: np.dtype) -> np.dtype:
     return np.dtype({"b": "i1", "m": "i8", "M": "i8", "S": "O", "U": "O"}.get(dtype.kind, dtype))
 
 
+def checksum(values: np.ndarray) -> str:
+    """A hash of encoded values. netCDF's own checksums miss text, scalars and lost chunks."""
+    if values.dtype == object:
+        return xxhash.xxh3_64_hexdigest("\0".join(values.flat).encode())
+    digest = xxhash.xxh3_64()
+    flags: Any = ["external_loop", "buffered", "zerosize_ok"]
+    for part in np.nditer(values, flags, op_dtypes=values.dtype.newbyteorder("<"), order="C"):
+        digest.update(np.ascontiguousarray(part).data)
+    return digest.hexdigest()
+
+
 def _as_text(values: np.ndarray, what: str, spec: Spec) -> np.ndarray:
     items = values.ravel().tolist()
     if not all(isinstance(item, str) for item in items) or _UNWRITABLE.search("".join(items)):
@@ -128,8 +140,6 @@ def decode_values(values: np.ndarray, spec: Spec) -> Any:
     dtype = np.dtype(spec["dtype"])
     if spec.get("json"):
         values = _objects((from_literal(json.loads(item)) for item in values.flat), values.shape)
-    if dtype.kind in "SU":  # a label lengthened by another program is not cut
-        dtype = np.promote_types(dtype, values.astype(dtype.kind).dtype)
     if dtype.kind in "bmMSU":
         values = values.astype(dtype)
     if "categories" in spec:

@@ -24,6 +24,7 @@ from msxr.table.schema import RESERVED
 IDENTITY = "msxr_id"
 
 _CHUNK_BYTES = 1 << 21
+_PIECES = 32
 _LEAST_COMPRESSED = 1024  # bytes
 
 
@@ -99,7 +100,7 @@ def read_slabs(slabs: list[Slab], key: Any = ...) -> list[np.ndarray]:
     try:
         with _opened(path, "r", slabs[0].lock) as file:
             if getattr(file, IDENTITY, None) == slabs[0].identity:
-                return [np.asarray(file[slab.location][key], slab.dtype) for slab in slabs]
+                return [_read(file[slab.location], slab.dtype, key) for slab in slabs]
     except FileNotFoundError:
         pass
     except (OSError, UnicodeError) as error:
@@ -108,6 +109,20 @@ def read_slabs(slabs: list[Slab], key: Any = ...) -> list[np.ndarray]:
         f"{str(path)!r} has been replaced or removed since it was loaded lazily, or a worker "
         "cannot see it. Load it again."
     )
+
+
+def _read(variable: Any, dtype: np.dtype, key: Any) -> np.ndarray:
+    chunking = variable.chunking()
+    if key is not ... or not isinstance(chunking, list) or variable.size * 8 < _CHUNK_BYTES:
+        return np.asarray(variable[key], dtype)
+    # The library copies what it reads, so a whole variable is read in pieces.
+    axis = int(np.argmax(np.divide(variable.shape, chunking)))
+    step = chunking[axis] * math.ceil(variable.shape[axis] / chunking[axis] / _PIECES)
+    values = np.empty(variable.shape, dtype)
+    for start in range(0, variable.shape[axis], step):
+        piece = (*[slice(None)] * axis, slice(start, start + step))
+        values[piece] = variable[piece]
+    return values
 
 
 def read_tree(path: Path) -> Node:

@@ -1,4 +1,4 @@
-"""Datasets, DataArrays, DataFrames and mappings of them as trees of netCDF groups, and back.
+"""xarray and pandas objects, and mappings of them, as trees of netCDF groups, and back.
 
 What netCDF cannot say about an object goes into its group's layout, a JSON attribute.
 """
@@ -21,6 +21,7 @@ from msxr.io.netcdf import Node, Stored
 from msxr.table.provenance import fingerprint
 
 LAYOUT = "msxr_layout"
+PANDAS = ("DataFrame", "Series")
 
 
 class _Field(NamedTuple):
@@ -46,15 +47,20 @@ def pack(obj: object) -> Node:
         fields = [*_fields(obj.coords.to_dataset()), values]
         return _node(fields, {}, {"kind": "DataArray", **_indexes(obj)})
     if isinstance(obj, pd.DataFrame):
-        return _frame_node(obj)
+        return _frame_node(obj, {"kind": "DataFrame"})
+    if isinstance(obj, pd.Series):
+        name = to_literal(obj.name, "The name of the Series")
+        frame = obj.to_frame("values" if obj.name is None else obj.name)
+        return _frame_node(frame, {"kind": "Series", "name": name})
     if isinstance(obj, Mapping):
         groups = coding.safe_names(obj)
         names = dict(zip(groups, to_literal(list(obj), "A name in the mapping"), strict=True))
         attrs = {LAYOUT: json.dumps({"kind": "mapping", "groups": names})}
         return Node({}, attrs, dict(zip(groups, map(pack, obj.values()), strict=True)))
     raise ArgumentError(
-        "An archive holds a Dataset, a DataArray, a DataFrame or a mapping from names to these, "
-        f"not a {type(obj).__name__}. The call is msxr.save(obj, path)."
+        "An archive holds a Dataset, DataArray, DataFrame or Series, or a mapping from names to "
+        f"these, not a {type(obj).__name__}. The call is msxr.save(obj, path). Of a fitted model, "
+        "save the table(), which carries the uncertainty, and the coefficients."
     )
 
 
@@ -80,7 +86,7 @@ def _levels(index: pd.Index) -> list[pd.Index]:
     return [index.get_level_values(level) for level in range(index.nlevels)]
 
 
-def _frame_node(frame: pd.DataFrame) -> Node:
+def _frame_node(frame: pd.DataFrame, layout: dict[str, Any]) -> Node:
     def field(name: Hashable, column: pd.Index | pd.Series, coordinate: bool) -> _Field:
         values = column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
         return _Field(name, (row,), values, {}, coordinate)
@@ -92,8 +98,7 @@ def _frame_node(frame: pd.DataFrame) -> Node:
     ]
     fields += [field(name, column, False) for name, column in frame.items()]
     header = [[level.tolist(), str(level.dtype), level.name] for level in _levels(frame.columns)]
-    layout = {
-        "kind": "DataFrame",
+    layout = layout | {
         "index": to_literal(list(frame.index.names), "The index's name"),
         "columns": to_literal(header, "A column's name"),
     }
@@ -113,6 +118,8 @@ def _node(fields: Sequence[_Field], attrs: Mapping[Any, Any], layout: dict[str, 
     for i, field in enumerate(fields):
         what = "The array" if field.name is None else repr(field.name)
         values, spec = coding.encode_values(field.values, what)
+        if isinstance(values, np.ndarray):
+            spec["checksum"] = coding.checksum(values)
         ours = coding.type_attrs(spec)
         attached = [name for name, needs in auxiliary.items() if needs <= set(field.dims)]
         if attached and not field.coordinate:
@@ -146,8 +153,10 @@ def unpack(node: Node) -> Any:
         return {from_literal(v): unpack(node.groups[k]) for k, v in layout["groups"].items()}
     fields = [_field(node.variables[k], spec, layout) for k, spec in layout["variables"].items()]
     attrs = coding.decode_attrs(node.attrs, layout["attrs"])
-    if layout["kind"] == "DataFrame":
+    if layout["kind"] in PANDAS:
         frame = _frame(fields, layout)
+        if layout["kind"] == "Series":
+            frame = frame.iloc[:, 0].rename(from_literal(layout["name"]))
         frame.attrs = attrs
         return frame
     if layout["kind"] == "Dataset":
@@ -162,6 +171,8 @@ def _field(stored: Stored, spec: coding.Spec, layout: dict[str, Any]) -> _Field:
     if stored.values.dtype != coding.stored_dtype(np.dtype(spec["dtype"])):
         raise ValueError(f"{spec['name']!r} is no longer of the type that was saved")
     if isinstance(stored.values, np.ndarray):
+        if "checksum" in spec and spec["checksum"] != coding.checksum(stored.values):
+            raise ValueError(f"the values of {spec['name']!r} are not those that were saved")
         values = coding.decode_values(stored.values, spec)
     else:
         values = stored.values.astype(spec["dtype"])

@@ -81,6 +81,21 @@ def test_the_panel_holds_the_lives_up_to_absorption():
     assert set(waves.age) == {50, 52, 54, 56}
 
 
+def test_a_fit_to_the_panel_recovers_the_table_and_its_outcomes():
+    ds = random_table(ages=[50], states=2, closure="open", sex=["f", "m"])
+    panel = ds.mslt.simulate(3_000, seed=0, until=60).mslt.to_panel()
+    fitted = msxr.fit(panel, "origin", absorbing="dead0", by="sex").table(ages=[50], closure="open")
+
+    def spread(table):
+        lost = table.mslt.moments(table.mslt.rewards.years_lost())
+        return lost.mslt.describe()["sd"]
+
+    for measure in (lambda table: table.mslt.outcome("mean_duration"), spread):
+        found = fitted.mslt.infer(measure)
+        assert (abs(found.estimate - measure(ds)) < 4 * found.se).all()
+        assert (found.se < 0.1 * found.estimate).all()
+
+
 def test_saved_lives_make_the_same_panel(tmp_path):
     lives = random_table().mslt.simulate(20, seed=2**80)
     lives.to_netcdf(tmp_path / "lives.nc")

@@ -6,7 +6,7 @@ import json
 import math
 from collections.abc import Iterator
 from itertools import islice
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -80,7 +80,7 @@ def simulate(
     >>> (histories == "alive").mean("person").values.round(1)
     array([1. , 0.5, 0. ])
     """
-    if not (_is_whole(n) or (isinstance(n, float) and n.is_integer())) or n < 1:
+    if not _is_whole(n) or n < 1:
         raise ArgumentError(f"n={n!r} must be a whole number of people, 1 or more.")
     if seed is not None and not (_is_whole(seed) and seed >= 0):
         raise ArgumentError(f"seed={seed!r} must be a whole number, 0 or more, or None.")
@@ -241,4 +241,4 @@ def to_panel(histories: xr.DataArray) -> pd.DataFrame:
 
 
 def _is_whole(value: object) -> bool:
-    return isinstance(value, Integral) and not isinstance(value, bool)
+    return isinstance(value, Real) and not isinstance(value, bool) and float(value).is_integer()

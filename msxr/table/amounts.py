@@ -32,12 +32,13 @@ def named_variable(chain: Chain, given: object, name: str) -> object:
 
 
 def amount_array(chain: Chain, amount: object, name: str) -> xr.DataArray:
-    """A number, an array, a Series (by a named index, or by state) or a variable's name, as an array."""
+    """A number, an array, a labelled Series or a variable's name, as an array."""
     amount = named_variable(chain, amount, name)
     if isinstance(amount, pd.Series) and amount.index.is_unique:
-        if amount.index.name is None and amount.index.inferred_type == "string":
-            amount = amount.rename_axis("state")
-        amount = amount.to_xarray() if all(amount.index.names) else amount
+        if all(amount.index.names):
+            return amount.to_xarray()
+        if amount.index.inferred_type == "string":
+            return amount.rename_axis("state").to_xarray()
     if isinstance(amount, xr.DataArray):
         return amount
     if isinstance(amount, Real) and np.isfinite(float(amount)):

@@ -73,6 +73,24 @@ def test_prevalences():
     round_trip([alive.mslt.sullivan(ill, sample_size=100), msxr.from_prevalence(alive, ill)])
 
 
+def test_contingencies(ds):
+    cover, paid = msxr.Insurance((None, "dead0")), msxr.Annuity("s0")
+    interest = xr.DataArray([0.05, 0.0], {"scenario": ["high", "none"]})
+    alive = msxr.from_life_table({"age": [0, 1], "qx": [0.5, 1.0]})
+    round_trip(
+        [
+            ds.mslt.annuity(interest=interest),
+            ds.mslt.insurance((None, "dead0"), interest=0.03),
+            ds.mslt.endowment("s0", term=2, interest=0.03),
+            ds.mslt.present_value([cover, paid], interest=0.03, order=2),
+            ds.mslt.premium(cover, paid=paid, interest=interest),
+            ds.mslt.reserve(cover, paid=paid, interest=0.03, origin="s0"),
+            ds.mslt.commutation(interest=0.03),
+            msxr.joint_lives(alive, alive, ages=(0, 0)),
+        ]
+    )
+
+
 def test_comparisons(ds):
     round_trip([ds.mslt.sensitivity(), ds.mslt.decompose("sex", "male", "female")])
 

@@ -22,6 +22,7 @@ from msxr.table.bridge import apply
 from msxr.table.chain import Between, Chain
 from msxr.table.labels import Label, States, as_label, listing, show
 from msxr.table.provenance import labelled
+from msxr.table.sources import COMPONENT
 from msxr.table.starts import Initial, shares_at, shares_input
 from msxr.table.timing import TimingLike
 
@@ -195,7 +196,7 @@ def decompose(
 
 def _positions(ds: xr.Dataset, dim: str, *labels: object) -> list[int]:
     schema.read(ds)
-    groups = [name for name in ds.dims if name not in schema.RESERVED]
+    groups = [name for name in ds.dims if name not in (*schema.RESERVED, COMPONENT)]
     if dim not in groups:
         raise ArgumentError(
             f"dim={dim!r} is not a group dimension of the table, which has {listing(groups)}. "

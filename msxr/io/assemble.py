@@ -21,7 +21,7 @@ from msxr.table import long
 from msxr.table.builders import Method, from_counts, from_probabilities, from_rates
 from msxr.table.draft import Width
 from msxr.table.finish import ATTRIBUTES, Closure
-from msxr.table.labels import AGE_TOLERANCE, States, listing
+from msxr.table.labels import AGE_TOLERANCE, States, as_labels, listing
 from msxr.table.single_state import from_life_table
 from msxr.table.validate import validate
 
@@ -47,6 +47,20 @@ class Settings:
 
 def assemble(table: Long, settings: Settings) -> xr.Dataset:
     """Build the table. What the user says overrides what the file says."""
+    ds = _built(table, settings)
+    if ds["probability"].isnull().all():
+        raise TableError("All the values are missing. Check the export, and the columns chosen.")
+    for name, (dim, labels) in table.coords.items():
+        along = (
+            ((), labels.iloc[0])
+            if dim is None
+            else (dim, long.plain(pd.Index(labels[ds[dim].values])))
+        )
+        ds.coords[name] = along
+    return ds
+
+
+def _built(table: Long, settings: Settings) -> xr.Dataset:
     frame = table.frame.assign(age=table.ages.start)
     width = table.width if settings.width is None else settings.width
     if width is None:
@@ -92,9 +106,9 @@ def _check_applicable(kind: str, settings: Settings) -> None:
     unused = {"tolerance": kind != "probability" and settings.tolerance is not None}
     if kind == LIFE_TABLE:
         unused |= {"labels": bool(settings.labels), "initial": settings.initial is not None}
-        unused["absorbing"] = settings.absorbing is not None and list(
-            np.atleast_1d(settings.absorbing)
-        ) != ["dead"]
+        unused["absorbing"] = settings.absorbing is not None and as_labels(settings.absorbing) != [
+            "dead"
+        ]
     for name in filter(unused.__getitem__, unused):
         what = "a single-state life table" if kind == LIFE_TABLE else f"{kind} values"
         raise ArgumentError(f"{name}= does not apply to {what}. Leave it out.")

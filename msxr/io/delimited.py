@@ -57,7 +57,7 @@ def parse(
         top_line, body = _aligned(top_line, body.decode())
         separator = "\t"
     columns = _split(top_line, separator)
-    body = _without_notes(body, separator)
+    body = _without_notes(body, separator, len(columns))
     frame, mark = _read(body, separator, len(columns), position + 2, decimal)
     return Sheet(_named(frame, columns), decimal or mark, title)
 
@@ -107,6 +107,12 @@ def _aligned(top: str, body: str) -> tuple[str, bytes]:
     lines = ["" if _RULE.fullmatch(line) else line for line in (top, *body.split("\n"))]
     rows = [_split(line, ALIGNED) for line in lines]
     table = [0, *(i for i, row in enumerate(rows) if i and not _is_note(row))]
+    fewest = min((sum(map(cells.is_number, rows[i])) for i in table[1:4]), default=0)
+    while len(table) > 4 and sum(map(cells.is_number, rows[table[-1]])) < fewest:
+        *above, last = table
+        if rows[last][0][:1].isdigit() or any(rows[i][:1] == rows[last][:1] for i in above):
+            break
+        table = above  # a note with a number in it
     sizes = {len(rows[i]) for i in table[1:]}
     if not (
         sizes <= {len(rows[0])} or (sizes == {len(rows[0]) + 1} and _has_row_names(rows, table))
@@ -154,20 +160,22 @@ def _is_note(row: list[str]) -> bool:
     return not numbers and not (filled and re.fullmatch(r"[<>]?\d[-\d+ ]*", cells.plain(filled[0])))
 
 
-def _without_notes(body: bytes, separator: str) -> bytes:
+def _without_notes(body: bytes, separator: str, columns: int) -> bytes:
     """Blank the comment lines and cut the notes below. A row that was cut short is no note."""
-    mark = re.escape(separator.encode())
+    mark = separator.encode()
     if b"#" in body:
-        body = re.sub(rb"(?m)^#(?: .*|(?:(?!" + mark + rb").)*)$", b"", body)
+        body = re.sub(rb"(?m)^#.*", lambda m: m[0] * (m[0].count(mark) >= columns - 1), body)
     end = len(body)
     while end > 0:
         start = body.rfind(b"\n", 0, end) + 1
         line = body[start:end].decode()
         row = _split(line, separator)
         if any(row) and not _RULE.fullmatch(line):
-            lead = rb'(?m)^[ "]*' + re.escape(row[0].encode()) + rb'[ "]*' + mark
+            lead = rb'(?m)^[ "]*' + re.escape(row[0].encode()) + rb'[ "]*' + re.escape(mark)
             earlier = row[0] and re.search(lead, body[max(start - 200_000, 0) : start])
-            if not _is_note(row) or (earlier and not _NOTE.match(row[0])):
+            numbers = any(map(cells.is_number, row))
+            full = numbers and sum(map(bool, row)) >= max(columns, 3)
+            if full or not _is_note(row) or (earlier and (numbers or not _NOTE.match(row[0]))):
                 break
         end = len(body[:start].rstrip(b"\n")) if start == end else start - 1
     return body[: max(end, 0)]

@@ -156,8 +156,9 @@ def _from_rewards(
         other |= abs(credit - years(state, ax)) > 1e-5 * width
     if not (other := other & (values > 0)).any():
         return {"ax": ax}
+    line = source.sheet.line(np.asarray(other.any(axis=1)))
     warnings.warn(
-        f"The rewards in {source.sheet.line(np.asarray(other.any(axis=1)))} do not divide the interval between "
+        f"The rewards in {line} do not divide the interval between "
         "origin and destination, so expectancy(), which counts years, does not use them. They are "
         f"kept as 'reward_{min(rewards)}' and so on; pass these names to moments().",
         MsxrWarning,

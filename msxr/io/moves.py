@@ -43,6 +43,17 @@ class Family:
         return not set(origins).isdisjoint(destinations)
 
     @property
+    def likelihood(self) -> tuple[int, ...]:
+        """A rank among readings of the same names: many moves among few states are best."""
+        states = {state for move in self.moves.values() for state in move}
+        return (
+            self.chained,
+            self.kind is not None,
+            2 * len(self.moves) - len(states),
+            len(self.prefix),
+        )
+
+    @property
     def plausible(self) -> bool:
         """Whether these are more than ordinary names that happen to split."""
         if self.chained or self.style == "arrow":
@@ -71,9 +82,7 @@ def find_family(candidates: Sequence[str], kind: str | None) -> Family | None:
             options[prefix.casefold(), style][name].append(move)
     families = [Family(*key, _resolved(found)) for key, found in options.items()]
     families = [family for family in families if family.plausible]
-    families.sort(
-        key=lambda f: (f.chained, len(f.moves), f.kind is not None, len(f.prefix)), reverse=True
-    )
+    families.sort(key=lambda family: family.likelihood, reverse=True)
     if not families:
         return None
     rivals = families[:1]

@@ -12,10 +12,11 @@ import pandas as pd
 
 from msxr.errors import ArgumentError, TableError
 from msxr.io import groups, moves, names
-from msxr.io.ages import Ages, read_ages
+from msxr.io.ages import Ages, distinct, read_ages
 from msxr.io.sheet import Sheet
+from msxr.kernels.arrays import Bools, Floats
 from msxr.table import schema
-from msxr.table.labels import as_label, listing, suggestion
+from msxr.table.labels import AGE_TOLERANCE, as_label, find_ages, listing, show, suggestion
 
 _ROW_NAMES = re.compile(r"X|Unnamed: 0|\.\.\.1|column 1|V1|index")
 _TAKEN = {*schema.RESERVED, *names.KINDS, "ax", "width", "open_ended", "initial", "line"}
@@ -38,6 +39,8 @@ class Long:
         The last width, where the file gives it without vouching for the rest of the grid.
     labels
         Names that the file gives to coded states.
+    coords
+        Further coordinates: the group each goes with, if any, and its values by that group.
     """
 
     frame: pd.DataFrame
@@ -49,6 +52,7 @@ class Long:
     absorbing: str | None = None
     last: float | None = None
     labels: dict[str, str] = field(default_factory=dict)
+    coords: dict[str, tuple[str | None, pd.Series]] = field(default_factory=dict)
 
 
 class Source:
@@ -159,6 +163,38 @@ class Source:
                 f"it another, as with by='region' and columns={{'region': {chosen[name]!r}}}."
             )
         return {name: groups.group_labels(self.sheet, column) for name, column in chosen.items()}
+
+    def grid(self, ages: Ages, rows: Bools | None = None) -> tuple[Floats | None, str | None]:
+        """The widths and the closure, from the columns "width" and "open_ended" in some rows."""
+        sheet = self.sheet if rows is None else self.sheet.rows(rows)
+        start = ages.start if rows is None else ages.start[rows]
+        found = {}
+        for role in ("width", "open_ended"):
+            if (name := self.take(role)) is None:
+                continue
+            values, grid = sheet.numbers(name), distinct(start)
+            position = find_ages(start, grid)
+            found[role] = by_age = np.empty(len(grid))
+            by_age[position[::-1]] = values[::-1]
+            differs = ~(abs(by_age[position] - values) <= AGE_TOLERANCE)
+            if role == "open_ended":
+                differs |= (values != 0) & ((values != 1) | (position < len(grid) - 1))
+            if differs.any():
+                raise TableError(
+                    f"The column {name!r} has {show(values[differs][0])} in {sheet.line(differs)}. "
+                    "Rows of the same age share their width, and open_ended is 0, or 1 at the last "
+                    "age. Correct it."
+                )
+        if "open_ended" not in found:
+            return found.get("width"), None
+        return found.get("width"), "open" if found["open_ended"][-1] else "truncate"
+
+    def lead_with_groups(self) -> None:
+        """Take the columns before the age for the groups, which is how `write_table` puts them."""
+        order = list(self.sheet.frame)
+        leading = order[: order.index(self.roles.get("age") or order[0])]
+        if self.by is None and (leading := [name for name in leading if name in self.spare]):
+            self.by, self.renamed = leading, {name: name for name in leading}
 
     def frame(self, columns: Mapping[str, Any]) -> pd.DataFrame:
         """Columns as a frame that knows the file's lines."""

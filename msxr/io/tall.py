@@ -11,8 +11,10 @@ import pandas as pd
 from msxr.errors import TableError
 from msxr.io import cells, moves, names
 from msxr.io.ages import Ages, distinct
+from msxr.io.groups import group_labels
 from msxr.io.source import Long, Source
 from msxr.kernels.arrays import Floats
+from msxr.table import schema
 from msxr.table.labels import AGE_TOLERANCE, find_ages, listing, show
 
 LIFE_TABLE = "life_table"
@@ -86,18 +88,34 @@ def _long(source: Source, ages: Ages, origin: pd.Categorical, destination: pd.Ca
     for role in ("ax", "initial", *(k for k in names.KINDS if written and k != kind)):
         if extra := source.take(role):
             columns[role] = sheet.numbers(extra)
-    width, closure = _grid_columns(source, ages)
-    if written and source.by is None:
-        order = list(sheet.frame)
-        first = min(order.index(name) for name in source.roles.values() if name)
-        if leading := [name for name in source.spare if order.index(name) < first]:
-            source.by, source.renamed = leading, {name: name for name in leading}
+    width, closure = source.grid(ages)
+    if written:
+        source.lead_with_groups()
+        columns["origin"] = origin.as_ordered()
     groups = source.groups(ages.start, origin, destination)
-    for extra in [name for name in source.spare if written and sheet.is_numeric(name)]:
-        if extra not in ("age", *columns):
-            columns[extra] = sheet.numbers(extra)
-            source.use([extra])
-    return Long(source.frame(groups | columns), ages, kind, list(groups), width, closure)
+    variables, coords = _further(source, groups) if written else ({}, {})
+    frame = source.frame(groups | variables | columns)
+    return Long(frame, ages, kind, list(groups), width, closure, coords=coords)
+
+
+def _further(source: Source, groups: dict[str, Any]) -> tuple[dict[str, Floats], dict[str, Any]]:
+    """The variables that `write_table` puts before "open_ended", and the coordinates after it."""
+    sheet, order = source.sheet, list(source.sheet.frame)
+    variables: dict[str, Floats] = {}
+    coords: dict[str, Any] = {}
+    for name in source.spare:
+        if name in schema.RESERVED or not re.fullmatch(r"\w+", name):
+            continue
+        if order.index(name) < order.index(str(source.roles["open_ended"])):
+            variables |= {name: sheet.numbers(name)} if sheet.is_numeric(name) else {}
+        elif sheet.frame[name].notna().all():
+            labels = pd.Series(np.asarray(group_labels(sheet, name)))
+            for dim in (None, *groups):
+                within = labels.groupby(np.asarray(groups[dim]) if dim else np.zeros(len(labels)))
+                if (within.nunique() == 1).all():
+                    coords.setdefault(name, (dim, within.first()))
+    source.use([*variables, *coords])
+    return variables, coords
 
 
 def _value_column(source: Source) -> str:
@@ -111,28 +129,6 @@ def _value_column(source: Source) -> str:
                 f"is the one meant, say so with columns={{{source.values!r}: {name!r}}}."
             )
     return source.need(source.values or "probability")
-
-
-def _grid_columns(source: Source, ages: Ages) -> tuple[Floats | None, str | None]:
-    """The widths and the closure, from the columns "width" and "open_ended"."""
-    found = {}
-    for role in ("width", "open_ended"):
-        if name := source.take(role):
-            values, grid = source.sheet.numbers(name), distinct(ages.start)
-            position = find_ages(ages.start, grid)
-            found[role] = by_age = np.empty(len(grid))
-            by_age[position[::-1]] = values[::-1]
-            differs = ~(abs(by_age[position] - values) <= AGE_TOLERANCE)
-            if role == "open_ended":
-                differs |= (values != 0) & ((values != 1) | (position < len(grid) - 1))
-            if differs.any():
-                raise TableError(
-                    f"The column {name!r} has {show(values[differs][0])} in "
-                    f"{source.sheet.line(differs)}. Rows of the same age share their width and "
-                    "open_ended, which is 0, or 1 at the last age. Correct it."
-                )
-    closure = ("open" if found["open_ended"][-1] else "truncate") if "open_ended" in found else None
-    return found.get("width"), closure
 
 
 def read_dtms(source: Source) -> Long:
@@ -201,7 +197,7 @@ def read_life_table(source: Source) -> Long:
     columns = {role: source.sheet.numbers(name) for role, name in found.items() if name}
     if "px" in columns:
         columns.setdefault("qx", (1 - columns.pop("px")).round(15))
-    width, closure = _grid_columns(source, ages)
+    width, closure = source.grid(ages)
     if np.isinf(ages.end).any() and "mx" in columns and "qx" not in columns:
         closure = closure or "open"
     groups = source.groups(ages.start)

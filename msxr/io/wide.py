@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -55,7 +56,7 @@ def read_wide(source: Source, age_marks: str | None) -> Long:
         )
     width = None
     at_end = mcwr.marks_end(source, family, ages, values, age_marks)
-    baseline = np.isnan(values).all(axis=1)
+    baseline = np.asarray(np.isnan(values).all(axis=1) & (ages.start == ages.start.min()))
     if at_end:
         ages, widths = mcwr.starts(source, ages)
     else:
@@ -64,6 +65,9 @@ def read_wide(source: Source, age_marks: str | None) -> Long:
         values = mcwr.with_exit_zeros(pairs, values)
     variables = {kind: values, **mcwr.timing_and_shares(source, pairs, values, widths)}
     labels = mcwr.state_names(source)
+    stated, closure = source.grid(ages, ~baseline if at_end and not baseline.all() else None)
+    if at_end and stated is not None:
+        source.lead_with_groups()
     groups = source.groups(ages.start)
     _check_left_over(source, family)
     keep = np.outer(~baseline if at_end else np.ones_like(baseline), ~blank)
@@ -74,7 +78,7 @@ def read_wide(source: Source, age_marks: str | None) -> Long:
         for side in zip(*pairs, strict=True)
     )
     table = stacked(source, ages, groups, origin, destination, variables, keep)
-    table.labels, table.last = labels, width
+    table.labels, table.last, table.width, table.closure = labels, width, stated, closure
     return table
 
 
@@ -110,6 +114,7 @@ def read_by_destination(source: Source, absorbing: Sequence[str]) -> Long:
     prefix, found = _destinations(source, list(origin.categories), absorbing)
     source.use(list(found))
     ax = source.take("ax")
+    width, closure = source.grid(ages)
     groups = source.groups(ages.start, origin)
     unknown = [
         name
@@ -145,7 +150,8 @@ def read_by_destination(source: Source, absorbing: Sequence[str]) -> Long:
     # A cell that is blank at all ages is a move that cannot happen.
     given = pd.DataFrame(~np.isnan(values)).groupby(origin.codes).transform("any").to_numpy()
     destination = cells.categories(np.tile(np.arange(len(found)), len(values)), found.values())
-    return stacked(source, ages, groups, origin.repeat(len(found)), destination, variables, given)
+    table = stacked(source, ages, groups, origin.repeat(len(found)), destination, variables, given)
+    return replace(table, width=width, closure=closure)
 
 
 def _within_one(source: Source, name: str) -> bool:

@@ -14,6 +14,7 @@ import xarray as xr
 from msxr.errors import ArgumentError, FileError, MsxrWarning
 from msxr.io.atomic import PathLike, as_path, replacing
 from msxr.io.forms import excel
+from msxr.io.names import is_known
 from msxr.kernels.faults import CELL
 from msxr.table import schema
 from msxr.table.chain import Chain
@@ -72,7 +73,7 @@ def write_table(
         else:
             packed = "gzip" if as_path(path).suffix.lower() == ".gz" else None
             missing = "" if layout == "long" else "NA"
-            frame.to_csv(
+            _guarded(frame).to_csv(
                 temporary,
                 sep=_SEPARATORS[suffix],
                 index=False,
@@ -150,12 +151,17 @@ def _long(chain: Chain) -> pd.DataFrame:
     frame = ds.to_dataframe(ds["probability"].dims).reset_index()
     position = find_ages(frame["age"], chain.age)
     last = position == len(chain.age) - 1
-    return frame.assign(
+    frame = frame.assign(
         width=chain.width[position], open_ended=(last & chain.open_ended).astype(int)
     )
+    for name, coord in chain.table.coords.items():
+        if name not in frame and set(coord.dims) <= set(ds.dims) - set(CELL):
+            frame[name] = coord.variable.set_dims(ds["probability"].sizes).values.ravel()
+    return frame
 
 
 def _dtms(chain: Chain) -> pd.DataFrame:
+    _check_groups(chain.table, "dtms")
     frame = _long(chain)
     position = find_ages(frame["age"], chain.age)
     edges = np.array([f"_{as_label(edge)}" for edge in chain.edges], dtype=object)
@@ -170,6 +176,7 @@ def _dtms(chain: Chain) -> pd.DataFrame:
 
 
 def _mcwr(chain: Chain) -> pd.DataFrame:
+    _check_groups(chain.table, "mcwr")
     ds = _cells(chain, ("probability", "ax", "initial"))
     states = len(chain.origins)
     groups = ds["probability"].dims[:-3]
@@ -187,9 +194,11 @@ def _mcwr(chain: Chain) -> pd.DataFrame:
     unused = np.zeros(p.shape[1:], dtype=bool)
     unused[-1, :, :states] = True  # mcwr wants these missing in the exit row
 
-    def column(values: np.ndarray, i: int, j: int) -> np.ndarray:
-        rows = np.where(unused[:, i, j] | np.isnan(p[:, :, i, j]), np.nan, values)
+    def below_baseline(rows: np.ndarray) -> np.ndarray:
         return np.pad(rows, ((0, 0), (1, 0)), constant_values=np.nan).ravel()
+
+    def column(values: np.ndarray, i: int, j: int) -> np.ndarray:
+        return below_baseline(np.where(unused[:, i, j] | np.isnan(p[:, :, i, j]), np.nan, values))
 
     moves = [(i, j, f"{codes[i]}{codes[j]}") for i, j in np.ndindex(p.shape[2:])]
     columns: dict[str, Any] = {f"p{move}": column(p[:, :, i, j], i, j) for i, j, move in moves}
@@ -200,13 +209,36 @@ def _mcwr(chain: Chain) -> pd.DataFrame:
         if i != j and j < states:
             columns[f"r{codes[j]}_{move}"] = column(chain.width - spent, i, j)
     for i in range(states if "initial" in arrays else 0):
-        columns[f"initial_{codes[i]}"] = column(arrays["initial"][:, :, i, 0], i, states)
+        columns[f"initial_{codes[i]}"] = below_baseline(arrays["initial"][:, :, i, 0])
+    columns["width"] = np.tile(np.append(np.nan, chain.width), len(p))
     if not coded:
         columns |= {f"label_{code}": label for code, label in zip(codes, labels, strict=True)}
     levels = [*(ds[dim].values for dim in groups), tidy_ages(chain.edges)]
     return pd.DataFrame(
         columns, pd.MultiIndex.from_product(levels, names=[*groups, "age"])
     ).reset_index()
+
+
+def _guarded(frame: pd.DataFrame) -> pd.DataFrame:
+    """A space before a leading "=", or a spreadsheet would take the label for a formula."""
+
+    def text(value: object) -> object:
+        return f" {value}" if isinstance(value, str) and value.startswith("=") else value
+
+    frame = frame.rename(columns=text)
+    for name, column in frame.items():
+        if column.dtype.kind == "O" and any(text(v) is not v for v in column.unique()):
+            frame[name] = column.map(text)
+    return frame
+
+
+def _check_groups(ds: xr.Dataset, layout: str) -> None:
+    for dim in ds["probability"].dims:
+        if dim not in CELL and is_known(str(dim)):
+            raise ArgumentError(
+                f"In the {layout} layout the group {dim!r} would be taken for one of the table's "
+                "own columns. Rename it, or choose layout='long'."
+            )
 
 
 def _to_workbook(frame: pd.DataFrame, path: Path) -> None:

@@ -1,0 +1,33 @@
+"""Reading long CSV files of simulated tables, against pandas.read_csv alone."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import msxr
+from tests.benchmarks.harness import Figure, peak_bytes, seconds, simulated_tables
+
+
+def measure(path, tables):
+    """Files of 50 ages x 4 x 5 states, whose groups are left to be inferred."""
+    probability = simulated_tables(tables, 50, 4).probability
+    frame = probability.to_dataframe().reset_index()
+    frame.insert(0, "sex", np.where(frame.draw % 2, "male", "female"))
+    frame["draw"] //= 2
+    frame.drop(columns=["width", "open_ended"]).to_csv(path, index=False)
+    ds, peak = peak_bytes(lambda: msxr.read_table(path))
+    np.testing.assert_allclose(ds.probability.sel(sex="male"), probability[1::2], rtol=1e-12)
+    return seconds(lambda: msxr.read_table(path), 3), seconds(lambda: pd.read_csv(path), 3), peak
+
+
+def figures():
+    with tempfile.TemporaryDirectory() as folder:
+        found = {n: measure(Path(folder, "long.csv"), n // 1000) for n in (200_000, 2_000_000)}
+    for rows, (ours, theirs, peak) in found.items():
+        note = f"{ours:.2f} s, {peak / 1e6:.0f} MB"
+        yield Figure(f"read_table / read_csv, {rows:,} rows", ours / theirs, most=3, note=note)
+    small, large = found.values()
+    yield Figure("read_table, ten times the rows: time", large[0] / small[0], most=12)
+    yield Figure("read_table, ten times the rows: memory", large[2] / small[2], most=12)

@@ -1,0 +1,73 @@
+"""Files in the Human Mortality Database's format, with made-up numbers."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import msxr
+from tests.files import saved
+
+ROWS = ("0 0.10870 0.10000 0.20", "1-4 0.05714 0.20000 1.50", "5+ 0.03333 1.00000 30.00")
+MISSING = ("0 . . .", "1-4 . . .", "5+ . . .")
+EXPECTED = [25.67, 27.5, 30]
+
+
+def hmd(years=None, title="Utopia, Life tables (period 5x1), Females"):
+    rows = [f"{year} {row}" for year, rows in (years or {2000: ROWS}).items() for row in rows]
+    table = ["".join(f"{cell:>11}" for cell in row.split()) for row in ["Year Age mx qx ax", *rows]]
+    return "\n".join([f"{title}\tLast modified: 04 Jun 2021;  Methods Protocol: v6", "", *table])
+
+
+def years(ds):
+    return ds.mslt.expectancy().squeeze(["origin", "state"])
+
+
+def test_countries_sexes_and_years(tmp_path):
+    saved(tmp_path, hmd({2000: ROWS, 2001: MISSING}), "UTO.fltper_5x1.txt")
+    saved(tmp_path, hmd({1999: ROWS}, "Oz, Life tables (period 5x1), Males"), "OZZ.mltper_5x1.txt")
+    for ds in (msxr.read_hmd(tmp_path), msxr.read_table(tmp_path / "*.txt")):
+        assert ds.year.values.tolist() == [1999, 2000, 2001]
+        assert_allclose(years(ds).sel(country="OZZ", sex="male", year=1999), EXPECTED)
+        assert years(ds).count() == 6
+
+
+def test_cohorts_spans_of_years_and_names_from_titles(tmp_path):
+    title = "England and Wales, Civilian Population, Life tables (cohort 5x5), Total"
+    extinct = (ROWS[0], "1-4 0.5 1.00000 2.00", MISSING[2])
+    text = hmd({"1850-1854": ROWS, "1845-1849": extinct}, title)
+    ds = msxr.read_hmd(saved(tmp_path, text, "bltcoh_5x5.txt"))
+    assert ds.year.attrs["long_name"] == "year of birth"
+    assert ds.year.values.tolist() == ["1845-1849", "1850-1854"]
+    found = years(ds).sel(country="England and Wales, Civilian Population", sex="total")
+    assert_allclose(found, [[2.72, 2, np.nan], EXPECTED])
+
+
+def test_a_cohort_that_is_still_alive(tmp_path):
+    path = saved(tmp_path, hmd({1900: ROWS, 1990: (*ROWS[:2], MISSING[2])}))
+    with pytest.warns(msxr.MsxrWarning, match="'1990' lack ages"):
+        assert_allclose(years(msxr.read_hmd(path)).squeeze(), [EXPECTED, [np.nan] * 3])
+
+
+def test_changes_of_territory(tmp_path):
+    assert msxr.read_hmd(saved(tmp_path, hmd({"1920+": ROWS}))).year.item() == 1920
+    path = saved(tmp_path, hmd({"1920-": (*ROWS[:2], "5+ 0.1 1 10"), "1920+": ROWS}))
+    with pytest.warns(msxr.MsxrWarning, match="changed in '1920'.*territory="):
+        assert years(msxr.read_hmd(path)).sel(age=5).item() == 30
+    assert years(msxr.read_hmd(path, territory="before")).sel(age=5).item() == 10
+
+
+@pytest.mark.parametrize(
+    ("other", "message"),
+    [
+        (hmd(), "both hold 'Utopia', 'female', '2000'"),
+        (hmd(title="Oz, Life tables (cohort 5x1), Males"), "period or cohort"),
+        (hmd({2001: ("0 1 0.1 0.2", "1+ 1 1 1")}), "differ in their age classes"),
+        (hmd(title="Oz, Death rates (period 5x1)"), "b.txt: An HMD life table has a title"),
+        (hmd({2001: ROWS, 2002: ROWS[:2]}), "2002 has no row for age 5"),
+        (hmd({"20o1": ROWS}), "year in line 4"),
+    ],
+    ids=range(6),
+)
+def test_faults(tmp_path, other, message):
+    with pytest.raises(msxr.MsxrError, match=message):
+        msxr.read_hmd([saved(tmp_path, hmd(), "a.txt"), saved(tmp_path, other, "b.txt")])

@@ -8,6 +8,7 @@ import re
 import sys
 import warnings
 from collections.abc import Callable, Sequence
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +16,12 @@ import xarray as xr
 
 from msxr._version import __version__
 from msxr.errors import ArgumentError, MsxrError, MsxrWarning
-from msxr.io import files, read, report, write
+from msxr.io import files, read, write
 from msxr.io.archive import load, save
-from msxr.io.names import KINDS
-from msxr.io.progress import progress
-from msxr.io.shares import shares_array
+from msxr.io.console import report
+from msxr.io.console.progress import progress
+from msxr.io.forms.names import KINDS
+from msxr.io.layouts.shares import shares_array
 from msxr.measures.expectancy import expectancy
 from msxr.measures.summary import summary
 from msxr.table.builders import METHODS
@@ -27,6 +29,8 @@ from msxr.table.combine import combine
 from msxr.table.validate import validate
 
 Announce = Callable[[str], None]
+
+_STREAMED_BYTES = 100e6
 
 
 def _items(text: str) -> list[str]:
@@ -107,6 +111,7 @@ _READING: dict[str, dict[str, Any]] = {
     },
     "decimal": {"choices": (".", ","), "metavar": "MARK", "help": "the decimal mark, . or ,"},
     "encoding": {"help": "of a text file, as in cp1250"},
+    "max_bytes": {"type": _number, "metavar": "BYTES", "help": "the limit on memory, as in 8e9"},
 }
 
 
@@ -247,19 +252,20 @@ def _table(args: argparse.Namespace, initial: Any = None) -> xr.Dataset:
         if "columns" in options:
             options["columns"] = {ours: theirs or None for ours, theirs in args.columns.items()}
         return read.read_table(paths if len(paths) > 1 else paths[0], **options)
-    if unused := [_flag(name) for name in options if name != "dim"]:
+    if unused := [_flag(name) for name in options if name not in ("dim", "max_bytes")]:
         raise ArgumentError(
             f"{', '.join(unused)} cannot be used on a .nc file, which holds a finished table."
         )
-    tables = {path.stem: _archived(path) for path in paths}
+    tables = {path.stem: _archived(path, args.max_bytes) for path in paths}
     if len(tables) < len(paths):
         raise ArgumentError("The files' names label them, so they must differ. Rename one.")
     return combine(tables, dim=args.dim or "file") if len(paths) > 1 else tables[paths[0].stem]
 
 
-def _archived(path: Path) -> xr.Dataset:
-    """The one table in a .nc file."""
-    content = load(path)
+def _archived(path: Path, max_bytes: float | None) -> xr.Dataset:
+    """The one table in a .nc file; a large one is streamed, if dask is there to do it."""
+    lazy = path.is_file() and path.stat().st_size > _STREAMED_BYTES and find_spec("dask")
+    content = load(path, chunks="auto" if lazy else None, max_bytes=max_bytes)
     found = [
         obj
         for obj in (content.values() if isinstance(content, dict) else [content])

@@ -276,3 +276,10 @@ def test_combine_matches_states_years_and_ages_by_label():
 def test_combine_refuses_unlike_tables(other, message):
     with pytest.raises(msxr.TableError, match=message):
         msxr.combine({"a": random_table(), "b": random_table(**other)})
+
+
+def test_an_identifier_taken_for_a_group_is_refused():
+    many = np.arange(100_000)
+    rows = pd.DataFrame({"id": many, "other": many, "age": many, "origin": "a", "destination": "b"})
+    with pytest.raises(msxr.LimitError, match="100,000 id x .*identifier"):
+        msxr.from_rates(rows.assign(rate=1), by=["id", "other"])

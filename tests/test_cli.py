@@ -91,6 +91,13 @@ def test_bad_input_gives_a_message_and_no_file(run, tmp_path, command, message):
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
+def test_a_large_archive_is_streamed(run, monkeypatch):
+    monkeypatch.setattr("msxr.cli._STREAMED_BYTES", 0)
+    run("convert table.csv table.csv.nc")
+    assert run("check table.csv.nc")[0] == run("expectancy table.csv.nc --progress -o e.nc")[0] == 0
+    assert_allclose(msxr.load("e.nc").sel(age=50), YEARS)
+
+
 def test_a_result_is_no_table(run):
     run("expectancy table.csv -o e.nc")
     assert "holds 0 life tables" in run("check e.nc")[2]

@@ -92,6 +92,7 @@ FORMS = {
     "comments": lines("# made by hand, 2020", HEADER, *LINES[:4], "# checked, twice", *LINES[4:]),
     "repeated header": lines(HEADER, *LINES[:6], HEADER, *LINES[6:]),
     "total": CSV + "Total,,,6\n",
+    "total of the ages too": LONG.iloc[:, [1, 2, 0, 3]].to_csv(index=False) + "Total,,918,6",
     "stray spaces": CSV.replace(",", " ,\u00a0 ", 20),
     "trailing separators": lines(HEADER, *(line + "," for line in LINES)),
     "any order": LONG.sample(frac=1, random_state=0).iloc[:, ::-1],
@@ -215,21 +216,29 @@ def test_options_settle_the_form(tmp_path):
         msxr.read_table(tmp_path / "tabel.csv")
 
 
-def test_limits_can_be_changed(tmp_path, monkeypatch):
-    rows = pd.concat(LONG.assign(a=i, b=i) for i in range(30))
-    for name, content, options in [
-        ("MSXR_MAX_CELLS", rows, {"by": ["a", "b"]}),
-        ("MSXR_MAX_BYTES", FORMS["gzip"], {}),
-        ("MSXR_MAX_AGE", CSV, {}),
+def test_limits_can_be_changed(tmp_path):
+    sparse = pd.concat(LONG.assign(a=i, b=i) for i in range(30))
+    for content, by, message in [
+        (sparse, ["a", "b"], "30 a x 30 b"),
+        (FORMS["gzip"], None, "Unpack"),
     ]:
-        assert read(tmp_path, content, **options).sizes["age"] == 3
-        with monkeypatch.context() as patch:
-            patch.setenv(name, "51" if name != "MSXR_MAX_CELLS" else "10000")
-            with pytest.raises(msxr.LimitError, match=name):
-                read(tmp_path, content, **options)
-            patch.setenv(name, "lots")
-            with pytest.raises(msxr.ArgumentError, match="positive number"):
-                read(tmp_path, content, **options)
+        assert read(tmp_path, content, by=by).sizes["age"] == 3
+        with pytest.raises(msxr.LimitError, match=f"{message}.*max_bytes="):
+            read(tmp_path, content, by=by, max_bytes=2e5 if by else 100)
+    with pytest.raises(msxr.LimitError, match="age in line 3 is 1e.09.*width="):
+        read(tmp_path, life_table([0, 1e9]))
+    assert read(tmp_path, life_table([0, 1e9]), width=1).sizes["age"] == 2
+
+
+def test_a_mistyped_state_is_not_taken_for_another(tmp_path):
+    with pytest.warns(msxr.MsxrWarning, match="'sick' in line 3 has no rows.*absorbing="):
+        read(tmp_path, CSV.replace("ill", "sick", 1))
+    content = CSV.replace("ill,healthy", "ill,helthy", 1)
+    with pytest.raises(msxr.TableError, match="'helthy' in line 5 looks like a slip for 'healthy'"):
+        read(tmp_path, content)
+    assert read(tmp_path, content, absorbing=["dead", "helthy"]).sizes["destination"] == 4
+    with pytest.raises(msxr.TableError, match="'i.ll' in line 3 looks like a slip for 'i-ll'"):
+        read(tmp_path, LONG.replace({"origin": {"ill": "i-ll"}, "destination": {"ill": "i.ll"}}))
 
 
 CAPPED = """

@@ -138,6 +138,11 @@ def test_a_column_for_each_destination(tmp_path, prefix):
     assert_is_the_table(read(tmp_path, both).sel(year=2001))
 
 
+def test_destinations_in_capitals_are_no_moves(tmp_path):
+    ds = read(tmp_path, BY_DESTINATION.rename(columns=str.upper))
+    assert_is_the_table(ds, ("healthy", "ill", "DEAD"))
+
+
 def test_destinations_that_need_naming(tmp_path):
     rows = BY_DESTINATION.rename(columns={"dead": "gone"})
     assert_is_the_table(read(tmp_path, rows), ("healthy", "ill", "gone"))

@@ -13,11 +13,13 @@ import pandas as pd
 import xarray as xr
 
 from msxr.errors import FileError, MsxrWarning, TableError
-from msxr.io import ages, cells, files
+from msxr.io import files
 from msxr.io.atomic import PathLike
-from msxr.io.forms import Form, read_sheet
-from msxr.io.sheet import Sheet
-from msxr.io.source import Source
+from msxr.io.forms import cells
+from msxr.io.forms.opening import Form, read_sheet
+from msxr.io.forms.sheet import Sheet
+from msxr.io.layouts import ages
+from msxr.io.layouts.source import Source
 from msxr.table import long
 from msxr.table.labels import check_choice, listing
 from msxr.table.single_state import from_life_table

@@ -12,12 +12,13 @@ import pandas as pd
 import xarray as xr
 
 from msxr.errors import ArgumentError, TableError
-from msxr.io import files, hmd, matrix, mcwr, tall, wide
-from msxr.io.assemble import Settings, assemble
+from msxr.io import files, hmd
 from msxr.io.atomic import PathLike, as_path
-from msxr.io.forms import Form, read_sheet
-from msxr.io.names import KINDS
-from msxr.io.source import Long, Source
+from msxr.io.forms.names import KINDS
+from msxr.io.forms.opening import Form, read_sheet
+from msxr.io.layouts import matrix, mcwr, tall, wide
+from msxr.io.layouts.assemble import Settings, assemble
+from msxr.io.layouts.source import Long, Source
 from msxr.table.builders import METHODS, Method
 from msxr.table.combine import combine
 from msxr.table.draft import Kind, Width
@@ -50,6 +51,7 @@ def read_table(
     separator: str | None = None,
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
+    max_bytes: float | None = None,
 ) -> xr.Dataset:
     """Read a life table from a text, Excel or Stata file, or from several.
 
@@ -88,6 +90,9 @@ def read_table(
     separator, decimal, encoding : str, optional
         The character between columns (``" "`` for aligned text), the decimal mark and the text's
         encoding.
+    max_bytes : float, optional
+        The most memory that unpacking the file, or spreading its values over all combinations of
+        labels, may take. The defaults refuse only what is out of all proportion to the file.
 
     Returns
     -------
@@ -112,9 +117,9 @@ def read_table(
     for name, mapping in (("columns", columns), ("labels", labels)):
         if not isinstance(mapping, Mapping | None):
             raise ArgumentError(f"{name}={mapping!r} must be a mapping, as in {{'age': 'x'}}.")
-    form = Form(sheet, separator, decimal, encoding)
+    form = Form(sheet, separator, decimal, encoding, max_bytes)
     renamed = {as_label(code): as_label(label) for code, label in (labels or {}).items()}
-    settings = Settings(renamed, closure, initial, absorbing, width, tolerance, method)
+    settings = Settings(renamed, closure, initial, absorbing, width, tolerance, method, max_bytes)
     groups = None if by is None else group_names(by)
     own = {*map(str, (columns or {}).values()), *(groups or ())}
     paths, several = _paths(path)

@@ -13,13 +13,14 @@ import xarray as xr
 
 from msxr.errors import ArgumentError, FileError, MsxrWarning
 from msxr.io.atomic import PathLike, as_path, replacing
-from msxr.io.forms import excel
-from msxr.io.names import is_known
+from msxr.io.forms.names import is_known
+from msxr.io.forms.opening import excel
 from msxr.kernels.faults import CELL
 from msxr.table import schema
 from msxr.table.chain import Chain
 from msxr.table.labels import as_label, check_choice, find_ages, listing
 from msxr.table.long import tidy_ages
+from msxr.table.sources import STORED
 from msxr.table.validate import validate
 
 LAYOUTS = ("long", "mcwr", "dtms")
@@ -130,7 +131,7 @@ def _cells(chain: Chain, wanted: Iterable[Any]) -> xr.Dataset:
     if "initial" in ds and "age" not in ds["initial"].dims:
         ds["initial"] = ds["initial"].expand_dims(age=ds["age"].values[:1])
     dims = {dim for name in ("probability", "ax", "initial") if name in ds for dim in ds[name].dims}
-    fit = [name for name in ds.data_vars if name in wanted and set(ds[name].dims) <= dims]
+    fit = [n for n in ds.data_vars if n in wanted and n not in STORED and set(ds[n].dims) <= dims]
     if left := [name for name in ds.data_vars if name not in (*fit, "width", "open_ended")]:
         warnings.warn(
             f"This layout has no place for {listing(left)}. msxr.save keeps every variable.",

@@ -1,38 +1,38 @@
-"""The sizes beyond which input is taken for a mistake. Environment variables adjust them."""
+"""Refusing an array that its data would leave mostly empty. A filled one has no limit."""
 
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Mapping
 
-from msxr.errors import ArgumentError, LimitError
+from msxr.errors import LimitError
+from msxr.table.memory import check_memory, default_limit
 
-MOST_CELLS = 20_000_000
-CELLS_PER_VALUE = 20
+_BYTES_PER_CELL = 50  # a double, in the several copies that building a table takes
+_CELLS_PER_VALUE = 20
+_FROM_A_FILE = 1e9
+_REMEDY = "Check that no identifier or measurement is taken for a group or state."
 
 
-def limit(name: str, default: float) -> float:
-    """The number in the environment variable `name`, or `default` if it is not set."""
-    text = os.environ.get(name, "")
-    try:
-        value = float(text or default)
-    except ValueError:
-        value = math.nan
-    if not value > 0:
-        raise ArgumentError(
-            f"The environment variable {name} is {text!r}; set it to a positive number, as in 1e9."
-        )
-    return value
+def _described(sizes: Mapping[str, int], values: int) -> str:
+    shape = " x ".join(f"{n:,} {name}" for name, n in sizes.items())
+    return f"Spreading {values:,} values over {shape}"
 
 
 def check_dense(sizes: Mapping[str, int], values: int) -> None:
-    """Refuse a large array that `values` numbers leave mostly empty. A filled one has no limit."""
+    """For the builders: refuse what this machine cannot hold."""
     cells = math.prod(sizes.values())
-    if cells > max(limit("MSXR_MAX_CELLS", MOST_CELLS), CELLS_PER_VALUE * values):
-        shape = " x ".join(f"{n:,} {name}" for name, n in sizes.items())
+    if cells > max(default_limit() / _BYTES_PER_CELL, _CELLS_PER_VALUE * values):
         raise LimitError(
-            f"{values:,} values would become an array of {shape}, {cells * 8 / 1e9:,.1f} GB and "
-            "mostly empty. Check that no identifier or measurement is taken for a group or state; "
-            f"if the size is meant, set the environment variable MSXR_MAX_CELLS to {cells}."
+            f"{_described(sizes, values)} would make a mostly empty array of "
+            f"{cells * 8 / 1e9:,.1f} GB. {_REMEDY} If the size is meant, build the groups in parts."
         )
+
+
+def check_file(sizes: Mapping[str, int], values: int, max_bytes: float | None) -> None:
+    """For the readers, whose limit is lower and can be changed."""
+    default = max(_FROM_A_FILE, _BYTES_PER_CELL * _CELLS_PER_VALUE * values)
+    needed = _BYTES_PER_CELL * math.prod(sizes.values())
+    check_memory(
+        needed, default if max_bytes is None else max_bytes, _described(sizes, values), _REMEDY
+    )

@@ -13,9 +13,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from msxr.errors import MsxrWarning, TableError
-from msxr.io.ages import Ages, distinct
-from msxr.io.moves import Family, Move
-from msxr.io.source import Source
+from msxr.io.layouts.ages import Ages, distinct
+from msxr.io.layouts.moves import Family, Move
+from msxr.io.layouts.source import Source
 from msxr.kernels.arrays import Floats
 from msxr.table.labels import find_ages
 from msxr.table.schema import default_width

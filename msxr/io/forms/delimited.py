@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from msxr.errors import FileError
-from msxr.io import cells, names
-from msxr.io.sheet import Sheet
-from msxr.table.limits import check_dense
+from msxr.io.forms import cells, names
+from msxr.io.forms.sheet import Sheet
+from msxr.table.limits import check_file
 
 ALIGNED = " "
 _SEPARATORS = ("\t", ";", ",", "|", ALIGNED)
@@ -34,7 +34,12 @@ class _Header:
 
 
 def parse(
-    data: bytes, *, separator: str | None, decimal: str | None, own: Collection[str]
+    data: bytes,
+    *,
+    separator: str | None,
+    decimal: str | None,
+    own: Collection[str],
+    max_bytes: float | None,
 ) -> Sheet:
     """Read UTF-8 text. `own` are column names that the user has mentioned."""
     head = _head(data)
@@ -58,7 +63,7 @@ def parse(
         separator = "\t"
     columns = _split(top_line, separator)
     body = _without_notes(body, separator, len(columns))
-    frame, mark = _read(body, separator, len(columns), position + 2, decimal)
+    frame, mark = _read(body, separator, len(columns), position + 2, decimal, max_bytes)
     return Sheet(_named(frame, columns), decimal or mark, title)
 
 
@@ -182,14 +187,14 @@ def _without_notes(body: bytes, separator: str, columns: int) -> bytes:
 
 
 def _read(
-    body: bytes, separator: str, size: int, first: int, decimal: str | None
+    body: bytes, separator: str, size: int, first: int, decimal: str | None, max_bytes: float | None
 ) -> tuple[pd.DataFrame, str | None]:
     """The cells by position. Columns of long decimals are parsed at once, for speed."""
     rows = [_split(line, separator) for line in _head(body)]
     size = max([size, *map(len, rows)])
     lines = body.count(b"\n") + 1
     # An empty line takes up a whole row of memory, so most of them count for nothing.
-    check_dense({"lines": lines, "columns": size}, (len(body) - lines) // 20)
+    check_file({"lines": lines, "columns": size}, (len(body) - lines) // 20, max_bytes)
     shown = {
         i: match[1]
         for row in rows
@@ -276,7 +281,7 @@ def _named(frame: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
             raise _too_long(frame.index[np.argmax(surplus.any(axis=1))])
         columns = ["", *columns]
     columns = columns + [""] * (frame.shape[1] - len(columns))
-    units = ["" if pd.isna(cell) else str(cell) for cell in frame.iloc[0]]
+    units = ["" if str(cell) in ("nan", "-") else str(cell) for cell in frame.iloc[0]]
     if _are_units(units, frame):
         columns = [
             f"{name} ({unit.strip('()[]')})" if name and unit else name
@@ -299,6 +304,6 @@ def _are_units(row: list[str], frame: pd.DataFrame) -> bool:
     ):
         return False
     below = (str(cell) for cell in frame.iloc[1])
-    return any(
+    return not any(row) or any(
         a and not cells.readings(a) and cells.is_number(b) for a, b in zip(row, below, strict=True)
     )

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from msxr.errors import TableError
-from msxr.io import cells, names
-from msxr.io.sheet import Sheet
+from msxr.io.forms import cells, names
+from msxr.io.forms.sheet import Sheet
 from msxr.kernels.arrays import Ints
 from msxr.table.labels import listing
 

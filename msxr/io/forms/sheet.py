@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from msxr.errors import TableError
-from msxr.io import cells, names
+from msxr.io.forms import cells, names
 from msxr.kernels.arrays import Bools, Floats
 from msxr.table.long import row_name
 

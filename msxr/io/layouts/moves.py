@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from msxr.errors import TableError
-from msxr.io import cells, names
+from msxr.io.forms import cells, names
 from msxr.table.labels import listing
 
 Move = tuple[str, str]
@@ -57,7 +57,7 @@ class Family:
     def plausible(self) -> bool:
         """Whether these are more than ordinary names that happen to split."""
         if self.chained or self.style == "arrow":
-            return self.style != "letters" or len(self.moves) > 1
+            return len(self.moves) > 1 or self.style in ("arrow", "digits", "words")
         dying = all(names.is_death(destination) for _, destination in self.moves.values())
         return self.style != "letters" and (self.kind is not None or dying)
 
@@ -110,7 +110,10 @@ def _splits(name: str) -> Iterator[tuple[str, str, Move]]:
     name = name.rstrip("])")
     for style, pair in _PAIRS.items():
         if match := re.fullmatch(rf"(\D*?)[_. ]?({pair})", name):
-            yield match[1], style, (match[2][0], match[2][1])
+            # The end of an ordinary word, as in "ILL", is no pair of states.
+            within_word = re.fullmatch(pair, name[-3:-1]) and not kind_of(match[1])
+            if not within_word:
+                yield match[1], style, (match[2][0], match[2][1])
     if match := re.fullmatch(r"(\D*?)[_. \[(]?(\d+)[_.,-] ?(\d+)", name):
         yield match[1], "words", (match[2], match[3])
         return

@@ -6,6 +6,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from importlib.util import find_spec
 from typing import Any
 
 
@@ -50,7 +51,7 @@ def progress(steps: int, shown: bool | None) -> Iterator[Callable[[str], None]]:
 
     clock = threading.Thread(target=tick, daemon=True)
     with bar, ExitStack() as stack:
-        if "dask" in sys.modules:
+        if find_spec("dask"):
             from dask.callbacks import Callback
 
             stack.enter_context(Callback(posttask=count_tasks))

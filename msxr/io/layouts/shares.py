@@ -10,8 +10,8 @@ import xarray as xr
 
 from msxr.io import files
 from msxr.io.atomic import PathLike, as_path
-from msxr.io.forms import Form, read_sheet
-from msxr.io.source import Source
+from msxr.io.forms.opening import Form, read_sheet
+from msxr.io.layouts.source import Source
 from msxr.table import long, schema
 
 

@@ -7,21 +7,21 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
 from msxr.errors import ArgumentError, TableError
-from msxr.io import ages, cells
-from msxr.io.shares import read_shares
-from msxr.io.source import Long
-from msxr.io.tall import LIFE_TABLE
+from msxr.io.layouts import ages, states
+from msxr.io.layouts.shares import read_shares
+from msxr.io.layouts.source import Long
+from msxr.io.layouts.tall import LIFE_TABLE
 from msxr.kernels.faults import CELL
 from msxr.table import long
 from msxr.table.builders import Method, from_counts, from_probabilities, from_rates
 from msxr.table.draft import Width
 from msxr.table.finish import ATTRIBUTES, Closure
-from msxr.table.labels import AGE_TOLERANCE, States, as_labels, listing
+from msxr.table.labels import AGE_TOLERANCE, States, as_labels
+from msxr.table.limits import check_file
 from msxr.table.single_state import from_life_table
 from msxr.table.validate import validate
 
@@ -43,6 +43,7 @@ class Settings:
     width: Width
     tolerance: float | None
     method: Method
+    max_bytes: float | None
 
 
 def assemble(table: Long, settings: Settings) -> xr.Dataset:
@@ -72,10 +73,16 @@ def _built(table: Long, settings: Settings) -> xr.Dataset:
         "closure": settings.closure or table.closure,
     }
     _check_applicable(table.kind, settings)
+    sizes = {key: frame[key].nunique() for key in (*table.by, "age")}
     if table.kind == LIFE_TABLE:
+        check_file({**sizes, "destination": 2}, len(frame), settings.max_bytes)
         return from_life_table(frame, method=settings.method, **options)
 
-    order = _relabel(frame, table.labels, settings.labels)
+    order = states.relabel(frame, table.labels, settings.labels)
+    sizes |= {"origin": frame["origin"].nunique(), "destination": len(order)}
+    check_file(sizes, len(frame), settings.max_bytes)
+    if settings.absorbing is None:
+        states.check_slips(frame)
     initial = settings.initial
     if isinstance(initial, os.PathLike):
         initial = read_shares(initial, table.by, settings.labels)
@@ -112,49 +119,6 @@ def _check_applicable(kind: str, settings: Settings) -> None:
     for name in filter(unused.__getitem__, unused):
         what = "a single-state life table" if kind == LIFE_TABLE else f"{kind} values"
         raise ArgumentError(f"{name}= does not apply to {what}. Leave it out.")
-
-
-def _relabel(frame: pd.DataFrame, own: dict[str, str], labels: dict[str, str]) -> list[str]:
-    """Name the states in place and return them in order: as in `labels`, by code, or as found."""
-    sides = {side: frame[side].array.remove_unused_categories() for side in CELL[1:]}
-    found = list(dict.fromkeys(label for text in sides.values() for label in text.categories))
-    codes = {label: _code(label) for label in found}
-    coded = all(code.isdecimal() for code in codes.values())
-    if coded and not sides["origin"].ordered:
-        found.sort(key=lambda label: (len(codes[label]), codes[label]))
-    named = {label: own.get(codes[label], codes[label] if coded else label) for label in found}
-    if labels:
-        if labels.keys().isdisjoint(named.values()):
-            raise ArgumentError(
-                f"labels= names the states {listing(labels)}, but the file's are "
-                f"{listing(named.values())}. Map the file's codes to the names you want."
-            )
-        rank = {code: i for i, code in enumerate(labels)}
-        before = len(set(named.values()))
-        if rank.keys() >= set(named.values()):
-            found.sort(key=lambda label: rank[named[label]])
-        named = {label: labels.get(named[label], named[label]) for label in found}
-        if len(set(named.values())) < before:
-            raise ArgumentError(
-                f"labels= gives two states the same name: {listing(named.values())}. States "
-                "cannot be merged by naming them alike; give each its own."
-            )
-    order = list(dict.fromkeys(named.values()))
-    for side, text in sides.items():
-        if text.isna().any():
-            raise TableError(
-                f"The {side} is missing in {long.row_name(frame, int(np.argmax(text.isna())))}. "
-                "Fill it in or remove the row."
-            )
-        column = cells.categories(text.codes, (named[label] for label in text.categories))
-        frame[side] = column.set_categories(order)
-    return order
-
-
-def _code(label: str) -> str:
-    """A numeric code without the ".0" that a column of floats leaves on it."""
-    whole, _, decimals = label.replace(",", ".").partition(".")
-    return whole if whole.isdecimal() and not decimals.strip("0") else label
 
 
 def _shares(frame: pd.DataFrame, by: list[str]) -> pd.DataFrame | None:

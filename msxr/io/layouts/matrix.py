@@ -9,10 +9,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from msxr.errors import TableError
-from msxr.io import cells
-from msxr.io.ages import Ages, distinct
-from msxr.io.source import Long, Source
-from msxr.io.wide import stacked
+from msxr.io.forms import cells, names
+from msxr.io.layouts.ages import Ages, distinct
+from msxr.io.layouts.source import Long, Source
+from msxr.io.layouts.wide import stacked
 from msxr.kernels.arrays import Floats
 from msxr.table.labels import find_ages, listing, show
 
@@ -41,9 +41,14 @@ def is_matrix(source: Source) -> bool:
 
 def read_matrix(source: Source) -> Long:
     """Moves lead to a later age or to a state without one, which tells the orientation."""
-    sheet = source.sheet
-    corner, *columns = sheet.frame
-    source.use(list(sheet.frame))
+    corner, *columns = source.sheet.frame
+    sheet = source.sheet.rows(
+        np.array([not names.is_total(str(x)) for x in source.sheet.text(corner)])
+    )
+    columns = [name for name in columns if not names.is_total(name) and sheet.is_numeric(name)]
+    if not columns or sheet.frame.empty:
+        raise TableError("A matrix has labels in its first column and numbers in the others.")
+    source.use([corner, *columns])
     rows = [str(label) for label in sheet.text(corner)]
     if (repeated := sheet.frame[corner].duplicated() | sheet.frame[corner].isna()).any():
         raise TableError(

@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from msxr.errors import ArgumentError, TableError
-from msxr.io import groups, moves, names
-from msxr.io.ages import Ages, distinct, read_ages
-from msxr.io.sheet import Sheet
+from msxr.io.forms import names
+from msxr.io.forms.sheet import Sheet
+from msxr.io.layouts import groups, moves
+from msxr.io.layouts.ages import Ages, distinct, read_ages
 from msxr.kernels.arrays import Bools, Floats
 from msxr.table import schema
 from msxr.table.labels import AGE_TOLERANCE, as_label, find_ages, listing, show, suggestion
@@ -142,12 +143,19 @@ class Source:
         self.spare = [name for name in self.spare if name not in gone]
 
     def ages(self) -> Ages:
-        """The rows' ages. A last row of totals, which has none, is dropped."""
+        """The rows' ages. A last row of totals is dropped."""
         name = self.need("age")
-        last = self.sheet.frame.iloc[-1]
-        total = any(re.fullmatch("(?i)(grand )?totals?|sum", str(cell)) for cell in last)
-        if total and not re.search(r"\d", str(last[name])) and len(self.sheet.frame) > 1:
-            self.sheet = self.sheet.rows(np.arange(len(self.sheet.frame), 0, -1) > 1)
+        frame = self.sheet.frame
+        last = frame.iloc[-1]
+        total = any(
+            names.is_total(str(cell)) and (frame[c] == cell).sum() == 1 for c, cell in last.items()
+        )
+        if (
+            total
+            and len(frame) > 1
+            and (last.isna().any() or not re.search(r"\d", str(last[name])))
+        ):
+            self.sheet = self.sheet.rows(np.arange(len(frame), 0, -1) > 1)
         return read_ages(self.sheet, name)
 
     def groups(self, *keys: Any) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from typing import Any
 
 from msxr.errors import ArgumentError, FileError, LimitError
 from msxr.table.labels import listing, suggestion
-from msxr.table.limits import limit
+from msxr.table.memory import check_memory
 
 _BOMS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -34,7 +34,7 @@ _FOREIGN = {
 _DAMAGE = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError)
 
 
-def read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path, max_bytes: float | None) -> bytes:
     """A file's content. Compression is recognised by the leading bytes, whatever the name."""
     try:
         data = path.read_bytes()
@@ -44,7 +44,7 @@ def read_bytes(path: Path) -> bytes:
     except OSError as error:
         raise FileError(f"Cannot read it: {error.strerror}. Name a readable file.") from None
     try:
-        return _unpacked(data)
+        return _unpacked(data, max_bytes)
     except (FileError, LimitError, ArgumentError):
         raise
     except (*_DAMAGE, zipfile.BadZipFile) as error:
@@ -53,12 +53,14 @@ def read_bytes(path: Path) -> bytes:
         ) from None
 
 
-def _unpacked(data: bytes) -> bytes:
+def _unpacked(data: bytes, max_bytes: float | None) -> bytes:
     packed = io.BytesIO(data)
     if data.startswith(b"PK\x03\x04"):
         with zipfile.ZipFile(packed) as archive:
             # No member is ever unpacked beyond the size that it declares.
-            _check_expansion(len(data), sum(member.file_size for member in archive.infolist()))
+            _check_expansion(
+                len(data), sum(member.file_size for member in archive.infolist()), max_bytes
+            )
             names = [n for n in archive.namelist() if not re.search("/$|^__MACOSX/", n)]
             if "[Content_Types].xml" in names:
                 return data
@@ -82,19 +84,15 @@ def _unpacked(data: bytes) -> bytes:
     with opener(packed) as stream:
         while chunk := stream.read(1 << 22):
             content.write(chunk)
-            _check_expansion(len(data), content.tell())
+            _check_expansion(len(data), content.tell(), max_bytes)
     unpacked = content.getvalue()
-    return _unpacked(unpacked) if unpacked.startswith(b"PK\x03\x04") else unpacked
+    return _unpacked(unpacked, max_bytes) if unpacked.startswith(b"PK\x03\x04") else unpacked
 
 
-def _check_expansion(packed: int, unpacked: int) -> None:
-    most = limit("MSXR_MAX_BYTES", min(max(100 * packed, 20e6), 500e6))
-    if unpacked > most:
-        raise LimitError(
-            f"These {packed / 1e6:,.2f} MB unpack to more than {most / 1e6:,.0f} MB. If the file "
-            "is what you expect, unpack it yourself, or set the environment variable "
-            "MSXR_MAX_BYTES to the number of bytes allowed."
-        )
+def _check_expansion(packed: int, unpacked: int, max_bytes: float | None) -> None:
+    most = min(max(100 * packed, 20e6), 500e6) if max_bytes is None else max_bytes
+    remedy = "If it is the file you expect, unpack it yourself."
+    check_memory(unpacked, most, f"Unpacking {packed:,} bytes, or a part of them,", remedy)
 
 
 def as_utf8(data: bytes, encoding: str | None) -> bytes:

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from msxr.errors import LimitError, TableError
-from msxr.io import cells, names
-from msxr.io.sheet import Sheet
+from msxr.io.forms import cells, names
+from msxr.io.forms.sheet import Sheet
 from msxr.kernels.arrays import Floats
 from msxr.table.labels import AGE_TOLERANCE, find_ages, show
-from msxr.table.limits import limit
 from msxr.table.long import row_name
 
+_OLDEST = 100_000
 _N = r"(\d+(?:[.,]\d+)?)"
 _WORDS = re.compile(
     r"^(?:ages?|aged|y)\s*(?=\d)|\s*(?<![a-z])(?:years?|yrs?|y)(?![a-z])\.?(?: old)?"
@@ -47,7 +47,6 @@ def read_ages(sheet: Sheet, name: str) -> Ages:
             f"The age is missing in {sheet.line(text.isna())}. Fill it in or remove the row."
         )
     bounds = np.empty((len(text.categories), 2))
-    oldest = limit("MSXR_MAX_AGE", 100_000)
     for code, label in enumerate(text.categories):
         if (found := _bounds(label, sheet)) is None:
             date = re.search(r"\d{4}-\d\d-\d\d|^\d+-[A-Z][a-z]{2}$|^[A-Z][a-z]{2}-\d+$", label)
@@ -57,11 +56,6 @@ def read_ages(sheet: Sheet, name: str) -> Ages:
                 + ("A spreadsheet has turned the class into a date. " if date else "")
                 + "Correct it or remove the row."
             )
-        if abs(found[0]) > oldest:
-            raise LimitError(
-                f"The age in {sheet.line(text.codes == code)} is {label}; the limit is "
-                f"{oldest:,.0f}. Correct it, or raise the environment variable MSXR_MAX_AGE."
-            )
         bounds[code] = found
     return Ages(bounds[text.codes, 0], bounds[text.codes, 1])
 
@@ -69,7 +63,7 @@ def read_ages(sheet: Sheet, name: str) -> Ages:
 def _bounds(label: str, sheet: Sheet) -> tuple[float, float] | None:
     text = _WORDS.sub("", cells.plain(label).casefold()).strip()
     if (age := sheet.number(text)) is not None:
-        return None if math.isnan(age) or "%" in text else (age, math.nan)
+        return None if not math.isfinite(age) or "%" in text else (age, math.nan)
     for pattern in (_RANGE, _OPEN, _UNDER):
         if match := pattern.fullmatch(text):
             first, *rest = (float(part.replace(",", ".")) for part in match.groups() if part)
@@ -90,6 +84,12 @@ def last_width(frame: pd.DataFrame, ages: Ages) -> float:
 
     "50-54" and "50-55" both end at 55; the class that follows tells which way a file counts.
     """
+    if abs(ages.start[at := int(np.argmax(abs(ages.start)))]) > _OLDEST:
+        raise LimitError(
+            f"The age in {row_name(frame, at)} is {show(ages.start[at])}; the limit is "
+            f"{_OLDEST:,}. Correct it, or confirm the grid by giving the last interval's length as "
+            "width=."
+        )
     grid = distinct(ages.start)
     position = find_ages(ages.start, grid)
     steps = np.diff(grid)

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from msxr.errors import TableError
-from msxr.io import cells, moves, names
-from msxr.io.ages import Ages, distinct
-from msxr.io.groups import group_labels
-from msxr.io.source import Long, Source
+from msxr.io.forms import cells, names
+from msxr.io.layouts import moves
+from msxr.io.layouts.ages import Ages, distinct
+from msxr.io.layouts.groups import group_labels
+from msxr.io.layouts.source import Long, Source
 from msxr.kernels.arrays import Floats
 from msxr.table import schema
 from msxr.table.labels import AGE_TOLERANCE, find_ages, listing, show

@@ -15,10 +15,10 @@ import numpy as np
 import pandas as pd
 
 from msxr.errors import ArgumentError, FileError, MsxrError
-from msxr.io import cells, content, delimited, names
-from msxr.io.sheet import Sheet
+from msxr.io.forms import cells, content, delimited, names
+from msxr.io.forms.sheet import Sheet
 from msxr.table.labels import check_choice, listing
-from msxr.table.limits import check_dense
+from msxr.table.limits import check_file
 
 _STATA = re.compile(rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01")
 
@@ -31,6 +31,7 @@ class Form:
     separator: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    max_bytes: float | None = None
 
     def __post_init__(self) -> None:
         check_choice("decimal", self.decimal, (".", ",", None))
@@ -43,7 +44,7 @@ class Form:
 
 def read_sheet(path: Path, form: Form, own: Collection[str] = ()) -> Sheet:
     """The cells of a file, whose content and not its name tells the form."""
-    data = content.read_bytes(path)
+    data = content.read_bytes(path, form.max_bytes)
     if data.startswith(b"PK\x03\x04"):
         return _workbook(data, form, own)
     if form.sheet is not None:
@@ -53,7 +54,9 @@ def read_sheet(path: Path, form: Form, own: Collection[str] = ()) -> Sheet:
     text = content.as_utf8(data, form.encoding)
     if not text or text.isspace():
         raise FileError("The file is empty. Check the export that made it.")
-    return delimited.parse(text, separator=form.separator, decimal=form.decimal, own=own)
+    return delimited.parse(
+        text, separator=form.separator, decimal=form.decimal, own=own, max_bytes=form.max_bytes
+    )
 
 
 def excel() -> ModuleType:
@@ -71,7 +74,10 @@ def _workbook(data: bytes, form: Form, own: Collection[str]) -> Sheet:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, never about values
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            texts = {page.title: _as_csv(page) for page in _pages(book.worksheets, form.sheet)}
+            texts = {
+                page.title: _as_csv(page, form.max_bytes)
+                for page in _pages(book.worksheets, form.sheet)
+            }
     except MsxrError:
         raise
     except Exception as error:  # a damaged file can fail anywhere in the library
@@ -79,7 +85,9 @@ def _workbook(data: bytes, form: Form, own: Collection[str]) -> Sheet:
     sheets, faults = {}, []
     for title, text in texts.items():
         try:
-            sheets[title] = delimited.parse(text, separator=",", decimal=form.decimal, own=own)
+            sheets[title] = delimited.parse(
+                text, separator=",", decimal=form.decimal, own=own, max_bytes=form.max_bytes
+            )
         except FileError as fault:
             faults.append(fault)
     if not sheets:
@@ -108,7 +116,7 @@ def _pages(pages: list[Any], sheet: str | int | None) -> list[Any]:
     return chosen
 
 
-def _as_csv(page: Any) -> bytes:
+def _as_csv(page: Any, max_bytes: float | None) -> bytes:
     """A worksheet as text with a line for each row, so that it is searched like any other."""
     page.reset_dimensions()  # the recorded ones are often wrong
 
@@ -118,7 +126,7 @@ def _as_csv(page: Any) -> bytes:
             texts = ["" if cell is None else cells.clean(str(cell)) for cell in row]
             widest, filled = max(widest, len(texts), 1), filled + len(texts) - texts.count("")
             if count % 100 == 0:
-                check_dense({"rows": count, "columns": widest}, filled)
+                check_file({"rows": count, "columns": widest}, filled, max_bytes)
             yield texts
 
     return delimited.as_csv(rows(), ",").encode()

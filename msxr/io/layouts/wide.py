@@ -13,9 +13,10 @@ import numpy as np
 import pandas as pd
 
 from msxr.errors import MsxrWarning, TableError
-from msxr.io import cells, mcwr, moves, names
-from msxr.io.ages import Ages
-from msxr.io.source import Long, Source
+from msxr.io.forms import cells, names
+from msxr.io.layouts import mcwr, moves
+from msxr.io.layouts.ages import Ages
+from msxr.io.layouts.source import Long, Source
 from msxr.kernels.arrays import Floats
 from msxr.kernels.rounding import LOOSEST
 from msxr.table.labels import listing
@@ -121,7 +122,7 @@ def read_by_destination(source: Source, absorbing: Sequence[str]) -> Long:
         for name in source.spare
         if sheet.is_numeric(name)
         and not (
-            absorbing or names.is_uncertainty(name) or names.folded(name) in ("total", "sum", "n")
+            absorbing or names.is_uncertainty(name) or names.is_total(name) or name in ("n", "N")
         )
         and (sheet.frame[name].nunique() > 1 or _within_one(source, name))
     ]

@@ -93,6 +93,11 @@ def is_uncertainty(name: str) -> bool:
     return _SIDE.search(name.casefold()) is not None
 
 
+def is_total(name: str) -> bool:
+    """Whether a label is that of a row or column of sums."""
+    return folded(name) in ("total", "totals", "grandtotal", "sum", "rowsum")
+
+
 def is_death(name: str) -> bool:
     """Whether a label is one of the usual ones for death."""
     return (

@@ -1,0 +1,1 @@
+"""From a rectangle of cells, whatever its layout, to a table."""

@@ -1,0 +1,105 @@
+"""The labels of a file's states: their names, their order, and slips in typing them."""
+
+from __future__ import annotations
+
+import difflib
+import re
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from msxr.errors import ArgumentError, MsxrWarning, TableError
+from msxr.io.forms import cells, names
+from msxr.kernels.faults import CELL
+from msxr.table import long
+from msxr.table.labels import listing
+
+
+def relabel(frame: pd.DataFrame, own: dict[str, str], labels: dict[str, str]) -> list[str]:
+    """Name the states in place and return them in order: as in `labels`, by code, or as found."""
+    sides = {side: frame[side].array.remove_unused_categories() for side in CELL[1:]}
+    found = list(dict.fromkeys(label for text in sides.values() for label in text.categories))
+    codes = {label: _code(label) for label in found}
+    coded = all(code.isdecimal() for code in codes.values())
+    if coded and not sides["origin"].ordered:
+        found.sort(key=lambda label: (len(codes[label]), codes[label]))
+    named = {label: own.get(codes[label], codes[label] if coded else label) for label in found}
+    if labels:
+        if labels.keys().isdisjoint(named.values()):
+            raise ArgumentError(
+                f"labels= names the states {listing(labels)}, but the file's are "
+                f"{listing(named.values())}. Map the file's codes to the names you want."
+            )
+        rank = {code: i for i, code in enumerate(labels)}
+        before = len(set(named.values()))
+        if rank.keys() >= set(named.values()):
+            found.sort(key=lambda label: rank[named[label]])
+        named = {label: labels.get(named[label], named[label]) for label in found}
+        if len(set(named.values())) < before:
+            raise ArgumentError(
+                f"labels= gives two states the same name: {listing(named.values())}. States "
+                "cannot be merged by naming them alike; give each its own."
+            )
+    order = list(dict.fromkeys(named.values()))
+    for side, text in sides.items():
+        if text.isna().any():
+            raise TableError(
+                f"The {side} is missing in {long.row_name(frame, int(np.argmax(text.isna())))}. "
+                "Fill it in or remove the row."
+            )
+        column = cells.categories(text.codes, (named[label] for label in text.categories))
+        frame[side] = column.set_categories(order)
+    return order
+
+
+def _code(label: str) -> str:
+    """A numeric code without the ".0" that a column of floats leaves on it."""
+    whole, _, decimals = label.replace(",", ".").partition(".")
+    return whole if whole.isdecimal() and not decimals.strip("0") else label
+
+
+def check_slips(frame: pd.DataFrame) -> None:
+    """Catch a mistyped state, which would otherwise be a state of its own.
+
+    A mistyped destination has no rows, and so would absorb those who move there.
+    """
+    origins, destinations = (set(frame[side].unique()) for side in CELL[1:])
+    states, ages = frame["origin"].cat.categories, frame["age"].nunique()
+    for side, own in (("destination", destinations - origins), ("origin", origins - destinations)):
+        for label in sorted(own, key=states.get_loc)[:50]:
+            rows = (frame[side] == label).to_numpy()
+            rare = ages > 1 and frame["age"][rows].nunique() <= max(ages / 10, 1)
+            others = [
+                state for state in states if state != label and _digits(state) == _digits(label)
+            ]
+            if rare:
+                alike = difflib.get_close_matches(label, others, 1, 0.8)
+                alike += [state for state in others if names.folded(state) == names.folded(label)]
+            else:
+                alike = [
+                    o
+                    for o in others
+                    if o in origins - destinations
+                    and side == "destination"
+                    and names.folded(o) == names.folded(label)
+                ]
+            where = f"The {side} {label!r} in {long.row_name(frame, int(np.argmax(rows)))}"
+            if alike and "".join(label.casefold().split()) == "".join(alike[0].casefold().split()):
+                continue  # the builders report these, with both lines
+            if alike:
+                raise TableError(
+                    f"{where} looks like a slip for {alike[0]!r}. Correct it; or, if it is a state "
+                    "of its own, confirm the states by listing the absorbing ones in absorbing=."
+                )
+            if rare and side == "destination" and len(own) > 1 and not names.is_death(label):
+                warnings.warn(
+                    f"{where} has no rows of its own and occurs at few ages. It is taken for an "
+                    "absorbing state; list these in absorbing= to settle this.",
+                    MsxrWarning,
+                    stacklevel=5,
+                )
+
+
+def _digits(label: str) -> list[str]:
+    return re.findall(r"\d+", label)

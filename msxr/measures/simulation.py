@@ -38,7 +38,7 @@ def simulate(
     age: float | None = None,
     until: float | None = None,
     initial: Initial = True,
-    memory_limit: float | None = None,
+    max_bytes: float | None = None,
 ) -> xr.DataArray:
     """Draw life histories: the state of each of `n` people in every group, at each exact age.
 
@@ -62,7 +62,7 @@ def simulate(
     initial
         The shares from which starting states are drawn, as for `expectancy`; by default the
         table's. None starts `n` people in each state, and adds the dimension ``origin``.
-    memory_limit : float, optional
+    max_bytes : float, optional
         Refuse work that needs more bytes, for each chunk if the table is lazy. By default half
         the machine's memory.
 
@@ -112,7 +112,7 @@ def simulate(
     def check_size(intervals: int) -> None:
         needed = _groups_at_once(ds, shares) * cohorts * people * (9 * (intervals + 1) + 8)
         remedy = "Lower n, stop earlier with until=, or chunk the table along its groups."
-        check_memory(needed + 50 * cohorts * people, memory_limit, "The simulated lives", remedy)
+        check_memory(needed + 50 * cohorts * people, max_bytes, "The simulated lives", remedy)
 
     stop = len(chain.age)
     if until is None and chain.open_ended:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -25,8 +26,6 @@ from msxr.table.provenance import labelled
 from msxr.table.sources import COMPONENT
 from msxr.table.starts import Initial, shares_at, shares_input
 from msxr.table.timing import TimingLike
-
-_PARTS = ("probability", "reward", "start")
 
 
 def sensitivity(
@@ -80,20 +79,21 @@ def sensitivity(
     """
     question = _Question.of(ds, reward, states, age, between, initial, timing, residual)
     first, column = question.first, question.residual
+    mean = question.mean
 
-    def derivative(block: Block, parts: Floats) -> Floats:
-        probability, earned, start = _unpacked(parts[:, :, first:])
-        gain = gradients.worth(probability, earned, block.open_ended)
-        lacking = np.isnan(parts[:, 0, first:, :, 0])
-        gain[lacking] = np.nan
-        no_row = gradients.next_age(lacking * 1.0, block.open_ended)[:, :, None] > 0
-        gain[..., : block.states][np.broadcast_to(no_row, gain[..., : block.states].shape)] = np.nan
+    def derivative(block: Block, reward: Floats, start: Floats) -> Floats:
+        probability = block.probability[:, first:]
+        gain = gradients.worth(probability, _finite(mean(reward)), block.open_ended)
+        if block.missing is not None:
+            unknown = np.where(block.missing[:, first:], np.nan, 0.0)
+            gain += unknown[..., None]
+            gain[..., : block.states] += gradients.next_age(unknown, block.open_ended)[:, :, None]
         gain -= gradients.residual_cells(gain, column).copy()[..., None]
-        result = gradients.visits(probability, start, block.open_ended) * gain
-        return gradients.folded(result, block.given - first)
+        gain *= gradients.visits(probability, start, block.open_ended)
+        return gradients.folded(gain, block.given - first)
 
-    inputs = {"parts": Input(question.parts, ("_part", *CELL), "reward")}
-    result = apply(question.chain, derivative, question.cells, inputs=inputs, batch_fast=False)
+    inputs = {"reward": question.reward, "start": question.start}
+    result = apply(question.chain, derivative, question.cells, inputs=inputs)
     long_name = f"sensitivity of {question.what}"
     return labelled(
         result, question.chain, "sensitivity", long_name, question.units, **question.settings
@@ -155,37 +155,42 @@ def decompose(
     positions = _positions(ds, dim, a, b)
     question = _Question.of(ds, reward, states, age, between, initial, timing, residual)
     first, column = question.first, question.residual
+    chain, mean = question.chain, question.mean
 
-    def split(block: Block, a: Floats, b: Floats) -> Floats:
-        a, b = a[:, :, first:], b[:, :, first:]
+    def split(block: Block, **given: Floats) -> tuple[Floats, Floats, Floats]:
+        rows = [given[f"probability{i}"][:, first:] for i in (0, 1)]
+        earned = [mean(given[f"reward{i}"]) for i in (0, 1)]
         # Nobody is in a row that a table lacks, so it can borrow the other's and not differ there.
-        lacks_a, lacks_b = (np.isnan(parts[:, :1]) for parts in (a, b))
-        borrows = (np.array(_PARTS) != "start")[:, None, None, None]
-        a, b = np.where(lacks_a & borrows, b, a), np.where(lacks_b & borrows, a, b)
-        probability, earned, start = zip(_unpacked(a), _unpacked(b), strict=True)
-        moves, shares, gap = gradients.contributions(
-            probability, earned, start, block.open_ended, column
+        lacks = [np.isnan(row) for row in rows]
+        probability, reward = (
+            [_finite(np.where(lacks[i], pair[1 - i], pair[i])) for i in (0, 1)]
+            for pair in (rows, earned)
         )
-        moves = gradients.folded(moves, block.given - first)
-        moves[np.isnan(gap)] = np.nan
-        whole = (part[:, None, None, None] for part in (gap, shares))
-        return np.stack(np.broadcast_arrays(moves, *whole), axis=1)
+        start = [given["start0"], given["start1"]]
+        return gradients.contributions(probability, reward, start, block.open_ended, column)
 
-    chain = replace(question.chain, table=question.chain.table.isel({dim: positions[0]}, drop=True))
-    parts = question.parts
+    def by_move(block: Block, **given: Floats) -> Floats:
+        return gradients.folded(split(block, **given)[0], block.given - first)
+
+    def overall(block: Block, **given: Floats) -> Floats:
+        return np.stack(split(block, **given)[1:], axis=1)
+
+    both = {"reward": question.reward, "start": question.start}
+    both["probability"] = Input(chain.table["probability"], CELL, "probability")
     inputs = {
-        key: Input(parts.isel({dim: at}, drop=True, missing_dims="ignore"), ("_part", *CELL), key)
-        for key, at in zip("ab", positions, strict=True)
+        f"{key}{i}": replace(given, data=given.data.isel({dim: at}, True, "ignore"))
+        for key, given in both.items()
+        for i, at in enumerate(positions)
     }
+    one = replace(chain, table=chain.table.isel({dim: positions[0]}, drop=True))
+    result = apply(one, overall, {"_part": ["initial", "gap"]}, inputs=inputs).to_dataset("_part")
+    result["contribution"] = apply(one, by_move, question.cells, inputs=inputs)
     names = {
-        "contribution": "contribution to the gap in",
         "gap": "gap in",
+        "contribution": "contribution to the gap in",
         "initial": "contribution of the starting shares to the gap in",
     }
-    output = {"_part": list(names), **question.cells}
-    result = apply(chain, split, output, inputs=inputs, batch_fast=False).to_dataset("_part")
-    for name in ("gap", "initial"):
-        result[name] = result[name].isel(dict.fromkeys(CELL, 0), drop=True)
+    result = result[list(names)]
     about = {"difference": f"{dim}: {show(b)} minus {show(a)}", **question.settings}
     for name, role in names.items():
         attrs = {"long_name": f"{role} {question.what}", "units": question.units}
@@ -218,15 +223,20 @@ class _Question:
 
     Attributes
     ----------
-    parts
-        The checked `_PARTS`, each spread over age, origin and destination. The probability is NaN
-        in the rows that the table lacks, and the start in groups that have no answer.
+    reward, mean
+        The reward, and the function that takes its mean (B|1, A, S|1, D|1) from the starting age
+        on, within the window.
+    start
+        The starting shares; NaN in the groups that have no answer. Computing them checks the table
+        and the reward, so the kernels that take them need not.
     first, residual
         The positions of the starting age and of the residual destination (None for staying).
     """
 
     chain: Chain
-    parts: xr.DataArray
+    reward: Input
+    mean: Callable[[Floats], Floats]
+    start: Input
     first: int
     residual: int | None
     what: str
@@ -271,20 +281,22 @@ class _Question:
         if residual != "stay":
             column = int(np.argmax(chain.select([as_label(residual)], "all", "residual")))
 
-        def checked(block: Block, reward: Floats, initial: Floats) -> Floats:
-            reward, blank = checked_reward(block, reward)
-            earned = reward[:, 0] if inside is None else reward[:, 0] * inside[:, None, None]
-            start = shares_at(block, initial, by_age, slice(first, first + 1))
-            probability = block.probability
-            if block.missing is not None:
-                blank = blank | some((start[:, 0] > 0) & block.missing[:, first])
-                probability = np.where(block.missing[..., None], np.nan, probability)
-            start = np.where(blank[:, None, None], np.nan, start)[..., None]
-            return np.stack(np.broadcast_arrays(probability, earned, start), axis=1)
+        weight = (np.ones(len(chain.age)) if inside is None else inside)[:, None, None]
 
-        output = {"_part": list(_PARTS), **dict.fromkeys(CELL)}
+        def mean(reward: Floats) -> Floats:
+            return (reward[:, min(reward.shape[1] - 1, 1)] * weight)[:, first:]
+
+        def checked_start(block: Block, reward: Floats, initial: Floats) -> Floats:
+            _, blank = checked_reward(block, reward)
+            start = shares_at(block, initial, by_age, slice(first, first + 1))[:, 0]
+            if block.missing is not None:
+                blank = blank | some((start > 0) & block.missing[:, first])
+            return np.where(blank[:, None], np.nan, start)
+
         inputs = {"reward": given, "initial": shares}
-        parts = apply(chain, checked, output, inputs=inputs, batch_fast=False)
+        start = Input(
+            apply(chain, checked_start, {"origin": None}, inputs=inputs), ("origin",), "initial"
+        )
         attrs = given.data.attrs
         settings = {
             "residual": "staying" if column is None else f"moving to {residual}",
@@ -294,9 +306,10 @@ class _Question:
             "initial": initial,
         }
         what = str(attrs.get("long_name", given.data.name or "the reward"))
-        return cls(chain, parts, first, column, what, str(attrs.get("units", "1")), settings)
+        units = str(attrs.get("units", "1"))
+        return cls(chain, given, mean, start, first, column, what, units, settings)
 
 
-def _unpacked(parts: Floats) -> tuple[Floats, Floats, Floats]:
-    """The probabilities and rewards (B, A, S, D) and the starting shares (B, S)."""
-    return np.nan_to_num(parts[:, 0]), parts[:, 1], parts[:, 2, 0, :, 0]
+def _finite(values: Floats) -> Floats:
+    """Zeros for the gaps of checked values, which lie where nobody goes."""
+    return np.where(np.isfinite(values), values, 0.0)

@@ -18,20 +18,22 @@ def check_cells(values: Floats, noun: str) -> tuple[Floats, Bools]:
     Returns the values with zeros in the rows that are wholly NaN, and the mask of those rows.
     """
     absent = np.isnan(values)
-    missing = every(absent)
-    forbid(
-        absent & ~missing[..., None],
-        CELL,
-        f"The {noun} is missing at {{where}}, though the rest of its row is given. Give the "
-        "value, or 0 for a move that cannot happen (`.fillna(0)` on the rows that exist).",
-    )
-    forbid(
-        (values < -NOISE) | np.isinf(values),
-        CELL,
-        f"The {noun} at {{where}} is {{value}}; it must be finite and not negative. "
-        "Correct it, and check for codes such as -9 that stand for missing values.",
-        values,
-    )
+    missing = absent[..., 0]
+    if any((absent[..., j] != missing).any() for j in range(1, values.shape[-1])):
+        forbid(
+            absent & ~every(absent)[..., None],
+            CELL,
+            f"The {noun} is missing at {{where}}, though the rest of its row is given. Give the "
+            "value, or 0 for a move that cannot happen (`.fillna(0)` on the rows that exist).",
+        )
+    if np.fmin.reduce(values, axis=None) < -NOISE or np.fmax.reduce(values, axis=None) == np.inf:
+        forbid(
+            (values < -NOISE) | np.isinf(values),
+            CELL,
+            f"The {noun} at {{where}} is {{value}}; it must be finite and not negative. "
+            "Correct it, and check for codes such as -9 that stand for missing values.",
+            values,
+        )
     return np.fmax(values, 0.0), missing
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from msxr.kernels.arrays import Floats, diagonal, row_sums
@@ -27,9 +29,9 @@ def next_age(values: Floats, open_ended: bool) -> Floats:
 def worth(probability: Floats, reward: Floats, open_ended: bool) -> Floats:
     """(B, A, S, D): what each move earns, plus all that is expected after it."""
     states = probability.shape[2]
-    earned = row_sums(probability * reward)[..., None]
-    value = backward(probability[..., :states], earned, open_ended)[..., 0]
-    result = np.array(np.broadcast_to(reward, probability.shape))
+    result = probability * reward
+    value = backward(probability[..., :states], row_sums(result)[..., None], open_ended)[..., 0]
+    result[...] = reward
     result[..., :states] += next_age(value, open_ended)[:, :, None]
     return result
 
@@ -40,9 +42,9 @@ def residual_cells(values: Floats, residual: int | None) -> Floats:
 
 
 def contributions(
-    probability: tuple[Floats, Floats],
-    reward: tuple[Floats, Floats],
-    start: tuple[Floats, Floats],
+    probability: Sequence[Floats],
+    reward: Sequence[Floats],
+    start: Sequence[Floats],
     open_ended: bool,
     residual: int | None,
 ) -> tuple[Floats, Floats, Floats]:
@@ -54,6 +56,8 @@ def contributions(
 
     Returns the parts of the moves (B, A, S, D) and of the starting shares (B,), and the gap (B,).
     """
+    tables = max(map(len, (*probability, *reward, *start)))
+    probability = [np.broadcast_to(p, (tables, *p.shape[1:])) for p in probability]
     change = probability[1] - probability[0]
     miss = row_sums(change)
     miss[abs(miss) < _ROUNDING] = 0.0

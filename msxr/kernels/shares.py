@@ -36,10 +36,10 @@ def check_shares(shares: Floats) -> Floats:
     return shares / total[..., None]
 
 
-def project_shares(block: Block, shares: Floats) -> Floats:
+def project_shares(block: Block, shares: Floats, oldest: int) -> Floats:
     """Carry checked shares (B|1, A, S) forward, among survivors, to the ages that have none.
 
-    The result (B, A, S) is NaN before the earliest given age, and once nobody survives.
+    The result (B, oldest + 1, S) is NaN before the earliest given age, and once nobody survives.
     """
     given = ~np.isnan(shares[..., 0])
     exists = True if block.missing is None else ~block.missing.all(axis=(1, 2))
@@ -50,6 +50,7 @@ def project_shares(block: Block, shares: Floats) -> Floats:
         "mapping from state to share or as a DataArray.",
         error=ArgumentError,
     )
+    shares = shares[:, : oldest + 1]
     result = zeros(block.probability, *shares.shape[1:])
     result[...] = shares
     for x in range(1, shares.shape[1]):

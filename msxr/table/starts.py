@@ -68,7 +68,10 @@ def shares_input(chain: Chain, initial: Initial) -> Input | None:
 def shares_at(block: Block, shares: Floats, by_age: bool, starts: Ints | slice) -> Floats:
     """The checked shares (B|1, N|1, S) at the starting ages; `by_age` ones are projected."""
     shares = check_shares(shares)
-    return project_shares(block, shares)[:, starts] if by_age else shares
+    if not by_age:
+        return shares
+    oldest = np.arange(shares.shape[1])[starts].max()
+    return project_shares(block, shares, oldest)[:, starts]
 
 
 def by_start(

@@ -265,6 +265,15 @@ def test_a_last_class_that_outlasts_its_width():
         life([1, 0.5, 1], ax=[3, 0.5, 0.5]).mslt.annuity(interest=0, term=2)
 
 
+def test_groups_whose_last_classes_differ():
+    lives = {i: life([0.3] * (i % 4 + 1) + [1], ax=[0.4] * (i % 4 + 1) + [i / 5]) for i in range(25)}
+    flows = [Annuity(term=3, payment="due", frequency=2), Insurance((None, "dead"), deferred=1)]
+    options = dict(interest=0.05, order=2, age=[0, 1])
+    found = msxr.combine(lives).mslt.present_value(flows, **options)
+    for i in (0, 7, 12, 21, 23):
+        assert_allclose(found.sel(group=i), lives[i].mslt.present_value(flows, **options))
+
+
 def test_a_term_past_a_truncated_table_is_never_cut_short():
     ds = random_table(closure="truncate")
     found = ds.mslt.annuity("s0", term=4, interest=0.03)
@@ -363,6 +372,7 @@ def test_flows_are_immutable_values():
         (dict(states="s9"), "'s9' in states is unknown"),
         (dict(states="dead0"), "is absorbing"),
         (dict(term=-1), "term=-1 must be a single number of years, 0 or more"),
+        (dict(term=by_age([3, 2])), "give an amount by age"),
         (dict(deferred=None), "deferred=None must be"),
         (dict(term=2.5), "2.5 years from age 50 is inside the interval from 52 to 53. Use 2 or 3"),
         (dict(certain=9.5, age=55), "9.5 years from age 55 is inside"),

@@ -19,7 +19,8 @@ from msxr.kernels.schedule import Leg
 from msxr.kernels.valuation import Valuation
 from msxr.table.align import Input, conform
 from msxr.table.chain import Chain
-from msxr.table.labels import show
+from msxr.table.labels import AGE_TOLERANCE, show
+from msxr.table.long import tidy_ages
 from msxr.table.timing import Timing, TimingLike, resolve_timing
 
 Rate = float | xr.DataArray | None
@@ -180,6 +181,17 @@ def on_money_grid(money: Chain, given: Input) -> Input:
     data = conform(money, given).drop_vars("age", errors="ignore")
     data = data.rename(age=_LONG_AGE) if "age" in data.dims else data
     return Input(data, tuple(_LONG_AGE if dim == "age" else dim for dim in given.dims), given.name)
+
+
+def age_labels(chain: Chain, first: int, age: Floats) -> np.ndarray:
+    """Labels for consecutive ages from position `first`, such that ``sel(age=120)`` finds them.
+
+    They are the table's own as far as it goes, and then free of the noise of adding up widths.
+    """
+    own = chain.age_labels[first : min(first + len(age), chain.given)]
+    added = age[len(own) :]
+    added = np.where(abs(added - added.round(3)) < AGE_TOLERANCE / 10, added.round(3), added)
+    return np.concatenate([own, tidy_ages(added)]) if added.size else own
 
 
 def move_mask(chain: Chain, flow: Insurance) -> Bools:

@@ -55,8 +55,10 @@ class _Flow:
             years = values.get(name, 0)
             if not (_is_finite(years) and years >= 0) and (name, years is None) != ("term", True):
                 raise ArgumentError(
-                    f"{name}={years!r} must be a single number of years, 0 or more"
+                    f"{name}={setting(years)} must be a single number of years, 0 or more"
                     + (", or None for no limit." if name == "term" else ".")
+                    + " To pay up to a fixed age, give an amount by age that is 0 from there on."
+                    * isinstance(years, xr.DataArray)
                 )
         if "payment" in values:
             self._check_frequency(values)
@@ -120,7 +122,7 @@ class Annuity(_Flow):
         The transient states in which it is paid; by default all.
     amount : float or xarray.DataArray
         The payment per year, perhaps by attained ``age`` and groups. Each interval has the amount
-        at its starting age, and the last one given holds from then on.
+        at its starting age; past the table's end, the last one given holds.
     term : float, optional
         The most years for which it runs, counted from the end of the deferment.
     deferred : float

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
+from msxr.actuarial.contract import age_labels
 from msxr.errors import ArgumentError, MsxrWarning
 from msxr.kernels import pairs
 from msxr.kernels.arrays import Floats, Ints, some
@@ -16,7 +17,7 @@ from msxr.kernels.block import Block
 from msxr.kernels.checks import survivors
 from msxr.kernels.faults import CELL, ROW
 from msxr.kernels.overhang import extend_grid, overhang
-from msxr.table import long, schema
+from msxr.table import schema
 from msxr.table.align import Input, conform
 from msxr.table.bridge import apply
 from msxr.table.chain import Chain
@@ -164,8 +165,8 @@ def joint_lives(a: xr.Dataset, b: xr.Dataset, *, ages: Sequence[float]) -> xr.Da
         ds["ax"] = layers.isel(_layer=1, drop=True) * xr.Variable("age", width)
     if rates:
         ds["rate"] = layers.isel(_layer=2, drop=True)
-    age = long.tidy_ages(chain.age[lives[0].first] + np.append(0, np.cumsum(width[:-1])))
-    age = _with_own_labels(age, chain, lives[0].first)
+    age = chain.age[lives[0].first] + np.append(0, np.cumsum(width[:-1]))
+    age = age_labels(chain, lives[0].first, age)
     flags = np.zeros(len(age), dtype=np.int8)
     flags[-1] = open_ended
     ds = ds.drop_vars("_step", errors="ignore").assign_coords(
@@ -213,12 +214,6 @@ def _agree(a: xr.Dataset, b: xr.Dataset, name: str) -> bool:
 def _in_our_order(chain: Chain, theirs: xr.DataArray, core: int) -> xr.DataArray:
     """An array of the second life, with the groups that both have matched to the first's."""
     return conform(chain, Input(theirs, tuple(map(str, theirs.dims[-core:])), "b"))
-
-
-def _with_own_labels(age: np.ndarray, chain: Chain, first: int) -> np.ndarray:
-    """Ages that are the first table's own as far as it goes, so that `sel` finds the same."""
-    own = chain.age_labels[first : first + len(age)]
-    return np.concatenate([own, age[len(own) :]]) if len(own) < len(age) else own
 
 
 def _common_grid(a: _Life, b: _Life) -> tuple[Floats, bool]:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from msxr.actuarial.contract import Contract, Rate, on_money_grid, prepare
+from msxr.actuarial.contract import Contract, Rate, age_labels, on_money_grid, prepare
 from msxr.actuarial.flows import Amount, Endowment, Flow, Flows, as_flows, check_number
 from msxr.actuarial.values import describe_flows
 from msxr.errors import ArgumentError
@@ -233,7 +233,7 @@ def reserve(
         return result if held is None else reserves.average(result, reserves.in_hand(held, at))
 
     labels = np.array(chain.origins)[origins]
-    output = {"age": contract.money.age_labels[at], "origin": labels[0] if single else labels}
+    output = {"age": age_labels(chain, first, contract.money.age[at]), "origin": labels[0] if single else labels}
     result = apply(
         contract.chain,
         values,

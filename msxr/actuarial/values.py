@@ -58,8 +58,8 @@ def present_value(
         They are added up; give payments the other way a negative amount.
     interest, force : float or xarray.DataArray
         Exactly one: the effective rate per year, or the force of interest. In a DataArray,
-        ``age`` is the attained age, and the last rate holds from then on; any other dimension
-        is a group or a new one of scenarios.
+        ``age`` is the attained age, and past the table's end the last rate given holds; any other
+        dimension is a group or a new one of scenarios.
     age, initial
         As for `expectancy`. A term that runs past the end of a truncated table is an error for
         ages that are asked for, and NaN among the default of all ages.

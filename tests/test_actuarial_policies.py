@@ -200,3 +200,18 @@ def test_policies_over_groups_stay_lazy_and_survive_a_file(tmp_path):
 def test_bad_reserves(options, message):
     with pytest.raises(msxr.ArgumentError, match=message):
         random_table(closure="truncate").mslt.reserve(**{"benefits": BENEFITS, **options}, force=0)
+
+
+def test_standard_errors_of_a_widows_pension_by_the_delta_method():
+    counts = xr.DataArray(
+        [[[60, 40]], [[0, 60]]],
+        {"age": [0, 1], "origin": ["alive"], "destination": ["alive", "dead"]},
+    )
+
+    def premium(table):
+        couple = msxr.joint_lives(table, table, ages=(0, 0))
+        pension, paid = Annuity("dead|alive", payment="due"), Annuity(term=1, payment="due")
+        return couple.mslt.premium(pension, paid=paid, interest=0.25, initial=True)
+
+    found = msxr.from_counts(counts).mslt.infer(premium)  # p (1 - p) / 1.25 at p = 0.6
+    assert_allclose([found.estimate, found.se], [0.192, 0.16 * np.sqrt(0.24 / 100)], rtol=1e-6)

@@ -266,7 +266,9 @@ def test_a_last_class_that_outlasts_its_width():
 
 
 def test_groups_whose_last_classes_differ():
-    lives = {i: life([0.3] * (i % 4 + 1) + [1], ax=[0.4] * (i % 4 + 1) + [i / 5]) for i in range(25)}
+    lives = {
+        i: life([0.3] * (i % 4 + 1) + [1], ax=[0.4] * (i % 4 + 1) + [i / 5]) for i in range(25)
+    }
     flows = [Annuity(term=3, payment="due", frequency=2), Insurance((None, "dead"), deferred=1)]
     options = dict(interest=0.05, order=2, age=[0, 1])
     found = msxr.combine(lives).mslt.present_value(flows, **options)

@@ -114,7 +114,7 @@ def test_selections_missing_groups_and_lazy_tables(tmp_path):
 def test_ages_past_the_first_table_can_be_selected():
     ds = random_table(states=1, ages=(50 + np.arange(48) / 12).round(9))
     couple = msxr.joint_lives(ds, ds, ages=(53, 50))
-    assert {53, 54, 55.25, 57} <= set(couple.age.values)
+    assert {53, 55, 55.25, 57} <= set(couple.age.values)
 
 
 def test_lives_that_do_not_fit():

@@ -23,6 +23,7 @@ from msxr.table.bridge import apply
 from msxr.table.chain import Chain
 from msxr.table.finish import ATTRIBUTES
 from msxr.table.labels import AGE_TOLERANCE, show
+from msxr.table.sources import STORED
 from msxr.table.starts import shares_at, shares_input
 from msxr.table.timing import resolve_timing
 from msxr.table.validate import validate
@@ -203,8 +204,8 @@ def _initial(lives: tuple[_Life, _Life], rows: Ints, ages: int) -> xr.DataArray 
 
 def _scalars(ds: xr.Dataset) -> list[str]:
     """The scalar coordinates that name a group."""
-    grid = ("width", "open_ended")
-    return [str(name) for name, coord in ds.coords.items() if not coord.ndim and name not in grid]
+    others = ("width", "open_ended", *STORED)
+    return [str(name) for name, coord in ds.coords.items() if not coord.ndim and name not in others]
 
 
 def _agree(a: xr.Dataset, b: xr.Dataset, name: str) -> bool:

@@ -233,7 +233,10 @@ def reserve(
         return result if held is None else reserves.average(result, reserves.in_hand(held, at))
 
     labels = np.array(chain.origins)[origins]
-    output = {"age": age_labels(chain, first, contract.money.age[at]), "origin": labels[0] if single else labels}
+    output = {
+        "age": age_labels(chain, first, contract.money.age[at]),
+        "origin": labels[0] if single else labels,
+    }
     result = apply(
         contract.chain,
         values,

@@ -20,7 +20,6 @@ def accumulate_years(
     amount: Floats | None = None,
     *,
     weight: Floats | None = None,
-    force: Floats | None = None,
 ) -> Floats:
     """The value (B, A, S, K), from each age and state on, of amounts that accrue with time.
 
@@ -30,17 +29,15 @@ def accumulate_years(
         K amounts per year spent in each state. By default 1 in each state in turn (K = S).
     weight : (B|1, A), optional
         A factor for each interval: 0 outside a window of ages, say.
-    force : (B|1, A|1), optional
-        The force of interest in each interval.
     """
 
     def earned(years: Floats) -> Floats:
         reward = years if amount is None else product(years, amount)
         return reward if weight is None else reward * weight[..., None, None]
 
-    step = discounted_step(block, force)
+    step = block.step
     if block.scheme != "cubic":
-        return backward(step, earned(interval_years(block, force)), block.open_ended)
+        return backward(step, earned(interval_years(block)), block.open_ended)
     own, previous, opening = cubic_years(block, step)
     reward = earned(own)
     reward[:, :-1] += earned(previous)[:, 1:]
@@ -65,8 +62,8 @@ def annuity_certain(years: Floats, force: Floats | None) -> Floats:
 def interval_years(block: Block, force: Floats | None = None) -> Floats:
     """(B, A, S, S): the years in each state within an interval, by the state at its start.
 
-    They are discounted to the start of the interval. The cubic has no such matrix, as it looks
-    at the neighbouring intervals; it gets the linear one here.
+    A `force` of interest (B|1, A|1) discounts them to the start of the interval. The cubic has no
+    such matrix, as it looks at the neighbouring intervals; it gets the linear one here.
     """
     if block.scheme == "fraction":
         return _fraction_years(block, force)

@@ -1,0 +1,1 @@
+"""Figures of tables and results. matplotlib is imported when one is drawn."""

@@ -1,0 +1,145 @@
+"""The state diagram: a box for each state and an arrow for each move."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from msxr.kernels.arrays import Floats
+from msxr.kernels.faults import CELL
+from msxr.plot.canvas import Canvas, Panels, Subject
+from msxr.plot.colors import Colors, Look, looks
+from msxr.plot.tables import checked_probability
+from msxr.plot.words import interval_name, wrapped
+from msxr.table import schema
+from msxr.table.chain import Chain
+from msxr.table.labels import as_labels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_BEND = 0.18  # of two arrows that run opposite ways, as a share of their length
+
+
+def plot_diagram(
+    ds: xr.Dataset, *, age: float | None = None, colors: Colors = None, ax: Panels = None
+) -> Panels:
+    """Draw the states, and an arrow for each move that can happen.
+
+    Transient states have round corners and absorbing ones square. Stays are not drawn. If the
+    table was made from rates, the arrows are the moves that have a rate: two of those in a row
+    within one interval give a probability, but no arrow.
+
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        A life table. A lazy one is computed.
+    age : float, optional
+        Draw the moves of the interval that starts at this age, with their probabilities and a
+        panel for each group. By default one diagram has the moves of any age and group.
+    colors, ax
+        As for ``result.mslt.plot``.
+
+    Returns
+    -------
+    matplotlib.axes.Axes or numpy.ndarray
+        `ax` if given; else the one panel, or a flat array of the panels in reading order.
+
+    Examples
+    --------
+    >>> import msxr, matplotlib.pyplot as plt
+    >>> ax = msxr.datasets.load("disability").mslt.plot_diagram()
+    >>> [arrow.get_label() for arrow in ax.patches]
+    ['healthy to disabled', 'healthy to dead', 'disabled to healthy', 'disabled to dead']
+    >>> plt.close()
+    """
+    chain = schema.read(ds)
+    probability = checked_probability(chain)
+    cell = ("origin", "destination")
+    indirect = (probability > 0) & _without_rate(chain)
+    probability = probability.where(~indirect, 0)
+    if age is None:
+        probability = probability.fillna(0).max([d for d in probability.dims if d not in cell])
+    else:
+        probability = probability.isel(age=chain.start(age))
+    # As one unlabelled axis, the moves stay out of the heading even if there is a single origin.
+    moves = probability.drop_vars(cell).stack(_move=cell, create_index=False)
+    subject = Subject.of(moves, ax, colors)
+    if age is not None:
+        width = chain.width[[chain.start(age)]]
+        what = f"probabilities within {interval_name(width)}"
+        subject.heading += f": {what}" + ", of direct moves" * bool(indirect.any())
+    groups = subject.others("_move")
+    longest = max(map(len, chain.destinations))
+    inches = max(3.0, 0.82 * len(chain.destinations)) + 0.04 * min(max(longest - 10, 0), 40)
+    canvas = Canvas(subject, groups, size=(inches, 0.8 * inches))
+    styles = looks(chain.destinations, subject.chosen)
+    for panel in canvas.axes:
+        panel.set_axis_off()
+    for panel, part in canvas.panels():
+        matrix = part["_value"].values.reshape(len(chain.origins), -1)
+        _draw(panel, chain, matrix, styles, numbers=age is not None)
+    return canvas.finish()
+
+
+def _without_rate(chain: Chain) -> xr.DataArray:
+    """By group and move: whether the table has rates, and none for this move at any age."""
+    if "rate" not in chain.table.variables:
+        return xr.DataArray(False)
+    rate = chain.table["rate"].reset_coords(drop=True)
+    labels = {dim: chain.labels[dim] for dim in ("origin", "destination")}
+    rate = rate.assign_coords({dim: as_labels(rate[dim]) for dim in labels}).sel(labels)
+    unused = ~(rate > 0).any("age") & (rate["origin"] != rate["destination"])
+    return (unused & rate.notnull().any(CELL)).compute()
+
+
+def _positions(chain: Chain) -> Floats:
+    """(D, 2): clockwise on a circle, so that arrows miss other boxes; absorbing states lowest."""
+    total = len(chain.destinations)
+    angle = np.pi / 2 - 2 * np.pi * (np.arange(total) - (len(chain.origins) - 1) / 2) / total
+    if total == 2:
+        angle = np.array([np.pi, 0.0])
+    return np.column_stack([np.cos(angle), np.sin(angle)])
+
+
+def _draw(ax: Axes, chain: Chain, matrix: Floats, styles: dict[str, Look], numbers: bool) -> None:
+    from matplotlib.patches import FancyArrowPatch
+
+    names, at = chain.destinations, _positions(chain)
+    centred: dict[str, Any] = {"ha": "center", "va": "center"}
+    nodes = []
+    for name, (x, y) in zip(names, at, strict=True):
+        look, shape = styles[name], "round" if name in chain.origins else "square"
+        box = {"boxstyle": f"{shape},pad=0.5", "facecolor": look.color, "linewidth": 0}
+        nodes.append(
+            ax.text(x, y, wrapped(name, 14), color=look.ink, bbox=box, zorder=2, **centred)
+        )
+    happens = np.zeros((len(names), len(names)), dtype=bool)
+    happens[: len(matrix)] = matrix > 0
+    np.fill_diagonal(happens, False)
+    for i, j in np.argwhere(happens):
+        bend = _BEND * happens[j, i]
+        # Drawn after the boxes, whose outlines are not known until they are drawn.
+        arrow = FancyArrowPatch(
+            tuple(at[i]),
+            tuple(at[j]),
+            patchA=nodes[i].get_bbox_patch(),
+            patchB=nodes[j].get_bbox_patch(),
+            arrowstyle="-|>",
+            connectionstyle=f"arc3,rad={bend}",
+            mutation_scale=13,
+            color="0.35",
+            zorder=3,
+            label=f"{names[i]} to {names[j]}",
+        )
+        ax.add_patch(arrow).set_in_layout(False)
+        if numbers:
+            along = at[j] - at[i]
+            t = 0.5 if np.hypot(*along) < 1 or len(names) <= 3 else 0.36
+            x, y = at[i] + t * along + 2 * t * (1 - t) * bend * np.array([along[1], -along[0]])
+            paper = {"facecolor": "white", "linewidth": 0, "pad": 1}
+            ax.text(x, y, f"{matrix[i, j]:.3g}", size="small", bbox=paper, zorder=4, **centred)
+    low, high = at.min(axis=0), at.max(axis=0)
+    ax.set(xlim=(low[0] - 0.45, high[0] + 0.45), ylim=(low[1] - 0.3, high[1] + 0.3), aspect="equal")

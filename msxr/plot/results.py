@@ -1,0 +1,251 @@
+"""``.mslt.plot()``: the figure that suits a result, chosen from its dimensions."""
+
+from __future__ import annotations
+
+from typing import Literal, get_args
+
+import numpy as np
+import xarray as xr
+
+from msxr.errors import ArgumentError
+from msxr.plot import curves, distributions, rows
+from msxr.plot.canvas import Panels, Subject
+from msxr.plot.colors import Colors
+from msxr.plot.tables import plot_probabilities
+from msxr.plot.words import number
+from msxr.table.labels import check_choice, listing
+
+Kind = Literal["lines", "areas", "bars", "points", "boxes"]
+
+# The measures whose values add up over states. Ratios, mean ages and reserves do not.
+_ADDITIVE = {
+    *("expectancy", "sullivan", "annuity", "transition_probability"),
+    *("episodes", "entries", "exits", "state_at_absorption"),
+    *("lx", "Lx", "Tx", "ex", "prevalence", "contribution"),
+}
+_FEWEST_FOR_LINES = {"age": 4, "year": 8}
+_NOT_DRAWN = {
+    "moment": "Moments of several orders have different units. Select one with sel(moment=1), or "
+    "draw a statistic, as in result.mslt.describe()['sd'].mslt.plot().",
+    "draw": "This result has a value for each bootstrap draw. Draw their interval with "
+    "result.mslt.percentile_interval().mslt.plot(), or each of them with overlay='draw'.",
+    "person": "Life histories have no figure. Summarize them over 'person', or draw the table's "
+    "cohort with ds.mslt.plot_survivorship().",
+}
+
+
+def plot_result(
+    result: xr.DataArray,
+    *,
+    kind: Kind | None = None,
+    x: str | None = None,
+    overlay: str | None = None,
+    colors: Colors = None,
+    ax: Panels = None,
+) -> Panels:
+    """Draw a result, with a panel or a row for each group and a colour for each state.
+
+    The dimensions decide the figure. Over ``duration`` or ``count`` it is a distribution with its
+    quartiles, and with ``other_duration`` too a map. Over four or more values of ``age``, or else
+    eight or more of ``year``, it is lines. Otherwise each group has a row: a stacked bar for
+    measures known to add up over states, such as expectancies, and points for all others.
+
+    Parameters
+    ----------
+    result : xarray.DataArray
+        Any result, also after selection or arithmetic. Its attributes ``long_name`` and ``units``
+        label the axis. A lazy one is computed.
+    kind : {"lines", "areas", "bars", "points", "boxes"}, optional
+        Another figure than the default. Areas and bars stack the states; boxes show the quantiles
+        of a distribution.
+    x : str, optional
+        The dimension along the x axis, for lines, areas or upright bars.
+    overlay : str, optional
+        A group dimension to compare within each panel, for lines or points.
+    colors : mapping, optional
+        Colours by label, for this figure. Otherwise a state keeps the colour it was first given.
+    ax : matplotlib.axes.Axes or array of them, optional
+        Where to draw: one for each panel. By default a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes or numpy.ndarray
+        `ax` if given; else the one panel, or a flat array of the panels in reading order.
+
+    Examples
+    --------
+    >>> import msxr, matplotlib.pyplot as plt
+    >>> ds = msxr.datasets.load("disability")
+    >>> ax = ds.mslt.expectancy(age=65, initial="healthy").mslt.plot()
+    >>> ax.get_xlabel(), ax.get_yticklabels()[0].get_text()
+    ('expected time in state (years)', 'China, female')
+    >>> plt.close()
+    """
+    return _draw(result, kind, x, overlay, colors, ax)
+
+
+def plot_dataset(
+    ds: xr.Dataset,
+    *,
+    kind: Kind | None = None,
+    x: str | None = None,
+    overlay: str | None = None,
+    colors: Colors = None,
+    ax: Panels = None,
+) -> Panels:
+    """Draw a table, or a result that has several variables.
+
+    The variables decide the figure:
+
+    - ``probability``, a table: as `plot_probabilities`;
+    - ``lower``, ``upper`` and ``estimate`` or ``mean``, from `infer` or `percentile_interval`:
+      lines in bands over age, and otherwise points on their intervals;
+    - ``contribution``, from `decompose`: bars by age, stacked by destination, with a panel for
+      each group and origin that gives its sum and the gap;
+    - ``lx``, from `life_table`: the survivors, stacked by state.
+
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        One of the above, also after selection.
+    kind, x, overlay, colors, ax
+        As for ``result.mslt.plot`` on a DataArray. A table takes neither `kind` nor `x`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes or numpy.ndarray
+        `ax` if given; else the one panel, or a flat array of the panels in reading order.
+
+    Examples
+    --------
+    >>> import msxr, matplotlib.pyplot as plt
+    >>> ds = msxr.datasets.load("disability").sel(country="USA")
+    >>> axes = ds.mslt.decompose("sex", "male", "female", initial="healthy").mslt.plot()
+    >>> print(axes[0].get_title())
+    from healthy
+    ... of a gap of 2.61
+    >>> plt.close()
+    """
+    names = set(ds.data_vars)
+    if "probability" in names:
+        if kind is not None or x is not None:
+            raise ArgumentError(
+                "A table is drawn as lines by age, and takes neither kind= nor x=. For another "
+                "figure of its probabilities use ds['probability'].mslt.plot()."
+            )
+        return plot_probabilities(ds, overlay=overlay, colors=colors, ax=ax)
+    if {"lower", "upper"} <= names and names & {"estimate", "mean"}:
+        centre = ds["estimate" if "estimate" in names else "mean"]
+        if kind not in (None, "lines", "points"):
+            raise ArgumentError(
+                f"Intervals are drawn as 'lines' or 'points', not {kind!r}. For the values alone "
+                f"use result[{centre.name!r}].mslt.plot(kind={kind!r})."
+            )
+        limits = {name: ds[name].broadcast_like(centre) for name in ("lower", "upper")}
+        level = f"{100 * ds.attrs['level']:g}% " if "level" in ds.attrs else ""
+        remark = f", with {level}confidence intervals"
+        return _draw(centre, kind, x, overlay, colors, ax, remark, **limits)
+    for name in ("contribution", "lx"):
+        if name in names:
+            value = ds[name].copy(deep=False)
+            value.attrs = ds.attrs | value.attrs
+            if name == "lx" and overlay is None and (x or _axis(value)):
+                kind = kind or "areas"
+            more = {"note": _sums(ds)} if {"contribution", "gap"} <= names else {}
+            return _draw(value, kind, x, overlay, colors, ax, "", **more)
+    raise ArgumentError(
+        "plot draws a table, or the result of infer, percentile_interval, decompose or life_table; "
+        f"this Dataset has the variables {listing(ds.data_vars)}. Draw one of them, as in "
+        f"result[{next(iter(ds.data_vars), 'name')!r}].mslt.plot()."
+    )
+
+
+def _sums(parts: xr.Dataset) -> xr.DataArray:
+    """For each panel of a decomposition: how much of the gap it shows."""
+
+    def sentence(shown: float, gap: float, initial: float) -> str:
+        scale = np.max(np.abs([shown, gap, initial]))
+        text = f"{number(shown, scale)} of a gap of {number(gap, scale)}"
+        matters = abs(initial) > 1e-9 * scale
+        return text + f"\nstarting shares: {number(initial, scale)}" * bool(matters)
+
+    parts = parts.compute()
+    moves = parts["contribution"]
+    shown = moves.sum([dim for dim in ("age", "destination") if dim in moves.dims], skipna=False)
+    write = np.vectorize(sentence, otypes=[object])
+    with np.errstate(invalid="ignore"):  # NaN groups
+        return xr.apply_ufunc(write, shown, parts["gap"], parts.get("initial", 0.0))
+
+
+def _axis(result: xr.DataArray) -> str | None:
+    """The dimension that lines run along by default."""
+    for dim in ("duration", "other_duration", "count"):
+        if result.sizes.get(dim, 0) > 1:
+            return dim
+    for dim, fewest in _FEWEST_FOR_LINES.items():
+        if result.sizes.get(dim, 0) >= fewest and result[dim].dtype.kind in "fiuM":
+            return dim
+    return None
+
+
+def _draw(
+    result: xr.DataArray,
+    kind: str | None,
+    x: str | None,
+    overlay: str | None,
+    colors: Colors,
+    ax: Panels,
+    remark: str = "",
+    **more: xr.DataArray,
+) -> Panels:
+    check_choice("kind", kind, (*get_args(Kind), None))
+    for dim, message in _NOT_DRAWN.items():
+        if result.sizes.get(dim, 0) > 1 and dim not in (x, overlay):
+            raise ArgumentError(message)
+    if overlay is not None and kind in ("areas", "bars", "boxes"):
+        raise ArgumentError(f"overlay= works for 'lines' and 'points', not for kind={kind!r}.")
+    if x is not None and kind in ("points", "boxes"):
+        raise ArgumentError(f"kind={kind!r} has the values along its x axis. Leave out x={x!r}.")
+    subject = Subject.of(result, ax, colors, **more)
+    subject.label += remark
+    along = x or _axis(result)
+    plain = overlay is None and "lower" not in more
+    cumulative = False
+
+    if along in ("duration", "other_duration", "count"):
+        cumulative = _is_cumulative(result, along)
+        if plain and kind is None and {"duration", "other_duration"} <= set(subject.data.dims):
+            return distributions.joint(subject)
+        if kind == "boxes":
+            return distributions.box_plot(subject, along)
+        if plain and kind in (None, "bars") and not cumulative:
+            return distributions.masses(subject, along)
+    if kind == "boxes":
+        raise ArgumentError(
+            "kind='boxes' needs a distribution over 'duration' or 'count'; this result has the "
+            f"dimensions {listing(result.dims)}. Draw kind='points'."
+        )
+
+    if kind is None and plain:
+        if result.name == "contribution" and along is not None:
+            kind, x = "bars", along
+        elif along is None and _ADDITIVE & {result.name, result.attrs.get("measure")}:
+            kind = "bars"
+    kind = kind or ("points" if along is None else "lines")
+    if kind == "points":
+        return rows.points(subject, overlay)
+    if kind == "bars" and x is None:
+        return rows.bars(subject)
+    if kind == "lines":
+        return curves.lines(subject, along or "age", overlay, steps=cumulative)
+    return curves.stacked(subject, along or "age", columns=kind == "bars")
+
+
+def _is_cumulative(result: xr.DataArray, dim: str) -> bool:
+    """Whether a result is a cdf or its complement: by its name, or else by its shape."""
+    if "long_name" in result.attrs:
+        return str(result.attrs["long_name"]).startswith("cumulative")
+    values = result.sortby(dim).transpose(..., dim).values
+    changes = np.nan_to_num(np.diff(values))
+    monotone = (changes >= -1e-12).all() or (changes <= 1e-12).all()
+    return bool(monotone and (np.nansum(values, axis=-1) > 1 + 1e-6).any())

@@ -1,0 +1,136 @@
+"""Figures of a table: its probabilities by age, and its cohort by state."""
+
+from __future__ import annotations
+
+import numpy as np
+import xarray as xr
+
+from msxr.errors import ArgumentError
+from msxr.measures.cohort import life_table, transition_probability
+from msxr.plot import curves, rows
+from msxr.plot.canvas import Panels, Subject
+from msxr.plot.colors import Colors
+from msxr.plot.words import interval_name
+from msxr.table import schema
+from msxr.table.bridge import apply
+from msxr.table.chain import Chain
+from msxr.table.labels import Transitions
+from msxr.table.starts import Initial
+
+
+def plot_probabilities(
+    ds: xr.Dataset,
+    transitions: Transitions | None = None,
+    *,
+    overlay: str | None = None,
+    colors: Colors = None,
+    ax: Panels = None,
+) -> Panels:
+    """Draw the transition probabilities by age, with a panel for each group and origin.
+
+    Each line is ``probability`` at the start of its interval, in the colour of its destination.
+
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        A life table. A lazy one is computed.
+    transitions : (origin, destination) or list of such, optional
+        The moves to draw. By default those that ever happen, without the stays.
+    overlay, colors, ax
+        As for ``result.mslt.plot``.
+
+    Returns
+    -------
+    matplotlib.axes.Axes or numpy.ndarray
+        `ax` if given; else the one panel, or a flat array of the panels in reading order.
+
+    Examples
+    --------
+    >>> import msxr, matplotlib.pyplot as plt
+    >>> ds = msxr.datasets.load("disability")
+    >>> axes = ds.mslt.plot_probabilities(("healthy", None), overlay="sex")
+    >>> [ax.get_title() for ax in axes], len(axes[0].lines)
+    (['China', 'USA'], 4)
+    >>> plt.close()
+    """
+    chain = schema.read(ds)
+    probability = checked_probability(chain)
+    drawn = chain.moves((None, None) if transitions is None else transitions)
+    if transitions is None:
+        drawn &= (probability.values > 0).reshape(-1, *drawn.shape).any(axis=0)
+    if not drawn.any():
+        raise ArgumentError(
+            "There is no move to draw. Name a stay to see it, as in "
+            f"plot_probabilities({(chain.origins[0],) * 2!r})."
+        )
+    probability = probability.where(xr.DataArray(drawn, dims=("origin", "destination")))
+    probability = probability.isel(origin=drawn.any(axis=1), destination=drawn.any(axis=0))
+    probability.attrs = {"long_name": f"probability within {interval_name(chain.width)}"}
+    subject = Subject.of(probability, ax, colors)
+    if len(chain.age) == 1:
+        return rows.points(subject, overlay)
+    return curves.lines(subject, "age", overlay)
+
+
+def checked_probability(chain: Chain) -> xr.DataArray:
+    """The probabilities by the groups, age, origin and destination; NaN in missing rows."""
+    found = apply(
+        chain,
+        lambda block: (
+            block.probability
+            if block.missing is None
+            else np.where(block.missing[..., None], np.nan, block.probability)
+        ),
+        dict.fromkeys(["age", "origin", "destination"]),
+    )
+    return found.compute()
+
+
+def plot_survivorship(
+    ds: xr.Dataset,
+    *,
+    age: float | None = None,
+    initial: Initial = None,
+    colors: Colors = None,
+    ax: Panels = None,
+) -> Panels:
+    """Draw the share of a cohort in each state by age, stacked, with a panel for each group.
+
+    The layers are ``lx`` of `life_table`, joined by straight lines and continued to the end of
+    the last interval unless that is open. Their upper edge is the survival curve, and with moves
+    at mid-interval the area of each is the expected time in its state over the ages drawn.
+
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        A life table. A lazy one is computed.
+    age : float, optional
+        The age at which the cohort starts; by default the youngest.
+    initial
+        As for `expectancy`. Without it each starting state has its own panel.
+    colors, ax
+        As for ``result.mslt.plot``.
+
+    Returns
+    -------
+    matplotlib.axes.Axes or numpy.ndarray
+        `ax` if given; else the one panel, or a flat array of the panels in reading order.
+
+    Examples
+    --------
+    >>> import msxr, matplotlib.pyplot as plt
+    >>> axes = msxr.datasets.load("disability").mslt.plot_survivorship(initial="healthy")
+    >>> axes[0].get_title(), [layer.get_label() for layer in axes[0].collections]
+    ('China, female', ['healthy', 'disabled'])
+    >>> plt.close()
+    """
+    chain = schema.read(ds)
+    table = life_table(ds, age=age, initial=initial)
+    lx = table["lx"]
+    if not chain.open_ended or lx.sizes["age"] == 1:
+        end = chain.edges[-1]
+        last = transition_probability(ds, lx["age"].values[0], end, initial=initial)
+        last = last.sel(destination=list(chain.origins)).rename(destination="state")
+        lx = xr.concat([lx, last.assign_coords(age=end)], "age", coords="minimal", join="exact")
+    lx.attrs = table.attrs | {"long_name": "share of the cohort"}
+    return curves.stacked(Subject.of(lx, ax, colors), "age", columns=False)

@@ -1,0 +1,80 @@
+"""The text of figures: axis labels, the names of groups, and numbers."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from msxr.kernels.arrays import Floats
+from msxr.table.labels import AGE_TOLERANCE, as_label
+
+_NOT_PLACES = ("width", "open_ended", "state")
+
+
+def wrapped(text: str, width: int) -> str:
+    """Text in lines of at most `width` characters, with dollar signs kept from starting maths."""
+    return textwrap.fill(text, width).replace("$", r"\$")
+
+
+def axis_label(variable: xr.DataArray) -> str:
+    """What a variable is, with its units."""
+    name = variable.attrs.get("long_name", variable.name)
+    text = "value" if name is None else str(name)
+    units = variable.attrs.get("units", "years" if variable.name in ("age", "duration") else "1")
+    return text if units in ("1", "") else f"{text} ({units})"
+
+
+def name_of(dim: str, label: Any) -> str:
+    """One label as a reader needs it: "female", but "year 1990" and "from healthy"."""
+    if isinstance(label, tuple):
+        return ", ".join(map(as_label, label))
+    if isinstance(label, pd.Timestamp | np.datetime64):
+        return str(pd.Timestamp(label)).removesuffix(" 00:00:00")
+    text = f"{label:.6g}" if isinstance(label, float | np.floating) else as_label(label)
+    if dim in ("origin", "destination"):
+        return f"{'from' if dim == 'origin' else 'to'} {text}"
+    return text if isinstance(label, str) and not text.isdigit() else f"{dim} {text}"
+
+
+def place_name(data: xr.Dataset, place: Mapping[str, int]) -> str:
+    """The labels at some positions."""
+    return ", ".join(name_of(dim, data.indexes[dim][i]) for dim, i in place.items())
+
+
+def context(data: xr.Dataset, attrs: Mapping[str, Any]) -> str:
+    """What holds for a whole figure: the selections made, and the settings that say who counts."""
+    parts = [
+        name_of(str(dim), coord.values[()])
+        for dim, coord in data.coords.items()
+        if not coord.ndim and dim not in _NOT_PLACES
+    ]
+    if "initial" in attrs and "origin" not in data.coords:
+        start = str(attrs["initial"])
+        mixed = start == "True" or start.startswith(("{", "values by")) or "\n" in start
+        parts.append("mixed starting states" if mixed else f"from {start}")
+    if "between" in attrs:
+        parts.append(f"between ages {attrs['between']}")
+    text = ", ".join(parts)
+    return "; ".join(filter(None, [str(attrs.get("difference", "")).replace("'", ""), text]))
+
+
+def interval_name(width: Floats) -> str:
+    """The length of some intervals in words, if they have one."""
+    if np.ptp(width) > AGE_TOLERANCE:
+        return "the age interval"
+    months = 12 * width[0]
+    in_months = months < 11.5 and abs(months - round(months)) < 12 * AGE_TOLERANCE
+    length, unit = (f"{months:.0f}", "month") if in_months else (f"{width[0]:.3g}", "year")
+    return f"a {unit}" if length == "1" else f"{length} {unit}s"
+
+
+def number(value: float, scale: float | None = None) -> str:
+    """A value with as many decimals as give three digits to `scale`, by default itself."""
+    size = abs(value if scale is None else scale)
+    digits = int(np.floor(np.log10(size))) if 0 < size < np.inf else 2
+    return f"{value:,.{max(2 - digits, 0)}f}" if digits > -5 else f"{value:.2g}"

@@ -26,6 +26,9 @@ from msxr.measures.simulation import simulate, to_panel
 from msxr.measures.sullivan import sullivan
 from msxr.measures.summary import summary
 from msxr.measures.waiting import final_exit, first_entry, lifetime_risk, time_to_absorption
+from msxr.plot.diagram import plot_diagram
+from msxr.plot.results import plot_dataset, plot_result
+from msxr.plot.tables import plot_probabilities, plot_survivorship
 from msxr.table.validate import validate
 
 P = ParamSpec("P")
@@ -90,6 +93,10 @@ class LifeTableAccessor(_Bound[xr.Dataset]):
     bootstrap = _method(bootstrap)
     sensitivity = _method(sensitivity)
     decompose = _method(decompose)
+    plot = _method(plot_dataset)
+    plot_probabilities = _method(plot_probabilities)
+    plot_diagram = _method(plot_diagram)
+    plot_survivorship = _method(plot_survivorship)
 
     @property
     def rewards(self) -> RewardsAccessor:
@@ -106,3 +113,4 @@ class ResultAccessor(_Bound[xr.DataArray]):
     cdf = _method(cdf)
     to_panel = _method(to_panel)
     percentile_interval = _method(percentile_interval)
+    plot = _method(plot_result)

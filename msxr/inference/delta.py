@@ -11,6 +11,7 @@ import xarray as xr
 import xxhash
 
 from msxr.errors import ArgumentError, MsxrWarning
+from msxr.inference.closures import check_uses_argument
 from msxr.inference.factors import STEP
 from msxr.inference.layers import MOST_CELLS, Layers, find_layers
 from msxr.inference.response import Func, Response
@@ -70,7 +71,7 @@ def infer(ds: xr.Dataset, func: Func, *, level: float = 0.95) -> xr.Dataset:
     variation = Variation(ds)
     with np.errstate(invalid="ignore"):  # infinite results give NaN
         response = Response(func, variation)
-        response.check_uses_argument(ds)
+        check_uses_argument(response)
         estimate = response.estimate
         names = {"estimate", "se", "lower", "upper", "factor", "factor_source", LAYER, COMPONENT}
         if clash := names.intersection([*estimate.dims, *estimate.coords]):
@@ -154,7 +155,7 @@ def _classify(response: Response, se: Floats, bend: Floats) -> tuple[Bools, Bool
     Rounding error does not grow when the table moves further; a real change does. A value that
     changes in the trials is rough if it has no slope, or different slopes on the two sides.
     """
-    changes = response.spread > 1e-9 * np.maximum(abs(response.centre), 1)
+    changes = response.spread > 1e-9 * np.maximum(abs(response.centre), 1 + 1e-4 * response.largest)
     constant = ~changes & (response.spread < 0.05 * se)
     rough = (changes & ((bend > 0.1 * se) | (se < 1e-4 * response.spread))) | ~np.isfinite(se)
     return constant, rough & np.isfinite(response.centre)

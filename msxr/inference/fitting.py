@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import sys
 import warnings
 from collections.abc import Mapping
@@ -211,9 +212,8 @@ def _names(
                 f"({listing(data.columns, 20)}).{suggestion(name, map(str, [*roles, *data]))}"
             )
     covariates = [name for name in names if name in data and name not in (*roles, *aliases)]
-    context = {k: v for k, v in outer.items() if k in formula and k not in data}
-    context = {k: v for k, v in context.items() if k not in TRANSFORMS and k not in roles}
-    return covariates, aliases, context
+    words = set(re.findall(r"\w+", formula)).difference(data, TRANSFORMS, roles)
+    return covariates, aliases, {word: outer[word] for word in words if word in outer}
 
 
 def _check_usable(moves: Moves, reasons: pd.Series, misplaced: set[str]) -> None:

@@ -75,7 +75,11 @@ class Model:
     def _index(self) -> pd.MultiIndex:
         pairs = zip(self._keys, self._fits, strict=True)
         rows = [(*key, *name) for key, fit in pairs for name in fit.reported[0]]
-        return pd.MultiIndex.from_tuples(rows, names=[*self._by, "destination", "term"])
+        # Levels in the order of the rows let pandas look up a coefficient without a warning.
+        codes, levels = zip(
+            *(pd.Series(v).factorize() for v in zip(*rows, strict=True)), strict=True
+        )
+        return pd.MultiIndex(levels, codes, names=[*self._by, "destination", "term"])
 
     def _raw_factors(self) -> list[Floats]:
         return [fit.reported[1] @ f for fit, f in zip(self._fits, self._factors, strict=True)]

@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-import types
 import warnings
 from collections.abc import Callable
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from msxr.errors import ArgumentError, MsxrError, MsxrWarning
+from msxr.errors import ArgumentError, MsxrError
 from msxr.inference.variation import BATCH, BATCH_CELLS, Variation
 from msxr.kernels.arrays import Floats
-from msxr.table.labels import listing
 
 Func = Callable[[xr.Dataset], xr.DataArray]
 
@@ -28,7 +25,8 @@ class Response:
     Attributes
     ----------
     estimate
-        Its value for the table itself.
+        Its value for the table itself; `centre` (N,) is the same, flattened, and `largest` the
+        greatest finite size in it.
     batched
         Whether it treats a further group dimension as one, which is found by trying. A function
         that sums over everything or picks by position does not, and gets one table at a time.
@@ -42,6 +40,7 @@ class Response:
         self.func, self.variation = func, variation
         self.estimate = _checked(func(variation.table))
         self.centre = self.estimate.values.astype(float).ravel()
+        self.largest = abs(self.centre[np.isfinite(self.centre)]).max(initial=0)
         self.size = max(BATCH_CELLS // max(variation.cells, self.centre.size), 1)
         self.batched = False
         self.rng = np.random.default_rng(0)
@@ -63,11 +62,11 @@ class Response:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             if self.batched:
-                return self._flat(self.func(tables), BATCH)
+                return self.flat(self.func(tables), BATCH)
             singles = (tables.isel({BATCH: i}) for i in range(tables.sizes[BATCH]))
-            return np.concatenate([self._flat(self.func(table)) for table in singles])
+            return np.concatenate([self.flat(self.func(table)) for table in singles])
 
-    def _flat(self, result: object, *batch: str) -> Floats:
+    def flat(self, result: object, *batch: str) -> Floats:
         """A result laid out as the estimate is; NaN at labels that it lacks."""
         array, like = _checked(result), self.estimate
         for dim in like.dims:
@@ -90,7 +89,7 @@ class Response:
             self.batched = True
             try:
                 values = self(tables)
-                slack = 1e-7 * abs(alone - self.centre) + 1e-12 * np.maximum(abs(alone), 1)
+                slack = 1e-7 * abs(alone - self.centre) + 1e-12 * self.largest
                 self.batched = not (abs(values[[0, -1]] - alone) > slack).any()
             except Exception:  # a real fault shows again when the tables come one at a time
                 self.batched = False
@@ -101,28 +100,6 @@ class Response:
             values = self(self.far(size * self.random(len(values))))
             spread = np.fmax(spread, np.fmax.reduce(abs(values - self.centre)))
         return spread / size
-
-    def check_uses_argument(self, ds: xr.Dataset) -> None:
-        """Catch a function that computes from the table `ds` outside it and not from its own."""
-        remedy = "Compute from the argument, as in infer(lambda table: table.mslt.expectancy())."
-        if not self.batched and not (self.spread > 0).any() and _succeeds(self.func, xr.Dataset()):
-            raise ArgumentError(f"func does not use the table that it is given. {remedy}")
-        if not isinstance(self.func, types.FunctionType) or not (names := _outer(self.func, ds)):
-            return
-        other = self.far(1e-2 * self.random(1)).isel({BATCH: 0})
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            try:
-                values = self._flat(_rebound(self.func, names, other)(self.variation.table))
-            except Exception:  # it needs more of the original than its values; nothing to compare
-                return
-        if (abs(values - self.centre) > 1e-10 * np.maximum(abs(self.centre), 1e-3)).any():
-            warnings.warn(
-                f"func also computes from the table {listing(names)} outside it, and that part is "
-                f"taken as known exactly. {remedy} If a fixed value is meant, compute it before.",
-                MsxrWarning,
-                stacklevel=4,
-            )
 
 
 def _checked(result: object) -> xr.DataArray:
@@ -137,33 +114,3 @@ def _checked(result: object) -> xr.DataArray:
             "pick a variable or stack them with .to_dataarray()."
         )
     return result.compute()
-
-
-def _succeeds(func: Func, table: xr.Dataset) -> bool:
-    try:
-        func(table)
-    except Exception:
-        return False
-    return True
-
-
-def _outer(func: types.FunctionType, value: object) -> list[str]:
-    """The names of the global and enclosing variables through which `func` can see `value`."""
-    seen: dict[str, Any] = {n: func.__globals__.get(n) for n in func.__code__.co_names}
-    for name, cell in zip(func.__code__.co_freevars, func.__closure__ or (), strict=True):
-        if cell != types.CellType():
-            seen[name] = cell.cell_contents
-    return [name for name, found in seen.items() if found is value]
-
-
-def _rebound(func: types.FunctionType, names: list[str], value: object) -> Func:
-    """A copy of `func` that sees `value` under these names; the original is left alone."""
-    cells = zip(func.__code__.co_freevars, func.__closure__ or (), strict=True)
-    copy = types.FunctionType(
-        func.__code__,
-        {**func.__globals__, **dict.fromkeys(names, value)},
-        argdefs=func.__defaults__,
-        closure=tuple(types.CellType(value) if name in names else cell for name, cell in cells),
-    )
-    copy.__kwdefaults__ = func.__kwdefaults__
-    return copy

@@ -1,0 +1,85 @@
+"""Catching a function that computes from a table outside it, whose uncertainty would be lost."""
+
+from __future__ import annotations
+
+import types
+import warnings
+from typing import Any
+
+import xarray as xr
+
+from msxr.errors import ArgumentError, MsxrWarning
+from msxr.inference.response import Func, Response
+from msxr.inference.variation import BATCH, Variation
+from msxr.table.sources import SOURCE
+
+_REMEDY = "Compute from the argument, as in infer(lambda table: table.mslt.expectancy())"
+
+
+def check_uses_argument(response: Response) -> None:
+    """Refuse a function that ignores its table; warn of one that also computes from another."""
+    func = response.func
+    if not response.batched and not (response.spread > 0).any() and _needs_no_table(func):
+        raise ArgumentError(f"func does not use the table that it is given. {_REMEDY}.")
+    if not isinstance(func, types.FunctionType):
+        return
+    for name, value in _outer(func).items():
+        if isinstance(value, xr.Dataset) and SOURCE in value and _matters(response, func, name):
+            warnings.warn(
+                f"func also computes from the table {name!r} outside it, and that part is taken as "
+                f"known exactly. {_REMEDY}, after joining the tables with msxr.combine if there "
+                "are several. If a fixed value is meant, compute it beforehand.",
+                MsxrWarning,
+                stacklevel=4,
+            )
+
+
+def _needs_no_table(func: Func) -> bool:
+    try:
+        func(xr.Dataset())
+    except Exception:
+        return False
+    return True
+
+
+def _matters(response: Response, func: types.FunctionType, name: str) -> bool:
+    """Whether the result changes with an outer table's probabilities; it may just lend labels."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            outer = Variation(_outer(func)[name])
+            z = 1e-2 * response.rng.standard_normal((1, *outer.active.shape))
+            moved = outer.labelled(outer.drawn(z, tamed=True)).isel({BATCH: 0})
+            values = response.flat(_rebound(func, name, moved)(response.variation.table))
+        except Exception:  # it needs more of that table than its values; nothing to compare
+            return False
+    return bool((abs(values - response.centre) > 1e-10 * max(response.largest, 1e-3)).any())
+
+
+def _names(code: types.CodeType) -> list[str]:
+    inner = [part for part in code.co_consts if isinstance(part, types.CodeType)]
+    return [*code.co_names, *(name for part in inner for name in _names(part))]
+
+
+def _outer(func: types.FunctionType) -> dict[str, Any]:
+    """The global and enclosing variables that `func` names."""
+    seen = {name: func.__globals__.get(name) for name in _names(func.__code__)}
+    for name, cell in zip(func.__code__.co_freevars, func.__closure__ or (), strict=True):
+        try:
+            seen[name] = cell.cell_contents
+        except ValueError:  # not assigned yet
+            continue
+    return seen
+
+
+def _rebound(func: types.FunctionType, name: str, value: object) -> Func:
+    """A copy of `func` that sees `value` under this name; the original is left alone."""
+    cells = zip(func.__code__.co_freevars, func.__closure__ or (), strict=True)
+    copy = types.FunctionType(
+        func.__code__,
+        {**func.__globals__, name: value},
+        argdefs=func.__defaults__,
+        closure=tuple(types.CellType(value) if own == name else cell for own, cell in cells),
+    )
+    copy.__kwdefaults__ = func.__kwdefaults__
+    return copy

@@ -1,0 +1,69 @@
+"""Simulated panels and counts, with the models behind them."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import msxr
+from tests.tables import random_table
+
+STATES = np.array(["healthy", "ill", "dead"])
+AGES = range(60, 75)
+FORMULA = "origin + sex + age"
+
+
+def true_probability(origin, male, age):
+    """(..., 3): a multinomial logit that `FORMULA` describes exactly."""
+    ill = -2 + 3 * origin - 0.3 * male + 0.05 * (age - 60)
+    dead = -3.2 + 2 * origin + 0.5 * male + 0.1 * (age - 60)
+    odds = np.exp(np.stack([0 * ill, ill, dead], axis=-1))
+    return odds / odds.sum(axis=-1, keepdims=True)
+
+
+def true_table():
+    male, age, origin = np.meshgrid([0, 1], AGES, [0, 1], indexing="ij")
+    coords = {"sex": ["f", "m"], "age": list(AGES), "origin": STATES[:2], "destination": STATES}
+    cube = xr.DataArray(true_probability(origin, male, age), coords, list(coords))
+    return msxr.from_probabilities(cube, closure="absorb")
+
+
+def simulated_panel(people=600, seed=0):
+    """Everybody from 60 until death or 75, in households of three, with survey weights."""
+    rng = np.random.default_rng(seed)
+    male, weight = rng.integers(2, size=people), rng.uniform(0.2, 3, people)
+    state = np.full((people, len(AGES) + 1), -1)
+    state[:, 0] = rng.random(people) < 0.2 + 0.1 * male
+    for x, age in enumerate(AGES):
+        alive = np.isin(state[:, x], (0, 1))
+        chance = true_probability(state[alive, x], male[alive], age).cumsum(axis=1)
+        state[alive, x + 1] = (rng.random((alive.sum(), 1)) > chance[:, :2]).sum(axis=1)
+    person, x = np.nonzero(state >= 0)
+    return pd.DataFrame(
+        {
+            "id": person,
+            "household": person // 3,
+            "sex": np.array(["f", "m"])[male[person]],
+            "weight": weight[person],
+            "age": 60 + x,
+            "state": STATES[state[person, x]],
+        }
+    )
+
+
+def transitions(panel):
+    """The ready transitions of a panel without gaps, by pandas."""
+    moves = panel.assign(destination=panel.groupby("id").state.shift(-1))
+    return moves.dropna(subset="destination").rename(columns={"state": "origin"})
+
+
+def fitted(seed=0, **options):
+    """A table by sex from one fit."""
+    model = msxr.fit(simulated_panel(seed=seed), FORMULA, absorbing="dead", **options)
+    return model.table(closure="absorb", sex=["f", "m"])
+
+
+def counted(seed=0, closure="absorb", people=200, **options):
+    """A table from counts, laid out as `random_table` does."""
+    shares = random_table(seed, closure="truncate", **options)
+    count = np.ceil(people * shares.probability)
+    return msxr.from_counts(count, closure=closure, initial=shares.initial)

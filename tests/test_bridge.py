@@ -177,3 +177,8 @@ def test_fingerprint_follows_the_numbers_and_labels():
     assert {msxr.fingerprint(table) for table in same} == {msxr.fingerprint(ds)}
     other = [ds, ds.assign_coords(sex=["m", "f"]), ds.assign(ax=0.5), ds.roll(draw=1)]
     assert len({msxr.fingerprint(table) for table in other}) == 4
+
+
+def test_an_added_age_is_free_of_rounding_noise():
+    ds = random_table(ages=(119 + np.arange(12) / 12).round(9))
+    assert ds.mslt.expectancy().sel(age=120).age == 120

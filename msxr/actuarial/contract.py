@@ -19,7 +19,7 @@ from msxr.kernels.schedule import Leg
 from msxr.kernels.valuation import Valuation
 from msxr.table.align import Input, conform
 from msxr.table.chain import Chain
-from msxr.table.labels import AGE_TOLERANCE, show
+from msxr.table.labels import show, snapped
 from msxr.table.long import tidy_ages
 from msxr.table.timing import Timing, TimingLike, resolve_timing
 
@@ -189,8 +189,7 @@ def age_labels(chain: Chain, first: int, age: Floats) -> np.ndarray:
     They are the table's own as far as it goes, and then free of the noise of adding up widths.
     """
     own = chain.age_labels[first : min(first + len(age), chain.given)]
-    added = age[len(own) :]
-    added = np.where(abs(added - added.round(3)) < AGE_TOLERANCE / 10, added.round(3), added)
+    added = snapped(age[len(own) :])
     return np.concatenate([own, tidy_ages(added)]) if added.size else own
 
 

@@ -21,6 +21,7 @@ from msxr.table.labels import (
     find_ages,
     listing,
     show,
+    snapped,
     suggestion,
 )
 
@@ -61,7 +62,7 @@ class Chain:
     @property
     def edges(self) -> Floats:
         """(A + 1,): the start of every interval, and the end of the last."""
-        return np.append(self.age, self.age[-1] + self.width[-1])
+        return np.append(self.age, snapped(self.age[-1:] + self.width[-1]))
 
     @property
     def age_labels(self) -> np.ndarray:
@@ -90,7 +91,7 @@ class Chain:
             )
         if repeats <= 0:
             return self
-        more = self.age[-1] + self.width[-1] * np.arange(1, repeats + 1)
+        more = snapped(self.age[-1] + self.width[-1] * np.arange(1, repeats + 1))
         width = np.append(self.width, np.full(repeats, self.width[-1]))
         return replace(self, age=np.append(self.age, more), width=width)
 

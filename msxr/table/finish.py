@@ -17,7 +17,7 @@ from msxr.kernels.shares import check_shares
 from msxr.table import long, schema
 from msxr.table.align import Input, conform
 from msxr.table.draft import Draft
-from msxr.table.labels import Places, check_choice, listing
+from msxr.table.labels import Places, check_choice, listing, snapped
 from msxr.table.starts import Initial, shares_input
 from msxr.table.validate import validate
 
@@ -122,7 +122,7 @@ def _close(
     rows = {name: row if name == "probability" else np.full_like(row, np.nan) for name in variables}
     longer = replace(
         draft,
-        age=long.tidy_ages(np.append(draft.age, draft.age[-1] + draft.width[-1])),
+        age=long.tidy_ages(np.append(draft.age, snapped(draft.age[-1:] + draft.width[-1]))),
         width=np.append(draft.width, draft.width[-1]),
     )
     return longer, {k: np.concatenate([v, rows[k][:, None]], axis=1) for k, v in variables.items()}

@@ -81,6 +81,11 @@ def check_distinct(labels: Iterable[str], what: str = "state") -> None:
             )
 
 
+def snapped(age: Floats) -> Floats:
+    """Ages without the noise of adding up rounded widths, so that ``sel(age=120)`` finds them."""
+    return np.where(abs(age - age.round(3)) < AGE_TOLERANCE / 10, age.round(3), age)
+
+
 def find_ages(ages: ArrayLike, grid: Floats) -> Ints:
     """The position of each age in a sorted grid, within the tolerance; -1 where it is not there."""
     wanted = np.asarray(ages, dtype=float)

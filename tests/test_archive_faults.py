@@ -192,13 +192,15 @@ def test_a_small_file_that_expands_enormously_is_refused(path):
         file.setncatts(attrs)
         file.createDimension("draw", 10**10)
         file.createVariable("v", "f8", "draw", compression="zlib", fill_value=np.nan)
-    with pytest.raises(msxr.LimitError, match="80,000,000,000 bytes.*chunks=.*max_bytes="):
+    with pytest.raises(
+        msxr.LimitError, match="80.0 GB of memory; the limit is 1.0 GB.*chunks=.*max_bytes="
+    ):
         msxr.load(path)
     assert msxr.load(path, chunks="auto").size == 10**10
 
 
 def test_the_limit_is_adjustable(ds, path):
-    with pytest.raises(msxr.LimitError, match="the limit is 1,000"):
+    with pytest.raises(msxr.LimitError, match="the limit is 1.0 kB"):
         msxr.load(path, max_bytes=1000)
     assert_same(msxr.load(path, max_bytes=np.inf), ds)
     with pytest.raises(msxr.ArgumentError, match="max_bytes='1GB' must be a positive number"):

@@ -7,7 +7,7 @@ import math
 import uuid
 from collections.abc import Hashable, Iterator, Mapping
 from datetime import UTC, datetime
-from numbers import Integral, Real
+from numbers import Integral
 from pathlib import Path
 from typing import Any, Literal
 
@@ -16,12 +16,13 @@ import pandas as pd
 import xarray as xr
 
 from msxr._version import __version__
-from msxr.errors import ArgumentError, FileError, LimitError, MsxrError
+from msxr.errors import ArgumentError, FileError, MsxrError
 from msxr.io import netcdf, packing
 from msxr.io.atomic import PathLike, as_path, replacing
 from msxr.io.literals import from_literal
 from msxr.io.netcdf import Node
 from msxr.table.labels import listing
+from msxr.table.memory import check_memory, default_limit
 from msxr.table.schema import RESERVED
 
 FORMAT = 1
@@ -89,7 +90,7 @@ def load(path: PathLike, *, chunks: Chunks = None, max_bytes: float | None = Non
         pandas objects are read at once. By default everything is, and the file is not needed again.
     max_bytes : float, optional
         The most memory that what is read at once may take. By default 1 GB or 100 times the
-        size of the file, whichever is more.
+        size of the file, whichever is more, but at most half of the machine's memory.
 
     Returns
     -------
@@ -112,8 +113,6 @@ def load(path: PathLike, *, chunks: Chunks = None, max_bytes: float | None = Non
     ...     msxr.load(f"{folder}/table.nc").identical(ds)
     True
     """
-    if max_bytes is not None and not (isinstance(max_bytes, Real) and max_bytes > 0):
-        raise ArgumentError(f"max_bytes={max_bytes!r} must be a positive number, or None.")
     file = as_path(path).absolute()
     root = _header(file)
     try:
@@ -228,12 +227,9 @@ def _read_rest(nodes: list[tuple[Node, dict[str, Any]]], path: Path, limit: floa
                 each += _STRING_BYTES * (slab.dtype == object)
                 total += max(math.prod(slab.shape), slab.buffered) * each
     if limit is None:
-        limit = max(_ALWAYS_ALLOWED, _MOST_EXPANSION * path.stat().st_size)
-    if total > limit:
-        raise LimitError(
-            f"{str(path)!r} would take {total:,} bytes of memory; the limit is {limit:,.0f}. If "
-            "that size is expected, load it lazily with chunks=, or raise max_bytes=."
-        )
+        plausible = max(_ALWAYS_ALLOWED, _MOST_EXPANSION * path.stat().st_size)
+        limit = min(plausible, default_limit())
+    check_memory(total, limit, f"Loading {str(path)!r}", "Load it lazily with chunks=.")
     arrays = netcdf.read_slabs([stored.values for *_, stored in rest])
     for (node, name, stored), values in zip(rest, arrays, strict=True):
         node.variables[name] = stored._replace(values=values)

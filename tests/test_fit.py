@@ -252,6 +252,7 @@ def test_starting_shares_are_weighted_and_by_group():
         (PANEL, {"formula": "age + ("}, "cannot be read"),
         (PANEL, {"formula": "nothing(age)"}, "cannot be evaluated"),
         (PANEL, {"formula": "np.log(age - 60)"}, "is -inf at .*age=60"),
+        (PANEL, {"formula": "C(age.where(age != 66))"}, "null values"),
         (PANEL, {"formula": "I(age - age.mean())"}, "depends on other rows"),
         (PANEL.assign(origin="abroad"), {}, "another column 'origin'"),
         (PANEL, {"absorbing": "Dead"}, "Did you mean 'dead'"),

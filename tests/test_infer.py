@@ -286,6 +286,10 @@ def test_a_function_must_use_its_argument():
         ds.mslt.infer(lambda t: life(t).sel(sex="f") - life(ds).sel(sex="m"))
     with pytest.warns(MsxrWarning, match="also computes from the table 'OTHER'"):
         ds.mslt.infer(lambda t: sum(life(t) - life(OTHER) for _ in range(1)))
+    stored = ds.assign(e=life(ds), ill=ds.mslt.rewards.occupancy("ill"))
+    with pytest.warns(MsxrWarning, match=r"stored in the table \('e'\)"):
+        stored.mslt.infer(lambda t: t.e)
+    assert stored.mslt.infer(lambda t: t.mslt.moments("ill", age=60)).se.all()
     labels_only = ds.mslt.infer(lambda t: life(t).sel(sex=ds.sex))
     assert_allclose(labels_only.se, ds.mslt.infer(life).se)
 
@@ -323,6 +327,21 @@ def test_moments_and_risks_agree_with_other_routes():
     assert_allclose(risk.se, never.se, rtol=1e-6)
 
 
+def test_premiums_and_reserves():
+    policy = {"paid": msxr.Annuity("healthy"), "interest": 0.03}
+    benefit = msxr.Annuity("ill", amount=1e7)
+
+    def ratio(t):
+        value = t.mslt.annuity(interest=0.03, age=60).sel(origin="healthy")
+        return 1e7 * value.sel(state="ill") / value.sel(state="healthy")
+
+    premium = ONE.mslt.infer(lambda t: t.mslt.premium(benefit, **policy).sel(origin="healthy"))
+    assert_allclose(premium.se, ONE.mslt.infer(ratio).se, rtol=1e-6)
+    reserve = ONE.mslt.infer(lambda t: t.mslt.reserve(benefit, origin="healthy", **policy))
+    assert not reserve.se.sel(age=60, state="healthy").any()
+    assert (reserve.se.sel(age=65) > 0).all()
+
+
 @pytest.mark.parametrize("ds", [ONE, counted(sex=["f", "m"], causes=2)], ids=["fit", "counts"])
 def test_stale_or_broken_uncertainty_is_refused(ds):
     swapped = ds.assign(probability=ds.probability.copy(data=ds.probability.values[::-1]))
@@ -348,6 +367,8 @@ def test_bad_arguments_are_refused():
     with pytest.raises(ArgumentError, match="'layer', a name that infer uses"):
         ONE.mslt.infer(lambda t: life(t).rename(sex="layer"))
     result = ONE.mslt.infer(life)
+    with pytest.raises(msxr.LimitError, match="covariance of 2 values would need"):
+        msxr.covariance(result, max_bytes=10)
     with pytest.raises(ArgumentError, match="whole Dataset"):
         msxr.covariance(result.se)
     with pytest.raises(ArgumentError, match="changed after infer"):

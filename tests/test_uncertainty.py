@@ -213,7 +213,9 @@ def test_whole_clusters_are_resampled():
     assert_allclose(se(copies, cluster="first"), alone, rtol=0.2)
     assert_allclose(se(copies), alone / 2, rtol=0.2)
     tallied = transitions(panel).value_counts(["age", "origin", "destination"]).reset_index()
-    assert_allclose(se(tallied, count="count"), alone, rtol=0.2)
+    # Tallies do not tell people apart, so they are resampled as independent transitions.
+    independent = msxr.fit(panel, "origin", absorbing="dead").table(closure="absorb")
+    assert_allclose(se(tallied, count="count"), independent.mslt.infer(years).se, rtol=0.2)
 
 
 def test_starting_shares_vary_on_request():
@@ -256,7 +258,12 @@ def test_percentile_intervals():
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"draws": 0}, "whole number"), ({"seed": -1}, "seed=-1"), ({"draws": 10**9}, "GB")],
+    [
+        ({"draws": 0}, "whole number"),
+        ({"seed": -1}, "seed=-1"),
+        ({"draws": 10**12}, "of memory"),
+        ({"max_bytes": 1e4}, "1,000 draws would need"),
+    ],
 )
 def test_bad_bootstraps_are_refused(options, message):
     with pytest.raises(msxr.MsxrError, match=message):

@@ -1,4 +1,4 @@
-"""Catching a function that computes from a table outside it, whose uncertainty would be lost."""
+"""Catching a function that computes from something other than the probabilities it is given."""
 
 from __future__ import annotations
 
@@ -11,16 +11,28 @@ import xarray as xr
 from msxr.errors import ArgumentError, MsxrWarning
 from msxr.inference.response import Func, Response
 from msxr.inference.variation import BATCH, Variation
+from msxr.table.labels import listing
 from msxr.table.sources import SOURCE
 
+# The "measure" of a table's own variables, and of rewards that do not depend on probabilities.
+_INPUTS = (None, "occupancy", "transitions", "value")
 _REMEDY = "Compute from the argument, as in infer(lambda table: table.mslt.expectancy())"
 
 
 def check_uses_argument(response: Response) -> None:
-    """Refuse a function that ignores its table; warn of one that also computes from another."""
-    func = response.func
-    if not response.batched and not (response.spread > 0).any() and _needs_no_table(func):
+    """Refuse a function that ignores its table; warn of one that goes round it in part."""
+    func, table = response.func, response.variation.table
+    if not response.batched and not (response.spread > 0).any() and _works(func, xr.Dataset()):
         raise ArgumentError(f"func does not use the table that it is given. {_REMEDY}.")
+    measures = {name: table.variables[name].attrs.get("measure") for name in table.data_vars}
+    stored = [name for name, measure in measures.items() if measure not in _INPUTS]
+    if stored and not _works(func, table.drop_vars(stored)):
+        warnings.warn(
+            f"func reads a result that is stored in the table ({listing(stored)}), and takes it as "
+            "known exactly. Compute it inside func to include its uncertainty.",
+            MsxrWarning,
+            stacklevel=4,
+        )
     if not isinstance(func, types.FunctionType):
         return
     for name, value in _outer(func).items():
@@ -34,9 +46,9 @@ def check_uses_argument(response: Response) -> None:
             )
 
 
-def _needs_no_table(func: Func) -> bool:
+def _works(func: Func, table: xr.Dataset) -> bool:
     try:
-        func(xr.Dataset())
+        func(table)
     except Exception:
         return False
     return True

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from numbers import Real
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -89,31 +90,29 @@ def infer(ds: xr.Dataset, func: Func, *, level: float = 0.95) -> xr.Dataset:
 
     reach = NormalDist().inv_cdf(0.5 + level / 2) * se
     units = {key: estimate.attrs[key] for key in ("units",) if key in estimate.attrs}
-    result = xr.Dataset({"estimate": estimate}, attrs={"method": "delta", "level": float(level)})
+    variables: dict[str, Any] = {"estimate": estimate.variable}
     for name, long_name, values in (
         ("se", "standard error", se),
         ("lower", f"lower {100 * level:g}% confidence limit", response.centre - reach),
         ("upper", f"upper {100 * level:g}% confidence limit", response.centre + reach),
     ):
         attrs = {"long_name": long_name, **units}
-        result[name] = (estimate.dims, values.reshape(estimate.shape), attrs)
-    if factor is None or layers.owner is None:
-        return result
-    factor[keep != 1] = 0.0
-    dims, shape = (*estimate.dims, LAYER), (*estimate.shape, len(layers.owner))
-    result["factor"] = (
-        (*dims, COMPONENT),
-        factor.reshape(*shape, factor.shape[-1]),
-        {"long_name": "factor of the joint covariance"},
-    )
-    result["factor_source"] = (
-        dims,
-        _source_names(variation)[layers.owner.T].reshape(shape),
-        {"long_name": "the source of each layer of the factor"},
-    )
-    return result.assign_coords(
-        {LAYER: np.arange(shape[-1]), COMPONENT: np.arange(variation.components)}
-    )
+        variables[name] = (estimate.dims, values.reshape(estimate.shape), attrs)
+    if factor is not None and layers.owner is not None:
+        factor[keep != 1] = 0.0
+        dims, shape = (*estimate.dims, LAYER), (*estimate.shape, len(layers.owner))
+        variables["factor"] = (
+            (*dims, COMPONENT),
+            factor.reshape(*shape, variation.components),
+            {"long_name": "factor of the joint covariance"},
+        )
+        variables["factor_source"] = (
+            dims,
+            _source_names(variation)[layers.owner.T].reshape(shape),
+            {"long_name": "the source of each layer of the factor"},
+        )
+        variables |= {LAYER: np.arange(shape[-1]), COMPONENT: np.arange(variation.components)}
+    return xr.Dataset(variables, estimate.coords, {"method": "delta", "level": float(level)})
 
 
 def check_level(level: float) -> None:

@@ -102,7 +102,7 @@ class Design:
                     f"{name!r} has {len(column.cat.categories):,} levels, and each would get "
                     "coefficients. If it is a number that was read as text, convert it."
                 )
-        options: dict[str, Any] = {"context": context, "na_action": "ignore", "output": "numpy"}
+        options: dict[str, Any] = {"context": context, "na_action": "raise", "output": "numpy"}
         with _explained(formula, f"evaluated{where}", "Check its names and functions."):
             matrix: Any = model_matrix(formula, rows, **options)
             if matrix.model_spec.transform_state:  # knots and centres count every transition

@@ -7,27 +7,29 @@ import warnings
 import numpy as np
 import xarray as xr
 
-from msxr.errors import ArgumentError, LimitError, MsxrWarning
+from msxr.errors import ArgumentError, MsxrWarning
 from msxr.inference.delta import LAYER
 from msxr.kernels.arrays import Floats
 from msxr.table.labels import listing
+from msxr.table.memory import check_memory
 from msxr.table.sources import COMPONENT, source_names
 
 TWIN = "_2"
 
-_MOST_VALUES = 10_000
 # Numerical derivatives are good to about 1e-7 of a standard error. A combination of standardized
 # values whose own is below 1e-5 is taken for an exact relation among them.
 _SMALLEST_EIGENVALUE = 1e-10
 
 
-def covariance(result: xr.Dataset) -> xr.DataArray:
+def covariance(result: xr.Dataset, *, max_bytes: float | None = None) -> xr.DataArray:
     """The joint covariance of the values that `infer` returned.
 
     Parameters
     ----------
     result : xarray.Dataset
-        From `infer`, or a selection from it, of at most 10,000 values.
+        From `infer`, or a selection from it.
+    max_bytes : float, optional
+        The memory that this may take; by default half the machine's.
 
     Returns
     -------
@@ -46,7 +48,7 @@ def covariance(result: xr.Dataset) -> xr.DataArray:
     alive          0.0025 -0.0025
     dead          -0.0025  0.0025
     """
-    matrix = _matrix(result)
+    matrix = _matrix(result, 3, max_bytes)
     estimate = result["estimate"]
     twins = {dim: f"{dim}{TWIN}" for dim in estimate.dims}
     coords = {twins[d]: estimate[d].values for d in estimate.dims if d in estimate.coords}
@@ -59,7 +61,9 @@ def covariance(result: xr.Dataset) -> xr.DataArray:
     return array.assign_coords(estimate.coords).assign_coords(coords)
 
 
-def wald_test(result: xr.Dataset, *, null: float | xr.DataArray = 0.0) -> xr.Dataset:
+def wald_test(
+    result: xr.Dataset, *, null: float | xr.DataArray = 0.0, max_bytes: float | None = None
+) -> xr.Dataset:
     """Test whether all the values that `infer` returned equal `null`.
 
     With d the estimates minus `null` and V their covariance, the statistic ``d' V^- d`` is
@@ -72,6 +76,8 @@ def wald_test(result: xr.Dataset, *, null: float | xr.DataArray = 0.0) -> xr.Dat
         From `infer`, or a selection from it; typically differences between groups.
     null : float or xarray.DataArray
         The values under the hypothesis, matched by label.
+    max_bytes : float, optional
+        The memory that this may take; by default half the machine's.
 
     Returns
     -------
@@ -90,7 +96,7 @@ def wald_test(result: xr.Dataset, *, null: float | xr.DataArray = 0.0) -> xr.Dat
     """
     from scipy.special import chdtrc
 
-    matrix = _matrix(result)
+    matrix = _matrix(result, 6, max_bytes)
     estimate = result["estimate"]
     gap, se = estimate.values.ravel() - _null(estimate, null), np.sqrt(matrix.diagonal())
     if (unknown := ~np.isfinite(gap + se)).any():
@@ -137,8 +143,8 @@ def _null(estimate: xr.DataArray, null: float | xr.DataArray) -> Floats:
         ) from None
 
 
-def _matrix(result: xr.Dataset) -> Floats:
-    """The covariance (N, N) of the flattened estimates."""
+def _matrix(result: xr.Dataset, copies: int, max_bytes: float | None) -> Floats:
+    """The covariance (N, N) of the flattened estimates, if that many `copies` fit in memory."""
     if not isinstance(result, xr.Dataset) or not {"estimate", "se"} <= set(result.variables):
         found = (
             listing(result.data_vars) if isinstance(result, xr.Dataset) else type(result).__name__
@@ -151,11 +157,8 @@ def _matrix(result: xr.Dataset) -> Floats:
             "needed inside func."
         )
     sizes, n = dict(result["estimate"].sizes), result["estimate"].size
-    if n > _MOST_VALUES:
-        raise LimitError(
-            f"The covariance of {n:,} values would take {n * n * 8 / 1e9:,.1f} GB; the limit is "
-            f"{_MOST_VALUES:,} values. Select those that are needed."
-        )
+    what = f"The covariance of {n:,} values"
+    check_memory(copies * 8 * n * n, max_bytes, what, "Select those that are needed.")
     factor = result["factor"].transpose(*sizes, LAYER, COMPONENT).values
     factor = np.nan_to_num(factor.reshape(-1, factor.shape[-1]))
     names = source_names(result["factor_source"].transpose(*sizes, LAYER).values).ravel()

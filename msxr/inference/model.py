@@ -148,6 +148,14 @@ class Model:
         -------
         xarray.Dataset
             A table over the listed covariates, for any measure, `infer` and `bootstrap`.
+
+        Examples
+        --------
+        >>> import msxr
+        >>> model = msxr.fit(msxr.datasets.load("panel"), "origin + sex + age", absorbing="dead")
+        >>> ds = model.table(ages=range(65, 100), closure="absorb", sex=["female", "male"])
+        >>> dict(ds.probability.sizes)
+        {'sex': 2, 'age': 36, 'origin': 2, 'destination': 3}
         """
         grid = Grid(self._by, self._fits, ages, covariates)
         probability = grid.empty()
@@ -195,6 +203,7 @@ class Model:
         seed: int | None = None,
         progress: bool = True,
         vary_initial: bool = False,
+        max_bytes: float | None = None,
         ages: ArrayLike | None = None,
         closure: Closure = None,
         initial: Initial | pd.DataFrame = True,
@@ -218,6 +227,8 @@ class Model:
         vary_initial : bool
             Take the starting shares anew from each replicate, so that results include their
             sampling error. By default they are fixed, as in `infer`.
+        max_bytes : float, optional
+            The memory that this may take; by default half the machine's.
         ages, closure, initial, **covariates
             As for `table`.
 
@@ -226,9 +237,18 @@ class Model:
         xarray.Dataset
             A table with the further group dimension ``draw``, for any measure and then
             `percentile_interval`.
+
+        Examples
+        --------
+        >>> import msxr
+        >>> model = msxr.fit(msxr.datasets.load("panel"), "origin + sex + age", absorbing="dead")
+        >>> tables = model.bootstrap(20, seed=1, progress=False, closure="absorb", sex="male")
+        >>> years = tables.mslt.expectancy(age=65, initial=True, total=True)
+        >>> years.mslt.percentile_interval().draws.item()
+        20
         """
         grid = Grid(self._by, self._fits, ages, covariates)
-        seed = check_draws(draws, seed, grid.empty().size)
+        seed = check_draws(draws, seed, grid.empty().size, max_bytes)
         start = self._initial(grid, initial)
         if vary_initial and (initial is not True or start is None):
             raise ArgumentError(

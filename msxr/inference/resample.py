@@ -10,19 +10,25 @@ import numpy as np
 import xarray as xr
 import xxhash
 
-from msxr.errors import ArgumentError, LimitError, MsxrWarning
+from msxr.errors import ArgumentError, MsxrWarning
 from msxr.inference.delta import check_level
 from msxr.inference.variation import BATCH_CELLS, Variation
 from msxr.kernels.arrays import Floats, divide, row_sums
 from msxr.table.labels import listing
+from msxr.table.memory import check_memory
 
 DRAW = "draw"
 
-_MOST_CELLS = 500_000_000
+_COPIES = 4  # of the drawn probabilities, while they are closed, checked and labelled
 
 
 def bootstrap(
-    ds: xr.Dataset, draws: int = 1000, *, seed: int | None = None, progress: bool = True
+    ds: xr.Dataset,
+    draws: int = 1000,
+    *,
+    seed: int | None = None,
+    progress: bool = True,
+    max_bytes: float | None = None,
 ) -> xr.Dataset:
     """Draw tables from the sampling distribution of a table: the parametric bootstrap.
 
@@ -42,6 +48,8 @@ def bootstrap(
         Makes the draws repeatable. Separate fits get independent draws even from the same seed.
     progress : bool
         Show a progress bar.
+    max_bytes : float, optional
+        The memory that this may take; by default half the machine's.
 
     Returns
     -------
@@ -60,7 +68,9 @@ def bootstrap(
     """
     variation = Variation(ds)
     main = variation.parts["probability"]
-    seed = check_draws(draws, seed, sum(part.value.size for part in variation.parts.values()))
+    seed = check_draws(
+        draws, seed, sum(part.value.size for part in variation.parts.values()), max_bytes
+    )
     if DRAW in variation.table.dims or DRAW in variation.table.variables:
         raise ArgumentError(f"The table already has a {DRAW!r}. Rename it.")
     _warn_of_wide(main.value, main.sd)
@@ -68,7 +78,9 @@ def bootstrap(
     normal = np.zeros((len(streams), main.factor.shape[-1], draws))
     for i in np.flatnonzero(~variation.of_counts):
         normal[i] = streams[i].standard_normal(normal.shape[1:])
-    values = {name: np.empty((draws, *part.value.shape)) for name, part in variation.parts.items()}
+    values: dict[str, Floats] = {
+        name: np.empty((draws, *part.value.shape)) for name, part in variation.parts.items()
+    }
     size = max(BATCH_CELLS // variation.cells, 1)
     for part in counting(draws, size, progress):
         z = np.zeros((part.stop - part.start, *variation.active.shape))
@@ -112,15 +124,12 @@ def _warn_of_wide(probability: Floats, sd: Floats) -> None:
         )
 
 
-def check_draws(draws: int, seed: int | None, cells: int) -> int:
+def check_draws(draws: int, seed: int | None, cells: int, max_bytes: float | None) -> int:
     """Check the arguments of a bootstrap of tables of `cells` values; returns the seed to use."""
     if not isinstance(draws, Integral) or isinstance(draws, bool) or draws < 1:
         raise ArgumentError(f"draws={draws!r} must be a whole number, 1 or more.")
-    if draws * cells > _MOST_CELLS:
-        raise LimitError(
-            f"{draws:,} draws of this table would take {draws * cells * 8 / 1e9:,.1f} GB. Ask for "
-            "fewer draws or groups at a time, or use infer."
-        )
+    remedy = "Ask for fewer draws or groups at a time, or use infer."
+    check_memory(_COPIES * 8 * int(draws) * cells, max_bytes, f"{draws:,} draws", remedy)
     if seed is None:
         return int(np.random.default_rng().integers(2**63))
     if not isinstance(seed, Integral) or seed < 0:

@@ -86,6 +86,8 @@ class Variation:
             "age": np.argsort(ds["age"].values),
             "destination": np.array([listed.index(d) for d in self.chain.destinations]),
         }
+        if COMPONENT in ds.indexes:
+            self._order[COMPONENT] = np.argsort(ds[COMPONENT].values)
         stored = self._stored.variables[SOURCE]
         names, codes = np.unique(np.append("", source_names(stored.values)), return_inverse=True)
         self.sources = names[1:]
@@ -144,7 +146,7 @@ class Variation:
                 same |= np.isnan(fitted).all(axis=tuple(range(1, value.ndim)), keepdims=True)
             with self._places(sizes).named():
                 forbid(given & ~same, core, _STALE.format(name=name), value)
-            stored = self._stored[f"{name}_factor"].sortby(COMPONENT).variable
+            stored = variables[f"{name}_factor"]
             factor = self._flat(stored, {**sizes, COMPONENT: stored.sizes[COMPONENT]})
             known = ~given | np.isnan(value)
             factor = np.where(np.isnan(factor) | known[..., None], 0.0, factor)

@@ -65,7 +65,7 @@ def test_columns_settle_unusual_and_ambiguous_names(tmp_path):
     ],
 )
 def test_wide(tmp_path, pattern, states):
-    rows = wide(pattern, states).assign(sample_size=[9, 8, 7], year=2000)
+    rows = wide(pattern, states).assign(sample_size=[9, 8, 7], year=2000, ID=[1, 2, 3])
     assert_is_the_table(read(tmp_path, rows), tuple(states))
 
 
@@ -103,6 +103,18 @@ def test_rates_and_probabilities_are_never_told_by_their_size(tmp_path):
         xr.testing.assert_allclose(read(tmp_path, content, closure="open", **options), expected)
     with pytest.raises(msxr.TableError, match="named like a probability"):
         read(tmp_path, MOVES, values="rate")
+
+
+def test_what_no_sum_of_rates_would_show(tmp_path):
+    rates = MOVES.rename(columns={"probability": "rate"})
+    with pytest.warns(
+        msxr.MsxrWarning, match="'healthy' to 'ill' in line 2 has no row at the next"
+    ):
+        read(tmp_path, rates.drop(7), closure="open")
+    with pytest.warns(msxr.MsxrWarning, match="title says 'per 1,000'"):
+        read(tmp_path, "Moves per 1,000\n" + rates.to_csv(index=False), closure="open")
+    ds = read(tmp_path, rates.rename(columns={"rate": "rate_per_100"}), closure="open")
+    assert ds.rate.sel(age=52, destination="dead").values.tolist() == [0.01, 0.01]
 
 
 def test_counts(tmp_path):
@@ -207,6 +219,9 @@ def test_dtms(tmp_path):
     rows = aged().set_axis(["time", "from", "to", "P"], axis=1)
     assert_is_the_table(read(tmp_path, rows.to_csv()))
     assert_is_the_table(read(tmp_path, rows.drop(columns="time")))
+    assert_is_the_table(read(tmp_path, aged("{}.{}")))
+    with pytest.raises(msxr.TableError, match="labelled with age 50, but its time is 0"):
+        read(tmp_path, rows.assign(time=rows.time - 50))
     with pytest.raises(msxr.TableError, match="line 9 leads from age 51 to 53"):
         read(tmp_path, rows.replace({"to": {"ill_52": "ill_53"}}))
     with pytest.raises(msxr.TableError, match="line 2 is labelled with age 50, but its time is 5"):

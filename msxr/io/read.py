@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+import re
+import warnings
 from collections.abc import Hashable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, Literal
@@ -11,10 +13,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from msxr.errors import ArgumentError, TableError
+from msxr.errors import ArgumentError, MsxrWarning, TableError
 from msxr.io import files, hmd
 from msxr.io.atomic import PathLike, as_path
-from msxr.io.forms.names import KINDS
+from msxr.io.forms.names import KINDS, split_unit
 from msxr.io.forms.opening import Form, read_sheet
 from msxr.io.layouts import matrix, mcwr, tall, wide
 from msxr.io.layouts.assemble import Settings, assemble
@@ -134,7 +136,9 @@ def read_table(
                 continue
             source = Source(cells, columns or {}, groups, values)
             found = layout or _recognise(source)
-            ds = assemble(_interpret(source, found, age_marks, settings), settings)
+            table = _interpret(source, found, age_marks, settings)
+            _check_title(source, table)
+            ds = assemble(table, settings)
         if label in tables:
             raise ArgumentError(
                 f"Two files would both be labelled {label!r}. Pass a mapping from labels to paths."
@@ -211,6 +215,19 @@ def _interpret(source: Source, layout: str, age_marks: str | None, settings: Set
         table.ages, widths = mcwr.starts(source, table.ages)
         table.last = float(widths[np.argmax(table.ages.start)])
     return table
+
+
+def _check_title(source: Source, table: Long) -> None:
+    """Rates have no sum that would betray a scale which only the title mentions."""
+    scale = re.search(r"(?i)per (1[0,. ]*00|cent|thousand)|percent|%", source.sheet.title)
+    rates = table.kind == "rate" or ("mx" in table.frame and "qx" not in table.frame)
+    if scale and rates and not any(split_unit(name)[1] for name in source.sheet.frame):
+        warnings.warn(
+            f"The title says {scale[0]!r}, but the rates are read as they stand, per person-year. "
+            "If they are scaled, say so in the columns' names, as in 'rate (per 1,000)'.",
+            MsxrWarning,
+            stacklevel=3,
+        )
 
 
 def _about(file: Path, layout: str, source: Source) -> dict[str, str]:

@@ -23,6 +23,7 @@ _NOTATIONS = {
     )
     for mark, other in ((".", ", '"), (",", ". '"))
 }
+_SIMPLE = re.compile(r"\d+(?:\.\d\d?|\.\d{4,})?|0\.\d{3}", re.ASCII)  # most cells, for speed
 _ASCII = str.maketrans(dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212", "-") | {"\u2019": "'"})
 _INVISIBLE = re.compile("[\u200b\u200e\u200f\ufeff\u00ad]")
 
@@ -32,7 +33,8 @@ def clean(text: str) -> str:
     if not text.isascii():
         text = _INVISIBLE.sub("", unicodedata.normalize("NFC", text))
         text = text.replace("\u00a0", " ").replace("\u202f", " ")
-    return re.sub(r"\s*[\n\t]\s*", " ", text.strip())
+    text = text.strip()
+    return text if text.isprintable() else re.sub(r"\s*[\n\t]\s*", " ", text)
 
 
 def plain(text: str) -> str:
@@ -42,6 +44,8 @@ def plain(text: str) -> str:
 
 def readings(text: str) -> dict[str, float]:
     """The number that a cell means under each decimal mark that fits it; NaN if it is missing."""
+    if _SIMPLE.fullmatch(text):
+        return {".": float(text)} if "." in text else dict.fromkeys(_NOTATIONS, float(text))
     text = plain(text)
     if text in MISSING:
         return dict.fromkeys(_NOTATIONS, math.nan)
@@ -57,7 +61,7 @@ def readings(text: str) -> dict[str, float]:
 
 def is_number(text: str) -> bool:
     """Whether a cell is a number, in any notation."""
-    return plain(text) not in MISSING and bool(readings(text))
+    return bool(_SIMPLE.fullmatch(text) or (plain(text) not in MISSING and readings(text)))
 
 
 def marks_shown(cells: Iterable[str]) -> set[str]:
@@ -68,12 +72,20 @@ def marks_shown(cells: Iterable[str]) -> set[str]:
 def categories(codes: Ints, labels: Iterable[str | None]) -> pd.Categorical:
     """A column from positions among `labels`, which may repeat; -1 and None are missing."""
     merged, names = pd.factorize(np.array(list(labels), dtype=object))
-    return pd.Categorical.from_codes(np.append(merged, -1)[codes], names, validate=False)
+    return pd.Categorical.from_codes(
+        np.append(merged, -1).astype(np.min_scalar_type(-len(names) - 2))[codes],
+        names,
+        validate=False,
+    )
 
 
 def as_text(column: pd.Series) -> pd.Categorical:
     """A column as clean labels, in order of appearance unless it has an order of its own."""
-    ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
-    codes, found = pd.factorize(column, sort=ordered)
-    text = categories(codes, (clean(as_label(label)) or None for label in found))
-    return text.as_ordered() if ordered else text
+    given = pd.Categorical(column)
+    used = pd.unique(given.codes)
+    used = np.sort(used[used >= 0]) if given.ordered else used[used >= 0]
+    rank = np.full(len(given.categories) + 1, -1, dtype=given.codes.dtype)
+    rank[used] = np.arange(len(used))
+    labels = (clean(as_label(label)) or None for label in given.categories[used].tolist())
+    text = categories(rank[given.codes], labels)
+    return text.as_ordered() if given.ordered else text

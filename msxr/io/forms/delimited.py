@@ -45,14 +45,18 @@ def parse(
     head = _head(data)
     if declared := re.fullmatch(r'"?sep=(.)"?\W*', head[0]):
         separator, head[0] = separator or declared[1], ""
-    found = [_header(head, mark, own) for mark in ([separator] if separator else _SEPARATORS)]
-    headers = [header for header in found if header is not None]
+    headers: list[_Header] = []
+    for candidate in [separator] if separator else _SEPARATORS:
+        if (found := _header(head, candidate, own)) is not None:
+            headers.append(found)
+            if found.score[0]:
+                break
     if not headers:
         raise FileError(
             "No table was found: a line of two or more column names, with rows of numbers below "
             "it. Check the file, or name the character between its columns with separator=."
         )
-    header = next((h for h in headers if h.score[0]), None) or max(headers, key=lambda h: h.score)
+    header = max(headers, key=lambda h: h.score)
     separator, position = header.separator, header.position
     title = "\n".join(head[:position])
     *_, top, body = data.split(b"\n", position + 1)
@@ -75,7 +79,7 @@ def _head(data: bytes) -> list[str]:
 
 def _split(line: str, separator: str) -> list[str]:
     if separator == ALIGNED:
-        return [quoted or word for quoted, word in _WORD.findall(line)]
+        return [a or b for a, b in _WORD.findall(line)] if '"' in line else line.split()
     try:
         row = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
     except csv.Error:
@@ -159,6 +163,8 @@ def as_csv(rows: Iterable[Sequence[str]], separator: str) -> str:
 
 def _is_note(row: list[str]) -> bool:
     filled = [cell for cell in row if cell]
+    if filled and cells.is_number(filled[0]):
+        return False
     numbers = sum(map(cells.is_number, filled))
     if numbers and _NOTE.match(filled[0]):
         return numbers < 2 or not cells.is_number(filled[-1])
@@ -170,8 +176,8 @@ def _without_notes(body: bytes, separator: str, columns: int) -> bytes:
     mark = separator.encode()
     if b"#" in body:
         body = re.sub(rb"(?m)^#.*", lambda m: m[0] * (m[0].count(mark) >= columns - 1), body)
-    end = len(body)
-    while end > 0:
+    end, notes = len(body), 0
+    while end > 0 and notes < _LOOK:
         start = body.rfind(b"\n", 0, end) + 1
         line = body[start:end].decode()
         row = _split(line, separator)
@@ -182,6 +188,7 @@ def _without_notes(body: bytes, separator: str, columns: int) -> bytes:
             full = numbers and sum(map(bool, row)) >= max(columns, 3)
             if full or not _is_note(row) or (earlier and (numbers or not _NOTE.match(row[0]))):
                 break
+            notes += 1
         end = len(body[:start].rstrip(b"\n")) if start == end else start - 1
     return body[: max(end, 0)]
 

@@ -14,7 +14,7 @@ KINDS = ("probability", "rate", "count")
 # A name before a "|" wins over those after it. Names of the same rank are ambiguous together.
 _SYNONYMS = {
     "age": "age | agegroup agegrp ageclass ageinterval ageband agestart startage agex exactage "
-    "ages edad alter eta idade leeftijd | time x t",
+    "agefrom ages edad alter eta idade leeftijd | time x t",
     "origin": "origin from | fromstate statefrom originstate stateorigin orig startstate "
     "currentstate initialstate startingstate | state start source",
     "destination": "destination to | tostate stateto destinationstate dest nextstate endstate "
@@ -43,7 +43,7 @@ _RANKS = {
 }
 ROLES = tuple(role for role in _RANKS if role != "share")
 _KNOWN = {name for role in ROLES for name in _RANKS[role]}
-_UNIT = re.compile(r"(.+?)\s*(?:[(\[]([^()\[\]]*)[)\]]|\b(?:in )?(per \d[\d,. ]*)|(?:in )?(%|‰))")
+_UNIT = re.compile(r"(.+?)\s*(?:[(\[]([^()\[\]]*)[)\]]|[\s_.](per[ _.]?\d[\d,. ]*)|(?:in )?(%|‰))")
 _PLAIN_UNIT = re.compile(
     r"|-|1|x|(in |per |1?/)?(person.?)?(y|yrs?|years?)|p\.?a\.?|annual|0-1|share|fraction|"
     r"proportion|probability|rate|count|number|n|persons|people|state|label|text|code"
@@ -73,7 +73,7 @@ def divisor(name: str) -> float:
     unit = split_unit(name)[1].removeprefix("in ")
     if unit in ("%", "percent", "per cent", "pct", "‰"):
         return 1000.0 if unit == "‰" else 100.0
-    if per := re.fullmatch(r"(?:per|/) ?(1[0,. ]+)(?:person.?years|py|persons|people)?", unit):
+    if per := re.fullmatch(r"(?:per|/)[ _.]?(1[0,. ]+)(?:person.?years|py|persons|people)?", unit):
         return float(re.sub(r"\D", "", per[1]))
     if not _PLAIN_UNIT.fullmatch(unit):
         raise TableError(

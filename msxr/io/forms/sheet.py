@@ -57,7 +57,8 @@ class Sheet:
         column, divisor = self.frame[name], names.divisor(name)
         if column.dtype.kind == "f":
             return column.to_numpy() / divisor
-        codes, found = pd.factorize(column)
+        codes, distinct = pd.factorize(column)
+        found = distinct.tolist()
         values = np.full(len(found) + 1, np.nan)
         signed = np.array([cell.endswith(("%", "‰")) for cell in found], dtype=bool)
         for code, cell in enumerate(found):

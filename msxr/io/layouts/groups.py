@@ -22,7 +22,7 @@ def infer_groups(sheet: Sheet, keys: Sequence[Any], spare: Sequence[str]) -> lis
     A column is a candidate if its values recur as a group's would, which rules out identifiers
     and measurements. The answer stands only if no other choice among the candidates would do.
     """
-    key = _joined([pd.factorize(column)[0] for column in keys])
+    key = joined([pd.factorize(column)[0] for column in keys])
     cells_per_group = _count(key)
     if cells_per_group == len(key):
         return []
@@ -38,7 +38,7 @@ def infer_groups(sheet: Sheet, keys: Sequence[Any], spare: Sequence[str]) -> lis
             doubtful.append(name)
 
     def distinguished(columns: Sequence[str]) -> int:
-        return _count(_joined([key, *(codes[name] for name in columns)]))
+        return _count(joined([key, *(codes[name] for name in columns)]))
 
     most = distinguished(list(codes))
     needed = [name for name in codes if distinguished([n for n in codes if n != name]) < most]
@@ -55,7 +55,7 @@ def infer_groups(sheet: Sheet, keys: Sequence[Any], spare: Sequence[str]) -> lis
     return needed
 
 
-def _joined(codes: Sequence[Ints]) -> Ints:
+def joined(codes: Sequence[Ints]) -> Ints:
     """One code for each combination, kept small enough to be counted."""
     joined = np.zeros(len(codes[0]), dtype=np.int64)
     for code in codes:

@@ -3,23 +3,25 @@
 from __future__ import annotations
 
 import re
+import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from msxr.errors import TableError
+from msxr.errors import MsxrWarning, TableError
 from msxr.io.forms import cells, names
 from msxr.io.layouts import moves
 from msxr.io.layouts.ages import Ages, distinct
-from msxr.io.layouts.groups import group_labels
+from msxr.io.layouts.groups import group_labels, joined
 from msxr.io.layouts.source import Long, Source
-from msxr.kernels.arrays import Floats
+from msxr.kernels.arrays import Bools, Floats
 from msxr.table import schema
 from msxr.table.labels import AGE_TOLERANCE, find_ages, listing, show
+from msxr.table.long import row_name
 
 LIFE_TABLE = "life_table"
-_DTMS = re.compile(r"(.+?)_(\d+(?:\.\d+)?(?:e[-+]?\d+)?)")
+_DTMS = re.compile(r"(.+?)(?:_|(?<=\D)[.: ])(\d+(?:\.\d+)?(?:e[-+]?\d+)?)")
 
 
 def move_column(source: Source) -> str | None:
@@ -44,7 +46,10 @@ def is_dtms(source: Source) -> bool:
         part is not None and sheet.number(str(time)) == float(part[2])
         for part, time in zip(parts, sample[age], strict=True)
     )
-    return 2 * same > len(parts)
+    # Labels that each keep to one time carry an age too, though it is not the one stated.
+    times = sample.groupby(source.find("origin"), observed=True)[age].nunique()
+    own_age = all(parts) and sample[age].nunique() > 2 and (times == 1).all()
+    return 2 * same > len(parts) or bool(own_age)
 
 
 def read_long(source: Source) -> Long:
@@ -82,7 +87,7 @@ def _long(source: Source, ages: Ages, origin: pd.Categorical, destination: pd.Ca
         named = None  # beside an estimate, "n" is its sample size
     name = source.take(named) if named else _value_column(source)
     values = sheet.numbers(str(name))
-    stays = named is None and (values[np.asarray(origin) == np.asarray(destination)] > 0).any()
+    stays = named is None and (values[_stays(origin, destination)] > 0).any()
     kind = source.kind(named, bool(stays), str(name))
     columns: dict[str, Any] = {"origin": origin, "destination": destination, kind: values}
     written = source.find("open_ended") is not None  # by write_table, which names all it has
@@ -96,7 +101,31 @@ def _long(source: Source, ages: Ages, origin: pd.Categorical, destination: pd.Ca
     groups = source.groups(ages.start, origin, destination)
     variables, coords = _further(source, groups) if written else ({}, {})
     frame = source.frame(groups | variables | columns)
+    if kind == "rate" or (kind == "probability" and not _stays(origin, destination).any()):
+        _check_holes(frame.assign(age=ages.start), list(groups))
     return Long(frame, ages, kind, list(groups), width, closure, coords=coords)
+
+
+def _stays(origin: pd.Categorical, destination: pd.Categorical) -> Bools:
+    as_origin = np.append(origin.categories.get_indexer(destination.categories), -1)
+    return (as_origin[destination.codes] == origin.codes) & (origin.codes >= 0)
+
+
+def _check_holes(frame: pd.DataFrame, by: list[str]) -> None:
+    """Point out a move that lacks one age, where no sum of a row would show the loss."""
+    age = find_ages(frame["age"], distinct(frame["age"].to_numpy()))
+    move = joined([pd.factorize(frame[name])[0] for name in (*by, "origin", "destination")])
+    key = move * (age.max() + 3) + age
+    ordered = np.sort(key)
+    if (holes := np.diff(ordered) == 2).any():
+        at = int(np.argmax(key == ordered[:-1][holes][0]))
+        warnings.warn(
+            f"The move from {frame['origin'].iloc[at]!r} to {frame['destination'].iloc[at]!r} in "
+            f"{row_name(frame, at)} has no row at the next age, but has one again after that. It "
+            "is read as 0 there; add the row, with 0 if that is meant.",
+            MsxrWarning,
+            stacklevel=6,
+        )
 
 
 def _further(source: Source, groups: dict[str, Any]) -> tuple[dict[str, Floats], dict[str, Any]]:
@@ -148,7 +177,7 @@ def read_dtms(source: Source) -> Long:
             )
         start = stated
     if (ageless := np.isnan(start)).any():
-        keep = ~(ageless & (np.asarray(origin) == np.asarray(destination)))  # as in Dead to Dead
+        keep = ~(ageless & _stays(origin, destination))  # as in Dead to Dead
         if (ageless & keep).any() or not keep.any():
             raise TableError(
                 f"The origin in {source.sheet.line(ageless & keep)} has no age, as 'Working_50' "
@@ -196,6 +225,8 @@ def read_life_table(source: Source) -> Long:
         found["mx"] = source.take("rate")
         found["qx"] = None if found["mx"] else source.need("qx")
     columns = {role: source.sheet.numbers(name) for role, name in found.items() if name}
+    if source.values == "rate" and "mx" in columns:
+        columns = {role: values for role, values in columns.items() if role not in ("qx", "px")}
     if "px" in columns:
         columns.setdefault("qx", (1 - columns.pop("px")).round(15))
     width, closure = source.grid(ages)

@@ -30,6 +30,7 @@ def move_family(source: Source) -> moves.Family | None:
         name
         for name in source.spare
         if not (names.is_known(name) or names.is_uncertainty(name) or mcwr.is_extra(name))
+        and name.casefold() != "id"
         and source.sheet.is_numeric(name)
     ]
     return moves.find_family(candidates, source.values)

@@ -1,6 +1,6 @@
 """Healthy and disabled life expectancy by country and sex; ``make demo`` runs this.
 
-It writes its files in the current folder.
+It writes its files in the current folder. The README's docs/expectancy.png is a copy of demo.png.
 """
 
 import msxr
@@ -15,3 +15,8 @@ print(f"\nSource: {table.attrs['source']}")
 
 msxr.save(table.assign(expectancy=years), "demo.nc")
 print("\nWrote demo.nc: the table and its expectancies at every age. Open it with msxr.load.")
+
+ax = years.sel(age=65, origin="healthy").mslt.plot()
+ax.figure.suptitle("Years expected in each state by those healthy at 65")
+ax.figure.savefig("demo.png", dpi=130)
+print("Wrote demo.png: the years above as stacked bars.")

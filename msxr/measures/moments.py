@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import reduce
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -167,7 +168,8 @@ def _prepare(
 ) -> tuple[Chain, dict[str, Input], Callable[..., Floats]]:
     """The chain, the inputs and the kernel that give moments (B, A, S, order)."""
     chain, inputs = schema.read(ds), {}
-    for i, term in enumerate(reward if isinstance(reward, list | tuple) and reward else [reward]):
+    listed: Sequence[Any] = reward if isinstance(reward, list | tuple) and reward else [reward]
+    for i, term in enumerate(listed):
         chain, inputs[f"reward{i}"] = reward_input(chain, term, order)
     chain, inside = chain.window(between)
 

@@ -170,10 +170,9 @@ class Canvas:
         names = (place_name(self.subject.data, at) for at in places(self.subject.data, self.dims))
         height += 0.16 * max(wrapped(name, self.letters).count("\n") for name in names)
         inches = (self.margin + width * self.columns, 1.1 + height * self.rows)
-        figure = pyplot().figure(figsize=inches, layout="constrained")
-        # The legend gets a strip of its own, as it would otherwise cover the label of the x axis.
-        self.body = figure.add_subfigure(figure.add_gridspec()[0])
-        grid = self.body.subplots(self.rows, self.columns, sharex=True, sharey=True, squeeze=False)
+        self.figure = pyplot().figure(figsize=inches, layout="constrained")
+        shape = (self.rows, self.columns)
+        grid = self.figure.subplots(*shape, sharex=True, sharey=True, squeeze=False)
         axes = list(grid.flat)
         for i in range(total, len(axes)):
             axes[i].remove()
@@ -240,14 +239,15 @@ class Canvas:
         return self.axes[0] if len(self.axes) == 1 else np.array(self.axes, dtype=object)
 
     def _finish_figure(self, xlabel: str, ylabel: str) -> None:
-        figure = self.body.figure
+        figure = self.figure
         width, height = figure.get_size_inches()
         across, down = int(width * _LETTERS_PER_INCH), int((height - 1) * _LETTERS_PER_INCH)
-        if len(self.axes) == 1:
-            self.axes[0].set(xlabel=wrapped(xlabel, self.letters), ylabel=wrapped(ylabel, down))
-        else:
-            self.body.supxlabel(wrapped(xlabel, across), size="medium")
-            self.body.supylabel(wrapped(ylabel, down), size="medium")
+        for ax in self.axes[-self.columns :]:
+            ax.set_xlabel(wrapped(xlabel, self.letters))
+        if self.rows == 1:
+            self.axes[0].set_ylabel(wrapped(ylabel, down))
+        elif ylabel:
+            figure.supylabel(wrapped(ylabel, down), size="medium")
         if self.subject.heading:
             figure.suptitle(wrapped(self.subject.heading, across), size="medium")
         if self.entries:

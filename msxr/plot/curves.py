@@ -90,7 +90,7 @@ def stacked(subject: Subject, x: str, *, columns: bool) -> Panels:
     left = at if x == "age" else at - width / 2
     for ax, part in canvas.panels():
         for one, start, end in stack(canvas, part):
-            style = canvas.look(one).fill | {"label": canvas.state(one)}
+            style: dict[str, Any] = canvas.look(one).fill | {"label": canvas.state(one)}
             if columns:
                 boxes(ax, left, left + width * (0.9 if len(at) < 25 else 1), start, end, **style)
             else:

@@ -100,6 +100,7 @@ def plot_dataset(
     - ``probability``, a table: as `plot_probabilities`;
     - ``lower``, ``upper`` and ``estimate`` or ``mean``, from `infer` or `percentile_interval`:
       lines in bands over age, and otherwise points on their intervals;
+    - just ``estimate`` and ``se``, from `sullivan`: the same, with 1.96 standard errors each way;
     - ``contribution``, from `decompose`: bars by age, stacked by destination, with a panel for
       each group and origin that gives its sum and the gap;
     - ``lx``, from `life_table`: the survivors, stacked by state.
@@ -134,7 +135,12 @@ def plot_dataset(
                 "figure of its probabilities use ds['probability'].mslt.plot()."
             )
         return plot_probabilities(ds, overlay=overlay, colors=colors, ax=ax)
-    if {"lower", "upper"} <= names and names & {"estimate", "mean"}:
+    level = f"{100 * ds.attrs['level']:g}% " if "level" in ds.attrs else ""
+    remark = f", with {level}intervals"
+    if names == {"estimate", "se"}:
+        reach, remark = 1.96 * ds["se"], " ± 1.96 standard errors"
+        ds = ds.assign(lower=ds["estimate"] - reach, upper=ds["estimate"] + reach)
+    if {"lower", "upper"} <= set(ds.data_vars) and names & {"estimate", "mean"}:
         centre = ds["estimate" if "estimate" in names else "mean"]
         if kind not in (None, "lines", "points"):
             raise ArgumentError(
@@ -142,8 +148,6 @@ def plot_dataset(
                 f"use result[{centre.name!r}].mslt.plot(kind={kind!r})."
             )
         limits = {name: ds[name].broadcast_like(centre) for name in ("lower", "upper")}
-        level = f"{100 * ds.attrs['level']:g}% " if "level" in ds.attrs else ""
-        remark = f", with {level}confidence intervals"
         return _draw(centre, kind, x, overlay, colors, ax, remark, **limits)
     for name in ("contribution", "lx"):
         if name in names:

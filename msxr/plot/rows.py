@@ -107,7 +107,8 @@ def points(subject: Subject, overlay: str | None) -> Panels:
     for ax, part in rows.panels():
         for offset, (one, style) in zip(offsets, series.each(rows.canvas, part), strict=True):
             y = rows.y + offset
-            ax.plot(one["_value"].values.ravel(), y, markersize=5, **style | {"linestyle": ""})
+            marks: dict[str, Any] = style | {"linestyle": ""}
+            ax.plot(one["_value"].values.ravel(), y, markersize=5, **marks)
             if "_lower" in one:
                 lower, upper = (one[name].values.ravel() for name in ("_lower", "_upper"))
                 ax.hlines(y, lower, upper, color=style["color"])
@@ -132,7 +133,7 @@ def box_rows(subject: Subject) -> Panels:
         for y, at in enumerate(places(part, rows.dims)):
             one = part.isel(at)
             least, q25, median, q75, most = np.minimum(one["_value"].values, edge + span)
-            fill = canvas.look(one).fill | {"alpha": 0.55}
+            fill: dict[str, Any] = canvas.look(one).fill | {"alpha": 0.55}
             ax.hlines(y, least, most, color="0.5", linewidth=1, zorder=1)
             ax.barh(y, q75 - q25, 0.6, q25, **fill)
             ax.vlines(median, y - 0.3, y + 0.3, color="black")

@@ -12,6 +12,7 @@ import xarray as xr
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Floats
 from msxr.plot.canvas import Canvas, Subject, count, places, pyplot
+from msxr.plot.colors import NEUTRAL
 from msxr.plot.words import name_of
 from msxr.table.labels import as_label, listing
 
@@ -104,7 +105,7 @@ class Series:
             if len(labels) > _MOST_LISTED:
                 listed = labels.argsort()[np.linspace(0, len(labels) - 1, 6).round().astype(int)]
             for i in listed.tolist():
-                style = {"color": "0.3", "marker": "o"} | self._group_style(canvas, i) | hidden
+                style = {"color": NEUTRAL, "marker": "o"} | self._group_style(canvas, i) | hidden
                 canvas.entries[name_of(self.overlay, labels[i])] = line([], [], **style)
 
 

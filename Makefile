@@ -2,7 +2,7 @@
 PYTHON ?= python3
 RUN := .venv/bin/python
 
-.PHONY: demo test bench lint
+.PHONY: demo test bench lint oldest
 
 demo: .venv/has-plot
 	$(RUN) docs/demo.py
@@ -17,6 +17,12 @@ lint: .venv/has-dev
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
+
+oldest: | .venv/bin/pip
+	$(RUN) -m venv --clear .venv/oldest
+	$(RUN) .ci/lower_bounds.py > .venv/oldest/pins.txt
+	.venv/oldest/bin/pip install --quiet --disable-pip-version-check -c .venv/oldest/pins.txt --editable '.[dev]'
+	.venv/oldest/bin/python -m pytest $(ARGS)
 
 .venv/bin/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("msxr needs Python 3.11 or later. Name one, as in: make PYTHON=python3.12 demo")'

@@ -1,0 +1,95 @@
+"""The layers, the public surface and its documentation."""
+
+import ast
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import msxr
+
+PACKAGE = Path(msxr.__file__).parent
+LAYERS = [
+    {"errors", "_version"},
+    {"kernels"},
+    {"table"},
+    {"measures", "actuarial"},
+    {"plot", "io", "inference", "datasets"},
+    {"accessor", "cli"},
+    {"__init__", "__main__"},
+]
+LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+def test_imports_point_down():
+    wrong = []
+    for path in PACKAGE.rglob("*.py"):
+        layer = path.relative_to(PACKAGE).with_suffix("").parts[0]
+        for name in imports(path):
+            if name[0] == "msxr":
+                allowed = LEVEL.get([*name, "__init__"][1], LEVEL["__init__"]) <= LEVEL[layer]
+            else:
+                allowed = layer != "kernels" or name[0] in {
+                    "numpy",
+                    "scipy",
+                    *sys.stdlib_module_names,
+                }
+            if not allowed:
+                wrong.append(f"{path.relative_to(PACKAGE)} imports {'.'.join(name)}")
+    assert wrong == []
+
+
+def test_importing_msxr_loads_no_heavy_library():
+    code = "import sys, xarray; old = set(sys.modules); import msxr; print(*set(sys.modules) - old)"
+    loaded = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True, cwd=PACKAGE.parent
+    )
+    packages = {name.split(".")[0] for name in loaded.stdout.split()}
+    assert "msxr" in packages
+    assert not packages & {
+        "scipy",
+        "matplotlib",
+        "dask",
+        "formulaic",
+        "netCDF4",
+        "tqdm",
+        "openpyxl",
+    }
+
+
+def public_functions():
+    for module in (msxr, msxr.rewards, msxr.datasets):
+        yield from filter(inspect.isfunction, (getattr(module, name) for name in module.__all__))
+    for cls in (msxr.LifeTableAccessor, msxr.Model):
+        members = inspect.getmembers(cls, inspect.isfunction)
+        yield from (inspect.unwrap(f) for name, f in members if not name.startswith("_"))
+
+
+@pytest.mark.parametrize(
+    "function", dict.fromkeys(public_functions()), ids=lambda f: f.__qualname__
+)
+def test_public_functions_are_documented(function):
+    doc = inspect.getdoc(function)
+    assert "\nReturns\n" in doc or inspect.signature(function).return_annotation == "None"
+    assert ">>> " in doc
+    headings = " ".join(re.findall(r"^([\w*, ]+?)(?: :.*)?$", doc, re.MULTILINE))
+    parameters = set(inspect.signature(function).parameters) - {"self"}
+    assert parameters <= set(re.findall(r"\w+", headings))
+
+
+def test_the_catalogue_lists_the_public_surface():
+    catalogue = (PACKAGE.parent / "docs" / "catalogue.md").read_text(encoding="utf-8")
+    named = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`]+)`", catalogue))))
+    assert set(msxr.__all__) | set(msxr.rewards.__all__) <= named

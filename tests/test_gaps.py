@@ -126,3 +126,28 @@ def test_single_precision_tables_add_up_too():
 def test_bad_arguments(arguments, options, message):
     with pytest.raises(msxr.ArgumentError, match=message):
         random_table(sex=["m", "f"]).mslt.decompose(*arguments, **options)
+
+
+def test_a_reward_is_matched_to_the_two_groups_by_label():
+    ds = random_table(sex=["m", "f"])
+    wage = xr.DataArray([1, 2], {"sex": ["m", "f"]})
+    reward = (ds.mslt.rewards.occupancy("s0") * wage).sel(sex=["f", "m"])
+    earned = ds.mslt.expectancy(age=50, initial=True).sel(state="s0") * wage
+    parts = ds.mslt.decompose("sex", "m", "f", reward)
+    assert_allclose(parts["gap"], earned.sel(sex="f") - earned.sel(sex="m"))
+
+
+def test_groups_may_be_dates_or_taken_from_the_coordinate():
+    ds = random_table(year=[1, 2])
+    expected = ds.mslt.decompose("year", 1, 2)["gap"]
+    assert_allclose(ds.mslt.decompose("year", *ds.year)["gap"], expected)
+    dated = ds.assign_coords(year=np.array(["2000", "2010"], "datetime64[ns]"))
+    for labels in (["2000-01-01", "2010-01-01"], dated.year.values, dated.year):
+        assert_allclose(dated.mslt.decompose("year", *labels)["gap"], expected)
+
+
+def test_a_slope_does_not_depend_on_the_ax_of_other_groups():
+    plain = msxr.from_life_table({"age": [0, 1, 2], "qx": [0, 0.5, 1], "ax": [0.1, 0.5, 0.5]})
+    longer = plain.assign(ax=plain.ax.where(plain.age < 2, 9))
+    slope = msxr.combine({"a": plain, "b": longer}).mslt.sensitivity().sel(group="a")
+    assert_allclose(slope.sel(age=0, destination="dead"), 0.1 - 2)

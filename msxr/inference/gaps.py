@@ -178,7 +178,7 @@ def decompose(
     both = {"reward": question.reward, "start": question.start}
     both["probability"] = Input(chain.table["probability"], CELL, "probability")
     inputs = {
-        f"{key}{i}": replace(given, data=given.data.isel({dim: at}, True, "ignore"))
+        f"{key}{i}": replace(given, data=_group(given.data, ds, dim, at))
         for key, given in both.items()
         for i, at in enumerate(positions)
     }
@@ -207,14 +207,25 @@ def _positions(ds: xr.Dataset, dim: str, *labels: object) -> list[int]:
             f"dim={dim!r} is not a group dimension of the table, which has {listing(groups)}. "
             "Join the tables to compare with msxr.combine."
         )
-    known = [as_label(label) for label in ds[dim].to_index()]
+    index = ds[dim].to_index()
+    known = index if index.dtype.kind == "M" else np.array([as_label(label) for label in index])
+    positions = []
     for label in labels:
-        if known.count(as_label(label)) != 1:
+        found = np.flatnonzero(known == as_label(getattr(label, "values", label)))
+        if len(found) != 1:
             raise ArgumentError(
                 f"{show(label)} must occur once among the labels of {dim!r}, which are "
-                f"{listing(ds[dim].values)}. Name two of these."
+                f"{listing(index)}. Name two of these."
             )
-    return [known.index(as_label(label)) for label in labels]
+        positions.append(int(found[0]))
+    return positions
+
+
+def _group(data: xr.DataArray, ds: xr.Dataset, dim: str, position: int) -> xr.DataArray:
+    """The part of `data` for one of the table's groups, whose labels it may order differently."""
+    if dim in data.indexes:
+        position = data.indexes[dim].get_loc(ds.indexes[dim][position])
+    return data.isel({dim: position}, drop=True, missing_dims="ignore")
 
 
 @dataclass(frozen=True)

@@ -124,7 +124,8 @@ def never_left(probability: Floats) -> Bools:
 def ax_fraction(ax: Floats, width: Floats, probability: Floats) -> Floats:
     """Check `ax` (B|1, A|1, S|1, D|1) and express it as a fraction; NaN means mid-interval."""
     fraction = ax / width[:, None, None]
-    if ((fraction < 0) | (fraction > 1)).any():
+    outside = (fraction < 0) | (fraction > 1)
+    if outside.any():
         # Where everybody is absorbed the interval has no real end, as in a last class "110+".
         limit = np.where(survivors(probability), 1 + SUM_TOLERANCE, np.finfo(float).max)
         forbid(
@@ -135,7 +136,7 @@ def ax_fraction(ax: Floats, width: Floats, probability: Floats) -> Floats:
             "it, or pass timing='mid'.",
             ax,
         )
-        fraction = np.where(probability > 0, fraction, 0.5)
+        fraction = np.where(outside & (probability == 0), 0.5, fraction)
     return np.where(np.isnan(fraction), 0.5, fraction)
 
 

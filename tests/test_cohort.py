@@ -56,6 +56,11 @@ def test_transition_probability_at_the_edges():
     assert ds.mslt.transition_probability(52, 52).sel(origin="s1", destination="s1") == 1
     far = written_out(ds, 20).mslt.transition_probability(50, 70)
     assert_allclose(ds.mslt.transition_probability(50, 70), far)
+    assert_allclose(ds.mslt.transition_probability(ds.age[0], ds.age[0] + 20), far)
+    with pytest.raises(msxr.ArgumentError, match="start=49 is not on"):
+        ds.mslt.transition_probability(49, 52)
+    with pytest.raises(msxr.ArgumentError, match="end=None is not an age"):
+        ds.mslt.transition_probability(50, None)
     with pytest.raises(msxr.ArgumentError, match="before start"):
         ds.mslt.transition_probability(53, 52)
     with pytest.raises(msxr.ArgumentError, match="end=70 is not on"):

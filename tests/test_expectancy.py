@@ -151,6 +151,9 @@ def test_cubic_works_where_survivorship_is_singular():
     result = ds.mslt.expectancy(timing="cubic")
     assert_allclose(result.sel(age=50), paper_cubic(ds)[1].sum(axis=0))
     assert_allclose(result.sel(age=53), paper_cubic(ds.sel(age=slice(53, None)))[1].sum(axis=0))
+    assert_allclose(ds.mslt.life_table(timing="cubic").Lx, paper_cubic(ds)[1], atol=1e-12)
+    for age in (52, 53):
+        assert_allclose(ds.mslt.life_table(timing="cubic", age=age).ex[0], result.sel(age=age))
 
 
 def test_cubic_is_nearer_than_linear_to_a_smooth_survival_curve():
@@ -209,6 +212,7 @@ def test_shares_broadcast_by_label():
         ({"age": 50.5}, "age=50.5 is not on the table's grid.*50 or 51"),
         ({"age": []}, "list of distinct ages"),
         ({"age": "old"}, "not an age"),
+        ({"age": xr.DataArray([50, 52], {"sex": ["f", "m"]})}, "age varies over 'sex'"),
         ({"between": (52, 51)}, "a < b"),
         ({"between": 52}, "two exact ages"),
         ({"between": (50, 52.5)}, "between=52.5 is not on the table's grid"),

@@ -9,7 +9,7 @@ from msxr.kernels.block import Block
 from msxr.kernels.checks import SUM_TOLERANCE, check_cells
 from msxr.kernels.faults import ROW, forbid
 from msxr.kernels.rates import expm, flow_and_integral, generator
-from msxr.kernels.recursion import backward
+from msxr.kernels.recursion import backward, repeat_for_ever
 
 # Beyond this size, looking one interval back outweighs the interval itself in the cubic.
 _LARGEST_INVERSE = 12.0
@@ -42,6 +42,24 @@ def accumulate_years(
     reward = earned(own)
     reward[:, :-1] += earned(previous)[:, 1:]
     return backward(step, reward, block.open_ended) + earned(opening)
+
+
+def cohort_years(block: Block, lx: Floats, first: int) -> Floats:
+    """The years (B, N, K, S) that cohorts `lx`, of that shape, live in each interval.
+
+    They start at the age in position `first`. An open last class counts in full.
+    """
+    if block.scheme == "cubic":
+        years, previous, opening = cubic_years(block, block.step)
+    else:
+        years = interval_years(block)
+    if block.open_ended:
+        years[:, -1] = repeat_for_ever(block.step[:, -1], years[:, -1])
+    lived = product(lx, years[:, first:])
+    if block.scheme == "cubic":
+        lived[:, 0] += product(lx[:, 0], opening[:, first])
+        lived[:, 1:] += product(lx[:, :-1], previous[:, first + 1 :])
+    return lived
 
 
 def discounted_step(block: Block, force: Floats | None) -> Floats:

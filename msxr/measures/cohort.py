@@ -12,9 +12,10 @@ from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Floats, divide, product, some
 from msxr.kernels.block import Block
 from msxr.kernels.recursion import forward
-from msxr.kernels.years import accumulate_years, interval_years
+from msxr.kernels.years import cohort_years
 from msxr.table import schema
 from msxr.table.bridge import apply
+from msxr.table.chain import one_age
 from msxr.table.labels import show
 from msxr.table.provenance import labelled
 from msxr.table.starts import Initial, by_start, shares_at, shares_input
@@ -109,12 +110,8 @@ def _cohort_columns(block: Block, first: int, start: Floats, total: bool) -> Flo
     if block.missing is not None:
         lost = some((start > 0) & block.missing[:, first, None])
         lx = np.where(lost[:, None, :, None], np.nan, lx)
-    remaining = product(lx, accumulate_years(block)[:, first:])
-    lived = remaining.copy()
-    if block.scheme == "cubic":
-        lived[:, :-1] -= remaining[:, 1:]
-    else:
-        lived[:, :-1] = product(lx, interval_years(block)[:, first:])[:, :-1]
+    lived = cohort_years(block, lx, first)
+    remaining = lived[:, ::-1].cumsum(axis=1)[:, ::-1]
     alive = lx.sum(axis=-1, keepdims=True)
     result = np.stack([lx, lived, remaining, divide(remaining, alive), divide(lx, alive)], axis=1)
     return result.sum(axis=-1) if total else result
@@ -151,9 +148,9 @@ def transition_probability(
     0.25
     """
     chain = schema.read(ds)
-    first = chain.start(start)
-    if isinstance(end, Real):
-        chain = chain.through(float(end))
+    first = chain.start(start, "start")
+    end = one_age(end, "end")
+    chain = chain.through(end)
     stop = chain.edge(end, "end")
     if stop < first:
         raise ArgumentError(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -29,6 +29,16 @@ Ages = float | Sequence[float] | ArrayLike | None
 Between = tuple[float | None, float | None] | None
 
 _MOST_REPEATS = 100_000
+
+
+def one_age(age: Any, name: str) -> float:
+    """An argument that must be a single age, as a number."""
+    if np.ndim(age) != 0:
+        raise ArgumentError(f"{name}={age!r} must be a single age here; call once for each.")
+    try:
+        return float(age)
+    except (TypeError, ValueError):
+        raise ArgumentError(f"{name}={age!r} is not an age; give a number of years.") from None
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,22 +109,25 @@ class Chain:
         """Positions of the starting ages: 0-d for a scalar, all the table's own for None."""
         if age is None:
             return np.arange(self.given)
+        if isinstance(age, xr.DataArray) and age.dims not in ((), ("age",)):
+            raise ArgumentError(
+                f"age varies over {listing(age.dims)}, but all groups share their starting ages. "
+                "Leave it out, and pick each group's age from the result with sel(age=...)."
+            )
         position = self._locate(age, self.age[: self.given], "age")
         if position.ndim > 1 or position.size == 0 or len(np.unique(position)) < position.size:
             raise ArgumentError(f"age={age!r} must be an age, a list of distinct ages, or None.")
         return position
 
-    def start(self, age: float | None) -> int:
+    def start(self, age: float | None, name: str = "age") -> int:
         """The position of a single starting age; None is the youngest."""
-        if np.ndim(age) != 0:  # type: ignore[arg-type]
-            raise ArgumentError(f"age={age!r} must be a single age here; call once for each.")
-        return 0 if age is None else int(self.starts(age))
+        if age is None:
+            return 0
+        return int(self._locate(one_age(age, name), self.age[: self.given], name))
 
     def edge(self, age: float, name: str) -> int:
         """The position of an exact age among `edges`."""
-        if np.ndim(age) != 0:
-            raise ArgumentError(f"{name}={age!r} must be a single age.")
-        return int(self._locate(age, self.edges, name))
+        return int(self._locate(one_age(age, name), self.edges, name))
 
     def _locate(self, age: Ages, grid: Floats, name: str) -> Ints:
         try:
@@ -124,7 +137,7 @@ class Chain:
         position = find_ages(wanted, grid)
         if (position < 0).any():
             off = wanted[position < 0].flat[0]
-            nearest = np.sort(grid[np.argsort(abs(grid - off))[:2]])
+            nearest = np.sort(grid[np.argsort(abs(grid - min(off, grid[-1])))[:2]])
             raise ArgumentError(
                 f"{name}={show(off)} is not on the table's grid of ages ({listing(grid)}). "
                 f"Use an age of the grid, such as {' or '.join(map(show, nearest))}."

@@ -233,6 +233,47 @@ def test_a_life_table_from_any_sufficient_columns(names, closure):
         assert_allclose(ds.mslt.expectancy().squeeze(), LIFE.ex)
 
 
+@pytest.mark.parametrize("ax", [np.nan, 2.5, 6])
+@pytest.mark.parametrize("rate", [0.1, 0.5])
+def test_an_open_class_lasts_as_its_rate_says_whatever_stands_for_its_ax(ax, rate):
+    columns = {"age": [80, 85], "mx": [0.1, rate], "ax": [2.5, ax]}
+    ds = msxr.from_life_table(columns, closure="open")
+    assert_allclose(ds.mslt.expectancy().squeeze(), [4 + 0.6 / rate, 1 / rate])
+
+
+def test_a_deadly_open_class_on_a_wide_grid_under_the_linear_method():
+    options = {"closure": "open", "method": "linear"}
+    life = msxr.from_life_table({"age": [80, 85], "mx": [0.1, 0.5]}, **options)
+    rows = frame((80, "alive", "dead", 0.1), (85, "alive", "dead", 0.5), value="rate")
+    with pytest.raises(msxr.TableError, match="age=85.*smaller width="):
+        msxr.from_rates(rows, **options)
+    for ds in (life, msxr.from_rates(rows, width=1, **options)):
+        assert_allclose(ds.mslt.expectancy().squeeze(), [4 + 0.6 * 2, 2])
+
+
+@pytest.mark.parametrize("names", ["qx ax mx", "qx ax ex", "qx ax lx Lx", "lx ax ex"])
+def test_a_blank_last_ax_is_taken_from_other_columns(names):
+    rows = LIFE.assign(ax=[0.2, 1.5, np.nan])[["age", *names.split()]]
+    assert_allclose(msxr.from_life_table(rows).mslt.expectancy().squeeze(), LIFE.ex)
+
+
+@pytest.mark.parametrize("names", ["qx mx", "qx ex", "mx ax", "lx ax", "lx ex"])
+def test_groups_close_at_their_own_last_ages(names):
+    short = pd.DataFrame({"age": [0, 1], "qx": [0.1, 1], "ax": [0.2, 27.5], "lx": [1000, 900]})
+    short = short.assign(ex=[25.67, 27.5], mx=[100 / 920, 1 / 27.5])
+    rows = pd.concat([short.assign(country="a"), LIFE.assign(country="b")])
+    ds = msxr.from_life_table(rows[["country", "age", *names.split()]], by="country")
+    assert_allclose(ds.mslt.expectancy().sel(country="a", age=1), 27.5)
+
+
+def test_survivors_cut_at_an_age_do_not_all_die_there():
+    cut = LIFE[:2]
+    with pytest.raises(msxr.TableError, match="closure="):
+        msxr.from_life_table(cut[["age", "lx", "ax"]], width=4)
+    ds = msxr.from_life_table(cut[["age", "lx", "ax", "ex"]], width=4)
+    assert_allclose(ds.mslt.expectancy().squeeze(), cut.ex)
+
+
 def test_a_life_table_from_one_column():
     with pytest.raises(msxr.TableError, match="closure="):
         msxr.from_life_table(LIFE[["age", "lx"]])
@@ -244,8 +285,9 @@ def test_a_life_table_from_one_column():
         ({"qx": [5, 1000]}, "qx is 5 at age=0"),
         ({"lx": [5, 6]}, "rises to 6 at age=1"),
         ({"px": [1, 0]}, "needs 'qx', 'mx' or 'lx'"),
+        ({"qx": [1]}, "lists of one length"),
     ]:
-        with pytest.raises(msxr.TableError, match=message):
+        with pytest.raises(msxr.MsxrError, match=message):
             msxr.from_life_table({"age": [0, 1], **columns})
 
 

@@ -69,7 +69,8 @@ def linear_probability(rate: Floats, width: Floats) -> Floats:
         diagonal(probability) < -NOISE,
         ROW,
         "method='linear' gives a negative probability at {where}: the interval's width times the "
-        "rate of leaving is {value}, above 2. Use method='exponential' or narrower intervals.",
+        "rate of leaving is {value}, above 2. Use method='exponential' or narrower intervals. In "
+        "an open last class any smaller width= gives the same expectancies.",
         -2 * diagonal(half)[..., : rate.shape[-2]],
     )
     return np.where(probability > NOISE * 1e-3, probability, 0.0)

@@ -11,13 +11,15 @@ import pandas as pd
 import xarray as xr
 
 from msxr.errors import ArgumentError, TableError
-from msxr.kernels.arrays import Floats, divide
+from msxr.kernels.arrays import Bools, Floats, divide
 from msxr.kernels.faults import forbid
 from msxr.table import long, schema
 from msxr.table.builders import METHODS, Method, probabilities_from_rates
 from msxr.table.draft import Draft, Width, prepare
 from msxr.table.finish import Closure, finish
 from msxr.table.labels import check_choice, listing
+
+Given = dict[str, Floats]  # every one of COLUMNS (G, A), NaN where the data lack it
 
 COLUMNS = ("qx", "mx", "lx", "ax", "Lx", "ex")
 _AGE = ("age",)
@@ -40,9 +42,15 @@ def from_life_table(
     - ``mx``: with ``ax``, q = n m / (1 + (n - a) m); otherwise by `method`;
     - ``lx``: q = 1 - l(x + n) / l(x).
 
-    The years lived by those who die are ``ax``; failing that they follow from ``lx`` and ``Lx``,
-    or from a constant ``mx``; failing that they are half the interval. In a last class in which
-    all die they may also come from ``ex`` or 1 / ``mx``, and may exceed the width.
+    The years lived by those who die are ``ax``. Where that is lacking they follow from `method`
+    in a table made from ``mx`` alone, from ``lx`` and ``Lx`` in one made from ``qx`` or ``lx``,
+    and are otherwise half the interval. A class in which all die lasts ``ax``, else ``ex``,
+    1 / ``mx`` or ``Lx`` / ``lx`` years, which may exceed the width. Groups may end at different
+    ages.
+
+    In a table made from ``mx`` and ``ax``, the last class is open, and lasts 1 / ``mx`` years, if
+    its ``ax`` is that much or exceeds the width. In one made from ``lx``, the last survivors live
+    ``ex`` years if that is given.
 
     Parameters
     ----------
@@ -50,7 +58,8 @@ def from_life_table(
         By ``age``, with the columns or variables above. A DataArray's name says which it is.
     by, columns, closure, width
         As for `from_probabilities`. No closure is needed if the last ``qx`` is 1, the last ``lx``
-        is 0, or ``ax`` or ``ex`` tell how long the last survivors of ``lx`` live.
+        is 0, or the last class is open by the rules above. With "absorb" or "open", the last
+        survivors of ``lx`` live as long as their ``ax`` or ``Lx`` says.
     method : {"exponential", "linear"}
         For ``mx`` without ``ax``: a constant rate in each interval, or deaths at mid-interval.
         Either way an open last class lasts 1 / ``mx`` years.
@@ -89,20 +98,19 @@ def from_life_table(
                 + ("" if name == "qx" else "finite and not negative. Correct it."),
                 values,
             )
-        ax = given.get("ax")
+        given = dict.fromkeys(COLUMNS, np.broadcast_to(np.nan, given[source].shape)) | given
         if source == "qx":
-            q = given["qx"]
+            q, ax = given["qx"], _filled_ax(given, given["qx"], draft.width)
         elif source == "lx":
-            q = _from_survivors(given, closure)
-        elif ax is not None:
-            q = _from_rates_and_ax(given["mx"], ax, draft.width)
+            q, ax = _from_survivors(given, draft.width, closure)
+        elif "ax" in table:
+            q, ax = _from_rates_and_ax(given["mx"], given["ax"], draft.width)
         else:
-            q, ax, variables["rate"] = _from_rates(given["mx"], draft.width, method)
-    if ax is None:
-        ax = _implied_ax(given, q, draft.width)
-    variables = {"probability": np.stack([1 - q, q], axis=-1)[:, :, None], **variables}
+            q, ax = _from_rates(given["mx"], draft.width, method, closure)
+            variables["rate"] = _as_rows(given["mx"] * 0, given["mx"])
+    variables = {"probability": _as_rows(1 - q, q), **variables}
     if not np.isnan(ax).all():
-        variables["ax"] = np.stack([np.full_like(ax, np.nan), ax], axis=-1)[:, :, None]
+        variables["ax"] = _as_rows(np.nan, ax)
     if source == "lx":
         draft, variables = _without_empty_ages(draft, variables)
     return finish(draft, variables, closure=closure, initial=None)
@@ -121,7 +129,14 @@ def _columns(data: object, by: long.By, columns: long.Columns) -> xr.Dataset:
         table = data.rename({theirs: ours for ours, theirs in (columns or {}).items()})
         found = list(table.data_vars)
     elif isinstance(data, pd.DataFrame | Mapping):
-        frame = long.with_our_names(pd.DataFrame(data), columns, ("age", *COLUMNS))
+        try:
+            frame = pd.DataFrame(data)
+        except ValueError as error:
+            raise ArgumentError(
+                f"The columns of a mapping must be lists of one length, one value for each age "
+                f"({error}). Correct them, or pass a DataFrame."
+            ) from None
+        frame = long.with_our_names(frame, columns, ("age", *COLUMNS))
         found = list(frame.columns)
         names = [name for name in COLUMNS if name in frame]
         table = long.to_dense(frame, [*long.group_names(by), "age"], names)
@@ -141,58 +156,73 @@ def _columns(data: object, by: long.By, columns: long.Columns) -> xr.Dataset:
     return xr.broadcast(table[names])[0]
 
 
-def _from_survivors(given: dict[str, Floats], closure: Closure) -> Floats:
+def _is_last(values: Floats) -> Bools:
+    """(G, A): each group's oldest age that has a value. Groups may end at different ages."""
+    given = ~np.isnan(values)
+    return given & (given[:, ::-1].cumsum(axis=1)[:, ::-1] == 1)
+
+
+def _from_survivors(given: Given, width: Floats, closure: Closure) -> tuple[Floats, Floats]:
     lx = given["lx"]
-    q = np.full_like(lx, np.nan)
-    q[:, :-1] = divide(lx[:, :-1] - lx[:, 1:], lx[:, :-1])
-    rises = np.roll(np.append(np.diff(lx) > 0, np.zeros((len(lx), 1), dtype=bool), axis=1), 1, 1)
+    rises = np.diff(lx, prepend=np.nan) > 0
     forbid(
         rises, _AGE, "lx rises to {value} at {where}; survivors cannot increase. Correct it.", lx
     )
-    # The last age starts an interval only if something says how long its survivors live.
-    ends = ["ax", "ex"] * (closure != "truncate") + ["Lx"] * (closure in ("absorb", "open"))
-    for name in filter(given.__contains__, ends):
-        q[(lx[:, -1] > 0) & ~np.isnan(given[name][:, -1]), -1] = 1.0
-    return q
+    q = divide(0.0 - np.diff(lx, append=np.nan), lx)
+    # The last age starts an interval only if something says how long its survivors live. An ax
+    # within the width or an Lx does not by itself: the table may have been cut there.
+    last = _is_last(lx) & (lx > 0) & (closure != "truncate")
+    stated = ~np.isnan(given["ax"]) | ~np.isnan(given["Lx"])
+    has_ex = last & ~np.isnan(given["ex"])
+    q[has_ex | (last & ((given["ax"] > width) | (stated & (closure is not None))))] = 1.0
+    return q, _filled_ax({**given, "ax": np.where(has_ex, given["ex"], given["ax"])}, q, width)
 
 
-def _from_rates_and_ax(m: Floats, ax: Floats, width: Floats) -> Floats:
+def _from_rates_and_ax(m: Floats, ax: Floats, width: Floats) -> tuple[Floats, Floats]:
     a = np.where(np.isnan(ax), width / 2, ax)
-    q = divide(width * m, 1 + (width - a) * m)
-    q[(a * m >= 0.99)[:, -1], -1] = 1.0  # a = 1 / m, up to rounding, marks the open class
+    # A last class is open if a is 1 / m or more, up to rounding, or exceeds the width.
+    is_open = _is_last(m) & ((a * m >= 0.99) | ((a > width) & (m > 0)))
     forbid(
-        (a * m > 1) & (q != 1),
+        (a * m > 1) & ~is_open,
         _AGE,
         "ax times mx is {value} at {where}; above 1, more would die than are alive. Correct ax, "
         "or leave it out.",
         a * m,
     )
-    return q
+    q = divide(width * m, 1 + (width - a) * m)
+    return np.where(is_open, 1.0, q), np.where(is_open, divide(np.ones(1), m), ax)
 
 
-def _from_rates(m: Floats, width: Floats, method: Method) -> tuple[Floats, Floats, Floats]:
-    rate = np.stack([m * 0, m], axis=-1)[:, :, None]
-    q = probabilities_from_rates(np.nan_to_num(rate), width, method)[..., 0, 1] + m * 0
-    if method == "linear":
-        return q, np.full_like(q, np.nan), rate
+def _from_rates(
+    m: Floats, width: Floats, method: Method, closure: Closure
+) -> tuple[Floats, Floats]:
     z = m * width
+    # No linear step is as deadly as this, but an open class has no real width.
+    at_once = _is_last(m) & (z > 2) & (method == "linear" and closure == "open")
+    rate = _as_rows(0.0, np.where(at_once | np.isnan(m), 0.0, m))
+    q = probabilities_from_rates(rate, width, method)[..., 0, 1] + m * 0
+    if method == "linear":
+        return np.where(at_once, 1.0, q), np.where(at_once, divide(np.ones(1), m), np.nan)
     safe = np.clip(z, 1e-4, None)
     fraction = np.where(z < 1e-4, 0.5 - z / 12, 1 / safe + np.exp(-safe) / np.expm1(-safe))
-    return q, fraction * width, rate
+    return q, fraction * width
 
 
-def _implied_ax(given: dict[str, Floats], q: Floats, width: Floats) -> Floats:
-    """What the other columns say about the years lived by those who die; NaN if nothing."""
-    ax = np.full_like(q, np.nan)
-    if "lx" in given and "Lx" in given:
-        ax = divide(divide(given["Lx"], given["lx"]) - width * (1 - q), q)
-        ax = np.where(q == 1, ax, ax.clip(0, width))  # rounded columns overshoot if few die
-    for last in (given.get("ex"), divide(np.ones(1), given["mx"]) if "mx" in given else None):
-        if last is not None:
-            usable = (q[:, -1] == 1) & ~np.isnan(last[:, -1])
-            ax[usable, -1] = last[usable, -1]
-            break
-    return ax
+def _filled_ax(given: Given, q: Floats, width: Floats) -> Floats:
+    """The years lived by those who die: `ax`, else what other columns imply, else NaN."""
+    ax = given["ax"]
+    if not np.isnan(ax).any():
+        return ax
+    lived = divide(given["Lx"], given["lx"])
+    for years in (given["ex"], divide(np.ones(1), given["mx"]), lived):
+        ax = np.where(np.isnan(ax) & (q == 1), years, ax)
+    implied = divide(lived - width * (1 - q), q).clip(0, width)  # rounded columns overshoot
+    return np.where(np.isnan(ax), implied, ax)
+
+
+def _as_rows(stay: Floats | float, die: Floats) -> Floats:
+    """(G, A, 1, 2) from the two columns (G, A)."""
+    return np.stack(np.broadcast_arrays(stay, die), axis=-1)[:, :, None]
 
 
 def _without_empty_ages(

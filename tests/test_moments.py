@@ -10,11 +10,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import msxr
-from msxr.kernels.moments import raw_moments
 from msxr.measures.moment_statistics import moment_statistics
-from msxr.table import schema
-from msxr.table.starts import by_start
-from tests.tables import CORE, arrays, dense_step, paths, random_table, tables, written_out
+from tests.tables import CORE, arrays, dense_step, paths, random_table, tables
 
 
 def fixed_reward(ds, seed=0):
@@ -66,21 +63,14 @@ def test_fixed_rewards_equal_enumerated_paths(ds):
     np.testing.assert_allclose(ds.mslt.moments(reward, order=5)[0, 0], expected, atol=1e-8)
 
 
-@pytest.mark.parametrize("closure", ["absorb", "open"])
-def test_discounting_equals_discounting_the_reward(closure):
-    ds = random_table(ages=[0, 1, 5, 7], closure=closure)
-    reward = fixed_reward(ds)
-
-    def kernel(block):
-        return raw_moments(block, reward.values[None, None], 3, np.array([[0.04]]))
-
-    found = by_start(schema.read(ds), kernel, {"moment": [1, 2, 3]}, age=0, initial=None)
-    long = written_out(ds, 400) if closure == "open" else ds
-    valued = (
-        reward.reindex(age=long.age.values, method="ffill")
-        * np.exp(-0.04 * long.age.values)[:, None, None]
-    )
-    np.testing.assert_allclose(found, long.mslt.moments(valued, age=0), rtol=1e-10)
+@pytest.mark.parametrize("closure", ["absorb", "open", "truncate"])
+@pytest.mark.parametrize(("ages", "states", "order"), [(1, 2, 3), (4, 1, 2), (4, 3, 1), (5, 3, 6)])
+def test_many_tables_with_a_shared_reward_or_their_own(closure, ages, states, order):
+    ds = random_table(0, range(ages), states, causes=2, closure=closure, draw=range(40))
+    shared = two_point_reward(ds.isel(draw=0, drop=True), order)
+    expected = [dense_moments(ds.isel(draw=i), shared.values) for i in range(40)]
+    for reward in (shared, shared.expand_dims(draw=ds.draw.values)):
+        np.testing.assert_allclose(ds.mslt.moments(reward, order=order), expected, 1e-9, 1e-9)
 
 
 def test_a_geometric_lifetime():

@@ -9,45 +9,76 @@ import numpy as np
 from msxr.kernels.arrays import Floats, zeros
 from msxr.kernels.block import Block
 from msxr.kernels.recursion import backward
-from msxr.kernels.years import discounted_step
+
+FEW_STATES = 10  # up to here, products run quicker along the tables than along the states
+_MANY_TABLES = 24
 
 
-def raw_moments(block: Block, reward: Floats, order: int, force: Floats | None = None) -> Floats:
-    """The moments 1..order (B, A, S, order) of ``T(x) = reward + v T(x + width)``.
+def raw_moments(block: Block, reward: Floats) -> Floats:
+    """The moments 1..M (B, A, S, M) of ``T(x) = reward + T(x + width)``.
 
-    By the binomial theorem moment k is the expected sum of one more reward, which is made of the
-    lower moments (Caswell and van Daalen 2021, eq. 13-15).
-
-    Parameters
-    ----------
-    reward : (B|1, M, A|1, S|1, D|1)
-        What each move earns, valued at the start of its interval. It is fixed if M is 1; else
-        these are its raw moments from the first on, and it is independent of later rewards.
-    force : (B|1, A|1), optional
-        The force of interest in each interval: ``v = exp(-force * width)``.
+    `reward` (B|1, M, A|1, S|1, D|1) holds the raw moments of what each move earns, independently
+    of later rewards (Caswell and van Daalen 2021, eq. 13-15).
     """
-    ages, states, _ = block.probability.shape[1:]
-    earned = as_moments(reward, order)
-    earned = np.broadcast_to(earned, (*earned.shape[:2], *block.probability.shape[1:]))
-    result = zeros(block.probability, order, ages, states)
-    later: list[Floats] = []  # the discounted moments at the end of each interval
+    probability, order = block.probability, reward.shape[1]
+    reward = np.broadcast_to(reward, (*reward.shape[:2], *probability.shape[1:]))
+    # The coefficients of `_all_orders` are as large as order^2 tables.
+    many = len(probability) >= max(_MANY_TABLES, order**2)
+    if len(reward) == 1 and many and block.states <= FEW_STATES:
+        last = _order_by_order(probability[:, -1:], reward[:, :, -1:], block.open_ended)
+        return _all_orders(probability, reward[0], last[:, 0])
+    return _order_by_order(probability, reward, block.open_ended)
+
+
+def _order_by_order(probability: Floats, reward: Floats, open_ended: bool) -> Floats:
+    """By the binomial theorem, moment k is the mean of one more reward, made of lower moments."""
+    order, ages, states = reward.shape[1:4]
+    step = probability[..., :states]
+    result = zeros(probability, order, ages, states)
+    later: list[Floats] = []  # the moments at the end of each interval
     for k in range(1, order + 1):
         moment = result[:, k - 1]
-        moment += np.einsum("...ij,...ij->...i", block.probability, earned[:, k - 1])
+        moment += np.einsum("...ij,...ij->...i", probability, reward[:, k - 1])
         for n, rest in enumerate(later, 1):
-            now = earned[:, k - n - 1, ..., :states]
-            moment += comb(k, n) * np.einsum("...ij,...ij,...j->...i", block.step, now, rest)
-        step = discounted_step(block, None if force is None else k * force)
-        backward(step, moment[..., None], block.open_ended)
+            now = reward[:, k - n - 1, ..., :states]
+            moment += comb(k, n) * np.einsum("...ij,...ij,...j->...i", step, now, rest)
+        backward(step, moment[..., None], open_ended)
         if k < order:
             rest = zeros(moment, ages, states)
             rest[:, :-1] = moment[:, 1:]
-            if block.open_ended:
+            if open_ended:
                 rest[:, -1] = moment[:, -1]
-            if force is not None:
-                rest *= np.exp(-k * force * block.width)[..., None]
             later.append(rest)
     return np.moveaxis(result, 1, -1)
+
+
+def _all_orders(probability: Floats, reward: Floats, last: Floats) -> Floats:
+    """The same in one pass back from the `last` age's moments, for a shared reward (M, A, S, D).
+
+    An origin's moments are linear in its probabilities and in their products with the moments at
+    the next age. All tables share the coefficients, so one matrix product serves them all.
+    """
+    order, ages, states, destinations = reward.shape
+    tables = len(probability)
+    onward = np.zeros((ages, states, order, order, states))
+    for k in range(order):
+        onward[:, :, k, k] = 1.0
+        for n in range(k):
+            onward[:, :, k, n] = comb(k + 1, n + 1) * reward[k - n - 1, ..., :states]
+    coefficients = np.concatenate(
+        [np.moveaxis(reward, 0, 2), onward.reshape(ages, states, order, -1)], axis=-1
+    )
+    terms = np.empty((states, coefficients.shape[-1], tables))
+    moves, step = terms[:, :destinations], terms[:, None, :states]
+    products = terms[:, destinations:].reshape(states, order, states, tables)  # a view
+    result = np.empty((ages, order, states, tables))
+    result[-1] = last.T
+    rows, by_origin = np.moveaxis(probability, 0, -1), result.swapaxes(1, 2)
+    for x in range(ages - 2, -1, -1):
+        moves[...] = rows[x]
+        np.multiply(step, result[x + 1], out=products)
+        np.matmul(coefficients[x], terms, out=by_origin[x])
+    return result.transpose(3, 0, 2, 1)
 
 
 def as_moments(values: Floats, order: int) -> Floats:

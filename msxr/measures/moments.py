@@ -12,7 +12,7 @@ import xarray as xr
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Floats
 from msxr.kernels.block import Block
-from msxr.kernels.moments import add_independent, as_moments, raw_moments
+from msxr.kernels.moments import FEW_STATES, add_independent, as_moments, raw_moments
 from msxr.kernels.reward_checks import checked_reward
 from msxr.kernels.shares import mix
 from msxr.measures.moment_statistics import squared, variance_of
@@ -24,7 +24,6 @@ from msxr.table.chain import Ages, Between, Chain
 from msxr.table.provenance import labelled
 from msxr.table.starts import Initial, by_start, shares_at, shares_input
 
-_FEW_STATES = 10  # up to here, products with one moment at a time run quicker along the groups
 _COMPONENTS = {
     "within": "variance within starting states",
     "between": "variance between starting states",
@@ -83,9 +82,9 @@ def moments(
     check_order(order)
     chain, inputs, kernel = _prepare(ds, reward, order, between)
     output = {"moment": np.arange(1, order + 1)}
-    few = len(chain.origins) <= _FEW_STATES
+    fast = _batch_fast(chain, inputs)
     result = by_start(
-        chain, kernel, output, age=age, initial=initial, inputs=inputs, batch_fast=few
+        chain, kernel, output, age=age, initial=initial, inputs=inputs, batch_fast=fast
     )
     what, units, timing = _described(inputs)
     settings = {"reward": what, "timing": timing, "between": between, "initial": initial}
@@ -153,7 +152,10 @@ def variance_components(
         return np.stack([within, among, within + among], axis=1)
 
     output = {"_component": list(_COMPONENTS), "age": chain.age_labels[starts]}
-    stacked = apply(chain, components, output, inputs={**inputs, "initial": shares})
+    fast = _batch_fast(chain, inputs)
+    stacked = apply(
+        chain, components, output, inputs={**inputs, "initial": shares}, batch_fast=fast
+    )
     result = stacked.to_dataset("_component")
     what, units, timing = _described(inputs)
     for name, long_name in _COMPONENTS.items():
@@ -178,11 +180,17 @@ def _prepare(
         total = reduce(add_independent, (as_moments(term, order) for term in terms))
         if inside is not None:
             total = total * inside[:, None, None]
-        result = raw_moments(block, total, order)
+        result = raw_moments(block, total)
         result[np.broadcast_to(reduce(np.logical_or, blanks), len(result))] = np.nan
         return result
 
     return chain, inputs, kernel
+
+
+def _batch_fast(chain: Chain, inputs: dict[str, Input]) -> bool:
+    """The layout for `raw_moments`, which with a shared reward turns each age round as it goes."""
+    shared = all(set(given.data.dims) <= set(given.dims) for given in inputs.values())
+    return len(chain.origins) <= FEW_STATES and not shared
 
 
 def _described(inputs: dict[str, Input]) -> tuple[str, str, str | None]:

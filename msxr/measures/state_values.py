@@ -52,14 +52,15 @@ def class_inputs(chain: Chain, states: States | xr.DataArray, name: str) -> dict
     """Whether a state is in the set at the start ("member") and the end ("joins") of intervals."""
     if not is_mask(states):
         states = xr.DataArray(chain.select(states, name=name), {"state": list(chain.origins)})
-    mask = by_state(states)
-    member = joins = conform(chain, Input(mask, STATE_ROW, name))
-    if "age" in mask.dims:
-        # After the last interval comes the mask's next class if it has one, else the last again.
-        at = np.minimum(np.arange(1, len(chain.age) + 1), len(chain.age) - 1)
-        joins = member.isel(age=at).assign_coords(age=member["age"].values)
-        if not chain.open_ended and (find_ages(mask["age"].values, chain.edges[-1:]) == 0).any():
-            after = replace(chain, age=chain.edges[1:], width=np.append(chain.width[1:], 1e-4))
-            joins = conform(after, Input(mask, STATE_ROW, name))
-            joins = joins.assign_coords(age=member["age"].values)
-    return {"member": Input(member, STATE_ROW, name), "joins": Input(joins, STATE_ROW, name)}
+    given = Input(by_state(states), STATE_ROW, name)
+    if "age" not in given.data.dims:
+        return {"member": given, "joins": given}
+    member = conform(chain, given)
+    # After the last interval comes the mask's next class if it has one, else the last again.
+    if not chain.open_ended and (find_ages(states["age"].values, chain.edges[-1:]) == 0).any():
+        after = replace(chain, age=chain.edges[1:], width=np.append(chain.width[1:], 1e-4))
+        joins = conform(after, given)
+    else:
+        joins = member.isel(age=np.minimum(np.arange(1, len(chain.age) + 1), len(chain.age) - 1))
+    joins = joins.assign_coords(age=member["age"].values)
+    return {"member": replace(given, data=member), "joins": replace(given, data=joins)}

@@ -65,13 +65,14 @@ def apply(
     coords, indexes = groups.coords()
     fixed = {str(k): v.values[()] for k, v in coords.items() if not v.ndim and not is_lazy(v)}
     lazy = any(is_lazy(item.variable) for item in matched.values())
+    names = {dim: _compact(v) if lazy else v for dim, v in groups.labels().items()}
     job = Job(
         kernel=kernel,
         axes={key: Axes.of(item) for key, item in matched.items()},
         grid=(chain.age, chain.width, chain.open_ended, chain.given),
         closure_stated=chain.closure_stated,
         timing=replace(timing, overrides=()),
-        places=Places(groups.labels(), {**labels, **known}, fixed),
+        places=Places(names, {**labels, **known}, fixed),
         shape=tuple(values.size for values in labels.values()),
         dtype=np.dtype(dtype),
         workspace=workspace,
@@ -108,8 +109,7 @@ def _index(dim: str, labels: tuple[Any, ...], dtype: np.dtype[Any]) -> xr.Index:
 
 def _call(job: Job, sizes: dict[str, int], inputs: list[Matched], dims: list[str]) -> xr.Variable:
     """The `apply_ufunc` call. Core dimensions get private names, as their lengths may differ."""
-    shape = tuple(sizes.values())
-    variables = [xr.Variable(tuple(sizes), np.arange(math.prod(shape)).reshape(shape))]
+    variables = []
     core_dims: list[list[str]] = [[]]
     for i, item in enumerate(inputs):
         variable = item.variable.to_base_variable()
@@ -119,10 +119,15 @@ def _call(job: Job, sizes: dict[str, int], inputs: list[Matched], dims: list[str
             variable = variable.chunk(dict.fromkeys(private.values(), -1))
         variables.append(variable)
         core_dims.append(list(private.values()))
+    shape = tuple(sizes.values())
     if job.lazy:
-        variables = _same_chunks(variables, sizes)
+        variables, chunks = _same_chunks(variables, sizes)
+        position = _lazy_positions(shape, chunks)
+    else:
+        position = np.arange(math.prod(shape)).reshape(shape)
     return xr.apply_ufunc(
         job,
+        xr.Variable(tuple(sizes), position),
         *variables,
         input_core_dims=core_dims,
         output_core_dims=[dims],
@@ -135,9 +140,31 @@ def _call(job: Job, sizes: dict[str, int], inputs: list[Matched], dims: list[str
     )
 
 
-def _same_chunks(variables: list[xr.Variable], sizes: dict[str, int]) -> list[xr.Variable]:
-    """Cut every group dimension as the earliest lazy variable that has it does."""
+def _same_chunks(
+    variables: list[xr.Variable], sizes: dict[str, int]
+) -> tuple[list[xr.Variable], list[Any]]:
+    """Cut every group dimension as the earliest lazy variable that has it does; and those cuts."""
     chunks: dict[Any, Any] = {}
     for variable in variables:
         chunks = {**{d: c for d, c in variable.chunksizes.items() if d in sizes}, **chunks}
-    return [v.chunk({dim: chunks.get(dim, -1) for dim in v.dims}) for v in variables]
+    alike = [v.chunk({dim: chunks.get(dim, -1) for dim in v.dims}) for v in variables]
+    return alike, [chunks.get(dim, -1) for dim in sizes]
+
+
+def _lazy_positions(shape: tuple[int, ...], chunks: list[Any]) -> Any:
+    """Each table's place among the groups, counted by the workers and not sent to them."""
+    import dask.array as da
+
+    position = da.zeros((), dtype=np.intp)
+    for size, cuts in zip(shape, chunks, strict=True):
+        position = position[..., None] * size + da.arange(size, chunks=(cuts,), dtype=np.intp)
+    return position
+
+
+def _compact(labels: Any) -> Any:
+    """Evenly spaced integers as a range, since a group's labels travel with every task."""
+    if isinstance(labels, range) or labels.dtype.kind != "i" or len(labels) < 2:
+        return labels
+    first, step = int(labels[0]), int(labels[1]) - int(labels[0])
+    even = step != 0 and (np.diff(labels) == step).all()
+    return range(first, first + step * len(labels), step) if even else labels

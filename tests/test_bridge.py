@@ -33,9 +33,10 @@ def by_hand(rows, origin, destination):
 def test_a_dataset_made_by_hand_with_numeric_codes():
     ds = by_hand([[[0.5, 0.5]], [[1, 0]]], [1], [9, 1])
     assert ds.mslt.expectancy(age=0, initial={1: 1}, timing={(1, 9): 1}).sel(state="1") == 1.5
+    assert ds.mslt.expectancy(age=0, initial=1).dims == ("state",)
 
 
-@pytest.mark.parametrize("dead", [[0, 0], [0, 1]])
+@pytest.mark.parametrize("dead", [[0, 0], [0, 1], [0, 1 - 1e-15]])
 def test_a_row_for_death_leaves_it_absorbing(dead):
     ds = by_hand([[[0.5, 0.5], dead], [[0, 1], dead]], ["alive", "dead"], ["alive", "dead"])
     for table in (ds, msxr.from_probabilities(ds.probability)):
@@ -55,6 +56,15 @@ def test_groups_keep_their_coordinates():
     assert (result.iso.values.tolist(), result.year.item()) == ([724, 380], 2000)
     stacked = random_table(a=[1, 2], b=["x", "y"]).stack(group=["a", "b"])
     assert stacked.mslt.expectancy().unstack().sizes["b"] == 2
+
+
+def test_an_argument_over_a_secondary_coordinate_is_not_taken_for_a_new_group():
+    ds = random_table(country=["ES", "NO"]).assign_coords(region=("country", ["south", "north"]))
+    timing = xr.DataArray([0, 1], {"region": ["north", "south"]})
+    with pytest.raises(msxr.ArgumentError, match=r"sel\(region=ds\['region'\]\)"):
+        ds.mslt.expectancy(timing=timing)
+    result = ds.mslt.expectancy(timing=timing.sel(region=ds["region"]))
+    assert_allclose(result.sel(country="ES"), ds.sel(country="ES").mslt.expectancy(timing="end"))
 
 
 def test_a_group_of_nan_disturbs_no_other():
@@ -113,6 +123,24 @@ def test_lazy_tables_stay_lazy():
         xr.testing.assert_allclose(result.compute(), call(ds))
 
 
+def test_the_graph_does_not_grow_with_the_groups_in_a_chunk():
+    import cloudpickle
+
+    def graph_bytes(draws):
+        ds = random_table().drop_vars("initial").chunk().expand_dims(draw=np.arange(1, draws))
+        return len(cloudpickle.dumps(dict(ds.mslt.expectancy().data.dask)))
+
+    assert graph_bytes(200_000) < 2 * graph_bytes(20)
+
+
+@pytest.mark.parametrize("years", [[2010, 2005, 2000], [1990, 2005, 2006]])
+def test_a_lazy_fault_is_placed_among_several_chunked_groups(years):
+    ds = random_table(year=years, draw=range(1, 8))
+    ds.probability.loc[2005, 6, 51, "s0", "s1"] = -1
+    with pytest.raises(msxr.TableError, match="year=2005, draw=6, age=51"):
+        ds.chunk(year=1, draw=3).mslt.expectancy().compute()
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -129,6 +157,8 @@ def test_lazy_tables_stay_lazy():
         (lambda ds: ds.rename(origin="destination", destination="origin"), "swapped"),
         (lambda ds: ds.assign_coords(open_ended=ds.age == 51), "open_ended is set at age 51"),
         (lambda ds: ds.assign(ax=1.5), "ax is 1.5 at age=50"),
+        (lambda ds: ds.assign(ax="half"), "'ax' holds .*not numbers"),
+        (lambda ds: ds.assign_coords(width="one"), "'width' holds .*not numbers"),
     ],
 )
 def test_a_spoilt_table_fails_loudly(change, message):

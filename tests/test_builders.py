@@ -71,6 +71,9 @@ def test_an_open_class_with_death_rate_one_half_lasts_two_years():
         msxr.from_life_table({"age": [85], "mx": [0.5], "ax": [2]}).mslt.expectancy(),
     ]
     assert_allclose(found, 2)
+    for width in (1, 5):  # a geometric number of intervals, less half of the last
+        ds = msxr.from_rates(rows, closure="open", width=width)
+        assert_allclose(ds.mslt.expectancy(), width / (1 - np.exp(-width / 2)) - width / 2)
 
 
 @pytest.mark.parametrize(
@@ -158,6 +161,31 @@ def test_a_state_that_is_never_left_beside_an_absorbing_one():
 def test_bad_frames(change, options, message):
     with pytest.raises(msxr.MsxrError, match=message):
         msxr.from_probabilities(change(long(random_table().probability)), **options)
+
+
+def test_a_misspelt_absorbing_state_does_not_bring_the_dead_to_life():
+    rows = frame((0, "a", "a", 0.5), (0, "a", "dead", 0.5), (0, "dead", "dead", 1))
+    with pytest.raises(msxr.TableError, match="names 'death'.*and not 'dead'"):
+        msxr.from_probabilities(rows, absorbing="death", closure="absorb")
+
+
+def test_a_column_of_widths_is_kept():
+    p = random_table(closure="truncate", sex=["f", "m"]).probability
+    ds = msxr.from_probabilities(p, closure="truncate", width=5)
+    again = msxr.from_probabilities(ds.probability.to_dataframe(), by="sex", closure="truncate")
+    xr.testing.assert_allclose(again, ds)
+    life = msxr.from_life_table({"age": [0, 1], "qx": [0, 1], "n": [1, 9]}, columns={"width": "n"})
+    assert life.mslt.expectancy(age=0) == 5.5
+
+
+def test_groups_that_cannot_be():
+    p = random_table(sex=["f", "m"]).probability
+    with pytest.raises(msxr.TableError, match="'sex' is empty"):
+        msxr.from_probabilities(p[:0])
+    with pytest.raises(msxr.TableError, match="'rate' cannot name a group"):
+        msxr.from_probabilities(p.rename(sex="rate"))
+    with pytest.raises(msxr.TableError, match="'age' cannot name a group"):
+        msxr.from_probabilities(long(p), by=["sex", "age"])
 
 
 def test_initial_from_a_frame_and_ax_for_some_moves():

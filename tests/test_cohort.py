@@ -78,3 +78,11 @@ def test_summary_is_bordered_by_totals():
     assert_allclose(women["weighted"], women.iloc[:, :2] @ ds.initial.values[0])
     assert "weighted" not in ds.drop_vars("initial").mslt.summary()
     assert ds.mslt.summary(age=[50, 52]).index.names == ["sex", "age", "state"]
+
+
+def test_summary_weights_by_default_just_where_it_can():
+    ds = random_table(year=[1, 2])
+    assert "weighted" not in ds.sel(age=slice(52, None)).mslt.summary()
+    assert "weighted" not in msxr.combine({"a": ds, "b": ds.drop_vars("initial")}).mslt.summary()
+    assert "weighted" in ds.reindex(year=[1, 2, 3]).mslt.summary()
+    assert ds.isel(year=[]).mslt.summary().empty

@@ -228,6 +228,7 @@ def test_shares_broadcast_by_label():
         ({"timing": xr.DataArray([0, 1], {"sex": ["f", "M"]})}, "labels of 'sex' do not match"),
         ({"initial": {"s0": 0.5}}, "sum to 0.5"),
         ({"initial": {"s0": 1.5, "s1": -0.5}}, "origin='s1' is -0.5"),
+        ({"initial": {"s0": np.nan}}, "plain numbers"),
         ({"initial": {"S0": 1}}, "Did you mean 's0'"),
         ({"initial": {"dead0": 1}}, "absorbing"),
         ({"initial": [0.5, 0.5, 0]}, "initial must be"),
@@ -249,7 +250,9 @@ def test_shares_that_the_table_lacks():
 
 def test_result_describes_itself():
     ds = random_table()
-    result = ds.mslt.expectancy(age=51, between=(52, 54), timing=0.25, initial=True)
+    result = ds.mslt.expectancy(
+        age=51, between=(ds.age[2], np.int64(54)), timing=0.25, initial=True
+    )
     assert (result.name, result.dims, result.age.item()) == ("expectancy", ("state",), 51)
     assert result.attrs == {
         "long_name": "expected time in state",

@@ -121,6 +121,11 @@ def never_left(probability: Floats) -> Bools:
     return ~some(moves, (1, 3))
 
 
+def zero_or_one(values: Floats) -> Bools:
+    """Whether each value is 0 or, as a computed stay in an absorbing state may be, nearly 1."""
+    return (values == 0) | (abs(values - 1) <= SUM_TOLERANCE)
+
+
 def ax_fraction(ax: Floats, width: Floats, probability: Floats) -> Floats:
     """Check `ax` (B|1, A|1, S|1, D|1) and express it as a fraction; NaN means mid-interval."""
     fraction = ax / width[:, None, None]

@@ -84,11 +84,11 @@ def life_table(
         result = _cohort_columns(block, first, start * radix, total)
         return result[:, :, :, 0] if initial is not None else result
 
-    output = {"column": list(_COLUMNS), "age": chain.age_labels[first:]}
+    output = {"_column": list(_COLUMNS), "age": chain.age_labels[first:]}
     output |= dict.fromkeys(["origin"] * (shares is None) + ["state"] * (not total))
     inputs = {} if shares is None else {"initial": shares}
     stacked = apply(chain, columns, output, inputs=inputs, timing=when)
-    result = stacked.to_dataset("column")
+    result = stacked.to_dataset("_column")
     for name, (long_name, units) in _COLUMNS.items():
         result.variables[name].attrs = {"long_name": long_name, "units": units}
     return labelled(

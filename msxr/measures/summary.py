@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from msxr.errors import ArgumentError
+from msxr.kernels.faults import CELL
 from msxr.measures.expectancy import expectancy
 from msxr.measures.outcome import outcome
 from msxr.table import schema
@@ -48,7 +49,7 @@ def summary(
         As for `expectancy`.
     initial
         The weights of the last column, as for `expectancy`; by default the table's shares, if
-        it has any. False leaves the column out.
+        every group has some. False leaves the column out.
 
     Returns
     -------
@@ -74,10 +75,22 @@ def summary(
     options: dict[str, Any] = {"between": between, "timing": timing}
     options["age"] = chain.age[0] if age is None else age
     if initial is None:
-        initial = "initial" in ds.variables
+        initial = _has_shares(ds)
     if measure == "expectancy" and detail is None:
         return _bordered(partial(expectancy, ds, **options), initial)
     return _bordered(partial(outcome, ds, measure, detail=detail, **options), initial)
+
+
+def _has_shares(ds: xr.Dataset) -> bool:
+    """Whether every group that exists has shares; `sel` and `combine` can leave some without."""
+    if "initial" not in ds.variables:
+        return False
+
+    def present(name: str) -> xr.DataArray:
+        return ds[name].notnull().any([dim for dim in CELL if dim in ds[name].dims])
+
+    given = present("initial")
+    return bool(given.all() or (given | ~present("probability")).all())
 
 
 def _bordered(compute: Callable[..., xr.DataArray], initial: Initial) -> pd.DataFrame:
@@ -92,7 +105,7 @@ def _bordered(compute: Callable[..., xr.DataArray], initial: Initial) -> pd.Data
     table = table.transpose(*rows, "origin")
     index = pd.MultiIndex.from_product([table[dim].values for dim in rows], names=rows)
     return pd.DataFrame(
-        table.values.reshape(len(index), -1),
+        table.values.reshape(len(index), table.sizes["origin"]),
         index if len(rows) > 1 else index.get_level_values(0),
         pd.Index(table["origin"].values, name="origin"),
     )

@@ -13,7 +13,7 @@ from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Ints
 from msxr.table.chain import Chain
 from msxr.table.labels import AGE_TOLERANCE, as_labels, find_ages, listing, show, suggestion
-from msxr.table.schema import RESERVED
+from msxr.table.schema import RESERVED, check_numeric
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +91,7 @@ class Groups:
     def match_own(self, name: str, dims: tuple[str, ...]) -> Matched:
         """One of the table's variables, whose groups need no matching."""
         table = self.chain.table
+        check_numeric(table.variables[name], name)
         return self._core(table.variables[name], table.variables, dims, name, {})
 
     def match(self, given: Input) -> Matched:
@@ -114,7 +115,13 @@ class Groups:
 
     def _match_group(self, data: xr.DataArray, dim: str, name: str) -> xr.DataArray:
         theirs = data.xindexes[dim].to_pandas_index() if dim in data.xindexes else None
-        chosen = self.chain.table.variables.get(dim)
+        chosen = self.chain.table.coords.variables.get(dim)
+        if chosen is not None and chosen.ndim and dim not in chosen.dims:
+            raise ArgumentError(
+                f"{name} varies over {dim!r}, which in the table is a coordinate along "
+                f"{listing(chosen.dims)} and no dimension. Spread it over that with "
+                f"sel({dim}=ds[{dim!r}])."
+            )
         if chosen is not None and chosen.ndim == 0:
             # The table was selected at one label of this dimension, so the argument is too.
             label = chosen.values[()]
@@ -205,7 +212,7 @@ def _state_positions(chain: Chain, values: Any, dim: str, name: str, partial: bo
     if not partial and (lacking := [label for label in wanted if label not in labels]):
         raise ArgumentError(
             f"{name} has no value for the {dim} {listing(lacking)}. Give one for each of "
-            f"{listing(wanted, 20)}, with 0 where nothing applies."
+            f"{listing(wanted, 20)}; reindex({dim}=..., fill_value=...) adds the rest."
         )
     return np.array([labels.index(label) if label in labels else -1 for label in wanted])
 
@@ -231,7 +238,7 @@ def _age_positions(chain: Chain, values: Any, dim: str, name: str, partial: bool
     if not partial and (lacking := position[: chain.given] < 0).any():
         raise ArgumentError(
             f"{name} has no value at age {listing(chain.age[: chain.given][lacking])}. Give one "
-            "for each of the table's ages; reindex(age=ds.age, fill_value=0) adds zeros."
+            "for each of the table's ages; reindex(age=ds.age, fill_value=...) adds the rest."
         )
     # Where the open class is written out, its last value repeats.
     tail = position[chain.given - 1 :]

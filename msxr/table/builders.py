@@ -50,7 +50,8 @@ def from_probabilities(
     ----------
     data : pandas.DataFrame or xarray.DataArray
         A long frame with the columns ``age``, ``origin``, ``destination``, ``probability`` and
-        perhaps ``ax``; or an array with those three dimensions, any others being groups.
+        perhaps ``ax`` and ``width``; or an array with the three dimensions, any others being
+        groups.
     by : str or list of str, optional
         The frame's group columns. Each becomes a dimension; absent combinations are NaN.
     columns : mapping, optional
@@ -171,6 +172,8 @@ def from_rates(
         Constant rates within each interval, or linear survivorship. The latter fails where the
         width times the rate of leaving exceeds 2. The classic inverse of the rates in an open
         last class comes from ``"linear"``, or from ``"exponential"`` with ``timing="exact"``.
+        The default mid-interval timing overstates a life at high constant rates: a rate of 0.5
+        gives 2.04 years on a yearly grid and 2.95 on a five-yearly one, for the exact 2.
     by, columns, closure, initial, absorbing, ax, width
         As for `from_probabilities`.
 

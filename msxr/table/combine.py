@@ -48,10 +48,11 @@ def combine(tables: Mapping[Any, xr.Dataset], *, dim: str = "group") -> xr.Datas
     >>> msxr.combine({"ES": a, "IT": b}, dim="country").mslt.expectancy(age=0).values.ravel()
     array([1.  , 1.25])
     """
-    if not isinstance(tables, Mapping) or not tables:
+    if not isinstance(tables, Mapping) or isinstance(tables, xr.Dataset) or not tables:
+        found = "none" if isinstance(tables, dict) else type(tables).__name__
         raise ArgumentError(
             "tables must be a mapping from labels to tables, with at least one, as in "
-            f"{{'ES': a, 'IT': b}}; found {type(tables).__name__ if tables else 'none'}."
+            f"{{'ES': a, 'IT': b}}; found {found}."
         )
     chains = {key: schema.read(table) for key, table in tables.items()}
     _check_alike(chains, dim)

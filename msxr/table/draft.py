@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -12,8 +12,8 @@ import pandas as pd
 import xarray as xr
 
 from msxr.errors import ArgumentError, MsxrWarning, TableError
-from msxr.kernels.arrays import Bools, Floats, diagonal, every
-from msxr.kernels.checks import never_left
+from msxr.kernels.arrays import Bools, Floats, diagonal, every, some
+from msxr.kernels.checks import never_left, zero_or_one
 from msxr.kernels.faults import CELL
 from msxr.table import long, schema
 from msxr.table.labels import (
@@ -87,7 +87,7 @@ def prepare(
     origins, listed = (schema.state_labels(cube, dim) for dim in CELL[1:])
     check_distinct([*origins, *listed])
     if width is None and "width" in cube.coords:
-        width = cube["width"].variable.set_dims(["age"]).values if cube["width"].ndim < 2 else None
+        width = schema.shared_by_age(cube, "width")
     age = schema.ages_of(cube)
     by_age = np.argsort(age)
     groups = {str(dim): n for dim, n in cube[kind].sizes.items() if dim not in CELL}
@@ -151,9 +151,9 @@ def _cube(
     data: pd.DataFrame | xr.DataArray, kind: Kind, by: long.By, columns: long.Columns
 ) -> xr.Dataset:
     if isinstance(data, pd.DataFrame):
-        frame = long.with_our_names(data, columns, (*CELL, kind, "ax"))
-        values = [kind] + ["ax"] * ("ax" in frame)
-        return long.to_dense(frame, [*long.group_names(by), *CELL], values)
+        _check_group_names(long.group_names(by), kind, *CELL)
+        frame = long.with_our_names(data, columns, (*CELL, kind, "ax", "width"))
+        return from_frame(frame, [*long.group_names(by), *CELL], [kind] + ["ax"] * ("ax" in frame))
     if not isinstance(data, xr.DataArray):
         raise ArgumentError(
             f"The data must be a long DataFrame or a DataArray, not a {type(data).__name__}. "
@@ -165,7 +165,26 @@ def _cube(
             f"columns= or by= names {listing(unknown)}, but the DataArray's dimensions are "
             f"{listing(data.dims)}. Its other dimensions are groups without being named."
         )
+    _check_group_names([dim for dim in data.dims if dim not in renamed], kind)
+    if not data.size:
+        empty = [dim for dim, size in data.sizes.items() if not size]
+        raise TableError(f"The dimension {listing(empty)} is empty. Check the selection.")
     return data.rename(kind).rename(renamed).to_dataset()
+
+
+def from_frame(frame: pd.DataFrame, keys: list[str], values: list[str]) -> xr.Dataset:
+    """`long.to_dense`, with a column "width" as a coordinate."""
+    width = ["width"] * ("width" in frame and "width" not in keys)
+    return long.to_dense(frame, keys, values + width).set_coords(width)
+
+
+def _check_group_names(groups: Sequence[Hashable], *taken: str) -> None:
+    taken += ("probability", "rate", "ax", "initial", "width", "open_ended")
+    if clash := [name for name in groups if name in taken]:
+        raise TableError(
+            f"{listing(clash)} cannot name a group, as the table uses that name itself. Rename it, "
+            "or leave it out of by=."
+        )
 
 
 def grid_widths(age: Floats, width: Width) -> Floats:
@@ -230,7 +249,7 @@ def _check_orientation(draft: Draft, listed: list[str], kind: Kind) -> None:
 def _absorbing_origins(draft: Draft, named: list[str] | None, kind: Kind) -> Bools:
     """Which of the origins are absorbing states that were given rows."""
     origins, others = np.array(draft.origins), draft.destinations[len(draft.origins) :]
-    stuck = every(never_left(draft.values), 0)
+    stuck, stays = every(never_left(draft.values), 0), diagonal(draft.values)
     if named is not None:
         for label in others:
             if label not in named:
@@ -244,10 +263,16 @@ def _absorbing_origins(draft: Draft, named: list[str] | None, kind: Kind) -> Boo
                 f"{listing(origins[left])} is named in absorbing=, but the data have moves out of "
                 "it. Remove those rows if they are errors, or leave it out of absorbing=."
             )
+        stuck &= _certain_or_blank(stays) & some(stays > 0, (0, 1)) & ~np.isin(origins, named)
+        if draft.implied and stuck.any():
+            raise TableError(
+                f"absorbing= names {listing(draft.implied)}, which the data do not mention, and "
+                f"not {listing(origins[stuck])}, which nobody ever leaves. Name the absorbing "
+                "states as the data spell them."
+            )
         return np.isin(origins, named)
-    stays = diagonal(draft.values)
     if kind == "probability":  # staying with probability 0.9, say, is for the checks to report
-        stuck &= (np.isnan(stays) | (stays == 0) | (stays == 1)).all(axis=(0, 1))
+        stuck &= _certain_or_blank(stays)
     if stuck.all():
         return ~stuck
     if not others:
@@ -262,6 +287,10 @@ def _absorbing_origins(draft: Draft, named: list[str] | None, kind: Kind) -> Boo
             stacklevel=4,
         )
     return empty
+
+
+def _certain_or_blank(stays: Floats) -> Bools:
+    return every(np.isnan(stays) | zero_or_one(stays), (0, 1))
 
 
 def _without_rows(draft: Draft, absorbing: Bools) -> Draft:

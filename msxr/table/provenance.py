@@ -96,8 +96,17 @@ def setting(value: object) -> str:
             return show(value.values[()])
         return f"values by {listing(value.dims)}"
     if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{key!r}: {setting(item)}" for key, item in value.items()) + "}"
-    return show(value)
+        return "{" + ", ".join(f"{_plain(k)!r}: {setting(v)}" for k, v in value.items()) + "}"
+    return show(_plain(value))
+
+
+def _plain(value: object) -> object:
+    """Python's own numbers and strings for NumPy's and xarray's, also within lists and tuples."""
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)(map(_plain, value))
+    if isinstance(value, xr.DataArray) and value.ndim == 0 and value.chunks is None:
+        value = value.values[()]
+    return value.item() if isinstance(value, np.number | np.str_) else value
 
 
 def labelled(

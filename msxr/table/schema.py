@@ -9,7 +9,7 @@ import xarray as xr
 
 from msxr.errors import TableError
 from msxr.kernels.arrays import Floats
-from msxr.kernels.checks import never_left
+from msxr.kernels.checks import never_left, zero_or_one
 from msxr.kernels.faults import CELL
 from msxr.table.chain import Chain
 from msxr.table.labels import AGE_TOLERANCE, as_labels, check_distinct, listing, show, suggestion
@@ -52,9 +52,10 @@ def read(ds: xr.Dataset) -> Chain:
     age = age[order]
     width = default_width(age)
     if "width" in ds.variables:
-        width = _by_age(ds, "width")[order]
+        width = shared_by_age(ds, "width")[order]
     check_grid(age, width)
-    flags = _by_age(ds, "open_ended")[order] if "open_ended" in ds.variables else np.zeros(1)
+    closure_stated = "open_ended" in ds.variables
+    flags = shared_by_age(ds, "open_ended")[order] if closure_stated else np.zeros(1)
     if flags[:-1].any() or flags[-1] not in (0, 1):
         raise TableError(
             f"open_ended is set at age {listing(age[flags != 0])}; it is 0 or 1 at the last age "
@@ -65,7 +66,7 @@ def read(ds: xr.Dataset) -> Chain:
         age=age,
         width=width,
         open_ended=bool(flags[-1]),
-        closure_stated="open_ended" in ds.variables,
+        closure_stated=closure_stated,
         given=len(age),
         origins=tuple(origins),
         absorbing=tuple(label for label in destinations if label not in origins),
@@ -100,6 +101,11 @@ def check_dims(ds: xr.Dataset, name: str, core: tuple[str, ...] = CELL) -> None:
             f"{name!r} has a group dimension called {listing(sorted(clash))}, a name that results "
             "use for themselves. Rename it, as in ds.rename(state='region')."
         )
+    check_numeric(variable, name)
+
+
+def check_numeric(variable: xr.Variable, name: str) -> None:
+    """Check that one of a table's variables holds numbers."""
     if variable.dtype.kind not in "fiub":
         raise TableError(f"{name!r} holds {variable.dtype}, not numbers. Convert it to float.")
 
@@ -141,7 +147,7 @@ def check_grid(age: Floats, width: Floats) -> None:
     if (bad := ~((width > 0) & np.isfinite(width))).any():
         raise TableError(
             f"The width at age {show(age[bad][0])} is {show(width[bad][0])}; it must be positive "
-            "and finite. For a last class without end, use closure='open'."
+            "and finite. Give a last class without end a nominal width, and closure='open'."
         )
     if (apart := abs(steps - width[:-1]) > AGE_TOLERANCE).any():
         x = int(np.argmax(apart))
@@ -152,9 +158,10 @@ def check_grid(age: Floats, width: Floats) -> None:
         )
 
 
-def _by_age(ds: xr.Dataset, name: str) -> Floats:
+def shared_by_age(ds: xr.Dataset, name: str) -> Floats:
     """A coordinate that all groups must share, in the order of the table's ages."""
     variable = ds.variables[name]
+    check_numeric(variable, name)
     if is_lazy(variable):
         variable = _fetched(variable)
     ages = ds.variables["age"].size
@@ -195,4 +202,4 @@ def _without_absorbing_rows(ds: xr.Dataset, columns: list[int]) -> xr.Dataset:
         return ds
     # A row that holds anything but zeros or a certain stay is kept, for the checks to report.
     totals = np.nansum(values[..., absorbing, :], axis=-1)
-    return ds.isel(origin=~absorbing) if np.isin(totals, (0, 1)).all() else ds
+    return ds.isel(origin=~absorbing) if zero_or_one(totals).all() else ds

@@ -15,7 +15,7 @@ from msxr.kernels.arrays import Bools, Floats, divide
 from msxr.kernels.faults import forbid
 from msxr.table import long, schema
 from msxr.table.builders import METHODS, Method, probabilities_from_rates
-from msxr.table.draft import Draft, Width, prepare
+from msxr.table.draft import Draft, Width, from_frame, prepare
 from msxr.table.finish import Closure, finish
 from msxr.table.labels import check_choice, listing
 
@@ -136,10 +136,10 @@ def _columns(data: object, by: long.By, columns: long.Columns) -> xr.Dataset:
                 f"The columns of a mapping must be lists of one length, one value for each age "
                 f"({error}). Correct them, or pass a DataFrame."
             ) from None
-        frame = long.with_our_names(frame, columns, ("age", *COLUMNS))
+        frame = long.with_our_names(frame, columns, ("age", *COLUMNS, "width"))
         found = list(frame.columns)
         names = [name for name in COLUMNS if name in frame]
-        table = long.to_dense(frame, [*long.group_names(by), "age"], names)
+        table = from_frame(frame, [*long.group_names(by), "age"], names)
     else:
         raise ArgumentError(
             f"The data must be a DataFrame, Dataset or DataArray, not a {type(data).__name__}. "

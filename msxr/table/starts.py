@@ -18,9 +18,9 @@ from msxr.table.align import Input, conform
 from msxr.table.bridge import apply
 from msxr.table.chain import Ages, Chain
 from msxr.table.job import Kernel
-from msxr.table.labels import as_label
+from msxr.table.labels import Label, as_label
 
-Initial = bool | str | Mapping[Any, float] | xr.DataArray | None
+Initial = bool | Label | Mapping[Any, float] | xr.DataArray | None
 
 
 def shares_input(chain: Chain, initial: Initial) -> Input | None:
@@ -38,14 +38,14 @@ def shares_input(chain: Chain, initial: Initial) -> Input | None:
         initial = chain.table["initial"]
         if "age" not in initial.dims:
             initial = initial.expand_dims(age=chain.age[:1])
-    if isinstance(initial, str):
+    if isinstance(initial, str | int | np.integer):
         initial = {initial: 1.0}
     if isinstance(initial, Mapping | pd.Series):
         try:
             values = np.array([share for _, share in initial.items()], dtype=float)
         except (TypeError, ValueError):
             values = np.empty((0, 0))
-        if values.ndim != 1:
+        if values.ndim != 1 or np.isnan(values).any():
             raise ArgumentError(
                 "The shares in a mapping given as initial must be plain numbers. For shares that "
                 "differ by group or age, pass a DataArray with an 'origin' dimension."

@@ -16,6 +16,7 @@ import pandas as pd
 from msxr.errors import ArgumentError, FitError, LimitError
 from msxr.kernels.arrays import Floats, Ints
 from msxr.table.labels import listing, show
+from msxr.table.sources import coarse
 
 _MOST_LEVELS = 500
 _COLLINEAR = 1e-11
@@ -37,13 +38,14 @@ def _explained(formula: str, doing: str, remedy: str) -> Iterator[None]:
         ) from error
 
 
-def formula_names(formula: str) -> list[str]:
-    """The names that a formula looks up, other than those of functions."""
+def formula_names(formula: str) -> tuple[list[str], list[str]]:
+    """The names that a formula looks up: those of values, and those of functions."""
     from formulaic import Formula
 
     if not isinstance(formula, str):
         raise ArgumentError(f"formula must be a string, such as 'origin + age'; found {formula!r}.")
-    names = []
+    names: list[str] = []
+    functions: list[str] = []
     with _explained(formula, "read", "Write it as in 'origin + sex + age + I(age**2)'."):
         parsed: Any = Formula(formula)
         if (
@@ -56,18 +58,19 @@ def formula_names(formula: str) -> list[str]:
             if factor.eval_method.value == "lookup":
                 names.append(factor.expr)
             elif factor.eval_method.value == "python":
-                names += _python_names(factor.expr)
-    return list(dict.fromkeys(names))
+                values, called = _python_names(factor.expr)
+                names, functions = names + values, functions + called
+    return list(dict.fromkeys(names)), functions
 
 
-def _python_names(code: str) -> list[str]:
+def _python_names(code: str) -> tuple[list[str], list[str]]:
     nodes = list(ast.walk(ast.parse(re.sub(r"`([^`]*)`", lambda m: f"Q({m[1]!r})", code.strip()))))
     calls = [node for node in nodes if isinstance(node, ast.Call)]
     called = [call.func for call in calls]
     quoted = [call.args[0] for call in calls if getattr(call.func, "id", "") == "Q" and call.args]
-    return [node.id for node in nodes if isinstance(node, ast.Name) and node not in called] + [
-        str(node.value) for node in quoted if isinstance(node, ast.Constant)
-    ]
+    values = [node.id for node in nodes if isinstance(node, ast.Name) and node not in called]
+    values += [str(node.value) for node in quoted if isinstance(node, ast.Constant)]
+    return values, [node.id for node in called if isinstance(node, ast.Name)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +83,8 @@ class Design:
         The distinct combinations of the covariates in the data.
     to_raw : (P, P)
         The formula's columns times this matrix are orthonormal over `rows`.
+    outline : (P,)
+        A rounded number for each column, which tells it from others.
     """
 
     formula: str
@@ -87,6 +92,7 @@ class Design:
     spec: Any
     rows: pd.DataFrame
     to_raw: Floats
+    outline: Floats
 
     @classmethod
     def learn(
@@ -123,10 +129,13 @@ class Design:
                 "data it is zero, or a combination of the terms before it. Remove it, merge rare "
                 "levels, or centre the variable if it is a high power."
             )
-        to_raw = solve_triangular(r, np.eye(len(names))) / norm[:, None]
-        design = cls(formula, context, matrix.model_spec, rows, to_raw)
-        design._check_row_by_row(raw)
-        return design, q
+        sign = np.sign(r.diagonal())  # left to LAPACK, it may hang on rounding
+        to_raw = solve_triangular(r, np.diag(sign)) / norm[:, None]
+        outline = coarse(np.cos(np.arange(len(raw))) @ scaled)
+        design = cls(formula, context, matrix.model_spec, rows, to_raw, outline)
+        if any(factor.eval_method.value == "python" for factor in design.spec.factors):
+            design._check_row_by_row(raw)
+        return design, q * sign
 
     def _check_row_by_row(self, raw: Floats) -> None:
         """Refuse a term such as ``I(age - age.mean())``, which would mean something else later."""

@@ -62,6 +62,8 @@ class Sample:
         How many people made this transition.
     unit
         The cluster or person, numbered over the whole model; None if people are not told apart.
+    key, design_key
+        Hashes of who made which move when, and of the weight and cluster that they were given.
     """
 
     outcome: Ints
@@ -69,6 +71,8 @@ class Sample:
     weight: Floats
     count: Floats
     unit: Ints | None
+    key: np.ndarray
+    design_key: np.ndarray
 
 
 class Estimate:
@@ -145,26 +149,26 @@ class Estimate:
         values, vectors = np.linalg.eigh(self.free.T @ information @ self.free)
         return self.free @ vectors / np.sqrt(values)
 
-    def scores(self, cluster: Ints | None, clusters: int) -> Floats:
-        """Each cluster's score (clusters, K), in the coordinates of `factor`.
+    def scores(self, clusters: Ints | None) -> Floats:
+        """The score (G, K) of each of these ascending units, in the coordinates of `factor`.
 
-        Without clusters every person's transition is one; those of a row of data are pooled.
+        Without clusters every person's transition is one; those that are alike are pooled.
         """
         from scipy import sparse
 
         sample, outcomes = self.sample, self.probability.shape[1]
-        if cluster is None:
-            cell = self.row * outcomes + sample.outcome
-            cells, cluster = np.unique(cell, return_inverse=True)
-            size = np.sqrt(np.bincount(cluster, sample.weight**2 * sample.count))
-            row, outcome, cluster = cells // outcomes, cells % outcomes, np.arange(len(cells))
-            clusters = len(cells)
+        if clusters is None or sample.unit is None:
+            clusters, cell = np.unique(self.row * outcomes + sample.outcome, return_inverse=True)
+            size = np.sqrt(np.bincount(cell, sample.weight**2 * sample.count))
+            row, outcome = np.divmod(clusters, outcomes)
+            cluster = np.arange(len(clusters))
         else:
             row, outcome, size = self.row, sample.outcome, sample.weight * sample.count
+            cluster = np.searchsorted(clusters, sample.unit)
         parts = []
         for j in range(1, outcomes):
             residual = size * ((outcome == j) - self.probability[row, j])
-            shape = (clusters, len(self.rows))
+            shape = (len(clusters), len(self.rows))
             parts.append(sparse.coo_array((residual, (cluster, row)), shape) @ self.logit.x)
         return np.hstack(parts) @ self.factor
 

@@ -108,9 +108,10 @@ def _parameters(estimate: pd.Series, covariance: pd.DataFrame) -> tuple[xr.DataA
         )
     order = np.argsort(names.astype(str))  # the source must not depend on the order given
     matrix = covariance.loc[names[order], names[order]].apply(pd.to_numeric, errors="coerce")
-    factor = root(matrix.to_numpy(dtype=float, na_value=np.nan))
+    matrix = matrix.to_numpy(dtype=float, na_value=np.nan)
     theta = xr.DataArray(values, {"parameter": long.plain(names)}, "parameter")
-    return theta, factor[np.argsort(order)], identity("parameters", values[order], factor)
+    source = f"parameters-{identity(names[order], values[order], matrix)}"
+    return theta, root(matrix)[np.argsort(order)], source
 
 
 def _table(build: Build, theta: xr.DataArray) -> xr.Dataset:

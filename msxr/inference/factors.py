@@ -48,7 +48,21 @@ def root(covariance: Floats) -> Floats:
         )
     values = np.where(values > _NEGLIGIBLE * largest, values, 0.0)
     rank = max(int((values > 0).sum(axis=-1).max()), 1)
-    return (sd[..., None] * vectors * np.sqrt(values)[..., None, :])[..., : -rank - 1 : -1]
+    return sd[..., None] * canonical((vectors * np.sqrt(values)[..., None, :])[..., -rank:])
+
+
+def canonical(factor: Floats) -> Floats:
+    """Of all the factors (..., N, K) of the same covariance, one that follows from it alone.
+
+    Eigenvectors have arbitrary signs, and arbitrary directions where eigenvalues are equal. This
+    turns F so that W F is lower triangular with a positive diagonal, for a fixed W in general
+    position: Cholesky's choice, but without pivots, and continuous in a singular covariance too.
+    A further column of rounding error changes the others by no more than that.
+    """
+    # Unlike the newer generators, RandomState promises the same numbers in every version.
+    fixed = np.random.RandomState(0).random_sample(factor.shape[:-3:-1]) - 0.5
+    q, r = np.linalg.qr((fixed @ factor).swapaxes(-1, -2))
+    return factor @ (q * np.copysign(1.0, np.einsum("...ii->...i", r))[..., None, :])
 
 
 def closing_change(before: Floats, change: Floats, states: int) -> Floats:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import sys
 import warnings
 from collections.abc import Mapping
@@ -19,11 +18,11 @@ from msxr.inference.design import formula_names
 from msxr.inference.estimate import Estimate, Sample, Specification
 from msxr.inference.model import Model
 from msxr.inference.panel import REASONS, Moves, column
-from msxr.kernels.arrays import Bools, Floats, Ints
+from msxr.inference.sampling import Sampling, label_keys, row_keys
+from msxr.kernels.arrays import Bools
 from msxr.table import long
 from msxr.table.chain import Chain
 from msxr.table.labels import Label, States, Transitions, as_label, listing, show, suggestion
-from msxr.table.sources import identity
 
 
 def fit(
@@ -157,12 +156,24 @@ def fit(
     frame = data[list(dict.fromkeys([*covariates, *groups]))].iloc[used].reset_index(drop=True)
     frame["origin"] = pd.Categorical.from_codes(moves.origin[used], origins)
     frame["age"] = long.tidy_ages(moves.age[used])
-    who = cluster or id
-    unit = None if who is None else pd.factorize(data[who].iloc[used])[0]
+    who = cluster or (id if count is None else None)  # a row with a count is several people
+    unit = None if who is None else pd.factorize(data[who].iloc[used], sort=True)[0]
     outcome = np.argsort(order)[moves.destination[used]]
     labels, group = panel.distinct_rows(frame[groups])
+    people = [data[id].iloc[used]] if id is not None else [frame[name] for name in groups]
+    states = label_keys(pd.Series(moves.states))
+    key = row_keys(
+        moves.age[used],
+        states[moves.origin[used]],
+        states[moves.destination[used]],
+        number[used],
+        *map(label_keys, people),
+    )
+    design_key = row_keys(
+        weight[used], *([label_keys(data[cluster].iloc[used])] if cluster else [])
+    )
     fits = {}
-    for key, rows in enumerate(
+    for i, rows in enumerate(
         np.split(np.argsort(group, kind="stable"), np.bincount(group).cumsum()[:-1])
     ):
         own = used[rows]
@@ -172,15 +183,15 @@ def fit(
             weight=weight[own] / np.average(weight[own], weights=number[own]),
             count=number[own],
             unit=None if unit is None else unit[rows],
+            key=key[rows],
+            design_key=design_key[rows],
         )
-        label = tuple(labels[name].iloc[key] for name in groups)
+        label = tuple(labels[name].iloc[i] for name in groups)
         where = ", ".join(f"{n}={show(v)}" for n, v in zip(groups, label, strict=True))
         columns = frame[["origin", "age", *covariates]].iloc[rows]
         fits[label] = Estimate(spec, columns, sample, f" for {where}" if where else "")
-    factors, sources = _uncertainty(list(fits.values()), cluster, robust=weights is not None)
-    errors = "model-based" if weights is None else "robust"
-    errors = errors if cluster is None else f"clustered by {cluster}"
-    return Model(spec, labels, fits, factors, sources, reasons, errors)
+    sampling = Sampling(list(fits.values()), cluster, weighted=weights is not None)
+    return Model(spec, labels, fits, sampling, reasons)
 
 
 def _check_numbers(step: float, tolerance: float, iterations: int) -> None:
@@ -198,7 +209,7 @@ def _names(
     """The formula's covariates, its other names for age and origin, and the caller's variables."""
     from formulaic.transforms import TRANSFORMS
 
-    names = formula_names(formula)
+    names, functions = formula_names(formula)
     aliases = {theirs: ours for ours, theirs in roles.items() if theirs in names and theirs != ours}
     for name in names:
         if name in roles and name in data and roles[name] != name:
@@ -212,7 +223,7 @@ def _names(
                 f"({listing(data.columns, 20)}).{suggestion(name, map(str, [*roles, *data]))}"
             )
     covariates = [name for name in names if name in data and name not in (*roles, *aliases)]
-    words = set(re.findall(r"\w+", formula)).difference(data, TRANSFORMS, roles)
+    words = {*names, *functions}.difference(data, TRANSFORMS, roles)
     return covariates, aliases, {word: outer[word] for word in words if word in outer}
 
 
@@ -270,47 +281,3 @@ def _outcome_order(states: list[str], reference: Label | None) -> list[int]:
             + suggestion(label, states)
         )
     return sorted(range(len(states)), key=lambda i: states[i] != label)
-
-
-def _uncertainty(
-    fits: list[Estimate], cluster: str | None, *, robust: bool
-) -> tuple[list[Floats], list[str]]:
-    """A factor of each fit's covariance, and its source. Fits that share clusters are one."""
-    units: list[Ints] = [np.unique(f.sample.unit) for f in fits if f.sample.unit is not None]
-    if cluster and sum(map(len, units)) > (everyone := max(u[-1] for u in units) + 1):
-        factors = _sandwich(fits, [f.scores(f.sample.unit, everyone) for f in fits], everyone)
-        return factors, [identity("fit", *(f.solution.coefficients for f in fits), *factors)] * len(
-            fits
-        )
-    factors = []
-    for i, one in enumerate(fits):
-        if cluster:
-            assert one.sample.unit is not None
-            scores = one.scores(np.searchsorted(units[i], one.sample.unit), len(units[i]))
-            factors += _sandwich([one], [scores], len(units[i]))
-        elif robust:
-            factors += _sandwich([one], [one.scores(None, 0)], int(one.sample.count.sum()))
-        else:
-            factors.append(one.factor)
-    return factors, [
-        identity("fit", i, one.solution.coefficients, factors[i]) for i, one in enumerate(fits)
-    ]
-
-
-def _sandwich(fits: list[Estimate], scores: list[Floats], clusters: int) -> list[Floats]:
-    if clusters < 2:
-        raise FitError(
-            f"A robust covariance needs two clusters or more; there is one{fits[0].where}."
-        )
-    if clusters <= max(s.shape[1] for s in scores):
-        warnings.warn(
-            f"There are {clusters} clusters{fits[0].where}, no more than coefficients, so the "
-            "robust covariance is singular and unreliable. Use smaller clusters.",
-            MsxrWarning,
-            stacklevel=4,
-        )
-    meat = np.transpose(np.linalg.qr(np.hstack(scores), mode="r")) * np.sqrt(
-        clusters / (clusters - 1)
-    )
-    parts = np.split(meat, np.cumsum([s.shape[1] for s in scores])[:-1])
-    return [one.factor @ part for one, part in zip(fits, parts, strict=True)]

@@ -18,7 +18,7 @@ from msxr.kernels.faults import CELL, ROW, forbid
 from msxr.table import schema
 from msxr.table.chain import Chain
 from msxr.table.labels import Places, as_labels, find_ages, listing
-from msxr.table.sources import COMPONENT, identity
+from msxr.table.sources import COMPONENT, coarse, identity, labels_identity
 
 _ROW_SUM = 1e-2  # the error of a row's sum that rounding may cause, beside its largest cell's
 
@@ -79,6 +79,8 @@ def with_covariance(ds: xr.Dataset, covariance: xr.DataArray | pd.DataFrame) -> 
     )
     if len(np.unique(flat)) < len(flat):
         raise ArgumentError("covariance lists a cell twice. Give each one row and one column.")
+    ascending = np.argsort(flat)  # the source must not depend on the order given
+    flat, matrix = flat[ascending], matrix[:, ascending[:, None], ascending]
     absent = np.isnan(probability).reshape(len(matrix), -1)[:, flat]
     given = root(np.where(absent[..., None] | absent[:, None], 0.0, matrix))
     factor = np.zeros((given.shape[-1], len(matrix), probability.size // len(matrix)))
@@ -92,7 +94,8 @@ def with_covariance(ds: xr.Dataset, covariance: xr.DataArray | pd.DataFrame) -> 
     variable = xr.Variable((COMPONENT, *dims), factor.reshape(-1, *ordered.shape))
     variable = variable.isel({dim: np.argsort(at) for dim, at in order.items()})
     numbers = np.arange(len(matrix)).astype(str).reshape(ordered.shape[: len(separate)])
-    names = np.strings.add(identity("covariance", probability, factor) + "-", numbers)
+    source = identity(coarse(probability), labels_identity(ds["probability"]), flat, matrix)
+    names = np.strings.add(f"covariance-{source}-", numbers)
     return with_factors(ds, {"probability": variable}, xr.Variable(separate, names))
 
 

@@ -89,24 +89,25 @@ class Grid:
         return logit
 
     def _warn_of_extrapolation(self) -> None:
+        youngest, oldest = _age_range(self.fits)
         for i, own in self.members.items():
-            asked = {
-                "age": self.ages,
-                **{n: self.groups[n].to_numpy()[own] for n in self.covariates},
-            }
-            for name, values in asked.items():
-                seen = self.fits[i].rows[name]
+            fit = self.fits[i]
+            asked = {name: self.groups[name].to_numpy()[own] for name in self.covariates}
+            for name, values in {"age": self.ages, **asked}.items():
+                seen = fit.rows[name]
                 if seen.dtype == "category":
                     continue
-                # Ages are held against all the fits: the oldest person differs by chance.
-                low, high = _age_range(self.fits) if name == "age" else (seen.min(), seen.max())
-                slack = self.spec.step - AGE_TOLERANCE if name == "age" else 0
-                if (outside := (values < low - slack) | (values > high + slack)).any():
+                low, high = seen.min(), seen.max()
+                if name == "age":  # among several fits, the oldest person differs by chance
+                    chance, slack = (oldest - youngest) / 10, self.spec.step - AGE_TOLERANCE
+                    low = max(low - chance, youngest) - slack
+                    high = min(high + chance, oldest) + slack
+                if (outside := (values < low) | (values > high)).any():
                     beyond = listing(np.unique(values[outside]), 4)
                     warnings.warn(
-                        f"The model is extrapolated to {name}={beyond}; transitions were observed "
-                        f"from {show(low)} to {show(high)}. Check that the probabilities there are "
-                        "plausible.",
+                        f"The model{fit.where} is extrapolated to {name}={beyond}; transitions "
+                        f"were observed from {show(seen.min())} to {show(seen.max())}. Check that "
+                        "the probabilities there are plausible.",
                         MsxrWarning,
                         stacklevel=4,
                     )

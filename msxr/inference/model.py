@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,8 @@ from msxr.errors import ArgumentError, FitError, MsxrWarning
 from msxr.inference.estimate import Estimate, Specification
 from msxr.inference.factors import closing_change, with_factors
 from msxr.inference.grid import Grid, Starters
-from msxr.inference.resample import DRAW, check_draws, counting, stream
+from msxr.inference.resample import DRAW, check_draws, counting
+from msxr.inference.sampling import Sampling
 from msxr.kernels.arrays import Floats
 from msxr.table.builders import from_probabilities
 from msxr.table.finish import Closure
@@ -53,13 +53,11 @@ class Model:
         spec: Specification,
         by: pd.DataFrame,
         fits: dict[tuple[Any, ...], Estimate],
-        factors: list[Floats],
-        sources: list[str],
+        sampling: Sampling,
         reasons: pd.Series,
-        errors: str,
     ) -> None:
         self._spec, self._by, self._keys, self._fits = spec, by, list(fits), list(fits.values())
-        self._factors, self._sources, self._errors = factors, sources, errors
+        self._sampling, self._factors, self._sources = sampling, sampling.factors, sampling.sources
         self.formula = spec.formula
         self.reasons = reasons
         self.transitions = int(sum(fit.sample.count.sum() for fit in self._fits))
@@ -112,7 +110,8 @@ class Model:
                 f"Multinomial logit: {self.formula}",
                 f"{self.transitions:,} transitions, step {self._spec.step:g}, "
                 f"log-likelihood {self.log_likelihood:.3f}",
-                f"Reference destination {self._spec.outcomes[0]!r}; standard errors {self._errors}",
+                f"Reference destination {self._spec.outcomes[0]!r}; "
+                f"standard errors {self._sampling.method}",
                 f"Rows that start no transition: {left_out or 'none'}",
                 self.coefficients.to_string(formatters={k: v.format for k, v in formats.items()}),
             ]
@@ -212,7 +211,8 @@ class Model:
         """Resample the data, refit the model and predict a table, many times.
 
         Whole clusters are drawn if the model has them, else whole people, else single transitions;
-        with ``by=``, within each group unless groups share them. Spline knots stay where they
+        with ``by=``, within each group unless groups share them. Of G clusters or people, G - 1 are
+        drawn, so that the variance is not too small by (G - 1) / G. Spline knots stay where they
         were. A replicate that cannot be fitted, as when it lacks a rare move, is NaN; a warning and
         the attribute ``failed_draws`` say how many are.
 
@@ -221,7 +221,8 @@ class Model:
         draws : int
             The number of replicates.
         seed : int, optional
-            Makes the draws repeatable. Separate models get independent draws from the same seed.
+            Makes the draws repeatable. Under one seed, models of the same rows with the same ``by``
+            and ``cluster`` get the same resamples, and those of other data independent ones.
         progress : bool
             Show a progress bar.
         vary_initial : bool
@@ -260,7 +261,7 @@ class Model:
         probability = grid.empty(draws)
         shares = np.full((draws, len(grid.groups), len(self._spec.origins)), np.nan)
         failed = np.zeros((draws, len(self._fits)), dtype=bool)
-        samples = self._resamples(seed)
+        samples = self._sampling.resamples(seed)
         for draw in counting(draws, 1, progress):
             counts = next(samples)
             for i, logit in grid.logits.items():
@@ -277,24 +278,6 @@ class Model:
         start = grid.labelled(shares, DRAW) if vary_initial else start
         ds = self._finish(grid.labelled(probability, DRAW), closure, start)
         return ds.assign_attrs(bootstrap="resampling", seed=str(seed), failed_draws=failures)
-
-    def _resamples(self, seed: int) -> Iterator[list[Floats]]:
-        """Without end, how often each transition of each fit is drawn."""
-        samples = [fit.sample for fit in self._fits]
-        rng = stream(seed, " ".join(self._sources))
-        units = [np.unique(s.unit) for s in samples if s.unit is not None]
-        everyone = max((own[-1] + 1 for own in units), default=0)
-        strata = [np.arange(everyone)] if sum(map(len, units)) > everyone else units
-        while True:
-            if not units:
-                yield [
-                    rng.multinomial(int(s.count.sum()), s.count / s.count.sum()).astype(float)
-                    for s in samples
-                ]
-                continue
-            chosen = np.concatenate([rng.choice(own, len(own)) for own in strata])
-            times = np.bincount(chosen, minlength=everyone)
-            yield [s.count * times[s.unit] for s in samples]
 
 
 def _even(grid: Grid) -> Floats:

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 SOURCE = "uncertainty_source"
 COMPONENT = "component"
 COUNTS = "counts"
+FIT = "fit"  # followed by the identity of the sample, and then that of the model
 
 # Each may have "<name>_factor", a factor of its covariance, and "<name>_fitted", the values
 # that the factor belongs to.
@@ -24,12 +25,33 @@ STORED = (SOURCE, COMPONENT, *(f"{n}_{part}" for n in MOVING for part in ("facto
 SOURCE_ATTRIBUTES = {"long_name": "the sample or estimates behind these probabilities"}
 
 
-def identity(kind: str, *arrays: ArrayLike) -> str:
-    """A source's name. It follows from its numbers, so the same data are always one source."""
+def identity(*inputs: ArrayLike) -> str:
+    """A hash of numbers and labels, which names a source and seeds its draws.
+
+    Give it what the user gave. The last bits of anything computed differ between machines; where
+    that cannot be avoided, pass it through `coarse`.
+    """
     digest = xxhash.xxh3_64()
-    for array in arrays:
-        digest.update(np.ascontiguousarray(array, "<f8").data)
-    return f"{kind}-{digest.hexdigest()}"
+    for values in map(np.asarray, inputs):
+        digest.update(repr(values.shape).encode())
+        if values.dtype.kind in "fiub":  # NaN and zero have two signs
+            numbers = np.where(np.isnan(values), -np.inf, values + 0.0)
+            digest.update(np.ascontiguousarray(numbers, "<f8").data)
+        else:
+            digest.update(repr(values.astype(str).ravel().tolist()).encode())
+    return digest.hexdigest()
+
+
+def coarse(values: np.ndarray) -> np.ndarray:
+    """Numbers of size 1 to six decimals, on a scale on which round ones are not halfway."""
+    return np.rint(values * (1e6 / 3 * np.pi))
+
+
+def labels_identity(array: xr.DataArray) -> str:
+    """A hash of all the labels, so that equal numbers for other groups are another source."""
+    coords = {str(name): coord.values for name, coord in array.coords.variables.items()}
+    names = sorted(coords.keys() - {"width", "open_ended"})
+    return identity(list(map(str, array.dims)), names, *(coords[name] for name in names))
 
 
 def with_count_sources(ds: xr.Dataset) -> xr.Dataset:
@@ -38,7 +60,8 @@ def with_count_sources(ds: xr.Dataset) -> xr.Dataset:
     shape = count.shape[:-3]
     position = np.arange(np.prod(shape, dtype=int))
     numbers = position.astype(f"U{len(str(position[-1]))}")
-    names = np.strings.add(identity(COUNTS, count.values) + "-", numbers).reshape(shape)
+    sample = identity(count.values, labels_identity(ds["count"]))
+    names = np.strings.add(f"{COUNTS}-{sample}-", numbers).reshape(shape)
     return ds.assign({SOURCE: (count.dims[:-3], names, dict(SOURCE_ATTRIBUTES))})
 
 

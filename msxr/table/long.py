@@ -62,10 +62,13 @@ def to_dense(frame: pd.DataFrame, keys: Sequence[str], values: Sequence[str]) ->
     check_dense(dict(zip(keys, shape, strict=True)), len(frame))
     _check_spelling(frame, dict(zip(keys, zip(codes, labels, strict=True), strict=True)))
     cells = math.prod(shape)
-    flat = np.asarray(np.ravel_multi_index(codes, shape))
+    flat = np.zeros(len(frame), dtype=np.intp)
+    for code, size in zip(codes, shape, strict=True):
+        flat *= size
+        flat += code
     given = np.zeros(cells, dtype=bool)
     given[flat] = True
-    if given.sum() < len(frame):
+    if np.count_nonzero(given) < len(frame):
         raise _duplicate(frame, flat, keys, values)
     variables: dict[str, Any] = {"_given": (keys, given.reshape(shape))}
     for name in values:
@@ -83,6 +86,8 @@ def row_name(frame: pd.DataFrame, position: int) -> str:
 def numbers(frame: pd.DataFrame, name: str) -> Floats:
     """A column as floats."""
     column = frame[name]
+    if column.dtype == float:
+        return column.to_numpy()
     converted = pd.to_numeric(column, errors="coerce")
     if (bad := (converted.isna() & column.notna()).to_numpy()).any():
         at = int(np.argmax(bad))
@@ -93,15 +98,50 @@ def numbers(frame: pd.DataFrame, name: str) -> Floats:
     return converted.to_numpy(dtype=float, na_value=np.nan)
 
 
+def recoded(codes: Ints, new: Ints) -> Ints:
+    """``new[codes]`` in a narrow type, with -1 kept for what is missing."""
+    if (new == np.arange(len(new))).all():
+        return codes
+    return np.append(new, -1).astype(np.min_scalar_type(-len(new) - 2)).take(codes)
+
+
+def occurring(codes: Ints, size: int) -> Ints:
+    """Which of `size` codes occur, in order of appearance."""
+    for part in (codes[: 16 * size + 1000], codes):  # most columns show them all early
+        found = pd.unique(np.append(part[:1], part[1:][part[1:] != part[:-1]]))
+        if len(found := found[found >= 0]) == size:
+            break
+    return found
+
+
+def without_unused(column: pd.Categorical) -> pd.Categorical:
+    """As ``remove_unused_categories``, which would sort the whole column."""
+    used = np.zeros(len(column.categories), dtype=bool)
+    used[occurring(column.codes, len(used))] = True
+    if used.all():
+        return column
+    codes = recoded(column.codes, np.cumsum(used) - 1)
+    return pd.Categorical.from_codes(codes, column.categories[used], column.ordered)
+
+
+def labels_in(column: pd.Series | pd.Categorical) -> pd.Index:
+    """The values that occur in a column."""
+    return without_unused(pd.Categorical(column, copy=False)).categories
+
+
 def _factorize(frame: pd.DataFrame, key: str) -> tuple[Ints, np.ndarray]:
     """Codes and labels: ages and numbers ascending, others as they come or as categories go."""
     column = frame[key]
     numeric = pd.api.types.is_numeric_dtype(column) and key not in _STATES
-    if key == "age":
-        codes, found = pd.factorize(numbers(frame, key), sort=True)
+    coded = isinstance(column.dtype, pd.CategoricalDtype)
+    if coded and (key != "age" or column.cat.categories.dtype == float):
+        used = without_unused(column.array)
+        codes, found = used.codes, used.categories
     else:
-        ordered = numeric or isinstance(column.dtype, pd.CategoricalDtype)
-        codes, found = pd.factorize(column, sort=ordered)
+        codes, found = pd.factorize(numbers(frame, key) if key == "age" else column)
+    if numeric or key == "age":
+        rank, found = pd.factorize(found, sort=True)
+        codes = recoded(codes, rank)
     if (codes < 0).any():
         raise TableError(
             f"{key} is missing in {row_name(frame, int(np.argmin(codes)))}. Fill it in or remove "
@@ -110,11 +150,11 @@ def _factorize(frame: pd.DataFrame, key: str) -> tuple[Ints, np.ndarray]:
         )
     if key == "age":
         distinct = np.append(True, np.diff(found) > AGE_TOLERANCE)
-        return (np.cumsum(distinct) - 1)[codes], tidy_ages(found[distinct])
+        return recoded(codes, np.cumsum(distinct) - 1), tidy_ages(np.asarray(found)[distinct])
     labels = plain(pd.Index(found))
     if key in _STATES or labels.dtype.kind == "U":
         merged, names = pd.factorize(np.array(as_labels(labels), dtype=object))
-        return merged[codes], names.astype(str)
+        return recoded(codes, merged), names.astype(str)
     return codes, labels
 
 

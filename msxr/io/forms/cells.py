@@ -12,6 +12,7 @@ import pandas as pd
 
 from msxr.kernels.arrays import Ints
 from msxr.table.labels import as_label
+from msxr.table.long import occurring, recoded
 
 MISSING = ("", "NA", "NaN", "nan", "N/A", "n/a", "na", "#N/A", "NULL", "None", ".", "..", "-")
 
@@ -72,20 +73,16 @@ def marks_shown(cells: Iterable[str]) -> set[str]:
 def categories(codes: Ints, labels: Iterable[str | None]) -> pd.Categorical:
     """A column from positions among `labels`, which may repeat; -1 and None are missing."""
     merged, names = pd.factorize(np.array(list(labels), dtype=object))
-    return pd.Categorical.from_codes(
-        np.append(merged, -1).astype(np.min_scalar_type(-len(names) - 2))[codes],
-        names,
-        validate=False,
-    )
+    return pd.Categorical.from_codes(recoded(codes, merged), names, validate=False)
 
 
 def as_text(column: pd.Series) -> pd.Categorical:
     """A column as clean labels, in order of appearance unless it has an order of its own."""
-    given = pd.Categorical(column)
-    used = pd.unique(given.codes)
-    used = np.sort(used[used >= 0]) if given.ordered else used[used >= 0]
-    rank = np.full(len(given.categories) + 1, -1, dtype=given.codes.dtype)
+    given = pd.Categorical(column, copy=False)
+    used = occurring(given.codes, len(given.categories))
+    used = np.sort(used) if given.ordered else used
+    rank = np.full(len(given.categories), -1)
     rank[used] = np.arange(len(used))
     labels = (clean(as_label(label)) or None for label in given.categories[used].tolist())
-    text = categories(rank[given.codes], labels)
+    text = categories(recoded(given.codes, rank), labels)
     return text.as_ordered() if given.ordered else text

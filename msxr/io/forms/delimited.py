@@ -8,6 +8,7 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -33,6 +34,13 @@ class _Header:
     score: tuple[bool, int]
 
 
+class _Body(NamedTuple):
+    """The rows, as the part of a text from the line break after the header. Nothing is copied."""
+
+    text: bytes
+    start: int = 0
+
+
 def parse(
     data: bytes,
     *,
@@ -46,7 +54,8 @@ def parse(
     if declared := re.fullmatch(r'"?sep=(.)"?\W*', head[0]):
         separator, head[0] = separator or declared[1], ""
     headers: list[_Header] = []
-    for candidate in [separator] if separator else _SEPARATORS:
+    present = [mark for mark in _SEPARATORS if any(mark in line for line in head)]
+    for candidate in [separator] if separator else present:
         if (found := _header(head, candidate, own)) is not None:
             headers.append(found)
             if found.score[0]:
@@ -59,11 +68,11 @@ def parse(
     header = max(headers, key=lambda h: h.score)
     separator, position = header.separator, header.position
     title = "\n".join(head[:position])
-    *_, top, body = data.split(b"\n", position + 1)
-    top_line = re.sub(r"^# *(?=\w)", "", top.decode())
+    top_line = re.sub(r"^# *(?=\w)", "", head[position])
+    body = _Body(data, len("\n".join(_lines(data)[: position + 1]).encode()))
     decimal = decimal or ("." if separator == "," else None)
     if separator == ALIGNED:
-        top_line, body = _aligned(top_line, body.decode())
+        top_line, body = _aligned(top_line, data[body.start + 1 :].decode())
         separator = "\t"
     columns = _split(top_line, separator)
     body = _without_notes(body, separator, len(columns))
@@ -71,10 +80,14 @@ def parse(
     return Sheet(_named(frame, columns), decimal or mark, title)
 
 
-def _head(data: bytes) -> list[str]:
+def _lines(data: bytes, start: int = 0) -> list[str]:
     """The leading lines; few of them if they are very long."""
-    lines = data[:2_000_000].decode(errors="ignore").split("\n", _LOOK)[:_LOOK]
-    return ["" if _RULE.fullmatch(line) else line for line in lines]
+    lines = data[start : start + 2_000_000].split(b"\n", _LOOK)[:_LOOK]
+    return [line.decode(errors="ignore") for line in lines]
+
+
+def _head(data: bytes, start: int = 0) -> list[str]:
+    return ["" if _RULE.fullmatch(line) else line for line in _lines(data, start)]
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -111,7 +124,7 @@ def _header(head: list[str], separator: str, own: Collection[str]) -> _Header | 
     return best
 
 
-def _aligned(top: str, body: str) -> tuple[str, bytes]:
+def _aligned(top: str, body: str) -> tuple[str, _Body]:
     """Put tabs between columns that spaces keep apart."""
     lines = ["" if _RULE.fullmatch(line) else line for line in (top, *body.split("\n"))]
     rows = [_split(line, ALIGNED) for line in lines]
@@ -131,8 +144,8 @@ def _aligned(top: str, body: str) -> tuple[str, bytes]:
             rows[i] = [lines[i].expandtabs()[start:end].strip() for start, end in spans]
     for i in set(range(len(rows))).difference(table):
         rows[i] = [" ".join(rows[i])]
-    top, _, body = as_csv(rows, "\t").partition("\n")
-    return top, body.encode()
+    top, newline, body = as_csv(rows, "\t").partition("\n")
+    return top, _Body((newline + body).encode())
 
 
 def _has_row_names(rows: list[list[str]], table: list[int]) -> bool:
@@ -171,37 +184,41 @@ def _is_note(row: list[str]) -> bool:
     return not numbers and not (filled and re.fullmatch(r"[<>]?\d[-\d+ ]*", cells.plain(filled[0])))
 
 
-def _without_notes(body: bytes, separator: str, columns: int) -> bytes:
+def _without_notes(rows: _Body, separator: str, columns: int) -> _Body:
     """Blank the comment lines and cut the notes below. A row that was cut short is no note."""
-    mark = separator.encode()
-    if b"#" in body:
+    (body, top), mark = rows, separator.encode()
+    if body.find(b"#", top) >= 0:
+        body, top = body[top:], 0
         body = re.sub(rb"(?m)^#.*", lambda m: m[0] * (m[0].count(mark) >= columns - 1), body)
     end, notes = len(body), 0
-    while end > 0 and notes < _LOOK:
+    while end > top and notes < _LOOK:
         start = body.rfind(b"\n", 0, end) + 1
         line = body[start:end].decode()
         row = _split(line, separator)
         if any(row) and not _RULE.fullmatch(line):
             lead = rb'(?m)^[ "]*' + re.escape(row[0].encode()) + rb'[ "]*' + re.escape(mark)
-            earlier = row[0] and re.search(lead, body[max(start - 200_000, 0) : start])
+            earlier = row[0] and re.search(lead, body[max(start - 200_000, top) : start])
             numbers = any(map(cells.is_number, row))
             full = numbers and sum(map(bool, row)) >= max(columns, 3)
             if full or not _is_note(row) or (earlier and (numbers or not _NOTE.match(row[0]))):
                 break
             notes += 1
-        end = len(body[:start].rstrip(b"\n")) if start == end else start - 1
-    return body[: max(end, 0)]
+        end = start - 1
+        while body.endswith(b"\n" * 4096, top, end):
+            end -= 4096
+    return _Body(body if body[end:] == b"\n" else body[:end] + b"\n", top)
 
 
 def _read(
-    body: bytes, separator: str, size: int, first: int, decimal: str | None, max_bytes: float | None
+    body: _Body, separator: str, size: int, first: int, decimal: str | None, max_bytes: float | None
 ) -> tuple[pd.DataFrame, str | None]:
     """The cells by position. Columns of long decimals are parsed at once, for speed."""
-    rows = [_split(line, separator) for line in _head(body)]
+    rows = [_split(line, separator) for line in _head(*body)]
     size = max([size, *map(len, rows)])
-    lines = body.count(b"\n") + 1
+    lines = body.text.count(b"\n", body.start) - 1
     # An empty line takes up a whole row of memory, so most of them count for nothing.
-    check_file({"lines": lines, "columns": size}, (len(body) - lines) // 20, max_bytes)
+    filled = (len(body.text) - body.start - lines) // 20
+    check_file({"lines": lines, "columns": size}, filled, max_bytes)
     shown = {
         i: match[1]
         for row in rows
@@ -213,8 +230,10 @@ def _read(
     floats = list(shown) if mark and decimal in (None, mark) and mark != separator else []
 
     def attempt(floats: list[int]) -> pd.DataFrame:
+        stream = io.BytesIO(body.text)
+        stream.seek(body.start)  # an empty line leads, as pandas sizes the table by its first
         return pd.read_csv(
-            io.BytesIO(b"\n" + body),  # pandas sizes the table by its first line
+            stream,
             sep=separator,
             header=None,
             names=range(size),
@@ -238,17 +257,20 @@ def _read(
             f"The rows cannot be split into cells ({str(error).strip()}). Look for a quotation "
             "mark that is not closed."
         ) from None
-    frame.index = pd.Index(_line_numbers(frame, lines, first - 1, separator), name="line")
+    frame.index = _line_numbers(frame, lines, first - 1, separator).rename("line")
+    frame = frame[1:]
     for i in range(size):
         if frame[i].dtype.kind != "f":
             frame[i] = cells.as_text(frame[i])
     return frame, mark
 
 
-def _line_numbers(frame: pd.DataFrame, lines: int, first: int, separator: str) -> np.ndarray:
+def _line_numbers(frame: pd.DataFrame, lines: int, first: int, separator: str) -> pd.Index:
     """Where each row begins, allowing for line breaks inside quotation marks."""
+    if len(frame) > lines:
+        return pd.RangeIndex(first, first + len(frame))
     number = np.arange(first, first + len(frame))
-    for _, column in frame.select_dtypes("category").items() if len(frame) <= lines else ():
+    for _, column in frame.select_dtypes("category").items():
         for cell in column.cat.categories:
             if "\n" in cell:
                 rows = (column == cell).to_numpy()
@@ -258,7 +280,7 @@ def _line_numbers(frame: pd.DataFrame, lines: int, first: int, separator: str) -
                         "and swallows the rows below. Remove it."
                     )
                 number[1:] += np.cumsum(rows)[:-1] * cell.count("\n")
-    return number
+    return pd.Index(number)
 
 
 def _too_long(line: int) -> FileError:
@@ -278,7 +300,8 @@ def _named(frame: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
         for row in np.flatnonzero(frame[lead].isin(again)) if again else ():
             texts = [str(cell) for cell in frame.iloc[row].dropna()]
             keep[row] = not all(_RULE.fullmatch(cell) or cell in columns for cell in texts)
-    frame, given = frame[keep], given[keep]
+    if not keep.all():
+        frame, given = frame[keep], given[keep]
     if frame.empty:
         raise FileError("There are column names but no rows below them. Check the export.")
     if given[:, len(columns) :].any():

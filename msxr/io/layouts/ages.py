@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from msxr.io.forms import cells, names
 from msxr.io.forms.sheet import Sheet
 from msxr.kernels.arrays import Floats
 from msxr.table.labels import AGE_TOLERANCE, find_ages, show
-from msxr.table.long import row_name
+from msxr.table.long import recoded, row_name
 
 _OLDEST = 100_000
 _N = r"(\d+(?:[.,]\d+)?)"
@@ -35,6 +36,11 @@ class Ages:
 
     start: Floats
     end: Floats
+
+    @cached_property
+    def coded(self) -> pd.Categorical:
+        """The starts as categories, in order of appearance."""
+        return pd.Categorical.from_codes(*pd.factorize(self.start), validate=False)
 
 
 def read_ages(sheet: Sheet, name: str) -> Ages:
@@ -57,7 +63,7 @@ def read_ages(sheet: Sheet, name: str) -> Ages:
                 + "Correct it or remove the row."
             )
         bounds[code] = found
-    return Ages(bounds[text.codes, 0], bounds[text.codes, 1])
+    return Ages(*bounds.T.take(text.codes, axis=1))
 
 
 def _bounds(label: str, sheet: Sheet) -> tuple[float, float] | None:
@@ -84,14 +90,16 @@ def last_width(frame: pd.DataFrame, ages: Ages) -> float:
 
     "50-54" and "50-55" both end at 55; the class that follows tells which way a file counts.
     """
-    if abs(ages.start[at := int(np.argmax(abs(ages.start)))]) > _OLDEST:
+    starts = ages.coded.categories.to_numpy()
+    if abs(starts).max() > _OLDEST:
+        at = int(np.argmax(abs(ages.start)))
         raise LimitError(
             f"The age in {row_name(frame, at)} is {show(ages.start[at])}; the limit is "
             f"{_OLDEST:,}. Correct it, or confirm the grid by giving the last interval's length as "
             "width=."
         )
-    grid = distinct(ages.start)
-    position = find_ages(ages.start, grid)
+    grid = distinct(starts)
+    position = recoded(ages.coded.codes, find_ages(starts, grid))
     steps = np.diff(grid)
     stated = ~np.isnan(ages.end)
     if not stated.any():

@@ -62,7 +62,7 @@ def assemble(table: Long, settings: Settings) -> xr.Dataset:
 
 
 def _built(table: Long, settings: Settings) -> xr.Dataset:
-    frame = table.frame.assign(age=table.ages.start)
+    frame = table.frame.assign(age=table.ages.coded)
     width = table.width if settings.width is None else settings.width
     if width is None:
         last = ages.last_width(frame, table.ages)
@@ -73,13 +73,13 @@ def _built(table: Long, settings: Settings) -> xr.Dataset:
         "closure": settings.closure or table.closure,
     }
     _check_applicable(table.kind, settings)
-    sizes = {key: frame[key].nunique() for key in (*table.by, "age")}
+    sizes = {key: len(long.labels_in(frame[key])) for key in (*table.by, "age")}
     if table.kind == LIFE_TABLE:
         check_file({**sizes, "destination": 2}, len(frame), settings.max_bytes)
         return from_life_table(frame, method=settings.method, **options)
 
     order = states.relabel(frame, table.labels, settings.labels)
-    sizes |= {"origin": frame["origin"].nunique(), "destination": len(order)}
+    sizes |= {"origin": len(long.labels_in(frame["origin"])), "destination": len(order)}
     check_file(sizes, len(frame), settings.max_bytes)
     if settings.absorbing is None:
         states.check_slips(frame)

@@ -14,6 +14,7 @@ from msxr.io.forms import cells, names
 from msxr.io.forms.sheet import Sheet
 from msxr.kernels.arrays import Ints
 from msxr.table.labels import listing
+from msxr.table.long import occurring, recoded
 
 
 def infer_groups(sheet: Sheet, keys: Sequence[Any], spare: Sequence[str]) -> list[str]:
@@ -22,7 +23,7 @@ def infer_groups(sheet: Sheet, keys: Sequence[Any], spare: Sequence[str]) -> lis
     A column is a candidate if its values recur as a group's would, which rules out identifiers
     and measurements. The answer stands only if no other choice among the candidates would do.
     """
-    key = joined([pd.factorize(column)[0] for column in keys])
+    key = joined([codes_of(column) for column in keys])
     cells_per_group = _count(key)
     if cells_per_group == len(key):
         return []
@@ -31,10 +32,11 @@ def infer_groups(sheet: Sheet, keys: Sequence[Any], spare: Sequence[str]) -> lis
         column = sheet.frame[name]
         if names.is_uncertainty(name) or column.isna().mean() > 0.5:
             continue
-        code, found = pd.factorize(column)
-        if len(found) > 1 and len(found) * cells_per_group <= 4 * len(key):
+        code = codes_of(column)
+        found = len(occurring(code, int(code.max()) + 1))
+        if found > 1 and found * cells_per_group <= 4 * len(key):
             codes[name] = code
-        elif len(found) > 1:
+        elif found > 1:
             doubtful.append(name)
 
     def distinguished(columns: Sequence[str]) -> int:
@@ -55,23 +57,35 @@ def infer_groups(sheet: Sheet, keys: Sequence[Any], spare: Sequence[str]) -> lis
     return needed
 
 
+def codes_of(column: Any) -> Ints:
+    """A small number for each distinct value; -1 where it is missing."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return pd.Categorical(column, copy=False).codes
+    return pd.factorize(column)[0]
+
+
 def joined(codes: Sequence[Ints]) -> Ints:
     """One code for each combination, kept small enough to be counted."""
-    joined = np.zeros(len(codes[0]), dtype=np.int64)
-    for code in codes:
-        joined = joined * (code.max() + 2) + code + 1
-        if joined.max() > 8 * len(joined):
-            joined = pd.factorize(joined)[0]
+    joined, size = np.add(codes[0], 1, dtype=np.int64), int(codes[0].max()) + 2
+    for code in codes[1:]:
+        low, high = int(code.min()), int(code.max())
+        joined *= high - low + 1
+        joined += code
+        if low:
+            joined -= low
+        if (size := size * (high - low + 1)) > 8 * len(joined):
+            joined, found = pd.factorize(joined)
+            size = len(found)
     return joined
 
 
 def _count(codes: Ints) -> int:
     seen = np.zeros(codes.max() + 1, dtype=bool)
     seen[codes] = True
-    return int(seen.sum())
+    return int(np.count_nonzero(seen))
 
 
-def group_labels(sheet: Sheet, name: str) -> Any:
+def group_labels(sheet: Sheet, name: str) -> pd.Categorical:
     """A group column: numbers if all are numbers, though not codes such as "01"; else text."""
     text = sheet.text(name)
     labels = list(text.categories)
@@ -84,5 +98,6 @@ def group_labels(sheet: Sheet, name: str) -> Any:
         numbers = np.array([sheet.number(label) for label in labels], dtype=float)
         if np.isfinite(numbers).all():
             whole = not (numbers % 1).any() and (abs(numbers) < 2**53).all()
-            return numbers.astype(np.int64 if whole else float)[text.codes]
+            rank, found = pd.factorize(numbers.astype(np.int64 if whole else float), sort=True)
+            return pd.Categorical.from_codes(recoded(text.codes, rank), found, validate=False)
     return text

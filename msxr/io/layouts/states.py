@@ -18,7 +18,7 @@ from msxr.table.labels import listing
 
 def relabel(frame: pd.DataFrame, own: dict[str, str], labels: dict[str, str]) -> list[str]:
     """Name the states in place and return them in order: as in `labels`, by code, or as found."""
-    sides = {side: frame[side].array.remove_unused_categories() for side in CELL[1:]}
+    sides = {side: long.without_unused(frame[side].array) for side in CELL[1:]}
     found = list(dict.fromkeys(label for text in sides.values() for label in text.categories))
     codes = {label: _code(label) for label in found}
     coded = all(code.isdecimal() for code in codes.values())
@@ -64,12 +64,12 @@ def check_slips(frame: pd.DataFrame) -> None:
 
     A mistyped destination has no rows, and so would absorb those who move there.
     """
-    origins, destinations = (set(frame[side].unique()) for side in CELL[1:])
-    states, ages = frame["origin"].cat.categories, frame["age"].nunique()
+    origins, destinations = (set(long.labels_in(frame[side])) for side in CELL[1:])
+    states, ages = frame["origin"].cat.categories, len(long.labels_in(frame["age"]))
     for side, own in (("destination", destinations - origins), ("origin", origins - destinations)):
         for label in sorted(own, key=states.get_loc)[:50]:
             rows = (frame[side] == label).to_numpy()
-            rare = ages > 1 and frame["age"][rows].nunique() <= max(ages / 10, 1)
+            rare = ages > 1 and len(long.labels_in(frame["age"].array[rows])) <= max(ages / 10, 1)
             others = [
                 state for state in states if state != label and _digits(state) == _digits(label)
             ]

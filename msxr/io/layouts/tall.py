@@ -13,7 +13,7 @@ from msxr.errors import MsxrWarning, TableError
 from msxr.io.forms import cells, names
 from msxr.io.layouts import moves
 from msxr.io.layouts.ages import Ages, distinct
-from msxr.io.layouts.groups import group_labels, joined
+from msxr.io.layouts.groups import codes_of, group_labels, joined
 from msxr.io.layouts.source import Long, Source
 from msxr.kernels.arrays import Bools, Floats
 from msxr.table import schema
@@ -29,7 +29,7 @@ def move_column(source: Source) -> str | None:
     if name := source.find("move"):
         return name
     for name in source.spare:
-        sample = [str(cell) for cell in source.sheet.frame[name].dropna()[:20]]
+        sample = [str(cell) for cell in source.sheet.frame[name][:2000].dropna()[:20]]
         if sample and all(moves.split_move(c) and not re.match(r"\d+ to \d", c) for c in sample):
             return name
     return None
@@ -98,7 +98,7 @@ def _long(source: Source, ages: Ages, origin: pd.Categorical, destination: pd.Ca
     if written:
         source.lead_with_groups()
         columns["origin"] = origin.as_ordered()
-    groups = source.groups(ages.start, origin, destination)
+    groups = source.groups(ages.coded, origin, destination)
     variables, coords = _further(source, groups) if written else ({}, {})
     frame = source.frame(groups | variables | columns)
     if kind == "rate" or (kind == "probability" and not _stays(origin, destination).any()):
@@ -114,7 +114,7 @@ def _stays(origin: pd.Categorical, destination: pd.Categorical) -> Bools:
 def _check_holes(frame: pd.DataFrame, by: list[str]) -> None:
     """Point out a move that lacks one age, where no sum of a row would show the loss."""
     age = find_ages(frame["age"], distinct(frame["age"].to_numpy()))
-    move = joined([pd.factorize(frame[name])[0] for name in (*by, "origin", "destination")])
+    move = joined([codes_of(frame[name]) for name in (*by, "origin", "destination")])
     key = move * (age.max() + 3) + age
     ordered = np.sort(key)
     if (holes := np.diff(ordered) == 2).any():

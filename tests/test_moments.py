@@ -184,6 +184,7 @@ def by_moment(*values):
         (lambda r: r + r.drop_sel(destination="s1"), "no value for the destination 's1'"),
         (lambda r: r + r.sel(age=slice(52, None)), "no value at age 50, 51"),
         (lambda r: r.sel(origin="s0"), "selected at origin='s0'"),
+        (lambda r: r.sel(age=51), "selected at age=51"),
         (lambda r: r.rename(origin="state"), "rewards.value"),
         (lambda r: r.where(r.age != 52), "nan at age=52, origin='s0', destination='s0'"),
         (lambda r: r.where(r.age != 52, np.inf), "inf at age=52"),

@@ -1,5 +1,7 @@
 """The builders of rewards, and what may and may not be done with their results."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,6 +17,8 @@ from tests.test_moments import by_moment, orders
 
 TIMINGS = ["start", "mid", "end", 0.2, {(None, "dead0"): 0.9}]
 WEIGHTS = xr.DataArray([1.0, 0.5, 3.0], {"state": ["s0", "s1", "s2"]})
+PLANS = xr.DataArray([1.0, 2.0], {"plan": ["a", "b"]})
+MOVE = ("s0", "s1")
 EXPONENTIAL = by_moment(1, 2, 6)
 
 
@@ -156,15 +160,50 @@ def test_rewards_hold_only_the_groups_that_they_depend_on():
         lambda a, fixed: a + fixed,
         lambda a, fixed: a - fixed,
         lambda a, fixed: a * fixed,
+        lambda a, fixed: a**2,
+        lambda a, fixed: np.sqrt(a),
+        lambda a, fixed: a.clip(max=5),
+        lambda a, fixed: a * 1.0000001,
+        lambda a, fixed: (a + a * 1.1**a.moment) / 2,
+        lambda a, fixed: a * 3**a.moment + a - a * 0.5**a.moment,
+        lambda a, fixed: (a * PLANS**a.moment).mean("plan"),
     ],
 )
 def test_plain_arithmetic_on_moments_is_refused(arithmetic):
     ds = random_table()
     wrong = arithmetic(rewards.value(ds, WEIGHTS, model="poisson"), rewards.occupancy(ds, "s0"))
-    with pytest.raises(
-        msxr.ArgumentError, match=r"Moment 0 of the reward is .*moments\(\[a, b\]\)"
-    ):
-        ds.mslt.moments(wrong)
+    as_value = partial(rewards.transitions, ds, (None, None))
+    for use in (ds.mslt.moments, msxr.describe, lambda r: as_value(value=r)):
+        with pytest.raises(msxr.ArgumentError, match=r"Moment 0 of .*moments\(\[a, b\]\)"):
+            use(wrong)
+
+
+def test_a_join_that_drops_moment_0_is_refused():
+    ds = random_table()
+    a = rewards.value(ds, WEIGHTS, model="poisson")
+    for wrong in (a + EXPONENTIAL, EXPONENTIAL + a, a.sel(moment=[1, 2, 3]) / 2):
+        with pytest.raises(msxr.ArgumentError, match="lost its moment 0"):
+            ds.mslt.moments(wrong)
+    bare = a.drop_sel(moment=0).drop_vars("is_check")
+    xr.testing.assert_allclose(ds.mslt.moments(bare), ds.mslt.moments(a))
+
+
+def test_a_mixture_passes_once_the_check_is_reset():
+    ds = random_table()
+    a, b = (rewards.transitions(ds, MOVE, value=x ** orders(3)) for x in (1, 3))
+    either = (a + b) / 2
+    expected = ds.mslt.moments(rewards.transitions(ds, MOVE, value=by_moment(2, 5, 14)))
+    xr.testing.assert_allclose(ds.mslt.moments(either.where(either.moment > 0, 1)), expected)
+
+
+@pytest.mark.parametrize("factor", [5_000_000, 0, 1e-30, 1 / 3])
+@pytest.mark.parametrize("order", [1, 2, 4])
+def test_a_random_reward_can_be_scaled_by_any_factor(factor, order):
+    ds = random_table()
+    a = rewards.years_lost(ds, order=4)
+    expected = ds.mslt.moments(a, order=order) * float(factor) ** orders(order)
+    found = ds.mslt.moments(a * factor**a.moment, order=order)
+    np.testing.assert_allclose(found, expected, rtol=1e-12)
 
 
 def test_scaling_and_masking_a_random_reward():
@@ -228,9 +267,6 @@ def test_values_that_a_group_lacks_make_it_nan_whatever_the_window():
         assert ds.mslt.moments(reward).isnull().mean(
             ["age", "origin", "moment"]
         ).values.tolist() == [1, 0]
-
-
-PLANS = xr.DataArray([1.0, 2.0], {"plan": ["a", "b"]})
 
 
 @pytest.mark.parametrize(

@@ -43,7 +43,7 @@ def accrued(
     """
     before, after = time_in_states(block)
     before, after = (before + inside * after)[:, None], ((1 - inside) * after)[:, None]
-    own, arrival = own[..., None], by_destination(block, arrival)
+    own, arrival = own[..., None], _by_destination(block, arrival)
     if order is None or model == "poisson":
         mean = _times(before, own) + _times(after, arrival)
         return mean if order is None else poisson_moments(mean, order)
@@ -57,7 +57,23 @@ def accrued(
     return as_moments(length, order) / length * (_times(before, own) + _times(after, arrival))
 
 
-def by_destination(block: Block, values: Floats) -> Floats:
+def class_reward(
+    block: Block,
+    own: Floats,
+    later: Floats,
+    member: Floats,
+    joins: Floats,
+    model: str,
+    order: int | None,
+) -> Floats:
+    """Eq. 46-48, for the classes (B|1, A|1, S|1) in the set at the start and end of intervals."""
+    own = np.where(member[:, None], own, 0.0)
+    later = np.where(joins[:, None], later, 0.0)
+    inside = member[..., None] * _by_destination(block, joins)
+    return accrued(block, own, later, model, order, inside)
+
+
+def _by_destination(block: Block, values: Floats) -> Floats:
     """Values (..., S|1) by state as (..., 1, D), with 0 for the absorbing states."""
     result = np.zeros((*values.shape[:-1], 1, block.probability.shape[3]))
     result[..., 0, : block.states] = values

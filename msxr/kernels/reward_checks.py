@@ -3,6 +3,9 @@
 A fixed amount arrives with a moment axis (axis 1) of length 1. A random one arrives with the
 moments 0, 1, 2 ... there. Moment 0 is 1 wherever something is earned and 0 elsewhere, so adding
 to the moments or multiplying them, as if they were the amount itself, leaves a trace in it.
+Some arithmetic keeps a 1, such as a + b - c, (a + b) / 2 and a ** 2. So in a reward that msxr
+makes, moment 0 exceeds 1 by a seal of about 1e-8, which depends on the shape of the distribution
+and not on its scale. An exact 1, as users give and single precision stores, has no seal to break.
 """
 
 from __future__ import annotations
@@ -10,11 +13,18 @@ from __future__ import annotations
 import numpy as np
 
 from msxr.errors import ArgumentError
-from msxr.kernels.arrays import Bools, Floats, every, some
+from msxr.kernels.arrays import Bools, Floats, divide, every, some
 from msxr.kernels.block import Block
 from msxr.kernels.faults import CELL, forbid
 
+STATE_ROW = ("age", "state")
+ARITHMETIC = (
+    "Add independent rewards with a list, moments([a, b]); scale a random one with "
+    "a * c ** a.moment."
+)
+
 _SLACK = 1e-6  # admits moments stored in single precision
+_SEAL = 2.0**-26
 _RAW = "Give raw moments, E[X], E[X^2] ...; the second is the variance plus the squared mean."
 
 
@@ -44,16 +54,8 @@ def checked_moments(values: Floats, dims: tuple[str, ...], name: str) -> Floats:
     """Check that amounts (B|1, M, *dims) can exist, and drop moment 0. NaN passes."""
     if values.shape[1] == 1:
         return values
-    zeroth, moments = values[:, 0], values[:, 1:]
-    forbid(
-        (abs(zeroth - 1) > _SLACK) & ((zeroth != 0) | some(abs(moments) > 0, 1)),
-        dims,
-        f"Moment 0 of {name} is {{value}} at {{where}}, not 1: its moments were added to or "
-        "multiplied, which does not give the moments of a sum or a multiple. Add independent "
-        "rewards with a list, moments([a, b]); scale a random one with a * c ** a.moment.",
-        zeroth,
-        ArgumentError,
-    )
+    check_zeroth(values, dims, name)
+    moments = values[:, 1:]
     if moments.shape[1] == 1:
         return moments
     mean, second = moments[:, 0], moments[:, 1]
@@ -93,5 +95,62 @@ def _higher_impossible(moments: Floats, certain: Bools) -> Bools:
 
 def with_zeroth(moments: Floats) -> Floats:
     """Put moment 0 before the moments 1, 2 ... along axis 1."""
-    earns = some(moments != 0, 1)[:, None]
-    return np.concatenate([np.where(np.isnan(moments[:, :1]), np.nan, earns), moments], axis=1)
+    zeroth = np.where(some(moments != 0, 1), 1 + _seal(moments), 0.0)[:, None]
+    return np.concatenate([np.where(np.isnan(moments[:, :1]), np.nan, zeroth), moments], axis=1)
+
+
+def check_zeroth(values: Floats, dims: tuple[str, ...], name: str) -> None:
+    """Refuse moments 0, 1 ... (B|1, M, *dims) that were treated as if they were the amount."""
+    excess, moments = values[:, 0] - 1, values[:, 1:]
+    slack = 1e-14 if moments.shape[1] > 1 else _SLACK  # a mean alone cannot be held to its seal
+    forbid(
+        some(abs(moments) > 0, 1) & (abs(excess) > slack) & (abs(excess - _seal(moments)) > slack),
+        dims,
+        f"Moment 0 of {name} shows at {{where}} that arithmetic was done on its moments, which "
+        f"does not give the moments of a sum or a multiple. {ARITHMETIC} If these are the "
+        "moments that you mean, reset the check with a.where(a.moment > 0, 1).",
+        error=ArgumentError,
+    )
+
+
+def _seal(moments: Floats) -> Floats:
+    if moments.shape[1] == 1:
+        return np.zeros_like(moments[:, 0])
+    with np.errstate(invalid="ignore"):  # infinite moments are refused once they are used
+        return _SEAL * (1 + np.nan_to_num(divide(moments[:, 0] ** 2, moments[:, 1])))
+
+
+def checked_values(values: Floats, *, poisson: bool) -> Floats:
+    """`checked_moments` for values per year (B|1, M, A|1, S|1), perhaps the rates of a stream."""
+    values = checked_moments(values, STATE_ROW, "values")
+    forbid(
+        np.isinf(values[:, 0]) | ((values[:, 0] < 0) & poisson),
+        STATE_ROW,
+        "values is {value} at {where}; it must be finite, and the rate of a Poisson stream "
+        "cannot be negative. Correct it.",
+        values[:, 0],
+        ArgumentError,
+    )
+    return values
+
+
+def checked_classes(member: Floats, joins: Floats, name: str) -> tuple[Floats, Floats]:
+    """Check that the masks (B|1, A|1, S|1) of a set of classes hold nothing but 0 and 1."""
+    for mask in (member, joins):
+        forbid(
+            (mask != 0) & (mask != 1),
+            STATE_ROW,
+            f"{name} is {{value}} at {{where}}; a set of classes holds True or False. For weights "
+            "use rewards.value.",
+            mask,
+            ArgumentError,
+        )
+    return member, joins
+
+
+def blanked(result: Floats, given: Floats) -> Floats:
+    """The result (B|1, ...), NaN in the groups for which `given` (B|1, ...) is wholly NaN."""
+    blank = every(np.isnan(given), tuple(range(1, given.ndim)))
+    if not blank.any():
+        return result
+    return np.where(blank.reshape(-1, *(1,) * (result.ndim - 1)), np.nan, result)

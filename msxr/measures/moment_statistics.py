@@ -10,6 +10,7 @@ import xarray as xr
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Floats, divide
 from msxr.kernels.faults import forbid
+from msxr.kernels.reward_checks import check_zeroth
 from msxr.measures.reward_input import moments_given
 from msxr.table.labels import Places
 
@@ -33,7 +34,7 @@ def moment_statistics(
         moments.sel(moment=k, drop=True).astype(float) for k in range(1, min(order, 3) + 1)
     )
     if moments.chunks is None:
-        _check_variance(mean, second)
+        _check(moments, mean, second)
     variance = xr.apply_ufunc(variance_of, mean, second, precision, dask="parallelized")
     sd = variance**0.5
     units = moments.attrs.get("units", "1")
@@ -70,15 +71,18 @@ def squared(units: str) -> str:
     return f"{units}^2" if units.isalpha() else f"({units})^2"
 
 
-def _check_variance(mean: xr.DataArray, second: xr.DataArray) -> None:
+def _check(moments: xr.DataArray, mean: xr.DataArray, second: xr.DataArray) -> None:
     variance = (second.values - mean.values**2).ravel()
     with Places({str(dim): mean[dim].values for dim in mean.dims}, {}).named():
+        if 0 in moments["moment"].values:  # a random reward
+            lowest = moments.sel(moment=[0, 1, 2]).transpose(..., "moment")
+            check_zeroth(lowest.values.reshape(-1, 3).astype(float), (), "the reward")
         forbid(
             variance < -_IMPOSSIBLE * abs(second.values.ravel()),
             (),
             "These moments imply a negative variance, {value}, at {where}. Moments cannot be "
             "added or multiplied as amounts can: change the reward, or scale them with "
-            "m * c ** m.moment.",
+            "m * float(c) ** m.moment.",
             variance,
             ArgumentError,
         )

@@ -9,6 +9,7 @@ import xarray as xr
 
 from msxr.errors import ArgumentError
 from msxr.kernels.faults import CELL
+from msxr.kernels.reward_checks import ARITHMETIC
 from msxr.table.align import Input
 from msxr.table.amounts import named_variable
 from msxr.table.chain import Chain
@@ -19,6 +20,8 @@ Reward = xr.DataArray | str
 # A scalar coordinate of a reward that is written out into an open last class: the age of its last
 # row. Arithmetic that joins such rows away keeps it, or drops it on a conflict; both are noticed.
 REPEATS_FROM = "repeats_from"
+# A coordinate along "moment" that is 1 at moment 0. It outlasts a join that drops that moment.
+IS_CHECK = "is_check"
 
 
 def reward_input(chain: Chain, reward: Reward, order: int = 1) -> tuple[Chain, Input]:
@@ -39,7 +42,13 @@ def reward_input(chain: Chain, reward: Reward, order: int = 1) -> tuple[Chain, I
             "A reward is earned by a move, so it varies over 'origin' and 'destination', not "
             "'state'. Turn values per year in a state into one with ds.mslt.rewards.value."
         )
-    if "age" in data.dims and "age" in data.coords and data["age"].dtype.kind in "fiu":
+    if "age" in data.coords and "age" not in data.dims:
+        raise ArgumentError(
+            f"reward was selected at age={show(data['age'].values[()])} and would be earned at "
+            "every age. If that is meant, select with drop=True; to count at some ages alone, "
+            "use between=."
+        )
+    if "age" in data.coords and data["age"].dtype.kind in "fiu":
         chain = _written_out(chain, data)
         _check_widths(chain, data)
     return chain, moment_input(data, CELL, "reward", order)
@@ -75,7 +84,13 @@ def moment_input(data: xr.DataArray, dims: tuple[str, ...], name: str, order: in
     if (given := moments_given(data, name)) < order:
         raise ArgumentError(
             f"{name} is random and has its moments up to {given}, but order={order} needs them up "
-            f"to {order}. Use order={given}, or give it more moments."
+            f"to {order}. Use order={given}, or make it with more moments."
+        )
+    if order > 1 and IS_CHECK in data.coords and 0 not in data["moment"].values:
+        raise ArgumentError(
+            f"{name} has lost its moment 0, as in arithmetic with other moments, which does not "
+            f"give the moments of a sum. {ARITHMETIC} If these are the moments that you mean, "
+            f"say so with drop_vars({IS_CHECK!r})."
         )
     if not np.array_equal(data["moment"], np.arange(order + 1)):
         data = data.reindex(moment=np.arange(order + 1), fill_value=1)

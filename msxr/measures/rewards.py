@@ -2,36 +2,41 @@
 
 Pass one to `msxr.moments`. A fixed reward can be added to another and scaled like any array. A
 random one has a ``moment`` dimension, so it cannot: sum it with others through a list,
-``moments([a, b])``, and scale it with ``a * c ** a.moment``. Its moment 0 is 1 wherever it earns
-something, which lets `msxr.moments` refuse a reward whose moments were added or multiplied.
+``moments([a, b])``, and scale it with ``a * c ** a.moment``. Its moment 0 is a check, by which
+`msxr.moments` refuses a reward whose moments were added, multiplied or averaged.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import xarray as xr
 
 from msxr.errors import ArgumentError
-from msxr.kernels.arrays import Floats, every
+from msxr.kernels.arrays import Floats
 from msxr.kernels.block import Block
-from msxr.kernels.faults import CELL, forbid
-from msxr.kernels.move_values import accrued, by_destination
-from msxr.kernels.reward_checks import checked_moments, with_zeroth
+from msxr.kernels.faults import CELL
+from msxr.kernels.move_values import accrued, class_reward
+from msxr.kernels.reward_checks import (
+    STATE_ROW,
+    blanked,
+    checked_classes,
+    checked_moments,
+    checked_values,
+)
 from msxr.measures.moments import moments
-from msxr.measures.reward_input import REPEATS_FROM, check_order, moment_input
-from msxr.measures.state_values import STATE_ROW, class_inputs, is_mask, order_of, values_array
+from msxr.measures.reward_input import check_order, moment_input
+from msxr.measures.reward_output import build_reward
+from msxr.measures.state_values import class_inputs, is_mask, order_of, values_array
 from msxr.table import schema
-from msxr.table.align import Input
 from msxr.table.amounts import Amount, ByState, amount_array
-from msxr.table.bridge import apply
-from msxr.table.chain import Between, Chain
+from msxr.table.chain import Between
 from msxr.table.labels import States, Transitions, as_labels, check_choice
 from msxr.table.provenance import labelled
-from msxr.table.timing import MID, Timing, TimingLike, resolve_timing
+from msxr.table.timing import TimingLike, resolve_timing
 
 __all__ = ["occupancy", "transitions", "value", "years_lost"]
 
@@ -78,10 +83,10 @@ def occupancy(
     states = chain.origins if states is None else states
 
     def years(block: Block, member: Floats, joins: Floats) -> Floats:
-        now, then = _checked_classes(member, joins, "states")
-        return _class_reward(block, now[:, None], then[:, None], now, then, "fraction", None)
+        now, then = checked_classes(member, joins, "states")
+        return class_reward(block, now[:, None], then[:, None], now, then, "fraction", None)
 
-    result = _build(chain, years, class_inputs(chain, states, "states"), None, inside, when)
+    result = build_reward(chain, years, class_inputs(chain, states, "states"), None, inside, when)
     where = "the chosen classes" if is_mask(states) else ", ".join(as_labels(states))
     settings = {"timing": when.description, "between": between}
     return labelled(result, chain, "occupancy", f"time in {where}", "years", **settings)
@@ -131,9 +136,9 @@ def transitions(
 
     def earned(block: Block, value: Floats) -> Floats:
         reward = checked_moments(np.where(chosen, value, 0.0), CELL, "value")
-        return _blanked(reward, value)
+        return blanked(reward, value[:, -1])
 
-    result = _build(chain, earned, {"value": given}, order, inside)
+    result = build_reward(chain, earned, {"value": given}, order, inside)
     counts = isinstance(value, int | float) and value == 1
     return labelled(
         result,
@@ -218,24 +223,16 @@ def value(
         inputs |= class_inputs(chain, classes, "classes")
 
     def earned(block: Block, values: Floats, **sets: Floats) -> Floats:
-        own = checked_moments(values, STATE_ROW, "values")
-        forbid(
-            np.isinf(own[:, 0]) | ((own[:, 0] < 0) & (model == "poisson")),
-            STATE_ROW,
-            "values is {value} at {where}; it must be finite, and the rate of a Poisson stream "
-            "cannot be negative. Correct it.",
-            own[:, 0],
-            ArgumentError,
-        )
+        own = checked_values(values, poisson=model == "poisson")
         if not sets:
             stays = np.eye(*block.probability.shape[2:])
-            return _blanked(accrued(block, own, own, model, count, stays), own)
-        now, then = _checked_classes(sets["member"], sets["joins"], "classes")
+            return blanked(accrued(block, own, own, model, count, stays), own)
+        now, then = checked_classes(sets["member"], sets["joins"], "classes")
         later = np.concatenate([own[:, :, 1:], own[:, :, -1:]], axis=2)
-        return _blanked(_class_reward(block, own, later, now, then, model, count), own)
+        return blanked(class_reward(block, own, later, now, then, model, count), own)
 
     return labelled(
-        _build(chain, earned, inputs, count, inside, when),
+        build_reward(chain, earned, inputs, count, inside, when),
         chain,
         "value",
         "value of time in states",
@@ -297,72 +294,3 @@ def years_lost(
     settings = {"timing": years.attrs["timing"], "between": between}
     long_name = f"years lost to {', '.join(causes)}"
     return labelled(result, chain, "years_lost", long_name, "years", **settings)
-
-
-def _checked_classes(member: Floats, joins: Floats, name: str) -> tuple[Floats, Floats]:
-    for mask in (member, joins):
-        forbid(
-            (mask != 0) & (mask != 1),
-            STATE_ROW,
-            f"{name} is {{value}} at {{where}}; a set of classes holds True or False. For weights "
-            "use rewards.value.",
-            mask,
-            ArgumentError,
-        )
-    return member, joins
-
-
-def _class_reward(
-    block: Block,
-    own: Floats,
-    later: Floats,
-    member: Floats,
-    joins: Floats,
-    model: str,
-    order: int | None,
-) -> Floats:
-    """Eq. 46-48, for the classes (B|1, A|1, S|1) in the set at the start and end of intervals."""
-    own = np.where(member[:, None], own, 0.0)
-    later = np.where(joins[:, None], later, 0.0)
-    inside = member[..., None] * by_destination(block, joins)
-    return accrued(block, own, later, model, order, inside)
-
-
-def _blanked(reward: Floats, given: Floats) -> Floats:
-    """The reward, wholly NaN in the groups for which nothing is given."""
-    blank = every(np.isnan(given[:, -1]), tuple(range(1, given.ndim - 1)))
-    return np.where(blank[:, None, None, None, None], np.nan, reward) if blank.any() else reward
-
-
-def _build(
-    chain: Chain,
-    kernel: Callable[..., Floats],
-    inputs: Mapping[str, Input],
-    order: int | None,
-    inside: Floats | None,
-    timing: Timing = MID,
-) -> xr.DataArray:
-    """Label what `kernel` returns, (B|1, M, A|1, S, D), as a reward within the window."""
-
-    def cells(block: Block, **arrays: Floats) -> Floats:
-        reward = kernel(block, **arrays)
-        if inside is not None:
-            reward = _blanked(np.where(inside[:, None, None] > 0, reward, 0.0), reward)
-        return reward[:, 0] if order is None else np.moveaxis(with_zeroth(reward), 1, -1)
-
-    output: dict[str, Any] = dict.fromkeys(CELL)
-    if order is not None:
-        output["moment"] = np.arange(order + 1)
-    table = chain if timing.uses_ax else _without_groups(chain)
-    result = apply(table, cells, output, inputs=inputs, timing=timing, batch_fast=False)
-    coords: dict[str, Any] = {"width": ("age", chain.width)}
-    if len(chain.age) > chain.given:
-        coords[REPEATS_FROM] = chain.age_labels[-1]
-    return result.drop_vars(REPEATS_FROM, errors="ignore").assign_coords(coords)
-
-
-def _without_groups(chain: Chain) -> Chain:
-    """The grid and states with arbitrary probabilities, for a reward that all groups can share."""
-    sizes = [chain.table.sizes[dim] for dim in CELL]
-    table = chain.table.assign(probability=(CELL, np.full(sizes, 1 / sizes[-1])))
-    return replace(chain, table=table, closure_stated=True)

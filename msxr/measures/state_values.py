@@ -9,13 +9,12 @@ from typing import TypeGuard
 import numpy as np
 import xarray as xr
 
+from msxr.kernels.reward_checks import STATE_ROW
 from msxr.measures.reward_input import moment_input, moments_given
 from msxr.table.align import Input, conform
 from msxr.table.amounts import ByState, by_state, mapping_arrays, stack_states, state_array
 from msxr.table.chain import Chain
 from msxr.table.labels import States, find_ages
-
-STATE_ROW = ("age", "state")
 
 
 def order_of(data: xr.DataArray, name: str) -> int | None:
@@ -58,6 +57,7 @@ def class_inputs(chain: Chain, states: States | xr.DataArray, name: str) -> dict
     member = conform(chain, given)
     # After the last interval comes the mask's next class if it has one, else the last again.
     if not chain.open_ended and (find_ages(states["age"].values, chain.edges[-1:]) == 0).any():
+        # The grid of the intervals' ends. Its last is a sliver, so older classes are passed over.
         after = replace(chain, age=chain.edges[1:], width=np.append(chain.width[1:], 1e-4))
         joins = conform(after, given)
     else:

@@ -8,9 +8,10 @@ import numpy as np
 import xarray as xr
 
 from msxr.errors import ArgumentError
-from msxr.kernels.arrays import Bools, Floats, every
+from msxr.kernels.arrays import Bools, Floats
 from msxr.kernels.block import Block
 from msxr.kernels.recursion import backward
+from msxr.kernels.reward_checks import blanked
 from msxr.kernels.years import accumulate_years, interval_years
 from msxr.table.amounts import ByState, state_array
 from msxr.table.chain import Ages, Between, Chain
@@ -116,7 +117,7 @@ def sullivan(
     def years(block: Block, prevalence: Floats) -> Floats:
         check_prevalence(block, prevalence)
         amount = np.nan_to_num(prevalence)[:, :, None]
-        return _blank(accumulate_years(block, amount, weight=weight[None]), prevalence)
+        return blanked(accumulate_years(block, amount, weight=weight[None]), prevalence)
 
     settings = {"timing": when.description, "between": between, "grouped": grouped}
     estimate = labelled(run(years), chain, "sullivan", _LONG_NAME, "years", **settings)
@@ -140,7 +141,7 @@ def sullivan(
         rule = "it must be the positive number of people surveyed. Pool ages that have none."
         check_range(block, size, "sample_size", size > 0, rule)
         variance = prevalence * (1 - prevalence) / np.where(size > 0, size, np.nan)
-        return _blank(np.sqrt(_variance(block, np.nan_to_num(variance), weight, same)), variance)
+        return blanked(np.sqrt(_variance(block, np.nan_to_num(variance), weight, same)), variance)
 
     se = run(error).assign_attrs(long_name="standard error", units="years")
     estimate = estimate.drop_attrs(deep=False).assign_attrs(long_name=_LONG_NAME, units="years")
@@ -161,8 +162,3 @@ def _variance(block: Block, variance: Floats, weight: Floats, same: Bools) -> Fl
     later = np.zeros_like(own)
     later[:, :-1] = (block.step**2 * ~goes_on)[:, :-1] * own[:, 1:]
     return own + backward(block.step**2, later, False)
-
-
-def _blank(result: Floats, given: Floats) -> Floats:
-    """The result, NaN in the groups for which nothing is given."""
-    return np.where(every(np.isnan(given), (1, 2))[:, None, None, None], np.nan, result)

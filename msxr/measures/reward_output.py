@@ -1,0 +1,62 @@
+"""From the kernel of a reward to its DataArray."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from msxr.kernels.arrays import Floats
+from msxr.kernels.block import Block
+from msxr.kernels.faults import CELL
+from msxr.kernels.reward_checks import blanked, with_zeroth
+from msxr.measures.reward_input import IS_CHECK, REPEATS_FROM
+from msxr.table.align import Input
+from msxr.table.bridge import apply
+from msxr.table.chain import Chain
+from msxr.table.timing import MID, Timing
+
+
+def build_reward(
+    chain: Chain,
+    kernel: Callable[..., Floats],
+    inputs: Mapping[str, Input],
+    order: int | None,
+    inside: Floats | None,
+    timing: Timing = MID,
+) -> xr.DataArray:
+    """Label what `kernel` returns, (B|1, M, A|1, S, D), as a reward within the window.
+
+    An `order` of None makes a fixed reward.
+    """
+
+    def cells(block: Block, **arrays: Floats) -> Floats:
+        reward = kernel(block, **arrays)
+        if inside is not None:
+            reward = blanked(np.where(inside[:, None, None] > 0, reward, 0.0), reward)
+        return reward[:, 0] if order is None else np.moveaxis(with_zeroth(reward), 1, -1)
+
+    output: dict[str, Any] = dict.fromkeys(CELL)
+    coords: dict[str, Any] = {"width": ("age", chain.width)}
+    if order is not None:
+        # As integers, the labels would let 5_000_000 ** a.moment overflow without a warning.
+        output["moment"] = np.arange(order + 1.0)
+        coords[IS_CHECK] = ("moment", (output["moment"] == 0).astype(np.int8))
+    if len(chain.age) > chain.given:
+        coords[REPEATS_FROM] = chain.age_labels[-1]
+    table = chain if timing.uses_ax else _without_groups(chain)
+    result = apply(table, cells, output, inputs=inputs, timing=timing, batch_fast=False)
+    if REPEATS_FROM in result.coords:  # that of another reward, which is kept in the table
+        del result.coords[REPEATS_FROM]
+    result.coords.update(coords)
+    return result
+
+
+def _without_groups(chain: Chain) -> Chain:
+    """The grid and states with arbitrary probabilities, for a reward that all groups can share."""
+    sizes = [chain.table.sizes[dim] for dim in CELL]
+    table = chain.table.assign(probability=(CELL, np.full(sizes, 1 / sizes[-1])))
+    return replace(chain, table=table, closure_stated=True)

@@ -126,8 +126,9 @@ def test_lives_of_exactly_one_and_three_years_have_variance_one():
 
 @pytest.mark.parametrize("closure", ["absorb", "open"])
 @pytest.mark.parametrize("amount", [1e-7, 1 / 3, -1e9 / 7])
-def test_a_certain_outcome_has_no_variance(closure, amount):
-    ds = random_table(ages=np.arange(600) / 12, closure=closure, causes=2)
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_certain_outcome_has_no_variance(closure, amount, dtype):
+    ds = random_table(ages=np.arange(600) / 12, closure=closure, causes=2).astype(dtype)
     once = ds.mslt.rewards.transitions((None, ["dead0", "dead1"]), value=amount)
     found = moment_statistics(ds.mslt.moments(once), fold=2)
     np.testing.assert_allclose(found["mean"], amount)

@@ -204,6 +204,14 @@ def test_other_spellings():
     assert units == ["1", "years", "years^2", "years^-1"]
 
 
+def test_a_state_called_a_is_not_taken_for_absorption():
+    ds = random_table()
+    named = ds.assign_coords(origin=list("ABC"), destination=list("ABCD"))
+    with pytest.raises(msxr.ArgumentError, match="a transient state is called so too"):
+        named.mslt.outcome("ncntA")
+    np.testing.assert_allclose(named.mslt.outcome("maab"), ds.mslt.outcome("maab"))
+
+
 def test_a_mean_over_impossible_events_is_nan():
     rows = [[[0.95, 0, 0, 0.05], [0.3, 0.6, 0.05, 0.05], [0.7, 0.1, 0.1, 0.1]]]
     ds = random_table(ages=[50], closure="open")

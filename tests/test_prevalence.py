@@ -47,6 +47,36 @@ def test_the_error_counts_each_sample_once(between):
     np.testing.assert_allclose(found.se**2, (0.25 * years[0] ** 2 + 0.09 * years[1] ** 2) / 200)
 
 
+@pytest.mark.parametrize("closure", ["absorb", "open"])
+@pytest.mark.parametrize(
+    ("options", "ages"),
+    [
+        ({"age": [10, 5]}, slice(5, None)),
+        ({"between": (1, 10)}, slice(1, 5)),
+        ({"age": 5, "between": (1, 15)}, slice(5, 10)),
+        ({"age": 15, "between": (0, 5)}, slice(1, 1)),
+    ],
+)
+def test_ages_that_do_not_count_need_no_prevalence(closure, options, ages):
+    ds = life_table(closure)
+    ill = rising(ds)
+    years = ds.mslt.sullivan(ill, sample_size=100, **options)
+    for part in (ill.sel(age=ages), ill.sel(age=ages).reindex(age=ill.age)):
+        xr.testing.assert_allclose(ds.mslt.sullivan(part, sample_size=100, **options), years)
+    start = np.min(options.get("age", 0))
+    low, high = options.get("between", (0, 99))
+    counts = ill.sel(age=slice(start, None))
+    weight = person_years(ds, age=start) * ((counts.age >= low) & (counts.age < high)).values
+    found = years.sel(state="with") if years.age.ndim == 0 else years.sel(state="with", age=start)
+    assert found.estimate.item() == pytest.approx(weight @ counts.values)
+    assert found.se.item() ** 2 == pytest.approx(weight**2 @ (counts * (1 - counts)).values / 100)
+
+
+def test_the_rest_of_shares_in_single_precision_is_not_negative():
+    shares = {state: xr.DataArray(np.float32(p)) for state, p in (("a", 0.6), ("b", 0.4000001))}
+    assert (life_table().mslt.sullivan({**shares, "c": None}).sel(state="c") == 0).all()
+
+
 def test_the_error_is_the_spread_over_repeated_surveys():
     ds = life_table()
     ill = rising(ds)
@@ -60,7 +90,9 @@ def test_the_forms_of_a_prevalence():
     ill = rising(ds)
     expected = ds.mslt.sullivan({"without": 1 - ill[::-1], "with": ill})
     stacked = xr.concat([1 - ill, ill], "state").assign_coords(state=["without", "with"])
-    for given in (ill, ill.to_series(), "ill", stacked, {"without": None, "with": "ill"}):
+    nullable = ill.to_dataframe("ill").reset_index().convert_dtypes().set_index("age")["ill"]
+    series = (ill.to_series(), nullable)
+    for given in (ill, *series, "ill", stacked, {"without": None, "with": "ill"}):
         xr.testing.assert_allclose(ds.assign(ill=ill).mslt.sullivan(given), expected)
 
 
@@ -125,6 +157,11 @@ def test_groups_that_either_side_lacks_are_nan():
         (lambda p: p.assign_coords(age=[0, 1, 5, 10, 12, 20]), "a value at age 12"),
         (lambda p: p.drop_vars("age"), "ages of prevalence must be distinct numbers"),
         (lambda p: p.expand_dims(state=2), "states of prevalence have no labels"),
+        (lambda p: p.to_series().rename_axis("Age"), "'Age', which would count as a group"),
+        (lambda p: p.to_series().rename_axis(None), "index of prevalence has no name"),
+        (lambda p: p[[0, 1, 1]].to_series(), "several values at 1"),
+        (lambda p: p.to_series().astype(str), "pd.to_numeric"),
+        (lambda p: p.to_dataframe("ill"), "one of its columns"),
         (lambda p: p.values, "matched by position"),
         (lambda p: {"a": None, "b": None, "c": p}, "one of them may be None"),
         (lambda p: {"a": p, "b": p[1:]}, "labels of 'age' differ"),

@@ -43,7 +43,7 @@ def test_an_open_class_is_followed_to_the_last_death():
 def test_seeds_repeat_and_groups_are_independent():
     ds = random_table().expand_dims(twin=2)
     lives = ds.mslt.simulate(5_000)
-    xr.testing.assert_identical(lives, ds.mslt.simulate(5e3, seed=int(lives.attrs["seed"])))
+    xr.testing.assert_identical(lives, ds.mslt.simulate(5e3, seed=lives.attrs["seed"]))
     assert not lives.equals(ds.mslt.simulate(5_000))
     lengths = (ds.mslt.simulate(5_000, seed=0) != "dead0").sum("age")
     assert abs(np.corrcoef(lengths)[0, 1]) < 0.05
@@ -79,6 +79,7 @@ def test_the_panel_holds_the_lives_up_to_absorption():
     pd.testing.assert_frame_equal(lives[..., ::-1].transpose("age", ...).mslt.to_panel(), panel)
     waves = lives.where(lives.age % 2 == 0).mslt.to_panel()
     assert set(waves.age) == {50, 52, 54, 56}
+    assert lives.sel(age=slice(90, None)).mslt.to_panel().empty
 
 
 def test_a_fit_to_the_panel_recovers_the_table_and_its_outcomes():
@@ -114,6 +115,7 @@ def test_saved_lives_make_the_same_panel(tmp_path):
         (lambda ds: ds.mslt.simulate(10**12), "Lower n"),
         (lambda ds: ds.drop_vars("initial").mslt.simulate(5), "starting shares"),
         (lambda ds: ds.expand_dims(person=2).mslt.simulate(5), "dimension 'person'"),
+        (lambda ds: ds.mslt.simulate(5, initial=ds.initial.expand_dims(person=5)), "'person'"),
         (lambda ds: ds.mslt.expectancy().mslt.to_panel(), "result of simulate"),
         (lambda ds: ds.mslt.simulate(5).where(False, "x").mslt.to_panel(), "hold 'x'"),
         (lambda ds: ds.expand_dims(id=2).mslt.simulate(5).mslt.to_panel(), "called 'id'"),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from msxr.errors import ArgumentError
-from msxr.kernels.arrays import Floats
+from msxr.kernels.arrays import Floats, row_sums
 from msxr.kernels.block import Block
 from msxr.kernels.moments import FEW_STATES, add_independent, as_moments, raw_moments
 from msxr.kernels.reward_checks import checked_reward
@@ -174,8 +175,12 @@ def _prepare(
     for i, term in enumerate(listed):
         chain, inputs[f"reward{i}"] = reward_input(chain, term, order)
     chain, inside = chain.window(between)
+    single = chain.table.variables["probability"].dtype == np.float32
 
     def kernel(block: Block, **rewards: Floats) -> Floats:
+        if single:  # rows that miss 1 by 1e-8 would give a certain outcome a variance
+            sums = row_sums(block.probability)[..., None]
+            block = replace(block, probability=block.probability / np.where(sums > 0, sums, 1.0))
         terms, blanks = zip(*(checked_reward(block, r) for r in rewards.values()), strict=True)
         total = reduce(add_independent, (as_moments(term, order) for term in terms))
         if inside is not None:

@@ -50,6 +50,11 @@ def parse_outcome(chain: Chain, name: str, detail: States | None) -> Outcome:
             f"The outcome {name!r} divides more than two rewards ({' / '.join(terms)}). Compute "
             "the parts separately and divide the results."
         )
+    if "A" in chain.origins and re.search(r"(cnt|tbt|atr|amp|att)A", name):
+        raise ArgumentError(
+            f"In {name!r}, 'A' stands for the absorbing states, but a transient state is called "
+            "so too. Leave it out of the name, and give the states with detail=."
+        )
     parts = tuple(_standard(chain, term, detail, name) for term in terms)
     power = _YEARS[parts[0].value] - sum(_YEARS[part.value] for part in parts[1:])
     readable, _, long_name = _NAMED.get(

@@ -86,9 +86,9 @@ def simulate(
         raise ArgumentError(f"seed={seed!r} must be a whole number, 0 or more, or None.")
     people, key = int(n), int(np.random.default_rng().integers(2**63) if seed is None else seed)
     chain = schema.read(ds)
-    if "person" in ds.variables["probability"].dims:
-        raise ArgumentError("The table has a dimension 'person', as the result does. Rename it.")
     first, shares = chain.start(age), shares_input(chain, initial)
+    if "person" in ds.variables["probability"].dims + (() if shares is None else shares.data.dims):
+        raise ArgumentError("The groups have a dimension 'person', as the result does. Rename it.")
     by_age = shares is not None and "age" in shares.data.dims
     inputs = {} if shares is None else {"initial": shares}
     cohorts = len(chain.origins) if shares is None else 1
@@ -150,11 +150,10 @@ def simulate(
         "state",
         "simulated state",
         None,
-        seed=key,
         initial=initial,
         transient=json.dumps(chain.origins),
         absorbing=json.dumps(chain.absorbing),
-    ).assign_attrs(measure="simulate")
+    ).assign_attrs(measure="simulate", seed=key if key < 2**63 else str(key))  # as netCDF allows
 
 
 def _groups_at_once(ds: xr.Dataset, shares: Input | None) -> int:
@@ -214,7 +213,7 @@ def to_panel(histories: xr.DataArray) -> pd.DataFrame:
         raise ArgumentError(f"A group is called {clash.pop()!r}, as is a column. Rename it.")
     histories = histories.transpose(*groups, ..., "person", "age")
     by_age = np.argsort(histories["age"].values)
-    values = histories.values.reshape(-1, len(by_age))
+    values = histories.values.reshape(math.prod(histories.shape[:-1]), len(by_age))
     states = [*transient, *absorbing]
     codes = np.empty(values.shape, np.min_scalar_type(-len(states) - 1))
     ended = np.zeros(len(values), dtype=bool)

@@ -8,13 +8,13 @@ import numpy as np
 import xarray as xr
 
 from msxr.errors import ArgumentError
-from msxr.kernels.arrays import Bools, Floats
+from msxr.kernels.arrays import Bools, Floats, Ints
 from msxr.kernels.block import Block
 from msxr.kernels.recursion import backward
 from msxr.kernels.reward_checks import blanked
 from msxr.kernels.years import accumulate_years, interval_years
 from msxr.table.amounts import ByState, state_array
-from msxr.table.chain import Ages, Between, Chain
+from msxr.table.chain import Ages, Between
 from msxr.table.job import Kernel
 from msxr.table.labels import as_labels
 from msxr.table.prevalence import (
@@ -79,7 +79,8 @@ def sullivan(
         The share of the living in each state during each interval: an array over ``age``,
         ``state`` and groups, a variable's name, or a mapping from states to arrays in which one
         may be None for the rest. An array without ``state`` is the share "with" a condition,
-        the rest being "without". States may overlap.
+        the rest being "without". States may overlap. Ages before `age` or outside `between`
+        need no value.
     sample_size : float, xarray.DataArray, pandas.Series or str, optional
         The number of people behind each of the prevalence's ages.
     grouped : bool
@@ -105,9 +106,11 @@ def sullivan(
     chain, inside = single_state(ds, "sullivan").window(between)
     when = resolve_timing(chain, timing, integrations=True)
     weight = np.ones(len(chain.age)) if inside is None else inside
+    first, last = np.flatnonzero(weight)[[0, -1]]
+    used = np.arange(len(weight)).clip(max(first, chain.starts(age).min()), last)
     shares = prevalence_array(chain, prevalence)
     states = as_labels(shares["state"].values)
-    inputs = {"prevalence": condition_input(chain, shares, states, "prevalence", grouped)}
+    inputs = {"prevalence": condition_input(chain, shares, states, "prevalence", grouped, used)}
 
     def run(kernel: Kernel) -> xr.DataArray:
         output, start = {CONDITION: states}, chain.origins[0]
@@ -129,9 +132,10 @@ def sullivan(
             "error needs. Use timing='linear', or leave out sample_size."
         )
     sizes = state_array(chain, sample_size, "sample_size")
-    inputs["size"] = condition_input(chain, sizes, states, "sample_size", grouped)
-    same = _pooled(chain, shares, "prevalence", grouped)
-    if "age" in sizes.dims and (same != _pooled(chain, sizes, "sample_size", grouped)).any():
+    inputs["size"] = condition_input(chain, sizes, states, "sample_size", grouped, used)
+    same = _pooled(age_rows(chain, shares, "prevalence", grouped, used))
+    theirs = _pooled(age_rows(chain, sizes, "sample_size", grouped, used))
+    if "age" in sizes.dims and (same != theirs).any():
         raise ArgumentError(
             "sample_size and prevalence have different ages. Give one sample size for each age "
             "group of the prevalence, by adding up those of its ages."
@@ -149,9 +153,9 @@ def sullivan(
     return labelled(result, chain, "sullivan", _LONG_NAME, None, **settings)
 
 
-def _pooled(chain: Chain, data: xr.DataArray, name: str, grouped: bool) -> Bools:
-    """(A,): the intervals that share their value of `data` with the next."""
-    return np.append(np.diff(age_rows(chain, data, name, grouped)) == 0, True)
+def _pooled(rows: Ints) -> Bools:
+    """(A,): the intervals that share their row of an argument with the next."""
+    return np.append(np.diff(rows) == 0, True)
 
 
 def _variance(block: Block, variance: Floats, weight: Floats, same: Bools) -> Floats:

@@ -34,13 +34,20 @@ def named_variable(chain: Chain, given: object, name: str) -> object:
 def amount_array(chain: Chain, amount: object, name: str) -> xr.DataArray:
     """A number, an array, a labelled Series or a variable's name, as an array."""
     amount = named_variable(chain, amount, name)
-    if isinstance(amount, pd.Series) and amount.index.is_unique:
-        if all(amount.index.names):
-            return amount.to_xarray()
-        if amount.index.inferred_type == "string":
-            return amount.rename_axis("state").to_xarray()
+    if isinstance(amount, pd.Series):
+        amount = _series_array(amount, name)
     if isinstance(amount, xr.DataArray):
+        for dim in map(str, amount.dims):
+            if dim != (ours := dim.strip().lower()) and ours in ("age", "state"):
+                raise ArgumentError(
+                    f"{name} varies over {dim!r}, which would count as a group. Call it {ours!r}."
+                )
         return amount
+    if isinstance(amount, pd.DataFrame):
+        raise ArgumentError(
+            f"{name} is a DataFrame. Pass one of its columns, indexed by the ages and any states "
+            "and groups, as in frame.set_index('age')['column']."
+        )
     if isinstance(amount, Real) and np.isfinite(float(amount)):
         return xr.DataArray(float(amount))
     found = repr(amount) if isinstance(amount, Real) else type(amount).__name__
@@ -49,6 +56,28 @@ def amount_array(chain: Chain, amount: object, name: str) -> xr.DataArray:
         f"variable's name; found {found}. Nothing is matched by position: write "
         "xr.DataArray(values, {'age': ages})."
     )
+
+
+def _series_array(series: pd.Series, name: str) -> xr.DataArray:
+    """A Series in NumPy's types, over the levels of its index; an unnamed one holds states."""
+    index = series.index
+    if index.names == [None] and index.inferred_type == "string":
+        index = index.rename("state")
+    if not all(index.names):
+        raise ArgumentError(
+            f"The index of {name} has no name, and nothing is matched by position. Say what it "
+            "holds, as with rename_axis('age')."
+        )
+    if not index.is_unique:
+        raise ArgumentError(
+            f"{name} has several values at {listing(index[index.duplicated()].unique())}. Give "
+            "one for each label, or add what tells them apart to the index."
+        )
+    if not pd.api.types.is_numeric_dtype(series):
+        raise ArgumentError(f"{name} holds {series.dtype}; convert it with pd.to_numeric.")
+    levels = [pd.Index(index.get_level_values(n).to_numpy(), name=n) for n in index.names]
+    index = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else levels[0]
+    return pd.Series(series.to_numpy(float, na_value=np.nan), index).to_xarray()
 
 
 def state_array(chain: Chain, given: ByState, name: str) -> xr.DataArray:

@@ -10,6 +10,7 @@ import xarray as xr
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Bools, Floats, Ints, divide, every, some
 from msxr.kernels.block import Block
+from msxr.kernels.checks import SUM_TOLERANCE
 from msxr.kernels.faults import CELL, forbid
 from msxr.kernels.rounding import rounding_allowance
 from msxr.table import schema
@@ -136,15 +137,20 @@ def prevalence_array(chain: Chain, prevalence: ByState) -> xr.DataArray:
         )
     data = state_array(chain, given, "prevalence")
     rest = 1 - data.sum("state", skipna=False)
-    rest = rest.where((rest > 0) | ~(rest > -1e-9), 0.0)
+    rest = rest.where((rest > 0) | ~(rest > -SUM_TOLERANCE), 0.0)
     labels = as_labels(list(prevalence))
     return data.reindex(state=labels).where(
         xr.DataArray([share is not None for share in prevalence.values()], dims="state"), rest
     )
 
 
-def age_rows(chain: Chain, data: xr.DataArray, name: str, grouped: bool) -> Ints:
-    """Which of the ages of `data` holds in each interval; the last goes on in an open class."""
+def age_rows(
+    chain: Chain, data: xr.DataArray, name: str, grouped: bool, used: Ints | None = None
+) -> Ints:
+    """Which of the ages of `data` holds in each interval; the last goes on in an open class.
+
+    An interval that counts for nothing needs no value: `used` gives each the one to stand in.
+    """
     if "age" not in data.dims:
         return np.zeros(len(chain.age), dtype=np.intp)
     ages = data["age"].values
@@ -160,22 +166,33 @@ def age_rows(chain: Chain, data: xr.DataArray, name: str, grouped: bool) -> Ints
             f"{name} has a value at age {listing(ages[stray])}, where no interval of the table "
             f"starts ({listing(own)}). Pool its ages, or use a finer life table."
         )
-    row = np.searchsorted(ages[order], chain.age + AGE_TOLERANCE) - 1
-    lacking = (row < 0)[: chain.given] if grouped else find_ages(own, ages[order]) < 0
+    wanted = own[np.minimum(np.arange(len(chain.age)) if used is None else used, len(own) - 1)]
+    row = np.searchsorted(ages[order], wanted + AGE_TOLERANCE) - 1
+    lacking = row < 0 if grouped else find_ages(wanted, ages[order]) < 0
     if lacking.any():
+        remedy = (
+            "Start at an age that has one, or cut the table with sel(age=slice(...))."
+            if (row < 0).any()
+            else "If each value holds until the next age given, pass grouped=True."
+        )
         raise ArgumentError(
-            f"{name} has no value at age {listing(own[lacking])}. If each value holds until the "
-            "next age given, pass grouped=True; cut off younger ages with sel(age=slice(...))."
+            f"{name} has no value at age {listing(np.unique(wanted[lacking]))}. {remedy}"
         )
     return order[row]
 
 
 def condition_input(
-    chain: Chain, data: xr.DataArray, states: list[str], name: str, grouped: bool
+    chain: Chain,
+    data: xr.DataArray,
+    states: list[str],
+    name: str,
+    grouped: bool,
+    used: Ints | None = None,
 ) -> Input:
     """An argument over the table's ages and the `states` of a prevalence, in their order."""
     if "age" in data.dims:
-        data = data.isel(age=age_rows(chain, data, name, grouped)).assign_coords(age=chain.age)
+        rows = age_rows(chain, data, name, grouped, used)
+        data = data.isel(age=rows).assign_coords(age=chain.age)
     if "state" in data.dims:
         labels = as_labels(data["state"].values)
         if sorted(labels) != sorted(set(states)):

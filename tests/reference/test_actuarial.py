@@ -1,5 +1,9 @@
 """The tables of Dickson, Hardy and Waters (3rd edition), at 5%."""
 
+import functools
+import math
+from decimal import Decimal
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +13,17 @@ import msxr
 from msxr import Annuity, Insurance
 
 DEATH = (None, "dead")
+
+# The cells, by age, that are not the nearest rounding of the book's own formula. Its endowment
+# insurances are the sum of two rounded parts; these annuities are a five-decimal tie rounded again.
+MISPRINTS = {
+    "Ax10": [21, 29, 32, 36, 38, 40, 55, 57, 58, 68, 69, 70, 74, 75, 76, 79, 81, 86, 87, 88, 93,
+             98],
+    "Ax20": [20, 26, 27, 29, 32, 33, 42, 44, 46, 52, 58, 59, 66, 82, 84, 86, 92, 93, 94],
+    "ax": [71, 91],
+    "axx10": [50, 53, 58, 70, 73, 80],
+    "axxp1010": [37, 47, 52],
+}  # fmt: skip
 
 
 @pytest.fixture(scope="module")
@@ -37,11 +52,49 @@ def agree(found, expected, tolerance, name):
     assert miss <= tolerance, name
 
 
-def printed(column):
-    """A unit of the last digit printed. A few cells are not the nearest rounding: at 71 and 91
-    the book's own formula gives the annuities 11.6803499 and 4.8857518, for 11.6804 and 4.8857.
-    """
+def unit_of(column):
+    """A unit of the last digit printed."""
     return {"a": 1e-4, "l": 0.1, "q": 1e-6}.get(column[0], 1e-5)
+
+
+@functools.cache
+def makeham(age):
+    """Standard Ultimate survivorship to 28 digits, with no last age."""
+    a, b, c = Decimal("0.00022"), Decimal("2.7e-6"), Decimal("1.124")
+    return (-a * age - b * c**age / c.ln()).exp()
+
+
+def formula(ages, term):
+    """The annuity-due, term insurance and pure endowment of these joint lives, to 28 digits."""
+    v = 1 / Decimal("1.05")
+    alive = [math.prod(makeham(x + t) / makeham(x) for x in ages) for t in range(term + 1)]
+    annuity = sum(v**t * alive[t] for t in range(term))
+    insurance = sum(v ** (t + 1) * (alive[t] - alive[t + 1]) for t in range(term))
+    return annuity, insurance, v**term * alive[term]
+
+
+def misprinted(column, age, printed):
+    """The true value of a cell in `MISPRINTS`, after showing how the source came by its own."""
+    printed = Decimal(str(printed))
+    if column in ("Ax10", "Ax20"):
+        parts = formula([age], int(column[2:]))[1:]
+        assert sum(round(part, 5) for part in parts) == printed
+        return float(sum(parts))
+    ages = {"ax": [age], "axx10": [age, age], "axxp1010": [age, age + 10]}[column]
+    annuity = formula(ages, 80 if column == "ax" else 10)[0]
+    assert abs(round(annuity, 5) - printed) == Decimal("0.00005")
+    return float(annuity)
+
+
+def agree_as_printed(found, book):
+    """Half a unit of the last digit in every cell; a misprinted one must match the formula."""
+    found, half = pd.Series(np.ravel(found), book.index), unit_of(book.name) / 2
+    excepted = MISPRINTS.get(book.name, [])
+    agree(found.drop(excepted), book.drop(excepted), half, book.name)
+    for age in excepted:
+        true = misprinted(book.name, age, book[age])
+        assert abs(true - book[age]) > half
+        assert found[age] == pytest.approx(true, abs=1e-12)
 
 
 @pytest.mark.parametrize("timing", ["exact", "linear", "cubic"])
@@ -86,7 +139,7 @@ def test_the_standard_ultimate_table(reference, ultimate):
         policy = [Insurance(DEATH, payment="end", term=n), msxr.Endowment(term=n)]
         found[f"Ax{n}"] = ultimate.mslt.present_value(policy, **options)
     for column in book:
-        agree(found[column], book[column], printed(column), column)
+        agree_as_printed(found[column], book[column])
 
 
 def test_its_annuities_from_the_survival_function(ultimate):
@@ -109,4 +162,4 @@ def test_its_joint_lives(reference, ultimate, gap, suffix):
         f"TA{suffix}": first_death.sel(moment=2),
     }
     for column, values in found.items():
-        agree(values, book[column], printed(column), column)
+        agree_as_printed(values, book[column])

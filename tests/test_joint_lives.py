@@ -37,6 +37,7 @@ def last_survivor_miss(a, b, ages, **options):
     return (couple.mslt.annuity(total=True, **start) + joint - alone[0] - alone[1]).values
 
 
+@pytest.mark.filterwarnings("ignore:.*ax exceeds its width")
 @pytest.mark.parametrize("a", LIVES)
 @pytest.mark.parametrize("b", LIVES)
 def test_the_last_survivor_identity_under_every_closure(a, b):
@@ -86,6 +87,17 @@ def test_a_widows_pension_and_three_lives():
     three = msxr.joint_lives(couple, a, ages=(60, 61))
     found = three.mslt.endowment("alive|alive|alive", term=1, interest=0, age=60, initial=True)
     assert_allclose(found, 0.8 * 0.9 * 0.4)
+
+
+def test_a_warning_if_many_end_at_the_age_that_ax_gives():
+    lumped = life([0.6, 1], first=80, width=5, ax=[2.5, 6.25])
+    spread = msxr.from_life_table({"age": [80, 85], "mx": [0.18, 1 / 6.25]}, closure="open")
+    with pytest.warns(msxr.MsxrWarning, match="table b, up to 40% of lives"):
+        msxr.joint_lives(spread, lumped, ages=(80, 80))
+    couple = msxr.joint_lives(spread, spread, ages=(80, 80))
+    assert_allclose(couple.mslt.annuity(force=0, timing="exact", age=85)[0], 6.25 / 2)
+    few = life([0.95, 1], ax=[0.5, 1.3])
+    assert msxr.joint_lives(few, few, ages=(60, 60)).sizes["age"] == 3
 
 
 def test_a_truncated_life_ends_the_joint_table():

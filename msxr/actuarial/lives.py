@@ -16,7 +16,7 @@ from msxr.kernels.arrays import Floats, Ints, some
 from msxr.kernels.block import Block
 from msxr.kernels.checks import survivors
 from msxr.kernels.faults import CELL, ROW
-from msxr.kernels.overhang import extend_grid, overhang
+from msxr.kernels.overhang import extend_grid, outlasting_share, overhang
 from msxr.table import schema
 from msxr.table.align import Input, conform
 from msxr.table.bridge import apply
@@ -27,6 +27,8 @@ from msxr.table.sources import STORED
 from msxr.table.starts import shares_at, shares_input
 from msxr.table.timing import resolve_timing
 from msxr.table.validate import validate
+
+_FEW = 0.1  # of the lives; fewer, as in "110+", move no value by much
 
 
 @dataclass(frozen=True)
@@ -47,18 +49,29 @@ class _Life:
     exit: float
 
     @classmethod
-    def of(cls, ds: xr.Dataset, age: float) -> _Life:
+    def of(cls, ds: xr.Dataset, age: float, name: str) -> _Life:
         chain = schema.read(ds)
         # Two selections from one table, as of a husband and a wife, must not select each other.
         chain = replace(chain, table=chain.table.drop_vars(_scalars(ds)))
+        first = chain.start(age)
 
         def ending(block: Block) -> Floats:
-            return np.stack([some(survivors(block.probability[:, -1])), overhang(block)], axis=1)
+            remain = some(survivors(block.probability[:, -1]))
+            return np.stack([remain, overhang(block), outlasting_share(block, first)], axis=1)
 
-        found = apply(chain, ending, {"_end": [0, 1]}, timing=resolve_timing(chain, None))
-        remain, last = found.values.reshape(-1, 2).max(axis=0)
+        found = apply(chain, ending, {"_end": [0, 1, 2]}, timing=resolve_timing(chain, None))
+        remain, last, share = found.values.reshape(-1, 3).max(axis=0)
+        if share > _FEW:
+            warnings.warn(
+                f"In the table {name}, up to {share:.0%} of lives reach a class whose ax exceeds "
+                "its width, and all of those end at one age. That overstates the years that two "
+                "lives share, and understates those of a survivor. To spread the deaths, give that "
+                f"class a rate: build {name} from mx alone, with closure='open'.",
+                MsxrWarning,
+                stacklevel=3,
+            )
         closure = "absorb" if not remain else "open" if chain.open_ended else "truncate"
-        return cls(replace(chain, open_ended=closure == "open"), chain.start(age), closure, last)
+        return cls(replace(chain, open_ended=closure == "open"), first, closure, last)
 
     @property
     def width(self) -> Floats:
@@ -115,7 +128,8 @@ def joint_lives(a: xr.Dataset, b: xr.Dataset, *, ages: Sequence[float]) -> xr.Da
     If both tables have ``rate``, so has the result, for ``timing="exact"``. If either has
     ``ax``, a move of one life keeps its time, and moves of both in one interval happen together
     at the mean of their times. A truncated table ends the joint one, with a warning if the
-    other life's table goes on.
+    other life's table goes on. There is one too if over a tenth of either life reach a last class
+    whose ``ax`` exceeds its width, as in "85+", since they all end at one age.
 
     Parameters
     ----------
@@ -143,7 +157,7 @@ def joint_lives(a: xr.Dataset, b: xr.Dataset, *, ages: Sequence[float]) -> xr.Da
     """
     if np.shape(ages) != (2,) or any(age is None for age in ages):
         raise ArgumentError(f"ages={ages!r} must be two ages, that of a and that of b: (65, 62).")
-    lives = _Life.of(a, ages[0]), _Life.of(b, ages[1])
+    lives = _Life.of(a, ages[0], "a"), _Life.of(b, ages[1], "b")
     width, open_ended = _common_grid(*lives)
     chain, other = (life.chain for life in lives)
     labels = np.array([f"{i}|{j}" for i in chain.destinations for j in other.destinations])

@@ -7,10 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from msxr.kernels.arrays import Bools, Floats, diagonal, divide, some
+from msxr.kernels.arrays import Bools, Floats, diagonal, divide, row_sums, some
 from msxr.kernels.block import Block
 from msxr.kernels.checks import SUM_TOLERANCE
 from msxr.kernels.faults import ROW, forbid
+from msxr.kernels.recursion import forward
 
 _MOST_INTERVALS = 100_000
 
@@ -26,6 +27,13 @@ def overhang(block: Block) -> Floats:
         f"ax at {{where}} is more than {_MOST_INTERVALS:,} times the interval's width. Correct it.",
     )
     return np.where(late, _exit_age(block), -np.inf).max(axis=(1, 2, 3))
+
+
+def outlasting_share(block: Block, first: int) -> Floats:
+    """(B,): the largest chance, from any state at `first`, of outlasting an interval."""
+    late = row_sums(block.probability * _late(block))[:, first:]
+    cohort = forward(block.step[:, first:-1], np.eye(block.states)[None])
+    return np.einsum("baij,baj->bi", cohort, late).max(axis=1)
 
 
 def extend_grid(age: Floats, width: Floats, rows: int) -> tuple[Floats, Floats]:

@@ -190,6 +190,8 @@ def test_policies_over_groups_stay_lazy_and_survive_a_file(tmp_path):
         (dict(origin="s7"), "'s7' in origin is unknown"),
         (dict(age=[50, 51]), "must be a single age"),
         (dict(premium=3), "need paid="),
+        (dict(paid=Annuity(amount=-1)), "has a negative amount"),
+        (dict(paid=PAID, premium=xr.DataArray(np.inf)), "premium is inf"),
         (dict(weights="alive"), "weights='alive' is not known"),
         (dict(weights={"s0": -1}), "negative, infinite or missing at state='s0'"),
         (dict(weights=[1, 2, 3]), "a mapping from state to count"),

@@ -253,6 +253,53 @@ def test_the_pitfalls_about_money():
     assert changing.item() == pytest.approx(0.938042, abs=5e-7)
 
 
+@pytest.mark.parametrize("timing", ["mid", "cubic"])
+@pytest.mark.parametrize("closure", ["absorb", "open"])
+def test_interest_and_amounts_are_needed_just_where_the_flows_reach(timing, closure):
+    ds = rate_table(closure, ages=range(50, 60))
+    curve, amount = by_age([0.035, 0.03, 0.02], 53), by_age([2.0, 3.0], 54)
+
+    def values(fill, age=53, term=2):
+        flows = [
+            Annuity("s1", amount=fill(amount), deferred=1, term=term),
+            Endowment(term=3, amount=fill(by_age([7.0], 56))),
+        ]
+        options = dict(interest=fill(curve), age=age, timing=timing)
+        return ds.mslt.present_value(flows, **options), ds.mslt.reserve(flows, **options)
+
+    expected = values(lambda given: given.reindex(age=ds.age, method="nearest"))
+    for fill in (lambda given: given, lambda given: given.reindex(age=ds.age, method="ffill")):
+        for found, whole in zip(values(fill), expected, strict=True):
+            assert_allclose(found, whole)
+    for options, age in ((dict(age=52), 52), (dict(term=3), 56), (dict(term=None), 56)):
+        with pytest.raises(msxr.ArgumentError, match=f"interest has no value at age={age}"):
+            values(lambda given: given, **options)
+    with pytest.raises(msxr.ArgumentError, match="amount has no value at age=56"):
+        ds.mslt.endowment(term=3, amount=amount, age=53, interest=curve)
+
+
+def test_the_default_timing_warns_of_moves_that_only_the_rates_can_count():
+    ds, options = rate_table(states=2), dict(interest=0.03, age=50)
+    for move in (("s0", "s1"), ("s0", "dead0"), (None, "s1")):
+        with pytest.warns(msxr.MsxrWarning, match="from 's0' to 's1' to '(s0|dead0)' within"):
+            found = ds.mslt.insurance(move, **options)
+        assert_allclose(found, ds.mslt.insurance(move, timing="mid", **options))
+        assert_allclose(found, ds.drop_vars("rate").mslt.insurance(move, **options))
+        assert abs(found / ds.mslt.insurance(move, timing="exact", **options) - 1).max() > 0.01
+    with pytest.warns(msxr.MsxrWarning, match="timing='exact'"):
+        ds.mslt.commutation(interest=0.03)
+    # A move that happens once, whatever the path, is counted in full and without a warning.
+    one = rate_table("open", states=1)
+    couple = msxr.joint_lives(one, one, ages=(50, 51))
+    for table, move in ((ds, DEATH), (couple, ("s0|s0", None))):
+        assert_allclose(table.mslt.insurance(move, interest=0, age=50)[0], 1)
+
+
+def test_a_term_can_be_worked_out_from_the_tables_ages():
+    flow = Annuity(term=53 - random_table().age[0], certain=np.array(1))
+    assert flow == Annuity(term=3, certain=1)
+
+
 def test_a_last_class_that_outlasts_its_width():
     for closure in (None, "open"):
         ds = life([0.5, 1], ax=[0.5, 10.25], closure=closure)
@@ -390,8 +437,8 @@ def test_flows_are_immutable_values():
         (dict(interest=[0.01, 0.02]), "pass a DataArray"),
         (dict(interest=by_age([0, 0, -2, 0, 0, 0, 0])), "interest is -2 at age=52"),
         (dict(interest=by_age([0.0] * 8 + [np.nan])), "invalid after the table's last age"),
-        (dict(interest=by_age([0.01, 0.02])), "interest has no value at age 52"),
-        (dict(amount=by_age([1, np.nan, 1, 1, 1, 1, 1])), "amount is nan at age=51"),
+        (dict(interest=by_age([0.01, 0.02])), "interest has no value at age=52.*ffill"),
+        (dict(amount=by_age([1, np.nan, 1, 1, 1, 1, 1])), "amount has no value at age=51"),
         (dict(order=0), "order=0 must be"),
         (dict(order=2, timing="linear"), "gives no time to a single move"),
     ],

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -10,11 +11,12 @@ import numpy as np
 import xarray as xr
 
 from msxr.actuarial.flows import Amount, Annuity, Endowment, Flow, Insurance, check_number
-from msxr.errors import ArgumentError
+from msxr.errors import ArgumentError, MsxrWarning
 from msxr.kernels import schedule
 from msxr.kernels.arrays import Bools, Floats, Ints, some
 from msxr.kernels.block import Block
 from msxr.kernels.faults import CELL, forbid
+from msxr.kernels.payments import hidden_moves
 from msxr.kernels.schedule import Leg
 from msxr.kernels.valuation import Valuation
 from msxr.table.align import Input, conform
@@ -25,6 +27,7 @@ from msxr.table.timing import Timing, TimingLike, resolve_timing
 
 Rate = float | xr.DataArray | None
 
+_AGE = ("age",)
 _LONG_AGE = "_age"  # money's grid, which the bridge must not cut to the table's
 
 
@@ -40,6 +43,8 @@ class Plan:
         The positions of the ages at issue, ascending.
     strict
         Whether a term past a truncated table is an error, and not NaN.
+    unused_rates
+        Whether the table has rates, and no timing says whether to count moves by them.
     """
 
     legs: Sequence[Leg]
@@ -48,17 +53,23 @@ class Plan:
     constants: dict[str, float]
     issue: Ints
     strict: bool
+    unused_rates: bool
+    destinations: tuple[str, ...]
 
     def open(self, block: Block, inputs: dict[str, Floats]) -> tuple[Valuation, Bools]:
         """The valuation of a block, and (B, N) the ages at issue that it cannot serve."""
         values = {key: np.full((1, 1), number) for key, number in self.constants.items()} | inputs
+        span = 0.0, max(leg.end for leg in self.legs)
         if "interest" in values:
-            force = np.log1p(self._checked(block, values["interest"], "interest", -1))
+            force = np.log1p(self._checked(block, values["interest"], "interest", span, -1))
         else:
-            force = self._checked(block, values["force"], "force")
+            force = self._checked(block, values["force"], "force", span)
         amounts = [
-            self._checked(block, values[f"amount{i}"], "amount") for i in range(len(self.legs))
+            self._checked(block, values[f"amount{i}"], "amount", leg.span)
+            for i, leg in enumerate(self.legs)
         ]
+        if self.unused_rates:
+            self._warn_of_hidden_moves(block)
         if "rate" in inputs:
             block = replace(block, rate=inputs["rate"])
         valuation = Valuation(block, self.edges, force, self.legs, amounts, self.cycle)
@@ -75,31 +86,55 @@ class Plan:
             )
         return valuation.unrolled(self.issue), beyond
 
-    def _checked(self, block: Block, values: Floats, name: str, above: float = -np.inf) -> Floats:
-        """Values (B|1, E); they may be NaN where the table has no rows."""
-        shape, ages = (len(values), len(self.edges) - 1), len(block.age)
-        bad = ~(np.isfinite(values) & (values > above))
-        if bad.any():
-            if block.missing is not None:
-                begun = np.maximum.accumulate(some(~block.missing), axis=1)
-                used = begun[:, np.minimum(np.arange(shape[1]), ages - 1)]
-                bad = bad & (used if values.shape[1] > 1 else used[:, -1:])
-            rule = "a finite number" + " above -1, as in 0.03 for 3% a year" * (above == -1)
-            for part, dims, place in (
-                (slice(ages), ("age",), "at {where}"),
-                (slice(ages, None), (), "after the table's last age, for {where}"),
-            ):
-                for_group = bad[:, part]
-                forbid(
-                    for_group if dims else some(for_group),
-                    dims,
-                    f"{name} is {'{value}' if dims else 'invalid'} {place}; it must be {rule}. "
-                    "Correct it, or fill the gaps with fillna.",
-                    values[:, part] if dims else np.nan,
-                    ArgumentError,
+    def _warn_of_hidden_moves(self, block: Block) -> None:
+        for leg in self.legs:
+            if leg.kind == "insurance" and len(paths := hidden_moves(block, leg)):
+                path = " to ".join(repr(self.destinations[i]) for i in paths[0])
+                warnings.warn(
+                    "Under the default timing an insurance pays for changes of state between the "
+                    f"ends of an interval, so it miscounts those who go from {path} within one. "
+                    "The table has rates: pass timing='exact' (or 'linear', if it was built by "
+                    "that method) to count every move, or timing='mid' to count changes.",
+                    MsxrWarning,
+                    stacklevel=2,
                 )
-            values = np.where(np.isfinite(values) & (values > above), values, 0.0)
-        return np.broadcast_to(values, shape)
+                return
+
+    def _checked(
+        self, block: Block, values: Floats, name: str, span: Sequence[float], above: float = -np.inf
+    ) -> Floats:
+        """Values (B|1, E), which must be valid over a `span` of years since each issue.
+
+        Elsewhere, and before a table's earliest row, the nearest valid one takes their place.
+        """
+        shape, ages = (len(values), len(self.edges) - 1), len(block.age)
+        valid = np.isfinite(values) & (values > above)
+        if valid.all():
+            return np.broadcast_to(values, shape)
+        x = np.arange(shape[1])
+        starts, stops = (schedule.locate(self.edges, self.edges[self.issue] + t) for t in span)
+        latest = np.searchsorted(np.minimum(starts, x[-1]), x, "right") - 1
+        used = ((latest >= 0) & (x < stops[latest]))[None]
+        if block.missing is not None:
+            begun = np.maximum.accumulate(some(~block.missing), axis=1)
+            used = used & begun[:, np.minimum(x, ages - 1)]
+        bad = ~valid & (used if values.shape[1] > 1 else some(used)[:, None])
+        rule = "a finite number" + " above -1, as in 0.03 for 3% a year" * (above == -1)
+        remedy = (
+            f"; it must be {rule}, at every age that the flows reach. Correct it, or let each "
+            "value hold until the next with reindex(age=ds.age, method='ffill')."
+        )
+        absent = bad & np.isnan(values)
+        forbid(
+            absent[:, :ages], _AGE, f"{name} has no value at {{where}}{remedy}", 0, ArgumentError
+        )
+        message = f"{name} is {{value}} at {{where}}{remedy}"
+        forbid(bad[:, :ages], _AGE, message, values[:, :ages], ArgumentError)
+        message = f"{name} is invalid after the table's last age, for {{where}}{remedy}"
+        forbid(some(bad[:, ages:]), (), message, error=ArgumentError)
+        nearest = np.maximum.accumulate(np.where(valid, x[: valid.shape[1]], 0), axis=1)
+        nearest = np.maximum(nearest, valid.argmax(axis=1)[:, None])
+        return np.broadcast_to(np.take_along_axis(np.where(valid, values, 0.0), nearest, 1), shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,14 +200,16 @@ def prepare(
         schedule.check_fit(leg, money.edges, chain.age[issue], last)
 
     inputs = {
-        key: on_money_grid(money, Input(value, ("age",), key.rstrip("0123456789")))
+        key: on_money_grid(money, Input(value, _AGE, key.rstrip("0123456789"), {"age": np.nan}))
         for key, value in arrays.items()
     }
     counts_moves = any(leg.kind == "insurance" for leg in legs)
-    if counts_moves and when.scheme in ("linear", "cubic") and "rate" in chain.table.variables:
+    has_rates = "rate" in chain.table.variables
+    if counts_moves and has_rates and when.scheme in ("linear", "cubic"):
         inputs["rate"] = Input(chain.table["rate"], CELL, "rate")
     constants = {key: float(value) for key, value in values.items() if key not in arrays}
-    plan = Plan(legs, money.edges, cycle, constants, issue, strict)
+    unused = has_rates and timing is None
+    plan = Plan(legs, money.edges, cycle, constants, issue, strict, unused, chain.destinations)
     return Contract(chain, money, when, plan, inputs, {name: rate, "timing": when.description})
 
 

@@ -9,6 +9,7 @@ from dataclasses import KW_ONLY, MISSING, dataclass, fields
 from numbers import Real
 from typing import Any, ClassVar, Literal
 
+import numpy as np
 import xarray as xr
 
 from msxr.errors import ArgumentError
@@ -46,6 +47,9 @@ class _Flow:
         for name in ("states", "avoiding"):
             if values.get(name) is not None:
                 values[name] = tuple(as_labels(values[name]))
+        for name in {"term", "deferred", "certain", "frequency"} & set(values):
+            if isinstance(values[name], xr.DataArray | np.ndarray) and not values[name].ndim:
+                values[name] = values[name].item()
         check_number("amount", values["amount"])
         for name in {"amount", "transitions"} & set(values):
             values[name] = copy.deepcopy(values[name])

@@ -18,7 +18,7 @@ from msxr.errors import ArgumentError
 from msxr.kernels import reserves, schedule
 from msxr.kernels.arrays import Floats, Ints
 from msxr.kernels.block import Block
-from msxr.kernels.faults import CELL
+from msxr.kernels.faults import CELL, forbid
 from msxr.kernels.valuation import Valuation
 from msxr.table import schema
 from msxr.table.align import Input, conform
@@ -57,6 +57,12 @@ def _policy(
     named = {"benefits": as_flows(benefits, "benefits")}
     for name, given in (("paid", paid), ("refund", refund)):
         named[name] = [] if given is None else as_flows(given, name)
+    amounts = [flow.amount for flow in named["paid"]]
+    if amounts and all(not isinstance(a, xr.DataArray) and a < 0 for a in amounts):
+        raise ArgumentError(
+            f"paid={paid!r} has a negative amount. It is the premium of 1 that comes in, so give "
+            "it a positive one."
+        )
     flows: list[Flow] = []
     sides = []
     for part in named.values():
@@ -226,6 +232,9 @@ def reserve(
         parts = sides.values(valuation, np.full(len(at), first), at)
         if charged is None:
             charged = reserves.equivalence(parts[:, 0]) if sides.paid else np.zeros((1, 1))
+        else:
+            rule = "premium is {value} at {where}; it must be finite. Correct it."
+            forbid(np.isinf(charged), ("origin",), rule, charged, ArgumentError)
         result = reserves.by_state(valuation.block, parts, charged, at)[:, :, origins]
         if projected is not None:
             shares = reserves.projected(valuation.block, at, projected == "no_deaths", moves)

@@ -58,8 +58,8 @@ def present_value(
         They are added up; give payments the other way a negative amount.
     interest, force : float or xarray.DataArray
         Exactly one: the effective rate per year, or the force of interest. In a DataArray,
-        ``age`` is the attained age, and past the table's end the last rate given holds; any other
-        dimension is a group or a new one of scenarios.
+        ``age`` is the attained age, with a rate for each that the flows reach; past the table's end
+        the last one holds. Any other dimension is a group or a new one of scenarios.
     age, initial
         As for `expectancy`. A term that runs past the end of a truncated table is an error for
         ages that are asked for, and NaN among the default of all ages.
@@ -169,7 +169,8 @@ def insurance(
 
     It is ``A(x) = M(x) D(x)^-1`` of Keyfitz and Rogers (1982, eq. 18). If the table has ``rate``
     and the timing is ``"exact"``, ``"linear"`` or ``"cubic"``, every move counts (eq. 17).
-    Otherwise a move is a change of state between the two ends of an interval.
+    Otherwise a move is a change of state between the two ends of an interval; where that differs
+    on a table with ``rate``, leaving `timing` out gives a warning.
 
     Parameters
     ----------

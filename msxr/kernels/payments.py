@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msxr.kernels.arrays import Floats, Ints, divide, product, row_sums
+from msxr.kernels.arrays import Floats, Ints, divide, product, row_sums, some
 from msxr.kernels.block import Block
 from msxr.kernels.schedule import Dates, Leg
 from msxr.kernels.years import (
@@ -180,6 +180,15 @@ class Payments:
             claims = rate[..., states + cause, None] * mask[:, states + cause]
             own += product(years, claims) * np.nan_to_num(scale[..., cause, None])
         return own, *others
+
+
+def hidden_moves(block: Block, leg: Leg) -> Ints:
+    """(N, 3): the paths of two moves for which an insurance owes other than their ends show."""
+    assert leg.mask is not None
+    states, mask = block.states, leg.mask
+    moves = some(block.probability > 0, (0, 1)) & (np.eye(states, mask.shape[1]) == 0)
+    differs = some(mask[:, :states, None] + mask != mask[:, None])
+    return np.argwhere(moves[:, :states, None] & moves & differs)
 
 
 def _per_origin(cells: Floats, mask: Floats) -> Floats:

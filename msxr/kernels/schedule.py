@@ -49,6 +49,11 @@ class Leg:
         return {self.begin, self.guaranteed, self.end} - {math.inf}
 
     @property
+    def span(self) -> tuple[float, float]:
+        """When its amount is read; an endowment's is that of the interval after its date."""
+        return self.begin, self.end + 2 * TOLERANCE * (self.kind == "endowment")
+
+    @property
     def needs(self) -> float:
         """For how long the table must follow people; without a term, into its first interval."""
         if self.end == math.inf or (self.begin < self.guaranteed == self.end):

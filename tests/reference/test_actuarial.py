@@ -113,6 +113,14 @@ def test_the_sickness_death_table(reference, sickness, timing):
         agree(found.sel(origin=origin), book[column], tolerance, column)
 
 
+def test_the_default_timing_says_that_it_cannot_give_a01(sickness):
+    """At 79 it lacks those who fall sick and die within a month."""
+    options = dict(interest=0.05, age=79, initial="0")
+    with pytest.warns(msxr.MsxrWarning, match="timing='exact'"):
+        changes = sickness.mslt.insurance((None, 1), **options)
+    assert sickness.mslt.insurance((None, 1), timing="exact", **options) - changes > 0.001
+
+
 @pytest.mark.parametrize("timing", ["mid", "exact"])
 def test_its_premium_and_reserves(sickness, timing):
     benefits = [Insurance((None, 2), amount=100_000), Annuity(1, amount=12_000)]

@@ -169,6 +169,51 @@ def test_a_misspelt_absorbing_state_does_not_bring_the_dead_to_life():
         msxr.from_probabilities(rows, absorbing="death", closure="absorb")
 
 
+def test_a_misspelt_destination_is_pointed_out():
+    moves = [(0, "well", "disabeld", 0.3), (0, "well", "dead", 0.2), (0, "disabled", "dead", 0.5)]
+    rows = frame(*moves, value="rate")
+    with pytest.warns(msxr.MsxrWarning, match="'disabeld'.*If it means 'disabled'") as caught:
+        msxr.from_rates(rows, closure="open")
+    assert caught[0].filename == __file__
+    numbered = frame((0, "state 1", "state 2", 0.3), value="rate")
+    assert msxr.from_rates(numbered, closure="open").sizes["origin"] == 1
+
+
+def test_transposed_rates_are_pointed_out():
+    rows = long(random_rates(), "rate").query("rate > 0")
+    swapped = {"origin": "destination", "destination": "origin"}
+    with pytest.warns(msxr.MsxrWarning, match="nobody arrives in 'dead0'.*swapped"):
+        msxr.from_rates(rows, columns=swapped, closure="truncate")
+    meant = msxr.from_rates(rows, columns=swapped, closure="truncate", absorbing=[])
+    assert meant.sizes["origin"] == 4
+
+
+@pytest.mark.parametrize("width", [None, 0.083333])
+def test_rounded_months_do_not_drift_in_an_open_class(width):
+    exact = random_rates(ages=110 + np.arange(9) / 12)
+    rounded = exact.assign_coords(age=exact.age.round(6))
+    found = msxr.from_rates(rounded, closure="open", width=width)
+    expected = msxr.from_rates(exact, closure="open")
+    assert_allclose(
+        *(ds.mslt.transition_probability(110, 130) for ds in (found, expected)), rtol=1e-5
+    )
+
+
+def test_a_blank_last_qx_marks_the_open_class():
+    rows = LIFE.assign(qx=[0.1, 0.2, np.nan], ax=[0.2, 1.5, np.nan])[["age", "qx", "ax", "mx"]]
+    assert_allclose(msxr.from_life_table(rows, closure="open").mslt.expectancy().squeeze(), LIFE.ex)
+
+
+def test_nothing_is_matched_by_position():
+    ds = random_table(ages=[0, 1], closure="truncate", sex=["f", "m"])
+    with pytest.raises(msxr.ArgumentError, match="width must be"):
+        msxr.from_probabilities(ds.probability, width=xr.DataArray([1, 2], {"sex": ["f", "m"]}))
+    bare = ds.drop_vars("sex")
+    for other in (ds, bare.isel(sex=[0])):
+        with pytest.raises(msxr.TableError, match="'sex' has no labels in some"):
+            msxr.combine({"a": bare, "b": other})
+
+
 def test_a_column_of_widths_is_kept():
     p = random_table(closure="truncate", sex=["f", "m"]).probability
     ds = msxr.from_probabilities(p, closure="truncate", width=5)

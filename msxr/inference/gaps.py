@@ -68,7 +68,7 @@ def sensitivity(
     xarray.DataArray
         By the groups and the ``age``, ``origin`` and ``destination`` of the probability, from
         the starting age on. It is 0 for the residual move, and NaN for a move into or out of a
-        row that the table lacks.
+        row that the table lacks, or throughout a row whose residual move is such a one.
 
     Examples
     --------

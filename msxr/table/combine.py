@@ -142,8 +142,14 @@ def _on_grid(chain: Chain, age: np.ndarray, states: dict[str, list[str]]) -> xr.
 def _all_labels(parts: list[xr.Dataset]) -> dict[Hashable, np.ndarray]:
     """The union of each group dimension's labels: numbers ascending, others as they come."""
     labels = {}
-    for dim in {d: None for part in parts for d in part.indexes if d in part.dims}:
-        indexes = [part.indexes[dim] for part in parts if dim in part.indexes]
+    for dim in {d: None for part in parts for d in part.dims}:
+        having = [part for part in parts if dim in part.dims]
+        indexes = [part.indexes[dim] for part in having if dim in part.indexes]
+        if len(indexes) < len(having) and (indexes or len({p.sizes[dim] for p in having}) > 1):
+            raise TableError(
+                f"The dimension {dim!r} has no labels in some of the tables, so their groups "
+                f"cannot be matched. Give them with assign_coords({dim}=...)."
+            )
         if all(index.equals(indexes[0]) for index in indexes):
             continue
         numeric = {pd.api.types.is_numeric_dtype(index) for index in indexes}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -11,11 +10,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from msxr.errors import ArgumentError, MsxrWarning, TableError
-from msxr.kernels.arrays import Bools, Floats, diagonal, every, some
-from msxr.kernels.checks import never_left, zero_or_one
+from msxr.errors import ArgumentError, TableError
+from msxr.kernels.arrays import Bools, Floats, diagonal
 from msxr.kernels.faults import CELL
 from msxr.table import long, schema
+from msxr.table.absorbing import as_named, inferred
 from msxr.table.labels import (
     AGE_TOLERANCE,
     Places,
@@ -24,7 +23,6 @@ from msxr.table.labels import (
     check_distinct,
     listing,
     show,
-    suggestion,
 )
 from msxr.table.limits import check_dense
 
@@ -138,7 +136,10 @@ def prepare(
         order=[] if isinstance(data, pd.DataFrame) else list(dict.fromkeys(listed + states)),
     )
     _check_orientation(draft, listed, kind)
-    return _without_rows(draft, _absorbing_origins(draft, named, kind))
+    others = states[len(origins) :]
+    if named is None:
+        return _without_rows(draft, inferred(values, origins, others, kind))
+    return _without_rows(draft, as_named(values, origins, others, named, implied))
 
 
 def _storable(coord: xr.DataArray) -> xr.Variable:
@@ -200,14 +201,14 @@ def grid_widths(age: Floats, width: Width) -> Floats:
             stated = np.asarray(width, dtype=float)
         except (TypeError, ValueError):
             stated = np.empty((0, 0))
-        if stated.shape not in ((), age.shape):
+        if stated.shape not in ((), age.shape) or getattr(width, "dims", ()) not in ((), ("age",)):
             raise ArgumentError(
                 f"width must be a number (the last interval's) or {len(age)} numbers, one for "
                 f"each age; found {width!r}."
             )
         widths = stated[by_age] if stated.ndim else np.append(widths[:-1], stated)
     schema.check_grid(age[by_age], widths)
-    return widths
+    return np.append(widths[:-1], schema.unrounded(widths[-1]))
 
 
 def _check_no_skip(age: Floats) -> None:
@@ -244,53 +245,6 @@ def _check_orientation(draft: Draft, listed: list[str], kind: Kind) -> None:
             "origin and destination seem to be swapped. Exchange them, as with "
             "columns={'origin': 'destination', 'destination': 'origin'}."
         )
-
-
-def _absorbing_origins(draft: Draft, named: list[str] | None, kind: Kind) -> Bools:
-    """Which of the origins are absorbing states that were given rows."""
-    origins, others = np.array(draft.origins), draft.destinations[len(draft.origins) :]
-    stuck, stays = every(never_left(draft.values), 0), diagonal(draft.values)
-    if named is not None:
-        for label in others:
-            if label not in named:
-                raise TableError(
-                    f"The destination {label!r} has no rows of its own and is not in absorbing="
-                    f"{named}.{suggestion(label, [*named, *draft.origins])} Give its rows, or "
-                    "name it as absorbing."
-                )
-        if (left := np.isin(origins, named) & ~stuck).any():
-            raise TableError(
-                f"{listing(origins[left])} is named in absorbing=, but the data have moves out of "
-                "it. Remove those rows if they are errors, or leave it out of absorbing=."
-            )
-        stuck &= _certain_or_blank(stays) & some(stays > 0, (0, 1)) & ~np.isin(origins, named)
-        if draft.implied and stuck.any():
-            raise TableError(
-                f"absorbing= names {listing(draft.implied)}, which the data do not mention, and "
-                f"not {listing(origins[stuck])}, which nobody ever leaves. Name the absorbing "
-                "states as the data spell them."
-            )
-        return np.isin(origins, named)
-    if kind == "probability":  # staying with probability 0.9, say, is for the checks to report
-        stuck &= _certain_or_blank(stays)
-    if stuck.all():
-        return ~stuck
-    if not others:
-        return stuck
-    empty = stuck & ~(stays > 0).any(axis=(0, 1)) & (kind != "rate")
-    if (doubtful := stuck & ~empty).any():
-        warnings.warn(
-            f"Nobody leaves {listing(origins[doubtful])} at any age. It has rows of its own, "
-            f"unlike {listing(others)}, so it is taken for a living state. List the absorbing "
-            "states in absorbing= to settle this.",
-            MsxrWarning,
-            stacklevel=4,
-        )
-    return empty
-
-
-def _certain_or_blank(stays: Floats) -> Bools:
-    return every(np.isnan(stays) | zero_or_one(stays), (0, 1))
 
 
 def _without_rows(draft: Draft, absorbing: Bools) -> Draft:

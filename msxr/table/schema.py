@@ -50,9 +50,7 @@ def read(ds: xr.Dataset) -> Chain:
     age = ages_of(ds)
     order = np.argsort(age)
     age = age[order]
-    width = default_width(age)
-    if "width" in ds.variables:
-        width = shared_by_age(ds, "width")[order]
+    width = shared_by_age(ds, "width")[order] if "width" in ds.variables else default_width(age)
     check_grid(age, width)
     closure_stated = "open_ended" in ds.variables
     flags = shared_by_age(ds, "open_ended")[order] if closure_stated else np.zeros(1)
@@ -133,7 +131,13 @@ def ages_of(ds: xr.Dataset) -> Floats:
 def default_width(age: Floats) -> Floats:
     """The distances between sorted ages; the last repeats the one before, and a lone age has 1."""
     steps = np.diff(age)
-    return np.append(steps, steps[-1] if len(steps) else 1.0)
+    return np.append(steps, unrounded(steps[-1]) if len(steps) else 1.0)
+
+
+def unrounded(width: float) -> float:
+    """A month for 0.083334, and the like down to a week: a last width's error would add up."""
+    parts = round(1 / width) if 1 / 53 < width < 1.5 else 0
+    return 1 / parts if parts and abs(width - 1 / parts) <= 2 * AGE_TOLERANCE else width
 
 
 def check_grid(age: Floats, width: Floats) -> None:

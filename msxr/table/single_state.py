@@ -38,7 +38,7 @@ def from_life_table(
 
     The probability of dying comes from the leftmost of these that the data have:
 
-    - ``qx``, as it is;
+    - ``qx``, as it is; under ``closure="open"`` a blank last one is 1;
     - ``mx``: with ``ax``, q = n m / (1 + (n - a) m); otherwise by `method`;
     - ``lx``: q = 1 - l(x + n) / l(x).
 
@@ -100,7 +100,7 @@ def from_life_table(
             )
         given = dict.fromkeys(COLUMNS, np.broadcast_to(np.nan, given[source].shape)) | given
         if source == "qx":
-            q, ax = given["qx"], _filled_ax(given, given["qx"], draft.width)
+            q, ax = _from_probabilities(given, draft.width, closure)
         elif source == "lx":
             q, ax = _from_survivors(given, draft.width, closure)
         elif "ax" in table:
@@ -160,6 +160,14 @@ def _is_last(values: Floats) -> Bools:
     """(G, A): each group's oldest age that has a value. Groups may end at different ages."""
     given = ~np.isnan(values)
     return given & (given[:, ::-1].cumsum(axis=1)[:, ::-1] == 1)
+
+
+def _from_probabilities(given: Given, width: Floats, closure: Closure) -> tuple[Floats, Floats]:
+    q = given["qx"]
+    if closure == "open":  # printed tables often leave an open class's qx blank
+        known = np.fmax.reduce([given[name] for name in ("ax", "ex", "mx")])
+        q = np.where(np.isnan(q) & _is_last(known), 1.0, q)
+    return q, _filled_ax(given, q, width)
 
 
 def _from_survivors(given: Given, width: Floats, closure: Closure) -> tuple[Floats, Floats]:

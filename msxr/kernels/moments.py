@@ -12,6 +12,7 @@ from msxr.kernels.recursion import backward
 
 FEW_STATES = 10  # up to here, products run quicker along the tables than along the states
 _MANY_TABLES = 24
+_NO_BUFFER = 16  # NumPy copies broadcast rows shorter than its buffer, at twice the product's cost
 
 
 def raw_moments(block: Block, reward: Floats) -> Floats:
@@ -25,8 +26,7 @@ def raw_moments(block: Block, reward: Floats) -> Floats:
     # The coefficients of `_all_orders` are as large as order^2 tables.
     many = len(probability) >= max(_MANY_TABLES, order**2)
     if len(reward) == 1 and many and block.states <= FEW_STATES:
-        last = _order_by_order(probability[:, -1:], reward[:, :, -1:], block.open_ended)
-        return _all_orders(probability, reward[0], last[:, 0])
+        return _all_orders(probability, reward, block.open_ended)
     return _order_by_order(probability, reward, block.open_ended)
 
 
@@ -52,33 +52,35 @@ def _order_by_order(probability: Floats, reward: Floats, open_ended: bool) -> Fl
     return np.moveaxis(result, 1, -1)
 
 
-def _all_orders(probability: Floats, reward: Floats, last: Floats) -> Floats:
-    """The same in one pass back from the `last` age's moments, for a shared reward (M, A, S, D).
+def _all_orders(probability: Floats, reward: Floats, open_ended: bool) -> Floats:
+    """The same in one pass, for a reward that all the tables share.
 
     An origin's moments are linear in its probabilities and in their products with the moments at
-    the next age. All tables share the coefficients, so one matrix product serves them all.
+    the next age. The coefficients are the reward's, so one matrix product serves all the tables.
     """
-    order, ages, states, destinations = reward.shape
-    tables = len(probability)
-    onward = np.zeros((ages, states, order, order, states))
+    tables, (order, ages, states, destinations) = len(probability), reward.shape[1:]
+    coefficients = np.zeros((ages, states, order, destinations + states * order))
+    coefficients[..., :destinations] = np.moveaxis(reward[0], 0, 2)
     for k in range(order):
-        onward[:, :, k, k] = 1.0
+        coefficients[:, :, k, destinations + k :: order] = 1.0
         for n in range(k):
-            onward[:, :, k, n] = comb(k + 1, n + 1) * reward[k - n - 1, ..., :states]
-    coefficients = np.concatenate(
-        [np.moveaxis(reward, 0, 2), onward.reshape(ages, states, order, -1)], axis=-1
-    )
+            weight = comb(k + 1, n + 1) * reward[0, k - n - 1, ..., :states]
+            coefficients[:, :, k, destinations + n :: order] = weight
     terms = np.empty((states, coefficients.shape[-1], tables))
-    moves, step = terms[:, :destinations], terms[:, None, :states]
-    products = terms[:, destinations:].reshape(states, order, states, tables)  # a view
-    result = np.empty((ages, order, states, tables))
-    result[-1] = last.T
-    rows, by_origin = np.moveaxis(probability, 0, -1), result.swapaxes(1, 2)
-    for x in range(ages - 2, -1, -1):
-        moves[...] = rows[x]
-        np.multiply(step, result[x + 1], out=products)
-        np.matmul(coefficients[x], terms, out=by_origin[x])
-    return result.transpose(3, 0, 2, 1)
+    moves, step = terms[:, :destinations], terms[:, :states, None]
+    products = terms[:, destinations:].reshape(states, states, order, tables)  # a view
+    rows, result = np.moveaxis(probability, 0, -1), np.empty((ages + 1, states, order, tables))
+    result[-1] = 0.0
+    if open_ended:
+        last = _order_by_order(probability[:, -1:], reward[:, :, -1:], True)
+        result[-1] = np.moveaxis(last[:, 0], 0, -1)
+    with np.errstate():  # which restores the size of the buffer
+        np.setbufsize(_NO_BUFFER)
+        for x in range(ages - 1, -1, -1):
+            moves[...] = rows[x]
+            np.multiply(step, result[x + 1], out=products)
+            np.matmul(coefficients[x], terms, out=result[x])
+    return np.moveaxis(result[:-1], -1, 0)
 
 
 def as_moments(values: Floats, order: int) -> Floats:

@@ -154,6 +154,58 @@ def test_steps_other_than_a_year():
         fit(PANEL.assign(age=2 * PANEL.age))
 
 
+def test_ready_transitions_that_are_not_a_step_apart_give_a_warning():
+    moves = MOVES.assign(age=2 * MOVES.age)
+    for data in (moves, moves.drop(columns="id")):
+        with pytest.warns(MsxrWarning, match="start 2 years apart.*step=1"):
+            fit(data)
+        assert fit(data, step=2).transitions == len(MOVES)
+    with pytest.warns(MsxrWarning, match="start 1 years apart.*step=2"):
+        fit(MOVES, step=2)
+
+
+def test_ready_transitions_after_death_are_left_out():
+    risen = MOVES[MOVES.destination == "dead"].eval("age = age + 1")
+    with pytest.warns(MsxrWarning, match=f"{len(risen)} rows show a living state after"):
+        assert_same(fit(pd.concat([risen, MOVES])), fit())
+
+
+@pytest.mark.parametrize("dtype", [int, float, "Int8", "category"])
+def test_a_formula_sees_coded_states_as_the_numbers_they_are(dtype):
+    codes = PANEL.state.map({"healthy": 1, "ill": 2, "dead": 3}).astype(dtype)
+    model = fit(PANEL.assign(state=codes), "origin + I((origin != 2) * age)", absorbing=3)
+    expected = fit(formula="origin + I((origin != 'ill') * age)")
+    assert_same(model, expected)
+    assert "origin[T.2]" in repr(model)
+    assert_allclose(*(m.table(closure="absorb").probability for m in (model, expected)))
+
+
+def test_classes_made_by_cut_serve_as_covariates_and_groups():
+    data = PANEL.assign(band=pd.cut(PANEL.weight, [0, 1, 3]))
+    bands = data.band.cat.categories
+    a = fit(data, "origin * band").table(closure="absorb", band=bands)
+    b = fit(data, "origin", by="band").table(closure="absorb")
+    assert a.band.values.tolist() == ["(0, 1]", "(1, 3]"]
+    xr.testing.assert_allclose(a.probability, b.probability)
+
+
+def test_each_group_of_by_needs_clusters_and_ages_of_its_own():
+    options = {"formula": "origin + age", "by": "sex", "cluster": "household"}
+    with pytest.raises(FitError, match="there is one for sex='f'"):
+        fit(PANEL.assign(household=PANEL.household.where(PANEL.sex == "m", 0)), **options)
+    short = PANEL[(PANEL.sex == "f") | (PANEL.age < 66)]
+    with pytest.warns(MsxrWarning, match="for sex='m' is extrapolated.*from 60 to 64"):
+        fit(short, **options).table(closure="absorb")
+    with pytest.raises(ArgumentError, match="at these values for sex='m'"):
+        fit(short, "bs(age, df=3)", by="sex").table(closure="absorb")
+
+
+@pytest.mark.parametrize("name", ["draw", "initial", "width"])
+def test_a_covariate_with_a_name_that_tables_need_is_refused(name):
+    with pytest.raises(ArgumentError, match=f"column '{name}'.*Rename"):
+        fit(PANEL.rename(columns={"sex": name}), name).table(closure="absorb", **{name: "f"})
+
+
 def test_impossible_moves_are_exact_zeros_and_separation_names_them():
     moves = MOVES[(MOVES.origin != "ill") | (MOVES.destination != "healthy")]
     with pytest.raises(FitError, match=r"separated.*impossible=\[\('ill', 'healthy'\)\]"):
@@ -191,7 +243,7 @@ def test_separation_in_one_level_or_along_age_is_named():
         fit(MOVES[(MOVES.sex == "f") | (MOVES.destination != "dead")])
     split = MOVES.assign(destination=np.where(MOVES.age > 70, "dead", "ill"), origin="ill")
     with pytest.raises(FitError, match="separated"):
-        fit(split, "age")
+        fit(split.drop(columns="id"), "age")
 
 
 def test_by_makes_separate_independent_fits():

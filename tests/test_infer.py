@@ -158,7 +158,9 @@ def test_joins_keep_independence_and_correlation(join):
         assert gap_se(join(f, b), "g") == pytest.approx(expected, rel=1e-8)
     assert gap_se(join(f, m), "g") == pytest.approx(gap_se(ONE, "sex"), rel=1e-8)
     assert gap_se(ONE, "sex") != pytest.approx(np.hypot(*ONE.mslt.infer(life).se.values), rel=1e-3)
-    assert gap_se(join(f, f), "g") == gap_se(join(counts, counts), "g") == 0
+    assert gap_se(join(f, f), "g") == 0
+    with pytest.warns(MsxrWarning, match="counts at g=.*taken as the same sample"):
+        assert gap_se(join(counts, counts), "g") == 0
     with pytest.warns(MsxrWarning, match="at g=.*taken as known exactly"):
         assert gap_se(join(f, m[["probability", "initial"]]), "g") == pytest.approx(se)
 
@@ -402,6 +404,8 @@ def test_the_wald_test_ignores_redundant_values_and_units():
         msxr.wald_test(ONE.mslt.infer(lambda t: t.mslt.outcome("stab", age=60)))
     with pytest.raises(ArgumentError, match="do not fit"):
         msxr.wald_test(result, null=xr.DataArray([1, 2], dims="other"))
+    with pytest.raises(ArgumentError, match="no labels for 'state'"):
+        msxr.wald_test(result, null=xr.DataArray([1, 2], dims="state"))
 
 
 def coverage(samples):

@@ -7,6 +7,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import msxr
+from msxr import MsxrWarning
 from msxr.inference.factors import root
 from tests.panels import FORMULA, counted, simulated_panel, transitions
 
@@ -187,6 +188,18 @@ def test_two_models_of_the_same_people_are_resampled_alike():
     assert_allclose(a, b, rtol=1e-7)
 
 
+def test_two_models_of_the_same_people_are_not_silently_independent():
+    other = fit(formula="origin * sex + age")
+    both = msxr.combine({"a": fit().table(**GRID), "b": other.table(**GRID)})
+    with pytest.warns(MsxrWarning, match="the same transitions.*by another model"):
+        both.mslt.infer(life)
+    with pytest.warns(MsxrWarning, match="the same transitions.*by another model"):
+        both.mslt.bootstrap(2, **SEEDED)
+    models = {"f": fit(formula="origin", by="sex"), "m": fit(formula="origin + age", by="sex")}
+    each = {sex: model.table(closure="absorb", sex=sex) for sex, model in models.items()}
+    assert msxr.combine(each, dim="sex").mslt.infer(life).se.all()
+
+
 def assert_independent(a, b):
     se = msxr.combine({1: a, 2: b}).mslt.infer(lambda t: life(t).diff("group")).se
     assert_allclose(se.squeeze("group"), np.sqrt(2) * a.mslt.infer(life).se, rtol=1e-6)
@@ -203,3 +216,27 @@ def test_equal_data_of_other_people_or_groups_are_independent():
     ]
     for build in builders:
         assert_independent(*(build(k).squeeze("k") for k in ("ES", "IT")))
+
+
+def test_counts_that_are_sums_of_weights_are_not_silently_people():
+    ds = msxr.from_counts(counted()["count"][:-1] * 1234.5678, closure="absorb")
+    with pytest.warns(MsxrWarning, match="count at age=50.*not a whole number.*weights="):
+        ds.mslt.infer(life)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("ds", [fit().table(closure="absorb", sex="f"), counted()])
+def test_concat_with_a_table_without_uncertainty(ds, order, tmp_path):
+    known = ds[["probability", "initial"]]
+    parts = [ds.expand_dims(g=["sample"]), known.expand_dims(g=["known"])][::order]
+    joined = xr.concat(parts, "g")
+    msxr.save(joined, tmp_path / "joined.nc")
+    expected = ds.mslt.infer(life).se.item()
+    for table in (joined, msxr.load(tmp_path / "joined.nc")):
+        with pytest.warns(MsxrWarning, match="g='known'.*taken as known exactly"):
+            se = table.mslt.infer(life).se
+        assert_allclose(se.sel(g=["sample", "known"]), [expected, 0])
+    with pytest.warns(MsxrWarning, match="taken as known exactly"):
+        draws = life(joined.mslt.bootstrap(3, **SEEDED))
+    assert_allclose(draws.sel(g="known"), life(known))
+    assert_allclose(draws.sel(g="sample"), life(ds.mslt.bootstrap(3, **SEEDED)))

@@ -1,4 +1,7 @@
-"""Uncertainty from parameters and from a covariance, and both bootstraps."""
+"""Uncertainty from parameters and from a covariance, and both bootstraps.
+
+There are so many draws that each tolerance is over four standard errors of the simulation.
+"""
 
 import numpy as np
 import pandas as pd
@@ -54,7 +57,7 @@ def test_rates_ax_and_shares_move_with_the_parameters(timing, method, closure):
     ds = msxr.from_parameters(table, ESTIMATE, COVARIANCE.iloc[::-1])
     result = ds.mslt.infer(func)
     assert_allclose(matrix(result), g.T @ COVARIANCE.to_numpy() @ g, rtol=1e-6)
-    draws = func(ds.mslt.bootstrap(2000, seed=1, **QUIET))
+    draws = func(ds.mslt.bootstrap(4000, seed=1, **QUIET))
     assert_allclose(draws.std("draw"), result.se, rtol=0.06)
 
 
@@ -72,6 +75,19 @@ def test_scenarios_from_the_same_parameters_are_correlated():
     assert not msxr.combine({1: a, 2: b}).mslt.infer(lambda t: years(t).diff("group")).se.any()
     with pytest.raises(TableError, match="The initial at .*changed afterwards"):
         a.assign(initial=a.initial * 0 + 0.5).mslt.infer(years)
+
+
+def test_uncertainty_that_build_brings_along_is_not_dropped_silently():
+    base = fitted()
+
+    def scaled(theta):
+        level = theta.sel(parameter="level", drop=True)
+        p = base.probability * np.exp(level * (base.destination == "dead"))
+        return base.assign(probability=p / p.sum("destination"), cost=base.age * 1.5)
+
+    with pytest.warns(MsxrWarning, match="an uncertainty of its own, which is replaced"):
+        ds = msxr.from_parameters(scaled, ESTIMATE, COVARIANCE)
+    assert ds.sizes["component"] == len(ESTIMATE)
 
 
 def test_a_singular_covariance_and_a_fixed_parameter():
@@ -92,6 +108,7 @@ def test_a_singular_covariance_and_a_fixed_parameter():
         ({"covariance": COVARIANCE * (5 - 4 * np.eye(4))}, "not positive semidefinite"),
         ({"covariance": COVARIANCE * np.nan}, "missing or infinite"),
         ({"build": lambda theta: msxr.from_rates(RATES, closure="open")}, "does not depend"),
+        ({"build": lambda theta: build(theta).assign(cost=theta[0])}, "'cost'.*depends on the"),
         ({"build": lambda theta: theta}, "A life table is an xarray.Dataset"),
     ],
 )
@@ -158,7 +175,7 @@ def test_a_probability_that_is_tiny_beside_its_error(q):
 
 def test_parametric_draws_of_a_fit_are_logits_with_normal_coefficients():
     model = msxr.fit(simulated_panel(), FORMULA, absorbing="dead")
-    p = model.table(closure="truncate", sex="f").mslt.bootstrap(4000, seed=0, **QUIET).probability
+    p = model.table(closure="truncate", sex="f").mslt.bootstrap(8000, seed=0, **QUIET).probability
     odds = np.log(p.sel(destination="dead") / p.sel(destination="healthy"))
     slope = odds.diff("age")
     assert slope.std(["age", "origin"]).max() < 1e-10
@@ -169,7 +186,7 @@ def test_parametric_draws_of_a_fit_are_logits_with_normal_coefficients():
 
 def test_draws_of_counts_have_the_multinomial_error_and_follow_in_the_closing_row():
     ds = counted(people=10, causes=2, g=["a", "b"]).isel(destination=[4, 0, 3, 1, 2])
-    tables = ds.mslt.bootstrap(4000, seed=0, **QUIET).mslt.validate()
+    tables = ds.mslt.bootstrap(20_000, seed=0, **QUIET).mslt.validate()
     se = ds.mslt.infer(lambda t: t.probability).se
     assert_allclose(tables.probability.std("draw")[:, :-1], se[:, :-1], rtol=0.08)
     deaths = tables.probability.sel(destination=["dead0", "dead1"])
@@ -179,13 +196,13 @@ def test_draws_of_counts_have_the_multinomial_error_and_follow_in_the_closing_ro
 @pytest.mark.parametrize("make", [fitted, lambda seed: counted(seed, sex=["f", "m"])])
 def test_one_seed_repeats_a_source_and_keeps_others_independent(make):
     def draws(ds, seed=1):
-        return years(ds.mslt.bootstrap(1000, seed=seed, **QUIET), total=True)
+        return years(ds.mslt.bootstrap(2500, seed=seed, **QUIET), total=True)
 
     a, b = make(0).sel(sex="f"), make(1).sel(sex="f")
     xr.testing.assert_equal(draws(a), draws(a))
     assert abs(xr.corr(draws(a), draws(b))) < 0.1
     assert abs(xr.corr(draws(a), draws(a, None))) < 0.2
-    assert not draws(msxr.combine({1: a, 2: a})).diff("group").any()
+    assert_allclose(draws(msxr.combine({1: b, 2: a})).sel(group=2), draws(a))
 
 
 @pytest.mark.parametrize("options", [{}, {"weights": "weight", "cluster": "household"}])
@@ -193,7 +210,7 @@ def test_resampling_is_close_to_the_delta_method(options):
     model = msxr.fit(simulated_panel(), FORMULA, absorbing="dead", **options)
     grid = {"closure": "absorb", "sex": ["f", "m"]}
     delta = model.table(**grid).mslt.infer(years)
-    tables = model.bootstrap(400, seed=1, **QUIET, **grid)
+    tables = model.bootstrap(1500, seed=1, **QUIET, **grid)
     interval = years(tables).mslt.percentile_interval()
     assert tables.attrs["failed_draws"] == 0
     assert_allclose(interval.se, delta.se, rtol=0.12)
@@ -207,7 +224,7 @@ def test_whole_clusters_are_resampled():
 
     def se(data, **options):
         model = msxr.fit(data, "origin", absorbing="dead", **options)
-        return years(model.bootstrap(300, seed=0, closure="absorb", **QUIET)).std("draw")
+        return years(model.bootstrap(500, seed=0, closure="absorb", **QUIET)).std("draw")
 
     alone = se(panel)
     assert_allclose(se(copies, cluster="first"), alone, rtol=0.2)
@@ -216,6 +233,26 @@ def test_whole_clusters_are_resampled():
     # Tallies do not tell people apart, so they are resampled as independent transitions.
     independent = msxr.fit(panel, "origin", absorbing="dead").table(closure="absorb")
     assert_allclose(se(tallied, count="count"), independent.mslt.infer(years).se, rtol=0.2)
+    assert_allclose(
+        se(panel.assign(n=4), count="n"), independent.mslt.infer(years).se / 2, rtol=0.2
+    )
+
+
+def test_resampling_few_clusters_has_the_variance_of_the_sandwich():
+    deaths = np.array([20, 30, 40])
+    moves = pd.DataFrame(
+        {
+            "age": 80,
+            "origin": "a",
+            "destination": np.repeat(["a", "dead"], 3),
+            "unit": [0, 1, 2] * 2,
+        }
+    ).assign(n=[*(100 - deaths), *deaths])
+    model = msxr.fit(moves, "1", absorbing="dead", count="n", cluster="unit")
+    se = model.table(closure="truncate").mslt.infer(lambda t: t.probability).se
+    assert_allclose(se, np.std(deaths / 100, ddof=1) / np.sqrt(3), rtol=1e-6)
+    draws = model.bootstrap(1000, seed=0, closure="truncate", **QUIET).probability
+    assert_allclose(draws.std("draw"), se, rtol=0.09)  # drawing all three would give 18% less
 
 
 def test_starting_shares_vary_on_request():
@@ -223,7 +260,7 @@ def test_starting_shares_vary_on_request():
     model = msxr.fit(panel, "origin", absorbing="dead", by="sex")
     options = {"seed": 0, "closure": "absorb", **QUIET}
     assert "draw" not in model.bootstrap(2, **options).initial.dims
-    share = model.bootstrap(300, vary_initial=True, **options).initial.sel(age=60, origin="ill")
+    share = model.bootstrap(500, vary_initial=True, **options).initial.sel(age=60, origin="ill")
     ill = (panel.state == "ill")[panel.age == 60].groupby(panel.sex)
     assert_allclose(share.std("draw"), ill.sem(), rtol=0.15)
     with pytest.raises(ArgumentError, match="needs starting shares from the data"):
@@ -233,11 +270,11 @@ def test_starting_shares_vary_on_request():
 def test_failed_replicates_are_counted(capsys):
     moves = pd.DataFrame({"age": 80, "origin": "a", "destination": ["a", "dead"], "n": [50, 1]})
     model = msxr.fit(moves, "1", absorbing="dead", count="n")
-    with pytest.warns(MsxrWarning, match=r"\d+ of 100 replicates failed"):
-        tables = model.bootstrap(100, seed=0, closure="absorb")
-    assert "100/100" in capsys.readouterr().err
-    assert 25 < tables.attrs["failed_draws"] < 50  # (50 / 51) ** 51 lack the one death
-    assert years(tables).mslt.percentile_interval().draws == 100 - tables.attrs["failed_draws"]
+    with pytest.warns(MsxrWarning, match=r"\d+ of 300 replicates failed"):
+        tables = model.bootstrap(300, seed=0, closure="absorb")
+    assert "300/300" in capsys.readouterr().err
+    assert 75 < tables.attrs["failed_draws"] < 150  # (50 / 51) ** 51 lack the one death
+    assert years(tables).mslt.percentile_interval().draws == 300 - tables.attrs["failed_draws"]
 
 
 def test_percentile_intervals():

@@ -93,6 +93,7 @@ class Design:
     rows: pd.DataFrame
     to_raw: Floats
     outline: Floats
+    where: str
 
     @classmethod
     def learn(
@@ -132,7 +133,7 @@ class Design:
         sign = np.sign(r.diagonal())  # left to LAPACK, it may hang on rounding
         to_raw = solve_triangular(r, np.diag(sign)) / norm[:, None]
         outline = coarse(np.cos(np.arange(len(raw))) @ scaled)
-        design = cls(formula, context, matrix.model_spec, rows, to_raw, outline)
+        design = cls(formula, context, matrix.model_spec, rows, to_raw, outline, where)
         if any(factor.eval_method.value == "python" for factor in design.spec.factors):
             design._check_row_by_row(raw)
         return design, q * sign
@@ -158,7 +159,7 @@ class Design:
             "Keep to the levels and ranges in the data; a spline goes further if it is fitted with "
             "bs(..., extrapolation='extend') or wider bounds."
         )
-        with _explained(self.formula, "evaluated at these values", remedy):
+        with _explained(self.formula, f"evaluated at these values{self.where}", remedy):
             return np.asarray(self.spec.get_model_matrix(frame, context=self.context), dtype=float)
 
     def matrix(self, frame: pd.DataFrame) -> Floats:

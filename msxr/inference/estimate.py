@@ -23,6 +23,8 @@ class Specification:
 
     Attributes
     ----------
+    codes
+        The `origins` as the data have them, and as the formula sees them.
     outcomes
         The states as the logit numbers them: the reference, then the others.
     allows : (S, J)
@@ -35,6 +37,7 @@ class Specification:
     context: Mapping[str, Any]
     aliases: Mapping[str, str]
     origins: list[str]
+    codes: list[str | float]
     absorbing: list[str]
     outcomes: list[str]
     allows: Bools
@@ -43,6 +46,8 @@ class Specification:
 
     def aliased(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The covariates under all their names."""
+        if self.codes != self.origins:
+            frame = frame.assign(origin=frame["origin"].cat.rename_categories(self.codes))
         return frame.assign(**{alias: frame[name] for alias, name in self.aliases.items()})
 
     def logit(self, x: Floats, frame: pd.DataFrame) -> Logit:

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from msxr.errors import ArgumentError, MsxrError
+from msxr.errors import ArgumentError, MsxrError, MsxrWarning
 from msxr.inference.factors import STEP, root, with_factors, without_uncertainty
 from msxr.inference.variation import BATCH
 from msxr.kernels.arrays import Floats
 from msxr.table import long, schema
 from msxr.table.labels import listing
-from msxr.table.sources import COMPONENT, MOVING, identity
+from msxr.table.sources import COMPONENT, MOVING, SOURCE, identity
 
 Build = Callable[[xr.DataArray], xr.Dataset]
 
@@ -61,6 +61,14 @@ def from_parameters(build: Build, estimate: pd.Series, covariance: pd.DataFrame)
         raise ArgumentError(f"build must be a function, not a {type(build).__name__}.")
     theta, factor, source = _parameters(estimate, covariance)
     ds = _table(build, theta)
+    if SOURCE in ds.variables:
+        warnings.warn(
+            "The table that build returns has an uncertainty of its own, which is replaced by that "
+            "of the parameters. To count both, add its parameters to estimate and covariance.",
+            MsxrWarning,
+            stacklevel=2,
+        )
+    ds = without_uncertainty(ds)
     steps = xr.DataArray(STEP * np.concatenate([factor, -factor], 1), dims=("parameter", BATCH))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # they were shown for the estimate
@@ -71,6 +79,12 @@ def from_parameters(build: Build, estimate: pd.Series, covariance: pd.DataFrame)
         change = up - down
         # In a tiny remainder of a row, rounding would pass for a huge relative error.
         change[(abs(change) < 3e-14) & (abs(change) > 1e-2 * ds[name].values)] = 0.0
+        if name not in MOVING and (abs(change) > 0).any():
+            raise ArgumentError(
+                f"The variable {name!r} of the table that build returns depends on the parameters, "
+                f"but uncertainty is carried by {listing(MOVING)} alone. Leave it out, and compute "
+                "it from the table inside the function given to infer."
+            )
         if name == "probability" or (abs(change) > 0).any():
             factors[name] = xr.Variable((COMPONENT, *ds[name].dims), change / (2 * STEP))
     if not any((abs(change) > 0).any() for change in factors.values()):
@@ -115,14 +129,14 @@ def _parameters(estimate: pd.Series, covariance: pd.DataFrame) -> tuple[xr.DataA
 
 
 def _table(build: Build, theta: xr.DataArray) -> xr.Dataset:
-    ds = without_uncertainty(schema.read(build(theta.copy())).table).compute()
+    ds = schema.read(build(theta.copy())).table.compute()
     if "initial" in ds and "age" not in ds["initial"].dims:
         ds["initial"] = ds["initial"].expand_dims(age=[ds["age"].values.min()])
     return ds.drop_vars("parameter", errors="ignore") if "parameter" not in ds.dims else ds
 
 
 def _values(ds: xr.Dataset, like: xr.Dataset, *batch: str) -> dict[str, Floats]:
-    """The moving variables (B, ...) of a table, laid out as in `like`."""
+    """The variables (B, ...) of a table, laid out as in `like`."""
     for name in (*like.indexes, "width"):
         if name in like.variables and not like.variables[name].equals(ds.variables.get(name)):
             raise ArgumentError(
@@ -131,16 +145,16 @@ def _values(ds: xr.Dataset, like: xr.Dataset, *batch: str) -> dict[str, Floats]:
             )
     sizes = {dim: ds.sizes[dim] for dim in batch}
     return {
-        name: ds.variables[name]
+        str(name): ds.variables[name]
         .set_dims({**sizes, **like[name].sizes})
         .values.reshape(math.prod(sizes.values()), *like[name].shape)
-        for name in MOVING
-        if name in like
+        for name, variable in like.data_vars.items()
+        if name in MOVING or (variable.dtype.kind == "f" and name != "count")
     }
 
 
 def _tables(build: Build, thetas: xr.DataArray, like: xr.Dataset) -> dict[str, Floats]:
-    """The moving variables for parameters over `BATCH`; in one call if that gives the same."""
+    """The variables for parameters over `BATCH`; in one call if that gives the same."""
 
     def one(i: int) -> dict[str, Floats]:
         try:

@@ -67,7 +67,7 @@ def fit(
         both. `id` is then optional, and tells the bootstrap who is who.
     step : float
         The years from one observation to the next. A longer interval is a gap and is left out;
-        a shorter one is an error.
+        a shorter one is an error. For ready transitions, the length of each.
     tolerance : float
         Intervals within this many years of `step` count as one step.
     impossible : (origin, destination) or list of such, optional
@@ -78,7 +78,8 @@ def fit(
         A column of survey weights, taken at the start of each transition. Their scale does not
         matter. The covariance is then the robust one.
     count : str, optional
-        A column with the number of people that each row stands for.
+        A column with the number of people that each row stands for. `Model.bootstrap` then draws
+        single transitions, unless there are clusters.
     cluster : str, optional
         A column, such as the id or a household, within which transitions may be correlated. The
         covariance is the sandwich over its G clusters, times G / (G - 1).
@@ -118,7 +119,8 @@ def fit(
     if state is None and (origin or destination or {"origin", "destination"} <= set(data)):
         current = origin or "origin"
         id = id or ("id" if "id" in data and count is None else None)
-        moves = panel.ready_moves(data, id, age, current, destination or "destination", absorbing)
+        destination = destination or "destination"
+        moves = panel.ready_moves(data, id, age, current, destination, absorbing, step, tolerance)
     else:
         current, id = state or "state", id or "id"
         moves = panel.panel_moves(data, id, age, current, absorbing, step, tolerance)
@@ -147,6 +149,7 @@ def fit(
         context=context,
         aliases=aliases,
         origins=origins,
+        codes=panel.state_codes(origins, data[current]),
         absorbing=moves.states[moves.transient :],
         outcomes=[moves.states[i] for i in order],
         allows=allows[:, order],

@@ -15,11 +15,15 @@ from msxr.errors import ArgumentError, MsxrWarning
 from msxr.inference.design import describe
 from msxr.inference.estimate import Estimate
 from msxr.inference.logit import Logit
+from msxr.inference.resample import DRAW
 from msxr.kernels.arrays import Floats, Ints, divide
 from msxr.table import long
+from msxr.table.finish import ATTRIBUTES
 from msxr.table.labels import AGE_TOLERANCE, as_label, listing, show, suggestion
+from msxr.table.sources import STORED
 
 _FEW_VALUES = 10
+_TAKEN = {"ages", "closure", "destination", DRAW, *ATTRIBUTES, *STORED}
 
 
 class Grid:
@@ -193,6 +197,11 @@ def _labels(
     by: pd.DataFrame, covariates: list[str], rows: pd.DataFrame, values: Mapping[str, Any]
 ) -> dict[str, np.ndarray]:
     known = list(dict.fromkeys([*by, *covariates]))
+    if taken := _TAKEN.intersection(known):
+        raise ArgumentError(
+            f"The model uses the column {min(taken)!r}, a name that a table needs for itself. "
+            "Rename the column and fit again."
+        )
     for name in values:
         if name not in known:
             raise ArgumentError(

@@ -134,6 +134,11 @@ def _null(estimate: xr.DataArray, null: float | xr.DataArray) -> Floats:
         if np.ndim(null) or np.asarray(null).dtype.kind not in "fiu":
             raise ArgumentError(f"null={null!r} must be a number or a labelled DataArray.")
         return np.full(estimate.size, null, dtype=float)
+    if unlabelled := [d for d in null.dims if d in estimate.indexes and d not in null.indexes]:
+        raise ArgumentError(
+            f"null has no labels for {listing(unlabelled)}, and nothing is matched by position. "
+            "Give them with assign_coords."
+        )
     try:
         return null.reindex_like(estimate).variable.set_dims(dict(estimate.sizes)).values.ravel()
     except ValueError:

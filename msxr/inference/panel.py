@@ -15,6 +15,7 @@ from msxr.table import long
 from msxr.table.labels import (
     AGE_TOLERANCE,
     States,
+    as_label,
     as_labels,
     check_distinct,
     listing,
@@ -126,19 +127,47 @@ def _by_person(data: pd.DataFrame, id: str, age: Floats) -> tuple[Ints, Bools, F
     return order, np.append(change == 0, False)[: len(order)], np.append(later, 0)[: len(order)]
 
 
+def _after(absorbed: Bools, goes_on: Bools) -> Bools:
+    """Of rows in order of person and age, those that follow an `absorbed` one of the person's."""
+    before: Ints = np.cumsum(absorbed) - absorbed
+    return before > np.maximum.accumulate(np.where(np.roll(goes_on, 1), 0, before))
+
+
 def ready_moves(
-    data: pd.DataFrame, id: str | None, age: str, origin: str, destination: str, absorbing: States
+    data: pd.DataFrame,
+    id: str | None,
+    age: str,
+    origin: str,
+    destination: str,
+    absorbing: States,
+    step: float,
+    tolerance: float,
 ) -> Moves:
     """The moves of a frame that has one transition in each row."""
     ends = [column(data, origin, "origin="), column(data, destination, "destination=")]
     states, transient, (start, end) = _states(ends, absorbing)
     moves = Moves(states, transient, _ages(data, age), start, end, np.full(len(data), -1))
     moves.leave_out(np.isnan(moves.age), "missing id or age")
-    if id is not None:
-        _by_person(data, id, moves.age)
+    after = start >= transient
+    if id is None:
+        apart = np.diff(np.unique(moves.age[moves.reason < 0]))
+        apart = apart[apart > AGE_TOLERANCE]
+        typical = max(apart.min(), step) if apart.size else step
+    else:
+        order, goes_on, later = _by_person(data, id, moves.age)
         moves.leave_out(data[id].isna().to_numpy(), "missing id or age")
-    moves.leave_out((start >= transient) & (end >= 0) & (end < transient), "alive after absorption")
-    moves.leave_out(start >= transient, "after absorption")
+        after[order] |= _after(np.maximum(start, end)[order] >= transient, goes_on)
+        typical = np.median(later[goes_on]) if goes_on.any() else step
+    if abs(typical - step) > tolerance + AGE_TOLERANCE:
+        warnings.warn(
+            f"The transitions start {show(typical)} years apart, but each is taken to last "
+            f"step={show(step)}. If that is not their length, set step=.",
+            MsxrWarning,
+            stacklevel=4,
+        )
+    alive = ((start >= 0) & (start < transient)) | ((end >= 0) & (end < transient))
+    moves.leave_out(after & alive, "alive after absorption")
+    moves.leave_out(after, "after absorption")
     moves.leave_out(start < 0, "missing state")
     moves.leave_out(end < 0, "next state missing")
     return moves
@@ -160,8 +189,7 @@ def panel_moves(
     now = origin[order]
     then = np.roll(now, -1)
     absorbed = now >= transient
-    before: Ints = np.cumsum(absorbed) - absorbed
-    after = before > np.maximum.accumulate(np.where(np.roll(goes_on, 1), 0, before))
+    after = _after(absorbed, goes_on)
     conditions = {
         "alive after absorption": after & (now >= 0) & ~absorbed,
         "after absorption": after,
@@ -211,6 +239,13 @@ def amounts(data: pd.DataFrame, name: str, role: str, moves: Moves) -> Floats:
     return values
 
 
+def state_codes(states: list[str], values: pd.Series) -> list[str | float]:
+    """The states as the column has them, so that a formula can say ``origin == 2``."""
+    found = values.dropna().unique().tolist()
+    numbers = {as_label(value): value for value in found if isinstance(value, int | float)}
+    return [int(s) if s in numbers and s.isdigit() else numbers.get(s, s) for s in states]
+
+
 def distinct_rows(frame: pd.DataFrame) -> tuple[pd.DataFrame, Ints]:
     """The distinct rows, ascending and with text as categories; and which each row is."""
     row = np.zeros(len(frame), dtype=np.intp)
@@ -222,7 +257,8 @@ def distinct_rows(frame: pd.DataFrame) -> tuple[pd.DataFrame, Ints]:
     rows = frame.iloc[example].reset_index(drop=True)
     for name, values in rows.items():
         if values.dtype == "category":
-            rows[name] = values if name == "origin" else values.cat.remove_unused_categories()
+            used = values if name == "origin" else values.cat.remove_unused_categories()
+            rows[name] = used.cat.rename_categories(long.plain(used.cat.categories))
             continue
         plain = long.plain(pd.Index(values))
         if plain.dtype.kind == "U":

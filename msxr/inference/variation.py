@@ -3,15 +3,22 @@
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
-from msxr.errors import MsxrWarning, TableError
+from msxr.errors import TableError
+from msxr.inference.cautions import (
+    STALE,
+    check_present,
+    incomplete,
+    no_uncertainty,
+    warn_of_counts,
+    warn_of_sources,
+)
 from msxr.inference.factors import STEP, closing_change, without_uncertainty
-from msxr.kernels.arrays import Bools, Floats, Ints, divide, row_sums
+from msxr.kernels.arrays import Bools, Floats, Ints, divide, row_sums, some
 from msxr.kernels.checks import survivors
 from msxr.kernels.faults import CELL, ROW, Fault, forbid
 from msxr.table import schema
@@ -21,12 +28,6 @@ from msxr.table.sources import COMPONENT, COUNTS, MOVING, SOURCE, source_names
 
 BATCH = "perturbation"
 BATCH_CELLS = 1_000_000
-
-_STALE = (
-    "The {name} at {{where}} is {{value}}, which is not the estimate that the table's uncertainty "
-    "belongs to: it was changed afterwards. Make the change inside the function given to infer, "
-    "or on the draws of bootstrap."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +79,7 @@ class Variation:
 
     def __init__(self, ds: xr.Dataset) -> None:
         self.chain = schema.read(ds)
-        _check_present(ds)
+        check_present(ds)
         self._stored = self.chain.table.compute()
         self.table = without_uncertainty(self._stored)
         listed = as_labels(ds["destination"].values)
@@ -91,6 +92,8 @@ class Variation:
         stored = self._stored.variables[SOURCE]
         names, codes = np.unique(np.append("", source_names(stored.values)), return_inverse=True)
         self.sources = names[1:]
+        if not len(self.sources):
+            raise no_uncertainty()
         self._source = xr.Variable(stored.dims, codes[1:].reshape(stored.shape) - 1)
         self.of_counts = np.strings.startswith(self.sources, COUNTS)
         moving = [n for n in MOVING[1:] if n in ds.variables and f"{n}_factor" in ds.variables]
@@ -98,6 +101,13 @@ class Variation:
         self._read_counts()
 
         main = self.parts["probability"]
+        places = self._places(main.sizes)
+        source = self._flat(
+            self._source, {d: n for d, n in main.sizes.items() if d not in CELL[1:]}
+        )
+        warn_of_sources(places, self.sources, source, some(~np.isnan(main.value), (2, 3)))
+        if self.counted.any():
+            warn_of_counts(places, self.count, source)
         cells = main.value[0].size * bool(self.counted.any())
         self.components = max(main.factor.shape[-1], cells, 1)
         self.active = np.zeros((len(self.sources), self.components), dtype=bool)
@@ -145,15 +155,14 @@ class Variation:
             if name != "probability":  # a joined table may have held this variable as known
                 same |= np.isnan(fitted).all(axis=tuple(range(1, value.ndim)), keepdims=True)
             with self._places(sizes).named():
-                forbid(given & ~same, core, _STALE.format(name=name), value)
+                forbid(given & ~same, core, STALE.format(name=name), value)
             stored = variables[f"{name}_factor"]
             factor = self._flat(stored, {**sizes, COMPONENT: stored.sizes[COMPONENT]})
             known = ~given | np.isnan(value)
             factor = np.where(np.isnan(factor) | known[..., None], 0.0, factor)
         elif factored.any():
-            raise _incomplete("probability_factor")
+            raise incomplete("probability_factor")
         if name == "probability":
-            self._warn_of_known(sizes, (source < 0) & ~np.isnan(value).all(axis=(2, 3)))
             self._of_counts = (source >= 0) & ~factored
         highest = source.max(axis=1, keepdims=True)
         return Part(
@@ -163,19 +172,6 @@ class Variation:
             highest if ((source == highest) | (source < 0)).all() else source,
         )
 
-    def _warn_of_known(self, sizes: dict[str, int], known: Bools) -> None:
-        if not len(self.sources):
-            raise _no_uncertainty()
-        try:
-            forbid(
-                known,
-                ("age",),
-                "The probabilities at {where} come from a table without uncertainty, and are "
-                "taken as known exactly.",
-            )
-        except Fault as fault:
-            warnings.warn(str(self._places(sizes).error(fault)), MsxrWarning, stacklevel=5)
-
     def _read_counts(self) -> None:
         main = self.parts["probability"]
         self.count = np.zeros(main.value.shape)
@@ -183,7 +179,7 @@ class Variation:
         if not self._of_counts.any():
             return
         if "count" not in self.table.variables:
-            raise _incomplete("count")
+            raise incomplete("count")
         rows = self._of_counts[..., None] & ~np.isnan(main.value[..., 0])
         count = self._flat(self.table.variables["count"], main.sizes)
         self.count = np.where(rows[..., None] & (count > 0), count, 0.0)
@@ -194,7 +190,7 @@ class Variation:
         stale = ~np.isclose(main.value, expected, rtol=1e-6, atol=0)
         with self._places(main.sizes).named():
             bad = stale & (self.counted | self.closing)[..., None]
-            forbid(bad, CELL, _STALE.format(name="probability"), main.value)
+            forbid(bad, CELL, STALE.format(name="probability"), main.value)
 
     def closed(self, probability: Floats) -> Floats:
         """Probabilities (..., G, A, S, D) with the `closing` rows split as the rows before."""
@@ -305,35 +301,3 @@ def _lifted(probability: Floats, sd: Floats) -> Floats:
     if not lift.any():
         return probability
     return (probability + lift) / (1 + row_sums(lift)[..., None])
-
-
-def _check_present(ds: xr.Dataset) -> None:
-    factors = [name for name in MOVING if f"{name}_factor" in ds.variables]
-    if SOURCE not in ds.variables and not factors:
-        raise _no_uncertainty()
-    for name in (SOURCE, *(f"{name}_fitted" for name in factors)):
-        if name not in ds.variables:
-            raise _incomplete(name)
-    if {"origin", "destination"} & set(ds[SOURCE].dims) or (
-        factors and COMPONENT not in ds.indexes
-    ):
-        raise TableError(
-            f"The table's uncertainty was joined along its states, or cut along {COMPONENT!r}. "
-            "Select and join tables by group and age alone."
-        )
-
-
-def _no_uncertainty() -> TableError:
-    return TableError(
-        "This table carries no uncertainty. Build it with msxr.fit(...).table(...), from_counts or "
-        "from_parameters, or give the covariance of its probabilities to msxr.with_covariance. "
-        "For a table of draws, use .mslt.percentile_interval() on a result."
-    )
-
-
-def _incomplete(name: str) -> TableError:
-    return TableError(
-        f"The table's uncertainty is incomplete: the variable {name!r} is gone, as happens when "
-        "tables are averaged or variables dropped. Keep the table as it was built, and do such "
-        "steps inside the function given to infer."
-    )

@@ -1,0 +1,103 @@
+"""What can be wrong with the uncertainty that a table stores, in words."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+import xarray as xr
+
+from msxr.errors import MsxrWarning, TableError
+from msxr.kernels.arrays import Bools, Floats, Ints, some
+from msxr.kernels.faults import CELL, Fault, forbid
+from msxr.table.labels import Places
+from msxr.table.sources import COMPONENT, FIT, MOVING, SOURCE, identity
+
+STALE = (
+    "The {name} at {{where}} is {{value}}, which is not the estimate that the table's uncertainty "
+    "belongs to: it was changed afterwards. Make the change inside the function given to infer, "
+    "or on the draws of bootstrap."
+)
+
+
+def check_present(ds: xr.Dataset) -> None:
+    """Refuse a table that lacks its uncertainty, or a part of it."""
+    factors = [name for name in MOVING if f"{name}_factor" in ds.variables]
+    if SOURCE not in ds.variables and not factors:
+        raise no_uncertainty()
+    for name in (SOURCE, *(f"{name}_fitted" for name in factors)):
+        if name not in ds.variables:
+            raise incomplete(name)
+    if {"origin", "destination"} & set(ds[SOURCE].dims) or (
+        factors and COMPONENT not in ds.indexes
+    ):
+        raise TableError(
+            f"The table's uncertainty was joined along its states, or cut along {COMPONENT!r}. "
+            "Select and join tables by group and age alone."
+        )
+
+
+def no_uncertainty() -> TableError:
+    """The error for a table that has none."""
+    return TableError(
+        "This table carries no uncertainty. Build it with msxr.fit(...).table(...), from_counts or "
+        "from_parameters, or give the covariance of its probabilities to msxr.with_covariance. "
+        "For a table of draws, use .mslt.percentile_interval() on a result."
+    )
+
+
+def incomplete(name: str) -> TableError:
+    """The error for a table that has lost this variable."""
+    return TableError(
+        f"The table's uncertainty is incomplete: the variable {name!r} is gone, as happens when "
+        "tables are averaged or variables dropped. Keep the table as it was built, and do such "
+        "steps inside the function given to infer."
+    )
+
+
+def warn_of_sources(places: Places, names: np.ndarray, source: Ints, present: Bools) -> None:
+    """Warn where sources (G, A), positions among the sorted `names` or -1, mislead."""
+    _warn(
+        places,
+        present & (source < 0),
+        "The probabilities at {where} come from a table without uncertainty, and are taken as "
+        "known exactly.",
+    )
+    samples = names.astype(f"U{len(f'{FIT}-{identity()}')}")
+    again = np.strings.startswith(names, FIT) & np.append(False, samples[1:] == samples[:-1])
+    _warn(
+        places,
+        present & np.append(again, False)[source],
+        "The probabilities at {where} come from the same transitions as others in the table, by "
+        "another model. They are taken as independent, so the standard error of anything that "
+        "draws on both is wrong. To compare them, give Model.bootstrap the same seed for each.",
+    )
+
+
+def warn_of_counts(places: Places, count: Floats, source: Ints) -> None:
+    """Warn of counts (G, A, S, D) that may not be independent people; `source` is (G, A)."""
+    _warn(
+        places,
+        abs(count - np.rint(count)) > 1e-6 * count,
+        "The count at {where} is {value}, not a whole number, and is taken as that many people. "
+        "For sums of survey weights the standard errors are wrong: use msxr.fit with weights=.",
+        count,
+    )
+    used = some(count > 0, (2, 3))
+    interval = np.where(used, source * count.shape[1] + np.arange(count.shape[1]), -1)
+    repeated = used.copy()
+    repeated.flat[np.unique(interval, return_index=True)[1]] = False
+    _warn(
+        places,
+        repeated,
+        "The counts at {where} are those of an earlier group, and are taken as the same sample, "
+        "which is right for a copy. If they are separate samples that happen to agree, label them "
+        "with by= in from_counts.",
+    )
+
+
+def _warn(places: Places, where: Bools, message: str, values: Floats | float = np.nan) -> None:
+    try:
+        forbid(where, CELL[: where.ndim - 1], message, values)
+    except Fault as fault:
+        warnings.warn(str(places.error(fault)), MsxrWarning, stacklevel=6)

@@ -101,7 +101,6 @@ class Design:
     ) -> tuple[Design, Floats]:
         """The design and its orthonormal matrix; `row` says which of `rows` each transition has."""
         from formulaic import model_matrix
-        from scipy.linalg import solve_triangular
 
         for name, column in rows.items():
             if column.dtype == "category" and len(column.cat.categories) > _MOST_LEVELS:
@@ -131,7 +130,7 @@ class Design:
                 "levels, or centre the variable if it is a high power."
             )
         sign = np.sign(r.diagonal())  # left to LAPACK, it may hang on rounding
-        to_raw = solve_triangular(r, np.diag(sign)) / norm[:, None]
+        to_raw = np.linalg.solve(r, np.diag(sign)) / norm[:, None]
         outline = coarse(np.cos(np.arange(len(raw))) @ scaled)
         design = cls(formula, context, matrix.model_spec, rows, to_raw, outline, where)
         if any(factor.eval_method.value == "python" for factor in design.spec.factors):

@@ -1,10 +1,13 @@
 """Every public result comes back from an archive as it was."""
 
+import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
 import msxr
 from tests.archives import round_trip
+from tests.files import LONG
 from tests.tables import random_table
 
 
@@ -114,3 +117,29 @@ def test_a_fitted_table_keeps_its_uncertainty(model):
     )
     xr.testing.assert_identical(loaded["table"].mslt.infer(at_65), result)
     xr.testing.assert_identical(msxr.covariance(loaded["result"]), loaded["covariance"])
+
+
+def test_every_other_kind_of_uncertainty_is_kept():
+    def alive(theta):
+        return msxr.from_life_table({"age": [65, 66], "qx": [float(theta.sum()), 1.0]})
+
+    q = pd.Series({"q": 0.5})
+    cell = pd.MultiIndex.from_tuples([(65, "alive", "dead")], names=list(LONG)[:3])
+    counts = msxr.from_counts(LONG.assign(age=LONG.age + 15, count=LONG.probability * 200))
+    tables = [
+        counts,
+        msxr.combine({"b": counts, "a": counts}, dim="country").sel(country="a"),
+        msxr.from_parameters(alive, q, pd.DataFrame(0.01, q.index, q.index)),
+        msxr.with_covariance(alive(q), pd.DataFrame(0.01, cell, cell)),
+    ]
+    for loaded, table in zip(round_trip(tables).values(), tables, strict=True):
+        result = table.mslt.infer(at_65)
+        assert (result.se > 0).all()
+        xr.testing.assert_identical(loaded.mslt.infer(at_65), result)
+
+
+def test_tables_joined_in_plain_xarray(ds):
+    joined = xr.concat([ds, ds], pd.Index(["b", "a"], name="country"))
+    gaps = np.array(["x", np.nan], np.dtypes.StringDType(na_object=np.nan))
+    round_trip([joined, joined.mslt.expectancy(), joined.sel(country="a"), joined.mslt.summary()])
+    round_trip([xr.DataArray(gaps), xr.DataArray(np.array(["x", "yz"], "T"))])

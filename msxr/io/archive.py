@@ -17,7 +17,7 @@ import xarray as xr
 
 from msxr._version import __version__
 from msxr.errors import ArgumentError, FileError, MsxrError
-from msxr.io import netcdf, packing
+from msxr.io import coding, netcdf, packing
 from msxr.io.atomic import PathLike, as_path, replacing
 from msxr.io.literals import from_literal
 from msxr.io.netcdf import Node
@@ -203,7 +203,7 @@ def _make_lazy(node: Node, layout: dict[str, Any], chunks: Any) -> None:
     for name, stored in sorted(node.variables.items(), key=lambda v: -math.prod(v[1].values.shape)):
         spec, slab = layout["variables"][name], stored.values
         small = slab.ndim <= spec["coordinate"] or 0 in slab.shape
-        if small or "pandas" in spec or np.dtype(spec["dtype"]).kind in "OSU":
+        if small or "pandas" in spec or np.dtype(spec["dtype"]).kind in coding.TEXT:
             continue
         lengths = [settled.get(d) or wanted(from_literal(layout["dims"][d])) for d in stored.dims]
         meta = np.empty((0,) * slab.ndim, slab.dtype)

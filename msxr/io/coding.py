@@ -18,6 +18,8 @@ from msxr.io.literals import from_literal, to_literal
 Attrs = dict[str, Any]
 Spec = dict[str, Any]
 
+TEXT = "OSTU"  # the kinds of dtype that are stored as strings
+
 # Attributes that netCDF, its readers or the archive would act on.
 _INTERPRETED = re.compile(
     r"msxr_.*|add_offset|scale_factor|missing_value|valid_(min|max|range)|bounds|calendar"
@@ -85,9 +87,14 @@ def encode_values(values: Any, what: str) -> tuple[Any, Spec]:
         shape, values = values.shape, values if values.ndim else values.reshape(1)
         values = np.asarray(values.astype(object) if pd.isna(values).any() else values)
         values = values.reshape(shape)
+    if values.dtype.kind == "T":  # NumPy's strings of any length
+        spec["dtype"] = "T"
+        if hasattr(values.dtype, "na_object"):
+            spec["missing"] = to_literal(values.dtype.na_object, what)
+        return _as_text(np.asarray(values), what, spec), spec
     dtype = values.dtype.newbyteorder("=")
     spec["dtype"] = dtype.str
-    if dtype.kind in "OSU":
+    if dtype.kind in TEXT:
         return _as_text(np.asarray(values), what, spec), spec
     if dtype.kind in "biumM" or dtype in (np.float32, np.float64):
         return values.astype(stored_dtype(dtype), copy=False), spec
@@ -98,7 +105,9 @@ def encode_values(values: Any, what: str) -> tuple[Any, Spec]:
 
 def stored_dtype(dtype: np.dtype) -> np.dtype:
     """The dtype of the encoded values; strings are objects."""
-    return np.dtype({"b": "i1", "m": "i8", "M": "i8", "S": "O", "U": "O"}.get(dtype.kind, dtype))
+    if dtype.kind in TEXT:
+        return np.dtype(object)
+    return np.dtype({"b": "i1", "m": "i8", "M": "i8"}.get(dtype.kind, dtype))
 
 
 def checksum(values: np.ndarray) -> str:
@@ -140,7 +149,9 @@ def decode_values(values: np.ndarray, spec: Spec) -> Any:
     dtype = np.dtype(spec["dtype"])
     if spec.get("json"):
         values = _objects((from_literal(json.loads(item)) for item in values.flat), values.shape)
-    if dtype.kind in "bmMSU":
+    if "missing" in spec:
+        dtype = np.dtypes.StringDType(na_object=from_literal(spec["missing"]))
+    if dtype.kind in "bmMSTU":
         values = values.astype(dtype)
     if "categories" in spec:
         categories = pd.Index(from_literal(spec["categories"]), spec["pandas"], tupleize_cols=False)

@@ -73,6 +73,8 @@ def test_check_says_how_files_were_read(run, tmp_path):
         ("expectancy table.csv --between 50", "must be two ages"),
         ("expectancy table.csv -o out.pdf", "must end in"),
         ("expectancy table.csv -o table.csv", "also the input"),
+        ("expectancy table.csv --initial shares.csv -o shares.csv", "also the input"),
+        ("expectancy table.csv --initial table", "--initial table needs"),
         ("convert table.csv nowhere/out.nc", "no folder"),
         ("convert short.csv out.csv --closure open --to mcwr", "mcwr allows"),
         ("convert table.csv out.nc --to dtms", "for .csv"),

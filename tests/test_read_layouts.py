@@ -111,7 +111,7 @@ def test_what_no_sum_of_rates_would_show(tmp_path):
         msxr.MsxrWarning, match="'healthy' to 'ill' in line 2 has no row at the next"
     ):
         read(tmp_path, rates.drop(7), closure="open")
-    with pytest.warns(msxr.MsxrWarning, match="title says 'per 1,000'"):
+    with pytest.warns(msxr.MsxrWarning, match="a note says 'per 1,000'"):
         read(tmp_path, "Moves per 1,000\n" + rates.to_csv(index=False), closure="open")
     ds = read(tmp_path, rates.rename(columns={"rate": "rate_per_100"}), closure="open")
     assert ds.rate.sel(age=52, destination="dead").values.tolist() == [0.01, 0.01]

@@ -124,3 +124,25 @@ def test_a_label_that_starts_with_an_equals_sign_stays_text(tmp_path):
     msxr.write_table(ds, tmp_path / "t.csv")
     assert (tmp_path / "t.csv").read_text().splitlines()[1].startswith(" =1+1,")
     assert_same(msxr.read_table(tmp_path / "t.csv"), ds)
+
+
+@pytest.mark.parametrize("layout", ["long", "dtms", "mcwr"])
+@pytest.mark.parametrize("kept", ["f", "m"])
+def test_a_group_without_data_reads_back_beside_starting_shares(tmp_path, layout, kept):
+    ds = random_table(sex=["f", "m"])
+    ds = ds.where(ds.sex == kept)
+    msxr.write_table(ds, tmp_path / "t.csv", layout=layout)
+    found, expected = (
+        t.mslt.expectancy(initial=True) for t in (msxr.read_table(tmp_path / "t.csv"), ds)
+    )
+    xr.testing.assert_allclose(found, expected)
+
+
+def test_labels_that_resemble_a_column_or_a_move_read_back(tmp_path):
+    ds = random_table(n=["small", "large"])
+    msxr.write_table(ds, tmp_path / "t.csv")
+    xr.testing.assert_allclose(msxr.read_table(tmp_path / "t.csv").probability, ds.probability)
+    states = ["able to work", "ill", "retired", "dead"]
+    ds = random_table().assign_coords(origin=states[:3], destination=states)
+    msxr.write_table(ds, tmp_path / "t.csv", layout="mcwr")
+    xr.testing.assert_allclose(msxr.read_table(tmp_path / "t.csv").probability, ds.probability)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Literal
@@ -12,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from msxr.errors import FileError, MsxrWarning, TableError
+from msxr.errors import FileError, TableError
 from msxr.io import files
 from msxr.io.atomic import PathLike
 from msxr.io.forms import cells
@@ -21,6 +20,7 @@ from msxr.io.forms.sheet import Sheet
 from msxr.io.layouts import ages
 from msxr.io.layouts.source import Source
 from msxr.table import long
+from msxr.table.finish import Closure
 from msxr.table.labels import check_choice, listing
 from msxr.table.single_state import from_life_table
 
@@ -90,7 +90,9 @@ def read_hmd(paths: PathLike | Iterable[PathLike], *, territory: Territory = Non
     return from_sheets(sheets, territory)
 
 
-def from_sheets(sheets: dict[Path, Sheet], territory: Territory = None) -> xr.Dataset:
+def from_sheets(
+    sheets: dict[Path, Sheet], territory: Territory = None, closure: Closure = None
+) -> xr.Dataset:
     """Build the table from files that have been read."""
     coded = all((match := _FILE.match(path.name)) and match["code"] for path in sheets)
     frames, designs = {}, {}
@@ -117,7 +119,9 @@ def from_sheets(sheets: dict[Path, Sheet], territory: Territory = None) -> xr.Da
     single = all(len(year) == 4 for year in years)
     frame["year"] = frame["year"].astype(int) if single else pd.Categorical(frame["year"], years)
     grid = designs[first][1]
-    ds = from_life_table(frame, by=_KEYS, width=grid[-1] - grid[-2] if len(grid) > 1 else 1)
+    ds = from_life_table(
+        frame, by=_KEYS, closure=closure, width=grid[-1] - grid[-2] if len(grid) > 1 else 1
+    )
     ds["year"].attrs["long_name"] = (
         "year of birth" if designs[first][0] == "coh" else "calendar year"
     )
@@ -155,9 +159,9 @@ def _rows(sheet: Sheet, territory: Territory) -> pd.DataFrame:
     ages.last_width(frame, classes)
     twice = np.intersect1d(year[side == "-"], year[side == "+"])
     if twice.size and territory is None:
-        _warn(
+        files.warn(
             f"The territory changed in {listing(twice)}; the table for the new one is kept. "
-            "Choose with territory='before' or 'after'."
+            "Choose with territory='before' or 'after' in msxr.read_hmd."
         )
     frame = frame[~(np.isin(year, twice) & (side == ("+" if territory == "before" else "-")))]
     return _complete(frame)
@@ -177,9 +181,7 @@ def _complete(frame: pd.DataFrame) -> pd.DataFrame:
     gaps = np.isnan(q) & ~extinct
     broken = dense["year"].values[gaps.any(axis=1) & ~gaps.all(axis=1)]
     if broken.size:
-        _warn(f"The tables of {listing(broken)} lack ages at which people are alive, and are NaN.")
+        files.warn(
+            f"The tables of {listing(broken)} lack ages at which people are alive, and are NaN."
+        )
     return frame.assign(qx=frame["qx"].mask(frame["year"].isin(broken)))
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, MsxrWarning, stacklevel=5)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import re
-import warnings
 from collections.abc import Hashable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, Literal
@@ -13,10 +12,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from msxr.errors import ArgumentError, MsxrWarning, TableError
+from msxr.errors import ArgumentError, TableError
 from msxr.io import files, hmd
 from msxr.io.atomic import PathLike, as_path
-from msxr.io.forms.names import KINDS, split_unit
+from msxr.io.forms.names import KINDS
 from msxr.io.forms.opening import Form, read_sheet
 from msxr.io.layouts import matrix, mcwr, tall, wide
 from msxr.io.layouts.assemble import Settings, assemble
@@ -31,6 +30,7 @@ from msxr.table.starts import Initial
 
 Layout = Literal["long", "wide", "by_destination", "mcwr", "dtms", "matrix", "life_table", "hmd"]
 LAYOUTS = ("long", "wide", "by_destination", "mcwr", "dtms", "matrix", "life_table", "hmd")
+_SCALE = re.compile(r"(?i)per (1[0,. ]*00|cent|thousand|mille)|percent(?!ile)|(?<!\d)(?<!\d )[%‰]")
 
 
 def read_table(
@@ -139,15 +139,25 @@ def read_table(
             table = _interpret(source, found, age_marks, settings)
             _check_title(source, table)
             ds = assemble(table, settings)
+            tall.check_open_class(table)
         if label in tables:
             raise ArgumentError(
                 f"Two files would both be labelled {label!r}. Pass a mapping from labels to paths."
             )
-        tables[label] = ds.assign_attrs(_about(file, found, source))
+        tables[label] = ds.assign_attrs(_about(file, table.layout or found, source))
     if from_hmd and tables:
         raise ArgumentError("Some of the files are HMD's and some are not. Read them separately.")
     if from_hmd:
-        return hmd.from_sheets(from_hmd).assign_attrs(source_layout="hmd")
+        idle: dict[str, Any] = {
+            "values": values,
+            "by": by,
+            "columns": columns,
+            "labels": labels,
+            "width": width,
+        }
+        idle |= {"age_marks": age_marks, "initial": initial, "absorbing": absorbing}
+        _check_hmd_options(path, tolerance=tolerance, **idle)
+        return hmd.from_sheets(from_hmd, closure=closure).assign_attrs(source_layout="hmd")
     return combine(tables, dim=dim) if several else next(iter(tables.values()))
 
 
@@ -164,6 +174,15 @@ def _paths(path: Any) -> tuple[list[tuple[Any, Path]], bool]:
         labels = [file.parent.name for file in found] if len(set(labels)) == 1 else labels
     single = isinstance(path, str | os.PathLike) and not files.is_pattern(as_path(path))
     return list(zip(labels, found, strict=True)), not single
+
+
+def _check_hmd_options(path: object, **options: object) -> None:
+    given = [f"{name}=" for name, value in options.items() if value is not None]
+    for what in given + ["A mapping of files"] * isinstance(path, Mapping):
+        raise ArgumentError(
+            f"{what} does not apply to HMD files, which say all about themselves. Leave it out, "
+            "or read them as plain life tables with layout='life_table'."
+        )
 
 
 def _recognise(source: Source) -> str:
@@ -218,15 +237,19 @@ def _interpret(source: Source, layout: str, age_marks: str | None, settings: Set
 
 
 def _check_title(source: Source, table: Long) -> None:
-    """Rates have no sum that would betray a scale which only the title mentions."""
-    scale = re.search(r"(?i)per (1[0,. ]*00|cent|thousand)|percent|%", source.sheet.title)
-    rates = table.kind == "rate" or ("mx" in table.frame and "qx" not in table.frame)
-    if scale and rates and not any(split_unit(name)[1] for name in source.sheet.frame):
-        warnings.warn(
-            f"The title says {scale[0]!r}, but the rates are read as they stand, per person-year. "
-            "If they are scaled, say so in the columns' names, as in 'rate (per 1,000)'.",
-            MsxrWarning,
-            stacklevel=3,
+    """Without stays, no sum would betray a scale that only the title or a note mentions."""
+    scale = _SCALE.search(source.sheet.title)
+    if scale is None or table.kind == "count" or source.sheet.is_scaled():
+        return
+    frame = table.frame
+    if table.kind == tall.LIFE_TABLE:
+        unchecked = "mx" in frame and "qx" not in frame
+    else:
+        unchecked = not tall.stays(frame["origin"].array, frame["destination"].array).any()
+    if unchecked or table.kind == "rate":
+        files.warn(
+            f"The title or a note says {scale[0]!r}, but the values are read as they stand. If "
+            "they are scaled, say so in the columns' names, as in 'rate (per 1,000)' or 'p12 (%)'."
         )
 
 

@@ -1,1 +1,1 @@
-"""What the command line shows."""
+"""What the command line takes and shows."""

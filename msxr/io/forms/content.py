@@ -11,6 +11,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +32,7 @@ _FOREIGN = {
     (b"%PDF",): "a PDF document. Copy its table into a spreadsheet",
     (b"$FL2", b"$FL3"): "an SPSS file. Export it as CSV or .dta",
 }
+_ACCENTED_WORD = re.compile(rb"(?<![A-Za-z])[A-Za-z]*+[\x80-\xff][A-Za-z\x80-\xff]*")
 _DAMAGE = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError)
 
 
@@ -132,16 +134,33 @@ def _marked_encoding(data: bytes) -> str | None:
 
 def _western(data: bytes) -> bytes:
     """Take whatever is not UTF-8 for Windows-1252, unless it reads like another script."""
-    text = data.decode(errors="surrogateescape")
-    if foreign := re.search("[\udcc0-\udcff]{4}|[\udc81\udc8d\udc8f\udc90\udc9d]", text):
-        from charset_normalizer import from_bytes
+    with suppress(UnicodeError):
+        data.decode()
+        return data
+    words = {}
+    for word in dict.fromkeys(_ACCENTED_WORD.findall(data)):
+        if (text := _western_word(word)) is None:
+            from charset_normalizer import from_bytes
 
-        guess = from_bytes(data[:1_000_000]).best()
-        line = text.count("\n", 0, foreign.start()) + 1
-        raise FileError(
-            f"The text in line {line} is neither UTF-8 nor Windows-1252. Name its encoding, "
-            f"perhaps encoding={guess.encoding if guess else 'cp1251'!r}."
-        )
-    return re.sub(
-        "[\udc80-\udcff]+", lambda m: m[0].encode(errors="surrogateescape").decode("cp1252"), text
-    ).encode()
+            guess = from_bytes(data[:1_000_000]).best()
+            line = data.count(b"\n", 0, data.find(word)) + 1
+            raise FileError(
+                f"The text in line {line} is neither UTF-8 nor Windows-1252. Name its encoding, "
+                f"perhaps encoding={guess.encoding if guess else 'cp1251'!r}; others are 'gbk', "
+                "'cp932' (Japanese), 'cp949' (Korean), 'cp1251' (Cyrillic) and 'cp1252' itself."
+            )
+        words[word] = text.encode()
+    return _ACCENTED_WORD.sub(lambda match: words[match[0]], data)
+
+
+def _western_word(word: bytes) -> str | None:
+    """A word as UTF-8, or as Windows-1252 unless it has too few plain letters to be that."""
+    with suppress(UnicodeError):
+        return word.decode()
+    letters = re.sub(rb"[\x85-\x87\x91-\x94\x96\x97\xa0\xab\xbb]", b"", word)  # no punctuation
+    high = sum(byte > 127 for byte in letters)
+    if high == len(letters) > 1 or high > max(2, 0.6 * len(letters)):
+        return None
+    with suppress(UnicodeError):
+        return word.decode("cp1252")
+    return None

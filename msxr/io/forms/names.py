@@ -14,14 +14,14 @@ KINDS = ("probability", "rate", "count")
 # A name before a "|" wins over those after it. Names of the same rank are ambiguous together.
 _SYNONYMS = {
     "age": "age | agegroup agegrp ageclass ageinterval ageband agestart startage agex exactage "
-    "agefrom ages edad alter eta idade leeftijd | time x t",
+    "ageatstart agefrom ages edad alter eta idade leeftijd | time x t",
     "origin": "origin from | fromstate statefrom originstate stateorigin orig startstate "
     "currentstate initialstate startingstate | state start source",
     "destination": "destination to | tostate stateto destinationstate dest nextstate endstate "
     "targetstate | target next end",
     "move": "move transition | trans fromto",
     "probability": "probability | p prob pr probs probabilities transitionprobability transprob "
-    "tp pij",
+    "transitionprobabilities tp pij",
     "rate": "rate | rates transitionrate hazard hazardrate intensity transitionintensity mu m mij",
     "count": "count | counts n freq frequency nij",
     "value": "value values estimate est",
@@ -60,6 +60,8 @@ def folded(text: str) -> str:
 
 def split_unit(name: str) -> tuple[str, str]:
     """A column's name and its unit: "rate (per 1,000)" has one, "q(x)" and "p[1,2]" have none."""
+    if scaled := re.fullmatch(r"(1[, ]?000)[ *·]?(q_?x|m_?x|[qm]\(x\))", name):
+        return scaled[2], f"per {scaled[1]}"
     match = _UNIT.fullmatch(unicodedata.normalize("NFKC", name))
     if match is None or re.fullmatch(
         r"x|\w+ ?[,>-]+ ?[^\W_]+", unit := match[match.lastindex or 0]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import re
 import warnings
+from collections import defaultdict
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from msxr.errors import ArgumentError, FileError, MsxrError
-from msxr.io.forms import cells, content, delimited, names
+from msxr.io.forms import cells, content, delimited, lines, names
 from msxr.io.forms.sheet import Sheet
 from msxr.table.labels import check_choice, listing
 from msxr.table.limits import check_file
@@ -119,17 +120,40 @@ def _pages(pages: list[Any], sheet: str | int | None) -> list[Any]:
 def _as_csv(page: Any, max_bytes: float | None) -> bytes:
     """A worksheet as text with a line for each row, so that it is searched like any other."""
     page.reset_dimensions()  # the recorded ones are often wrong
+    merged = _merged_down(page)
 
     def rows() -> Iterable[list[str]]:
         widest = filled = 0
+        running: dict[int, tuple[int, str]] = {}  # a merged column's last row and text
         for count, row in enumerate(page.iter_rows(values_only=True), 1):
-            texts = ["" if cell is None else cells.clean(str(cell)) for cell in row]
+            texts = [_cell_text(cell) for cell in row]
+            running = {i: cell for i, cell in running.items() if cell[0] >= count}
+            if running and any(isinstance(cell, int | float) for cell in row):
+                texts = [running[i][1] if i in running else text for i, text in enumerate(texts)]
+            running |= {i: (end, texts[i]) for i, end in merged.get(count, ()) if i < len(texts)}
             widest, filled = max(widest, len(texts), 1), filled + len(texts) - texts.count("")
             if count % 100 == 0:
                 check_file({"rows": count, "columns": widest}, filled, max_bytes)
             yield texts
 
-    return delimited.as_csv(rows(), ",").encode()
+    return lines.as_csv(rows(), ",").encode()
+
+
+def _cell_text(cell: object) -> str:
+    text = "" if cell is None else cells.clean(str(cell))
+    # A number's point must not be taken for a mark of thousands, whatever the text cells have.
+    return text + "0" if isinstance(cell, float) and len(cells.readings(text)) > 1 else text
+
+
+def _merged_down(page: Any) -> dict[int, list[tuple[int, int]]]:
+    """By the row it starts in, the column and last row of each cell that is merged downwards."""
+    with page._get_source() as source:  # a sheet that is read as a stream does not list them
+        found = re.findall(rb'mergeCell ref="([A-Z]{1,3})(\d+):\1(\d+)"', source.read())
+    merged = defaultdict(list)
+    for letters, first, last in found:
+        column = excel().utils.column_index_from_string(letters.decode()) - 1
+        merged[int(first)].append((column, int(last)))
+    return merged
 
 
 def _stata(data: bytes) -> Sheet:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from msxr.errors import TableError
+from msxr.io import files
 from msxr.io.forms import cells, names
 from msxr.kernels.arrays import Bools, Floats
 from msxr.table.long import row_name
@@ -24,14 +25,20 @@ class Sheet:
         Columns of floats or of categories of text; empty cells are NaN. The index holds the
         file's line numbers.
     decimal
-        The decimal mark, if the user or the form of the file settles it.
+        The decimal mark, if the user settles it.
     title
-        The lines above the names.
+        The lines above the names and the notes below the rows.
+    parsed_mark
+        The decimal mark that the columns of floats had.
+    usual_mark
+        The one to assume if no cell shows any.
     """
 
     frame: pd.DataFrame
     decimal: str | None = None
     title: str = ""
+    parsed_mark: str = ""
+    usual_mark: str = ""
 
     def rows(self, keep: Bools) -> Sheet:
         """Some of the rows."""
@@ -44,6 +51,15 @@ class Sheet:
     def text(self, name: str) -> pd.Categorical:
         """A column as labels."""
         return cells.as_text(self.frame[name])
+
+    def is_scaled(self) -> bool:
+        """Whether some name has a unit, or some cell a per cent or per mille sign."""
+        texts = (
+            column.cat.categories for _, column in self.frame.select_dtypes("category").items()
+        )
+        return any(names.split_unit(name)[1] for name in self.frame) or any(
+            cell.endswith(("%", "‰")) for text in texts for cell in text
+        )
 
     def is_numeric(self, name: str) -> bool:
         """Whether a column is one of numbers, though a few cells may be faulty or missing."""
@@ -65,6 +81,13 @@ class Sheet:
             if (value := self.number(cell)) is None:
                 raise self._no_number(name, cell, codes == code)
             values[code] = value
+        bare = np.append(~signed & (values[:-1] > 0) & (values[:-1] != 1), False)
+        if divisor == 1 and signed.any() and 0 < bare[codes].mean() <= 0.5:
+            files.warn(
+                f"The column {name!r} is in per cent or per mille, but the cell in "
+                f"{self.line(bare[codes])} lacks the sign and is read as it stands. Add the sign "
+                "if it is meant."
+            )
         values[:-1][~signed] /= divisor
         return values[codes]
 
@@ -79,11 +102,11 @@ class Sheet:
     def _mark(self) -> str:
         if self.decimal:
             return self.decimal
-        shown = set()
+        shown = set(self.parsed_mark)
         for _, column in self.frame.items():
             is_float = column.dtype.kind == "f"
             shown |= set() if is_float else cells.marks_shown(column.cat.categories[:1000])
-        return shown.pop() if len(shown) == 1 else ""
+        return "" if len(shown) > 1 else max(shown, default=self.usual_mark)
 
     def _no_number(self, name: str, cell: str, rows: Bools) -> TableError:
         where = f"The column {name!r} has {cell!r} in {self.line(rows)}"

@@ -13,18 +13,20 @@ import pandas as pd
 from msxr.errors import LimitError, TableError
 from msxr.io.forms import cells, names
 from msxr.io.forms.sheet import Sheet
-from msxr.kernels.arrays import Floats
+from msxr.kernels.arrays import Floats, Ints
 from msxr.table.labels import AGE_TOLERANCE, find_ages, show
 from msxr.table.long import recoded, row_name
 
 _OLDEST = 100_000
 _N = r"(\d+(?:[.,]\d+)?)"
 _WORDS = re.compile(
-    r"^(?:ages?|aged|y)\s*(?=\d)|\s*(?<![a-z])(?:years?|yrs?|y)(?![a-z])\.?(?: old)?"
+    r"^(?:ages?|aged|y)\s*(?=\d)|^y_|\s*(?<![a-z])(?:years?|yrs?|y)(?![a-z])\.?(?: old| of age)?"
 )
 _RANGE = re.compile(rf"\[?{_N} ?(?:-+|to|_) ?{_N}[)\]]?|\[{_N}[,;] ?{_N}[)\[]")
-_OPEN = re.compile(rf"{_N} ?(?:\+|plus|(?:and|or|&) (?:over|older|above|more|up))|(?:>=|≥) ?{_N}")
-_UNDER = re.compile(rf"(?:<|under|less than) ?{_N}")
+_OPEN = re.compile(
+    rf"{_N} ?(?:\+|plus|(?:and|or|&) (?:over|older|above|more|up))|(?:>=|≥|ge) ?{_N}"
+)
+_UNDER = re.compile(rf"(?:<|lt|under|less than) ?{_N}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +43,16 @@ class Ages:
     def coded(self) -> pd.Categorical:
         """The starts as categories, in order of appearance."""
         return pd.Categorical.from_codes(*pd.factorize(self.start), validate=False)
+
+    @cached_property
+    def grid(self) -> Floats:
+        """The distinct starts, sorted."""
+        return distinct(self.coded.categories.to_numpy())
+
+    @cached_property
+    def positions(self) -> Ints:
+        """Each row's place in the `grid`."""
+        return recoded(self.coded.codes, find_ages(self.coded.categories, self.grid))
 
 
 def read_ages(sheet: Sheet, name: str) -> Ages:
@@ -90,16 +102,14 @@ def last_width(frame: pd.DataFrame, ages: Ages) -> float:
 
     "50-54" and "50-55" both end at 55; the class that follows tells which way a file counts.
     """
-    starts = ages.coded.categories.to_numpy()
-    if abs(starts).max() > _OLDEST:
+    grid, position = ages.grid, ages.positions
+    if abs(grid).max() > _OLDEST:
         at = int(np.argmax(abs(ages.start)))
         raise LimitError(
             f"The age in {row_name(frame, at)} is {show(ages.start[at])}; the limit is "
             f"{_OLDEST:,}. Correct it, or confirm the grid by giving the last interval's length as "
             "width=."
         )
-    grid = distinct(starts)
-    position = recoded(ages.coded.codes, find_ages(starts, grid))
     steps = np.diff(grid)
     stated = ~np.isnan(ages.end)
     if not stated.any():
@@ -111,10 +121,10 @@ def last_width(frame: pd.DataFrame, ages: Ages) -> float:
     inclusive = float(not (abs(gap[ranges]) <= AGE_TOLERANCE).any())
     if (wrong := abs(gap - np.where(under, 0, inclusive)) > AGE_TOLERANCE).any():
         at = int(np.argmax(wrong))
-        following = row_name(frame, int(np.argmax(position == position[at] + 1)))
+        following = row_name(frame, int(np.argmax(position - 1 == position[at])))
         raise TableError(
             f"The age class that starts at {show(ages.start[at])} in {row_name(frame, at)} does "
-            f"not end where the next one starts, at {show(grid[position[at] + 1])} in {following}. "
+            f"not end where the next one starts, at {show(grid[1:][position[at]])} in {following}. "
             "A class is skipped or two overlap: add the missing rows, or correct the ages."
         )
     _check_steps(frame, grid, position, np.isin(np.arange(len(steps)), position[stated]))

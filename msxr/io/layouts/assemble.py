@@ -123,5 +123,9 @@ def _check_applicable(kind: str, settings: Settings) -> None:
 
 def _shares(frame: pd.DataFrame, by: list[str]) -> pd.DataFrame | None:
     """The starting shares, which a file repeats for each destination."""
-    shares = frame.loc[frame["initial"].notna(), [*by, "age", "origin", "initial"]]
-    return shares.drop_duplicates() if len(shares) else None
+    shares = frame[[*by, "age", "origin", "initial"]]
+    keep = given = shares["initial"].notna()
+    if by:  # a group without any, as one without data is, keeps its label
+        lacking = ~given.groupby([frame[name] for name in by], observed=True).transform("any")
+        keep = given | (lacking & frame["age"].isin(frame["age"][given].unique()))
+    return shares[keep].drop_duplicates() if given.any() else None

@@ -27,10 +27,13 @@ def infer_groups(sheet: Sheet, keys: Sequence[Any], spare: Sequence[str]) -> lis
     cells_per_group = _count(key)
     if cells_per_group == len(key):
         return []
-    codes, doubtful = {}, []
+    codes, doubtful, sparse = {}, [], []
     for name in spare:
         column = sheet.frame[name]
-        if names.is_uncertainty(name) or column.isna().mean() > 0.5:
+        if names.is_uncertainty(name):
+            continue
+        if column.isna().mean() > 0.5:
+            sparse.append(name)
             continue
         code = codes_of(column)
         found = len(occurring(code, int(code.max()) + 1))
@@ -49,6 +52,11 @@ def infer_groups(sheet: Sheet, keys: Sequence[Any], spare: Sequence[str]) -> lis
             "The file holds several tables, and it is unclear which columns tell them apart. The "
             f"candidates are {listing(codes, 20)}: name the group columns with by=."
         )
+    for name in sparse if most < len(key) else ():
+        # A label that is written once, above its rows, is a group; `group_labels` asks for more.
+        codes[name] = codes_of(sheet.frame[name].ffill())
+        if codes[name].min() >= 0 and distinguished([*needed, name]) >= 1.5 * most:
+            return [*needed, name]
     if not needed and doubtful and len(key) > 2 * cells_per_group:
         raise TableError(
             f"The same cells occur many times, and differ in {listing(doubtful, 20)}. If these are "

@@ -7,17 +7,16 @@ A row's age is the end of its interval. The first row is empty, and the last has
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
-from msxr.errors import MsxrWarning, TableError
-from msxr.io.layouts.ages import Ages, distinct
+from msxr.errors import TableError
+from msxr.io import files
+from msxr.io.layouts.ages import Ages
 from msxr.io.layouts.moves import Family, Move
 from msxr.io.layouts.source import Source
 from msxr.kernels.arrays import Floats
-from msxr.table.labels import find_ages
 from msxr.table.schema import default_width
 
 _REWARD = re.compile(r"(?i)r(\d)[_ ](\d)(\d)")
@@ -54,8 +53,7 @@ def marks_end(
 
 def widths(ages: Ages) -> Floats:
     """The width of each row's interval, where ages mark its start."""
-    grid = distinct(ages.start)
-    return default_width(grid)[find_ages(ages.start, grid)]
+    return default_width(ages.grid)[ages.positions]
 
 
 def starts(source: Source, ends: Ages) -> tuple[Ages, Floats]:
@@ -65,9 +63,9 @@ def starts(source: Source, ends: Ages) -> tuple[Ages, Floats]:
             f"The age in {source.sheet.line(classes)} is a class, not the end of an interval. "
             "Give exact ages, or pass age_marks='start'."
         )
-    grid = distinct(ends.start)
+    grid = ends.grid
     before = np.append(grid[0] - default_width(grid)[0], grid[:-1])
-    start = before[find_ages(ends.start, grid)]
+    start = before[ends.positions]
     return Ages(start, ends.end), ends.start - start
 
 
@@ -157,12 +155,10 @@ def _from_rewards(
     if not (other := other & (values > 0)).any():
         return {"ax": ax}
     line = source.sheet.line(np.asarray(other.any(axis=1)))
-    warnings.warn(
+    files.warn(
         f"The rewards in {line} do not divide the interval between "
         "origin and destination, so expectancy(), which counts years, does not use them. They are "
-        f"kept as 'reward_{min(rewards)}' and so on; pass these names to moments().",
-        MsxrWarning,
-        stacklevel=7,
+        f"kept as 'reward_{min(rewards)}' and so on; pass these names to moments()."
     )
     mid = np.full_like(ax, np.nan)
     return {

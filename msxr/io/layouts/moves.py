@@ -102,7 +102,8 @@ def find_family(candidates: Sequence[str], kind: str | None) -> Family | None:
 
 def _splits(name: str) -> Iterator[tuple[str, str, Move]]:
     """Every way to read a name as a prefix, a style and a move."""
-    if move := split_move(name):
+    dashed = name.split(" - ")  # as R's msm prints them
+    if move := split_move(name) or (len(dashed) == 2 and (dashed[0], dashed[1])):
         yield "", "arrow", move
         for prefix, origin in _cuts(move[0]):
             yield prefix, "arrow", (origin, move[1].rstrip("])"))

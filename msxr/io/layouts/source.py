@@ -38,6 +38,8 @@ class Long:
         What the file itself says about these.
     last
         The last width, where the file gives it without vouching for the rest of the grid.
+    layout
+        The layout, if reading has shown it to be a special case of the one asked for.
     labels
         Names that the file gives to coded states.
     coords
@@ -52,6 +54,7 @@ class Long:
     closure: str | None = None
     absorbing: str | None = None
     last: float | None = None
+    layout: str | None = None
     labels: dict[str, str] = field(default_factory=dict)
     coords: dict[str, tuple[str | None, pd.Series]] = field(default_factory=dict)
 
@@ -150,11 +153,9 @@ class Source:
         total = any(
             names.is_total(str(cell)) and (frame[c] == cell).sum() == 1 for c, cell in last.items()
         )
-        if (
-            total
-            and len(frame) > 1
-            and (last.isna().any() or not re.search(r"\d", str(last[name])))
-        ):
+        own_age = (frame[name] == last[name]).sum() <= 1 if total else False
+        numbered = re.search(r"\d", str(last[name]))
+        if own_age and len(frame) > 1 and (last.isna().any() or not numbered):
             self.sheet = self.sheet.rows(np.arange(len(frame), 0, -1) > 1)
         return read_ages(self.sheet, name)
 
@@ -162,6 +163,13 @@ class Source:
         """The group columns by the names of their dimensions; `keys` identify a row in a group."""
         if self.by is not None:
             chosen = {name: self.renamed[name] for name in self.by}
+            self.use(list(chosen.values()))
+            named = [self.sheet.frame[column] for column in chosen.values()]
+            if keys and (more := groups.infer_groups(self.sheet, [*keys, *named], self.spare)):
+                raise TableError(
+                    f"The same cells occur more than once, and differ in {listing(more)}. Name "
+                    "all the group columns with by=."
+                )
         else:
             chosen = {name: name for name in groups.infer_groups(self.sheet, keys, self.spare)}
         self.use(list(chosen.values()))
@@ -203,6 +211,7 @@ class Source:
         leading = order[: order.index(self.roles.get("age") or order[0])]
         if self.by is None and (leading := [name for name in leading if name in self.spare]):
             self.by, self.renamed = leading, {name: name for name in leading}
+            self.use(leading)
 
     def frame(self, columns: Mapping[str, Any]) -> pd.DataFrame:
         """Columns as a frame that knows the file's lines."""

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import difflib
 import re
-import warnings
 
 import numpy as np
 import pandas as pd
 
-from msxr.errors import ArgumentError, MsxrWarning, TableError
+from msxr.errors import ArgumentError, TableError
+from msxr.io import files
 from msxr.io.forms import cells, names
 from msxr.kernels.faults import CELL
 from msxr.table import long
@@ -32,11 +32,14 @@ def relabel(frame: pd.DataFrame, own: dict[str, str], labels: dict[str, str]) ->
                 f"{listing(named.values())}. Map the file's codes to the names you want."
             )
         rank = {code: i for i, code in enumerate(labels)}
-        before = len(set(named.values()))
+        # Where just one side of a file has names, its other side's codes may be given the same.
+        origins, destinations = (set(text.categories) for text in sides.values())
+        apart = [origins, destinations] if origins.isdisjoint(destinations) else [set(found)]
+        before = [len({named[label] for label in part}) for part in apart]
         if rank.keys() >= set(named.values()):
             found.sort(key=lambda label: rank[named[label]])
         named = {label: labels.get(named[label], named[label]) for label in found}
-        if len(set(named.values())) < before:
+        if [len({named[label] for label in part}) for part in apart] != before:
             raise ArgumentError(
                 f"labels= gives two states the same name: {listing(named.values())}. States "
                 "cannot be merged by naming them alike; give each its own."
@@ -66,6 +69,13 @@ def check_slips(frame: pd.DataFrame) -> None:
     """
     origins, destinations = (set(long.labels_in(frame[side])) for side in CELL[1:])
     states, ages = frame["origin"].cat.categories, len(long.labels_in(frame["age"]))
+    apart = min(len(origins), len(destinations)) > 1 and origins.isdisjoint(destinations)
+    if apart and not all(map(names.is_death, destinations)):
+        _warn(
+            f"None of the destinations ({listing(sorted(destinations))}) is among the origins "
+            f"({listing(sorted(origins))}), so each is taken for an absorbing state. If some "
+            "are the same states, name them alike with labels=; or"
+        )
     for side, own in (("destination", destinations - origins), ("origin", origins - destinations)):
         for label in sorted(own, key=states.get_loc)[:50]:
             rows = (frame[side] == label).to_numpy()
@@ -93,12 +103,20 @@ def check_slips(frame: pd.DataFrame) -> None:
                     "of its own, confirm the states by listing the absorbing ones in absorbing=."
                 )
             if rare and side == "destination" and len(own) > 1 and not names.is_death(label):
-                warnings.warn(
-                    f"{where} has no rows of its own and occurs at few ages. It is taken for an "
-                    "absorbing state; list these in absorbing= to settle this.",
-                    MsxrWarning,
-                    stacklevel=5,
-                )
+                _warn(f"{where} has no rows of its own and occurs at few ages, so it absorbs;")
+            elif side == "destination" and (near := _one_slip_from(label, others, origins)):
+                _warn(f"{where} resembles {near!r}, but has no rows of its own and so absorbs;")
+
+
+def _one_slip_from(label: str, others: list[str], origins: set[str]) -> str | None:
+    """An origin that is a letter away. Single letters, as in "stage A", tell states apart."""
+    rivals = [o for o in others if o in origins and abs(len(o) - len(label)) <= 1]
+    rivals = [o for o in rivals if o[:-1] != label[:-1] or label[-2:-1].isalpha()]
+    return next(iter(difflib.get_close_matches(label, rivals, 1, 0.8)), None)
+
+
+def _warn(doubt: str) -> None:
+    files.warn(f"{doubt} list the absorbing states in absorbing= to settle this.")
 
 
 def _digits(label: str) -> list[str]:

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import re
-import warnings
+from itertools import filterfalse
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from msxr.errors import MsxrWarning, TableError
+from msxr.errors import TableError
+from msxr.io import files
 from msxr.io.forms import cells, names
-from msxr.io.layouts import moves
+from msxr.io.layouts import mcwr, moves
 from msxr.io.layouts.ages import Ages, distinct
 from msxr.io.layouts.groups import codes_of, group_labels, joined
 from msxr.io.layouts.source import Long, Source
@@ -28,7 +29,7 @@ def move_column(source: Source) -> str | None:
     """The column of labels such as "H->U", whatever it is called."""
     if name := source.find("move"):
         return name
-    for name in source.spare:
+    for name in filterfalse(mcwr.is_extra, source.spare):
         sample = [str(cell) for cell in source.sheet.frame[name][:2000].dropna()[:20]]
         if sample and all(moves.split_move(c) and not re.match(r"\d+ to \d", c) for c in sample):
             return name
@@ -81,50 +82,50 @@ def _split_moves(source: Source, name: str) -> tuple[pd.Categorical, pd.Categori
 
 def _long(source: Source, ages: Ages, origin: pd.Categorical, destination: pd.Categorical) -> Long:
     sheet = source.sheet
+    written = source.find("open_ended") is not None  # by write_table, which names all it has
+    if written:
+        source.lead_with_groups()
     kinds = [source.values] if source.values else names.KINDS
     named = next((kind for kind in kinds if source.find(kind)), None)
     if named == "count" and not source.values and source.find("value"):
         named = None  # beside an estimate, "n" is its sample size
     name = source.take(named) if named else _value_column(source)
     values = sheet.numbers(str(name))
-    stays = named is None and (values[_stays(origin, destination)] > 0).any()
-    kind = source.kind(named, bool(stays), str(name))
+    staying = named is None and (values[stays(origin, destination)] > 0).any()
+    kind = source.kind(named, bool(staying), str(name))
     columns: dict[str, Any] = {"origin": origin, "destination": destination, kind: values}
-    written = source.find("open_ended") is not None  # by write_table, which names all it has
     for role in ("ax", "initial", *(k for k in names.KINDS if written and k != kind)):
         if extra := source.take(role):
             columns[role] = sheet.numbers(extra)
     width, closure = source.grid(ages)
     if written:
-        source.lead_with_groups()
         columns["origin"] = origin.as_ordered()
     groups = source.groups(ages.coded, origin, destination)
     variables, coords = _further(source, groups) if written else ({}, {})
     frame = source.frame(groups | variables | columns)
-    if kind == "rate" or (kind == "probability" and not _stays(origin, destination).any()):
-        _check_holes(frame.assign(age=ages.start), list(groups))
+    if kind == "rate" or (kind == "probability" and not stays(origin, destination).any()):
+        _check_holes(frame, ages, list(groups))
     return Long(frame, ages, kind, list(groups), width, closure, coords=coords)
 
 
-def _stays(origin: pd.Categorical, destination: pd.Categorical) -> Bools:
+def stays(origin: pd.Categorical, destination: pd.Categorical) -> Bools:
+    """The rows in which nobody moves."""
     as_origin = np.append(origin.categories.get_indexer(destination.categories), -1)
     return (as_origin[destination.codes] == origin.codes) & (origin.codes >= 0)
 
 
-def _check_holes(frame: pd.DataFrame, by: list[str]) -> None:
+def _check_holes(frame: pd.DataFrame, ages: Ages, by: list[str]) -> None:
     """Point out a move that lacks one age, where no sum of a row would show the loss."""
-    age = find_ages(frame["age"], distinct(frame["age"].to_numpy()))
+    age = ages.positions
     move = joined([codes_of(frame[name]) for name in (*by, "origin", "destination")])
-    key = move * (age.max() + 3) + age
+    key = move * (int(age.max()) + 3) + age
     ordered = np.sort(key)
     if (holes := np.diff(ordered) == 2).any():
         at = int(np.argmax(key == ordered[:-1][holes][0]))
-        warnings.warn(
+        files.warn(
             f"The move from {frame['origin'].iloc[at]!r} to {frame['destination'].iloc[at]!r} in "
             f"{row_name(frame, at)} has no row at the next age, but has one again after that. It "
-            "is read as 0 there; add the row, with 0 if that is meant.",
-            MsxrWarning,
-            stacklevel=6,
+            "is read as 0 there; add the row, with 0 if that is meant."
         )
 
 
@@ -177,7 +178,7 @@ def read_dtms(source: Source) -> Long:
             )
         start = stated
     if (ageless := np.isnan(start)).any():
-        keep = ~(ageless & _stays(origin, destination))  # as in Dead to Dead
+        keep = ~(ageless & stays(origin, destination))  # as in Dead to Dead
         if (ageless & keep).any() or not keep.any():
             raise TableError(
                 f"The origin in {source.sheet.line(ageless & keep)} has no age, as 'Working_50' "
@@ -234,3 +235,16 @@ def read_life_table(source: Source) -> Long:
         closure = closure or "open"
     groups = source.groups(ages.start)
     return Long(source.frame(groups | columns), ages, LIFE_TABLE, list(groups), width, closure)
+
+
+def check_open_class(table: Long) -> None:
+    """Point out an open class whose length no column of a life table gives."""
+    frame = table.frame
+    if "qx" not in frame or {"mx", "ax", "Lx", "ex"}.intersection(frame):
+        return
+    if (rows := np.isinf(table.ages.end) & (frame["qx"].to_numpy() == 1)).any():
+        files.warn(
+            f"All die in the open class in {row_name(frame, int(np.argmax(rows)))}, and no column "
+            "says how long they live in it, so they are given half an interval. Add its 'ax', "
+            "'ex' or 'mx'."
+        )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache
@@ -12,7 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msxr.errors import MsxrWarning, TableError
+from msxr.errors import TableError
+from msxr.io import files
 from msxr.io.forms import cells, names
 from msxr.io.layouts import mcwr, moves
 from msxr.io.layouts.ages import Ages
@@ -81,15 +81,14 @@ def read_wide(source: Source, age_marks: str | None) -> Long:
     )
     table = stacked(source, ages, groups, origin, destination, variables, keep)
     table.labels, table.last, table.width, table.closure = labels, width, stated, closure
+    table.layout = "mcwr" if at_end and mcwr.is_coded(family) else None
     return table
 
 
 def _warn(problem: str) -> None:
-    warnings.warn(
+    files.warn(
         f"The column {problem}. To settle which columns are moves, name them, as in "
-        "columns={'healthy->dead': ...}.",
-        MsxrWarning,
-        stacklevel=6,
+        "columns={'healthy->dead': ...}."
     )
 
 

@@ -1,0 +1,110 @@
+"""Splitting the lines of a text into cells, whether a character or spaces keep them apart."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from msxr.io.forms import cells
+
+ALIGNED = " "
+LOOK = 200  # lines at either end in which the header and the notes are sought
+RULE = re.compile(r"[-=+|:_\s]*|```\w*")
+NOTE = re.compile(r"(?i)[#*©†]|(sources?|notes?)\b|.*:(\s|$)|(\S+ ){4}")
+_AGE_IN_WORDS = re.compile(r"(?i)\d+ (years?|yrs)\b.* (over|older|above|more)$")
+_WORD = re.compile(r'"([^"]*)"|(\S+)')
+
+
+class Body(NamedTuple):
+    """The rows, as the part of a text from the line break after the header. Nothing is copied."""
+
+    text: bytes
+    start: int = 0
+
+
+def leading(data: bytes, start: int = 0) -> list[str]:
+    """The leading lines; few of them if they are very long."""
+    lines = data[start : start + 2_000_000].split(b"\n", LOOK)[:LOOK]
+    return [line.decode(errors="ignore") for line in lines]
+
+
+def head_of(data: bytes, start: int = 0) -> list[str]:
+    """The leading lines, with rules blanked."""
+    return ["" if RULE.fullmatch(line) else line for line in leading(data, start)]
+
+
+def split(line: str, separator: str) -> list[str]:
+    """The cells of a line."""
+    if separator == ALIGNED:
+        return [a or b for a, b in _WORD.findall(line)] if '"' in line else line.split()
+    try:
+        row = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        return []
+    return [cells.clean(cell) for cell in row]
+
+
+def is_note(row: list[str]) -> bool:
+    """Whether a row reads like prose and not like data."""
+    filled = [cell for cell in row if cell]
+    if filled and (cells.is_number(filled[0]) or _AGE_IN_WORDS.match(filled[0])):
+        return False
+    numbers = sum(map(cells.is_number, filled))
+    if numbers and NOTE.match(filled[0]):
+        return numbers < 2 or not cells.is_number(filled[-1])
+    return not numbers and not (filled and re.fullmatch(r"[<>]?\d[-\d+ ]*", cells.plain(filled[0])))
+
+
+def as_csv(rows: Iterable[Sequence[str]], separator: str) -> str:
+    """Rows as text, a line each."""
+    text = io.StringIO()
+    csv.writer(text, delimiter=separator, lineterminator="\n").writerows(rows)
+    return text.getvalue()
+
+
+def tabbed(top: str, body: str) -> tuple[str, Body]:
+    """Put tabs between columns that spaces keep apart."""
+    lines = ["" if RULE.fullmatch(line) else line for line in (top, *body.split("\n"))]
+    rows = [split(line, ALIGNED) for line in lines]
+    table = [0, *(i for i, row in enumerate(rows) if i and not is_note(row))]
+    fewest = min((sum(map(cells.is_number, rows[i])) for i in table[1:4]), default=0)
+    while len(table) > 4 and sum(map(cells.is_number, rows[table[-1]])) < fewest:
+        *above, last = table
+        if rows[last][0][:1].isdigit() or any(rows[i][:1] == rows[last][:1] for i in above):
+            break
+        table = above  # a note with a number in it
+    sizes = {len(rows[i]) for i in table[1:]}
+    if not (
+        sizes <= {len(rows[0])} or (sizes == {len(rows[0]) + 1} and _has_row_names(rows, table))
+    ):
+        spans = _spans([lines[i].expandtabs() for i in table])
+        for i in table:
+            rows[i] = [lines[i].expandtabs()[start:end].strip() for start, end in spans]
+    for i in set(range(len(rows))).difference(table):
+        rows[i] = [" ".join(rows[i])]
+    top, newline, body = as_csv(rows, "\t").partition("\n")
+    return top, Body((newline + body).encode())
+
+
+def _has_row_names(rows: list[list[str]], table: list[int]) -> bool:
+    return len({rows[i][0] for i in table[1:]}) == len(table) - 1
+
+
+def _spans(lines: list[str]) -> list[tuple[int, int]]:
+    """The stretches that no line leaves; one without a name joins a neighbour a space away."""
+    used = np.zeros(max(map(len, lines)) + 2, dtype=np.int8)
+    for line in lines:
+        for word in re.finditer(r"\S+", line):
+            used[word.start() + 1 : word.end() + 1] = 1
+    spans: list[tuple[int, int]] = []
+    for start, end in np.flatnonzero(np.diff(used)).reshape(-1, 2).tolist():
+        close = spans and start - spans[-1][1] == 1
+        if close and not (lines[0][start:end].strip() and lines[0][slice(*spans[-1])].strip()):
+            start = spans.pop()[0]
+        spans.append((start, end))
+    return spans

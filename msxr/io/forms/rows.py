@@ -1,0 +1,158 @@
+"""The rows below a header, parsed by pandas into named columns that know their lines."""
+
+from __future__ import annotations
+
+import io
+import re
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+
+from msxr.errors import FileError
+from msxr.io.forms import cells
+from msxr.io.forms.lines import (
+    RULE,
+    Body,
+    head_of,
+    split,
+)
+from msxr.table.limits import check_file
+
+_FLOAT = re.compile(r" *-?\d*([.,])\d{4,}(?:[eE][-+]?\d+)? *")
+
+
+def read_cells(
+    body: Body, separator: str, size: int, first: int, decimal: str | None, max_bytes: float | None
+) -> tuple[pd.DataFrame, str | None]:
+    """The cells by position. Columns of long decimals are parsed at once, for speed."""
+    rows = [split(line, separator) for line in head_of(*body)]
+    size = max([size, *map(len, rows)])
+    lines = body.text.count(b"\n", body.start) - 1
+    # An empty line takes up a whole row of memory, so most of them count for nothing.
+    filled = (len(body.text) - body.start - lines) // 20
+    check_file({"lines": lines, "columns": size}, filled, max_bytes)
+    shown = {
+        i: match[1]
+        for row in rows
+        for i, cell in enumerate(row)
+        if (match := _FLOAT.fullmatch(cell))
+    }
+    marks = set(shown.values())
+    mark = marks.pop() if len(marks) == 1 else None
+    floats = list(shown) if mark and decimal in (None, mark) and mark != separator else []
+
+    def attempt(floats: list[int]) -> pd.DataFrame:
+        stream = io.BytesIO(body.text)
+        stream.seek(body.start)  # an empty line leads, as pandas sizes the table by its first
+        return pd.read_csv(
+            stream,
+            sep=separator,
+            header=None,
+            names=range(size),
+            dtype={i: float if i in floats else "category" for i in range(size)},
+            na_values={i: cells.MISSING if i in floats else [] for i in range(size)},
+            keep_default_na=False,
+            decimal=mark if mark and floats else ".",
+            skipinitialspace=True,
+            skip_blank_lines=False,
+        )
+
+    try:
+        try:
+            frame = attempt(floats)
+        except ValueError:
+            frame = attempt([])
+    except ValueError as error:
+        if long := re.search(r"line (\d+), saw (\d+)", str(error)):
+            raise _too_long(int(long[1]) + first - 2) from None
+        raise FileError(
+            f"The rows cannot be split into cells ({str(error).strip()}). Look for a quotation "
+            "mark that is not closed."
+        ) from None
+    frame.index = _line_numbers(frame, lines, first - 1, separator).rename("line")
+    frame = frame[1:]
+    for i in range(size):
+        if frame[i].dtype.kind != "f":
+            frame[i] = cells.as_text(frame[i])
+    return frame, mark
+
+
+def _line_numbers(frame: pd.DataFrame, lines: int, first: int, separator: str) -> pd.Index:
+    """Where each row begins, allowing for line breaks inside quotation marks."""
+    if len(frame) > lines:
+        return pd.RangeIndex(first, first + len(frame))
+    number = np.arange(first, first + len(frame))
+    for _, column in frame.select_dtypes("category").items():
+        for cell in column.cat.categories:
+            if "\n" in cell:
+                rows = (column == cell).to_numpy()
+                if cell.count(separator) >= frame.shape[1] - 1:
+                    raise FileError(
+                        f"A quotation mark in line {number[rows][0]} is not closed in that line, "
+                        "and swallows the rows below. Remove it."
+                    )
+                number[1:] += np.cumsum(rows)[:-1] * cell.count("\n")
+    return pd.Index(number)
+
+
+def _too_long(line: int) -> FileError:
+    return FileError(
+        f"There are more cells in line {line} than column names. Remove the surplus, or put "
+        "quotation marks around cells that contain the separator, such as decimal commas."
+    )
+
+
+def with_names(frame: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+    """Attach the names; drop empty rows, rules, repeated headers and empty nameless columns."""
+    given = frame.notna().to_numpy()
+    keep = given.any(axis=1)
+    lead = int(np.argmax(given.any(axis=0)))
+    if frame[lead].dtype.kind != "f":
+        again = [c for c in frame[lead].cat.categories if RULE.fullmatch(c) or c in columns]
+        for row in np.flatnonzero(frame[lead].isin(again)) if again else ():
+            texts = [str(cell) for cell in frame.iloc[row].dropna()]
+            named = [cell for cell in texts if not RULE.fullmatch(cell)]
+            keep[row] = not set(named) <= set(columns)
+            if not keep[row] and named != [name for name in columns if name in named]:
+                raise FileError(
+                    f"The column names are repeated in line {frame.index[row]} in another order. "
+                    "Put the columns of all rows in one order, or read the parts as separate files."
+                )
+    if not keep.all():
+        frame, given = frame[keep], given[keep]
+    if frame.empty:
+        raise FileError("There are column names but no rows below them. Check the export.")
+    if given[:, len(columns) :].any():
+        # R's write.table gives the row names no place in the header.
+        surplus = given[:, len(columns) :]
+        if surplus[:, 1:].any() or not frame[0].is_unique or surplus[:, 0].mean() < 0.5:
+            raise _too_long(frame.index[np.argmax(surplus.any(axis=1))])
+        columns = ["", *columns]
+    columns = columns + [""] * (frame.shape[1] - len(columns))
+    units = ["" if str(cell) in ("nan", "-") else str(cell) for cell in frame.iloc[0]]
+    if _are_units(units, frame):
+        columns = [
+            f"{name} ({unit.strip('()[]')})" if name and unit else name
+            for name, unit in zip(columns, units, strict=True)
+        ]
+        frame, given = frame[1:], given[1:]
+    kept = {
+        i: name or f"column {i + 1}" for i, name in enumerate(columns) if name or given[:, i].any()
+    }
+    for name, count in Counter(kept.values()).items():
+        if count > 1:
+            raise FileError(f"There are {count} columns called {name!r}. Give each its own name.")
+    return frame[list(kept)].rename(columns=kept)
+
+
+def _are_units(row: list[str], frame: pd.DataFrame) -> bool:
+    """Whether the row below the names has no numbers, and words above the numbers of the next."""
+    if len(frame) < 2 or any(
+        cells.is_number(cell) or re.match(r"[<>]?\d+[-+]?", cell) for cell in row
+    ):
+        return False
+    below = (str(cell) for cell in frame.iloc[1])
+    return not any(row) or any(
+        a and not cells.readings(a) and cells.is_number(b) for a, b in zip(row, below, strict=True)
+    )

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import msxr
+from msxr.table import bridge, schema
 from tests.tables import no_computing, random_table
 
 
@@ -106,6 +107,16 @@ def test_a_bad_row_is_named_by_its_labels(row, message, lazy):
     for call in (lambda: ds.mslt.expectancy().compute(), ds.mslt.validate):
         with pytest.raises(msxr.TableError, match=message.format(where)):
             call()
+
+
+def test_a_kernel_can_ask_for_larger_blocks():
+    chain = schema.read(random_table(ages=range(50), states=7).expand_dims(draw=range(400)))
+
+    def size(block):
+        return np.full(len(block.probability), len(block.probability))
+
+    usual, large = (bridge.apply(chain, size, {}, large_blocks=on)[0] for on in (False, True))
+    assert large > 2 * usual
 
 
 def test_lazy_tables_stay_lazy():

@@ -34,6 +34,7 @@ def apply(
     timing: Timing = MID,
     workspace: int = 0,
     batch_fast: bool | None = None,
+    large_blocks: bool = False,
     dtype: DTypeLike = np.float64,
 ) -> xr.DataArray:
     """Run ``kernel(block, **inputs)`` for all groups and label what it returns.
@@ -52,6 +53,8 @@ def apply(
         Floats per table in the kernel's largest array, if that exceeds its input and result.
     batch_fast
         The memory layout of the blocks; by default it is chosen from the number of states.
+    large_blocks
+        For a kernel that holds one age at a time, so that a whole block need not fit a cache.
     """
     groups = Groups(chain)
     own = ["probability"] + ["ax"] * timing.uses_ax + ["rate"] * (timing.scheme == "exact")
@@ -77,6 +80,7 @@ def apply(
         dtype=np.dtype(dtype),
         workspace=workspace,
         batch_fast=batch_fast,
+        large_blocks=large_blocks,
         lazy=lazy,
     )
     result = _call(job, groups.sizes, list(matched.values()), list(labels))

@@ -22,6 +22,7 @@ from msxr.table.timing import Timing
 
 Kernel = Callable[..., NDArray[Any]]
 
+_LARGER = 4  # times the usual work per NumPy call, under `large_blocks`
 _FEWEST_FOR_BATCH_FAST = 24
 _MOST_PRODUCTS_FOR_BATCH_FAST = 100  # multiplications per age; beyond it matmul is quicker
 
@@ -70,6 +71,7 @@ class Job:
     dtype: np.dtype[Any]
     workspace: int
     batch_fast: bool | None
+    large_blocks: bool
     lazy: bool
 
     def __call__(self, position: Ints, *arrays: NDArray[Any]) -> NDArray[Any]:
@@ -82,7 +84,8 @@ class Job:
         states, destinations = data["_probability"].shape[-2:]
         result = np.empty((len(flat), *self.shape), self.dtype)
         columns = max(math.prod(self.shape), self.workspace)
-        size = batches.block_size(max(ages * states * destinations, columns), ages)
+        cells = max(ages * states * destinations, columns)
+        size = batches.block_size(cells, ages * (_LARGER if self.large_blocks else 1))
         few_states = states * columns <= _MOST_PRODUCTS_FOR_BATCH_FAST * ages and states <= 10
         wanted = few_states if self.batch_fast is None else self.batch_fast
         batch_fast = wanted and min(size, len(flat)) >= _FEWEST_FOR_BATCH_FAST

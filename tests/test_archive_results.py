@@ -138,8 +138,10 @@ def test_every_other_kind_of_uncertainty_is_kept():
         xr.testing.assert_identical(loaded.mslt.infer(at_65), result)
 
 
-def test_tables_joined_in_plain_xarray(ds):
+def test_tables_joined_in_plain_xarray(ds, tmp_path):
     joined = xr.concat([ds, ds], pd.Index(["b", "a"], name="country"))
     gaps = np.array(["x", np.nan], np.dtypes.StringDType(na_object=np.nan))
     round_trip([joined, joined.mslt.expectancy(), joined.sel(country="a"), joined.mslt.summary()])
-    round_trip([xr.DataArray(gaps), xr.DataArray(np.array(["x", "yz"], "T"))])
+    round_trip(xr.DataArray(np.array(["x", "yz"], "T")))
+    msxr.save(xr.DataArray(gaps), tmp_path / "gaps.nc")
+    assert repr(msxr.load(tmp_path / "gaps.nc").values) == repr(gaps)  # unequal even to itself

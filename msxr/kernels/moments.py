@@ -11,6 +11,7 @@ from msxr.kernels.block import Block
 from msxr.kernels.recursion import backward
 
 FEW_STATES = 10  # up to here, products run quicker along the tables than along the states
+FEW_MOMENTS = 10  # the coefficients of `_all_orders` are as large as order^2 tables
 _MANY_TABLES = 24
 _NO_BUFFER = 16  # NumPy copies broadcast rows shorter than its buffer, at twice the product's cost
 
@@ -23,9 +24,8 @@ def raw_moments(block: Block, reward: Floats) -> Floats:
     """
     probability, order = block.probability, reward.shape[1]
     reward = np.broadcast_to(reward, (*reward.shape[:2], *probability.shape[1:]))
-    # The coefficients of `_all_orders` are as large as order^2 tables.
-    many = len(probability) >= max(_MANY_TABLES, order**2)
-    if len(reward) == 1 and many and block.states <= FEW_STATES:
+    small = block.states <= FEW_STATES and order <= FEW_MOMENTS
+    if small and len(reward) == 1 and len(probability) >= _MANY_TABLES:
         return _all_orders(probability, reward, block.open_ended)
     return _order_by_order(probability, reward, block.open_ended)
 

@@ -13,7 +13,7 @@ import xarray as xr
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Floats, row_sums
 from msxr.kernels.block import Block
-from msxr.kernels.moments import FEW_STATES, add_independent, as_moments, raw_moments
+from msxr.kernels.moments import FEW_MOMENTS, FEW_STATES, add_independent, as_moments, raw_moments
 from msxr.kernels.reward_checks import checked_reward
 from msxr.kernels.shares import mix
 from msxr.measures.moment_statistics import squared, variance_of
@@ -83,10 +83,8 @@ def moments(
     check_order(order)
     chain, inputs, kernel = _prepare(ds, reward, order, between)
     output = {"moment": np.arange(1, order + 1)}
-    fast = _batch_fast(chain, inputs)
-    result = by_start(
-        chain, kernel, output, age=age, initial=initial, inputs=inputs, batch_fast=fast
-    )
+    options = _layout(chain, inputs, order)
+    result = by_start(chain, kernel, output, age=age, initial=initial, inputs=inputs, **options)
     what, units, timing = _described(inputs)
     settings = {"reward": what, "timing": timing, "between": between, "initial": initial}
     return labelled(result, chain, "moments", what, units, **settings)
@@ -153,10 +151,8 @@ def variance_components(
         return np.stack([within, among, within + among], axis=1)
 
     output = {"_component": list(_COMPONENTS), "age": chain.age_labels[starts]}
-    fast = _batch_fast(chain, inputs)
-    stacked = apply(
-        chain, components, output, inputs={**inputs, "initial": shares}, batch_fast=fast
-    )
+    options = _layout(chain, inputs, 2)
+    stacked = apply(chain, components, output, inputs={**inputs, "initial": shares}, **options)
     result = stacked.to_dataset("_component")
     what, units, timing = _described(inputs)
     for name, long_name in _COMPONENTS.items():
@@ -192,10 +188,12 @@ def _prepare(
     return chain, inputs, kernel
 
 
-def _batch_fast(chain: Chain, inputs: dict[str, Input]) -> bool:
-    """The layout for `raw_moments`, which with a shared reward turns each age round as it goes."""
+def _layout(chain: Chain, inputs: dict[str, Input], order: int) -> dict[str, Any]:
+    """The blocks that suit `raw_moments`, which for a shared reward holds one age at a time."""
+    few = len(chain.origins) <= FEW_STATES
     shared = all(set(given.data.dims) <= set(given.dims) for given in inputs.values())
-    return len(chain.origins) <= FEW_STATES and not shared
+    by_age = few and shared and order <= FEW_MOMENTS
+    return {"batch_fast": few and not by_age, "large_blocks": by_age}
 
 
 def _described(inputs: dict[str, Input]) -> tuple[str, str, str | None]:

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import msxr
-from msxr import ArgumentError
+from msxr import ArgumentError, MsxrWarning
 from tests.tables import no_computing, random_table
 
 INF, NAN = np.inf, np.nan
@@ -70,6 +70,40 @@ def test_probability_at_infinity():
     never = described({INF: 1.0})
     assert (never["mean"], never["median"], never["p_never"]) == (INF, INF, 1)
     assert np.isnan([never["iqr"], never["sd"], never["gini"]]).all()
+
+
+def test_a_few_survivors_that_make_the_mean_infinite_are_pointed_out():
+    ds = msxr.datasets.load("disability")
+    with pytest.warns(MsxrWarning, match="mean is infinite.*truncated table.*conditional=True"):
+        found = ds.mslt.time_to_absorption().mslt.describe()
+    assert np.isinf(found["mean"]).all()
+    alive = ds.mslt.transition_probability(65, 111).drop_sel(destination="dead").sum("destination")
+    assert_allclose(found["p_never"], alive, rtol=1e-10)
+
+
+@pytest.mark.parametrize("name", ["cdf", "quantile"])
+def test_points_are_matched_by_label(result, name):
+    statistic = getattr(msxr, name)
+    values = [[0.6, 0.1], [0.9, 1.0], [NAN, 0.3]]
+    points = xr.DataArray(values, {"rule": ["a", "b", "c"], "sex": ["m", "f"]})
+    found = statistic(result, points)
+    assert found.dims == ("sex", "origin", "rule")
+    for (rule, sex), point in points.to_series().items():
+        expected = NAN if np.isnan(point) else statistic(result.sel(sex=sex), point)
+        assert_array_equal(found.sel(sex=sex, rule=rule), expected)
+    xr.testing.assert_identical(statistic(result.sel(sex="f"), points), found.sel(sex="f"))
+    with no_computing():
+        lazy = [statistic(result.chunk(origin=2), points), statistic(result, points.chunk(rule=1))]
+    for one in lazy:
+        xr.testing.assert_allclose(one.compute(), found, rtol=1e-14)
+    with pytest.raises(ArgumentError, match="labels of 'sex' do not match"):
+        statistic(result, points.assign_coords(sex=["m", "F"]))
+
+
+def test_an_axis_as_points_and_stacked_groups(result):
+    xr.testing.assert_identical(result.mslt.cdf(result.duration), result.mslt.cdf())
+    stacked = result.stack(start=["sex", "origin"]).mslt.describe()
+    xr.testing.assert_allclose(stacked.unstack("start"), result.mslt.describe())
 
 
 def test_certain_outcomes():

@@ -47,17 +47,23 @@ def cumulative(probability: Floats) -> Floats:
     return np.minimum(probability.cumsum(axis=-1), 1.0)
 
 
+def at_most(probability: Floats, values: Floats, points: Floats) -> Floats:
+    """(B, K): the probability of each of the points (B|1, K) or less."""
+    below = np.hstack([0 * probability[:, :1], cumulative(probability)])
+    found = np.take_along_axis(below, np.searchsorted(values, points, "right"), axis=-1)
+    return np.where(np.isnan(points), np.nan, found)
+
+
 def quantiles(probability: Floats, values: Floats, levels: Floats) -> Floats:
-    """(B, Q): the least value that occurs and has at least each level at or below it."""
+    """(B, Q): the least value that occurs and has at least each level (B|1, Q) at or below it."""
     occurs, below = probability > 0, cumulative(probability)
     least = occurs.argmax(axis=-1)
     most = len(values) - 1 - occurs[:, ::-1].argmax(axis=-1)
-    result = np.empty((len(probability), len(levels)))
-    for k, level in enumerate(levels):
-        reached = most if level == 1 else (below < level * (1 - _AT_A_STEP)).sum(axis=-1)
-        result[:, k] = values[np.clip(reached, least, most)]
-    result[np.isnan(probability[:, 0])] = np.nan
-    return result
+    result = np.empty((len(probability), levels.shape[1]))
+    for k, level in enumerate(levels.T):
+        reached = (below < level[:, None] * (1 - _AT_A_STEP)).sum(axis=-1)
+        result[:, k] = values[np.where(level == 1, most, np.clip(reached, least, most))]
+    return np.where(np.isnan(probability[:, :1] + levels), np.nan, result)
 
 
 def statistics(probability: Floats, values: Floats) -> dict[str, Floats]:
@@ -74,7 +80,7 @@ def statistics(probability: Floats, values: Floats) -> dict[str, Floats]:
     # Half the mean difference of two draws is the integral of F (1 - F).
     above = p[:, :0:-1].cumsum(axis=-1)[:, ::-1]
     half_difference = (p[:, :-1].cumsum(axis=-1) * above) @ np.diff(x)
-    q25, median, q75 = quantiles(probability, values, np.array([0.25, 0.5, 0.75])).T
+    q25, median, q75 = quantiles(probability, values, np.array([[0.25, 0.5, 0.75]])).T
     return {
         "mean": np.where(never > 0, np.inf, mean),
         "variance": variance,

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 
-from msxr.errors import ArgumentError
-from msxr.kernels import batches, mass
-from msxr.kernels.arrays import Floats, Ints
+from msxr.errors import ArgumentError, MsxrWarning
+from msxr.kernels import mass
+from msxr.kernels.arrays import Floats
+from msxr.measures.along import Points, along
 from msxr.measures.moment_statistics import moment_statistics, squared
-from msxr.table.labels import AGE_TOLERANCE, Places, listing
+from msxr.table.labels import AGE_TOLERANCE, listing, show
 
 _VALUE_DIMS = ("duration", "other_duration", "count")
+_EASILY_MISSED = 0.01  # a probability at inf that a table of statistics may well print as 0
 
 # Each statistic's long name, and the power of the values' unit that it has.
 _STATISTICS = {
@@ -43,7 +45,8 @@ def describe(result: xr.DataArray, *, fold: float | Sequence[float] | None = Non
     probabilities at 0 and at inf. What is undefined is NaN.
 
     If ``p_never`` is above 0, the mean is inf and the statistics that rest on it are NaN; the
-    quartiles hold. For those who have the event, compute with ``conditional=True``.
+    quartiles hold. For those who have the event, compute with ``conditional=True``. A ``p_never``
+    below 1%, such as the last survivors of a truncated table, is pointed out by a warning.
 
     Parameters
     ----------
@@ -75,12 +78,20 @@ def describe(result: xr.DataArray, *, fold: float | Sequence[float] | None = Non
             "describe(fold=...) on the result of moments()."
         )
 
-    def columns(probability: Floats) -> Floats:
+    def columns(probability: Floats, _: Floats) -> Floats:
         found = mass.statistics(probability, values)
+        if ((found["p_never"] > 0) & (found["p_never"] < _EASILY_MISSED)).any():
+            warnings.warn(
+                f"A mean is infinite because of a probability below {_EASILY_MISSED:.0%} at "
+                f"{dim}=inf (see p_never): those who never have the event, or outlive a truncated "
+                "table. For those who have it, compute the distribution with conditional=True.",
+                MsxrWarning,
+                stacklevel=2,
+            )
         return np.stack([found[name] for name in _STATISTICS], axis=-1)
 
-    stacked = _along(result, dim, columns, "statistic", np.array(list(_STATISTICS)))
-    found = stacked.to_dataset("statistic")
+    stacked = along(result, dim, columns, "statistic", range(len(_STATISTICS)), "statistic")
+    found = stacked.assign_coords(statistic=list(_STATISTICS)).to_dataset("statistic")
     subject, units = _subject(result, dim)
     for name, (long_name, power) in _STATISTICS.items():
         unit = ("1", units, squared(units))[power]
@@ -89,7 +100,7 @@ def describe(result: xr.DataArray, *, fold: float | Sequence[float] | None = Non
     return found
 
 
-def quantile(result: xr.DataArray, q: float | Sequence[float]) -> xr.DataArray:
+def quantile(result: xr.DataArray, q: Points) -> xr.DataArray:
     """Quantiles of a distribution: the least value d that occurs and has ``P(X <= d) >= q``.
 
     Nothing is interpolated, so a quantile is one of the distribution's own values. It is inf if
@@ -99,8 +110,8 @@ def quantile(result: xr.DataArray, q: float | Sequence[float]) -> xr.DataArray:
     ----------
     result : xarray.DataArray
         Probabilities over ``duration`` or ``count`` that sum to 1.
-    q : float or list of float
-        Levels from 0 to 1.
+    q : float, list of float or xarray.DataArray
+        Levels from 0 to 1. A DataArray is matched to `result` by label.
 
     Returns
     -------
@@ -115,27 +126,30 @@ def quantile(result: xr.DataArray, q: float | Sequence[float]) -> xr.DataArray:
     array([0.5, 1.5])
     """
     result, dim, values = _distribution(result)
-    levels = _numbers("q", q)
-    if ((levels < 0) | (levels > 1)).any():
-        raise ArgumentError(f"q={q!r} must lie from 0 to 1. Divide percentages by 100.")
-    found = _along(
-        result, dim, lambda p: mass.quantiles(p, values, levels.ravel()), "quantile", levels
-    )
+
+    def at_levels(probability: Floats, levels: Floats) -> Floats:
+        if (outside := levels[(levels < 0) | (levels > 1)]).size:
+            raise ArgumentError(
+                f"q={show(outside[0])} must lie from 0 to 1. Divide percentages by 100."
+            )
+        return mass.quantiles(probability, values, levels)
+
+    found = along(result, dim, at_levels, "quantile", q, "q")
     subject, units = _subject(result, dim)
     found.attrs = result.attrs | {"long_name": f"quantile of the {subject}", "units": units}
     return found.rename(result.name)
 
 
-def cdf(result: xr.DataArray, at: float | Sequence[float] | None = None) -> xr.DataArray:
+def cdf(result: xr.DataArray, at: Points | None = None) -> xr.DataArray:
     """The cumulative distribution function, ``P(X <= d)``.
 
     Parameters
     ----------
     result : xarray.DataArray
         Probabilities over ``duration`` or ``count`` that sum to 1.
-    at : float or list of float, optional
+    at : float, list of float or xarray.DataArray, optional
         Any values d, on the distribution's axis or not; by default that axis. A scalar leaves no
-        dimension.
+        dimension. A DataArray, such as each group's mean, is matched to `result` by label.
 
     Returns
     -------
@@ -150,14 +164,10 @@ def cdf(result: xr.DataArray, at: float | Sequence[float] | None = None) -> xr.D
     0.25
     """
     result, dim, values = _distribution(result)
-    points, taken = result[dim].values, np.arange(1, len(values) + 1)
-    if at is not None:
-        points = _numbers("at", at)
-        taken = np.searchsorted(values, points.ravel() + AGE_TOLERANCE, "right")
-    found = _along(
-        result, dim, lambda p: np.hstack([0 * p[:, :1], mass.cumulative(p)])[:, taken], dim, points
-    )
-    found.coords.variables[dim].attrs = dict(result[dim].attrs)
+    points, slack = (result[dim].values, 0.0) if at is None else (at, AGE_TOLERANCE)
+    found = along(result, dim, lambda p, d: mass.at_most(p, values, d + slack), dim, points, "at")
+    if dim in found.coords:
+        found.coords.variables[dim].attrs = dict(result[dim].attrs)
     long_name = f"cumulative distribution of the {_subject(result, dim)[0]}"
     found.attrs = result.attrs | {"long_name": long_name, "units": "1"}
     return found.rename(result.name)
@@ -194,63 +204,7 @@ def _distribution(
     return result, dim, np.sort(values).astype(float)
 
 
-def _numbers(name: str, given: object) -> Floats:
-    try:
-        values = np.asarray(given, dtype=float)
-    except (TypeError, ValueError):
-        values = np.array(np.nan)
-    if values.ndim > 1 or not values.size or np.isnan(values).any():
-        raise ArgumentError(f"{name}={given!r} must be a number or a list of numbers.")
-    return values
-
-
 def _subject(result: xr.DataArray, dim: str) -> tuple[str, str]:
     """What a distribution's values are, and their units."""
     attrs = result.coords.variables[dim].attrs
     return attrs.get("long_name", dim), attrs.get("units", "1" if dim == "count" else "years")
-
-
-def _along(
-    result: xr.DataArray, dim: str, kernel: Callable[[Floats], Floats], new: str, labels: np.ndarray
-) -> xr.DataArray:
-    """Check each distribution and apply `kernel`, (B, N) to (B, labels.size). Lazy stays lazy."""
-    others = {str(d): size for d, size in result.sizes.items() if d != dim}
-    if new in others:
-        raise ArgumentError(f"The result has a dimension {new!r} already. Rename that one.")
-    places = Places({d: result[d].values for d in others}, {})
-
-    def call(probability: Floats, position: Ints) -> Floats:
-        batch, flat = np.shape(position), np.ravel(position)
-        answers = np.empty((len(flat), labels.size))
-
-        def work(part: slice) -> None:
-            rows = batches.laid_out(batches.cut(probability, batch, part), batch_fast=False)
-            answers[part] = kernel(mass.check_mass(rows))
-
-        with places.named(flat):
-            batches.run_blocks(work, len(flat), batches.block_size(probability.shape[-1], 1), 1)
-        return answers.reshape(*batch, labels.size)
-
-    shape = tuple(others.values())
-    variable = result.variable.to_base_variable()
-    position = xr.Variable(tuple(others), np.arange(math.prod(shape)).reshape(shape))
-    if variable.chunks is not None:
-        variable = variable.chunk({dim: -1})
-        position = position.chunk({d: variable.chunksizes[d] for d in others})
-    found = xr.apply_ufunc(
-        call,
-        variable,
-        position,
-        input_core_dims=[[dim], []],
-        output_core_dims=[["_new"]],
-        dask="parallelized",
-        keep_attrs=False,
-        dask_gufunc_kwargs={
-            "output_sizes": {"_new": labels.size},
-            "meta": np.empty((0,) * (len(shape) + 1)),
-        },
-    )
-    found.dims = (*others, new)
-    coords = result.drop_vars([k for k, v in result.coords.items() if dim in v.dims]).coords
-    labelled = xr.DataArray(found, coords).assign_coords({new: labels.ravel()})
-    return labelled if labels.ndim else labelled.isel({new: 0})

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from msxr.errors import ArgumentError
-from msxr.kernels.arrays import Floats, Ints
+from msxr.kernels.arrays import Bools, Floats, Ints
 from msxr.kernels.block import Block
+from msxr.kernels.faults import CELL, forbid
 from msxr.table.align import conform
 from msxr.table.chain import Chain
 from msxr.table.labels import AGE_TOLERANCE, listing
@@ -17,6 +18,8 @@ from msxr.table.timing import Timing, TimingLike, resolve_timing
 _MOST_PARTS = 1000
 _MOST_PARTS_OF_A_YEAR = 60
 _EDGE_TOLERANCE = 3 * AGE_TOLERANCE  # a span is made from up to three ages that may each be off
+_FRACTION_TOLERANCE = 2.0**-24  # what storing a fraction in single precision does to it
+_WITHOUT_A_LATTICE = "use moments() for the exact mean and variance, or simulate()."
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +53,23 @@ class Lattice:
     def moment(self, block: Block) -> Ints:
         """(B|1, A, S, D): after how many `parts` of its interval each move comes."""
         fraction = block.fraction
-        shape = (len(fraction), *block.probability.shape[1:])
-        return np.broadcast_to(np.rint(fraction * self.parts).astype(np.intp), shape)[:, self.rows]
+        moment = np.rint(fraction * self.parts).astype(np.intp)
+        if self.timing.uses_ax:
+            off = ~(_whole(fraction, self.parts) & np.isin(moment, self.moments))
+            destinations = block.probability.shape[3]
+            made = (block.probability > 0) & (np.eye(block.states, destinations) == 0)
+            made[:, : self.rows.start] = made[:, self.rows.stop :] = False
+            forbid(
+                off & made,
+                CELL,
+                "timing leaves the move at {where} to the table's ax, which puts it after {value} "
+                "of its interval, and msxr does not round that to a lattice. Give this move a "
+                "fraction too, or remove ax with drop_vars('ax') for mid-interval moves.",
+                fraction,
+                ArgumentError,
+            )
+            moment = np.where(off, self.moments[0], moment)
+        return np.broadcast_to(moment, (len(moment), *block.probability.shape[1:]))[:, self.rows]
 
     def before(self, moment: Ints) -> Ints:
         """The ticks that pass before moves (..., A, S, D) that come at these moments."""
@@ -60,7 +78,8 @@ class Lattice:
 
 def lattice_of(chain: Chain, timing: TimingLike, rows: slice) -> Lattice:
     """The coarsest lattice for these intervals and this timing; an error if there is none."""
-    when, fractions = _fractions(chain, resolve_timing(chain, timing))
+    when = resolve_timing(chain, timing)
+    fractions = _fractions(chain, when)
     parts = _parts(fractions)
     width = chain.width[rows]
     own = min(len(width), chain.given - rows.start)
@@ -73,40 +92,36 @@ def lattice_of(chain: Chain, timing: TimingLike, rows: slice) -> Lattice:
     )
 
 
-def _fractions(chain: Chain, when: Timing) -> tuple[Timing, Floats]:
-    """Every fraction that a move may have, and the timing without an `ax` that it hides."""
-    given = [conform(chain, override).values.ravel() for override in when.overrides]
-    if any(not np.isnan(values).any() for values in given):
-        when = replace(when, uses_ax=False)
-    else:
-        given.append(np.array([when.fraction]))
-    if when.uses_ax:
+def _fractions(chain: Chain, when: Timing) -> Floats:
+    """Every fraction that a move may have. `Lattice.moment` checks those left to `ax`."""
+    if when.uses_ax and not when.overrides:
         raise ArgumentError(
             "The table's ax puts moves at any point of an interval, so durations lie on no common "
             "lattice, and msxr does not round them. Pass timing='mid', 'start', 'end' or a "
-            "fraction such as 0.25 (for a mapping, remove ax with drop_vars('ax')); or keep ax "
-            "and use moments() for the exact mean and variance, or simulate()."
+            "fraction, which sets ax aside and so changes the mean; or round ax yourself, with "
+            f"timing=(ds.ax / ds.width).round(2).clip(max=1); or keep ax and {_WITHOUT_A_LATTICE}"
         )
+    given = [conform(chain, override).values.ravel() for override in when.overrides]
+    if all(np.isnan(values).any() for values in given):
+        given.append(np.array([when.fraction]))
     fractions = np.unique(np.concatenate(given))
     # The bridge reports fractions outside this range, with their place.
-    return when, np.clip(fractions[~np.isnan(fractions)], 0, 1)
+    return np.clip(fractions[~np.isnan(fractions)], 0, 1)
 
 
 def _parts(fractions: Floats) -> int:
     for parts in range(1, _MOST_PARTS + 1):
-        scaled = fractions[: 2 * _MOST_PARTS] * parts
-        if _whole(scaled) and _whole(fractions * parts):
+        if _whole(fractions[: 2 * _MOST_PARTS], parts).all() and _whole(fractions, parts).all():
             return parts
     raise ArgumentError(
         f"The timing's fractions ({listing(fractions, 5)}) have no common denominator up to "
         f"{_MOST_PARTS}, so durations lie on no usable lattice, and msxr does not round them. "
-        "Round them yourself, to two decimals say; or use moments() for the exact mean and "
-        "variance, or simulate()."
+        f"Round them yourself, to two decimals say; or {_WITHOUT_A_LATTICE}"
     )
 
 
-def _whole(values: Floats) -> bool:
-    return bool((abs(values - np.rint(values)) < 1e-9).all())
+def _whole(fractions: Floats, parts: int) -> Bools:
+    return abs(fractions - np.rint(fractions * parts) / parts) <= _FRACTION_TOLERANCE
 
 
 def _units(width: Floats) -> tuple[Ints, float, int]:
@@ -120,5 +135,5 @@ def _units(width: Floats) -> tuple[Ints, float, int]:
     raise ArgumentError(
         f"The table's widths ({listing(np.unique(width), 5)}) are multiples of no common step, so "
         "durations lie on no usable lattice, and msxr does not round them. Build the table on "
-        "ages with a common step; or use moments() for the exact mean and variance, or simulate()."
+        f"ages with a common step; or {_WITHOUT_A_LATTICE}"
     )

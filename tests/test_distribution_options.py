@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import msxr
 from msxr import ArgumentError, LimitError, MsxrWarning
+from msxr.measures import follow_up
+from tests.benchmarks.harness import peak_bytes
 from tests.tables import no_computing, random_table
 
 MEASURES = {
@@ -179,7 +181,9 @@ def test_the_lattice_is_the_coarsest(ages, timing, tick):
 def test_timings_without_a_lattice(ds):
     with_ax = ds.assign(ax=xr.full_like(ds.probability, 0.4321))
     for name in ("occupation_time", "first_entry"):
-        for timing in (None, "ax", {("s0", "s1"): 0.25}):
+        with pytest.raises(ArgumentError, match="age=50, origin='s0', destination='s2'.*0.4321"):
+            MEASURES[name](with_ax, timing={("s0", "s1"): 0.25})
+        for timing in (None, "ax"):
             with pytest.raises(ArgumentError, match="ax .* no common lattice.*'mid'.*moments"):
                 MEASURES[name](with_ax, timing=timing)
         for timing in ("mid", xr.DataArray(0.5)):
@@ -189,6 +193,59 @@ def test_timings_without_a_lattice(ds):
         ds.mslt.occupation_time("s0", timing=0.4321)
     with pytest.raises(ArgumentError, match="widths .* multiples of no common step"):
         random_table(ages=np.sqrt([0, 20, 50, 70, 110, 170])).mslt.occupation_time("s0")
+
+
+def test_a_timing_that_replaces_ax_wherever_somebody_moves():
+    rows = {"age": [0, 1, 5], "qx": [0.1, 0.2, 1.0], "ax": [0.123, 1.604, 7.0]}
+    ds = msxr.from_life_table(rows)
+    rounded = (ds.ax / ds.width).round(2).clip(max=1)
+    for timing, ages in [(rounded, [0.12, 2.6, 9]), ({("alive", "dead"): 0.25}, [0.25, 2, 6])]:
+        deaths = ds.mslt.time_to_absorption(timing=timing, initial="alive")
+        for result in (deaths, ds.mslt.occupation_time("alive", timing=timing, initial="alive")):
+            assert_allclose(result.duration[result > 0], ages)
+            assert_allclose(result[result > 0], [0.1, 0.18, 0.72])
+    # An interval that is not followed needs no fraction.
+    later = ds.mslt.time_to_absorption(timing=rounded.where(ds.age > 0), age=1, as_age=True)
+    assert_allclose(later.mslt.describe()["mean"], 0.2 * 2.6 + 0.8 * 9)
+
+
+def test_fractions_in_single_precision(ds):
+    timing = xr.DataArray([0.1, 0.7], {"sex": ["f", "m"]})
+    xr.testing.assert_equal(
+        ds.mslt.occupation_time("s0", timing=timing.astype("float32")),
+        ds.mslt.occupation_time("s0", timing=timing),
+    )
+
+
+@pytest.mark.parametrize("closure", ["absorb", "open", "truncate"])
+def test_a_horizon_is_not_taken_for_the_end_of_the_count(closure):
+    ds = random_table(closure=closure)
+    with pytest.raises(ArgumentError, match=r"horizon=53 .* between=\(None, age\)"):
+        ds.mslt.occupation_time("s0", horizon=53)
+    xr.testing.assert_identical(
+        ds.mslt.occupation_time("s0", between=(None, 53), horizon=53),
+        ds.mslt.occupation_time("s0", between=(None, 53)),
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "table", "options"),
+    [
+        ("occupation_time", {"ages": range(30), "draw": range(400)}, {"initial": True}),
+        ("occupation_time", {"states": 25, "draw": range(20)}, {}),
+        ("joint_occupation_time", {"ages": range(40)}, {"timing": 0.25}),
+        ("final_exit", {"closure": "open", "causes": 8, "draw": range(100)}, {"initial": True}),
+        ("first_entry", {"ages": range(150)}, {"age": range(150), "initial": True}),
+        ("episode_count", {"ages": range(200)}, {"age": range(200), "initial": True}),
+    ],
+)
+def test_the_estimate_of_memory_covers_the_peak(monkeypatch, name, table, options):
+    ds, estimates = random_table(**table), []
+    monkeypatch.setenv("MSXR_THREADS", "1")
+    monkeypatch.setattr(follow_up, "check_memory", lambda needed, *_: estimates.append(needed))
+    MEASURES[name](ds, **options)
+    _, peak = peak_bytes(lambda: MEASURES[name](ds, **options))
+    assert peak < estimates[-1] < 5 * peak
 
 
 def test_too_large_is_refused_before_anything_is_allocated():
@@ -207,13 +264,13 @@ def test_too_large_is_refused_before_anything_is_allocated():
 @pytest.mark.parametrize("name", ["occupation_time", "first_entry", "episode_count"])
 def test_the_limit_is_adjustable_and_holds_for_a_chunk(name):
     ds = random_table(draw=range(2000))
-    with pytest.raises(LimitError, match=r"2,000 draw .* the limit is 100.0 kB"):
-        MEASURES[name](ds, max_bytes=1e5)
-    lazy = MEASURES[name](ds.chunk(draw=100), max_bytes=1e5)
+    with pytest.raises(LimitError, match=r"2,000 draw .* the limit is 2.0 MB"):
+        MEASURES[name](ds, max_bytes=2e6)
+    lazy = MEASURES[name](ds.chunk(draw=100), max_bytes=2e6)
     xr.testing.assert_allclose(lazy.compute(), MEASURES[name](ds, max_bytes=np.inf))
     shares = xr.DataArray(np.full((50, 3), 1 / 3), {"origin": ds.origin}, ("cohort", "origin"))
     with pytest.raises(LimitError, match="Each chunk .*100 draw x 50 cohort"):
-        MEASURES[name](ds.chunk(draw=100), initial=shares, max_bytes=1e5)
+        MEASURES[name](ds.chunk(draw=100), initial=shares, max_bytes=2e6)
 
 
 @pytest.mark.parametrize(

@@ -42,7 +42,6 @@ def distribute(
     """
     tables, ages, states, _ = step.shape
     gains, moves = _by_gain(step, gain)
-    moves = moves.reshape(tables, ages, -1, states)
     last_gains, stops = _by_gain(stop, last_gain)
     stops = row_sums(stops)
     wanted = {x: n for n, x in enumerate(starts.tolist())}
@@ -53,9 +52,8 @@ def distribute(
         known = later.shape[-1]
         length = max(known + max(gains[x]), max(last_gains[x]) + 1)
         now = np.zeros((tables, states, length))
-        parts = (moves[:, x] @ later).reshape(tables, -1, states, known)
         for k, shift in enumerate(gains[x]):
-            now[..., shift : shift + known] += parts[:, k]
+            now[..., shift : shift + known] += moves[:, x, k] @ later
         for k, place in enumerate(last_gains[x]):
             now[..., place] += stops[:, x, k]
         later = now[..., :size]

@@ -74,9 +74,10 @@ def event_times(
 
     moments = len(lattice.moments)
     size = _MOVES + len(counted) * moments
-    lives.reserve({"duration": int(counted.sum()) * moments}, lattice.timing)
+    # Once with the least length of the axis, since finding the axis takes memory too.
+    lives.reserve({"duration": int(counted.sum()) * moments}, lattice.timing, slots=size)
     ticks, places = _axis(lives, lattice, counted, event, as_age, later)
-    workspace = lives.reserve({"duration": len(ticks)}, lattice.timing, moments + 1)
+    workspace = lives.reserve({"duration": len(ticks)}, lattice.timing, moments + 2, size)
 
     present = (event.states & (not event.last))[:, None]
     marked = counted[:, None, None] & (event.moves | present)
@@ -105,7 +106,7 @@ def event_times(
         {"long_name": subject, "units": "years"},
     )
     return lives.labelled(
-        lives.run(times, {"duration": axis}, max(workspace, size), lattice.timing),
+        lives.run(times, {"duration": axis}, workspace, lattice.timing),
         event.name,
         subject,
         **event.settings,

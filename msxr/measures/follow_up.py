@@ -12,14 +12,14 @@ import xarray as xr
 
 from msxr.errors import ArgumentError, LimitError
 from msxr.kernels.arrays import Bools, Floats, Ints
-from msxr.kernels.batches import cores
+from msxr.kernels.batches import block_size, cores
 from msxr.kernels.block import Block
 from msxr.kernels.distribution import REMAINDER, outliving, steps_to_empty
 from msxr.kernels.faults import CELL, forbid
 from msxr.table.align import Groups
 from msxr.table.bridge import apply
 from msxr.table.chain import Ages, Between, Chain
-from msxr.table.labels import show
+from msxr.table.labels import AGE_TOLERANCE, show
 from msxr.table.memory import check_memory
 from msxr.table.provenance import labelled
 from msxr.table.schema import is_lazy
@@ -59,10 +59,13 @@ class FollowUp:
     horizon: float | None
     max_bytes: float | None
 
-    def reserve(self, sizes: Mapping[str, int], timing: Timing = MID, layers: int = 2) -> int:
+    def reserve(
+        self, sizes: Mapping[str, int], timing: Timing = MID, layers: int = 2, slots: int = 0
+    ) -> int:
         """Refuse a result with these last dimensions if it is too large; else its workspace.
 
-        `layers` is the most distinct gains that the moves of one interval can have.
+        `layers` is the most distinct gains that the moves of one interval can have, and `slots`
+        the length of the recursion's vectors if they are longer than the result's.
         """
         chain, shares = self.chain, shares_input(self.chain, self.initial)
         groups = Groups(chain)
@@ -79,18 +82,25 @@ class FollowUp:
         tables, states = math.prod(shape.values()), len(chain.origins)
         shape |= {"age": len(self.starts), "origin": states if shares is None else 1, **sizes}
 
-        vectors = (3 * len(self.starts) + layers + 2) * states * math.prod(sizes.values())
-        matrices = (layers + 3) * len(self.counted) * states * len(chain.destinations)
+        # Floats for each table of a block: copies of its result, the recursion's vectors, and
+        # copies of its matrices. Each thread works on one block.
+        ages, moves = len(chain.age), states * len(chain.destinations)
+        if all(set(given.data.dims) <= set(CELL) for given in timing.overrides):
+            layers = min(layers, moves)
+        vector = states * max(math.prod(sizes.values()), slots)
+        working = (4 * len(self.starts) + 4) * vector + (1.25 * layers + 6) * ages * moves
+        workspace = int(working / 4)
+        at_once = min(tables, cores() * block_size(workspace, ages))
         layout = " x ".join(f"{n:,} {dim}" for dim, n in shape.items() if n > 1)
         check_memory(
-            8.0 * (math.prod(shape.values()) + min(tables, cores()) * (vectors + matrices)),
+            8.0 * (math.prod(shape.values()) + at_once * working),
             self.max_bytes,
             f"{'Each chunk of this' if chunks else 'This'} distribution ({layout})",
             "Ask for fewer starting ages, mix the origins with initial=, narrow the ages with "
             "between=, use a coarser timing such as 'end', or take fewer groups at a time, with "
             "sel() or chunk().",
         )
-        return max(vectors, matrices) // 3
+        return workspace
 
     def run(
         self,
@@ -188,13 +198,22 @@ def follow_up(
     starts = np.atleast_1d(chain.starts(age))
     chain, inside = chain.window(between)
     counted = np.ones(len(chain.age), dtype=bool) if inside is None else inside > 0
+    stop = int(np.flatnonzero(counted)[-1]) + 1
+    needed = chain.edges[min(stop, chain.given - chain.open_ended)]
+    if horizon is not None and horizon < needed - AGE_TOLERANCE:
+        raise ArgumentError(
+            f"horizon={show(horizon)} lies among the ages that are counted, and does not end the "
+            "count: it is the exact age by which an open last class has emptied. To count up to "
+            "an age, pass between=(None, age)."
+        )
     tail = None
     if chain.open_ended and counted[-1]:
         tail = len(chain.age) - 1
         chain = _written_out(chain, horizon)
         counted = np.pad(counted, (0, len(chain.age) - len(counted)), "edge")
+        stop = len(counted)
     first = int(starts.min())
-    rows = slice(first, int(max(np.flatnonzero(counted)[-1] + 1, starts.max() + 1, until)))
+    rows = slice(first, max(stop, int(starts.max()) + 1, until))
     options = (age, between, initial, bool(conditional), horizon, max_bytes)
     return FollowUp(chain, rows, starts - first, counted[rows], tail, *options)
 

@@ -55,10 +55,12 @@ def occupation_time(
         Where nobody does, the result is NaN.
     timing : str, float, mapping or xarray.DataArray, optional
         ``"mid"`` (the default), ``"start"``, ``"end"`` or fractions, as for `expectancy`, with a
-        common denominator up to 1000. A table with ``ax`` needs one of these.
+        common denominator up to 1000. A table with ``ax`` needs one of these, and the mean is then
+        the expectancy under that timing.
     horizon : float, optional
         The age up to which an open last class is followed; an error if that leaves a probability
         above 1e-12. By default it is found from the table, which a lazy table does not allow.
+        To end the count at an age, use `between`.
     max_bytes : float, optional
         Refuse work that needs more bytes, for each chunk if the table is lazy. By default half
         the machine's memory.
@@ -138,7 +140,8 @@ def _occupation(
     counted = lives.counted[:, None, None]
     size = int(lattice.width[lives.counted].sum()) + 1
     shape = (size,) * len(sets)
-    layers = min((2 * len(lattice.moments) + 2) ** len(sets), len(chain.destinations) ** 2)
+    # A move between two of the 2 or 4 kinds of state gains by its moment; one within a kind not.
+    layers = 2 ** len(sets) * (1 + (2 ** len(sets) - 1) * len(lattice.moments))
     workspace = lives.reserve(dict.fromkeys(sets, size), lattice.timing, layers)
 
     worth = np.zeros(len(chain.destinations), dtype=np.intp)

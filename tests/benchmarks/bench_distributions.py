@@ -6,7 +6,7 @@ import msxr  # noqa: F401
 from tests import dudel
 from tests.benchmarks.harness import Figure, dense_seconds, peak_bytes, seconds, simulated_tables
 
-AGES, STATES, TABLES = 50, 3, 1_000
+AGES, STATES, TABLES, FEW = 50, 3, 1_000, 100
 
 
 def figures():
@@ -43,6 +43,15 @@ def figures():
             most=0.2,
             note=f"{ours * 1e6:.1f} us a table",
         )
+
+    # A table's result has 3 x 101 x 101 cells, more than the dense matrix, so it has no target.
+    few = simulated_tables(FEW, AGES, STATES).mslt
+    ours = seconds(lambda: few.joint_occupation_time("s0", "s1"), 3) / FEW
+    yield Figure(
+        f"joint_occupation_time per table / one dense expectancy, {FEW} x {AGES} x {STATES}",
+        ours / dense_seconds(AGES, STATES),
+        note=f"{ours * 1e3:.1f} ms a table",
+    )
 
     large = simulated_tables(10 * TABLES, AGES, STATES)
     result, peak = peak_bytes(lambda: large.mslt.occupation_time("s0"))

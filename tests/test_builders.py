@@ -73,7 +73,8 @@ def test_an_open_class_with_death_rate_one_half_lasts_two_years():
     assert_allclose(found, 2)
     for width in (1, 5):  # a geometric number of intervals, less half of the last
         ds = msxr.from_rates(rows, closure="open", width=width)
-        assert_allclose(ds.mslt.expectancy(), width / (1 - np.exp(-width / 2)) - width / 2)
+        found = ds.mslt.expectancy(timing="mid")
+        assert_allclose(found, width / (1 - np.exp(-width / 2)) - width / 2)
 
 
 @pytest.mark.parametrize(

@@ -94,6 +94,25 @@ def test_a_window_reaches_into_the_open_class():
     xr.testing.assert_allclose(ds.mslt.expectancy(between=(57, 62)), expected)
 
 
+@pytest.mark.parametrize("lazy", [False, True])
+def test_the_default_timing_warns_where_it_stretches_an_open_class(lazy):
+    def table(rate, **options):
+        coords = {"year": [1, 2], "age": [80, 85], "origin": ["alive"], "destination": ["dead"]}
+        rates = xr.DataArray(np.reshape([0.3, 0.01, 0.3, rate], (2, 2, 1, 1)), coords)
+        ds = msxr.from_rates(rates, closure="open", **options).isel(age=[1, 0])
+        return ds.chunk(year=1) if lazy else ds
+
+    def years(ds, **options):
+        return ds.mslt.expectancy(age=85, **options).values.ravel()[1]
+
+    with pytest.warns(msxr.MsxrWarning, match="timing='exact'"):
+        assert years(table(0.16)) == pytest.approx(1.053 / 0.16, rel=1e-3)
+    assert years(table(0.14)) == pytest.approx(1.04 / 0.14, rel=1e-3)
+    assert years(table(0.5), timing="mid") == pytest.approx(2.947, abs=1e-3)
+    assert years(table(0.5), timing="exact") == pytest.approx(2)
+    assert years(table(0.35, method="linear")) == pytest.approx(1 / 0.35)
+
+
 def test_a_cut_table_is_truncated():
     ds = random_table(closure="open")
     expected = ds.mslt.expectancy(age=[51, 52], between=(51, 53))

@@ -114,6 +114,19 @@ def survivors(probability: Floats) -> Bools:
     return some(probability[..., : probability.shape[-2]] > 0)
 
 
+def outlasts_rates(probability: Floats, rate: Floats, width: float) -> bool:
+    """Whether mid-interval timing gives some row (B, S, D) markedly more years than its rates do.
+
+    The years times the rates should give the deaths. In a single state the threshold is an excess
+    of about 5%, reached where width x rate is 0.75.
+    """
+    states = probability.shape[-2]
+    years = (np.eye(states) + probability[..., :states]) * (width / 2)
+    implied = row_sums(years * row_sums(rate[..., states:])[:, None])
+    deaths = row_sums(probability[..., states:])
+    return bool(((implied - deaths > 0.025) & (row_sums(probability) > 0)).any())
+
+
 def never_left(probability: Floats) -> Bools:
     """(B, S): states that hold no move to another state at any age."""
     moves = probability > 0

@@ -61,6 +61,8 @@ def apply(
     matched = {f"_{name}": groups.match_own(name, CELL) for name in own}
     for i, override in enumerate(timing.overrides):
         matched[f"_timing{i}"] = groups.match(override)
+    if timing.open_rate is not None:
+        matched["_open_rate"] = groups.match(timing.open_rate)
     matched.update({key: groups.match(given) for key, given in (inputs or {}).items()})
 
     known = chain.labels
@@ -74,7 +76,7 @@ def apply(
         axes={key: Axes.of(item) for key, item in matched.items()},
         grid=(chain.age, chain.width, chain.open_ended, chain.given),
         closure_stated=chain.closure_stated,
-        timing=replace(timing, overrides=()),
+        timing=replace(timing, overrides=(), open_rate=None),
         places=Places(names, {**labels, **known}, fixed),
         shape=tuple(values.size for values in labels.values()),
         dtype=np.dtype(dtype),

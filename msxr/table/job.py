@@ -123,6 +123,15 @@ class Job:
                 MsxrWarning,
                 stacklevel=2,
             )
+        rate = inputs.get("_open_rate")
+        if rate is not None and checks.outlasts_rates(probability[:, -1], rate[:, 0], width[-1]):
+            warnings.warn(
+                "The default mid-interval timing makes the open last class last longer than its "
+                "rates imply (1 / m for a single state). Pass timing='exact' for that length, or "
+                "timing='mid' to keep this one.",
+                MsxrWarning,
+                stacklevel=2,
+            )
         fraction = np.full((1, 1, 1, 1), self.timing.fraction)
         if self.timing.uses_ax:
             fraction = checks.ax_fraction(inputs["_ax"], width, probability)

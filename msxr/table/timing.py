@@ -38,6 +38,9 @@ class Timing:
         The default otherwise.
     overrides
         Fractions laid over the default in turn; NaN leaves a cell as it was.
+    open_rate
+        The rates of an open last class, if a default that the user could improve on is to be
+        checked against them.
     """
 
     description: str
@@ -45,6 +48,7 @@ class Timing:
     uses_ax: bool = False
     fraction: float = 0.5
     overrides: tuple[Input, ...] = ()
+    open_rate: Input | None = None
 
 
 MID = Timing("mid")
@@ -55,7 +59,8 @@ def resolve_timing(chain: Chain, timing: TimingLike, *, integrations: bool = Fal
     has_ax = "ax" in chain.table.variables
     default = "ax" if has_ax else "mid"
     if timing is None:
-        return Timing(default, uses_ax=has_ax)
+        checked = integrations and not has_ax
+        return Timing(default, uses_ax=has_ax, open_rate=_open_rate(chain) if checked else None)
     if isinstance(timing, str) and timing in ("ax", *INTEGRATIONS):
         if timing != "ax" and not integrations:
             raise ArgumentError(
@@ -78,6 +83,13 @@ def resolve_timing(chain: Chain, timing: TimingLike, *, integrations: bool = Fal
         return _per_move(chain, timing, default)
     fraction = _fraction(timing, integrations)
     return Timing(timing if isinstance(timing, str) else show(fraction), fraction=fraction)
+
+
+def _open_rate(chain: Chain) -> Input | None:
+    if not chain.open_ended or "rate" not in chain.table.variables:
+        return None
+    last = chain.table["age"].values.argmax()
+    return Input(chain.table["rate"].isel(age=last, drop=True, missing_dims="ignore"), CELL, "rate")
 
 
 def _fraction(value: object, integrations: bool = False) -> float:

@@ -18,11 +18,12 @@ lint: .venv/has-dev
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
 
+# Old libraries use calls that their own newer dependencies deprecate.
 oldest: | .venv/bin/pip
 	$(RUN) -m venv --clear .venv/oldest
 	$(RUN) .ci/lower_bounds.py > .venv/oldest/pins.txt
 	.venv/oldest/bin/pip install --quiet --disable-pip-version-check -c .venv/oldest/pins.txt --editable '.[dev]'
-	.venv/oldest/bin/python -m pytest $(ARGS)
+	.venv/oldest/bin/python -m pytest -W ignore::DeprecationWarning $(ARGS)
 
 .venv/bin/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("msxr needs Python 3.11 or later. Name one, as in: make PYTHON=python3.12 demo")'

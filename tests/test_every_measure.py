@@ -66,7 +66,10 @@ def table(request, measure):
 def assert_same(found, expected):
     """Equal label by label, in whatever order."""
     found = found.sel({dim: expected[dim].values for dim in expected.dims})
-    xr.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-11, check_dim_order=False)
+    dims = list(expected.dims)
+    xr.testing.assert_allclose(
+        found.transpose(*dims), expected.transpose(*dims), rtol=1e-9, atol=1e-11
+    )
 
 
 def variables(result):

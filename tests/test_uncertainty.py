@@ -90,6 +90,18 @@ def test_uncertainty_that_build_brings_along_is_not_dropped_silently():
     assert ds.sizes["component"] == len(ESTIMATE)
 
 
+def test_drawn_ax_passes_the_width_only_where_all_are_absorbed():
+    def table(theta):
+        ax = theta.sel(parameter="ax", drop=True).expand_dims(age=[80, 85])
+        return msxr.from_life_table(xr.Dataset({"qx": ("age", [0.3, 1.0]), "ax": ax}))
+
+    estimate = pd.Series({"ax": 4.95})
+    ds = msxr.from_parameters(table, estimate, pd.DataFrame(0.01, *[estimate.index] * 2))
+    tables = ds.mslt.bootstrap(2000, seed=0, **QUIET)
+    assert tables.ax.sel(age=80).max() == 5
+    assert tables.mslt.expectancy(age=85).std().item() == pytest.approx(0.1, rel=0.07)
+
+
 def test_a_singular_covariance_and_a_fixed_parameter():
     sd = SD * [1, 1, 0, 1]
     ds = msxr.from_parameters(build, ESTIMATE, COVARIANCE * 0 + np.outer(sd, sd))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
@@ -272,11 +273,18 @@ class Variation:
         for method, where in self._methods.items():
             values["probability"][:, where] = self._from_rates(method, values["rate"], where)
         if "ax" in values:
-            limit = self.chain.width[:, None, None]
-            values["ax"] = np.where(
-                self.parts["ax"].value <= limit, np.minimum(values["ax"], limit), values["ax"]
-            )
+            values["ax"] = np.minimum(values["ax"], self._longest_ax)
         return values
+
+    @cached_property
+    def _longest_ax(self) -> Floats:
+        """(G, A, S, 1): the interval's width, but no limit in a row that absorbs everybody."""
+        main, ax = self.parts["probability"], self.parts["ax"]
+        rows, own = (dict(list(part.sizes.items())[:-1]) for part in (main, ax))
+        bounded = xr.Variable(rows, survivors(main.value).reshape(*rows.values()))
+        bounded = bounded.any(rows.keys() - own).set_dims(own)
+        width = self.chain.width[:, None, None]
+        return np.where(bounded.values.reshape(*ax.value.shape[:3], 1), width, np.inf)
 
     def labelled(self, values: dict[str, Floats], dim: str = BATCH) -> xr.Dataset:
         """The table with these values (B, G, A, S, D), in its own order, over a leading `dim`."""

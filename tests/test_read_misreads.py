@@ -43,6 +43,9 @@ def test_cells_merged_down_a_workbook(tmp_path):
     [
         ("age,p11,p12\n50,.9,.1\nage,p12,p11\n51,.3,.7", {}, "line 3 in another order"),
         ("sex,age,p12\nf,50,.1\n,51,.2\n,52,1\nm,50,.2\n,51,.3\n,52,1", {}, "empty in line 3"),
+        (CSV.replace("destination", "ziel"), {}, "No column holds the destination"),
+        ("age,from,a,dead\n50,,.5,.5\n50,,.2,.8", {}, "origin is missing in line 2"),
+        ("U, Life tables (period), Males\n\nAge qx ax\n0 1 .5", {}, "has a column 'Year'"),
         ("a,b,age,p12\nx,u,50,1\nx,v,50,1", {"by": "a"}, "differ in 'b'"),
     ],
 )
@@ -59,13 +62,18 @@ def test_the_cause_is_named(tmp_path, text, options, message):
         ("age,p12\n50,0.5%\n51,0.6\n52,0.7%", "line 3 lacks the sign"),
         ("age,qx\n80,0.5\n85+,1", "open class in line 3"),
         ("age,qx\n80,0.5\n85 years of age and over,1", "open class in line 3"),
-        (wide("p_{}_{}").rename(columns={"p_healthy_ill": "p_healthy_il"}), "resembles 'ill'"),
-        ("age,from,healty,ill,dead\n50,healthy,.7,.2,.1\n50,ill,.2,.5,.3", "resembles 'healthy'"),
+        (wide("p_{}_{}").rename(columns={"p_healthy_ill": "p_healthy_il"}), "means 'ill'"),
+        ("age,from,healty,ill,dead\n50,healthy,.7,.2,.1\n50,ill,.2,.5,.3", "means 'healthy'"),
     ],
 )
 def test_what_no_sum_would_show_gets_a_warning(tmp_path, text, message):
-    with pytest.warns(msxr.MsxrWarning, match=message) as caught:
+    with pytest.warns(msxr.MsxrWarning, match=message):
         read(tmp_path, text, closure="absorb")
+
+
+def test_a_warning_points_at_the_caller(tmp_path):
+    with pytest.warns(msxr.MsxrWarning) as caught:
+        read(tmp_path, "age,qx\n80,0.5\n85+,1")
     assert caught[0].filename == read.__code__.co_filename
 
 
@@ -139,3 +147,22 @@ def test_more_labels_than_a_byte_holds_in_any_order(tmp_path, ages):
     rows = pd.DataFrame({"from": "a", "to": "dead", "p": q.ravel()}, index).reset_index()
     ds = read(tmp_path, rows.sample(frac=1, random_state=0), closure="truncate")
     assert_allclose(ds.probability.sel(origin="a", destination="dead"), q, rtol=1e-12)
+
+
+@pytest.mark.parametrize("options", [{}, {"index_label": False, "sep": " "}, {"quoting": 2}])
+def test_many_row_names(tmp_path, options):
+    rows = pd.concat(dict.fromkeys(range(20), LONG), names=["draw"]).reset_index("draw")
+    ds = read(tmp_path, rows.set_axis(range(1, len(rows) + 1)).to_csv(**options))
+    assert "unused_columns" not in ds.attrs
+    assert_is_the_table(ds.sel(draw=19))
+
+
+def test_ages_that_count_like_row_names(tmp_path):
+    text = "age,qx,ax\n" + "".join(f"{age},0.0100,0.5\n" for age in range(250))
+    assert read(tmp_path, text, closure="truncate").age.values.tolist() == list(range(250))
+    assert read(tmp_path, text + "250+,1,2").age.values.tolist() == list(range(251))
+
+
+def test_a_matrix_with_its_row_labels_last(tmp_path):
+    ds = read(tmp_path, "H_50,H_51,dead,row\n0,0.5,0.5,H_50\n0,0,1,H_51\n0,0,1,dead")
+    assert_allclose(ds.mslt.expectancy().squeeze(), [1, 0.5])

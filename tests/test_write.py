@@ -21,9 +21,8 @@ def there_and_back(ds, name="t.csv", layout="long"):
 
 def assert_same(back, ds):
     """Equal once broadcast: a file repeats what groups share."""
-    xr.testing.assert_allclose(
-        *(xr.broadcast(x)[0] for x in (back, ds)), rtol=1e-13, atol=0, check_dim_order=False
-    )
+    both = (xr.broadcast(x)[0].transpose(*ds.dims) for x in (back, ds))
+    xr.testing.assert_allclose(*both, rtol=1e-13, atol=0)
 
 
 @settings(max_examples=20)

@@ -146,7 +146,7 @@ def type_attrs(spec: Spec) -> Attrs:
 
 def decode_values(values: np.ndarray, spec: Spec) -> Any:
     """The array that `encode_values` was given, but never a 0-d pandas array."""
-    dtype = np.dtype(spec["dtype"])
+    dtype: np.dtype = np.dtype(spec["dtype"])
     if spec.get("json"):
         values = _objects((from_literal(json.loads(item)) for item in values.flat), values.shape)
     if "missing" in spec:

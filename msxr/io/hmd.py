@@ -14,7 +14,7 @@ import xarray as xr
 from msxr.errors import FileError, TableError
 from msxr.io import files
 from msxr.io.atomic import PathLike
-from msxr.io.forms import cells
+from msxr.io.forms import cells, names
 from msxr.io.forms.opening import Form, read_sheet
 from msxr.io.forms.sheet import Sheet
 from msxr.io.layouts import ages
@@ -143,6 +143,11 @@ def _population(path: Path, title: str, coded: bool) -> tuple[str, str, str]:
 
 
 def _rows(sheet: Sheet, territory: Territory) -> pd.DataFrame:
+    if "year" not in map(names.folded, sheet.frame):
+        raise TableError(
+            f"An HMD life table has a column 'Year'; this has {listing(sheet.frame, 20)}. Restore "
+            "it, or read the file with layout='life_table' in msxr.read_table."
+        )
     source = Source(sheet, {"year": "Year"}, ["year"], None)
     classes = source.ages()
     sheet = source.sheet

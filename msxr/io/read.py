@@ -15,7 +15,7 @@ import xarray as xr
 from msxr.errors import ArgumentError, TableError
 from msxr.io import files, hmd
 from msxr.io.atomic import PathLike, as_path
-from msxr.io.forms.names import KINDS
+from msxr.io.forms.names import KINDS, folded
 from msxr.io.forms.opening import Form, read_sheet
 from msxr.io.layouts import matrix, mcwr, tall, wide
 from msxr.io.layouts.assemble import Settings, assemble
@@ -201,8 +201,9 @@ def _recognise(source: Source) -> str:
         return "wide"
     if single_state:
         return "life_table"
-    if origin:
-        return "by_destination"
+    if origin:  # a column of values means that the destinations' column is yet to be found
+        valued = any(folded(name) in ("probability", "prob", "rate") for name in source.spare)
+        return "long" if valued else "by_destination"
     raise TableError(
         f"The layout is not recognised from the columns {listing(source.sheet.frame, 20)}. A table "
         "has 'age', 'from', 'to' and 'probability' or 'rate'; or moves such as 'p12'; or 'qx'. "

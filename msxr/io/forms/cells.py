@@ -82,7 +82,7 @@ def as_text(column: pd.Series) -> pd.Categorical:
     used = occurring(given.codes, len(given.categories))
     used = np.sort(used) if given.ordered else used
     rank = np.full(len(given.categories), -1)
-    rank[used] = np.arange(len(used))
-    labels = (clean(as_label(label)) or None for label in given.categories[used].tolist())
-    text = categories(recoded(given.codes, rank), labels)
-    return text.as_ordered() if given.ordered else text
+    labels = [clean(as_label(label)) or None for label in given.categories[used].tolist()]
+    rank[used], names = pd.factorize(np.array(labels, dtype=object))
+    codes = recoded(given.codes, rank)
+    return pd.Categorical.from_codes(codes, names, given.ordered, validate=False)

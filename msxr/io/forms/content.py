@@ -11,7 +11,6 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +32,7 @@ _FOREIGN = {
     (b"$FL2", b"$FL3"): "an SPSS file. Export it as CSV or .dta",
 }
 _ACCENTED_WORD = re.compile(rb"(?<![A-Za-z])[A-Za-z]*+[\x80-\xff][A-Za-z\x80-\xff]*")
+_SAMPLE_BYTES = 200_000  # in which another script would show
 _DAMAGE = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError)
 
 
@@ -134,33 +134,39 @@ def _marked_encoding(data: bytes) -> str | None:
 
 def _western(data: bytes) -> bytes:
     """Take whatever is not UTF-8 for Windows-1252, unless it reads like another script."""
-    with suppress(UnicodeError):
+    try:
         data.decode()
         return data
-    words = {}
-    for word in dict.fromkeys(_ACCENTED_WORD.findall(data)):
-        if (text := _western_word(word)) is None:
-            from charset_normalizer import from_bytes
+    except UnicodeDecodeError as error:
+        start = data.rfind(b"\n", 0, error.start) + 1
+    end = data.find(b"\n", start + _SAMPLE_BYTES)
+    sample = data[start : end if end > 0 else None]
+    for word in filter(_is_foreign, dict.fromkeys(_ACCENTED_WORD.findall(sample))):
+        from charset_normalizer import from_bytes
 
-            guess = from_bytes(data[:1_000_000]).best()
-            line = data.count(b"\n", 0, data.find(word)) + 1
-            raise FileError(
-                f"The text in line {line} is neither UTF-8 nor Windows-1252. Name its encoding, "
-                f"perhaps encoding={guess.encoding if guess else 'cp1251'!r}; others are 'gbk', "
-                "'cp932' (Japanese), 'cp949' (Korean), 'cp1251' (Cyrillic) and 'cp1252' itself."
-            )
-        words[word] = text.encode()
-    return _ACCENTED_WORD.sub(lambda match: words[match[0]], data)
+        guess = from_bytes(sample[:_SAMPLE_BYTES]).best()
+        line = data.count(b"\n", 0, data.find(word, start)) + 1
+        raise FileError(
+            f"The text in line {line} is neither UTF-8 nor Windows-1252. Name its encoding, "
+            f"perhaps encoding={guess.encoding if guess else 'cp1251'!r}; others are 'gbk', "
+            "'cp932' (Japanese), 'cp949' (Korean), 'cp1251' (Cyrillic) and 'cp1252' itself."
+        )
+    if data.decode(errors="ignore").isascii():
+        return data.decode("cp1252", "replace").encode()
+    return _ACCENTED_WORD.sub(lambda word: _decoded(word[0]).encode(), data)  # a mix of both
 
 
-def _western_word(word: bytes) -> str | None:
-    """A word as UTF-8, or as Windows-1252 unless it has too few plain letters to be that."""
-    with suppress(UnicodeError):
+def _decoded(word: bytes) -> str:
+    try:
         return word.decode()
-    letters = re.sub(rb"[\x85-\x87\x91-\x94\x96\x97\xa0\xab\xbb]", b"", word)  # no punctuation
-    high = sum(byte > 127 for byte in letters)
-    if high == len(letters) > 1 or high > max(2, 0.6 * len(letters)):
-        return None
-    with suppress(UnicodeError):
-        return word.decode("cp1252")
-    return None
+    except UnicodeError:
+        return word.decode("cp1252", "replace")
+
+
+def _is_foreign(word: bytes) -> bool:
+    """Whether a word is no UTF-8, and has too few plain letters to be Windows-1252."""
+    if (text := _decoded(word)).encode() == word:
+        return False
+    letters = re.sub("[…†‡\u2018\u2019“”\u2013—\xa0«»]", "", text)
+    high = sum(not letter.isascii() for letter in letters)
+    return "\ufffd" in text or high == len(letters) > 1 or high > max(2, 0.6 * len(letters))

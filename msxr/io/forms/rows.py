@@ -11,12 +11,7 @@ import pandas as pd
 
 from msxr.errors import FileError
 from msxr.io.forms import cells
-from msxr.io.forms.lines import (
-    RULE,
-    Body,
-    head_of,
-    split,
-)
+from msxr.io.forms.lines import LOOK, RULE, Body, head_of, split
 from msxr.table.limits import check_file
 
 _FLOAT = re.compile(r" *-?\d*([.,])\d{4,}(?:[eE][-+]?\d+)? *")
@@ -41,6 +36,11 @@ def read_cells(
     marks = set(shown.values())
     mark = marks.pop() if len(marks) == 1 else None
     floats = list(shown) if mark and decimal in (None, mark) and mark != separator else []
+    point = mark if mark and floats else "."
+
+    counted = [row[:1] for row in rows[1:]]
+    if any(counted == [[str(base + i)] for i in range(LOOK - 1)] for base in (0, 1)):
+        floats = sorted({0, *floats})  # row names, which would each be a category
 
     def attempt(floats: list[int]) -> pd.DataFrame:
         stream = io.BytesIO(body.text)
@@ -53,7 +53,7 @@ def read_cells(
             dtype={i: float if i in floats else "category" for i in range(size)},
             na_values={i: cells.MISSING if i in floats else [] for i in range(size)},
             keep_default_na=False,
-            decimal=mark if mark and floats else ".",
+            decimal=point,
             skipinitialspace=True,
             skip_blank_lines=False,
         )
@@ -71,11 +71,10 @@ def read_cells(
             "mark that is not closed."
         ) from None
     frame.index = _line_numbers(frame, lines, first - 1, separator).rename("line")
-    frame = frame[1:]
     for i in range(size):
         if frame[i].dtype.kind != "f":
             frame[i] = cells.as_text(frame[i])
-    return frame, mark
+    return frame[1:], mark
 
 
 def _line_numbers(frame: pd.DataFrame, lines: int, first: int, separator: str) -> pd.Index:

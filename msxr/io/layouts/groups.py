@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -27,7 +28,7 @@ def infer_groups(sheet: Sheet, keys: Sequence[Any], spare: Sequence[str]) -> lis
     cells_per_group = _count(key)
     if cells_per_group == len(key):
         return []
-    codes, doubtful, sparse = {}, [], []
+    codes, sizes, doubtful, sparse = {}, {}, [], []
     for name in spare:
         column = sheet.frame[name]
         if names.is_uncertainty(name):
@@ -38,16 +39,20 @@ def infer_groups(sheet: Sheet, keys: Sequence[Any], spare: Sequence[str]) -> lis
         code = codes_of(column)
         found = len(occurring(code, int(code.max()) + 1))
         if found > 1 and found * cells_per_group <= 4 * len(key):
-            codes[name] = code
+            codes[name], sizes[name] = code, found + int(code.min() < 0)
         elif found > 1:
             doubtful.append(name)
 
     def distinguished(columns: Sequence[str]) -> int:
         return _count(joined([key, *(codes[name] for name in columns)]))
 
+    def falls_short(columns: Sequence[str]) -> bool:
+        conceivable = cells_per_group * math.prod(sizes[name] for name in columns)
+        return conceivable < most or distinguished(columns) < most
+
     most = distinguished(list(codes))
-    needed = [name for name in codes if distinguished([n for n in codes if n != name]) < most]
-    if len(needed) < len(codes) and distinguished(needed) < most:
+    needed = [name for name in codes if falls_short([n for n in codes if n != name])]
+    if len(needed) < len(codes) and falls_short(needed):
         raise TableError(
             "The file holds several tables, and it is unclear which columns tell them apart. The "
             f"candidates are {listing(codes, 20)}: name the group columns with by=."

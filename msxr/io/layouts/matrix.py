@@ -30,18 +30,27 @@ def _key(label: str) -> str:
     return re.sub(r"[\W_]+", ".", re.sub(r"^X(?=\d)", "", label)).casefold()
 
 
+def _label_column(source: Source) -> tuple[str, list[str]]:
+    """The column of row labels, which is the first or else the last, and the others."""
+    sheet, order = source.sheet, list(source.sheet.frame)
+    if sheet.is_numeric(order[0]) and not sheet.is_numeric(order[-1]):
+        return order[-1], order[:-1]
+    return order[0], order[1:]
+
+
 def is_matrix(source: Source) -> bool:
-    """Whether the leading column repeats the names of the others."""
+    """Whether one column repeats the names of the others."""
     frame = source.sheet.frame
     if not frame.shape[1] / 4 <= len(frame) <= 4 * frame.shape[1]:
         return False
-    rows = {_key(str(label)) for label in frame.iloc[:, 0]}
-    return 2 * sum(_key(name) in rows for name in frame.columns[1:]) >= frame.shape[1] - 1 > 0
+    corner, columns = _label_column(source)
+    rows = {_key(str(label)) for label in frame[corner]}
+    return 2 * sum(_key(name) in rows for name in columns) >= len(columns) > 0
 
 
 def read_matrix(source: Source) -> Long:
     """Moves lead to a later age or to a state without one, which tells the orientation."""
-    corner, *columns = source.sheet.frame
+    corner, columns = _label_column(source)
     sheet = source.sheet.rows(
         np.array([not names.is_total(str(x)) for x in source.sheet.text(corner)])
     )

@@ -104,15 +104,6 @@ def check_slips(frame: pd.DataFrame) -> None:
                 )
             if rare and side == "destination" and len(own) > 1 and not names.is_death(label):
                 _warn(f"{where} has no rows of its own and occurs at few ages, so it absorbs;")
-            elif side == "destination" and (near := _one_slip_from(label, others, origins)):
-                _warn(f"{where} resembles {near!r}, but has no rows of its own and so absorbs;")
-
-
-def _one_slip_from(label: str, others: list[str], origins: set[str]) -> str | None:
-    """An origin that is a letter away. Single letters, as in "stage A", tell states apart."""
-    rivals = [o for o in others if o in origins and abs(len(o) - len(label)) <= 1]
-    rivals = [o for o in rivals if o[:-1] != label[:-1] or label[-2:-1].isalpha()]
-    return next(iter(difflib.get_close_matches(label, rivals, 1, 0.8)), None)
 
 
 def _warn(doubt: str) -> None:

@@ -112,6 +112,10 @@ def read_by_destination(source: Source, absorbing: Sequence[str]) -> Long:
     ages = source.ages()
     sheet = source.sheet
     origin = sheet.text(source.need("origin"))
+    if origin.isna().any():
+        raise TableError(
+            f"The origin is missing in {sheet.line(origin.isna())}. Fill it in or remove the row."
+        )
     prefix, found = _destinations(source, list(origin.categories), absorbing)
     source.use(list(found))
     ax = source.take("ax")

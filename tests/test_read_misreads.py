@@ -166,3 +166,11 @@ def test_ages_that_count_like_row_names(tmp_path):
 def test_a_matrix_with_its_row_labels_last(tmp_path):
     ds = read(tmp_path, "H_50,H_51,dead,row\n0,0.5,0.5,H_50\n0,0,1,H_51\n0,0,1,dead")
     assert_allclose(ds.mslt.expectancy().squeeze(), [1, 0.5])
+
+
+def test_a_living_cohort_is_missing_under_any_closure(tmp_path):
+    rows = "1999 0 .5 .5\n1999 1+ 1 2\n2000 0 .1 .1\n2000 1+ . ."
+    text = "Utopia, Life tables (cohort 1x1), Males\n\nYear Age qx ax\n" + rows
+    with pytest.warns(msxr.MsxrWarning, match="'2000' lack ages"):
+        ds = read(tmp_path, text, closure="open")
+    assert_allclose(ds.mslt.expectancy(age=0).squeeze(), [1.75, np.nan])

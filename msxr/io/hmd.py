@@ -189,4 +189,5 @@ def _complete(frame: pd.DataFrame) -> pd.DataFrame:
         files.warn(
             f"The tables of {listing(broken)} lack ages at which people are alive, and are NaN."
         )
-    return frame.assign(qx=frame["qx"].mask(frame["year"].isin(broken)))
+    blank = frame["year"].isin(broken)
+    return frame.assign(qx=frame["qx"].mask(blank), ax=frame["ax"].mask(blank))

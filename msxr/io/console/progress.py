@@ -22,7 +22,7 @@ def progress(steps: int, shown: bool | None) -> Iterator[Callable[[str], None]]:
         return
     from tqdm import tqdm
 
-    layout = "{desc}{postfix} |{bar:20}| step {n_fmt} of {total_fmt} [{elapsed}]"
+    layout = "step {n_fmt} of {total_fmt}: {desc}{postfix} [{elapsed}]"
     bar = tqdm(
         total=steps,
         bar_format=layout,

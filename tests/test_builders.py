@@ -61,6 +61,12 @@ def test_an_open_class_that_nobody_leaves():
         msxr.from_rates(frame((85, "alive", "dead", 0), value="rate"), closure="open")
 
 
+def test_a_group_without_any_qx_stays_missing_under_an_open_closure():
+    rows = {"g": [1, 1, 2, 2], "age": [0, 1, 0, 1], "qx": [0.5, np.nan, np.nan, np.nan]}
+    ds = msxr.from_life_table(rows | {"ax": [0.5, 2, 0.1, np.nan]}, by="g", closure="open")
+    assert_allclose(ds.mslt.expectancy(age=0).squeeze(), [0.5 * 0.5 + 0.5 * 3, np.nan])
+
+
 def test_an_open_class_with_death_rate_one_half_lasts_two_years():
     rows = frame((85, "alive", "dead", 0.5), value="rate")
     found = [

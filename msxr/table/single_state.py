@@ -166,7 +166,8 @@ def _from_probabilities(given: Given, width: Floats, closure: Closure) -> tuple[
     q = given["qx"]
     if closure == "open":  # printed tables often leave an open class's qx blank
         known = np.fmax.reduce([given[name] for name in ("ax", "ex", "mx")])
-        q = np.where(np.isnan(q) & _is_last(known), 1.0, q)
+        follows = np.roll(q < 1, 1, axis=1) | (q.shape[1] == 1)  # people are known to reach it
+        q = np.where(np.isnan(q) & _is_last(known) & follows, 1.0, q)
     return q, _filled_ax(given, q, width)
 
 

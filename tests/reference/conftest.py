@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.reference.agreement import LARGEST
+
 DEFAULT = Path(__file__).resolve().parents[3] / "shared" / "reference"
 
 
@@ -16,3 +18,10 @@ def reference():
             pytest.fail(reason)
         pytest.skip(reason)
     return folder
+
+
+def pytest_terminal_summary(terminalreporter):
+    if LARGEST:
+        terminalreporter.section("outside answers: tolerance, largest difference")
+    for (what, tolerance), largest in sorted(LARGEST.items()):
+        terminalreporter.line(f"{what:<58} {tolerance:>16} {largest:>10.3g}")

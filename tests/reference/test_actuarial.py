@@ -11,6 +11,7 @@ import xarray as xr
 
 import msxr
 from msxr import Annuity, Insurance
+from tests.reference.agreement import agree
 
 DEATH = (None, "dead")
 
@@ -44,12 +45,6 @@ def ultimate():
     age = np.arange(20, 131)
     hazard = 0.00022 + 2.7e-6 * 1.124**age * 0.124 / np.log(1.124)
     return msxr.from_life_table({"age": age, "qx": -np.expm1(-hazard)}, closure="absorb")
-
-
-def agree(found, expected, tolerance, name):
-    miss = abs(np.ravel(found) - np.ravel(expected)).max()
-    print(f"{name}: {miss:.2g} (tolerance {tolerance:.2g})")
-    assert miss <= tolerance, name
 
 
 def unit_of(column):
@@ -90,7 +85,7 @@ def agree_as_printed(found, book):
     """Half a unit of the last digit in every cell; a misprinted one must match the formula."""
     found, half = pd.Series(np.ravel(found), book.index), unit_of(book.name) / 2
     excepted = MISPRINTS.get(book.name, [])
-    agree(found.drop(excepted), book.drop(excepted), half, book.name)
+    agree("Standard Ultimate", found.drop(excepted), book.drop(excepted), half)
     for age in excepted:
         true = misprinted(book.name, age, book[age])
         assert abs(true - book[age]) > half
@@ -110,7 +105,8 @@ def test_the_sickness_death_table(reference, sickness, timing):
             found, tolerance = sickness.mslt.insurance((None, state), **options), 0.001
         else:
             found, tolerance = sickness.mslt.endowment(state, term=10, **options) * 1.05**10, 0.001
-        agree(found.sel(origin=origin), book[column], tolerance, column)
+        kind = {"a": "annuities", "A": "insurances"}.get(column[0], "probabilities")
+        agree(f"Sickness-Death {kind}", found.sel(origin=origin), book[column], tolerance)
 
 
 def test_the_default_timing_says_that_it_cannot_give_a01(sickness):
@@ -125,9 +121,10 @@ def test_the_default_timing_says_that_it_cannot_give_a01(sickness):
 def test_its_premium_and_reserves(sickness, timing):
     benefits = [Insurance((None, 2), amount=100_000), Annuity(1, amount=12_000)]
     options = dict(paid=Annuity(0), interest=0.05, age=55, timing=timing)
-    agree(sickness.mslt.premium(benefits, **options).sel(origin="0"), 6622, 2, "premium")
+    premium = sickness.mslt.premium(benefits, **options).sel(origin="0")
+    agree("Sickness-Death premium", premium, 6622, 2)
     held = sickness.mslt.reserve(benefits, origin=0, **options)
-    agree(held.sel(age=65), [44_250, 162_296], 15, "reserves")
+    agree("Sickness-Death reserves", held.sel(age=65), [44_250, 162_296], 15)
 
 
 def test_the_standard_ultimate_table(reference, ultimate):
@@ -154,7 +151,7 @@ def test_its_annuities_from_the_survival_function(ultimate):
     x, t = np.arange(20, 101)[:, None], np.arange(110)
     alive = np.exp(-0.00022 * t - 2.7e-6 * 1.124**x * (1.124**t - 1) / np.log(1.124))
     found = ultimate.mslt.annuity(payment="due", interest=0.05, age=x.ravel())
-    agree(found, (alive / 1.05**t).sum(axis=1), 1e-12, "formula")
+    agree("Standard Ultimate formula", found, (alive / 1.05**t).sum(axis=1), 1e-12)
 
 
 @pytest.mark.parametrize(("gap", "suffix"), [(0, "xx"), (10, "xxp10")])

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
 
 import msxr
+from tests.reference.agreement import agree
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +32,7 @@ def test_distributions(reference, working_life, measure, states, options):
     assert len(expected) > 100
     assert expected.index.isin(found.index).all()
     # The file leaves out the cells that are zero.
-    assert_allclose(found, expected.reindex(found.index, fill_value=0), rtol=0, atol=1e-9)
+    agree("dtms distributions", found, expected.reindex(found.index, fill_value=0), 1e-9)
 
 
 def test_risk(reference, working_life):
@@ -41,4 +41,4 @@ def test_risk(reference, working_life):
     risk = msxr.lifetime_risk(working_life, "Retired", age=50)
     never = msxr.first_entry(working_life, "Retired").sel(duration=np.inf)
     for found in (risk, 1 - never):
-        assert_allclose(found.to_series()[expected.index], expected, rtol=0, atol=1e-9)
+        agree("dtms risks", found.to_series()[expected.index], expected, 1e-9)

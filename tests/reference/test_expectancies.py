@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from numpy.testing import assert_allclose
 
 import msxr
+from tests.reference.agreement import agree
 
 
 def test_working_life_us(reference):
@@ -16,7 +16,7 @@ def test_working_life_us(reference):
     )
     expected = pd.read_csv(folder / "expected_expectancy.csv")
     expected = expected.set_index(["sex", "age", "origin", "state"]).years
-    assert_allclose(ds.mslt.expectancy().to_series()[expected.index], expected, rtol=0, atol=1e-9)
+    agree("dtms expectancies", ds.mslt.expectancy().to_series()[expected.index], expected, 1e-9)
 
 
 def test_disability_china_us(reference):
@@ -29,7 +29,7 @@ def test_disability_china_us(reference):
         model="static", origin="healthy", sex=["female", "male"]
     )
     expected = [[[15.4825, 1.1263], [14.1303, 0.7531]], [[17.2574, 3.1999], [16.0443, 1.8069]]]
-    assert_allclose(result, expected, rtol=0, atol=5e-5)
+    agree("disability expectancies", result, expected, 5e-5)
 
 
 @pytest.fixture
@@ -47,7 +47,7 @@ def yugoslavia(reference):
 
 def test_migration_yugoslavia(yugoslavia):
     expected = [[64.8989, 7.5792], [0.8107, 65.4348]]
-    assert_allclose(yugoslavia.mslt.expectancy(age=0), expected, rtol=0, atol=5e-5)
+    agree("Yugoslavia expectancies", yugoslavia.mslt.expectancy(age=0), expected, 5e-5)
 
 
 def test_migration_yugoslavia_columns_of_mstls(reference, yugoslavia):
@@ -63,8 +63,9 @@ def test_migration_yugoslavia_columns_of_mstls(reference, yugoslavia):
         found, expected = xr.align(found, printed.sel(quantity=quantity), join="left")
         assert not np.isnan(expected).any()
         # mstls prints survivors as whole people, and the rest to four significant figures.
-        tolerance = {"rtol": 0, "atol": 0.5} if quantity == "l" else {"rtol": 5e-4}
-        assert_allclose(found, expected.transpose(*found.dims), **tolerance)
+        tolerance, relative = (0.5, False) if quantity == "l" else (5e-4, True)
+        expected = expected.transpose(*found.dims)
+        agree(f"mstls {quantity}", found, expected, tolerance, relative=relative)
 
 
 def test_colorectal_probabilities_follow_from_its_rates(reference):
@@ -72,4 +73,4 @@ def test_colorectal_probabilities_follow_from_its_rates(reference):
     ours = msxr.from_rates(pd.read_csv(folder / "rates.csv"), closure="truncate")
     theirs = msxr.from_probabilities(pd.read_csv(folder / "probabilities.csv"))
     expected = theirs.probability.reindex_like(ours)
-    assert_allclose(ours.probability[:-1], expected[:-1], rtol=0, atol=1e-14)
+    agree("colorectal probabilities", ours.probability[:-1], expected[:-1], 1e-14)

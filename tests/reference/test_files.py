@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import msxr
+from tests.reference.agreement import agree
 
 
 @pytest.mark.parametrize("timing", ["mid", "end", "start", "0.25", "rewards_file"])
@@ -19,13 +20,13 @@ def test_retirement_share(reference, timing):
     expected = pd.read_csv(folder / "expected_expectancy.csv", dtype={"origin": str, "state": str})
     expected = expected.set_index(["timing", "origin", "state"]).years[timing]
     assert len(expected) == result.size
-    assert_allclose(result.to_series()[expected.index], expected, rtol=0, atol=1e-5)
+    agree("mcwr expectancies", result.to_series()[expected.index], expected, 1e-5)
 
 
 @pytest.mark.parametrize(("step", "expected"), [("1y", 80.16096), ("5y", 80.15888)])
 def test_life_tables_of_mcwr(reference, step, expected):
     ds = msxr.read_table(reference / "retirement_share" / f"mcwr_life_table_{step}.csv")
-    assert ds.mslt.expectancy(age=0).item() == pytest.approx(expected, abs=1e-5)
+    agree("mcwr life tables", ds.mslt.expectancy(age=0), expected, 1e-5)
 
 
 @pytest.mark.parametrize("name", ["mcwr_retirement", "mcwr_retirement_rewards"])
@@ -43,7 +44,7 @@ def test_working_life_us(reference, name):
     expected = pd.read_csv(folder / "expected_expectancy.csv")
     expected = expected.set_index(["sex", "age", "origin", "state"]).years
     expected = expected if "sex" in result.dims else expected["men"]
-    assert_allclose(result.to_series()[expected.index], expected, rtol=0, atol=1e-9)
+    agree("dtms expectancies", result.to_series()[expected.index], expected, 1e-9)
 
 
 def test_disability_china_us(reference):
@@ -51,7 +52,7 @@ def test_disability_china_us(reference):
     ds = msxr.read_table(path, values="rate", closure="truncate")
     result = ds.mslt.expectancy(age=65).sel(model="static", origin="healthy")
     expected = [[[15.4825, 1.1263], [14.1303, 0.7531]], [[17.2574, 3.1999], [16.0443, 1.8069]]]
-    assert_allclose(result, expected, rtol=0, atol=5e-5)
+    agree("disability expectancies", result, expected, 5e-5)
 
 
 @pytest.mark.parametrize(("pattern", "count"), [("*_1x1.txt", 8), ("*_5x1.txt", 1)])
@@ -63,7 +64,7 @@ def test_hmd(reference, pattern, count):
     for path in paths:
         theirs = pd.read_csv(path, sep=r"\s+", skiprows=2)
         ours = result.sel(country=path.name[:3], sex="female" if ".f" in path.name else "male")
-        assert_allclose(np.ravel(ours.sel(year=theirs.Year.unique())), theirs.ex, rtol=0, atol=0.01)
+        agree("HMD e(x)", np.ravel(ours.sel(year=theirs.Year.unique())), theirs.ex, 0.01)
         rows += len(theirs)
     assert result.notnull().sum() == rows
 
@@ -71,4 +72,4 @@ def test_hmd(reference, pattern, count):
 def test_the_life_table_of_the_sullivan_guide(reference):
     path = reference / "sullivan_belgium" / "women_2004.csv"
     result = msxr.read_table(path).mslt.expectancy()
-    assert_allclose(result.squeeze(), pd.read_csv(path).ex, rtol=0, atol=1e-9)
+    agree("Sullivan e(x)", result, pd.read_csv(path).ex, 1e-9)

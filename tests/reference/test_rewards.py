@@ -1,11 +1,11 @@
 """Moments, Sullivan's method and counts of entries, against other people's answers."""
 
-import numpy as np
 import pandas as pd
 import pytest
 
 import msxr
 from msxr import rewards
+from tests.reference.agreement import agree
 
 CANCER = ["preclinical early", "preclinical late", "clinical early", "clinical late"]
 CLINICAL = [("preclinical early", "clinical early"), ("preclinical late", "clinical late")]
@@ -26,7 +26,7 @@ def test_colorectal_moments(reference, measure):
     answers = pd.read_csv(reference / "colorectal" / "expected_moments.csv", index_col=[0, 1, 2])
     expected = answers.loc[measure]
     found = ds.mslt.moments(REWARDS[measure](ds)).to_series().unstack().loc[expected.index]
-    np.testing.assert_allclose(found, expected, rtol=1e-9, atol=0)
+    agree("colorectal moments", found, expected, 1e-9, relative=True)
 
 
 def test_sullivan_belgium(reference):
@@ -34,13 +34,11 @@ def test_sullivan_belgium(reference):
     ds = msxr.from_life_table(frame[["age", "lx", "Lx", "ex"]])
     survey = frame.set_index("age")
     found = ds.mslt.sullivan(survey.disabled, sample_size=survey.sample_size).sel(state="without")
-    np.testing.assert_allclose(found.estimate, survey.disability_free, rtol=1e-9)
-    np.testing.assert_allclose(found.se, survey.se, rtol=1e-9)
+    agree("Sullivan expectancies", found.estimate, survey.disability_free, 1e-9, relative=True)
+    agree("Sullivan standard errors", found.se, survey.se, 1e-9, relative=True)
 
 
 def test_the_entry_counts_of_schneider_and_myrskyla():
     """Their table after eq. 12, from probabilities that they print to two decimals."""
     printed = [[0.03, 0.59, 0.10], [0.32, 0.15, 0.30], [0.35, 0.74, 0.40]]
-    np.testing.assert_allclose(
-        msxr.datasets.load("cognition").mslt.summary("ncnt"), printed, atol=0.01
-    )
+    agree("cognition entries", msxr.datasets.load("cognition").mslt.summary("ncnt"), printed, 0.01)

@@ -25,6 +25,25 @@ def lines(*parts):
     return "\n".join(parts)
 
 
+@pytest.mark.parametrize("threads", [2, 3, 7, 1000])
+@pytest.mark.parametrize(
+    "text",
+    [
+        CSV,
+        TITLE + CONTINENTAL + NOTES,
+        lines(HEADER, *(line + "\n" for line in LINES)),
+        lines(HEADER + ",note", *(line + ',"two\nlines, here"' for line in LINES)),
+    ],
+    ids=["plain", "decorated", "blank rows", "quoted breaks"],
+)
+def test_a_file_parsed_in_parts(tmp_path, monkeypatch, text, threads):
+    monkeypatch.setattr("msxr.io.forms.rows._LEAST_BYTES_PER_THREAD", 20)
+    monkeypatch.setenv("MSXR_THREADS", str(threads))
+    assert_is_the_table(read(tmp_path, text))
+    with pytest.raises(msxr.MsxrError, match=f"line {len(LINES) + 2}"):
+        read(tmp_path, lines(HEADER, *LINES, LINES[0]))
+
+
 def zipped(content):
     packed = io.BytesIO()
     with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as archive:

@@ -231,14 +231,15 @@ def _check_no_skip(age: Floats) -> None:
 
 def _check_orientation(draft: Draft, listed: list[str], kind: Kind) -> None:
     """Catch a transposed matrix before its absorbing state is taken for a transient one."""
-    rows, columns = np.nansum(draft.values, axis=-1), np.nansum(draft.values, axis=-2)
-    if kind == "probability":
-        fits = [np.allclose(sums[sums > 0], 1, rtol=0, atol=0.02) for sums in (rows, columns)]
-    elif kind == "rate" and (diagonal(draft.values) < 0).any():
-        fits = [np.allclose(sums, 0, atol=1e-9) for sums in (rows, columns)]
-    else:
-        return
-    if fits == [False, True] and not draft.implied and draft.has_stays:
+
+    def fits(axis: int) -> bool:
+        sums = np.nansum(draft.values, axis=axis)
+        if kind == "rate":
+            return np.allclose(sums, 0, atol=1e-9)
+        return np.allclose(sums[sums > 0], 1, rtol=0, atol=0.02)
+
+    summed = kind == "probability" or (kind == "rate" and (diagonal(draft.values) < 0).any())
+    if summed and not draft.implied and draft.has_stays and not fits(-1) and fits(-2):
         raise TableError(
             f"The {kind} values sum to {int(kind == 'probability')} over the origins "
             f"({listing(draft.origins)}) and not over the destinations ({listing(listed)}): "

@@ -1,26 +1,29 @@
 """Present values against expectancies of the same batch, and their growth with the ages."""
 
+from functools import partial
+
 import numpy as np
 
 import msxr
-from tests.benchmarks.harness import Figure, peak_bytes, seconds, simulated_tables
+from tests.benchmarks.harness import Figure, in_turn, peak_bytes, seconds, simulated_tables
 
 
 def figures():
     for tables, ages, states in ((10_000, 61, 3), (2_000, 111, 7)):
         ds = simulated_tables(tables, ages, states)
         np.testing.assert_allclose(ds.mslt.annuity(interest=0), ds.mslt.expectancy())
-        base = seconds(ds.mslt.expectancy)
         cases = {
             "whole life": ({}, 2),
             "due monthly": ({"payment": "due", "frequency": 12}, 2),
-            "20 years from each age": ({"term": 20}, None),
+            "20 years from each age": ({"term": 20}, 2),
             "two moments in one state": ({"states": "s0", "order": 2}, None),
         }
         for name, (options, target) in cases.items():
-            cost = seconds(lambda ds=ds, o=options: ds.mslt.annuity(interest=0.03, **o))
+            cost, base = in_turn(
+                partial(ds.mslt.annuity, interest=0.03, **options), ds.mslt.expectancy
+            )
             work = f"annuity / expectancy, {tables:,} x {ages} x {states}, {name}"
-            yield Figure(work, cost / base, most=target)
+            yield Figure(work, cost / base, most=target, known="term" in options)
     yield from _scaling()
 
 

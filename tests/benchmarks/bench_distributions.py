@@ -44,13 +44,15 @@ def figures():
             note=f"{ours * 1e6:.1f} us a table",
         )
 
-    # A table's result has 3 x 101 x 101 cells, more than the dense matrix, so it has no target.
+    # A table's result has 3 x 101 x 101 cells, more than the dense matrix.
     few = simulated_tables(FEW, AGES, STATES).mslt
     ours = seconds(lambda: few.joint_occupation_time("s0", "s1"), 3) / FEW
     yield Figure(
         f"joint_occupation_time per table / one dense expectancy, {FEW} x {AGES} x {STATES}",
         ours / dense_seconds(AGES, STATES),
+        most=0.2,
         note=f"{ours * 1e3:.1f} ms a table",
+        known=True,
     )
 
     large = simulated_tables(10 * TABLES, AGES, STATES)

@@ -1,15 +1,18 @@
 """Expectancies through the accessor, validation included, against the dense baseline."""
 
+import compileall
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 
-import msxr  # noqa: F401
+import msxr
 from tests.benchmarks.harness import (
     Figure,
     dense_expectancy,
     dense_seconds,
+    in_turn,
     peak_bytes,
     seconds,
     simulated_tables,
@@ -42,14 +45,13 @@ def figures():
 
 
 def _scaling():
-    def cost(tables, ages):
-        work = simulated_tables(tables, ages, 3).mslt.expectancy
-        return np.array([seconds(work), peak_bytes(work)[1]])
-
-    base = cost(10_000, 61)
-    for what, ratios in (("groups", cost(100_000, 61) / base), ("ages", cost(10_000, 610) / base)):
-        yield Figure(f"time for ten times the {what}", ratios[0], most=12)
-        yield Figure(f"memory for ten times the {what}", ratios[1], most=12)
+    base = simulated_tables(10_000, 61, 3).mslt.expectancy
+    for what, size in (("groups", (100_000, 61)), ("ages", (10_000, 610))):
+        work = simulated_tables(*size, 3).mslt.expectancy
+        large, small = in_turn(work, base)
+        memory = peak_bytes(work)[1] / peak_bytes(base)[1]
+        yield Figure(f"time for ten times the {what}", large / small, most=12)
+        yield Figure(f"memory for ten times the {what}", memory, most=12)
 
 
 def _memory():
@@ -70,9 +72,10 @@ def _memory():
 
 
 def _import_time():
-    def cost(module):
-        return seconds(
-            lambda: subprocess.run([sys.executable, "-c", f"import {module}"], check=True)
-        )
+    compileall.compile_dir(Path(msxr.__file__).parent, quiet=1)  # as installing does
 
-    return Figure("import msxr / import xarray", cost("msxr") / cost("xarray"), most=1.3)
+    def importing(module):
+        return lambda: subprocess.run([sys.executable, "-c", f"import {module}"], check=True)
+
+    ours, theirs = in_turn(importing("msxr"), importing("xarray"))
+    return Figure("import msxr / import xarray", ours / theirs, most=1.3)

@@ -12,7 +12,7 @@ import statsmodels.api as sm
 from formulaic import model_matrix
 
 import msxr
-from tests.benchmarks.harness import Figure, peak_bytes, seconds
+from tests.benchmarks.harness import Figure, in_turn, peak_bytes, seconds
 from tests.panels import counted, transitions
 
 FORMULA = "origin + sex + age + I(age**2)"
@@ -41,7 +41,7 @@ def figures():
 
     model = fit()
     np.testing.assert_allclose(model.log_likelihood, baseline().llf, rtol=1e-9)
-    ours, theirs = seconds(fit), seconds(baseline, 2)
+    ours, theirs = in_turn(fit, baseline)
     yield Figure(
         f"statsmodels on a ready design / msxr from the raw panel, {name}",
         theirs / ours,

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import msxr
-from tests.benchmarks.harness import Figure, peak_bytes, seconds, simulated_tables
+from tests.benchmarks.harness import Figure, in_turn, peak_bytes, simulated_tables
 
 
 def measure(path, tables):
@@ -19,7 +19,7 @@ def measure(path, tables):
     frame.drop(columns=["width", "open_ended"]).to_csv(path, index=False)
     ds, peak = peak_bytes(lambda: msxr.read_table(path))
     np.testing.assert_allclose(ds.probability.sel(sex="male"), probability[1::2], rtol=1e-12)
-    return seconds(lambda: msxr.read_table(path), 3), seconds(lambda: pd.read_csv(path), 3), peak
+    return *in_turn(lambda: msxr.read_table(path), lambda: pd.read_csv(path)), peak
 
 
 def figures():

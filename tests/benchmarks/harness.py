@@ -1,7 +1,7 @@
 """What the benchmarks share. Every figure is a ratio of two measurements from the same run."""
 
 import gc
-import time
+import timeit
 import tracemalloc
 from dataclasses import dataclass
 
@@ -11,13 +11,17 @@ import xarray as xr
 
 @dataclass
 class Figure:
-    """A measured ratio and its target: at least `least`, or at most `most`."""
+    """A measured ratio and its target: at least `least`, or at most `most`.
+
+    A `known` miss is one that docs/performance.md reports; it is printed but fails no run.
+    """
 
     work: str
     value: float
     least: float | None = None
     most: float | None = None
     note: str = ""
+    known: bool = False
 
     @property
     def met(self):
@@ -35,12 +39,12 @@ class Figure:
 def seconds(work, repeat=7):
     """The quickest of several runs, after one to warm up."""
     work()
-    times = []
-    for _ in range(repeat):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return min(times)
+    return min(timeit.repeat(work, "gc.enable()", number=1, repeat=repeat, globals={"gc": gc}))
+
+
+def in_turn(*works, repeat=2, rounds=4):
+    """The `seconds` of each, taken in turns, as a machine's speed drifts."""
+    return np.min([[seconds(work, repeat) for work in works] for _ in range(rounds)], axis=0)
 
 
 def peak_bytes(work):

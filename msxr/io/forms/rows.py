@@ -5,6 +5,9 @@ from __future__ import annotations
 import io
 import re
 from collections import Counter
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,9 +15,11 @@ import pandas as pd
 from msxr.errors import FileError
 from msxr.io.forms import cells
 from msxr.io.forms.lines import LOOK, RULE, Body, head_of, split
+from msxr.kernels.batches import cores
 from msxr.table.limits import check_file
 
 _FLOAT = re.compile(r" *-?\d*([.,])\d{4,}(?:[eE][-+]?\d+)? *")
+_LEAST_BYTES_PER_THREAD = 2_000_000
 
 
 def read_cells(
@@ -42,9 +47,9 @@ def read_cells(
     if any(counted == [[str(base + i)] for i in range(LOOK - 1)] for base in (0, 1)):
         floats = sorted({0, *floats})  # row names, which would each be a category
 
-    def attempt(floats: list[int]) -> pd.DataFrame:
+    def parse(start: int, rows: int | None = None, floats: list[int] = floats) -> pd.DataFrame:
         stream = io.BytesIO(body.text)
-        stream.seek(body.start)  # an empty line leads, as pandas sizes the table by its first
+        stream.seek(start)  # an empty line leads, as pandas sizes the table by its first
         return pd.read_csv(
             stream,
             sep=separator,
@@ -56,13 +61,14 @@ def read_cells(
             decimal=point,
             skipinitialspace=True,
             skip_blank_lines=False,
+            nrows=rows,
         )
 
     try:
         try:
-            frame = attempt(floats)
+            frame = _in_parts(parse, body)
         except ValueError:
-            frame = attempt([])
+            frame = parse(body.start, floats=[])
     except ValueError as error:
         if long := re.search(r"line (\d+), saw (\d+)", str(error)):
             raise _too_long(int(long[1]) + first - 2) from None
@@ -75,6 +81,31 @@ def read_cells(
         if frame[i].dtype.kind != "f":
             frame[i] = cells.as_text(frame[i])
     return frame[1:], mark
+
+
+def _in_parts(parse: Callable[[int, int | None], pd.DataFrame], body: Body) -> pd.DataFrame:
+    """``parse(start, rows)`` on the whole body, a part for each core if it is long."""
+    text, size = body.text, len(body.text) - body.start
+    threads = min(cores(), size // _LEAST_BYTES_PER_THREAD)
+    if threads < 2:
+        return parse(body.start, None)
+    starts = [text.index(b"\n", body.start + size * i // threads) for i in range(threads)]
+
+    def part(start: int, end: int | None) -> pd.DataFrame:
+        return parse(start, None if end is None else text.count(b"\n", start, end) + 1)
+
+    with ThreadPoolExecutor(threads) as pool:
+        frames = list(pool.map(part, starts, [*starts[1:], None]))
+    columns: dict[int, Any] = {}
+    for i, dtype in frames[0].dtypes.items():
+        pieces = [frames[0][i].array, *(frame[i].array[1:] for frame in frames[1:])]
+        if dtype.kind == "f":
+            columns[i] = np.concatenate(pieces)
+            continue
+        columns[i] = pd.api.types.union_categoricals(pieces)
+        if any("\n" in cell for cell in columns[i].categories):  # lines are not rows after all
+            return parse(body.start, None)
+    return pd.DataFrame(columns, copy=False)
 
 
 def _line_numbers(frame: pd.DataFrame, lines: int, first: int, separator: str) -> pd.Index:

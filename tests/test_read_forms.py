@@ -44,6 +44,13 @@ def test_a_file_parsed_in_parts(tmp_path, monkeypatch, text, threads):
         read(tmp_path, lines(HEADER, *LINES, LINES[0]))
 
 
+def test_spaces_that_begin_far_down_a_file(tmp_path, monkeypatch):
+    monkeypatch.setattr("msxr.io.forms.lines.LOOK", 8)
+    cells = LINES[-1].split(",")
+    for last in (", ".join(cells), ", ".join(f'"{cell}"' for cell in cells)):
+        assert_is_the_table(read(tmp_path, lines(HEADER, *LINES[:-1], last)))
+
+
 def zipped(content):
     packed = io.BytesIO()
     with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as archive:

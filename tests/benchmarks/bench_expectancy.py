@@ -77,5 +77,5 @@ def _import_time():
     def importing(module):
         return lambda: subprocess.run([sys.executable, "-c", f"import {module}"], check=True)
 
-    ours, theirs = in_turn(importing("msxr"), importing("xarray"))
+    ours, theirs = in_turn(importing("msxr"), importing("xarray"), repeat=1, rounds=12)
     return Figure("import msxr / import xarray", ours / theirs, most=1.3)

@@ -28,7 +28,7 @@ def read_cells(
     """The cells by position. Columns of long decimals are parsed at once, for speed."""
     rows = [split(line, separator) for line in head_of(*body)]
     size = max([size, *map(len, rows)])
-    lines = body.text.count(b"\n", body.start) - 1
+    lines = _line_breaks(body.text, body.start, len(body.text)) - 1
     # An empty line takes up a whole row of memory, so most of them count for nothing.
     filled = (len(body.text) - body.start - lines) // 20
     check_file({"lines": lines, "columns": size}, filled, max_bytes)
@@ -47,6 +47,11 @@ def read_cells(
     if any(counted == [[str(base + i)] for i in range(LOOK - 1)] for base in (0, 1)):
         floats = sorted({0, *floats})  # row names, which would each be a category
 
+    # Skipping spaces slows pandas by half. Labels are trimmed later, but quotes need it.
+    spaced = any(f"{separator} " in line for line in head_of(*body)) or all(
+        body.text.find(sign, body.start) >= 0 for sign in (b'"', b" ", b' "')
+    )
+
     def parse(start: int, rows: int | None = None, floats: list[int] = floats) -> pd.DataFrame:
         stream = io.BytesIO(body.text)
         stream.seek(start)  # an empty line leads, as pandas sizes the table by its first
@@ -59,7 +64,7 @@ def read_cells(
             na_values={i: cells.MISSING if i in floats else [] for i in range(size)},
             keep_default_na=False,
             decimal=point,
-            skipinitialspace=True,
+            skipinitialspace=spaced,
             skip_blank_lines=False,
             nrows=rows,
         )
@@ -83,6 +88,14 @@ def read_cells(
     return frame[1:], mark
 
 
+def _line_breaks(text: bytes, start: int, end: int) -> int:
+    """As ``text.count``, in a third of the time."""
+    values, size = np.frombuffer(text, np.uint8)[start:end], 1 << 18
+    return sum(
+        int(np.count_nonzero(values[i : i + size] == 10)) for i in range(0, len(values), size)
+    )
+
+
 def _in_parts(parse: Callable[[int, int | None], pd.DataFrame], body: Body) -> pd.DataFrame:
     """``parse(start, rows)`` on the whole body, a part for each core if it is long."""
     text, size = body.text, len(body.text) - body.start
@@ -92,7 +105,7 @@ def _in_parts(parse: Callable[[int, int | None], pd.DataFrame], body: Body) -> p
     starts = [text.index(b"\n", body.start + size * i // threads) for i in range(threads)]
 
     def part(start: int, end: int | None) -> pd.DataFrame:
-        return parse(start, None if end is None else text.count(b"\n", start, end) + 1)
+        return parse(start, None if end is None else _line_breaks(text, start, end) + 1)
 
     with ThreadPoolExecutor(threads) as pool:
         frames = list(pool.map(part, starts, [*starts[1:], None]))

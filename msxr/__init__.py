@@ -4,6 +4,9 @@ Importing msxr gives every Dataset the accessor ``mslt``; each of its measures i
 here that takes the table first.
 """
 
+import importlib as _importlib
+import typing as _typing
+
 from msxr import datasets
 from msxr._version import __version__
 from msxr.accessor import LifeTableAccessor
@@ -22,17 +25,8 @@ from msxr.errors import (
     TableError,
 )
 from msxr.inference.delta import infer
-from msxr.inference.external import from_parameters
-from msxr.inference.fitting import fit
 from msxr.inference.gaps import decompose, sensitivity
-from msxr.inference.given import with_covariance
-from msxr.inference.joint import covariance, wald_test
-from msxr.inference.model import Model
 from msxr.inference.resample import bootstrap, percentile_interval
-from msxr.io.archive import load, save
-from msxr.io.hmd import read_hmd
-from msxr.io.read import read_table
-from msxr.io.write import write_table
 from msxr.measures import rewards
 from msxr.measures.cohort import life_table, transition_probability
 from msxr.measures.counts import episode_count, transition_count
@@ -51,6 +45,43 @@ from msxr.table.prevalence import from_prevalence
 from msxr.table.provenance import fingerprint
 from msxr.table.single_state import from_life_table
 from msxr.table.validate import validate
+
+# The accessor does not need these, so they are imported on use, to keep `import msxr` quick.
+_LATER = {
+    "from_parameters": "msxr.inference.external",
+    "fit": "msxr.inference.fitting",
+    "with_covariance": "msxr.inference.given",
+    "covariance": "msxr.inference.joint",
+    "wald_test": "msxr.inference.joint",
+    "Model": "msxr.inference.model",
+    "load": "msxr.io.archive",
+    "save": "msxr.io.archive",
+    "read_hmd": "msxr.io.hmd",
+    "read_table": "msxr.io.read",
+    "write_table": "msxr.io.write",
+}
+
+if _typing.TYPE_CHECKING:
+    from msxr.inference.external import from_parameters
+    from msxr.inference.fitting import fit
+    from msxr.inference.given import with_covariance
+    from msxr.inference.joint import covariance, wald_test
+    from msxr.inference.model import Model
+    from msxr.io.archive import load, save
+    from msxr.io.hmd import read_hmd
+    from msxr.io.read import read_table
+    from msxr.io.write import write_table
+else:
+
+    def __getattr__(name: str) -> object:
+        if name not in _LATER:
+            raise AttributeError(f"module 'msxr' has no attribute {name!r}")
+        globals()[name] = found = getattr(_importlib.import_module(_LATER[name]), name)
+        return found
+
+    def __dir__() -> list[str]:
+        return __all__
+
 
 __all__ = [
     "Annuity",

@@ -149,7 +149,7 @@ def fit(
         context=context,
         aliases=aliases,
         origins=origins,
-        codes=panel.state_codes(origins, data[current]),
+        codes=moves.codes[: moves.transient],
         absorbing=moves.states[moves.transient :],
         outcomes=[moves.states[i] for i in order],
         allows=allows[:, order],

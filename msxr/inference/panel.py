@@ -45,11 +45,13 @@ _WIDEST = {"i": "int64", "u": "int64", "f": "float64"}
 class Moves:
     """For each row of the data, its state and the next, as positions among `states`.
 
-    `states` lists the `transient` ones and then the absorbing. `reason` is a position in `REASONS`,
-    or -1 for a row that is used.
+    `states` lists the `transient` ones and then the absorbing. `codes` are the same as the data
+    have them, so that a formula can say ``origin == 2``. `reason` is a position in `REASONS`, or -1
+    for a row that is used.
     """
 
     states: list[str]
+    codes: list[str | float]
     transient: int
     age: Floats
     origin: Ints
@@ -72,9 +74,13 @@ def column(data: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
     return data[name]
 
 
-def _states(columns: list[pd.Series], absorbing: States) -> tuple[list[str], int, list[Ints]]:
-    """The states, sorted or as categories go, how many are transient, and each column's codes."""
-    factors = [pd.factorize(values, sort=True) for values in columns]
+def _states(
+    columns: list[pd.Series], absorbing: States
+) -> tuple[list[str], list[str | float], int, list[Ints]]:
+    """`Moves.states`, sorted or as categories go; `codes`; `transient`; each column's positions."""
+    # Text is factorized quicker as plain objects.
+    plain = [np.asarray(v) if isinstance(v.dtype, pd.StringDtype) else v for v in columns]
+    factors = [pd.factorize(values, sort=True) for values in plain]
     labels = [as_labels(found.tolist()) for _, found in factors]
     seen = list(dict.fromkeys(label for found in labels for label in found))
     if len(seen) > _MOST_STATES:
@@ -91,11 +97,13 @@ def _states(columns: list[pd.Series], absorbing: States) -> tuple[list[str], int
                 f"({listing(seen, 20)}).{suggestion(label, seen)}"
             )
     states = [label for label in seen if label not in final] + final
-    codes = [
+    positions = [
         np.array([*map(states.index, found), -1])[code]
         for (code, _), found in zip(factors, labels, strict=True)
     ]
-    return states, len(states) - len(final), codes
+    numbers = {as_label(v): v for v in factors[0][1].tolist() if isinstance(v, int | float)}
+    codes = [int(s) if s in numbers and s.isdigit() else numbers.get(s, s) for s in states]
+    return states, codes, len(states) - len(final), positions
 
 
 def _ages(data: pd.DataFrame, name: str) -> Floats:
@@ -145,8 +153,8 @@ def ready_moves(
 ) -> Moves:
     """The moves of a frame that has one transition in each row."""
     ends = [column(data, origin, "origin="), column(data, destination, "destination=")]
-    states, transient, (start, end) = _states(ends, absorbing)
-    moves = Moves(states, transient, _ages(data, age), start, end, np.full(len(data), -1))
+    states, codes, transient, (start, end) = _states(ends, absorbing)
+    moves = Moves(states, codes, transient, _ages(data, age), start, end, np.full(len(data), -1))
     moves.leave_out(np.isnan(moves.age), "missing id or age")
     after = start >= transient
     if id is None:
@@ -183,7 +191,7 @@ def panel_moves(
     tolerance: float,
 ) -> Moves:
     """Pair each observation of a person with the next one."""
-    states, transient, (origin,) = _states([column(data, state, "state=")], absorbing)
+    states, codes, transient, (origin,) = _states([column(data, state, "state=")], absorbing)
     ages = _ages(data, age)
     order, goes_on, later = _by_person(data, id, ages)
     now = origin[order]
@@ -219,7 +227,7 @@ def panel_moves(
         )
     reason, destination = np.zeros(len(data), dtype=np.intp), np.full(len(data), -1)
     reason[order], destination[order] = why, then
-    return Moves(states, transient, ages, origin, destination, reason)
+    return Moves(states, codes, transient, ages, origin, destination, reason)
 
 
 def amounts(data: pd.DataFrame, name: str, role: str, moves: Moves) -> Floats:
@@ -237,13 +245,6 @@ def amounts(data: pd.DataFrame, name: str, role: str, moves: Moves) -> Floats:
         )
     moves.leave_out(values == 0, "zero weight")
     return values
-
-
-def state_codes(states: list[str], values: pd.Series) -> list[str | float]:
-    """The states as the column has them, so that a formula can say ``origin == 2``."""
-    found = values.dropna().unique().tolist()
-    numbers = {as_label(value): value for value in found if isinstance(value, int | float)}
-    return [int(s) if s in numbers and s.isdigit() else numbers.get(s, s) for s in states]
 
 
 def distinct_rows(frame: pd.DataFrame) -> tuple[pd.DataFrame, Ints]:

@@ -25,7 +25,7 @@ BLUE, VERMILION = "#0072b2", "#d55e00"
 @pytest.fixture(autouse=True)
 def _no_screen_and_fresh_colors(monkeypatch):
     plt.switch_backend("Agg")
-    monkeypatch.setattr(colors, "_given", dict(list(colors._given.items())[:3]))
+    monkeypatch.setattr(colors, "_given", dict(colors._FIXED))
     yield
     plt.close("all")
 
@@ -113,6 +113,12 @@ def test_each_layer_of_survivorship_has_the_area_of_its_expectancy(closure):
     assert_allclose(outline(ax.collections[-1], [1])[1], 1)
 
 
+def test_survivorship_does_not_end_a_last_class_before_its_people_die():
+    table = msxr.from_life_table({"age": [80, 85], "qx": [0.25, 1], "ax": [2.5, 7]})
+    x, y = table.mslt.plot_survivorship().collections[0].get_paths()[0].vertices.T
+    assert (x.max(), y[x == 85].max()) == (85, 0.75)
+
+
 def test_life_table_is_stacked_survivors(women):
     table = women.mslt.life_table(radix=1000, **HEALTHY)
     layers = named(table.mslt.plot().collections)
@@ -193,6 +199,48 @@ def test_years_are_an_axis_or_shades():
     assert (legend(ax)[0], legend(ax)[-1], len(legend(ax))) == ("year 1940", "year 2014", 6)
 
 
+def test_a_line_does_not_bridge_a_long_gap_in_the_years():
+    years = msxr.datasets.load("us_life_tables").sel(sex="male").mslt.expectancy(age=0)
+    (line,) = years.sel(year=[1940, *range(2000, 2010)]).mslt.plot().lines
+    assert np.flatnonzero(np.isnan(line.get_ydata())).tolist() == [1]
+    assert 0 in line.get_markevery()
+    (line,) = years.sel(year=range(1940, 2011, 10)).mslt.plot().lines
+    assert not np.isnan(line.get_ydata()).any()
+
+
+def test_groups_of_one_state_differ_in_color_and_the_state_is_named():
+    years = random_table(country=list("abc")).mslt.expectancy(initial="s0").sel(state="s1")
+    ax = years.mslt.plot(overlay="country")
+    assert len({line.get_color() for line in ax.lines}) == 3
+    assert (legend(ax), ax.figure.get_suptitle()) == (list("abc"), "from s0; state: s1")
+
+
+@pytest.mark.parametrize(
+    ("call", "heading"),
+    [
+        (lambda m: m.expectancy(between=(None, 80), **HEALTHY), "from healthy, counted to age 80"),
+        (lambda m: m.expectancy(between=(70, 80)), "counted from age 70 to age 80"),
+        (lambda m: m.transition_probability(70, 80), "age 70, followed to age 80"),
+        (lambda m: m.life_table(age=70).sel(age=80), "age 80, followed from age 70"),
+        (lambda m: m.life_table(age=70, **HEALTHY), "from healthy"),
+        (lambda m: m.first_entry("disabled", seen_from=70), "age 65, seen from age 70"),
+        (lambda m: m.life_table().isel(age=0).assign_coords(age="x"), "x, followed from age 65"),
+        (lambda m: m.sensitivity(**HEALTHY), "healthy at the start"),
+    ],
+)
+def test_the_heading_says_who_is_followed_and_when(women, call, heading):
+    ax = np.ravel(call(women.reset_coords(["country", "sex"], drop=True).mslt).mslt.plot())[0]
+    assert ax.figure.get_suptitle() == heading
+
+
+def test_a_distribution_is_called_conditional_or_by_its_new_name(women):
+    onset = women.mslt.first_entry("disabled", conditional=True, **HEALTHY)
+    assert onset.mslt.plot().get_ylabel() == "conditional probability"
+    assert onset.mslt.plot(kind="boxes").get_xlabel().count("among those") == 1
+    percent = (100 * onset).assign_attrs(long_name="new cases", units="%")
+    assert percent.mslt.plot().get_ylabel() == "new cases (%)"
+
+
 @pytest.mark.parametrize("attrs", [True, False])
 def test_a_distribution_shows_its_mass_quartiles_and_never(women, attrs):
     entry = women.mslt.first_entry("disabled", as_age=True, **HEALTHY)
@@ -259,6 +307,17 @@ def test_intervals_are_points_on_lines_or_bands(counted):
     assert_allclose(outline(band, found.age), [one.lower, one.upper])
 
 
+def test_sums_and_differences_of_limits_are_not_drawn_as_intervals(counted):
+    found = counted.mslt.infer(lambda table: table.mslt.expectancy(age=50, initial="s0"))
+    with pytest.raises(ArgumentError, match="summed or averaged after infer"):
+        found.sum("state").mslt.plot()
+    limits = found[["estimate", "lower", "upper"]]
+    with pytest.raises(ArgumentError, match="lower limit above its upper one"):
+        (limits - limits.roll(sex=1)).mslt.plot()
+    assert not plt.get_fignums()
+    assert_allclose(np.log(limits).mslt.plot().lines[0].get_xdata(), np.log(found.estimate[:, 0]))
+
+
 def test_percentile_intervals_and_standard_errors():
     ax = xr.DataArray(np.arange(101), dims="draw").mslt.percentile_interval(level=0.9).mslt.plot()
     assert_allclose(ax.collections[0].get_segments()[0][:, 0], [5, 95])
@@ -284,6 +343,18 @@ def test_the_bars_of_a_decomposition_and_the_shares_add_up_to_the_gap():
     summed = parts.sum("age", keep_attrs=True)
     drawn = [[bar.get_width() for bar in bars] for bars in summed.mslt.plot().containers]
     assert_allclose(drawn, summed.contribution.T, atol=1e-12)
+
+
+def test_a_decomposition_lists_and_numbers_just_what_it_draws():
+    table = msxr.datasets.load("us_life_tables").sel(year=2010)
+    parts = table.mslt.decompose("sex", "male", "female")
+    assert legend(parts.mslt.plot()) == ["to dead"]
+    assert texts(parts.sum("age").mslt.plot()) == [f"{parts.gap.item():.2f}"]
+
+
+def test_the_fixed_colors_hold_in_any_case():
+    found = colors.looks(["ill", "Healthy", "DEAD"], {})
+    assert [found[state].color.lower() for state in ("Healthy", "DEAD")] == [BLUE, "#333333"]
 
 
 def test_a_state_keeps_its_color_through_selection_reordering_and_other_results():
@@ -357,6 +428,16 @@ def test_given_axes_are_used_and_returned(ds):
     assert plt.get_fignums() == [figure.number]
     with pytest.raises(ArgumentError, match="4 panels, by 'country', 'sex', and ax holds 1"):
         ds.mslt.plot_survivorship(ax=axes[0, 0], **HEALTHY)
+
+
+def test_given_axes_get_one_scale_unless_their_limits_are_set(ds):
+    years = ds.sel(sex="male").mslt.expectancy(**HEALTHY).sel(state="disabled")
+    _, axes = plt.subplots(1, 3)
+    axes[2].set_ylim(0, 9)
+    years.reindex(country=["China", "USA", "Chad"]).mslt.plot(ax=axes)
+    assert axes[0].get_ylim() == axes[1].get_ylim()
+    assert years.max() < axes[0].get_ylim()[1] < 1.1 * years.max()
+    assert axes[2].get_ylim() == (0, 9)
 
 
 def test_lazy_input_is_drawn_and_no_input_is_changed(ds):

@@ -230,6 +230,7 @@ class Canvas:
         if self.own:
             self._finish_figure(xlabel, ylabel)
         else:
+            self._match_scales()
             for ax in self.axes:
                 ax.set(xlabel=wrapped(xlabel, self.letters), ylabel=wrapped(ylabel, 36))
             if self.entries:
@@ -237,6 +238,13 @@ class Canvas:
                 self.axes[0].legend(self.entries.values(), labels, fontsize="small")
             return self.subject.ax
         return self.axes[0] if len(self.axes) == 1 else np.array(self.axes, dtype=object)
+
+    def _match_scales(self) -> None:
+        """Let each of the user's axes span the data of all, unless its limits are set."""
+        corners = np.concatenate([ax.dataLim.get_points() for ax in self.axes])
+        for ax in self.axes:
+            ax.update_datalim(corners)
+            ax.autoscale_view()
 
     def _finish_figure(self, xlabel: str, ylabel: str) -> None:
         figure = self.figure

@@ -28,10 +28,11 @@ NEUTRAL = "#8C8C8C"
 
 _HATCHES = ("", "////", "....", "\\\\\\\\", "xxxx")
 _MARKERS = ("", "s", "^", "D", "v")
+_FIXED = {"healthy": PALETTE[0], "disabled": PALETTE[1], "dead": PALETTE[-1]}
 
 # A selection from a result no longer knows its table's other states, so a colour by position would
 # shift; and any fixed function of the label gives some two states one colour. Hence a memory.
-_given = {"healthy": PALETTE[0], "disabled": PALETTE[1], "dead": PALETTE[-1]}
+_given = dict(_FIXED)
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,7 @@ def chosen_colors(colors: Colors) -> dict[str, Any]:
 
 def looks(states: Sequence[str], chosen: Mapping[str, Any]) -> dict[str, Look]:
     """The looks of the states of one figure. A new state takes the colour that is least in use."""
+    _given.update({state: _FIXED[state.lower()] for state in states if state.lower() in _FIXED})
     for state in states:
         if state not in _given and state not in chosen:
             here = Counter(_given[other] for other in states if other in _given)

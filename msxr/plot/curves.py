@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_MARKED = 15
+_LONGEST_STEP = 10  # in usual steps: calendar years that are further apart are not joined
 
 
 def in_order(subject: Subject, x: str) -> Subject:
@@ -38,6 +39,8 @@ def in_order(subject: Subject, x: str) -> Subject:
 def lines(subject: Subject, x: str, overlay: str | None, *, steps: bool = False) -> Panels:
     """A line for each state and overlaid group, in a band if there are limits."""
     subject = in_order(subject, x)
+    if x == "year" and subject.data[x].dtype.kind != "M":
+        subject = replace(subject, data=_with_breaks(subject.data, x))
     series = Series.of(subject, overlay, x)
     remedy = ", or put a dimension within the panels with overlay="
     canvas = Canvas(subject, subject.others(x, *series.dims), remedy=remedy)
@@ -66,6 +69,14 @@ def lines(subject: Subject, x: str, overlay: str | None, *, steps: bool = False)
         _finish_panel(canvas, ax, x)
     series.explain(canvas, lines=True)
     return canvas.finish(axis_label(canvas.data[x]), subject.label)
+
+
+def _with_breaks(data: xr.Dataset, x: str) -> xr.Dataset:
+    """The same data with NaN inside each long gap, where a line would suggest values."""
+    at = data[x].values
+    steps = np.diff(at)
+    breaks = (at[:-1] + steps // 2)[steps > _LONGEST_STEP * np.median(steps)]
+    return data.reindex({x: np.union1d(at, breaks)}) if breaks.size and steps.all() else data
 
 
 def _marked(values: Floats, throughout: bool) -> list[int]:

@@ -56,7 +56,10 @@ def masses(subject: Subject, dim: str) -> Panels:
         ax.set_xlim(*_bulk(at[finite], every[:, finite], step))
         if dim == "count":
             ax.xaxis.set_major_locator(pyplot().MaxNLocator("auto", integer=True))
-    return canvas.finish(axis_label(canvas.data[dim]), "probability")
+    # The x axis already says what it is the distribution of. A name of the user's own is kept.
+    name, found, _ = subject.label.partition("distribution of ")
+    label = f"{name}probability" if found else subject.label
+    return canvas.finish(axis_label(canvas.data[dim]), label)
 
 
 def _percent(share: float) -> str:
@@ -88,7 +91,8 @@ def box_plot(subject: Subject, dim: str) -> Panels:
     """The median, the quartiles and the middle 90% of each group."""
     found = quantile(subject.data["_value"], [0.05, 0.25, 0.5, 0.75, 0.95])
     data = xr.Dataset({"_value": found})
-    return box_rows(replace(subject, data=data, label=axis_label(subject.data[dim])))
+    given = ", among those with the event" * subject.label.startswith("conditional")
+    return box_rows(replace(subject, data=data, label=axis_label(subject.data[dim]) + given))
 
 
 def joint(subject: Subject) -> Panels:

@@ -147,6 +147,7 @@ def plot_dataset(
                 f"Intervals are drawn as 'lines' or 'points', not {kind!r}. For the values alone "
                 f"use result[{centre.name!r}].mslt.plot(kind={kind!r})."
             )
+        _check_limits(ds)
         limits = {name: ds[name].broadcast_like(centre) for name in ("lower", "upper")}
         return _draw(centre, kind, x, overlay, colors, ax, remark, **limits)
     for name in ("contribution", "lx"):
@@ -161,6 +162,20 @@ def plot_dataset(
         "plot draws a table, or the result of infer, percentile_interval, decompose or life_table; "
         f"this Dataset has the variables {listing(ds.data_vars)}. Draw one of them, as in "
         f"result[{next(iter(ds.data_vars), 'name')!r}].mslt.plot()."
+    )
+
+
+def _check_limits(result: xr.Dataset) -> None:
+    """Refuse limits that show signs of arithmetic: a sum or difference of limits is no limit."""
+    if "factor" in result and "factor_source" not in result:  # xarray drops text from a sum
+        found = "was summed or averaged after infer"
+    elif (result["lower"] - result["upper"] > 1e-9 * abs(result["upper"])).any():
+        found = "has a lower limit above its upper one, as after subtracting intervals"
+    else:
+        return
+    raise ArgumentError(
+        f"This result {found}, so its limits are no confidence interval. Do the arithmetic "
+        "inside the function given to infer, or on the draws before percentile_interval."
     )
 
 
@@ -223,6 +238,8 @@ def _draw(
         if kind == "boxes":
             return distributions.box_plot(subject, along)
         if plain and kind in (None, "bars") and not cumulative:
+            if "long_name" not in result.attrs:
+                subject.label = "probability"
             return distributions.masses(subject, along)
     if kind == "boxes":
         raise ArgumentError(

@@ -68,6 +68,8 @@ def bars(subject: Subject) -> Panels:
     lengths = abs(value.where(np.isfinite(value))).sum(subject.credited)
     scale = float(lengths.max())
     for ax, part in rows.panels():
+        values = part["_value"].values.reshape(len(rows.y), -1)
+        divided = np.count_nonzero(values, axis=1) > 1  # else the total says it all
         for one, start, end in stack(canvas, part):
             # Without a state of their own, rows that are starting states take those colours.
             ones = [one.isel(at) for at in places(one, rows.dims)]
@@ -78,12 +80,12 @@ def bars(subject: Subject) -> Panels:
                 bar.set(**look.fill)
                 bar.sticky_edges.x[:] = [0]
                 text = number(length[y], scale)
-                if subject.credited and abs(length[y]) > 1.1 * scale * len(text) / canvas.letters:
+                if divided[y] and abs(length[y]) > 1.1 * scale * len(text) / canvas.letters:
                     style: dict[str, Any] = {"ha": "center", "va": "center", "size": "small"}
                     if look.hatch:
                         style["bbox"] = {"facecolor": look.color, "linewidth": 0, "pad": 1}
                     ax.text(bar.get_center()[0], y, text, color=look.ink, **style)
-        _write_totals(ax, part["_value"].values.reshape(len(rows.y), -1), scale)
+        _write_totals(ax, values, scale)
         ax.set_xmargin(0.14)
     if subject.key != "origin":
         explain_stack(canvas)

@@ -12,7 +12,7 @@ import xarray as xr
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Floats
 from msxr.plot.canvas import Canvas, Subject, count, places, pyplot
-from msxr.plot.colors import NEUTRAL
+from msxr.plot.colors import NEUTRAL, Look
 from msxr.plot.words import name_of
 from msxr.table.labels import as_label, listing
 
@@ -51,7 +51,11 @@ class Series:
             )
         ordered = data[overlay].dtype.kind in "fiuM"
         count(data, [str(overlay)], _MOST_SHADES if ordered else _MOST_LISTED, "overlaid groups")
-        shaded = data.sizes[overlay] > len(_DASHES) or key in (None, "origin")
+        most = len(_DASHES) if states else 2  # with one state, colour is free to do more
+        shaded = data.sizes[overlay] > most or key in (None, "origin")
+        if shaded and key == "state" and key not in data.dims:  # the legend cannot name it
+            state = f"state: {as_label(data[key].item())}"
+            subject.heading = "; ".join(filter(None, [subject.heading, state]))
         return cls(None if shaded else states, overlay, shaded)
 
     @property
@@ -89,15 +93,12 @@ class Series:
         """Fill the legend, for lines or for points. Of many ordered groups it lists some."""
         line, hidden = pyplot().Line2D, {"marker": ""} if lines else {"linestyle": ""}
         if not self.shaded:
-            value, key = canvas.data["_value"], canvas.subject.key
-            shown = value.notnull().any([dim for dim in value.dims if dim != key]).values.ravel()
             handles = {}
-            for (state, look), drawn in zip(canvas.looks.items(), shown, strict=False):
+            for state, look in _looks_of(canvas, canvas.data["_value"].notnull()).items():
                 style = (
                     {"marker": look.marker} if lines else hidden | {"marker": look.marker or "o"}
                 )
-                if drawn:
-                    handles[state] = line([], [], color=look.color, **style)
+                handles[state] = line([], [], color=look.color, **style)
             canvas.list_states(handles)
         if self.overlay is not None:
             labels = canvas.data.indexes[self.overlay]
@@ -125,4 +126,11 @@ def explain_stack(canvas: Canvas) -> None:
     """Fill the legend of a stacked figure."""
     from matplotlib.patches import Patch
 
-    canvas.list_states({state: Patch(**look.fill) for state, look in canvas.looks.items()})
+    drawn = _looks_of(canvas, abs(canvas.data["_value"]) > 0)
+    canvas.list_states({state: Patch(**look.fill) for state, look in drawn.items()})
+
+
+def _looks_of(canvas: Canvas, visible: xr.DataArray) -> dict[str, Look]:
+    """The looks of the states that can be seen somewhere."""
+    seen = visible.any([dim for dim in visible.dims if dim != canvas.subject.key]).values.ravel()
+    return {state: look for (state, look), s in zip(canvas.looks.items(), seen, strict=False) if s}

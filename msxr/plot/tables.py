@@ -97,8 +97,9 @@ def plot_survivorship(
     """Draw the share of a cohort in each state by age, stacked, with a panel for each group.
 
     The layers are ``lx`` of `life_table`, joined by straight lines and continued to the end of
-    the last interval unless that is open. Their upper edge is the survival curve, and with moves
-    at mid-interval the area of each is the expected time in its state over the ages drawn.
+    the last interval, unless that is open or a class such as 85+ whose ``ax`` is over half its
+    width. Their upper edge is the survival curve, and with moves at mid-interval the area of each
+    is the expected time in its state over the ages drawn.
 
     Parameters
     ----------
@@ -131,6 +132,10 @@ def plot_survivorship(
         end = chain.edges[-1]
         last = transition_probability(ds, lx["age"].values[0], end, initial=initial)
         last = last.sel(destination=list(chain.origins)).rename(destination="state")
-        lx = xr.concat([lx, last.assign_coords(age=end)], "age", coords="minimal", join="exact")
+        final = table[["lx", "Lx"]].isel(age=-1).sum("state")
+        linger = final["Lx"] > (0.5 + 1e-6) * chain.width[-1] * final["lx"]
+        if lx.sizes["age"] == 1 or not (linger & (last.sum("state") == 0)).any():
+            last = last.assign_coords(age=end)
+            lx = xr.concat([lx, last], "age", coords="minimal", join="exact")
     lx.attrs = table.attrs | {"long_name": "share of the cohort"}
     return curves.stacked(Subject.of(lx, ax, colors), "age", columns=False)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -53,14 +53,33 @@ def context(data: xr.Dataset, attrs: Mapping[str, Any]) -> str:
         for dim, coord in data.coords.items()
         if not coord.ndim and dim not in _NOT_PLACES
     ]
-    if "initial" in attrs and "origin" not in data.coords:
+    text = ", ".join([*parts, *_settings(data, attrs)])
+    return "; ".join(filter(None, [str(attrs.get("difference", "")).replace("'", ""), text]))
+
+
+def _settings(data: xr.Dataset, attrs: Mapping[str, Any]) -> Iterator[str]:
+    """Who is followed and over which ages, where the labels do not show it."""
+    if "initial" in attrs:
         start = str(attrs["initial"])
         mixed = start == "True" or start.startswith(("{", "values by")) or "\n" in start
-        parts.append("mixed starting states" if mixed else f"from {start}")
+        if "origin" not in data.coords:
+            yield "mixed starting states" if mixed else f"from {start}"
+        elif not mixed:  # "from" then names the origin of a move
+            yield f"{start} at the start"
+    if "starting_age" in attrs:
+        numbered = "age" in data.coords and data["age"].dtype.kind in "fiu"
+        youngest = float(data["age"].min()) if numbered else np.inf
+        if abs(youngest - float(attrs["starting_age"])) > AGE_TOLERANCE:
+            yield f"followed from age {attrs['starting_age']}"
+    if attrs.get("measure") == "transition_probability":
+        yield f"followed to age {attrs['end']}"
+    if "seen_from" in attrs:
+        yield f"seen from age {attrs['seen_from']}"
     if "between" in attrs:
-        parts.append(f"between ages {attrs['between']}")
-    text = ", ".join(parts)
-    return "; ".join(filter(None, [str(attrs.get("difference", "")).replace("'", ""), text]))
+        low, _, high = str(attrs["between"]).strip("()[]").partition(", ")
+        limits = [f"{word} age {at}" for word, at in (("from", low), ("to", high)) if at != "None"]
+        if limits:
+            yield " ".join(["counted", *limits])
 
 
 def interval_name(width: Floats) -> str:

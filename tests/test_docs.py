@@ -1,6 +1,7 @@
-"""Run the ```python blocks of the README and the manual, a page at a time in one namespace."""
+"""Run the ```python blocks of the README and the manual, a page at a time; follow their links."""
 
 import doctest
+import json
 import re
 import sys
 import textwrap
@@ -33,6 +34,32 @@ def run_page(page):
         namespace = test.globs
 
 
+def prose(page):
+    """The Markdown of a page or a notebook, without its blocks of code."""
+    text = page.read_text(encoding="utf-8")
+    if page.suffix == ".ipynb":
+        cells = json.loads(text)["cells"]
+        text = "\n".join("".join(c["source"]) for c in cells if c["cell_type"] == "markdown")
+    return re.sub(r"^ *```.*?^ *```", "", text, flags=re.MULTILINE | re.DOTALL)
+
+
+def links(page):
+    return re.findall(r"\]\((?!https?:)([^)]+)\)", prose(page))
+
+
+def dead_links(page):
+    """Those to a file or a heading that is not there. Headings get their anchors as on GitHub."""
+    dead = []
+    for link in links(page):
+        name, _, anchor = link.partition("#")
+        target = page.parent / name if name else page
+        headings = re.findall(r"(?m)^#+ (.*)", prose(target)) if anchor and target.exists() else []
+        anchors = [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in headings]
+        if not target.exists() or (anchor and anchor not in anchors):
+            dead.append(link)
+    return dead
+
+
 @pytest.fixture(autouse=True)
 def _empty_folder_and_no_screen(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -63,3 +90,18 @@ def test_a_wrong_page_fails(tmp_path, last, error, message):
     page.write_text("".join(f"```python\n{block}\n```\n" for block in blocks))
     with pytest.raises(error, match=message):
         run_page(page)
+
+
+def test_every_link_leads_somewhere():
+    pages = [*PAGES, ROOT / "docs" / "tour.ipynb", ROOT / "datasets" / "README.md"]
+    assert [(page.name, link) for page in pages for link in dead_links(page)] == []
+
+
+def test_the_readme_lists_every_page():
+    assert {f"docs/{page.name}" for page in PAGES[1:]} <= set(links(ROOT / "README.md"))
+
+
+def test_dead_links_are_found(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text("## Age, `ax`\n```\n# code\n```\n[a](page.md#age-ax) [b](#code) [c](no.md)")
+    assert dead_links(page) == ["#code", "no.md"]

@@ -366,7 +366,7 @@ def test_bad_arguments_are_refused():
         ONE.mslt.infer(life(ONE))
     with pytest.raises(ArgumentError, match="to_dataarray"):
         ONE.mslt.infer(lambda t: t.mslt.life_table())
-    with pytest.raises(ArgumentError, match="'layer', a name that infer uses"):
+    with pytest.raises(ArgumentError, match="'layer', a name that the result uses"):
         ONE.mslt.infer(lambda t: life(t).rename(sex="layer"))
     result = ONE.mslt.infer(life)
     with pytest.raises(msxr.LimitError, match="covariance of 2 values would need"):

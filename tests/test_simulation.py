@@ -113,7 +113,6 @@ def test_saved_lives_make_the_same_panel(tmp_path):
         (lambda ds: ds.mslt.simulate(5, until=50), "after the starting age"),
         (lambda ds: ds.mslt.simulate(5, until=99), "not on the table's grid"),
         (lambda ds: ds.mslt.simulate(10**12), "Lower n"),
-        (lambda ds: ds.drop_vars("initial").mslt.simulate(5), "starting shares"),
         (lambda ds: ds.expand_dims(person=2).mslt.simulate(5), "dimension 'person'"),
         (lambda ds: ds.mslt.simulate(5, initial=ds.initial.expand_dims(person=5)), "'person'"),
         (lambda ds: ds.mslt.expectancy().mslt.to_panel(), "result of simulate"),

@@ -17,7 +17,7 @@ from msxr.kernels.block import Block
 from msxr.kernels.recursion import forward
 from msxr.table import schema
 from msxr.table.bridge import apply
-from msxr.table.labels import Transitions, as_labels, check_choice
+from msxr.table.labels import Transitions, as_labels, check_choice, check_names
 from msxr.table.provenance import labelled
 from msxr.table.timing import TimingLike
 
@@ -109,6 +109,7 @@ def commutation(
         "_column": np.arange(2 * states + len(destinations)),
     }
     stacked = apply(contract.chain, columns, output, inputs=contract.inputs, timing=contract.timing)
+    check_names(_COLUMNS, stacked)
     result = xr.Dataset()
     for i, (name, (long_name, units)) in enumerate(_COLUMNS.items()):
         dim, labels = ("destination", destinations) if name == "M" else ("state", chain.origins)

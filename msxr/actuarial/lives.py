@@ -52,7 +52,10 @@ class _Life:
     def of(cls, ds: xr.Dataset, age: float, name: str) -> _Life:
         chain = schema.read(ds)
         # Two selections from one table, as of a husband and a wife, must not select each other.
-        chain = replace(chain, table=chain.table.drop_vars(_scalars(ds)))
+        unused = _scalars(ds)
+        if "initial" in ds.variables and ds["initial"].isnull().all():  # their age was cut off
+            unused.append("initial")
+        chain = replace(chain, table=chain.table.drop_vars(unused))
         first = chain.start(age)
 
         def ending(block: Block) -> Floats:

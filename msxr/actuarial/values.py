@@ -25,7 +25,7 @@ from msxr.kernels.arrays import Floats
 from msxr.kernels.block import Block
 from msxr.table import schema
 from msxr.table.chain import Ages
-from msxr.table.labels import States, Transitions
+from msxr.table.labels import States, Transitions, check_flag
 from msxr.table.provenance import labelled
 from msxr.table.starts import Initial, by_start
 from msxr.table.timing import TimingLike
@@ -136,6 +136,7 @@ def annuity(
     >>> round(ds.mslt.annuity(interest=0.25, payment="due", age=0).item(), 9)  # 1 + 0.5 / 1.25
     1.4
     """
+    check_flag("total", total)
     flow = Annuity(
         states,
         amount=amount,
@@ -248,6 +249,7 @@ def endowment(
     >>> round(ds.mslt.endowment("alive", term=1, interest=0.25, age=0).item(), 9)
     0.4
     """
+    check_flag("total", total)
     flow = Endowment(states, term=term, amount=amount, avoiding=avoiding)
     options = dict(interest=interest, force=force, age=age, initial=initial, timing=timing)
     return _value(ds, [flow], "endowment", states is None and not total, order, **options)

@@ -18,6 +18,10 @@ STALE = (
     "belongs to: it was changed afterwards. Make the change inside the function given to infer, "
     "or on the draws of bootstrap."
 )
+CUT_OFF = (
+    "The row at {where} was added by closure='absorb', and takes its uncertainty from the counts "
+    "of the age before, which the table no longer has. Keep that age, and pass age= to the measure."
+)
 
 
 def check_present(ds: xr.Dataset) -> None:
@@ -42,6 +46,7 @@ def no_uncertainty() -> TableError:
     return TableError(
         "This table carries no uncertainty. Build it with msxr.fit(...).table(...), from_counts or "
         "from_parameters, or give the covariance of its probabilities to msxr.with_covariance. "
+        "joint_lives and from_prevalence keep none: call them inside the function given to infer. "
         "For a table of draws, use .mslt.percentile_interval() on a result."
     )
 

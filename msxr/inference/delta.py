@@ -18,7 +18,7 @@ from msxr.inference.layers import MOST_CELLS, Layers, find_layers
 from msxr.inference.response import Func, Response
 from msxr.inference.variation import Variation
 from msxr.kernels.arrays import Bools, Floats
-from msxr.table.labels import show
+from msxr.table.labels import check_names, show
 from msxr.table.sources import COMPONENT
 
 LAYER = "layer"
@@ -74,12 +74,8 @@ def infer(ds: xr.Dataset, func: Func, *, level: float = 0.95) -> xr.Dataset:
         response = Response(func, variation)
         check_uses_argument(response)
         estimate = response.estimate
-        names = {"estimate", "se", "lower", "upper", "factor", "factor_source", LAYER, COMPONENT}
-        if clash := names.intersection([*estimate.dims, *estimate.coords]):
-            raise ArgumentError(
-                f"The result of func has a dimension or coordinate {min(map(str, clash))!r}, a "
-                "name that infer uses. Rename it."
-            )
+        names = ("estimate", "se", "lower", "upper", "factor", "factor_source", LAYER, COMPONENT)
+        check_names(names, estimate)
         layers = find_layers(response)
         se, bend, factor = _differentiate(response, layers)
         constant, rough = _classify(response, se, bend)

@@ -21,7 +21,7 @@ from msxr.table import schema
 from msxr.table.align import Input
 from msxr.table.bridge import apply
 from msxr.table.chain import Between, Chain
-from msxr.table.labels import Label, States, as_label, listing, show
+from msxr.table.labels import Label, States, as_label, check_names, listing, show
 from msxr.table.provenance import labelled
 from msxr.table.sources import COMPONENT
 from msxr.table.starts import Initial, shares_at, shares_input
@@ -183,13 +183,15 @@ def decompose(
         for i, at in enumerate(positions)
     }
     one = replace(chain, table=chain.table.isel({dim: positions[0]}, drop=True))
-    result = apply(one, overall, {"_part": ["initial", "gap"]}, inputs=inputs).to_dataset("_part")
-    result["contribution"] = apply(one, by_move, question.cells, inputs=inputs)
+    parts = apply(one, overall, {"_part": ["initial", "gap"]}, inputs=inputs)
     names = {
         "gap": "gap in",
         "contribution": "contribution to the gap in",
         "initial": "contribution of the starting shares to the gap in",
     }
+    check_names(names, parts)
+    result = parts.to_dataset("_part")
+    result["contribution"] = apply(one, by_move, question.cells, inputs=inputs)
     result = result[list(names)]
     about = {"difference": f"{dim}: {show(b)} minus {show(a)}", **question.settings}
     for name, role in names.items():

@@ -19,6 +19,8 @@ from msxr.inference.sampling import Sampling
 from msxr.kernels.arrays import Floats
 from msxr.table.builders import from_probabilities
 from msxr.table.finish import Closure
+from msxr.table.labels import check_flag
+from msxr.table.seeds import recorded, resolve_seed
 from msxr.table.sources import COMPONENT
 from msxr.table.starts import Initial
 
@@ -197,7 +199,7 @@ class Model:
     def bootstrap(
         self,
         /,
-        draws: int = 500,
+        draws: int = 1000,
         *,
         seed: int | None = None,
         progress: bool = True,
@@ -249,7 +251,8 @@ class Model:
         20
         """
         grid = Grid(self._by, self._fits, ages, covariates)
-        seed = check_draws(draws, seed, grid.empty().size, max_bytes)
+        check_flag("vary_initial", vary_initial)
+        draws, seed = check_draws(draws, grid.empty().size, max_bytes), resolve_seed(seed)
         start = self._initial(grid, initial)
         if vary_initial and (initial is not True or start is None):
             raise ArgumentError(
@@ -277,7 +280,7 @@ class Model:
         failures = _report(failed)
         start = grid.labelled(shares, DRAW) if vary_initial else start
         ds = self._finish(grid.labelled(probability, DRAW), closure, start)
-        return ds.assign_attrs(bootstrap="resampling", seed=str(seed), failed_draws=failures)
+        return ds.assign_attrs(bootstrap="resampling", seed=recorded(seed), failed_draws=failures)
 
 
 def _even(grid: Grid) -> Floats:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator
-from numbers import Integral
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -14,8 +14,9 @@ from msxr.errors import ArgumentError, MsxrWarning
 from msxr.inference.delta import check_level
 from msxr.inference.variation import BATCH_CELLS, Variation
 from msxr.kernels.arrays import Floats, divide, row_sums
-from msxr.table.labels import listing
+from msxr.table.labels import check_names, listing
 from msxr.table.memory import check_memory
+from msxr.table.seeds import is_whole, recorded, resolve_seed
 
 DRAW = "draw"
 
@@ -68,9 +69,8 @@ def bootstrap(
     """
     variation = Variation(ds)
     main = variation.parts["probability"]
-    seed = check_draws(
-        draws, seed, sum(part.value.size for part in variation.parts.values()), max_bytes
-    )
+    draws = check_draws(draws, sum(part.value.size for part in variation.parts.values()), max_bytes)
+    seed = resolve_seed(seed)
     if DRAW in variation.table.dims or DRAW in variation.table.variables:
         raise ArgumentError(f"The table already has a {DRAW!r}. Rename it.")
     _warn_of_wide(main.value, main.sd)
@@ -93,7 +93,7 @@ def bootstrap(
             values["probability"][part] = variation.closed(rows)
     tables = variation.labelled(values, DRAW).drop_vars("count", errors="ignore")
     return tables.assign_coords({DRAW: np.arange(draws)}).assign_attrs(
-        bootstrap="parametric", seed=str(seed)
+        bootstrap="parametric", seed=recorded(seed)
     )
 
 
@@ -124,17 +124,13 @@ def _warn_of_wide(probability: Floats, sd: Floats) -> None:
         )
 
 
-def check_draws(draws: int, seed: int | None, cells: int, max_bytes: float | None) -> int:
-    """Check the arguments of a bootstrap of tables of `cells` values; returns the seed to use."""
-    if not isinstance(draws, Integral) or isinstance(draws, bool) or draws < 1:
+def check_draws(draws: int, cells: int, max_bytes: float | None) -> int:
+    """The checked number of draws of a table of `cells` values."""
+    if not is_whole(draws) or draws < 1:
         raise ArgumentError(f"draws={draws!r} must be a whole number, 1 or more.")
     remedy = "Ask for fewer draws or groups at a time, or use infer."
-    check_memory(_COPIES * 8 * int(draws) * cells, max_bytes, f"{draws:,} draws", remedy)
-    if seed is None:
-        return int(np.random.default_rng().integers(2**63))
-    if not isinstance(seed, Integral) or seed < 0:
-        raise ArgumentError(f"seed={seed!r} must be a whole number, 0 or more, or None.")
-    return int(seed)
+    check_memory(_COPIES * 8 * int(draws) * cells, max_bytes, f"{int(draws):,} draws", remedy)
+    return int(draws)
 
 
 def stream(seed: int, source: str) -> np.random.Generator:
@@ -165,7 +161,8 @@ def percentile_interval(result: xr.DataArray, *, level: float = 0.95) -> xr.Data
     Parameters
     ----------
     result : xarray.DataArray
-        Anything computed from the tables of a bootstrap. A lazy one is computed.
+        Anything computed from the tables of a bootstrap. A lazy one stays lazy; its chunks along
+        ``draw`` are merged.
     level : float
         The confidence level.
 
@@ -189,30 +186,43 @@ def percentile_interval(result: xr.DataArray, *, level: float = 0.95) -> xr.Data
             f"result must be a DataArray with a dimension {DRAW!r}; found {found}. Compute it from "
             "the tables of a bootstrap, and name the dimensions in any sum or mean."
         )
-    values = np.sort(result.transpose(..., DRAW).values.astype(float))  # NaN comes last
+    names = {
+        "mean": "mean of the draws",
+        "se": "standard error",
+        "lower": f"lower {100 * level:g}% confidence limit",
+        "upper": f"upper {100 * level:g}% confidence limit",
+        "draws": "draws used",
+    }
+    like = result.isel({DRAW: 0}, drop=True)
+    check_names(names, like)
+    drawn = result.variable.to_base_variable()
+    if drawn.chunks is not None and len(drawn.chunksizes[DRAW]) > 1:
+        drawn = drawn.chunk({dim: "auto" for dim in drawn.dims} | {DRAW: -1})
+    found = xr.apply_ufunc(
+        partial(_summarize, level=level),
+        drawn,
+        input_core_dims=[[DRAW]],
+        output_core_dims=[[]] * len(names),
+        dask="parallelized",
+        output_dtypes=[float] * 4 + [int],
+    )
+    units = {key: result.attrs[key] for key in ("units",) if key in result.attrs}
+    variables = dict(zip(names, found, strict=True))
+    for name, variable in variables.items():
+        variable.attrs = {"long_name": names[name]} | ({} if name == "draws" else units)
+    return xr.Dataset(variables, like.coords, {"method": "percentile", "level": float(level)})
+
+
+def _summarize(draws: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
+    """The mean, standard deviation, two limits and number of the draws on the last axis."""
+    values = np.sort(draws.astype(float))  # NaN comes last
     used = ~np.isnan(values)
     count = np.asarray(used.sum(axis=-1))
     with np.errstate(invalid="ignore"):  # infinite draws have limits, but no spread
         mean = divide(np.where(used, values, 0).sum(axis=-1), count)
         squares = np.where(used, (values - mean[..., None]) ** 2, 0).sum(axis=-1)
         lower, upper = (_quantile(values, count, (1 + side * level) / 2) for side in (-1, 1))
-    like = result.isel({DRAW: 0}, drop=True)
-    units = {key: result.attrs[key] for key in ("units",) if key in result.attrs}
-    variables = {
-        "mean": (mean, "mean of the draws"),
-        "se": (np.sqrt(divide(squares, np.maximum(count - 1, 0))), "standard error"),
-        "lower": (lower, f"lower {100 * level:g}% confidence limit"),
-        "upper": (upper, f"upper {100 * level:g}% confidence limit"),
-    }
-    return xr.Dataset(
-        {
-            name: (like.dims, v, {"long_name": text, **units})
-            for name, (v, text) in variables.items()
-        }
-        | {"draws": (like.dims, count, {"long_name": "draws used"})},
-        like.coords,
-        {"method": "percentile", "level": float(level)},
-    )
+    return mean, np.sqrt(divide(squares, np.maximum(count - 1, 0))), lower, upper, count
 
 
 def _quantile(ordered: Floats, count: np.ndarray, q: float) -> Floats:

@@ -11,6 +11,7 @@ import xarray as xr
 
 from msxr.errors import TableError
 from msxr.inference.cautions import (
+    CUT_OFF,
     STALE,
     check_present,
     incomplete,
@@ -190,6 +191,8 @@ class Variation:
         expected = self.closed(divide(self.count, row_sums(self.count)[..., None]))
         stale = ~np.isclose(main.value, expected, rtol=1e-6, atol=0)
         with self._places(main.sizes).named():
+            follows = np.roll(some(self.counted), 1, axis=1)[..., None]
+            forbid(self.closing & ~follows & ~survivors(main.value), ROW, CUT_OFF)
             bad = stale & (self.counted | self.closing)[..., None]
             forbid(bad, CELL, STALE.format(name="probability"), main.value)
 

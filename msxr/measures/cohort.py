@@ -16,7 +16,7 @@ from msxr.kernels.years import cohort_years
 from msxr.table import schema
 from msxr.table.bridge import apply
 from msxr.table.chain import one_age
-from msxr.table.labels import show
+from msxr.table.labels import check_flag, check_names, show
 from msxr.table.provenance import labelled
 from msxr.table.starts import Initial, by_start, shares_at, shares_input
 from msxr.table.timing import TimingLike, resolve_timing
@@ -69,6 +69,7 @@ def life_table(
     >>> ds.mslt.life_table(radix=1000).Lx.values.ravel()
     array([750., 250.])
     """
+    check_flag("total", total)
     if not (isinstance(radix, Real) and 0 < radix < math.inf):
         raise ArgumentError(f"radix={radix!r} must be a positive number, such as 1 or 100_000.")
     chain = schema.read(ds)
@@ -88,6 +89,7 @@ def life_table(
     output |= dict.fromkeys(["origin"] * (shares is None) + ["state"] * (not total))
     inputs = {} if shares is None else {"initial": shares}
     stacked = apply(chain, columns, output, inputs=inputs, timing=when)
+    check_names(_COLUMNS, stacked)
     result = stacked.to_dataset("_column")
     for name, (long_name, units) in _COLUMNS.items():
         result.variables[name].attrs = {"long_name": long_name, "units": units}

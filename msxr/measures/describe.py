@@ -13,7 +13,7 @@ from msxr.kernels import mass
 from msxr.kernels.arrays import Floats
 from msxr.measures.along import Points, along
 from msxr.measures.moment_statistics import moment_statistics, squared
-from msxr.table.labels import AGE_TOLERANCE, listing, show
+from msxr.table.labels import AGE_TOLERANCE, check_names, listing, show
 
 _VALUE_DIMS = ("duration", "other_duration", "count")
 _EASILY_MISSED = 0.01  # a probability at inf that a table of statistics may well print as 0
@@ -90,8 +90,9 @@ def describe(result: xr.DataArray, *, fold: float | Sequence[float] | None = Non
             )
         return np.stack([found[name] for name in _STATISTICS], axis=-1)
 
-    stacked = along(result, dim, columns, "statistic", range(len(_STATISTICS)), "statistic")
-    found = stacked.assign_coords(statistic=list(_STATISTICS)).to_dataset("statistic")
+    check_names(_STATISTICS, result)
+    stacked = along(result, dim, columns, "_statistic", range(len(_STATISTICS)), "statistic")
+    found = stacked.assign_coords(_statistic=list(_STATISTICS)).to_dataset("_statistic")
     subject, units = _subject(result, dim)
     for name, (long_name, power) in _STATISTICS.items():
         unit = ("1", units, squared(units))[power]

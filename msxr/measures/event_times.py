@@ -13,9 +13,9 @@ from msxr.errors import ArgumentError, MsxrWarning
 from msxr.kernels.arrays import Bools, Floats, Ints
 from msxr.kernels.block import Block
 from msxr.kernels.distribution import event_slot, outliving
-from msxr.measures.follow_up import FollowUp, check_flag, follow_up
+from msxr.measures.follow_up import FollowUp, follow_up
 from msxr.table.chain import Ages, Between, Chain
-from msxr.table.labels import AGE_TOLERANCE, show
+from msxr.table.labels import AGE_TOLERANCE, check_flag, show
 from msxr.table.lattice import Lattice, lattice_of
 from msxr.table.starts import Initial
 from msxr.table.timing import TimingLike

@@ -10,6 +10,7 @@ from msxr.kernels.block import Block
 from msxr.kernels.years import accumulate_years
 from msxr.table import schema
 from msxr.table.chain import Ages, Between
+from msxr.table.labels import check_flag
 from msxr.table.provenance import labelled
 from msxr.table.starts import Initial, by_start
 from msxr.table.timing import TimingLike, resolve_timing
@@ -67,6 +68,7 @@ def expectancy(
     >>> [ds.mslt.expectancy(age=0, timing=t).item() for t in ("start", "mid", "end")]
     [0.5, 1.0, 1.5]
     """
+    check_flag("total", total)
     chain, inside = schema.read(ds).window(between)
     when = resolve_timing(chain, timing, integrations=True)
     weight = None if inside is None else inside[None]

@@ -19,7 +19,7 @@ from msxr.kernels.faults import CELL, forbid
 from msxr.table.align import Groups
 from msxr.table.bridge import apply
 from msxr.table.chain import Ages, Between, Chain
-from msxr.table.labels import AGE_TOLERANCE, show
+from msxr.table.labels import AGE_TOLERANCE, check_flag, show
 from msxr.table.memory import check_memory
 from msxr.table.provenance import labelled
 from msxr.table.schema import is_lazy
@@ -216,12 +216,6 @@ def follow_up(
     rows = slice(first, max(stop, int(starts.max()) + 1, until))
     options = (age, between, initial, bool(conditional), horizon, max_bytes)
     return FollowUp(chain, rows, starts - first, counted[rows], tail, *options)
-
-
-def check_flag(name: str, value: object) -> None:
-    """Raise unless an option is True or False."""
-    if not isinstance(value, bool | np.bool_):
-        raise ArgumentError(f"{name}={value!r} must be True or False.")
 
 
 def _written_out(chain: Chain, horizon: float | None) -> Chain:

@@ -12,7 +12,7 @@ from msxr.kernels.arrays import Floats, divide
 from msxr.kernels.faults import forbid
 from msxr.kernels.reward_checks import check_zeroth
 from msxr.measures.reward_input import moments_given
-from msxr.table.labels import Places
+from msxr.table.labels import Places, check_names
 
 _IMPOSSIBLE = 1e-3  # of the second moment; rows that miss 1 in single precision explain less
 
@@ -51,6 +51,7 @@ def moment_statistics(
     if fold is not None:
         chance = _fold_probability(found["cv"][0].where(mean > 0), fold)
         found["fold_probability"] = (chance, "probability of a k-fold difference", "1")
+    check_names(found, mean)
     result = xr.Dataset({name: values for name, (values, _, _) in found.items()})
     for name, (_, long_name, unit) in found.items():
         result.variables[name].attrs = {"long_name": long_name, "units": unit}

@@ -22,6 +22,7 @@ from msxr.table import schema
 from msxr.table.align import Input
 from msxr.table.bridge import apply
 from msxr.table.chain import Ages, Between, Chain
+from msxr.table.labels import check_names
 from msxr.table.provenance import labelled
 from msxr.table.starts import Initial, by_start, shares_at, shares_input
 
@@ -153,6 +154,7 @@ def variance_components(
     output = {"_component": list(_COMPONENTS), "age": chain.age_labels[starts]}
     options = _layout(chain, inputs, 2)
     stacked = apply(chain, components, output, inputs={**inputs, "initial": shares}, **options)
+    check_names(_COMPONENTS, stacked)
     result = stacked.to_dataset("_component")
     what, units, timing = _described(inputs)
     for name, long_name in _COMPONENTS.items():

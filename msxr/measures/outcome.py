@@ -12,7 +12,7 @@ from msxr.kernels.standard import Standard, accumulate_standard
 from msxr.measures.outcome_names import parse_outcome
 from msxr.table import schema
 from msxr.table.chain import Ages, Between
-from msxr.table.labels import States
+from msxr.table.labels import States, check_flag
 from msxr.table.provenance import labelled
 from msxr.table.starts import Initial, by_start
 from msxr.table.timing import TimingLike, resolve_timing
@@ -82,6 +82,7 @@ def outcome(
     >>> ds.mslt.outcome("mean_age_at_absorption", age=60).item()  # 60.5 or 61.5
     61.0
     """
+    check_flag("total", total)
     chain, inside = schema.read(ds).window(between)
     wanted = parse_outcome(chain, name, detail)
     when = resolve_timing(chain, timing)

@@ -24,6 +24,7 @@ from msxr.table.bridge import apply
 from msxr.table.labels import listing, show
 from msxr.table.memory import check_memory
 from msxr.table.provenance import labelled
+from msxr.table.seeds import is_whole, recorded, resolve_seed
 from msxr.table.starts import Initial, shares_at, shares_input
 
 _LONGEST_LIFE = 20_000  # intervals
@@ -61,7 +62,8 @@ def simulate(
         by which everybody is absorbed; to find that age, a lazy table is computed.
     initial
         The shares from which starting states are drawn, as for `expectancy`; by default the
-        table's. None starts `n` people in each state, and adds the dimension ``origin``.
+        table's. With None, or if the table has several states and no shares, `n` people start
+        in each state, which adds the dimension ``origin``.
     max_bytes : float, optional
         Refuse work that needs more bytes, for each chunk if the table is lazy. By default half
         the machine's memory.
@@ -80,12 +82,12 @@ def simulate(
     >>> (histories == "alive").mean("person").values.round(1)
     array([1. , 0.5, 0. ])
     """
-    if not _is_whole(n) or n < 1:
+    if not is_whole(n) or n < 1:
         raise ArgumentError(f"n={n!r} must be a whole number of people, 1 or more.")
-    if seed is not None and not (_is_whole(seed) and seed >= 0):
-        raise ArgumentError(f"seed={seed!r} must be a whole number, 0 or more, or None.")
-    people, key = int(n), int(np.random.default_rng().integers(2**63) if seed is None else seed)
+    people, key = int(n), resolve_seed(seed)
     chain = schema.read(ds)
+    if initial is True and "initial" not in ds.variables and len(chain.origins) > 1:
+        initial = None
     first, shares = chain.start(age), shares_input(chain, initial)
     if "person" in ds.variables["probability"].dims + (() if shares is None else shares.data.dims):
         raise ArgumentError("The groups have a dimension 'person', as the result does. Rename it.")
@@ -153,7 +155,7 @@ def simulate(
         initial=initial,
         transient=json.dumps(chain.origins),
         absorbing=json.dumps(chain.absorbing),
-    ).assign_attrs(measure="simulate", seed=key if key < 2**63 else str(key))  # as netCDF allows
+    ).assign_attrs(measure="simulate", seed=recorded(key))
 
 
 def _groups_at_once(ds: xr.Dataset, shares: Input | None) -> int:
@@ -237,7 +239,3 @@ def to_panel(histories: xr.DataArray) -> pd.DataFrame:
     panel["age"] = np.broadcast_to(histories["age"].values[by_age], seen.shape)[seen]
     panel["state"] = pd.Categorical.from_codes(codes[seen], states)
     return pd.DataFrame(panel, copy=False)
-
-
-def _is_whole(value: object) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and float(value).is_integer()

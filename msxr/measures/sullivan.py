@@ -16,7 +16,7 @@ from msxr.kernels.years import accumulate_years, interval_years
 from msxr.table.amounts import ByState, state_array
 from msxr.table.chain import Ages, Between
 from msxr.table.job import Kernel
-from msxr.table.labels import as_labels
+from msxr.table.labels import as_labels, check_flag, check_names
 from msxr.table.prevalence import (
     CONDITION,
     age_rows,
@@ -103,6 +103,7 @@ def sullivan(
     >>> ds.mslt.sullivan({"well": None, "ill": ill}, age=0).values
     array([0.875, 0.125])
     """
+    check_flag("grouped", grouped)
     chain, inside = single_state(ds, "sullivan").window(between)
     when = resolve_timing(chain, timing, integrations=True)
     weight = np.ones(len(chain.age)) if inside is None else inside
@@ -147,6 +148,7 @@ def sullivan(
         variance = prevalence * (1 - prevalence) / np.where(size > 0, size, np.nan)
         return blanked(np.sqrt(_variance(block, np.nan_to_num(variance), weight, same)), variance)
 
+    check_names(("estimate", "se"), estimate)
     se = run(error).assign_attrs(long_name="standard error", units="years")
     estimate = estimate.drop_attrs(deep=False).assign_attrs(long_name=_LONG_NAME, units="years")
     result = xr.Dataset({"estimate": estimate, "se": se})

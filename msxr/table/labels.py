@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from numpy.typing import ArrayLike
 
 from msxr.errors import ArgumentError, MsxrError, TableError
@@ -67,6 +68,22 @@ def check_choice(name: str, value: object, choices: Collection[object]) -> None:
     """Raise unless an option has one of its allowed values."""
     if not isinstance(value, str | None) or value not in choices:
         raise ArgumentError(f"{name}={value!r} is not known; use one of {listing(choices, 30)}.")
+
+
+def check_flag(name: str, value: object) -> None:
+    """Raise unless an option is True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise ArgumentError(f"{name}={value!r} must be True or False.")
+
+
+def check_names(names: Iterable[str], data: xr.DataArray) -> None:
+    """Refuse to give a result's variable the name of a dimension or coordinate of `data`."""
+    for name in names:
+        if name in data.dims or name in data.coords:
+            raise ArgumentError(
+                f"A dimension or coordinate is called {name!r}, a name that the result uses for "
+                f"itself. Rename it, as in .rename({name}='my_{name}')."
+            )
 
 
 def check_distinct(labels: Iterable[str], what: str = "state") -> None:

@@ -19,7 +19,7 @@ from msxr.table.amounts import ByState, state_array
 from msxr.table.bridge import apply
 from msxr.table.builders import from_probabilities
 from msxr.table.chain import Chain
-from msxr.table.labels import AGE_TOLERANCE, as_labels, find_ages, listing
+from msxr.table.labels import AGE_TOLERANCE, as_labels, check_flag, find_ages, listing
 
 # The states of a prevalence are not the life table's, so they travel under another name.
 CONDITION = "prevalence state"
@@ -81,6 +81,7 @@ def from_prevalence(
         )
     if survival is not None and hazard_ratio is not None:
         raise ArgumentError("survival and hazard_ratio say the same thing in two ways. Give one.")
+    check_flag("grouped", grouped)
     inputs = {"prevalence": condition_input(chain, shares, states, "prevalence", grouped)}
     for name, given in (("survival", survival), ("hazard_ratio", hazard_ratio)):
         if given is not None:

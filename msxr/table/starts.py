@@ -25,13 +25,15 @@ Initial = bool | Label | Mapping[Any, float] | xr.DataArray | None
 
 def shares_input(chain: Chain, initial: Initial) -> Input | None:
     """Interpret `initial`. Shares without an "age" dimension hold at every starting age."""
+    if getattr(initial, "ndim", None) == 0 and np.asarray(initial).dtype.kind in "bUO":
+        initial = np.asarray(initial).item()  # such as ds.origin[0]
     if initial is None or initial is False:
         return None
     if initial is True:
         if "initial" not in chain.table.variables:
             if len(chain.origins) > 1:
                 raise ArgumentError(
-                    "initial=True needs the table's starting shares, and it has none. Pass them, "
+                    "This needs starting shares, and the table has none. Pass them, "
                     f"as in initial={{{chain.origins[0]!r}: 1.0}}, here or to the builder."
                 )
             return shares_input(chain, chain.origins[0])

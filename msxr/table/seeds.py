@@ -1,0 +1,28 @@
+"""The `seed` argument, and the counts that go with it."""
+
+from __future__ import annotations
+
+from numbers import Real
+
+import numpy as np
+
+from msxr.errors import ArgumentError
+
+
+def is_whole(value: object) -> bool:
+    """Whether this is a whole number, perhaps written as 1e4."""
+    return isinstance(value, Real) and not isinstance(value, bool) and float(value).is_integer()
+
+
+def resolve_seed(seed: int | None) -> int:
+    """The user's seed, or a new one."""
+    if seed is None:
+        return int(np.random.default_rng().integers(2**63))
+    if not is_whole(seed) or seed < 0:
+        raise ArgumentError(f"seed={seed!r} must be a whole number, 0 or more, or None.")
+    return int(seed)
+
+
+def recorded(seed: int) -> int | str:
+    """A seed as an attribute: a number that can be passed back, if netCDF can store it."""
+    return seed if seed < 2**63 else str(seed)

@@ -111,3 +111,21 @@ def test_percentile_interval_stays_lazy():
     xr.testing.assert_allclose(lazy.compute(), years.mslt.percentile_interval(level=0.8))
     np.testing.assert_allclose(lazy.upper, years.quantile(0.9, "draw"))
     assert lazy.se.units == "years"
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda t: t.mslt.commutation(interest=0.03),
+        lambda t: t.mslt.decompose("sex", "f", "m"),
+        lambda t: msxr.joint_lives(t, t, ages=(50, 50)),
+    ],
+)
+def test_stacked_groups(call):
+    ds = random_table(closure="absorb", sex=["f", "m"], year=[1, 2], place=["a", "b"])
+    ds["ax"] = ds.width * ds.probability
+    expected = call(ds).sel(year=2, place="a", drop=True)
+    found = call(ds.stack(cell=["year", "place"])).sel(cell=(2, "a"), drop=True)
+    for name, variable in expected.data_vars.items():
+        np.testing.assert_allclose(found[name].transpose(*variable.dims), variable, atol=1e-12)

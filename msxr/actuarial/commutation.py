@@ -110,14 +110,14 @@ def commutation(
     }
     stacked = apply(contract.chain, columns, output, inputs=contract.inputs, timing=contract.timing)
     check_names(_COLUMNS, stacked)
-    result = xr.Dataset()
+    parts = {}
     for i, (name, (long_name, units)) in enumerate(_COLUMNS.items()):
         dim, labels = ("destination", destinations) if name == "M" else ("state", chain.origins)
         part = stacked.isel(_column=slice(i * states, i * states + len(labels)))
         part = part.rename(_column=dim).assign_coords({dim: np.array(labels)})
-        result[name] = part.assign_attrs(long_name=long_name, units=units)
+        parts[name] = part.assign_attrs(long_name=long_name, units=units)
     return labelled(
-        result,
+        xr.Dataset(parts),
         chain,
         "commutation",
         "commutation matrices",

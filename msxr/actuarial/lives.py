@@ -180,9 +180,9 @@ def joint_lives(a: xr.Dataset, b: xr.Dataset, *, ages: Sequence[float]) -> xr.Da
     )
     ds = xr.Dataset({"probability": layers.isel(_layer=0, drop=True)})
     if "ax" in a.variables or "ax" in b.variables:
-        ds["ax"] = layers.isel(_layer=1, drop=True) * xr.Variable("age", width)
+        ds["ax"] = layers.isel(_layer=1, drop=True).variable * xr.Variable("age", width)
     if rates:
-        ds["rate"] = layers.isel(_layer=2, drop=True)
+        ds["rate"] = layers.isel(_layer=2, drop=True).variable
     age = chain.age[lives[0].first] + np.append(0, np.cumsum(width[:-1]))
     age = age_labels(chain, lives[0].first, age)
     flags = np.zeros(len(age), dtype=np.int8)
@@ -198,7 +198,7 @@ def joint_lives(a: xr.Dataset, b: xr.Dataset, *, ages: Sequence[float]) -> xr.Da
         open_ended=("age", flags),
     )
     if (initial := _initial(lives, rows, len(age))) is not None:
-        ds["initial"] = initial
+        ds = ds.merge({"initial": initial}, join="exact", compat="override")
     for name in filter(ds.variables.__contains__, ATTRIBUTES):
         ds.variables[name].attrs = dict(ATTRIBUTES[name])
     return validate(ds)

@@ -190,9 +190,8 @@ def decompose(
         "initial": "contribution of the starting shares to the gap in",
     }
     check_names(names, parts)
-    result = parts.to_dataset("_part")
-    result["contribution"] = apply(one, by_move, question.cells, inputs=inputs)
-    result = result[list(names)]
+    moves = apply(one, by_move, question.cells, inputs=inputs)
+    result = xr.Dataset({**parts.to_dataset("_part").data_vars, "contribution": moves})[list(names)]
     about = {"difference": f"{dim}: {show(b)} minus {show(a)}", **question.settings}
     for name, role in names.items():
         attrs = {"long_name": f"{role} {question.what}", "units": question.units}

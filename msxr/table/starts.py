@@ -33,7 +33,7 @@ def shares_input(chain: Chain, initial: Initial) -> Input | None:
         if "initial" not in chain.table.variables:
             if len(chain.origins) > 1:
                 raise ArgumentError(
-                    "This needs starting shares, and the table has none. Pass them, "
+                    "initial=True needs the table's starting shares, and it has none. Pass them, "
                     f"as in initial={{{chain.origins[0]!r}: 1.0}}, here or to the builder."
                 )
             return shares_input(chain, chain.origins[0])

@@ -1,5 +1,7 @@
 """Loading lazily, and saving chunk by chunk."""
 
+import threading
+import time
 import tracemalloc
 
 import dask
@@ -112,3 +114,34 @@ def test_a_bad_cell_stops_the_save_and_leaves_the_previous_file(ds, path):
 def test_bad_chunks(path, chunks, message):
     with pytest.raises(msxr.ArgumentError, match=message):
         msxr.load(path, chunks=chunks)
+
+
+def test_a_chunk_that_is_being_stored_leaves_no_file_after_a_failure(tmp_path, monkeypatch):
+    import netCDF4
+    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+    opening, opened, real = threading.Event(), threading.Event(), netCDF4.Dataset
+
+    def slowly(path, mode):
+        if mode == "r+":
+            opening.set()
+            time.sleep(0.3)  # the other chunk fails meanwhile
+        try:
+            return real(path, mode)
+        finally:
+            if mode == "r+":
+                opened.set()
+
+    def second_fails(values):
+        if values[0]:
+            opening.wait(30)
+            raise ZeroDivisionError
+        return values
+
+    monkeypatch.setattr(netCDF4, "Dataset", slowly)
+    values = dask.array.arange(2.0, chunks=1).map_blocks(second_fails, meta=np.empty(0))
+    with dask.config.set(scheduler="threads", num_workers=2), pytest.raises(ZeroDivisionError):
+        msxr.save(xr.DataArray(values, dims="draw", name="x"), tmp_path / "x.nc")
+    assert opened.wait(30)
+    with NETCDF4_PYTHON_LOCK:
+        assert list(tmp_path.iterdir()) == []

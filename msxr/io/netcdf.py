@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -173,7 +173,13 @@ def write_tree(root: Node, path: Path) -> None:
         import dask.array
         from dask.utils import get_scheduler_lock
 
-        dask.array.store(sources, targets, lock=get_scheduler_lock(sources[0]))  # type: ignore[arg-type]
+        try:
+            dask.array.store(sources, targets, lock=get_scheduler_lock(sources[0]))  # type: ignore[arg-type]
+        except BaseException:
+            # Other chunks may still be running: one that has just found the file would remake it.
+            with NETCDF4_PYTHON_LOCK, suppress(OSError):
+                path.unlink()
+            raise
 
 
 def _create(group: Any, name: str, stored: Stored) -> Any:

@@ -1,5 +1,8 @@
 """The exceptions and the warning that msxr raises."""
 
+import inspect
+import warnings
+
 
 class MsxrError(ValueError):
     """Bad input. The message gives the rule, the place, the value and a remedy."""
@@ -27,3 +30,13 @@ class FitError(MsxrError):
 
 class MsxrWarning(UserWarning):
     """The work went ahead on an assumption that the user should check."""
+
+
+def warn(message: str) -> None:
+    """Warn at the line that called msxr, however deep the doubt arises, if it is in this thread."""
+    frame, depth, level = inspect.currentframe(), 1, 2
+    while frame:
+        if frame.f_globals.get("__name__", "").startswith("msxr."):
+            level = depth + 1
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, MsxrWarning, stacklevel=level)

@@ -74,7 +74,7 @@ def test_check_says_how_files_were_read(run, tmp_path):
         ("expectancy table.csv -o out.pdf", "must end in"),
         ("expectancy table.csv -o table.csv", "also the input"),
         ("expectancy table.csv --initial shares.csv -o shares.csv", "also the input"),
-        ("expectancy table.csv --initial table", "--initial table needs"),
+        ("expectancy table.csv --initial table", "shares (--initial table)"),
         ("convert table.csv nowhere/out.nc", "no folder"),
         ("convert short.csv out.csv --closure open --to mcwr", "mcwr allows"),
         ("convert table.csv out.nc --to dtms", "for .csv"),

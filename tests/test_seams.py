@@ -129,3 +129,17 @@ def test_stacked_groups(call):
     found = call(ds.stack(cell=["year", "place"])).sel(cell=(2, "a"), drop=True)
     for name, variable in expected.data_vars.items():
         np.testing.assert_allclose(found[name].transpose(*variable.dims), variable, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda t: t.mslt.commutation(interest=0.03),
+        lambda t: msxr.insurance(t, ("healthy", "disabled"), interest=0.03),
+        lambda t: t.mslt.time_to_absorption().mslt.describe(),
+    ],
+)
+def test_a_warning_points_at_the_caller(call):
+    with pytest.warns(msxr.MsxrWarning) as caught:
+        call(msxr.datasets.load("disability"))
+    assert {warning.filename for warning in caught} == {__file__}

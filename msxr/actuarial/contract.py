@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -11,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from msxr.actuarial.flows import Amount, Annuity, Endowment, Flow, Insurance, check_number
-from msxr.errors import ArgumentError, MsxrWarning
+from msxr.errors import ArgumentError, warn
 from msxr.kernels import schedule
 from msxr.kernels.arrays import Bools, Floats, Ints, some
 from msxr.kernels.block import Block
@@ -90,13 +89,11 @@ class Plan:
         for leg in self.legs:
             if leg.kind == "insurance" and len(paths := hidden_moves(block, leg)):
                 path = " to ".join(repr(self.destinations[i]) for i in paths[0])
-                warnings.warn(
-                    "Under the default timing an insurance pays for changes of state between the "
-                    f"ends of an interval, so it miscounts those who go from {path} within one. "
+                warn(
+                    "Under the default timing a move is a change of state between the two "
+                    f"ends of an interval, which miscounts those who go from {path} within one. "
                     "The table has rates: pass timing='exact' (or 'linear', if it was built by "
-                    "that method) to count every move, or timing='mid' to count changes.",
-                    MsxrWarning,
-                    stacklevel=2,
+                    "that method) to count every move, or timing='mid' to count changes."
                 )
                 return
 

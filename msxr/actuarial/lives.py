@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -10,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from msxr.actuarial.contract import age_labels
-from msxr.errors import ArgumentError, MsxrWarning
+from msxr.errors import ArgumentError, warn
 from msxr.kernels import pairs
 from msxr.kernels.arrays import Floats, Ints, some
 from msxr.kernels.block import Block
@@ -65,13 +64,11 @@ class _Life:
         found = apply(chain, ending, {"_end": [0, 1, 2]}, timing=resolve_timing(chain, None))
         remain, last, share = found.values.reshape(-1, 3).max(axis=0)
         if share > _FEW:
-            warnings.warn(
+            warn(
                 f"In the table {name}, up to {share:.0%} of lives reach a class whose ax exceeds "
                 "its width, and all of those end at one age. That overstates the years that two "
                 "lives share, and understates those of a survivor. To spread the deaths, give that "
-                f"class a rate: build {name} from mx alone, with closure='open'.",
-                MsxrWarning,
-                stacklevel=3,
+                f"class a rate: build {name} from mx alone, with closure='open'."
             )
         closure = "absorb" if not remain else "open" if chain.open_ended else "truncate"
         return cls(replace(chain, open_ended=closure == "open"), first, closure, last)
@@ -246,12 +243,10 @@ def _common_grid(a: _Life, b: _Life) -> tuple[Floats, bool]:
         if life.closure == "truncate" and len(life.width) <= rows:
             rows = len(life.width)
             if closures[other] == "open" or lengths[other] > rows:
-                warnings.warn(
+                warn(
                     f"The table {name} is truncated at age {show(life.chain.edges[-1])}, so the "
                     "joint table ends there, and the other life's later years are not counted. "
-                    f"To keep them, build {name} with closure='absorb' or 'open'.",
-                    MsxrWarning,
-                    stacklevel=3,
+                    f"To keep them, build {name} with closure='absorb' or 'open'."
                 )
     repeating = [life.width[-1] for life in (a, b) if life.closure == "open"] or [width[-1]]
     width = np.append(width, np.full(max(rows - len(width), 0), repeating[0]))[:rows]

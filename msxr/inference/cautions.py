@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 import xarray as xr
 
-from msxr.errors import MsxrWarning, TableError
+from msxr.errors import TableError, warn
 from msxr.kernels.arrays import Bools, Floats, Ints, some
 from msxr.kernels.faults import CELL, Fault, forbid
 from msxr.table.labels import Places
@@ -105,4 +103,4 @@ def _warn(places: Places, where: Bools, message: str, values: Floats | float = n
     try:
         forbid(where, CELL[: where.ndim - 1], message, values)
     except Fault as fault:
-        warnings.warn(str(places.error(fault)), MsxrWarning, stacklevel=6)
+        warn(str(places.error(fault)))

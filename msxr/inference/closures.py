@@ -8,7 +8,7 @@ from typing import Any
 
 import xarray as xr
 
-from msxr.errors import ArgumentError, MsxrWarning
+from msxr.errors import ArgumentError, warn
 from msxr.inference.response import Func, Response
 from msxr.inference.variation import BATCH, Variation
 from msxr.table.labels import listing
@@ -27,22 +27,18 @@ def check_uses_argument(response: Response) -> None:
     measures = {name: table.variables[name].attrs.get("measure") for name in table.data_vars}
     stored = [name for name, measure in measures.items() if measure not in _INPUTS]
     if stored and not _works(func, table.drop_vars(stored)):
-        warnings.warn(
+        warn(
             f"func reads a result that is stored in the table ({listing(stored)}), and takes it as "
-            "known exactly. Compute it inside func to include its uncertainty.",
-            MsxrWarning,
-            stacklevel=4,
+            "known exactly. Compute it inside func to include its uncertainty."
         )
     if not isinstance(func, types.FunctionType):
         return
     for name, value in _outer(func).items():
         if isinstance(value, xr.Dataset) and SOURCE in value and _matters(response, func, name):
-            warnings.warn(
+            warn(
                 f"func also computes from the table {name!r} outside it, and that part is taken as "
                 f"known exactly. {_REMEDY}, after joining the tables with msxr.combine if there "
-                "are several. If a fixed value is meant, compute it beforehand.",
-                MsxrWarning,
-                stacklevel=4,
+                "are several. If a fixed value is meant, compute it beforehand."
             )
 
 

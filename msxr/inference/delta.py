@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from numbers import Real
 from statistics import NormalDist
 from typing import Any
@@ -11,7 +10,7 @@ import numpy as np
 import xarray as xr
 import xxhash
 
-from msxr.errors import ArgumentError, MsxrWarning
+from msxr.errors import ArgumentError, warn
 from msxr.inference.closures import check_uses_argument
 from msxr.inference.factors import STEP
 from msxr.inference.layers import MOST_CELLS, Layers, find_layers
@@ -159,13 +158,11 @@ def _classify(response: Response, se: Floats, bend: Floats) -> tuple[Bools, Bool
 def _warn_of_rough(estimate: xr.DataArray, rough: Bools) -> None:
     at = zip(estimate.dims, np.unravel_index(np.argmax(rough), estimate.shape), strict=True)
     where = ", ".join(f"{dim}={show(estimate[dim].values[i])}" for dim, i in at)
-    warnings.warn(
+    warn(
         f"The delta method does not apply to {rough.sum()} of the {rough.size} values"
         + (f", such as that at {where}" if where else "")
         + ": they move in steps, as quantiles do, or sit on a corner or a turning point. Their "
-        "standard errors are NaN; use .mslt.bootstrap() and percentile_interval for them.",
-        MsxrWarning,
-        stacklevel=4,
+        "standard errors are NaN; use .mslt.bootstrap() and percentile_interval for them."
     )
 
 

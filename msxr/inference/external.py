@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from msxr.errors import ArgumentError, MsxrError, MsxrWarning
+from msxr.errors import ArgumentError, MsxrError, warn
 from msxr.inference.factors import STEP, root, with_factors, without_uncertainty
 from msxr.inference.variation import BATCH
 from msxr.kernels.arrays import Floats
@@ -62,11 +62,9 @@ def from_parameters(build: Build, estimate: pd.Series, covariance: pd.DataFrame)
     theta, factor, source = _parameters(estimate, covariance)
     ds = _table(build, theta)
     if SOURCE in ds.variables:
-        warnings.warn(
+        warn(
             "The table that build returns has an uncertainty of its own, which is replaced by that "
-            "of the parameters. To count both, add its parameters to estimate and covariance.",
-            MsxrWarning,
-            stacklevel=2,
+            "of the parameters. To count both, add its parameters to estimate and covariance."
         )
     ds = without_uncertainty(ds)
     steps = xr.DataArray(STEP * np.concatenate([factor, -factor], 1), dims=("parameter", BATCH))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import sys
-import warnings
 from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from msxr.errors import ArgumentError, FitError, MsxrWarning
+from msxr.errors import ArgumentError, FitError, warn
 from msxr.inference import panel
 from msxr.inference.design import formula_names
 from msxr.inference.estimate import Estimate, Sample, Specification
@@ -241,11 +240,9 @@ def _check_usable(moves: Moves, reasons: pd.Series, misplaced: set[str]) -> None
         found = ", ".join(f"{reason}: {n:,}" for reason, n in counts.items() if n)
         raise FitError(f"No row starts a transition ({found}). Check step= and the columns named.")
     if risen := counts["alive after absorption"]:
-        warnings.warn(
+        warn(
             f"{risen:,} rows show a living state after an absorbing one, and are left out. "
-            "Model.reasons says which; check absorbing= and the data.",
-            MsxrWarning,
-            stacklevel=3,
+            "Model.reasons says which; check absorbing= and the data."
         )
     left = np.bincount(moves.origin[moves.reason < 0], minlength=moves.transient)
     if not left.all():

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from msxr.errors import ArgumentError, MsxrWarning
+from msxr.errors import ArgumentError, warn
 from msxr.inference.design import describe
 from msxr.inference.estimate import Estimate
 from msxr.inference.logit import Logit
@@ -108,12 +107,10 @@ class Grid:
                     high = min(high + chance, oldest) + slack
                 if (outside := (values < low) | (values > high)).any():
                     beyond = listing(np.unique(values[outside]), 4)
-                    warnings.warn(
+                    warn(
                         f"The model{fit.where} is extrapolated to {name}={beyond}; transitions "
                         f"were observed from {show(seen.min())} to {show(seen.max())}. Check that "
-                        "the probabilities there are plausible.",
-                        MsxrWarning,
-                        stacklevel=4,
+                        "the probabilities there are plausible."
                     )
                     return
 

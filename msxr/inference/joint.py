@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 import xarray as xr
 
-from msxr.errors import ArgumentError, MsxrWarning
+from msxr.errors import ArgumentError, warn
 from msxr.inference.delta import LAYER
 from msxr.kernels.arrays import Floats
 from msxr.table.labels import listing
@@ -23,6 +21,8 @@ _SMALLEST_EIGENVALUE = 1e-10
 
 def covariance(result: xr.Dataset, *, max_bytes: float | None = None) -> xr.DataArray:
     """The joint covariance of the values that `infer` returned.
+
+    It is ``J V J'``, with V the covariance of the table and J the derivative of the function.
 
     Parameters
     ----------
@@ -112,12 +112,10 @@ def wald_test(
     statistic, rank = float((along**2 / values[kept]).sum()), int(kept.sum())
     fixed = abs(gap) > 1e-8 * np.maximum(abs(estimate.values.ravel()), 1)
     if (fixed & ~varies).any() or (abs(z - vectors[:, kept] @ along) > 0.5).any():
-        warnings.warn(
+        warn(
             "The null values break a relation that the estimates keep exactly, as when shares "
             "that sum to 1 are all tested against 0. The test leaves that part out; test values "
-            "that are free to vary, or give another null=.",
-            MsxrWarning,
-            stacklevel=2,
+            "that are free to vary, or give another null=."
         )
     p_value = float(chdtrc(rank, statistic)) if rank else 1.0
     return xr.Dataset(

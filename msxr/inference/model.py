@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from msxr.errors import ArgumentError, FitError, MsxrWarning
+from msxr.errors import ArgumentError, FitError, warn
 from msxr.inference.estimate import Estimate, Specification
 from msxr.inference.factors import closing_change, with_factors
 from msxr.inference.grid import Grid, Starters
@@ -296,10 +295,8 @@ def _report(failed: np.ndarray) -> int:
     if failures == len(failed):
         raise FitError(f"Every replicate failed: {cause}. Simplify the formula, or use infer.")
     if failures:
-        warnings.warn(
+        warn(
             f"{failures} of {len(failed)} replicates failed and are NaN: {cause}. Intervals from "
-            "the others understate the uncertainty if many fail; simplify the formula.",
-            MsxrWarning,
-            stacklevel=3,
+            "the others understate the uncertainty if many fail; simplify the formula."
         )
     return failures

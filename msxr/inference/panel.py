@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from msxr.errors import ArgumentError, FitError, MsxrWarning
+from msxr.errors import ArgumentError, FitError, warn
 from msxr.kernels.arrays import Bools, Floats, Ints
 from msxr.table import long
 from msxr.table.labels import (
@@ -167,11 +166,9 @@ def ready_moves(
         after[order] |= _after(np.maximum(start, end)[order] >= transient, goes_on)
         typical = np.median(later[goes_on]) if goes_on.any() else step
     if abs(typical - step) > tolerance + AGE_TOLERANCE:
-        warnings.warn(
+        warn(
             f"The transitions start {show(typical)} years apart, but each is taken to last "
-            f"step={show(step)}. If that is not their length, set step=.",
-            MsxrWarning,
-            stacklevel=4,
+            f"step={show(step)}. If that is not their length, set step=."
         )
     alive = ((start >= 0) & (start < transient)) | ((end >= 0) & (end < transient))
     moves.leave_out(after & alive, "alive after absorption")
@@ -218,12 +215,10 @@ def panel_moves(
             "between waves. Set step=, count them as one step with tolerance=, or thin the panel."
         )
     if gap.sum() > (why < 0).sum():
-        warnings.warn(
+        warn(
             f"Most observations are followed by a gap, typically of {show(np.median(later[gap]))} "
             f"years where step={show(step)}, and are left out. Set step= to the time between "
-            "waves, and tolerance= if it varies.",
-            MsxrWarning,
-            stacklevel=4,
+            "waves, and tolerance= if it varies."
         )
     reason, destination = np.zeros(len(data), dtype=np.intp), np.full(len(data), -1)
     reason[order], destination[order] = why, then

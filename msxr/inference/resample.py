@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 from functools import partial
 
@@ -10,7 +9,7 @@ import numpy as np
 import xarray as xr
 import xxhash
 
-from msxr.errors import ArgumentError, MsxrWarning
+from msxr.errors import ArgumentError, warn
 from msxr.inference.delta import check_level
 from msxr.inference.variation import BATCH_CELLS, Variation
 from msxr.kernels.arrays import Floats, divide, row_sums
@@ -115,12 +114,10 @@ def _warn_of_wide(probability: Floats, sd: Floats) -> None:
     relative = sd / np.where(probability > 0, probability, np.inf)
     wide = (relative > 2) & (probability > np.exp(-2 * relative))
     if wide.any():
-        warnings.warn(
+        warn(
             f"{wide.sum()} probabilities are so small beside their standard errors (up to "
             f"{relative[wide].max():.3g} times the estimate) that some draws put them near 1. "
-            "Compare with infer, or estimate rare moves with fewer parameters.",
-            MsxrWarning,
-            stacklevel=4,
+            "Compare with infer, or estimate rare moves with fewer parameters."
         )
 
 

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
-from msxr.errors import FitError, MsxrWarning
+from msxr.errors import FitError, warn
 from msxr.inference.estimate import Estimate
 from msxr.inference.factors import canonical
 from msxr.inference.resample import stream
@@ -84,11 +83,9 @@ def _check_clusters(fit: Estimate, clusters: int) -> None:
     if clusters < 2:
         raise FitError(f"A robust covariance needs two clusters or more; there is one{fit.where}.")
     if clusters <= fit.free.shape[1]:
-        warnings.warn(
+        warn(
             f"There are {clusters} clusters{fit.where}, no more than coefficients, so the "
-            "robust covariance is singular and unreliable. Use smaller clusters.",
-            MsxrWarning,
-            stacklevel=4,
+            "robust covariance is singular and unreliable. Use smaller clusters."
         )
 
 

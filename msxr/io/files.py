@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import glob
-import inspect
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from msxr.errors import ArgumentError, MsxrError, MsxrWarning
+from msxr.errors import ArgumentError, MsxrError
 from msxr.io.atomic import PathLike, as_path
 
 
@@ -42,11 +40,3 @@ def naming(path: Path) -> Iterator[None]:
         yield
     except MsxrError as error:
         raise type(error)(f"{path}: {error}") from None
-
-
-def warn(message: str) -> None:
-    """Warn at the user's own line, however deep in a reader the doubt arises."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("msxr."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, MsxrWarning, stacklevel=level)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from msxr.errors import FileError, TableError
+from msxr.errors import FileError, TableError, warn
 from msxr.io import files
 from msxr.io.atomic import PathLike
 from msxr.io.forms import cells, names
@@ -164,7 +164,7 @@ def _rows(sheet: Sheet, territory: Territory) -> pd.DataFrame:
     ages.last_width(frame, classes)
     twice = np.intersect1d(year[side == "-"], year[side == "+"])
     if twice.size and territory is None:
-        files.warn(
+        warn(
             f"The territory changed in {listing(twice)}; the table for the new one is kept. "
             "Choose with territory='before' or 'after' in msxr.read_hmd."
         )
@@ -186,8 +186,6 @@ def _complete(frame: pd.DataFrame) -> pd.DataFrame:
     gaps = np.isnan(q) & ~extinct
     broken = dense["year"].values[gaps.any(axis=1) & ~gaps.all(axis=1)]
     if broken.size:
-        files.warn(
-            f"The tables of {listing(broken)} lack ages at which people are alive, and are NaN."
-        )
+        warn(f"The tables of {listing(broken)} lack ages at which people are alive, and are NaN.")
     blank = frame["year"].isin(broken)
     return frame.assign(qx=frame["qx"].mask(blank), ax=frame["ax"].mask(blank))

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from msxr.errors import ArgumentError, TableError
+from msxr.errors import ArgumentError, TableError, warn
 from msxr.io import files, hmd
 from msxr.io.atomic import PathLike, as_path
 from msxr.io.forms.names import KINDS, folded
@@ -248,7 +248,7 @@ def _check_title(source: Source, table: Long) -> None:
     else:
         unchecked = not tall.stays(frame["origin"].array, frame["destination"].array).any()
     if unchecked or table.kind == "rate":
-        files.warn(
+        warn(
             f"The title or a note says {scale[0]!r}, but the values are read as they stand. If "
             "they are scaled, say so in the columns' names, as in 'rate (per 1,000)' or 'p12 (%)'."
         )

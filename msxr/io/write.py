@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from msxr.errors import ArgumentError, FileError
-from msxr.io import files
+from msxr.errors import ArgumentError, FileError, warn
 from msxr.io.atomic import PathLike, as_path, replacing
 from msxr.io.forms.names import is_known
 from msxr.io.forms.opening import excel
@@ -133,7 +132,7 @@ def _cells(chain: Chain, wanted: Iterable[Any]) -> xr.Dataset:
     dims = {dim for name in ("probability", "ax", "initial") if name in ds for dim in ds[name].dims}
     fit = [n for n in ds.data_vars if n in wanted and n not in STORED and set(ds[n].dims) <= dims]
     if left := [name for name in ds.data_vars if name not in (*fit, "width", "open_ended")]:
-        files.warn(f"This layout has no place for {listing(left)}. msxr.save keeps every variable.")
+        warn(f"This layout has no place for {listing(left)}. msxr.save keeps every variable.")
     groups = [
         dim
         for dim in dict.fromkeys([*ds["probability"].dims, *ds.dims])

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 
-from msxr.errors import ArgumentError, MsxrWarning
+from msxr.errors import ArgumentError, warn
 from msxr.kernels import mass
 from msxr.kernels.arrays import Floats
 from msxr.measures.along import Points, along
@@ -81,12 +80,10 @@ def describe(result: xr.DataArray, *, fold: float | Sequence[float] | None = Non
     def columns(probability: Floats, _: Floats) -> Floats:
         found = mass.statistics(probability, values)
         if ((found["p_never"] > 0) & (found["p_never"] < _EASILY_MISSED)).any():
-            warnings.warn(
+            warn(
                 f"A mean is infinite because of a probability below {_EASILY_MISSED:.0%} at "
                 f"{dim}=inf (see p_never): those who never have the event, or outlive a truncated "
-                "table. For those who have it, compute the distribution with conditional=True.",
-                MsxrWarning,
-                stacklevel=2,
+                "table. For those who have it, compute the distribution with conditional=True."
             )
         return np.stack([found[name] for name in _STATISTICS], axis=-1)
 

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from numbers import Real
 
 import numpy as np
 import xarray as xr
 
-from msxr.errors import ArgumentError, MsxrWarning
+from msxr.errors import ArgumentError, warn
 from msxr.kernels.arrays import Bools, Floats, Ints
 from msxr.kernels.block import Block
 from msxr.kernels.distribution import event_slot, outliving
@@ -183,11 +182,9 @@ def _runs_out(lives: FollowUp) -> bool:
 def _warn_if_unfinished(block: Block, states: Bools, starts: Ints) -> None:
     if block.step[:, -1].any() and outliving(block.step, states)[:, starts].max() > _NOTABLE_SHARE:
         end = show(block.age[-1] + block.width[-1])
-        warnings.warn(
+        warn(
             f"More than {_NOTABLE_SHARE:.0%} of some start are still in the states when the table "
             f"ends at age {end}. Their final exit is yet to come, but they count with an earlier "
             "exit, or with none. If the last exit before that age is what you want, pass "
-            f"between=(None, {end}).",
-            MsxrWarning,
-            stacklevel=2,
+            f"between=(None, {end})."
         )

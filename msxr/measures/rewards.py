@@ -256,7 +256,9 @@ def years_lost(
     """The years of life lost by a death, a random reward (Caswell and van Daalen 2021, eq. 51-56).
 
     A death from `cause` loses the remaining lifetime of someone who begins that interval in the
-    same state, under the table's own mortality from all causes.
+    same state, under the table's own mortality from all causes. So the k-th moment of the reward
+    for a move from i to that cause at age x is ``E[T(x, i)^k]``, with T that lifetime; other
+    moves earn 0.
 
     Parameters
     ----------

@@ -35,6 +35,9 @@ def summary(
 ) -> pd.DataFrame:
     """A measure as a table bordered by its totals (Schneider and Myrskylä 2023, eq. 12).
 
+    For a sum m(i, j) by origin i and state j, such as an expectancy, the total is
+    ``sum_j m(i, j)`` and the weighted column ``sum_i g(i) m(i, j)``, with g the starting shares.
+
     Parameters
     ----------
     ds : xarray.Dataset

@@ -8,11 +8,10 @@ from __future__ import annotations
 
 import difflib
 import re
-import warnings
 
 import numpy as np
 
-from msxr.errors import MsxrWarning, TableError
+from msxr.errors import TableError, warn
 from msxr.kernels.arrays import Bools, Floats, diagonal, every, some
 from msxr.kernels.checks import never_left, zero_or_one
 from msxr.table.labels import listing, suggestion
@@ -54,14 +53,14 @@ def inferred(values: Floats, origins: list[str], others: list[str], kind: str) -
         return ~stuck
     if not others:
         if not stuck.any() and (unreached := ~some(abs(values) > 0, (0, 1, 2))).any():
-            _warn(
+            warn(
                 f"No state is absorbing, and nobody arrives in {_among(origins, unreached)}: are "
                 "origin and destination swapped? If not, pass absorbing=[]."
             )
         return stuck
     empty = stuck & ~_stays(values) & (kind != "rate")
     if (doubtful := stuck & ~empty).any():
-        _warn(
+        warn(
             f"Nobody leaves {_among(origins, doubtful)} at any age. It has rows of its own, unlike "
             f"{listing(others)}, so it is taken for a living state. List the absorbing states in "
             "absorbing= to settle this."
@@ -75,16 +74,11 @@ def _warn_if_misspelt(origins: list[str], others: list[str]) -> None:
         stem = re.sub(r"\d", "", label)
         unlike = [origin for origin in origins if re.sub(r"\d", "", origin) != stem]
         if close := difflib.get_close_matches(label, unlike, n=1, cutoff=0.8):
-            _warn(
+            warn(
                 f"The destination {label!r} has no rows of its own, so it is taken for an "
                 f"absorbing state. If it means {close[0]!r}, spell them alike; if not, list the "
                 "absorbing states in absorbing=.",
-                depth=1,
             )
-
-
-def _warn(message: str, depth: int = 0) -> None:
-    warnings.warn(message, MsxrWarning, stacklevel=5 + depth)  # the caller of the builder
 
 
 def _stays(values: Floats) -> Bools:

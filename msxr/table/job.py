@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from msxr.errors import MsxrWarning
+from msxr.errors import warn
 from msxr.kernels import batches, checks
 from msxr.kernels.arrays import Floats, Ints
 from msxr.kernels.block import Block
@@ -116,21 +115,17 @@ class Job:
                 "one, remove its rows with drop_sel(origin=...).",
             )
         if not self.closure_stated and checks.survivors(probability[:, -1]).any():
-            warnings.warn(
+            warn(
                 "People survive the last age of this table, which has no open_ended coordinate "
                 "to say what becomes of them; nothing after its last interval is counted. Build "
-                "it with msxr.from_probabilities(ds.probability, closure=...) to choose.",
-                MsxrWarning,
-                stacklevel=2,
+                "it with msxr.from_probabilities(ds.probability, closure=...) to choose."
             )
         rate = inputs.get("_open_rate")
         if rate is not None and checks.outlasts_rates(probability[:, -1], rate[:, 0], width[-1]):
-            warnings.warn(
+            warn(
                 "The default mid-interval timing makes the open last class last longer than its "
                 "rates imply (1 / m for a single state). Pass timing='exact' for that length, or "
-                "timing='mid' to keep this one.",
-                MsxrWarning,
-                stacklevel=2,
+                "timing='mid' to keep this one."
             )
         fraction = np.full((1, 1, 1, 1), self.timing.fraction)
         if self.timing.uses_ax:

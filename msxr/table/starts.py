@@ -33,8 +33,8 @@ def shares_input(chain: Chain, initial: Initial) -> Input | None:
         if "initial" not in chain.table.variables:
             if len(chain.origins) > 1:
                 raise ArgumentError(
-                    "initial=True needs the table's starting shares, and it has none. Pass them, "
-                    f"as in initial={{{chain.origins[0]!r}: 1.0}}, here or to the builder."
+                    "This needs the table's starting shares (initial=True), and it has none. Pass "
+                    f"them, as in initial={{{chain.origins[0]!r}: 1.0}}, here or to the builder."
                 )
             return shares_input(chain, chain.origins[0])
         initial = chain.table["initial"]

@@ -8,8 +8,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from msxr.errors import TableError
-from msxr.io import files
+from msxr.errors import TableError, warn
 from msxr.io.forms import cells, names
 from msxr.kernels.arrays import Bools, Floats
 from msxr.table.long import row_name
@@ -83,7 +82,7 @@ class Sheet:
             values[code] = value
         bare = np.append(~signed & (values[:-1] > 0) & (values[:-1] != 1), False)
         if divisor == 1 and signed.any() and 0 < bare[codes].mean() <= 0.5:
-            files.warn(
+            warn(
                 f"The column {name!r} is in per cent or per mille, but the cell in "
                 f"{self.line(bare[codes])} lacks the sign and is read as it stands. Add the sign "
                 "if it is meant."

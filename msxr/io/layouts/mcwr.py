@@ -11,8 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from msxr.errors import TableError
-from msxr.io import files
+from msxr.errors import TableError, warn
 from msxr.io.layouts.ages import Ages
 from msxr.io.layouts.moves import Family, Move
 from msxr.io.layouts.source import Source
@@ -155,7 +154,7 @@ def _from_rewards(
     if not (other := other & (values > 0)).any():
         return {"ax": ax}
     line = source.sheet.line(np.asarray(other.any(axis=1)))
-    files.warn(
+    warn(
         f"The rewards in {line} do not divide the interval between "
         "origin and destination, so expectancy(), which counts years, does not use them. They are "
         f"kept as 'reward_{min(rewards)}' and so on; pass these names to moments()."

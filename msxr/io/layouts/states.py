@@ -8,8 +8,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from msxr.errors import ArgumentError, TableError
-from msxr.io import files
+from msxr.errors import ArgumentError, TableError, warn
 from msxr.io.forms import cells, names
 from msxr.kernels.faults import CELL
 from msxr.table import long
@@ -107,7 +106,7 @@ def check_slips(frame: pd.DataFrame) -> None:
 
 
 def _warn(doubt: str) -> None:
-    files.warn(f"{doubt} list the absorbing states in absorbing= to settle this.")
+    warn(f"{doubt} list the absorbing states in absorbing= to settle this.")
 
 
 def _digits(label: str) -> list[str]:

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msxr.errors import TableError
-from msxr.io import files
+from msxr.errors import TableError, warn
 from msxr.io.forms import cells, names
 from msxr.io.layouts import mcwr, moves
 from msxr.io.layouts.ages import Ages, distinct
@@ -122,7 +121,7 @@ def _check_holes(frame: pd.DataFrame, ages: Ages, by: list[str]) -> None:
     ordered = np.sort(key)
     if (holes := np.diff(ordered) == 2).any():
         at = int(np.argmax(key == ordered[:-1][holes][0]))
-        files.warn(
+        warn(
             f"The move from {frame['origin'].iloc[at]!r} to {frame['destination'].iloc[at]!r} in "
             f"{row_name(frame, at)} has no row at the next age, but has one again after that. It "
             "is read as 0 there; add the row, with 0 if that is meant."
@@ -243,7 +242,7 @@ def check_open_class(table: Long) -> None:
     if "qx" not in frame or {"mx", "ax", "Lx", "ex"}.intersection(frame):
         return
     if (rows := np.isinf(table.ages.end) & (frame["qx"].to_numpy() == 1)).any():
-        files.warn(
+        warn(
             f"All die in the open class in {row_name(frame, int(np.argmax(rows)))}, and no column "
             "says how long they live in it, so they are given half an interval. Add its 'ax', "
             "'ex' or 'mx'."

@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msxr.errors import TableError
-from msxr.io import files
+from msxr.errors import TableError, warn
 from msxr.io.forms import cells, names
 from msxr.io.layouts import mcwr, moves
 from msxr.io.layouts.ages import Ages
@@ -86,7 +85,7 @@ def read_wide(source: Source, age_marks: str | None) -> Long:
 
 
 def _warn(problem: str) -> None:
-    files.warn(
+    warn(
         f"The column {problem}. To settle which columns are moves, name them, as in "
         "columns={'healthy->dead': ...}."
     )

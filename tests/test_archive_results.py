@@ -142,6 +142,6 @@ def test_tables_joined_in_plain_xarray(ds, tmp_path):
     joined = xr.concat([ds, ds], pd.Index(["b", "a"], name="country"))
     gaps = np.array(["x", np.nan], np.dtypes.StringDType(na_object=np.nan))
     round_trip([joined, joined.mslt.expectancy(), joined.sel(country="a"), joined.mslt.summary()])
-    round_trip(xr.DataArray(np.array(["x", "yz"], "T")))
-    msxr.save(xr.DataArray(gaps), tmp_path / "gaps.nc")
-    assert repr(msxr.load(tmp_path / "gaps.nc").values) == repr(gaps)  # unequal even to itself
+    for text in (np.array(["x", "yz"], "T"), gaps):  # xarray cannot compare these in every version
+        msxr.save(xr.DataArray(text), tmp_path / "text.nc")
+        assert repr(msxr.load(tmp_path / "text.nc").values) == repr(text)

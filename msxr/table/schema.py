@@ -194,7 +194,7 @@ def _fetched(variable: xr.Variable) -> xr.Variable:
     distributed = sys.modules.get("distributed")
     if distributed is not None and distributed.futures_of(variable.data):
         return variable.compute()
-    return variable.compute(scheduler="synchronous")
+    return variable.compute(scheduler=sys.modules["dask"].get)  # by name, older versions warn
 
 
 def _without_absorbing_rows(ds: xr.Dataset, columns: list[int]) -> xr.Dataset:

@@ -209,7 +209,8 @@ def test_the_accessor_holds_no_state_and_changes_nothing():
 def test_help_shows_the_real_signature():
     method = random_table().mslt.expectancy
     assert list(inspect.signature(method).parameters)[:2] == ["age", "between"]
-    assert "expectancy(*, age" in pydoc.render_doc(method, renderer=pydoc.plaintext)
+    shown = pydoc.render_doc(method, renderer=pydoc.plaintext)
+    assert "expectancy(*,age" in "".join(shown.split())
 
 
 def test_fingerprint_follows_the_numbers_and_labels():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import io
 import re
 from collections import Counter
@@ -67,6 +68,7 @@ def read_cells(
             skipinitialspace=spaced,
             skip_blank_lines=False,
             nrows=rows,
+            **_exact_floats(),
         )
 
     try:
@@ -86,6 +88,14 @@ def read_cells(
         if frame[i].dtype.kind != "f":
             frame[i] = cells.as_text(frame[i])
     return frame[1:], mark
+
+
+@functools.cache
+def _exact_floats() -> dict[str, Any]:
+    """The option that older pandas needs to keep the digits past the 17th decimal place."""
+    text = "0.00012345678901234567"
+    exact = pd.read_csv(io.StringIO(text), header=None).iloc[0, 0] == float(text)
+    return {} if exact else {"float_precision": "round_trip"}
 
 
 def _line_breaks(text: bytes, start: int, end: int) -> int:

@@ -61,7 +61,7 @@ def _matters(response: Response, func: types.FunctionType, name: str) -> bool:
             values = response.flat(_rebound(func, name, moved)(response.variation.table))
         except Exception:  # it needs more of that table than its values; nothing to compare
             return False
-    return bool((abs(values - response.centre) > 1e-10 * max(response.largest, 1e-3)).any())
+    return bool((abs(values - response.centre) > 1e-10 * max(float(response.largest), 1e-3)).any())
 
 
 def _names(code: types.CodeType) -> list[str]:

@@ -82,8 +82,8 @@ class Grid:
             )
         logit = self.spec.logit(fit.design.matrix(self.spec.aliased(frame)), frame)
         even = logit.allows / logit.allows.sum(axis=1, keepdims=True)
-        unknown = abs(logit.log_change(even, fit.idle.T)).max(axis=(0, 2), initial=0)
-        if (unknown := unknown > 1e-6 * np.linalg.norm(logit.x, axis=1)).any():
+        change = abs(logit.log_change(even, fit.idle.T)).max(axis=(0, 2), initial=0)
+        if (unknown := change > 1e-6 * np.linalg.norm(logit.x, axis=1)).any():
             raise ArgumentError(
                 f"The data{fit.where} say nothing about the moves at {describe(frame[unknown])}: "
                 "nobody with these values was seen in a state that allows them. Leave those values "

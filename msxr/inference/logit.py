@@ -102,7 +102,7 @@ class Logit:
             if gain < _FLAT * scale and longest > _DRIFTING:
                 vanishing = ~seen & (change < -_DRIFTING / 2)
                 return Solution(now, likelihood, iteration, False, vanishing)
-            length = min(1.0, _LONGEST_STEP / max(abs(change[seen]).max(), 1e-300))
+            length = min(1.0, _LONGEST_STEP / float(abs(change[seen]).max(initial=1e-300)))
             while True:
                 probability, reached = evaluate(now + length * step)
                 if reached >= likelihood - 1e-12 * abs(likelihood) or length < 1e-10:

@@ -159,12 +159,12 @@ def ready_moves(
     if id is None:
         apart = np.diff(np.unique(moves.age[moves.reason < 0]))
         apart = apart[apart > AGE_TOLERANCE]
-        typical = max(apart.min(), step) if apart.size else step
+        typical = max(float(apart.min()), step) if apart.size else step
     else:
         order, goes_on, later = _by_person(data, id, moves.age)
         moves.leave_out(data[id].isna().to_numpy(), "missing id or age")
         after[order] |= _after(np.maximum(start, end)[order] >= transient, goes_on)
-        typical = np.median(later[goes_on]) if goes_on.any() else step
+        typical = float(np.median(later[goes_on])) if goes_on.any() else step
     if abs(typical - step) > tolerance + AGE_TOLERANCE:
         warn(
             f"The transitions start {show(typical)} years apart, but each is taken to last "

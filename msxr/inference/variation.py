@@ -262,7 +262,7 @@ class Variation:
         For a multinomial logit they are exactly those of the coefficients ``estimate + L z``. If
         `tamed`, a value that is small beside its error moves linearly and not exponentially.
         """
-        values = {}
+        values: dict[str, Floats] = {}
         for name, change in self._changes(z).items():
             value = self._centre if tamed and name == "probability" else self.parts[name].value
             growth = change / np.where(value > 0, value, np.inf)
@@ -302,7 +302,7 @@ class Variation:
             for core, order in self._order.items():
                 if core in sizes and (np.diff(order) < 0).any():
                     variable = variable.isel({core: np.argsort(order)})
-            variables[name] = variable.transpose(dim, ..., *own.dims)
+            variables[name] = variable.transpose(dim, ..., *map(str, own.dims))
         return self.table.assign(variables)
 
 

@@ -47,7 +47,7 @@ class Valuation:
 
     def unrolled(self, issue: Ints) -> Valuation:
         """The same, with more intervals if lives outlast theirs and the flows can tell."""
-        block, last = self.block, overhang(self.block).max()
+        block, last = self.block, float(overhang(self.block).max())
         if last == -math.inf or (
             all(not leg.period and leg.marks == {0.0} for leg in self.legs)
             and all((values == values[:, :1]).all() for values in (self.force, *self.amounts))

@@ -58,8 +58,8 @@ def lines(subject: Subject, x: str, overlay: str | None, *, steps: bool = False)
                 style["drawstyle"] = "steps-post"
             ax.plot(at[finite], drawn, markersize=3.5, **style)
             if "_lower" in one:
-                limits = (one[name].values[finite] for name in ("_lower", "_upper"))
-                ax.fill_between(at[finite], *limits, color=style["color"], alpha=0.2, linewidth=0)
+                low, high = (one[name].values[finite] for name in ("_lower", "_upper"))
+                ax.fill_between(at[finite], low, high, color=style["color"], alpha=0.2, linewidth=0)
             if np.isinf(value).any():
                 beyond.append(f"{style['label']} infinite in places".strip())
             if not steps and not finite.all():

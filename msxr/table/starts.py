@@ -72,7 +72,7 @@ def shares_at(block: Block, shares: Floats, by_age: bool, starts: Ints | slice) 
     shares = check_shares(shares)
     if not by_age:
         return shares
-    oldest = np.arange(shares.shape[1])[starts].max()
+    oldest = int(np.arange(shares.shape[1])[starts].max())
     return project_shares(block, shares, oldest)[:, starts]
 
 

@@ -67,7 +67,7 @@ def figures():
     bare = ds[["probability", "initial"]]
     yield Figure(
         "expectancy with / without stored uncertainty",
-        seconds(ds.mslt.expectancy, 200) / seconds(bare.mslt.expectancy, 200),
+        np.divide(*in_turn(ds.mslt.expectancy, bare.mslt.expectancy, repeat=20, rounds=20)),
     )
     yield from _scaling()
 

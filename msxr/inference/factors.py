@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from msxr.errors import ArgumentError
-from msxr.kernels.arrays import Floats
+from msxr.kernels.arrays import Floats, diagonal
 from msxr.table.sources import COMPONENT, SOURCE, SOURCE_ATTRIBUTES, STORED
 
 # Derivatives are central differences over this many standard errors. The error from curvature is
@@ -62,7 +62,7 @@ def canonical(factor: Floats) -> Floats:
     # Unlike the newer generators, RandomState promises the same numbers in every version.
     fixed = np.random.RandomState(0).random_sample(factor.shape[:-3:-1]) - 0.5
     q, r = np.linalg.qr((fixed @ factor).swapaxes(-1, -2))
-    return factor @ (q * np.copysign(1.0, np.einsum("...ii->...i", r))[..., None, :])
+    return factor @ (q * np.copysign(1.0, diagonal(r))[..., None, :])
 
 
 def closing_change(before: Floats, change: Floats, states: int) -> Floats:

@@ -58,7 +58,7 @@ class Model:
         reasons: pd.Series,
     ) -> None:
         self._spec, self._by, self._keys, self._fits = spec, by, list(fits), list(fits.values())
-        self._sampling, self._factors, self._sources = sampling, sampling.factors, sampling.sources
+        self._sampling = sampling
         self.formula = spec.formula
         self.reasons = reasons
         self.transitions = int(sum(fit.sample.count.sum() for fit in self._fits))
@@ -81,7 +81,8 @@ class Model:
         return pd.MultiIndex(levels, codes, names=[*self._by, "destination", "term"])
 
     def _raw_factors(self) -> list[Floats]:
-        return [fit.reported[1] @ f for fit, f in zip(self._fits, self._factors, strict=True)]
+        factors = self._sampling.factors
+        return [fit.reported[1] @ f for fit, f in zip(self._fits, factors, strict=True)]
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -100,7 +101,9 @@ class Model:
         from scipy.linalg import block_diag
 
         factors = self._raw_factors()
-        factor = np.vstack(factors) if len(set(self._sources)) == 1 else block_diag(*factors)
+        factor = (
+            np.vstack(factors) if len(set(self._sampling.sources)) == 1 else block_diag(*factors)
+        )
         return pd.DataFrame(factor @ factor.T, self._index(), self._index())
 
     def __repr__(self) -> str:
@@ -159,15 +162,15 @@ class Model:
         """
         grid = Grid(self._by, self._fits, ages, covariates)
         probability = grid.empty()
-        factor = grid.empty(max(self._factors[i].shape[1] for i in grid.members))
+        factor = grid.empty(max(self._sampling.factors[i].shape[1] for i in grid.members))
         factor[...] = 0.0
-        source = np.full(len(grid.groups), "", dtype=np.array(self._sources).dtype)
+        source = np.full(len(grid.groups), "", dtype=np.array(self._sampling.sources).dtype)
         for i, logit in grid.logits.items():
             p = np.exp(logit.log_probability(self._fits[i].solution.coefficients))
-            change = p * logit.log_change(p, self._factors[i].T)
+            change = p * logit.log_change(p, self._sampling.factors[i].T)
             grid.put(probability, i, p)
             grid.put(factor[: len(change)], i, change)
-            source[grid.members[i]] = self._sources[i]
+            source[grid.members[i]] = self._sampling.sources[i]
         fitted, moved = grid.labelled(probability), grid.labelled(factor, COMPONENT)
         ds = self._finish(fitted, closure, self._initial(grid, initial))
         values = moved.values

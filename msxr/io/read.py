@@ -148,15 +148,18 @@ def read_table(
     if from_hmd and tables:
         raise ArgumentError("Some of the files are HMD's and some are not. Read them separately.")
     if from_hmd:
-        idle: dict[str, Any] = {
-            "values": values,
-            "by": by,
-            "columns": columns,
-            "labels": labels,
-            "width": width,
-        }
-        idle |= {"age_marks": age_marks, "initial": initial, "absorbing": absorbing}
-        _check_hmd_options(path, tolerance=tolerance, **idle)
+        _check_hmd_options(
+            path,
+            tolerance=tolerance,
+            values=values,
+            by=by,
+            columns=columns,
+            labels=labels,
+            width=width,
+            age_marks=age_marks,
+            initial=initial,
+            absorbing=absorbing,
+        )
         return hmd.from_sheets(from_hmd, closure=closure).assign_attrs(source_layout="hmd")
     return combine(tables, dim=dim) if several else next(iter(tables.values()))
 
@@ -178,7 +181,8 @@ def _paths(path: Any) -> tuple[list[tuple[Any, Path]], bool]:
 
 def _check_hmd_options(path: object, **options: object) -> None:
     given = [f"{name}=" for name, value in options.items() if value is not None]
-    for what in given + ["A mapping of files"] * isinstance(path, Mapping):
+    if given or isinstance(path, Mapping):
+        what = given[0] if given else "A mapping of files"
         raise ArgumentError(
             f"{what} does not apply to HMD files, which say all about themselves. Leave it out, "
             "or read them as plain life tables with layout='life_table'."

@@ -1,7 +1,7 @@
 """What the benchmarks share. Every figure is a ratio of two measurements from the same run."""
 
 import gc
-import timeit
+import time
 import tracemalloc
 from dataclasses import dataclass
 
@@ -39,7 +39,12 @@ class Figure:
 def seconds(work, repeat=7):
     """The quickest of several runs, after one to warm up."""
     work()
-    return min(timeit.repeat(work, "gc.enable()", number=1, repeat=repeat, globals={"gc": gc}))
+    times = []
+    for _ in range(repeat):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
 
 
 def in_turn(*works, repeat=2, rounds=4):

@@ -27,7 +27,8 @@ def read_cells(
     body: Body, separator: str, size: int, first: int, decimal: str | None, max_bytes: float | None
 ) -> tuple[pd.DataFrame, str | None]:
     """The cells by position. Columns of long decimals are parsed at once, for speed."""
-    rows = [split(line, separator) for line in head_of(*body)]
+    head = head_of(*body)
+    rows = [split(line, separator) for line in head]
     size = max([size, *map(len, rows)])
     lines = _line_breaks(body.text, body.start, len(body.text)) - 1
     # An empty line takes up a whole row of memory, so most of them count for nothing.
@@ -49,7 +50,7 @@ def read_cells(
         floats = sorted({0, *floats})  # row names, which would each be a category
 
     # Skipping spaces slows pandas by half. Labels are trimmed later, but quotes need it.
-    spaced = any(f"{separator} " in line for line in head_of(*body)) or all(
+    spaced = any(f"{separator} " in line for line in head) or all(
         body.text.find(sign, body.start) >= 0 for sign in (b'"', b" ", b' "')
     )
 

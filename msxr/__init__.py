@@ -12,9 +12,17 @@ from msxr._version import __version__
 from msxr.accessor import LifeTableAccessor
 from msxr.actuarial.commutation import commutation
 from msxr.actuarial.flows import Annuity, Endowment, Insurance
-from msxr.actuarial.lives import joint_lives
+from msxr.actuarial.joint_lives import joint_lives
 from msxr.actuarial.policies import premium, reserve
 from msxr.actuarial.values import annuity, endowment, insurance, present_value
+from msxr.bridge.validate import validate
+from msxr.builders.combine import combine
+from msxr.builders.prevalence import from_prevalence
+from msxr.builders.single_state import from_life_table
+from msxr.builders.transitions import from_counts, from_probabilities, from_rates
+from msxr.distributions.counts import episode_count, transition_count
+from msxr.distributions.occupation import joint_occupation_time, occupation_time
+from msxr.distributions.waiting import final_exit, first_entry, lifetime_risk, time_to_absorption
 from msxr.errors import (
     ArgumentError,
     FileError,
@@ -24,53 +32,45 @@ from msxr.errors import (
     MsxrWarning,
     TableError,
 )
-from msxr.inference.delta import infer
-from msxr.inference.gaps import decompose, sensitivity
-from msxr.inference.resample import bootstrap, percentile_interval
 from msxr.measures import rewards
 from msxr.measures.cohort import life_table, transition_probability
-from msxr.measures.counts import episode_count, transition_count
+from msxr.measures.decomposition import decompose, sensitivity
 from msxr.measures.describe import cdf, describe, quantile
 from msxr.measures.expectancy import expectancy
 from msxr.measures.moments import moments, variance_components
-from msxr.measures.occupation import joint_occupation_time, occupation_time
 from msxr.measures.outcome import outcome
 from msxr.measures.simulation import simulate, to_panel
 from msxr.measures.sullivan import sullivan
 from msxr.measures.summary import summary
-from msxr.measures.waiting import final_exit, first_entry, lifetime_risk, time_to_absorption
-from msxr.table.builders import from_counts, from_probabilities, from_rates
-from msxr.table.combine import combine
-from msxr.table.prevalence import from_prevalence
 from msxr.table.provenance import fingerprint
-from msxr.table.single_state import from_life_table
-from msxr.table.validate import validate
+from msxr.uncertainty.bootstrap import bootstrap, percentile_interval
+from msxr.uncertainty.delta import infer
 
 # The accessor does not need these, so they are imported on use, to keep `import msxr` quick.
 _LATER = {
-    "from_parameters": "msxr.inference.external",
-    "fit": "msxr.inference.fitting",
-    "with_covariance": "msxr.inference.given",
-    "covariance": "msxr.inference.joint",
-    "wald_test": "msxr.inference.joint",
-    "Model": "msxr.inference.model",
-    "load": "msxr.io.archive",
-    "save": "msxr.io.archive",
+    "from_parameters": "msxr.uncertainty.parameters",
+    "fit": "msxr.fitting.logit",
+    "with_covariance": "msxr.uncertainty.probability_covariance",
+    "covariance": "msxr.uncertainty.joint_tests",
+    "wald_test": "msxr.uncertainty.joint_tests",
+    "Model": "msxr.fitting.model",
+    "load": "msxr.io.archive.save_load",
+    "save": "msxr.io.archive.save_load",
     "read_hmd": "msxr.io.hmd",
     "read_table": "msxr.io.read",
     "write_table": "msxr.io.write",
 }
 
 if _typing.TYPE_CHECKING:
-    from msxr.inference.external import from_parameters
-    from msxr.inference.fitting import fit
-    from msxr.inference.given import with_covariance
-    from msxr.inference.joint import covariance, wald_test
-    from msxr.inference.model import Model
-    from msxr.io.archive import load, save
+    from msxr.fitting.logit import fit
+    from msxr.fitting.model import Model
+    from msxr.io.archive.save_load import load, save
     from msxr.io.hmd import read_hmd
     from msxr.io.read import read_table
     from msxr.io.write import write_table
+    from msxr.uncertainty.joint_tests import covariance, wald_test
+    from msxr.uncertainty.parameters import from_parameters
+    from msxr.uncertainty.probability_covariance import with_covariance
 else:
 
     def __getattr__(name: str) -> object:

@@ -11,25 +11,25 @@ import xarray as xr
 from msxr.actuarial.commutation import commutation
 from msxr.actuarial.policies import premium, reserve
 from msxr.actuarial.values import annuity, endowment, insurance, present_value
-from msxr.inference.delta import infer
-from msxr.inference.gaps import decompose, sensitivity
-from msxr.inference.resample import bootstrap, percentile_interval
+from msxr.bridge.validate import validate
+from msxr.distributions.counts import episode_count, transition_count
+from msxr.distributions.occupation import joint_occupation_time, occupation_time
+from msxr.distributions.waiting import final_exit, first_entry, lifetime_risk, time_to_absorption
 from msxr.measures import rewards
 from msxr.measures.cohort import life_table, transition_probability
-from msxr.measures.counts import episode_count, transition_count
+from msxr.measures.decomposition import decompose, sensitivity
 from msxr.measures.describe import cdf, describe, quantile
 from msxr.measures.expectancy import expectancy
 from msxr.measures.moments import moments, variance_components
-from msxr.measures.occupation import joint_occupation_time, occupation_time
 from msxr.measures.outcome import outcome
 from msxr.measures.simulation import simulate, to_panel
 from msxr.measures.sullivan import sullivan
 from msxr.measures.summary import summary
-from msxr.measures.waiting import final_exit, first_entry, lifetime_risk, time_to_absorption
 from msxr.plot.diagram import plot_diagram
 from msxr.plot.results import plot_dataset, plot_result
 from msxr.plot.tables import plot_probabilities, plot_survivorship
-from msxr.table.validate import validate
+from msxr.uncertainty.bootstrap import bootstrap, percentile_interval
+from msxr.uncertainty.delta import infer
 
 P = ParamSpec("P")
 R = TypeVar("R")

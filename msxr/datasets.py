@@ -10,10 +10,10 @@ from typing import Literal, NamedTuple, overload
 import pandas as pd
 import xarray as xr
 
+from msxr.builders.single_state import from_life_table
+from msxr.builders.transitions import from_probabilities, from_rates
 from msxr.errors import ArgumentError
-from msxr.table.builders import from_probabilities, from_rates
 from msxr.table.labels import listing, suggestion
-from msxr.table.single_state import from_life_table
 
 __all__ = ["load", "names"]
 

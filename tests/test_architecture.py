@@ -16,8 +16,15 @@ LAYERS = [
     {"errors", "_version"},
     {"kernels"},
     {"table"},
+    {"bridge"},
+    {"builders"},
+    {"distributions"},
     {"measures", "actuarial"},
-    {"plot", "io", "inference", "datasets"},
+    {"uncertainty"},
+    {"io", "datasets"},
+    {"transform"},
+    {"fitting"},
+    {"plot"},
     {"accessor", "cli"},
     {"__init__", "__main__"},
 ]
@@ -49,6 +56,23 @@ def test_imports_point_down():
             if not allowed:
                 wrong.append(f"{path.relative_to(PACKAGE)} imports {'.'.join(name)}")
     assert wrong == []
+
+
+def test_every_package_says_what_to_read_first():
+    for path in PACKAGE.glob("*/**/__init__.py"):
+        doc = ast.get_docstring(ast.parse(path.read_text(encoding="utf-8"))) or ""
+        first = re.search(r"Read\s+`(\w+)`\s+first", doc)
+        assert first, path
+        assert path.with_name(f"{first[1]}.py").exists(), path
+
+
+def test_every_package_has_a_folder_of_tests():
+    packages = {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
+    assert packages <= {path.parent.name for path in Path(__file__).parent.glob("*/test_*.py")}
+
+
+def test_no_private_call_of_xarray():
+    assert [p.name for p in PACKAGE.rglob("*.py") if "fastpath" in p.read_text("utf-8")] == []
 
 
 def test_importing_msxr_loads_no_heavy_library():

@@ -1,1 +1,4 @@
-"""Annuities, insurances, premiums and reserves on multistate tables, for one life or several."""
+"""Annuities, insurances, premiums and reserves, for one life or several (Keyfitz and Rogers).
+
+Read `flows` first, which describes what is paid; then `values`.
+"""

@@ -11,15 +11,15 @@ import xarray as xr
 
 from msxr.actuarial.contract import Rate, move_mask, prepare
 from msxr.actuarial.flows import Annuity, Flow, Insurance
+from msxr.bridge.apply import apply
+from msxr.bridge.timing import TimingLike
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Floats, product
 from msxr.kernels.block import Block
 from msxr.kernels.recursion import forward
 from msxr.table import schema
-from msxr.table.bridge import apply
 from msxr.table.labels import Transitions, as_labels, check_choice, check_names
 from msxr.table.provenance import labelled
-from msxr.table.timing import TimingLike
 
 _COLUMNS = {
     "D": ("discounted survivors in state", "1"),

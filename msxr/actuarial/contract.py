@@ -10,19 +10,19 @@ import numpy as np
 import xarray as xr
 
 from msxr.actuarial.flows import Amount, Annuity, Endowment, Flow, Insurance, check_number
+from msxr.bridge.align import Input, conform
+from msxr.bridge.timing import Timing, TimingLike, resolve_timing
+from msxr.builders.long_format import tidy_ages
 from msxr.errors import ArgumentError, warn
-from msxr.kernels import schedule
 from msxr.kernels.arrays import Bools, Floats, Ints, some
 from msxr.kernels.block import Block
 from msxr.kernels.faults import CELL, forbid
-from msxr.kernels.payments import hidden_moves
-from msxr.kernels.schedule import Leg
-from msxr.kernels.valuation import Valuation
-from msxr.table.align import Input, conform
+from msxr.kernels.money import schedule
+from msxr.kernels.money.payments import hidden_moves
+from msxr.kernels.money.schedule import Leg
+from msxr.kernels.money.valuation import Valuation
 from msxr.table.chain import Chain
 from msxr.table.labels import show, snapped
-from msxr.table.long import tidy_ages
-from msxr.table.timing import Timing, TimingLike, resolve_timing
 
 Rate = float | xr.DataArray | None
 

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from msxr.errors import ArgumentError
-from msxr.kernels.schedule import TOLERANCE
+from msxr.kernels.money.schedule import TOLERANCE
 from msxr.table.labels import States, Transitions, as_labels, check_choice, show
 from msxr.table.provenance import setting
 

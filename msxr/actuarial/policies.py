@@ -14,20 +14,20 @@ import xarray as xr
 from msxr.actuarial.contract import Contract, Rate, age_labels, on_money_grid, prepare
 from msxr.actuarial.flows import Amount, Endowment, Flow, Flows, as_flows, check_number
 from msxr.actuarial.values import describe_flows
+from msxr.bridge.align import Input, conform
+from msxr.bridge.apply import apply
+from msxr.bridge.starts import Initial, by_start
+from msxr.bridge.timing import TimingLike
 from msxr.errors import ArgumentError
-from msxr.kernels import reserves, schedule
 from msxr.kernels.arrays import Floats, Ints
 from msxr.kernels.block import Block
 from msxr.kernels.faults import CELL, forbid
-from msxr.kernels.valuation import Valuation
+from msxr.kernels.money import reserves, schedule
+from msxr.kernels.money.valuation import Valuation
 from msxr.table import schema
-from msxr.table.align import Input, conform
-from msxr.table.bridge import apply
 from msxr.table.chain import Ages, Chain
 from msxr.table.labels import Label, as_label, as_labels, check_choice
 from msxr.table.provenance import labelled
-from msxr.table.starts import Initial, by_start
-from msxr.table.timing import TimingLike
 
 Weights = Literal["survivors", "no_deaths"] | Mapping[Any, float] | xr.DataArray | None
 

@@ -20,6 +20,8 @@ from msxr.actuarial.flows import (
     InsurancePayment,
     as_flows,
 )
+from msxr.bridge.starts import Initial, by_start
+from msxr.bridge.timing import TimingLike
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Floats
 from msxr.kernels.block import Block
@@ -27,8 +29,6 @@ from msxr.table import schema
 from msxr.table.chain import Ages
 from msxr.table.labels import States, Transitions, check_flag
 from msxr.table.provenance import labelled
-from msxr.table.starts import Initial, by_start
-from msxr.table.timing import TimingLike
 
 _HIGHEST_ORDER = 12
 

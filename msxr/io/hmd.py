@@ -11,18 +11,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from msxr.builders import long_format
+from msxr.builders.closure import Closure
+from msxr.builders.single_state import from_life_table
 from msxr.errors import FileError, TableError, warn
 from msxr.io import files
 from msxr.io.atomic import PathLike
-from msxr.io.forms import cells, names
+from msxr.io.forms import cells
 from msxr.io.forms.opening import Form, read_sheet
 from msxr.io.forms.sheet import Sheet
 from msxr.io.layouts import ages
 from msxr.io.layouts.source import Source
-from msxr.table import long
-from msxr.table.finish import Closure
-from msxr.table.labels import check_choice, listing
-from msxr.table.single_state import from_life_table
+from msxr.table.labels import check_choice, folded, listing
 
 Territory = Literal["before", "after"] | None
 
@@ -143,7 +143,7 @@ def _population(path: Path, title: str, coded: bool) -> tuple[str, str, str]:
 
 
 def _rows(sheet: Sheet, territory: Territory) -> pd.DataFrame:
-    if "year" not in map(names.folded, sheet.frame):
+    if "year" not in map(folded, sheet.frame):
         raise TableError(
             f"An HMD life table has a column 'Year'; this has {listing(sheet.frame, 20)}. Restore "
             "it, or read the file with layout='life_table' in msxr.read_table."
@@ -174,7 +174,7 @@ def _rows(sheet: Sheet, territory: Territory) -> pd.DataFrame:
 
 def _complete(frame: pd.DataFrame) -> pd.DataFrame:
     """Blank the years whose "." begin while people are still alive, as in a living cohort."""
-    dense = long.to_dense(frame, ["year", "age"], ["qx"])
+    dense = long_format.to_dense(frame, ["year", "age"], ["qx"])
     q = dense["qx"].values
     extinct = np.maximum.accumulate(q == 1, axis=1)
     if (absent := ~dense["_given"].values & ~extinct).any():

@@ -12,21 +12,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from msxr.bridge.starts import Initial
+from msxr.builders.closure import Closure
+from msxr.builders.combine import combine
+from msxr.builders.long_format import By, group_names
+from msxr.builders.raw_table import Kind, Width
+from msxr.builders.transitions import METHODS, Method
 from msxr.errors import ArgumentError, TableError, warn
 from msxr.io import files, hmd
 from msxr.io.atomic import PathLike, as_path
-from msxr.io.forms.names import KINDS, folded
+from msxr.io.forms.names import KINDS
 from msxr.io.forms.opening import Form, read_sheet
 from msxr.io.layouts import matrix, mcwr, tall, wide
 from msxr.io.layouts.assemble import Settings, assemble
 from msxr.io.layouts.source import Long, Source
-from msxr.table.builders import METHODS, Method
-from msxr.table.combine import combine
-from msxr.table.draft import Kind, Width
-from msxr.table.finish import Closure
-from msxr.table.labels import States, as_label, as_labels, check_choice, listing
-from msxr.table.long import By, group_names
-from msxr.table.starts import Initial
+from msxr.table.labels import States, as_label, as_labels, check_choice, folded, listing
 
 Layout = Literal["long", "wide", "by_destination", "mcwr", "dtms", "matrix", "life_table", "hmd"]
 LAYOUTS = ("long", "wide", "by_destination", "mcwr", "dtms", "matrix", "life_table", "hmd")

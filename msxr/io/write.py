@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from msxr.bridge.validate import validate
+from msxr.builders.long_format import tidy_ages
 from msxr.errors import ArgumentError, FileError, warn
 from msxr.io.atomic import PathLike, as_path, replacing
 from msxr.io.forms.names import is_known
@@ -18,9 +20,7 @@ from msxr.kernels.faults import CELL
 from msxr.table import schema
 from msxr.table.chain import Chain
 from msxr.table.labels import as_label, check_choice, find_ages, listing
-from msxr.table.long import tidy_ages
 from msxr.table.sources import STORED
-from msxr.table.validate import validate
 
 LAYOUTS = ("long", "mcwr", "dtms")
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}

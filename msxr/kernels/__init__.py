@@ -1,1 +1,4 @@
-"""Numerical routines on plain arrays: one batch axis, then core axes, and no labels."""
+"""Numerical routines on plain arrays: one batch axis, then core axes, and no labels.
+
+What serves one topic alone is in its subfolder. Read `block` first, then `recursion`.
+"""

@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,12 +18,41 @@ from msxr.kernels.faults import Fault
 _BLOCK_CELLS = 300_000  # floats of input or workspace: a few arrays of this size fit a cache
 _LARGEST_BLOCK = 4_000_000
 _CELLS_PER_CALL = 4_000  # below this much work per age, NumPy's call overhead dominates
+_LARGER = 4  # times the usual work per NumPy call, for a kernel that holds one age at a time
+
+# Products run quicker along the tables than along the states within these bounds.
+FEW_STATES = 10
+MANY_TABLES = 24
+_MOST_PRODUCTS = 100  # multiplications per table and age; beyond it matmul is quicker
 
 
 def block_size(cells: int, ages: int) -> int:
     """How many tables make a block, if each needs `cells` floats over `ages` steps."""
     size = max(_BLOCK_CELLS, min(_CELLS_PER_CALL * ages, _LARGEST_BLOCK)) // max(cells, 1)
     return size | 1  # odd, since strides of a power of two collide in the cache
+
+
+@dataclass(frozen=True)
+class Blocking:
+    """How many tables make a block, and whether their axis is to be the fastest in memory."""
+
+    size: int
+    batch_fast: bool = False
+
+    @classmethod
+    def of_tables(
+        cls, shape: tuple[int, int, int], columns: int, batch_fast: bool | None, large: bool
+    ) -> Blocking:
+        """For tables (A, S, D) whose kernel holds `columns` floats for each in one array."""
+        ages, states, _ = shape
+        if batch_fast is None:
+            batch_fast = states * columns <= _MOST_PRODUCTS * ages
+        size = block_size(max(math.prod(shape), columns), ages * (_LARGER if large else 1))
+        return cls(size, batch_fast and states <= FEW_STATES)
+
+    def is_batch_fast(self, tables: int) -> bool:
+        """Whether that layout pays for so many tables."""
+        return self.batch_fast and min(self.size, tables) >= MANY_TABLES
 
 
 def cores() -> int:

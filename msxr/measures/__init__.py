@@ -1,1 +1,5 @@
-"""The public measures. Each takes the table first and owns its defaults and docstring."""
+"""Expectancies, rewards, summaries and decomposition.
+
+Each public function takes the table first, and owns its defaults and docstring. Read
+`expectancy` first: the others follow its pattern.
+"""

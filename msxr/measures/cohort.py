@@ -8,18 +8,18 @@ from numbers import Real
 import numpy as np
 import xarray as xr
 
+from msxr.bridge.apply import apply
+from msxr.bridge.starts import Initial, by_start, shares_at, shares_input
+from msxr.bridge.timing import TimingLike, resolve_timing
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Floats, divide, product, some
 from msxr.kernels.block import Block
 from msxr.kernels.recursion import forward
 from msxr.kernels.years import cohort_years
 from msxr.table import schema
-from msxr.table.bridge import apply
 from msxr.table.chain import one_age
 from msxr.table.labels import check_flag, check_names, show
 from msxr.table.provenance import labelled
-from msxr.table.starts import Initial, by_start, shares_at, shares_input
-from msxr.table.timing import TimingLike, resolve_timing
 
 _COLUMNS = {
     "lx": ("survivors in state", "1"),

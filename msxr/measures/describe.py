@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from msxr.errors import ArgumentError, warn
-from msxr.kernels import mass
 from msxr.kernels.arrays import Floats
-from msxr.measures.along import Points, along
+from msxr.kernels.distributions import statistics
+from msxr.measures.evaluation_points import Points, evaluate
 from msxr.measures.moment_statistics import moment_statistics, squared
 from msxr.table.labels import AGE_TOLERANCE, check_names, listing, show
 
@@ -78,7 +78,7 @@ def describe(result: xr.DataArray, *, fold: float | Sequence[float] | None = Non
         )
 
     def columns(probability: Floats, _: Floats) -> Floats:
-        found = mass.statistics(probability, values)
+        found = statistics.statistics(probability, values)
         if ((found["p_never"] > 0) & (found["p_never"] < _EASILY_MISSED)).any():
             warn(
                 f"A mean is infinite because of a probability below {_EASILY_MISSED:.0%} at "
@@ -88,7 +88,7 @@ def describe(result: xr.DataArray, *, fold: float | Sequence[float] | None = Non
         return np.stack([found[name] for name in _STATISTICS], axis=-1)
 
     check_names(_STATISTICS, result)
-    stacked = along(result, dim, columns, "_statistic", range(len(_STATISTICS)), "statistic")
+    stacked = evaluate(result, dim, columns, "_statistic", range(len(_STATISTICS)), "statistic")
     found = stacked.assign_coords(_statistic=list(_STATISTICS)).to_dataset("_statistic")
     subject, units = _subject(result, dim)
     for name, (long_name, power) in _STATISTICS.items():
@@ -130,9 +130,9 @@ def quantile(result: xr.DataArray, q: Points) -> xr.DataArray:
             raise ArgumentError(
                 f"q={show(outside[0])} must lie from 0 to 1. Divide percentages by 100."
             )
-        return mass.quantiles(probability, values, levels)
+        return statistics.quantiles(probability, values, levels)
 
-    found = along(result, dim, at_levels, "quantile", q, "q")
+    found = evaluate(result, dim, at_levels, "quantile", q, "q")
     subject, units = _subject(result, dim)
     found.attrs = result.attrs | {"long_name": f"quantile of the {subject}", "units": units}
     return found.rename(result.name)
@@ -163,7 +163,9 @@ def cdf(result: xr.DataArray, at: Points | None = None) -> xr.DataArray:
     """
     result, dim, values = _distribution(result)
     points, slack = (result[dim].values, 0.0) if at is None else (at, AGE_TOLERANCE)
-    found = along(result, dim, lambda p, d: mass.at_most(p, values, d + slack), dim, points, "at")
+    found = evaluate(
+        result, dim, lambda p, d: statistics.at_most(p, values, d + slack), dim, points, "at"
+    )
     if dim in found.coords:
         found.coords.variables[dim].attrs = dict(result[dim].attrs)
     long_name = f"cumulative distribution of the {_subject(result, dim)[0]}"

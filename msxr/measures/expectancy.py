@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
+from msxr.bridge.starts import Initial, by_start
+from msxr.bridge.timing import TimingLike, resolve_timing
 from msxr.kernels.arrays import Floats
 from msxr.kernels.block import Block
 from msxr.kernels.years import accumulate_years
@@ -12,8 +14,6 @@ from msxr.table import schema
 from msxr.table.chain import Ages, Between
 from msxr.table.labels import check_flag
 from msxr.table.provenance import labelled
-from msxr.table.starts import Initial, by_start
-from msxr.table.timing import TimingLike, resolve_timing
 
 
 def expectancy(

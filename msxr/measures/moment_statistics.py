@@ -10,7 +10,7 @@ import xarray as xr
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Floats, divide
 from msxr.kernels.faults import forbid
-from msxr.kernels.reward_checks import check_zeroth
+from msxr.kernels.rewards.checks import check_zeroth
 from msxr.measures.reward_input import moments_given
 from msxr.table.labels import Places, check_names
 

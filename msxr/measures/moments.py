@@ -10,21 +10,21 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from msxr.bridge.align import Input
+from msxr.bridge.apply import apply
+from msxr.bridge.starts import Initial, by_start, shares_at, shares_input
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Floats, row_sums
 from msxr.kernels.block import Block
-from msxr.kernels.moments import FEW_MOMENTS, FEW_STATES, add_independent, as_moments, raw_moments
-from msxr.kernels.reward_checks import checked_reward
+from msxr.kernels.rewards.checks import checked_reward
+from msxr.kernels.rewards.moments import add_independent, as_moments, in_one_pass, raw_moments
 from msxr.kernels.shares import mix
 from msxr.measures.moment_statistics import squared, variance_of
 from msxr.measures.reward_input import Reward, check_order, reward_input
 from msxr.table import schema
-from msxr.table.align import Input
-from msxr.table.bridge import apply
 from msxr.table.chain import Ages, Between, Chain
 from msxr.table.labels import check_names
 from msxr.table.provenance import labelled
-from msxr.table.starts import Initial, by_start, shares_at, shares_input
 
 _COMPONENTS = {
     "within": "variance within starting states",
@@ -192,10 +192,9 @@ def _prepare(
 
 def _layout(chain: Chain, inputs: dict[str, Input], order: int) -> dict[str, Any]:
     """The blocks that suit `raw_moments`, which for a shared reward holds one age at a time."""
-    few = len(chain.origins) <= FEW_STATES
     shared = all(set(given.data.dims) <= set(given.dims) for given in inputs.values())
-    by_age = few and shared and order <= FEW_MOMENTS
-    return {"batch_fast": few and not by_age, "large_blocks": by_age}
+    by_age = in_one_pass(len(chain.origins), order, shared)
+    return {"batch_fast": not by_age, "large_blocks": by_age}
 
 
 def _described(inputs: dict[str, Input]) -> tuple[str, str, str | None]:

@@ -6,16 +6,16 @@ from functools import partial
 
 import xarray as xr
 
+from msxr.bridge.starts import Initial, by_start
+from msxr.bridge.timing import TimingLike, resolve_timing
 from msxr.kernels.arrays import Floats
 from msxr.kernels.block import Block
-from msxr.kernels.standard import Standard, accumulate_standard
+from msxr.kernels.rewards.outcomes import Standard, accumulate_standard
 from msxr.measures.outcome_names import parse_outcome
 from msxr.table import schema
 from msxr.table.chain import Ages, Between
 from msxr.table.labels import States, check_flag
 from msxr.table.provenance import labelled
-from msxr.table.starts import Initial, by_start
-from msxr.table.timing import TimingLike, resolve_timing
 
 
 def outcome(

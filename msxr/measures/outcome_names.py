@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from msxr.errors import ArgumentError
-from msxr.kernels.standard import Standard
+from msxr.kernels.rewards.outcomes import Standard
 from msxr.table.chain import Chain
 from msxr.table.labels import States, as_labels, listing, suggestion
 

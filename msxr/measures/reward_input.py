@@ -7,11 +7,11 @@ from numbers import Integral
 import numpy as np
 import xarray as xr
 
+from msxr.bridge.align import Input
+from msxr.bridge.amounts import named_variable
 from msxr.errors import ArgumentError
 from msxr.kernels.faults import CELL
-from msxr.kernels.reward_checks import ARITHMETIC
-from msxr.table.align import Input
-from msxr.table.amounts import named_variable
+from msxr.kernels.rewards.checks import ARITHMETIC
 from msxr.table.chain import Chain
 from msxr.table.labels import AGE_TOLERANCE, find_ages, listing, show
 

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from msxr.bridge.align import Input
+from msxr.bridge.apply import apply
+from msxr.bridge.timing import MID, Timing
 from msxr.kernels.arrays import Floats
 from msxr.kernels.block import Block
 from msxr.kernels.faults import CELL
-from msxr.kernels.reward_checks import blanked, with_zeroth
+from msxr.kernels.rewards.checks import blanked, with_zeroth
 from msxr.measures.reward_input import IS_CHECK, REPEATS_FROM
-from msxr.table.align import Input
-from msxr.table.bridge import apply
 from msxr.table.chain import Chain
-from msxr.table.timing import MID, Timing
 
 
 def build_reward(

@@ -15,28 +15,28 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
+from msxr.bridge.amounts import Amount, ByState, amount_array
+from msxr.bridge.timing import TimingLike, resolve_timing
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Floats
 from msxr.kernels.block import Block
 from msxr.kernels.faults import CELL
-from msxr.kernels.move_values import accrued, class_reward
-from msxr.kernels.reward_checks import (
+from msxr.kernels.rewards.checks import (
     STATE_ROW,
     blanked,
     checked_classes,
     checked_moments,
     checked_values,
 )
+from msxr.kernels.rewards.move_values import accrued, class_reward
 from msxr.measures.moments import moments
 from msxr.measures.reward_input import check_order, moment_input
 from msxr.measures.reward_output import build_reward
 from msxr.measures.state_values import class_inputs, is_mask, order_of, values_array
 from msxr.table import schema
-from msxr.table.amounts import Amount, ByState, amount_array
 from msxr.table.chain import Between
 from msxr.table.labels import States, Transitions, as_labels, check_choice
 from msxr.table.provenance import labelled
-from msxr.table.timing import TimingLike, resolve_timing
 
 __all__ = ["occupancy", "transitions", "value", "years_lost"]
 

@@ -13,19 +13,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from msxr.bridge.align import Input
+from msxr.bridge.apply import apply
+from msxr.bridge.starts import Initial, shares_at, shares_input
 from msxr.errors import ArgumentError, LimitError
 from msxr.kernels.arrays import Floats, Ints
 from msxr.kernels.block import Block
+from msxr.kernels.distributions.life_histories import lives
 from msxr.kernels.faults import CELL
-from msxr.kernels.lives import lives
 from msxr.table import schema
-from msxr.table.align import Input
-from msxr.table.bridge import apply
-from msxr.table.labels import listing, show
-from msxr.table.memory import check_memory
+from msxr.table.labels import blank_objects, listing, show
+from msxr.table.limits import check_memory
 from msxr.table.provenance import labelled
 from msxr.table.seeds import is_whole, recorded, resolve_seed
-from msxr.table.starts import Initial, shares_at, shares_input
 
 _LONGEST_LIFE = 20_000  # intervals
 _UNSEEN = ""
@@ -169,8 +169,9 @@ def _groups_at_once(ds: xr.Dataset, shares: Input | None) -> int:
 def _decoded(codes: xr.DataArray, labels: np.ndarray) -> xr.DataArray:
     if codes.chunks is not None:
         return xr.apply_ufunc(labels.take, codes, dask="parallelized", output_dtypes=[object])
-    # Without fastpath, xarray searches the labels for dates, in six times their memory.
-    variable = xr.Variable(codes.dims, labels[codes.values], fastpath=True)
+    variable = blank_objects(codes.dims, codes.shape)
+    for code, label in enumerate(labels):
+        np.copyto(variable.values, np.array(label, object), where=codes.values == code)
     return xr.Dataset({"state": variable}, codes.coords)["state"]
 
 

@@ -9,10 +9,10 @@ from typing import TypeGuard
 import numpy as np
 import xarray as xr
 
-from msxr.kernels.reward_checks import STATE_ROW
+from msxr.bridge.align import Input, conform
+from msxr.bridge.amounts import ByState, by_state, mapping_arrays, stack_states, state_array
+from msxr.kernels.rewards.checks import STATE_ROW
 from msxr.measures.reward_input import moment_input, moments_given
-from msxr.table.align import Input, conform
-from msxr.table.amounts import ByState, by_state, mapping_arrays, stack_states, state_array
 from msxr.table.chain import Chain
 from msxr.table.labels import States, find_ages
 

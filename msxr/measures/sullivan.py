@@ -7,17 +7,11 @@ from typing import overload
 import numpy as np
 import xarray as xr
 
-from msxr.errors import ArgumentError
-from msxr.kernels.arrays import Bools, Floats, Ints
-from msxr.kernels.block import Block
-from msxr.kernels.recursion import backward
-from msxr.kernels.reward_checks import blanked
-from msxr.kernels.years import accumulate_years, interval_years
-from msxr.table.amounts import ByState, state_array
-from msxr.table.chain import Ages, Between
-from msxr.table.job import Kernel
-from msxr.table.labels import as_labels, check_flag, check_names
-from msxr.table.prevalence import (
+from msxr.bridge.amounts import ByState, state_array
+from msxr.bridge.starts import by_start
+from msxr.bridge.table_block import Kernel
+from msxr.bridge.timing import TimingLike, resolve_timing
+from msxr.builders.prevalence import (
     CONDITION,
     age_rows,
     check_prevalence,
@@ -26,9 +20,15 @@ from msxr.table.prevalence import (
     prevalence_array,
     single_state,
 )
+from msxr.errors import ArgumentError
+from msxr.kernels.arrays import Bools, Floats, Ints
+from msxr.kernels.block import Block
+from msxr.kernels.recursion import backward
+from msxr.kernels.rewards.checks import blanked
+from msxr.kernels.years import accumulate_years, interval_years
+from msxr.table.chain import Ages, Between
+from msxr.table.labels import as_labels, check_flag, check_names
 from msxr.table.provenance import labelled
-from msxr.table.starts import by_start
-from msxr.table.timing import TimingLike, resolve_timing
 
 _LONG_NAME = "expected time in state (Sullivan)"
 

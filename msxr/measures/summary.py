@@ -9,6 +9,8 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from msxr.bridge.starts import Initial
+from msxr.bridge.timing import TimingLike
 from msxr.errors import ArgumentError
 from msxr.kernels.faults import CELL
 from msxr.measures.expectancy import expectancy
@@ -16,8 +18,6 @@ from msxr.measures.outcome import outcome
 from msxr.table import schema
 from msxr.table.chain import Ages, Between
 from msxr.table.labels import States
-from msxr.table.starts import Initial
-from msxr.table.timing import TimingLike
 
 TOTAL = "total"
 WEIGHTED = "weighted"

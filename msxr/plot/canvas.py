@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 
 from msxr.errors import ArgumentError
+from msxr.plot.captions import axis_label, context, place_name, wrapped
 from msxr.plot.colors import Colors, Look, chosen_colors, looks
-from msxr.plot.words import axis_label, context, place_name, wrapped
 from msxr.table.labels import as_label, as_labels, listing
 
 if TYPE_CHECKING:

@@ -11,8 +11,8 @@ import xarray as xr
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Floats
 from msxr.plot.canvas import Canvas, Panels, Subject, note
+from msxr.plot.captions import axis_label, number
 from msxr.plot.series import Series, explain_stack, stack
-from msxr.plot.words import axis_label, number
 from msxr.table.labels import listing
 from msxr.table.schema import default_width
 

@@ -10,9 +10,9 @@ import xarray as xr
 from msxr.kernels.arrays import Floats
 from msxr.kernels.faults import CELL
 from msxr.plot.canvas import Canvas, Panels, Subject
+from msxr.plot.captions import interval_name, wrapped
 from msxr.plot.colors import Colors, Look, looks
 from msxr.plot.tables import checked_probability
-from msxr.plot.words import interval_name, wrapped
 from msxr.table import schema
 from msxr.table.chain import Chain
 from msxr.table.labels import as_labels

@@ -12,9 +12,9 @@ from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Floats
 from msxr.measures.describe import quantile
 from msxr.plot.canvas import Canvas, Panels, Subject, note, pyplot
+from msxr.plot.captions import axis_label
 from msxr.plot.curves import boxes, in_order
 from msxr.plot.rows import box_rows
-from msxr.plot.words import axis_label
 
 _TAIL = 1e-3  # the share of a distribution that may lie beyond each end of the axis
 _SPIKE = 3  # a bar at zero that is this many times as high as any other is cut off

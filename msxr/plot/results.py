@@ -10,9 +10,9 @@ import xarray as xr
 from msxr.errors import ArgumentError
 from msxr.plot import curves, distributions, rows
 from msxr.plot.canvas import Panels, Subject
+from msxr.plot.captions import number
 from msxr.plot.colors import Colors
 from msxr.plot.tables import plot_probabilities
-from msxr.plot.words import number
 from msxr.table.labels import check_choice, listing
 
 Kind = Literal["lines", "areas", "bars", "points", "boxes"]

@@ -10,9 +10,9 @@ import xarray as xr
 
 from msxr.kernels.arrays import Floats
 from msxr.plot.canvas import Canvas, Panels, Subject, count, places
+from msxr.plot.captions import number, place_name, wrapped
 from msxr.plot.curves import spans_zero
 from msxr.plot.series import Series, explain_stack, stack
-from msxr.plot.words import number, place_name, wrapped
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,8 +12,8 @@ import xarray as xr
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Floats
 from msxr.plot.canvas import Canvas, Subject, count, places, pyplot
+from msxr.plot.captions import name_of
 from msxr.plot.colors import NEUTRAL, Look
-from msxr.plot.words import name_of
 from msxr.table.labels import as_label, listing
 
 _DASHES = ("-", "--", ":", "-.")

@@ -5,17 +5,17 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
+from msxr.bridge.apply import apply
+from msxr.bridge.starts import Initial
 from msxr.errors import ArgumentError
 from msxr.measures.cohort import life_table, transition_probability
 from msxr.plot import curves, rows
 from msxr.plot.canvas import Panels, Subject
+from msxr.plot.captions import interval_name
 from msxr.plot.colors import Colors
-from msxr.plot.words import interval_name
 from msxr.table import schema
-from msxr.table.bridge import apply
 from msxr.table.chain import Chain
 from msxr.table.labels import Transitions
-from msxr.table.starts import Initial
 
 
 def plot_probabilities(

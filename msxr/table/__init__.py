@@ -1,1 +1,4 @@
-"""The schema and its checks, the builders, timing, and the bridge from labels to arrays."""
+"""What a table is: its schema, grid, states, labels, provenance and limits.
+
+Nothing here computes a measure. Read `schema` first, then the `chain` that it returns.
+"""

@@ -5,25 +5,22 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from msxr.errors import ArgumentError, LimitError
-from msxr.kernels.arrays import Bools, Floats, Ints
+from msxr.kernels.arrays import Floats, Ints
 from msxr.table.labels import (
     AGE_TOLERANCE,
-    States,
-    Transitions,
-    as_labels,
     find_ages,
     listing,
     show,
     snapped,
-    suggestion,
 )
+from msxr.table.states import StateSpace
 
 Ages = float | Sequence[float] | ArrayLike | None
 Between = tuple[float | None, float | None] | None
@@ -42,7 +39,7 @@ def one_age(age: Any, name: str) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Chain:
+class Chain(StateSpace):
     """The grid and states of a table, in the order that kernels use. `schema.read` makes one.
 
     Attributes
@@ -61,13 +58,6 @@ class Chain:
     open_ended: bool
     closure_stated: bool
     given: int
-    origins: tuple[str, ...]
-    absorbing: tuple[str, ...]
-
-    @property
-    def destinations(self) -> tuple[str, ...]:
-        """The transient states, then the absorbing ones."""
-        return self.origins + self.absorbing
 
     @property
     def edges(self) -> Floats:
@@ -175,64 +165,3 @@ class Chain:
         inside = np.zeros(len(chain.age))
         inside[first:stop] = 1.0
         return chain, inside
-
-    def select(
-        self,
-        states: States,
-        among: Literal["transient", "absorbing", "all"] = "transient",
-        name: str = "states",
-    ) -> Bools:
-        """A mask of the named states: over the origins if "transient", else the destinations."""
-        allowed = {"transient": self.origins, "absorbing": self.absorbing, "all": self.destinations}
-        kind = "" if among == "all" else f"{among} "
-        known = f"The table's {kind}states are {listing(allowed[among], 20)}."
-        labels = [] if states is None else as_labels(states)
-        if not labels:
-            raise ArgumentError(f"{name} is empty; name at least one state. {known}")
-        for label in labels:
-            if label not in allowed[among]:
-                problem = "unknown"
-                if label in self.destinations:
-                    problem = "absorbing" if label in self.absorbing else "transient"
-                raise ArgumentError(
-                    f"The state {label!r} in {name} is {problem}. {known}"
-                    + suggestion(label, allowed[among])
-                )
-        axis = self.origins if among == "transient" else self.destinations
-        return np.array([label in labels for label in axis])
-
-    def moves(self, transitions: Transitions, name: str = "transitions") -> Bools:
-        """A mask (S, D) of the named moves. A stay counts only if it is named on its own."""
-        pairs = [transitions] if isinstance(transitions, tuple) else transitions
-        if not (
-            isinstance(pairs, list)
-            and pairs
-            and all(isinstance(pair, tuple) and len(pair) == 2 for pair in pairs)
-        ):
-            raise ArgumentError(
-                f"{name}={transitions!r} must be a tuple (origin, destination) or a list of such "
-                "tuples; either side is a label, a list of labels, or None for any other state."
-            )
-        shape = (len(self.origins), len(self.destinations))
-        mask = np.zeros(shape, dtype=bool)
-        for origin, destination in pairs:
-            if isinstance(origin, tuple) and isinstance(destination, tuple):
-                raise ArgumentError(
-                    f"{name}={transitions!r} is ambiguous. Write several moves as a list of "
-                    "tuples, and several states on one side as a list."
-                )
-            rows, columns = np.ones(shape[0], dtype=bool), np.ones(shape[1], dtype=bool)
-            if origin is not None:
-                rows = self.select(origin, "transient", name)
-            if destination is not None:
-                columns = self.select(destination, "all", name)
-            if origin is None and destination is None:
-                mask |= ~np.eye(*shape, dtype=bool)
-                continue
-            if origin is None:
-                rows = ~columns[: shape[0]]
-            if destination is None:
-                columns[: shape[0]] = ~rows
-            named = np.outer(rows, columns)
-            mask |= named if named.sum() == 1 else named & ~np.eye(*shape, dtype=bool)
-        return mask

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+import re
+import unicodedata
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -64,6 +66,32 @@ def suggestion(label: str, known: Iterable[str]) -> str:
     return f" Did you mean {by_fold[close[0]]!r}?" if close else ""
 
 
+def folded(text: str) -> str:
+    """A name without its case, accents, spaces and punctuation."""
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKD", text).casefold())
+
+
+def slip_for(label: str, states: Iterable[str]) -> str | None:
+    """The other state that `label` seems to be a mistyping of, if any.
+
+    Labels with different numbers, such as "stage 1" and "stage 2", are different states, unless a
+    digit stands in for a letter.
+    """
+    numbers = re.findall(r"\d+", label)
+    others = [
+        state
+        for state in states
+        if state != label
+        and (
+            (theirs := re.findall(r"\d+", state)) == numbers
+            or (not theirs and len(state) == len(label))
+        )
+    ]
+    letters = folded(label)  # one or two of them are a code, and may well be shared
+    alike = [state for state in others if len(letters) > 2 and folded(state) == letters]
+    return next(iter(alike or difflib.get_close_matches(label, others, 1, 0.8)), None)
+
+
 def check_choice(name: str, value: object, choices: Collection[object]) -> None:
     """Raise unless an option has one of its allowed values."""
     if not isinstance(value, str | None) or value not in choices:
@@ -96,6 +124,16 @@ def check_distinct(labels: Iterable[str], what: str = "state") -> None:
                 f"The {what} labels {other!r} and {label!r} differ only in case or spaces. "
                 "Spell them alike if they are one, or give them distinct names."
             )
+
+
+def blank_objects(dims: Sequence[Hashable], shape: Sequence[int]) -> xr.Variable:
+    """A variable of objects for the caller to fill in place.
+
+    Given a filled array, xarray would guess another dtype for it, in six times its memory.
+    """
+    seed = xr.Variable((*dims, "_seed"), np.empty((1,) * (len(dims) + 1), object))
+    spread = {dim: np.zeros(size, np.intp) for dim, size in zip(dims, shape, strict=True)}
+    return seed.isel(spread).isel(_seed=0)
 
 
 def snapped(age: Floats) -> Floats:

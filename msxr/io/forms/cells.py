@@ -10,9 +10,9 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from msxr.builders.long_format import occurring, recoded
 from msxr.kernels.arrays import Ints
 from msxr.table.labels import as_label
-from msxr.table.long import occurring, recoded
 
 MISSING = ("", "NA", "NaN", "nan", "N/A", "n/a", "na", "#N/A", "NULL", "None", ".", "..", "-")
 

@@ -16,7 +16,7 @@ from typing import Any
 
 from msxr.errors import ArgumentError, FileError, LimitError
 from msxr.table.labels import listing, suggestion
-from msxr.table.memory import check_memory
+from msxr.table.limits import check_memory
 
 _BOMS = {
     codecs.BOM_UTF32_LE: "utf-32",

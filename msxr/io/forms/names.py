@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Iterable
 
 from msxr.errors import TableError
-from msxr.table.labels import listing
+from msxr.table.labels import folded, listing
 
 KINDS = ("probability", "rate", "count")
 
@@ -51,11 +51,6 @@ _PLAIN_UNIT = re.compile(
 _SIDE = re.compile(
     r"(?<![a-z])(se|sd|stderr|std|var|variance|lower|upper|lwr|upr|[lu]cl|[lu]ci|ci|ci\d\d)(?![a-z])"
 )
-
-
-def folded(text: str) -> str:
-    """A name without its case, accents, spaces and punctuation."""
-    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKD", text).casefold())
 
 
 def split_unit(name: str) -> tuple[str, str]:

@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from msxr.builders.long_format import row_name
 from msxr.errors import TableError, warn
 from msxr.io.forms import cells, names
 from msxr.kernels.arrays import Bools, Floats
-from msxr.table.long import row_name
 
 
 @dataclass(frozen=True, eq=False)

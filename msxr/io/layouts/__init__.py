@@ -1,1 +1,4 @@
-"""From a rectangle of cells, whatever its layout, to a table."""
+"""From a rectangle of cells, whatever its layout, to a table.
+
+Read `source` first, then `assemble`, where every layout ends.
+"""

@@ -10,12 +10,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from msxr.builders.long_format import recoded, row_name
 from msxr.errors import LimitError, TableError
 from msxr.io.forms import cells, names
 from msxr.io.forms.sheet import Sheet
 from msxr.kernels.arrays import Floats, Ints
 from msxr.table.labels import AGE_TOLERANCE, find_ages, show
-from msxr.table.long import recoded, row_name
 
 _OLDEST = 100_000
 _N = r"(\d+(?:[.,]\d+)?)"

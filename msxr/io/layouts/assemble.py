@@ -10,20 +10,20 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from msxr.bridge.validate import validate
+from msxr.builders import long_format
+from msxr.builders.closure import ATTRIBUTES, Closure
+from msxr.builders.raw_table import Width
+from msxr.builders.single_state import from_life_table
+from msxr.builders.transitions import Method, from_counts, from_probabilities, from_rates
 from msxr.errors import ArgumentError, TableError
 from msxr.io.layouts import ages, states
 from msxr.io.layouts.shares import read_shares
 from msxr.io.layouts.source import Long
 from msxr.io.layouts.tall import LIFE_TABLE
 from msxr.kernels.faults import CELL
-from msxr.table import long
-from msxr.table.builders import Method, from_counts, from_probabilities, from_rates
-from msxr.table.draft import Width
-from msxr.table.finish import ATTRIBUTES, Closure
 from msxr.table.labels import AGE_TOLERANCE, States, as_labels
 from msxr.table.limits import check_file
-from msxr.table.single_state import from_life_table
-from msxr.table.validate import validate
 
 _BUILDERS: dict[str, Callable[..., xr.Dataset]] = {
     "probability": from_probabilities,
@@ -55,7 +55,7 @@ def assemble(table: Long, settings: Settings) -> xr.Dataset:
         along = (
             ((), labels.iloc[0])
             if dim is None
-            else (dim, long.plain(pd.Index(labels[ds[dim].values])))
+            else (dim, long_format.plain(pd.Index(labels[ds[dim].values])))
         )
         ds.coords[name] = along
     return ds
@@ -73,13 +73,13 @@ def _built(table: Long, settings: Settings) -> xr.Dataset:
         "closure": settings.closure or table.closure,
     }
     _check_applicable(table.kind, settings)
-    sizes = {key: len(long.labels_in(frame[key])) for key in (*table.by, "age")}
+    sizes = {key: len(long_format.labels_in(frame[key])) for key in (*table.by, "age")}
     if table.kind == LIFE_TABLE:
         check_file({**sizes, "destination": 2}, len(frame), settings.max_bytes)
         return from_life_table(frame, method=settings.method, **options)
 
     order = states.relabel(frame, table.labels, settings.labels)
-    sizes |= {"origin": len(long.labels_in(frame["origin"])), "destination": len(order)}
+    sizes |= {"origin": len(long_format.labels_in(frame["origin"])), "destination": len(order)}
     check_file(sizes, len(frame), settings.max_bytes)
     if settings.absorbing is None:
         states.check_slips(frame)
@@ -100,7 +100,7 @@ def _built(table: Long, settings: Settings) -> xr.Dataset:
 
     keys = [*table.by, *CELL]
     if extras := [name for name in frame if name not in (*keys, table.kind, "ax", "initial")]:
-        dense = long.to_dense(frame, keys, extras)[extras]
+        dense = long_format.to_dense(frame, keys, extras)[extras]
         dense = dense.reindex(age=ds["age"].values, method="nearest", tolerance=AGE_TOLERANCE)
         dense = dense.reindex(origin=ds["origin"].values, destination=ds["destination"].values)
         for name in extras:

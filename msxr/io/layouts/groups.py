@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from msxr.builders.long_format import occurring, recoded
 from msxr.errors import TableError
 from msxr.io.forms import cells, names
 from msxr.io.forms.sheet import Sheet
 from msxr.kernels.arrays import Ints
 from msxr.table.labels import listing
-from msxr.table.long import occurring, recoded
 
 
 def infer_groups(sheet: Sheet, keys: Sequence[Any], spare: Sequence[str]) -> list[str]:

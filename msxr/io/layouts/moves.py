@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from msxr.errors import TableError
 from msxr.io.forms import cells, names
-from msxr.table.labels import listing
+from msxr.table.labels import folded, listing
 
 Move = tuple[str, str]
 
@@ -64,7 +64,7 @@ class Family:
 
 def kind_of(prefix: str) -> str | None:
     """Whether a prefix stands for probabilities, rates or counts."""
-    word = names.folded(_GAP.split(prefix)[0])
+    word = folded(_GAP.split(prefix)[0])
     return next((kind for kind, words in _PREFIXES.items() if word in words.split()), None)
 
 

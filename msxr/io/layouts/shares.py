@@ -8,11 +8,12 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from msxr.builders import long_format
 from msxr.io import files
 from msxr.io.atomic import PathLike, as_path
 from msxr.io.forms.opening import Form, read_sheet
 from msxr.io.layouts.source import Source
-from msxr.table import long, schema
+from msxr.table import schema
 
 
 def read_shares(path: PathLike, dims: list[str], labels: Mapping[str, str]) -> pd.DataFrame:
@@ -31,7 +32,7 @@ def shares_array(path: PathLike, ds: xr.Dataset, labels: Mapping[str, str]) -> x
     """The shares as a measure of `ds` takes them. A state without a row has the share 0."""
     frame = read_shares(path, [str(dim) for dim in ds.dims if dim not in schema.RESERVED], labels)
     with files.naming(as_path(path)):
-        dense = long.to_dense(frame, [name for name in frame if name != "share"], ["share"])
+        dense = long_format.to_dense(frame, [name for name in frame if name != "share"], ["share"])
     origins = list(dict.fromkeys([*schema.read(ds).origins, *dense["origin"].values]))
     dense = dense.reindex(origin=origins, fill_value={"_given": False})
     return dense["share"].where(dense["_given"] | ~dense["_given"].any("origin"), 0.0)

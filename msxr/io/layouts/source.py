@@ -17,7 +17,7 @@ from msxr.io.layouts import groups, moves
 from msxr.io.layouts.ages import Ages, distinct, read_ages
 from msxr.kernels.arrays import Bools, Floats
 from msxr.table import schema
-from msxr.table.labels import AGE_TOLERANCE, as_label, find_ages, listing, show, suggestion
+from msxr.table.labels import AGE_TOLERANCE, as_label, find_ages, folded, listing, show, suggestion
 
 _ROW_NAMES = re.compile(r"X|Unnamed: 0|\.\.\.1|column 1|V1|index")
 _TAKEN = {*schema.RESERVED, *names.KINDS, "ax", "width", "open_ended", "initial", "line"}
@@ -101,10 +101,8 @@ class Source:
     def _column(self, name: Hashable, option: str) -> str:
         """The file's spelling of a name that the user gives."""
         present = list(self.sheet.frame)
-        wanted = names.folded(str(name))
-        alike = [
-            c for c in present if wanted in (names.folded(c), names.folded(names.split_unit(c)[0]))
-        ]
+        wanted = folded(str(name))
+        alike = [c for c in present if wanted in (folded(c), folded(names.split_unit(c)[0]))]
         if name in present or len(alike) == 1:
             return str(name) if name in present else alike[0]
         raise ArgumentError(

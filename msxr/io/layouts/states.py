@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-import difflib
-import re
-
 import numpy as np
 import pandas as pd
 
+from msxr.builders import long_format
 from msxr.errors import ArgumentError, TableError, warn
 from msxr.io.forms import cells, names
 from msxr.kernels.faults import CELL
-from msxr.table import long
-from msxr.table.labels import listing
+from msxr.table.labels import folded, listing, slip_for
 
 
 def relabel(frame: pd.DataFrame, own: dict[str, str], labels: dict[str, str]) -> list[str]:
     """Name the states in place and return them in order: as in `labels`, by code, or as found."""
-    sides = {side: long.without_unused(frame[side].array) for side in CELL[1:]}
+    sides = {side: long_format.without_unused(frame[side].array) for side in CELL[1:]}
     found = list(dict.fromkeys(label for text in sides.values() for label in text.categories))
     codes = {label: _code(label) for label in found}
     coded = all(code.isdecimal() for code in codes.values())
@@ -46,10 +43,8 @@ def relabel(frame: pd.DataFrame, own: dict[str, str], labels: dict[str, str]) ->
     order = list(dict.fromkeys(named.values()))
     for side, text in sides.items():
         if text.isna().any():
-            raise TableError(
-                f"The {side} is missing in {long.row_name(frame, int(np.argmax(text.isna())))}. "
-                "Fill it in or remove the row."
-            )
+            row = long_format.row_name(frame, int(np.argmax(text.isna())))
+            raise TableError(f"The {side} is missing in {row}. Fill it in or remove the row.")
         column = cells.categories(text.codes, (named[label] for label in text.categories))
         frame[side] = column.set_categories(order)
     return order
@@ -66,8 +61,8 @@ def check_slips(frame: pd.DataFrame) -> None:
 
     A mistyped destination has no rows, and so would absorb those who move there.
     """
-    origins, destinations = (set(long.labels_in(frame[side])) for side in CELL[1:])
-    states, ages = frame["origin"].cat.categories, len(long.labels_in(frame["age"]))
+    origins, destinations = (set(long_format.labels_in(frame[side])) for side in CELL[1:])
+    states, ages = frame["origin"].cat.categories, len(long_format.labels_in(frame["age"]))
     apart = min(len(origins), len(destinations)) > 1 and origins.isdisjoint(destinations)
     if apart and not all(map(names.is_death, destinations)):
         _warn(
@@ -78,27 +73,22 @@ def check_slips(frame: pd.DataFrame) -> None:
     for side, own in (("destination", destinations - origins), ("origin", origins - destinations)):
         for label in sorted(own, key=states.get_loc)[:50]:
             rows = (frame[side] == label).to_numpy()
-            rare = ages > 1 and len(long.labels_in(frame["age"].array[rows])) <= max(ages / 10, 1)
-            others = [
-                state for state in states if state != label and _digits(state) == _digits(label)
+            rare = ages > 1 and len(long_format.labels_in(frame["age"].array[rows])) <= max(
+                ages / 10, 1
+            )
+            # A label at many ages is doubted only if the file spells its two sides differently.
+            spellings = [
+                state
+                for state in sorted(origins - destinations)
+                if side == "destination" and folded(state) == folded(label)
             ]
-            if rare:
-                alike = difflib.get_close_matches(label, others, 1, 0.8)
-                alike += [state for state in others if names.folded(state) == names.folded(label)]
-            else:
-                alike = [
-                    o
-                    for o in others
-                    if o in origins - destinations
-                    and side == "destination"
-                    and names.folded(o) == names.folded(label)
-                ]
-            where = f"The {side} {label!r} in {long.row_name(frame, int(np.argmax(rows)))}"
-            if alike and "".join(label.casefold().split()) == "".join(alike[0].casefold().split()):
+            meant = slip_for(label, states if rare else spellings)
+            where = f"The {side} {label!r} in {long_format.row_name(frame, int(np.argmax(rows)))}"
+            if meant and "".join(label.casefold().split()) == "".join(meant.casefold().split()):
                 continue  # the builders report these, with both lines
-            if alike:
+            if meant:
                 raise TableError(
-                    f"{where} looks like a slip for {alike[0]!r}. Correct it; or, if it is a state "
+                    f"{where} looks like a slip for {meant!r}. Correct it; or, if it is a state "
                     "of its own, confirm the states by listing the absorbing ones in absorbing=."
                 )
             if rare and side == "destination" and len(own) > 1 and not names.is_death(label):
@@ -107,7 +97,3 @@ def check_slips(frame: pd.DataFrame) -> None:
 
 def _warn(doubt: str) -> None:
     warn(f"{doubt} list the absorbing states in absorbing= to settle this.")
-
-
-def _digits(label: str) -> list[str]:
-    return re.findall(r"\d+", label)

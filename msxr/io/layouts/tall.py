@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from msxr.builders.long_format import row_name
 from msxr.errors import TableError, warn
 from msxr.io.forms import cells, names
 from msxr.io.layouts import mcwr, moves
@@ -18,7 +19,6 @@ from msxr.io.layouts.source import Long, Source
 from msxr.kernels.arrays import Bools, Floats
 from msxr.table import schema
 from msxr.table.labels import AGE_TOLERANCE, find_ages, listing, show
-from msxr.table.long import row_name
 
 LIFE_TABLE = "life_table"
 _DTMS = re.compile(r"(.+?)(?:_|(?<=\D)[.: ])(\d+(?:\.\d+)?(?:e[-+]?\d+)?)")

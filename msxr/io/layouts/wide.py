@@ -18,7 +18,7 @@ from msxr.io.layouts.ages import Ages
 from msxr.io.layouts.source import Long, Source
 from msxr.kernels.arrays import Floats
 from msxr.kernels.rounding import LOOSEST
-from msxr.table.labels import listing
+from msxr.table.labels import folded, listing
 
 
 def move_family(source: Source) -> moves.Family | None:
@@ -93,9 +93,9 @@ def _warn(problem: str) -> None:
 
 def _check_left_over(source: Source, family: moves.Family) -> None:
     """Point out a column that may be a move, but is spelled unlike the others."""
-    states = {names.folded(state) for move in family.moves.values() for state in move}
+    states = {folded(state) for move in family.moves.values() for state in move}
     for name in () if source.moves else source.spare:
-        words = [names.folded(word) for word in re.split(r"[\W_]+", name)]
+        words = [folded(word) for word in re.split(r"[\W_]+", name)]
         prefixed = family.prefix and re.match(rf"(?i){re.escape(family.prefix)}[\W_\d]", name)
         alike = prefixed or moves.split_move(name) or sum(word in states for word in words) > 1
         other_kind = moves.kind_of(re.split(r"\d", name)[0]) not in (None, family.kind)
@@ -168,14 +168,14 @@ def _destinations(
     source: Source, origins: list[str], absorbing: Sequence[str]
 ) -> tuple[str, dict[str, str]]:
     """The common prefix of the columns that are plainly destinations, and their states."""
-    known = {names.folded(state): state for state in (*absorbing, *origins)}
+    known = {folded(state): state for state in (*absorbing, *origins)}
     bare = {name: names.split_unit(name)[0] for name in source.spare}
-    bare = {name: name if names.folded(name) in known else text for name, text in bare.items()}
+    bare = {name: name if folded(name) in known else text for name, text in bare.items()}
 
     @cache
     def states(prefix: str) -> dict[str, str]:
         rests = {n: text[len(prefix) :] for n, text in bare.items() if text.startswith(prefix)}
-        return {n: known[names.folded(r)] for n, r in rests.items() if names.folded(r) in known}
+        return {n: known[folded(r)] for n, r in rests.items() if folded(r) in known}
 
     prefixes = {text[:end] for text in bare.values() for end in range(min(len(text), 30))}
     prefix = max(

@@ -1,0 +1,263 @@
+"""Two independent lives as one table over pairs of states."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xarray as xr
+
+from msxr.actuarial.contract import age_labels
+from msxr.bridge.align import Input, conform
+from msxr.bridge.apply import apply
+from msxr.bridge.starts import shares_at, shares_input
+from msxr.bridge.timing import resolve_timing
+from msxr.bridge.validate import validate
+from msxr.builders.closure import ATTRIBUTES
+from msxr.errors import ArgumentError, warn
+from msxr.kernels.arrays import Floats, Ints, some
+from msxr.kernels.block import Block
+from msxr.kernels.checks import survivors
+from msxr.kernels.faults import CELL, ROW
+from msxr.kernels.last_class import extend_grid, outlasting_share, overhang
+from msxr.kernels.money import two_lives
+from msxr.table import schema
+from msxr.table.chain import Chain
+from msxr.table.labels import AGE_TOLERANCE, show
+from msxr.table.sources import STORED
+
+_FEW = 0.1  # of the lives; fewer, as in "110+", move no value by much
+
+
+@dataclass(frozen=True)
+class _Life:
+    """A table from the position `first` on.
+
+    Attributes
+    ----------
+    closure
+        What happens after its last age: nobody is alive ("absorb"), "open" or "truncate".
+    exit
+        The age at which the last life ends, if ``ax`` puts that after its interval; else -inf.
+    """
+
+    chain: Chain
+    first: int
+    closure: str
+    exit: float
+
+    @classmethod
+    def of(cls, ds: xr.Dataset, age: float, name: str) -> _Life:
+        chain = schema.read(ds)
+        # Two selections from one table, as of a husband and a wife, must not select each other.
+        unused = _scalars(ds)
+        if "initial" in ds.variables and ds["initial"].isnull().all():  # their age was cut off
+            unused.append("initial")
+        chain = replace(chain, table=chain.table.drop_vars(unused))
+        first = chain.start(age)
+
+        def ending(block: Block) -> Floats:
+            remain = some(survivors(block.probability[:, -1]))
+            return np.stack([remain, overhang(block), outlasting_share(block, first)], axis=1)
+
+        found = apply(chain, ending, {"_end": [0, 1, 2]}, timing=resolve_timing(chain, None))
+        remain, last, share = found.values.reshape(-1, 3).max(axis=0)
+        if share > _FEW:
+            warn(
+                f"In the table {name}, up to {share:.0%} of lives reach a class whose ax exceeds "
+                "its width, and all of those end at one age. That overstates the years that two "
+                "lives share, and understates those of a survivor. To spread the deaths, give that "
+                f"class a rate: build {name} from mx alone, with closure='open'."
+            )
+        closure = "absorb" if not remain else "open" if chain.open_ended else "truncate"
+        return cls(replace(chain, open_ended=closure == "open"), first, closure, last)
+
+    @property
+    def width(self) -> Floats:
+        return self.chain.width[self.first :]
+
+    def rows(self, width: Floats) -> int:
+        """How many of these intervals, and more like the last, it takes to follow the life."""
+        edges = self.chain.age[self.first] + np.cumsum(width)
+        if self.exit <= edges[-1]:
+            return max(len(self.width), int(np.searchsorted(edges, self.exit - AGE_TOLERANCE)) + 1)
+        return len(width) + int(np.ceil((self.exit - AGE_TOLERANCE - edges[-1]) / width[-1]))
+
+    def matrices(self, width: Floats, rates: bool, suffix: str) -> xr.DataArray:
+        """`two_lives.life_matrices` on these intervals, with core dimensions of private names."""
+        chain, first = self.chain, self.first
+        longer = np.append(chain.width, width[len(self.width) :])
+        age = np.append(chain.age, chain.age[-1] + np.cumsum(longer[chain.given - 1 : -1]))
+        stop = first + len(width)
+
+        def kernel(block: Block, rate: Floats | None = None) -> Floats:
+            return two_lives.life_matrices(replace(block, rate=rate), age, longer)[:, :, first:stop]
+
+        states = np.arange(len(chain.destinations))
+        output = {"_layer": np.arange(2 + rates), "_step": np.arange(len(width))}
+        output |= {f"_from{suffix}": states, f"_to{suffix}": states}
+        inputs = {"rate": Input(chain.table["rate"], CELL, "rate")} if rates else {}
+        return apply(chain, kernel, output, inputs=inputs, timing=resolve_timing(chain, None))
+
+    def shares(self, suffix: str) -> xr.DataArray | None:
+        """The starting shares at `first`, over the destinations, if the table has them."""
+        chain, first = self.chain, self.first
+        if "initial" not in chain.table.variables and len(chain.origins) > 1:
+            return None
+        given = shares_input(chain, True)
+        assert given is not None
+        by_age, absorbing = "age" in given.data.dims, len(chain.absorbing)
+
+        def kernel(block: Block, initial: Floats) -> Floats:
+            shares = shares_at(block, initial, by_age, slice(first, first + 1))[:, 0]
+            return np.pad(shares, [(0, 0), (0, absorbing)])
+
+        output = {f"_from{suffix}": np.arange(len(chain.destinations))}
+        return apply(chain, kernel, output, inputs={"initial": given})
+
+
+def joint_lives(a: xr.Dataset, b: xr.Dataset, *, ages: Sequence[float]) -> xr.Dataset:
+    """The table of two independent lives, over pairs of states such as ``"alive|dead"``.
+
+    The probability of a pair's move is the product of those of its two lives. A pair is
+    absorbing once both are, so the table goes on until the later life ends: joint, last-survivor
+    and reversionary benefits are annuities and insurances on the right pairs. For three lives,
+    join the result with a third table.
+
+    If both tables have ``rate``, so has the result, for ``timing="exact"``. If either has
+    ``ax``, a move of one life keeps its time, and moves of both in one interval happen together
+    at the mean of their times. A truncated table ends the joint one, with a warning if the
+    other life's table goes on. There is one too if over a tenth of either life reach a last class
+    whose ``ax`` exceeds its width, as in "85+", since they all end at one age.
+
+    Parameters
+    ----------
+    a, b : xarray.Dataset
+        Life tables whose intervals agree from `ages` on. Group dimensions of one name are paired
+        by label, and others are crossed.
+    ages : (float, float)
+        The ages of the two lives at the same moment, each on its table's grid.
+
+    Returns
+    -------
+    xarray.Dataset
+        A life table on the age of `a`, held in memory; it has ``initial`` if both lives' starting
+        shares are known.
+
+    Examples
+    --------
+    >>> import msxr
+    >>> ds = msxr.from_life_table({"age": [0, 1], "qx": [0.5, 1.0]})
+    >>> couple = msxr.joint_lives(ds, ds, ages=(0, 0))
+    >>> couple.origin.values.tolist()
+    ['alive|alive', 'alive|dead', 'dead|alive']
+    >>> couple.mslt.annuity(interest=0, payment="due", age=0, initial=True).values
+    array([1.25, 0.25, 0.25])
+    """
+    if np.shape(ages) != (2,) or any(age is None for age in ages):
+        raise ArgumentError(f"ages={ages!r} must be two ages, that of a and that of b: (65, 62).")
+    lives = _Life.of(a, ages[0], "a"), _Life.of(b, ages[1], "b")
+    width, open_ended = _common_grid(*lives)
+    chain, other = (life.chain for life in lives)
+    labels = np.array([f"{i}|{j}" for i in chain.destinations for j in other.destinations])
+    transient = np.logical_or.outer(*(np.isin(c.destinations, c.origins) for c in (chain, other)))
+    rows = np.flatnonzero(transient)
+    columns = np.append(rows, np.flatnonzero(~transient))
+
+    rates = all("rate" in ds.variables for ds in (a, b))
+    ours, theirs = (life.matrices(width, rates, k) for life, k in zip(lives, "ab", strict=True))
+    theirs = _in_our_order(chain, theirs.compute(), 4)
+    layers = xr.apply_ufunc(
+        lambda one, two: two_lives.pair_matrices(one, two, rows, columns),
+        ours.compute(),
+        theirs,
+        input_core_dims=[ours.dims[-4:], theirs.dims[-4:]],
+        output_core_dims=[("_layer", *CELL)],
+    )
+    ds = xr.Dataset({"probability": layers.isel(_layer=0, drop=True)})
+    if "ax" in a.variables or "ax" in b.variables:
+        ds["ax"] = layers.isel(_layer=1, drop=True).variable * xr.Variable("age", width)
+    if rates:
+        ds["rate"] = layers.isel(_layer=2, drop=True).variable
+    age = chain.age[lives[0].first] + np.append(0, np.cumsum(width[:-1]))
+    age = age_labels(chain, lives[0].first, age)
+    flags = np.zeros(len(age), dtype=np.int8)
+    flags[-1] = open_ended
+    ds = ds.drop_vars("_step", errors="ignore").assign_coords(
+        {name: a[name].variable for name in _scalars(a) if _agree(a, b, name)},
+    )
+    ds = ds.assign_coords(
+        age=age,
+        origin=labels[rows],
+        destination=labels[columns],
+        width=("age", width),
+        open_ended=("age", flags),
+    )
+    if (initial := _initial(lives, rows, len(age))) is not None:
+        ds = ds.merge({"initial": initial}, join="exact", compat="override")
+    for name in filter(ds.variables.__contains__, ATTRIBUTES):
+        ds.variables[name].attrs = dict(ATTRIBUTES[name])
+    return validate(ds)
+
+
+def _initial(lives: tuple[_Life, _Life], rows: Ints, ages: int) -> xr.DataArray | None:
+    """The product of the lives' starting shares at the youngest age, if both have them."""
+    one, two = (life.shares(k) for life, k in zip(lives, "ab", strict=True))
+    if one is None or two is None:
+        return None
+    both = (one * _in_our_order(lives[0].chain, two, 1)).transpose(..., "_froma", "_fromb")
+    shares = both.values.reshape(*both.shape[:-2], -1)[..., rows]
+    values = np.full((*shares.shape[:-1], ages, len(rows)), np.nan)
+    values[..., 0, :] = np.where(np.isnan(shares).any(axis=-1, keepdims=True), np.nan, shares)
+    if np.isnan(values).all():
+        return None
+    groups = both.isel(_froma=0, _fromb=0, drop=True)
+    return xr.DataArray(values, groups.coords, (*groups.dims, *ROW))
+
+
+def _scalars(ds: xr.Dataset) -> list[str]:
+    """The scalar coordinates that name a group."""
+    others = ("width", "open_ended", *STORED)
+    return [str(name) for name, coord in ds.coords.items() if not coord.ndim and name not in others]
+
+
+def _agree(a: xr.Dataset, b: xr.Dataset, name: str) -> bool:
+    return name in b.coords and a.variables[name].equals(b.variables[name])
+
+
+def _in_our_order(chain: Chain, theirs: xr.DataArray, core: int) -> xr.DataArray:
+    """An array of the second life, with the groups that both have matched to the first's."""
+    return conform(chain, Input(theirs, tuple(map(str, theirs.dims[-core:])), "b"))
+
+
+def _common_grid(a: _Life, b: _Life) -> tuple[Floats, bool]:
+    """The widths of the joint table's intervals, and whether the last is open."""
+    width = max(a.width, b.width, key=len)
+    lengths = [life.rows(width) for life in (a, b)]
+    closures = [life.closure for life in (a, b)]
+    open_ended = "open" in closures and "truncate" not in closures
+    # A life that has ended must be out of the way before the other's last row can repeat.
+    rows = max(n + (open_ended and c == "absorb") for n, c in zip(lengths, closures, strict=True))
+    for life, other, name in ((a, 1, "a"), (b, 0, "b")):
+        if life.closure == "truncate" and len(life.width) <= rows:
+            rows = len(life.width)
+            if closures[other] == "open" or lengths[other] > rows:
+                warn(
+                    f"The table {name} is truncated at age {show(life.chain.edges[-1])}, so the "
+                    "joint table ends there, and the other life's later years are not counted. "
+                    f"To keep them, build {name} with closure='absorb' or 'open'."
+                )
+    repeating = [life.width[-1] for life in (a, b) if life.closure == "open"] or [width[-1]]
+    width = np.append(width, np.full(max(rows - len(width), 0), repeating[0]))[:rows]
+    for life in (a, b):
+        start = life.chain.age[life.first :]
+        age, own = extend_grid(start, life.width, rows if life.closure == "open" else 0)
+        if (differs := abs(own[:rows] - width[: len(own)]) > AGE_TOLERANCE).any():
+            x = int(differs.argmax())
+            raise ArgumentError(
+                f"The two lives need the same intervals, but {show(age[x] - age[0])} years on, at "
+                f"age {show(age[x])} of {'a' if life is a else 'b'}, one is {show(own[x])} wide "
+                f"and the other {show(width[x])}. Choose other ages, or put both on one grid."
+            )
+    return width, open_ended

@@ -1,0 +1,209 @@
+"""The one bridge from labelled arrays to a kernel and back.
+
+It matches inputs by label, broadcasts the groups, names the place of any fault, and keeps dask
+arrays lazy. `apply` does so for a table, which it checks block by block as the kernel consumes it;
+`apply_to_groups` for any other arrays.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import DTypeLike
+
+from msxr.bridge.align import Groups, Input, Matched, TableGroups
+from msxr.bridge.job import Axes, GroupKernel, Job
+from msxr.bridge.table_block import Kernel, TableKernel
+from msxr.bridge.timing import MID, Timing
+from msxr.kernels.batches import Blocking
+from msxr.kernels.faults import CELL
+from msxr.table.chain import Chain
+from msxr.table.labels import Places, as_labels
+from msxr.table.schema import is_lazy
+
+
+def apply(
+    chain: Chain,
+    kernel: Kernel,
+    output: Mapping[str, Any],
+    *,
+    inputs: Mapping[str, Input] | None = None,
+    timing: Timing = MID,
+    workspace: int = 0,
+    batch_fast: bool | None = None,
+    large_blocks: bool = False,
+    dtype: DTypeLike = np.float64,
+) -> xr.DataArray:
+    """Run ``kernel(block, **inputs)`` for all groups and label what it returns.
+
+    Parameters
+    ----------
+    kernel
+        Takes a `Block` of B tables and each input as floats (B|1, *core); returns (B, *output).
+        It may run in several threads at once and, under dask, in another process, so it
+        should capture small arrays and options but not the chain.
+    output
+        The labels of each core dimension of the result, in order. None stands for the chain's
+        own "age", "origin", "state" or "destination"; a scalar for an axis of length 1 that
+        becomes a scalar coordinate.
+    workspace
+        Floats per table in the kernel's largest array, if that exceeds its input and result.
+    batch_fast
+        The memory layout of the blocks; by default it is chosen from the number of states.
+    large_blocks
+        For a kernel that holds one age at a time, so that a whole block need not fit a cache.
+    """
+    groups = TableGroups(chain)
+    own = ["probability"] + ["ax"] * timing.uses_ax + ["rate"] * (timing.scheme == "exact")
+    matched = {
+        f"_{name}": replace(groups.match_own(name, CELL), for_each=name != "ax") for name in own
+    }
+    for i, override in enumerate(timing.overrides):
+        matched[f"_timing{i}"] = groups.match(override)
+    if timing.open_rate is not None:
+        matched["_open_rate"] = groups.match(timing.open_rate)
+    matched.update({key: groups.match(given) for key, given in (inputs or {}).items()})
+
+    known = chain.labels
+    labels = {dim: np.asarray(known[dim] if v is None else v) for dim, v in output.items()}
+    shape = (len(chain.age), len(chain.origins), len(chain.destinations))
+    columns = max(math.prod(values.size for values in labels.values()), workspace)
+    checked = TableKernel(
+        kernel=kernel,
+        grid=(chain.age, chain.width, chain.open_ended, chain.given),
+        closure_stated=chain.closure_stated,
+        timing=replace(timing, overrides=(), open_rate=None),
+        lazy=_any_lazy(matched),
+    )
+    blocking = Blocking.of_tables(shape, columns, batch_fast, large_blocks)
+    result = apply_to_groups(
+        groups,
+        checked,
+        matched,
+        labels,
+        blocking,
+        core=known,
+        selected=groups.selected(),
+        dtype=dtype,
+    )
+    if "destination" in output and output["destination"] is None:
+        as_given = as_labels(chain.table.variables["destination"].values)
+        if tuple(as_given) != chain.destinations:
+            result = result.isel(destination=[chain.destinations.index(d) for d in as_given])
+    if "age" in labels:
+        result.coords.variables["age"].attrs = {"units": "years"}
+    return result
+
+
+def apply_to_groups(
+    groups: Groups,
+    kernel: GroupKernel,
+    inputs: Mapping[str, Matched],
+    output: Mapping[str, np.ndarray],
+    blocking: Blocking,
+    *,
+    core: Mapping[str, Any] | None = None,
+    selected: Mapping[str, Any] | None = None,
+    dtype: DTypeLike = np.float64,
+) -> xr.DataArray:
+    """Run a kernel on inputs that `groups` has matched, and label what it returns.
+
+    `output` has the labels of the result's core dimensions, a scalar standing for an axis of
+    length 1 that becomes a scalar coordinate. A fault may also name the labels in `core`, and
+    always names those at which the inputs were `selected`.
+    """
+    coords, lazy = groups.coords(), _any_lazy(inputs)
+    variables = dict(coords.variables)
+    names = {dim: _compact(v) if lazy else v for dim, v in groups.labels().items()}
+    job = Job(
+        kernel=kernel,
+        axes={key: Axes.of(item) for key, item in inputs.items()},
+        places=Places(names, {**output, **(core or {})}, selected or {}),
+        shape=tuple(values.size for values in output.values()),
+        dtype=np.dtype(dtype),
+        blocking=blocking,
+        lazy=lazy,
+    )
+    result = _call(job, groups.sizes, list(inputs.values()), list(output))
+    if scalars := {dim: 0 for dim, values in output.items() if values.ndim == 0}:
+        result = result.isel(scalars)
+    indexes = dict(coords.xindexes)
+    for dim, values in output.items():
+        if values.ndim:
+            indexes[dim] = xr.indexes.PandasIndex(values.copy(), dim, values.dtype)
+            variables.update(indexes[dim].create_variables())
+        else:
+            variables[dim] = xr.Variable((), values.copy())
+    return xr.DataArray(result, xr.Coordinates(variables, indexes))
+
+
+def _any_lazy(inputs: Mapping[str, Matched]) -> bool:
+    return any(is_lazy(item.variable) for item in inputs.values())
+
+
+def _call(job: Job, sizes: dict[str, int], inputs: list[Matched], dims: list[str]) -> xr.Variable:
+    """The `apply_ufunc` call. Core dimensions get private names, as their lengths may differ."""
+    variables = []
+    core_dims: list[list[str]] = [[]]
+    for i, item in enumerate(inputs):
+        variable = item.variable.to_base_variable()
+        private = {dim: f"_{i}_{dim}" for dim in item.dims if dim in variable.dims}
+        variable.dims = tuple(private.get(str(dim), dim) for dim in variable.dims)
+        if is_lazy(variable):
+            variable = variable.chunk(dict.fromkeys(private.values(), -1))
+        variables.append(variable)
+        core_dims.append(list(private.values()))
+    shape = tuple(sizes.values())
+    if job.lazy:
+        variables, chunks = _same_chunks(variables, sizes)
+        position = _lazy_positions(shape, chunks)
+    else:
+        position = np.arange(math.prod(shape)).reshape(shape)
+    return xr.apply_ufunc(
+        job,
+        xr.Variable(tuple(sizes), position),
+        *variables,
+        input_core_dims=core_dims,
+        output_core_dims=[dims],
+        dask="parallelized",
+        keep_attrs=False,
+        dask_gufunc_kwargs={
+            "output_sizes": dict(zip(dims, job.shape, strict=True)),
+            "meta": np.empty((0,) * (len(sizes) + len(dims)), job.dtype),
+        },
+    )
+
+
+def _same_chunks(
+    variables: list[xr.Variable], sizes: dict[str, int]
+) -> tuple[list[xr.Variable], list[Any]]:
+    """Cut every group dimension as the earliest lazy variable that has it does; and those cuts."""
+    chunks: dict[Any, Any] = {}
+    for variable in variables:
+        chunks = {**{d: c for d, c in variable.chunksizes.items() if d in sizes}, **chunks}
+    alike = [v.chunk({dim: chunks.get(dim, -1) for dim in v.dims}) for v in variables]
+    return alike, [chunks.get(dim, -1) for dim in sizes]
+
+
+def _lazy_positions(shape: tuple[int, ...], chunks: list[Any]) -> Any:
+    """Each table's place among the groups, counted by the workers and not sent to them."""
+    import dask.array as da
+
+    position = da.zeros((), dtype=np.intp)
+    for size, cuts in zip(shape, chunks, strict=True):
+        position = position[..., None] * size + da.arange(size, chunks=(cuts,), dtype=np.intp)
+    return position
+
+
+def _compact(labels: Any) -> Any:
+    """Evenly spaced integers as a range, since a group's labels travel with every task."""
+    if isinstance(labels, range) or labels.dtype.kind != "i" or len(labels) < 2:
+        return labels
+    first, step = int(labels[0]), int(labels[1]) - int(labels[0])
+    even = step != 0 and (np.diff(labels) == step).all()
+    return range(first, first + step * len(labels), step) if even else labels

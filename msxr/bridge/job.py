@@ -1,0 +1,86 @@
+"""The array side of the bridge: one chunk of groups, cut into blocks and computed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from msxr.bridge.align import Matched
+from msxr.kernels import batches
+from msxr.kernels.arrays import Floats, Ints
+from msxr.table.labels import Places
+
+# Takes a block's positions (B,) among all the groups, and its inputs (B|1, *core) by name.
+GroupKernel = Callable[[Ints, dict[str, Floats]], NDArray[Any]]
+
+
+@dataclass(frozen=True)
+class Axes:
+    """How to bring one input's core axes into the chain's order."""
+
+    present: tuple[bool, ...]
+    take: tuple[tuple[int, Ints, float | None], ...]
+    for_each: bool
+
+    @classmethod
+    def of(cls, item: Matched) -> Axes:
+        return cls(
+            tuple(dim in item.variable.dims for dim in item.dims),
+            tuple((item.dims.index(d) + 1, at, item.fill.get(d)) for d, at in item.take.items()),
+            item.for_each,
+        )
+
+    def expand(self, array: NDArray[Any], groups: int) -> NDArray[Any]:
+        """Give the array an axis for every group dimension and every core dimension."""
+        lacking = groups + sum(self.present) - array.ndim
+        core = tuple(slice(None) if present else None for present in self.present)
+        return array[(None,) * lacking + (Ellipsis, *core)]
+
+    def arrange(self, array: NDArray[Any]) -> NDArray[Any]:
+        """Put the core axes of a block in order, filling in the labels that it lacks."""
+        for axis, position, fill in self.take:
+            array = array.take(position, axis=axis)
+            if fill is not None:
+                array = array.astype(float, copy=False)
+                array[(slice(None),) * axis + (position < 0,)] = fill
+        return array
+
+
+@dataclass(frozen=True)
+class Job:
+    """What happens to one chunk of groups. It holds no data, so it is cheap to send to workers."""
+
+    kernel: GroupKernel
+    axes: dict[str, Axes]
+    places: Places
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    blocking: batches.Blocking
+    lazy: bool
+
+    def __call__(self, position: Ints, *arrays: NDArray[Any]) -> NDArray[Any]:
+        batch, flat = np.shape(position), np.ravel(position)
+        data = {
+            key: axes.expand(np.asarray(array), len(batch))
+            for (key, axes), array in zip(self.axes.items(), arrays, strict=True)
+        }
+        result = np.empty((len(flat), *self.shape), self.dtype)
+        batch_fast = self.blocking.is_batch_fast(len(flat))
+
+        def work(part: slice) -> None:
+            inputs = {}
+            for key, array in data.items():
+                piece = self.axes[key].arrange(batches.cut(array, batch, part))
+                if self.axes[key].for_each:
+                    piece = np.broadcast_to(piece, (part.stop - part.start, *piece.shape[1:]))
+                inputs[key] = batches.laid_out(piece, batch_fast=batch_fast)
+            result[part] = self.kernel(flat[part], inputs)
+
+        threads = 1 if self.lazy else batches.cores()
+        with self.places.named(flat):
+            batches.run_blocks(work, len(flat), self.blocking.size, threads)
+        return result.reshape(batch + self.shape)

@@ -1,0 +1,139 @@
+"""The `timing` argument: when, within an interval, moves happen."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from msxr.bridge.align import Input
+from msxr.errors import ArgumentError
+from msxr.kernels.faults import CELL
+from msxr.table.chain import Chain
+from msxr.table.labels import listing, show
+
+TimingLike = str | float | Mapping[Any, Any] | xr.DataArray | None
+
+FRACTIONS = {"start": 0.0, "mid": 0.5, "end": 1.0}
+INTEGRATIONS = ("linear", "cubic", "exact")
+
+
+@dataclass(frozen=True, eq=False)
+class Timing:
+    """A resolved `timing` argument.
+
+    Attributes
+    ----------
+    description
+        What a result's attributes record.
+    scheme
+        As in `Block`.
+    uses_ax
+        Whether the table's `ax` is the default, under `overrides`.
+    fraction
+        The default otherwise.
+    overrides
+        Fractions laid over the default in turn; NaN leaves a cell as it was.
+    open_rate
+        The rates of an open last class, if a default that the user could improve on is to be
+        checked against them.
+    """
+
+    description: str
+    scheme: str = "fraction"
+    uses_ax: bool = False
+    fraction: float = 0.5
+    overrides: tuple[Input, ...] = ()
+    open_rate: Input | None = None
+
+
+MID = Timing("mid")
+
+
+def resolve_timing(chain: Chain, timing: TimingLike, *, integrations: bool = False) -> Timing:
+    """Interpret `timing`. Means allow the `integrations`; other measures need a time per move."""
+    has_ax = "ax" in chain.table.variables
+    default = "ax" if has_ax else "mid"
+    if timing is None:
+        checked = integrations and not has_ax
+        return Timing(default, uses_ax=has_ax, open_rate=_open_rate(chain) if checked else None)
+    if isinstance(timing, str) and timing in ("ax", *INTEGRATIONS):
+        if timing != "ax" and not integrations:
+            raise ArgumentError(
+                f"timing={timing!r} is a rule for integrating means and gives no time to a single "
+                "move, which this measure needs. Use 'mid', 'start', 'end' or a fraction."
+            )
+        needed = {"ax": "ax", "exact": "rate"}.get(timing)
+        if needed and needed not in chain.table.variables:
+            builder = "with ax=" if timing == "ax" else "with msxr.from_rates"
+            raise ArgumentError(
+                f"timing={timing!r} needs the variable {needed!r}, which this table lacks. "
+                f"Build the table {builder}, or use timing='mid'."
+            )
+        scheme = "fraction" if timing == "ax" else timing
+        return Timing(timing, scheme, uses_ax=has_ax and needed is not None)
+    if isinstance(timing, xr.DataArray):
+        override = Input(timing, CELL, "timing")
+        return Timing(f"fractions by {listing(timing.dims)}", uses_ax=has_ax, overrides=(override,))
+    if isinstance(timing, Mapping):
+        return _per_move(chain, timing, default)
+    fraction = _fraction(timing, integrations)
+    return Timing(timing if isinstance(timing, str) else show(fraction), fraction=fraction)
+
+
+def _open_rate(chain: Chain) -> Input | None:
+    if not chain.open_ended or "rate" not in chain.table.variables:
+        return None
+    last = chain.table["age"].values.argmax()
+    return Input(chain.table["rate"].isel(age=last, drop=True, missing_dims="ignore"), CELL, "rate")
+
+
+def _fraction(value: object, integrations: bool = False) -> float:
+    if isinstance(value, str) and value in FRACTIONS:
+        return FRACTIONS[value]
+    if isinstance(value, Real) and not isinstance(value, bool) and 0 <= float(value) <= 1:
+        return float(value)
+    names = [*FRACTIONS, *(INTEGRATIONS if integrations else ())]
+    raise ArgumentError(
+        f"timing={value!r} is not known. Use {listing(names)}, or the fraction of the interval "
+        "spent in the origin, from 0 to 1: a number, a mapping {(origin, destination): fraction} "
+        "or a DataArray."
+    )
+
+
+def _per_move(chain: Chain, timing: Mapping[Any, Any], default: str) -> Timing:
+    coords = {"origin": list(chain.origins), "destination": list(chain.destinations)}
+    shape = (len(chain.origins), len(chain.destinations))
+    fixed, taken = np.full(shape, np.nan), np.zeros(shape, dtype=bool)
+    overrides, described = [], []
+    for move, value in timing.items():
+        mask = chain.moves(move, "timing")
+        if (mask & taken).any():
+            i, j = np.argwhere(mask & taken)[0]
+            raise ArgumentError(
+                f"timing names the move from {chain.origins[i]!r} to {chain.destinations[j]!r} "
+                f"twice, the second time as {move!r}. Give each move one fraction."
+            )
+        taken |= mask
+        if isinstance(value, xr.DataArray):
+            if {"origin", "destination"} & set(value.dims):
+                raise ArgumentError(
+                    f"The timing of {move!r} may vary by age and group, not by origin or "
+                    "destination. Pass such a DataArray as timing= itself."
+                )
+            value = value.drop_vars(["origin", "destination"], errors="ignore")
+            overrides.append(value.where(xr.DataArray(mask, coords, CELL[1:])))
+            described.append(f"{move!r}: fractions by {listing(value.dims)}")
+        else:
+            fixed[mask] = _fraction(value)
+            described.append(f"{move!r}: {show(value)}")
+    overrides.append(xr.DataArray(fixed, coords, CELL[1:]))
+    return Timing(
+        f"{default}, except {'; '.join(described)}" if described else default,
+        uses_ax=default == "ax",
+        overrides=tuple(Input(override, CELL, "timing") for override in overrides),
+    )

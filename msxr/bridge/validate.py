@@ -1,0 +1,67 @@
+"""Checking a whole table at once."""
+
+from __future__ import annotations
+
+import numpy as np
+import xarray as xr
+
+from msxr.bridge.align import Input
+from msxr.bridge.apply import apply
+from msxr.bridge.starts import shares_input
+from msxr.bridge.timing import resolve_timing
+from msxr.kernels.arrays import Floats
+from msxr.kernels.block import Block
+from msxr.kernels.checks import check_cells
+from msxr.kernels.faults import CELL
+from msxr.kernels.shares import check_shares
+from msxr.table import schema
+
+
+def validate(ds: xr.Dataset) -> xr.Dataset:
+    """Check that a Dataset is a valid life table.
+
+    Every measure checks what it uses, so this is for finding faults early, or in a table put
+    together by hand. It covers the dimensions, grid and labels; that probabilities are not
+    negative and sum to 1 over ``destination``; that no row is missing where people can arrive;
+    that an open last class can be left; and ``ax``, ``rate`` and ``initial``. A lazy table is
+    computed, chunk by chunk.
+
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        With ``probability`` over ``age``, ``origin``, ``destination`` and any groups.
+
+    Returns
+    -------
+    xarray.Dataset
+        `ds` itself, so that calls can be chained.
+
+    Raises
+    ------
+    MsxrError
+        With the rule, the place by its labels, the value and a remedy.
+
+    Examples
+    --------
+    >>> import msxr
+    >>> ds = msxr.from_life_table({"age": [0, 1], "qx": [0.5, 1.0]})
+    >>> ds.assign(probability=ds.probability / 2).mslt.validate()
+    Traceback (most recent call last):
+    msxr.errors.TableError: Probabilities sum to 0.5 over the destinations at age=0, ...
+    """
+    chain = schema.read(ds)
+    inputs = {}
+    if "initial" in ds.variables and (shares := shares_input(chain, True)):
+        inputs["initial"] = shares
+    if "rate" in ds.variables:
+        inputs["rate"] = Input(chain.table["rate"], CELL, "rate")
+    apply(chain, _check_rest, {}, inputs=inputs, timing=resolve_timing(chain, None)).compute()
+    return ds
+
+
+def _check_rest(block: Block, initial: Floats | None = None, rate: Floats | None = None) -> Floats:
+    if initial is not None:
+        check_shares(initial)
+    if rate is not None:
+        check_cells(rate * (1 - np.eye(*rate.shape[2:])), "rate")
+    return np.zeros(len(block.probability))

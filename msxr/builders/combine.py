@@ -1,0 +1,167 @@
+"""Joining tables along a new group dimension."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from msxr.bridge.validate import validate
+from msxr.builders import long_format
+from msxr.builders.closure import ATTRIBUTES
+from msxr.errors import ArgumentError, TableError
+from msxr.kernels.faults import CELL
+from msxr.table import schema
+from msxr.table.chain import Chain
+from msxr.table.labels import AGE_TOLERANCE, find_ages, listing, show
+from msxr.table.sources import SOURCE, source_names
+
+
+def combine(tables: Mapping[Any, xr.Dataset], *, dim: str = "group") -> xr.Dataset:
+    """Join tables along a new group dimension.
+
+    The tables must have the same states, in any order, and the same group dimensions. Labels
+    that some lack, such as years, become groups of NaN. A table may start at a later age than
+    the others, and end at an earlier one if nobody survives it; where ages overlap, the
+    intervals must agree. A table without ``ax`` keeps its mid-interval timing. Uncertainty
+    is kept: tables from one fit stay correlated, and those from separate fits independent.
+
+    Parameters
+    ----------
+    tables : mapping
+        From the labels of the new dimension to tables.
+    dim : str
+        The new dimension's name.
+
+    Returns
+    -------
+    xarray.Dataset
+        One table, with the states in the order of the leading one. Lazy tables stay lazy.
+
+    Examples
+    --------
+    >>> import msxr
+    >>> a = msxr.from_life_table({"age": [0, 1], "qx": [0.5, 1.0]})
+    >>> b = msxr.from_life_table({"age": [0, 1], "qx": [0.25, 1.0]})
+    >>> msxr.combine({"ES": a, "IT": b}, dim="country").mslt.expectancy(age=0).values.ravel()
+    array([1.  , 1.25])
+    """
+    if not isinstance(tables, Mapping) or isinstance(tables, xr.Dataset) or not tables:
+        found = "none" if isinstance(tables, dict) else type(tables).__name__
+        raise ArgumentError(
+            "tables must be a mapping from labels to tables, with at least one, as in "
+            f"{{'ES': a, 'IT': b}}; found {found}."
+        )
+    chains = {key: schema.read(table) for key, table in tables.items()}
+    _check_alike(chains, dim)
+    age, width = _common_grid(chains)
+    first = next(iter(chains.values()))
+    states = {name: schema.state_labels(first.table, name) for name in CELL[1:]}
+    parts = [_on_grid(chain, age, states) for chain in chains.values()]
+    labels = _all_labels(parts)
+    parts = [part.reindex({d: v for d, v in labels.items() if d in part.dims}) for part in parts]
+    keys = xr.DataArray(
+        long_format.plain(pd.Index(list(tables), tupleize_cols=False)), dims=dim, name=dim
+    )
+    scalars = {name for part in parts for name, coord in part.coords.items() if not coord.ndim}
+    partial = [name for name in scalars if not all(name in part.coords for part in parts)]
+    ds = xr.concat(
+        [part.drop_vars([*partial, dim], errors="ignore").drop_encoding() for part in parts],
+        keys,
+        data_vars="all",
+        coords="different",
+        compat="no_conflicts",
+        join="exact",
+        combine_attrs="drop_conflicts",
+    )
+    if SOURCE in ds.variables and ds[SOURCE].chunks is None:
+        ds[SOURCE] = ds[SOURCE].copy(data=source_names(ds[SOURCE].values))
+    open_ended = np.zeros(len(age), dtype=np.int8)
+    open_ended[-1] = first.open_ended
+    grid = {"width": width, "open_ended": open_ended}
+    if not all(chain.closure_stated for chain in chains.values()) and not first.open_ended:
+        del grid["open_ended"]
+    ds = ds.assign_coords({name: ("age", v, ATTRIBUTES[name]) for name, v in grid.items()})
+    return ds if ds["probability"].chunks else validate(ds)
+
+
+def _check_alike(chains: dict[Any, Chain], dim: str) -> None:
+    def traits(chain: Chain) -> dict[str, list[Any]]:
+        groups = [str(d) for d in chain.table["probability"].dims if d not in CELL]
+        return {
+            "transient states": sorted(chain.origins),
+            "absorbing states": sorted(chain.absorbing),
+            "group dimensions": sorted(groups),
+            "ages of an open last class": [round(chain.age[-1], 4)] * chain.open_ended,
+        }
+
+    first, expected = next((key, traits(chain)) for key, chain in chains.items())
+    for key, chain in chains.items():
+        if dim in chain.table.dims or dim in (*schema.RESERVED, *ATTRIBUTES):
+            raise ArgumentError(f"dim={dim!r} is a name that {show(key)} uses. Choose another.")
+        for trait, found in traits(chain).items():
+            if found != expected[trait]:
+                raise TableError(
+                    f"The tables must have the same {trait}, but {show(first)} has "
+                    f"{listing(expected[trait])} and {show(key)} has {listing(found)}. Build "
+                    "them alike, or compute each on its own and concatenate the results."
+                )
+
+
+def _common_grid(chains: dict[Any, Chain]) -> tuple[np.ndarray, np.ndarray]:
+    ages = np.concatenate([chain.age for chain in chains.values()])
+    widths = np.concatenate([chain.width for chain in chains.values()])
+    order = np.argsort(ages, kind="stable")
+    order = order[np.append(True, np.diff(ages[order]) > AGE_TOLERANCE)]
+    age, width = ages[order], np.append(np.diff(ages[order]), widths[order[-1]])
+    for key, chain in chains.items():
+        shared = width[find_ages(chain.age, age)]
+        if (differs := abs(shared - chain.width) > AGE_TOLERANCE).any():
+            x = int(np.argmax(differs))
+            raise TableError(
+                f"The tables must share their intervals, but at age {show(chain.age[x])} that of "
+                f"{show(key)} is {show(chain.width[x])} wide and the others need "
+                f"{show(shared[x])}. Put them on one grid, or compute each on its own and "
+                "concatenate the results."
+            )
+    return long_format.tidy_ages(age), width
+
+
+def _on_grid(chain: Chain, age: np.ndarray, states: dict[str, list[str]]) -> xr.Dataset:
+    ds = chain.table.drop_vars(["width", "open_ended"], errors="ignore")
+    own = {name: schema.state_labels(ds, name) for name in states}
+    snapped = age[find_ages(ds["age"].values, age.astype(float))]
+    ds = ds.assign_coords({**own, "age": snapped})
+    if "initial" in ds and "age" not in ds["initial"].dims:
+        ds["initial"] = ds["initial"].expand_dims(age=[snapped.min()], axis=-2)
+    ds = ds.sel(states).reindex(age=age)
+    ds.variables["age"].attrs = dict(ATTRIBUTES["age"])
+    return ds
+
+
+def _all_labels(parts: list[xr.Dataset]) -> dict[Hashable, np.ndarray]:
+    """The union of each group dimension's labels: numbers ascending, others as they come."""
+    labels = {}
+    for dim in {d: None for part in parts for d in part.dims}:
+        having = [part for part in parts if dim in part.dims]
+        indexes = [part.indexes[dim] for part in having if dim in part.indexes]
+        if len(indexes) < len(having) and (indexes or len({p.sizes[dim] for p in having}) > 1):
+            raise TableError(
+                f"The dimension {dim!r} has no labels in some of the tables, so their groups "
+                f"cannot be matched. Give them with assign_coords({dim}=...)."
+            )
+        if all(index.equals(indexes[0]) for index in indexes):
+            continue
+        numeric = {pd.api.types.is_numeric_dtype(index) for index in indexes}
+        if len(numeric) > 1 or not all(index.is_unique for index in indexes):
+            raise TableError(
+                f"The labels of {dim!r} must be distinct, and numbers in all tables or in none; "
+                f"found {' / '.join(listing(index, 4) for index in indexes[:4])}. Relabel them "
+                "with assign_coords."
+            )
+        union = indexes[0].append(indexes[1:]).unique()
+        labels[dim] = long_format.plain(union.sort_values() if numeric == {True} else union)
+    return labels

@@ -1,0 +1,176 @@
+"""The command line's options, and the Python keywords that they stand for."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+from msxr._version import __version__
+from msxr.builders.transitions import METHODS
+from msxr.io import read, write
+from msxr.io.forms.names import KINDS
+
+
+def _items(text: str) -> list[str]:
+    return [item.strip() for item in text.split(",") if item.strip()]
+
+
+def _pairs(text: str) -> dict[str, str]:
+    pairs = [item.rpartition("=") for item in _items(text)]
+    if not pairs or not all(key for key, _, _ in pairs) or len({p[0] for p in pairs}) < len(pairs):
+        raise argparse.ArgumentTypeError(f"{text!r} must be distinct pairs such as a=x,b=y")
+    return {key.strip(): value.strip() for key, _, value in pairs}
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number") from None
+
+
+def _ages(text: str) -> list[float]:
+    return [_number(item) for item in _items(text)]
+
+
+def _between(text: str) -> tuple[float | None, ...]:
+    bounds = re.split("[,:-]", text)
+    if len(bounds) != 2:
+        raise argparse.ArgumentTypeError(f"{text!r} must be two ages, as in 50,65 or 65,")
+    return tuple(_number(bound) if bound.strip() else None for bound in bounds)
+
+
+def _timing(text: str) -> Any:
+    if "=" not in text:
+        return _number(text) if re.match(r"[-\d.]", text) else text
+    moves = {tuple(re.split(r"\s*(?:->|:)\s*", move)): when for move, when in _pairs(text).items()}
+    return {tuple(side or None for side in move): _timing(when) for move, when in moves.items()}
+
+
+def _initial(text: str) -> Any:
+    if os.path.isfile(text) or re.search(r"(?i)\.(csv|tsv|txt|xlsx|dta|gz)$", text):
+        return Path(text)
+    if "=" in text:
+        return {state: _number(share) for state, share in _pairs(text).items()}
+    return text
+
+
+READING: dict[str, dict[str, Any]] = {
+    "by": {
+        "type": _items,
+        "action": "extend",
+        "metavar": "COLUMNS",
+        "help": "group columns, as in country,sex",
+    },
+    "closure": {
+        "choices": ("absorb", "open", "truncate"),
+        "help": "what becomes of those who survive the last age",
+    },
+    "values": {"choices": KINDS, "help": "what the numbers are, if the column names do not say"},
+    "layout": {"choices": read.LAYOUTS, "metavar": "LAYOUT", "help": ", ".join(read.LAYOUTS)},
+    "columns": {"type": _pairs, "metavar": "OURS=YOURS", "help": "as in age=alter,rate=haz"},
+    "labels": {"type": _pairs, "metavar": "CODE=NAME", "help": "as in 1=healthy,2=dead"},
+    "absorbing": {
+        "type": _items,
+        "action": "extend",
+        "metavar": "STATES",
+        "help": "the states that are never left",
+    },
+    "age_marks": {"choices": ("start", "end"), "help": "which end of its interval an age is"},
+    "method": {"choices": tuple(METHODS), "help": "how rates become probabilities"},
+    "width": {"type": _number, "help": "the last interval's length in years"},
+    "tolerance": {"type": _number, "help": "how far a row's sum may be from 1"},
+    "dim": {"metavar": "NAME", "help": "the dimension that several files become (file)"},
+    "sheet": {"metavar": "NAME", "help": "the worksheet to read"},
+    "separator": {
+        "type": lambda text: {"tab": "\t", "\\t": "\t"}.get(text, text),
+        "metavar": "CHARACTER",
+        "help": "between columns; 'tab' for tabs",
+    },
+    "decimal": {"choices": (".", ","), "metavar": "MARK", "help": "the decimal mark, . or ,"},
+    "encoding": {"help": "of a text file, as in cp1250"},
+    "max_bytes": {"type": _number, "metavar": "BYTES", "help": "the limit on memory, as in 8e9"},
+}
+
+
+def make_parser() -> argparse.ArgumentParser:
+    """The commands and their options."""
+    parser = argparse.ArgumentParser(prog="msxr", description="Multistate life tables.")
+    parser.add_argument("--version", action="version", version=f"msxr {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, about: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=about, description=about.capitalize() + ".")
+        sub.set_defaults(command=name, output=None)
+        sub.add_argument("files", nargs="+", metavar="FILE", help="text, .xlsx, .dta or .nc")
+        sub.add_argument(
+            "--initial",
+            type=_initial,
+            metavar="SHARES",
+            help="starting shares: a state, healthy=0.9,ill=0.1, a file, or 'table' for its own",
+        )
+        sub.add_argument(
+            "--progress",
+            action=argparse.BooleanOptionalAction,
+            help="show progress (by default in a terminal, on long work)",
+        )
+        reading = sub.add_argument_group("reading the file")
+        for option, settings in READING.items():
+            reading.add_argument(flag(option), **settings)
+        return sub
+
+    sub = command("expectancy", "print or write the years expected in each state")
+    sub.add_argument(
+        "--age",
+        type=_ages,
+        action="extend",
+        metavar="AGES",
+        help="starting ages, as in 50,65 (printed: the youngest; written: all)",
+    )
+    sub.add_argument("--between", type=_between, metavar="A,B", help="count just these ages")
+    sub.add_argument(
+        "--timing",
+        type=_timing,
+        help="mid, start, end, a fraction, linear, cubic, exact, or as in work:retired=0.25",
+    )
+    sub.add_argument("--total", action="store_true", help="all states together")
+    sub.add_argument(
+        "--digits", type=int, choices=range(18), metavar="N", default=4, help="decimals printed (4)"
+    )
+    sub.add_argument("-o", "--output", metavar="OUT", help="write .csv, .tsv, .xlsx or .nc")
+    command("check", "check a table and say how it was read")
+    sub = command("convert", "write a table in another form or layout")
+    sub.add_argument("output", metavar="OUT", help=".csv, .tsv, .xlsx or .nc")
+    sub.add_argument(
+        "--to", choices=write.LAYOUTS, default="long", help="the layout written (long)"
+    )
+    return parser
+
+
+def flag(option: str) -> str:
+    """A keyword as an option."""
+    return "--" + option.replace("_", "-")
+
+
+def in_flags(message: str) -> str:
+    """A message with Python's keywords spelled as the options they are here."""
+    options = "|".join([*READING, "initial", "timing", "between"])
+
+    def pairs(match: re.Match[str]) -> str:
+        text = (
+            re.sub(r"'?: '?", "=", match[2])
+            .replace("', '", ",")
+            .replace(", '", ",")
+            .replace("'", "")
+        )
+        return f"{flag(match[1])} " + (f"'{text}'" if re.search("[> ]", text) else text)
+
+    message = message.replace("initial=True", "--initial table")
+    message = re.sub(rf"\b({options})=\{{(.*?)\}}", pairs, message)
+    message = re.sub(rf"\b({options})='(\w+)'", lambda m: f"{flag(m[1])} {m[2]}", message)
+    return re.sub(
+        rf"\b({options})=(?=([\w'(\[]?))", lambda m: flag(m[1]) + " " * bool(m[2]), message
+    )

@@ -1,0 +1,241 @@
+"""What all distributions share: the ages followed, the check of size, and the last steps."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+import xarray as xr
+
+from msxr.bridge.align import TableGroups
+from msxr.bridge.apply import apply
+from msxr.bridge.starts import Initial, by_start, shares_input
+from msxr.bridge.timing import MID, Timing
+from msxr.errors import ArgumentError, LimitError
+from msxr.kernels.arrays import Bools, Floats, Ints
+from msxr.kernels.batches import block_size, cores
+from msxr.kernels.block import Block
+from msxr.kernels.distributions.recursion import REMAINDER, outliving, steps_to_empty
+from msxr.kernels.faults import CELL, forbid
+from msxr.table.chain import Ages, Between, Chain
+from msxr.table.labels import AGE_TOLERANCE, check_flag, show
+from msxr.table.limits import check_memory
+from msxr.table.provenance import labelled
+from msxr.table.schema import is_lazy
+
+_MOST_STEPS = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class FollowUp:
+    """One call for a distribution: who is followed, and over which intervals.
+
+    Attributes
+    ----------
+    chain
+        With as much of an open last class written out as is followed.
+    rows
+        The A intervals followed, from the youngest starting age.
+    starts : (N,)
+        The starting ages' positions among those.
+    counted : (A,)
+        The intervals inside `between`.
+    tail
+        If an open class is cut short, the position in the chain from which all rows are alike.
+    """
+
+    chain: Chain
+    rows: slice
+    starts: Ints
+    counted: Bools
+    tail: int | None
+    age: Ages
+    between: Between
+    initial: Initial
+    conditional: bool
+    horizon: float | None
+    max_bytes: float | None
+
+    def reserve(
+        self, sizes: Mapping[str, int], timing: Timing = MID, layers: int = 2, slots: int = 0
+    ) -> int:
+        """Refuse a result with these last dimensions if it is too large; else its workspace.
+
+        `layers` is the most distinct gains that the moves of one interval can have, and `slots`
+        the length of the recursion's vectors if they are longer than the result's.
+        """
+        chain, shares = self.chain, shares_input(self.chain, self.initial)
+        groups = TableGroups(chain)
+        groups.match_own("probability", CELL)
+        for given in (*timing.overrides, *([] if shares is None else [shares])):
+            groups.match(given)
+        if clash := [dim for dim in sizes if dim in groups.sizes]:
+            raise ArgumentError(
+                f"A group dimension is called {clash[0]!r}, a name that this result uses for "
+                f"itself. Rename it, as in ds.rename({clash[0]}='group')."
+            )
+        chunks = chain.table.variables["probability"].chunksizes
+        shape = {str(d): max(chunks[d]) if d in chunks else n for d, n in groups.sizes.items()}
+        tables, states = math.prod(shape.values()), len(chain.origins)
+        shape |= {"age": len(self.starts), "origin": states if shares is None else 1, **sizes}
+
+        # Floats for each table of a block: copies of its result, the recursion's vectors, and
+        # copies of its matrices. Each thread works on one block.
+        ages, moves = len(chain.age), states * len(chain.destinations)
+        if all(set(given.data.dims) <= set(CELL) for given in timing.overrides):
+            layers = min(layers, moves)
+        vector = states * max(math.prod(sizes.values()), slots)
+        working = (4 * len(self.starts) + 4) * vector + (1.25 * layers + 6) * ages * moves
+        workspace = int(working / 4)
+        at_once = min(tables, cores() * block_size(workspace, ages))
+        layout = " x ".join(f"{n:,} {dim}" for dim, n in shape.items() if n > 1)
+        check_memory(
+            8.0 * (math.prod(shape.values()) + at_once * working),
+            self.max_bytes,
+            f"{'Each chunk of this' if chunks else 'This'} distribution ({layout})",
+            "Ask for fewer starting ages, mix the origins with initial=, narrow the ages with "
+            "between=, use a coarser timing such as 'end', or take fewer groups at a time, with "
+            "sel() or chunk().",
+        )
+        return workspace
+
+    def run(
+        self,
+        kernel: Callable[[Block], Floats],
+        axes: Mapping[str, xr.Variable],
+        workspace: int,
+        timing: Timing = MID,
+    ) -> xr.DataArray:
+        """Label what `kernel` returns, (B, N, S, *axes), mix it, and only then scale it to 1.
+
+        A kernel conditions on an event by leaving out the probability that there is none.
+        """
+        check_horizon = self._horizon_check()
+
+        def checked(block: Block) -> Floats:
+            check_horizon(block)
+            return kernel(block)
+
+        result = by_start(
+            self.chain,
+            checked,
+            {dim: axis.values for dim, axis in axes.items()},
+            age=self.age,
+            initial=self.initial,
+            all_ages=False,
+            timing=timing,
+            workspace=workspace,
+            batch_fast=False,
+        )
+        data = result.data
+        total = data.sum(axis=tuple(range(-len(axes), 0)), keepdims=True)
+        data /= np.where(total > 0, total, np.nan)
+        result.data = data
+        for dim, axis in axes.items():
+            result.coords.variables[dim].attrs = axis.attrs
+        return result
+
+    def labelled(
+        self, result: xr.DataArray, name: str, subject: str, **settings: object
+    ) -> xr.DataArray:
+        """Name a result and record its settings."""
+        return labelled(
+            result,
+            self.chain,
+            name,
+            f"{'conditional ' * self.conditional}distribution of the {subject}",
+            "1",
+            **settings,
+            between=self.between,
+            initial=self.initial,
+            conditional=self.conditional,
+            horizon=None if self.tail is None else self.chain.edges[-1],
+        )
+
+    def _horizon_check(self) -> Callable[[Block], None]:
+        if self.tail is None or self.horizon is None:
+            return lambda block: None
+        tail, horizon = self.tail, self.horizon
+        # Beside a rare event the remainder is not small unless it is so among those in the class.
+        starts = [tail] if self.conditional else self.starts + self.rows.start
+
+        def check(block: Block) -> None:
+            left = outliving(block.step, np.ones(block.states, dtype=bool))[:, starts]
+            if (short := left.max(axis=(1, 2)) > REMAINDER).any():
+                steps = steps_to_empty(block.step[:, -1]).max()
+                forbid(
+                    short,
+                    (),
+                    f"horizon={show(horizon)} leaves a probability of {{value}} in the open last "
+                    f"class for {{where}}; at most {REMAINDER:g} may be left. Use horizon="
+                    f"{math.ceil(block.age[tail] + steps * block.width[-1])} or more.",
+                    left.max(axis=(1, 2)),
+                    ArgumentError,
+                )
+
+        return check
+
+
+def follow_up(
+    chain: Chain,
+    age: Ages,
+    between: Between,
+    initial: Initial,
+    conditional: bool,
+    horizon: float | None,
+    max_bytes: float | None,
+    *,
+    until: int = 0,
+) -> FollowUp:
+    """Interpret the arguments that all distributions take; rows go at least up to `until`."""
+    check_flag("conditional", conditional)
+    if horizon is not None and not (isinstance(horizon, Real) and math.isfinite(horizon)):
+        raise ArgumentError(f"horizon={horizon!r} must be a finite exact age, such as 200.")
+    age = chain.age[0] if age is None else age
+    starts = np.atleast_1d(chain.starts(age))
+    chain, inside = chain.window(between)
+    counted = np.ones(len(chain.age), dtype=bool) if inside is None else inside > 0
+    stop = int(np.flatnonzero(counted)[-1]) + 1
+    needed = chain.edges[min(stop, chain.given - chain.open_ended)]
+    if horizon is not None and horizon < needed - AGE_TOLERANCE:
+        raise ArgumentError(
+            f"horizon={show(horizon)} lies among the ages that are counted, and does not end the "
+            "count: it is the exact age by which an open last class has emptied. To count up to "
+            "an age, pass between=(None, age)."
+        )
+    tail = None
+    if chain.open_ended and counted[-1]:
+        tail = len(chain.age) - 1
+        chain = _written_out(chain, horizon)
+        counted = np.pad(counted, (0, len(chain.age) - len(counted)), "edge")
+        stop = len(counted)
+    first = int(starts.min())
+    rows = slice(first, max(stop, int(starts.max()) + 1, until))
+    options = (age, between, initial, bool(conditional), horizon, max_bytes)
+    return FollowUp(chain, rows, starts - first, counted[rows], tail, *options)
+
+
+def _written_out(chain: Chain, horizon: float | None) -> Chain:
+    """The chain with its open class repeated up to `horizon`, or until next to nobody is left."""
+    width = chain.width[-1]
+    if horizon is not None:
+        steps = (horizon - chain.age[-1]) / width
+    elif not is_lazy(chain.table.variables["probability"]):
+        needed = apply(chain, lambda block: steps_to_empty(block.step[:, -1]), {})
+        steps = needed.values.max(initial=1)
+    else:
+        raise ArgumentError(
+            "This table is lazy and has an open last class, so the length of the distribution "
+            "cannot be known without computing. Pass horizon=, an age by which less than "
+            f"{REMAINDER:g} survive (one that is too low is reported on computing); or end the "
+            "count with between=; or load the table with compute()."
+        )
+    if steps > _MOST_STEPS:
+        raise LimitError(
+            f"The open last class would be followed for {steps:,.0f} intervals; the limit is "
+            f"{_MOST_STEPS:,}. End the count with between=, or use moments(), which needs no end."
+        )
+    return chain.through(chain.age[-1] + (steps - 1) * width)

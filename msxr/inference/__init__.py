@@ -1,1 +1,0 @@
-"""Fitting, sampling uncertainty, and the comparison of groups."""

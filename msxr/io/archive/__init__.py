@@ -1,0 +1,4 @@
+"""The netCDF archive of tables and results.
+
+Read `save_load` first. An object goes through `packing` and `coding` to `netcdf`.
+"""

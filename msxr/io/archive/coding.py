@@ -1,0 +1,159 @@
+"""Names, attributes and arrays as netCDF can hold them; each encoder has its decoder."""
+
+from __future__ import annotations
+
+import json
+import re
+import unicodedata
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xxhash
+
+from msxr.errors import ArgumentError
+from msxr.io.archive.literals import from_literal, to_literal
+
+Attrs = dict[str, Any]
+Spec = dict[str, Any]
+
+TEXT = "OSTU"  # the kinds of dtype that are stored as strings
+
+# Attributes that netCDF, its readers or the archive would act on.
+_INTERPRETED = re.compile(
+    r"msxr_.*|add_offset|scale_factor|missing_value|valid_(min|max|range)|bounds|calendar"
+    r"|coordinates|dtype|history|CLASS|NAME|DIMENSION_LIST|REFERENCE_LIST"
+)
+_UNWRITABLE = re.compile("[\0\ud800-\udfff]")
+_TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
+
+
+def safe_names(names: Iterable[Hashable]) -> list[str]:
+    """Distinct netCDF names, each as near to the given one as netCDF allows."""
+    taken: dict[str, None] = {}
+    for name in names:
+        text = unicodedata.normalize("NFC", "" if name is None else str(name))
+        safe = stem = re.sub(r"[^\w.+-]|^[.+-]", "_", text[:60]) or "values"
+        count = 1
+        while safe in taken:
+            count += 1
+            safe = f"{stem}_{count}"
+        taken[safe] = None
+    return list(taken)
+
+
+def encode_attrs(attrs: Mapping[Any, Any], what: str, ours: Attrs) -> tuple[Attrs, Any]:
+    """The netCDF attributes, `ours` among them, and a literal of those that netCDF would alter."""
+    plain = {k: v for k, v in attrs.items() if k not in ours and _is_plain(k, v)}
+    rest = [
+        to_literal([key, value], f"The attribute {key!r} of {what}")
+        for key, value in attrs.items()
+        if key not in plain
+    ]
+    return plain | ours, rest
+
+
+def _is_plain(key: object, value: object) -> bool:
+    if not isinstance(key, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,99}", key):
+        return False
+    if _INTERPRETED.fullmatch(key):
+        return False
+    if isinstance(value, str):
+        return not _UNWRITABLE.search(value) and not (key == "units" and "since" in value)
+    return isinstance(value, float) or (type(value) is int and abs(value) < 2**63)
+
+
+def decode_attrs(stored: Attrs, rest: Any, ours: Iterable[str] = ()) -> dict[Any, Any]:
+    """The attributes that `encode_attrs` was given."""
+    plain = {
+        key: value.item() if isinstance(value, np.generic) else value
+        for key, value in stored.items()
+        if key not in ours and not key.startswith("_") and not _INTERPRETED.fullmatch(key)
+    }
+    return plain | dict(from_literal(rest))
+
+
+def encode_values(values: Any, what: str) -> tuple[Any, Spec]:
+    """An array as numbers or strings, and how to restore it. Lazy numbers stay lazy."""
+    spec: Spec = {}
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        categories = values.dtype.categories
+        spec["categories"] = to_literal(categories.tolist(), what)
+        spec |= {"pandas": str(categories.dtype), "ordered": bool(values.dtype.ordered)}
+    elif not isinstance(values.dtype, np.dtype):
+        spec["pandas"] = str(values.dtype)
+    if spec:
+        shape, values = values.shape, values if values.ndim else values.reshape(1)
+        values = np.asarray(values.astype(object) if pd.isna(values).any() else values)
+        values = values.reshape(shape)
+    if values.dtype.kind == "T":  # NumPy's strings of any length
+        spec["dtype"] = "T"
+        if hasattr(values.dtype, "na_object"):
+            spec["missing"] = to_literal(values.dtype.na_object, what)
+        return _as_text(np.asarray(values), what, spec), spec
+    dtype = values.dtype.newbyteorder("=")
+    spec["dtype"] = dtype.str
+    if dtype.kind in TEXT:
+        return _as_text(np.asarray(values), what, spec), spec
+    if dtype.kind in "biumM" or dtype in (np.float32, np.float64):
+        return values.astype(stored_dtype(dtype), copy=False), spec
+    raise ArgumentError(
+        f"{what} has the dtype {dtype}, which an archive cannot store. Convert it with astype."
+    )
+
+
+def stored_dtype(dtype: np.dtype) -> np.dtype:
+    """The dtype of the encoded values; strings are objects."""
+    if dtype.kind in TEXT:
+        return np.dtype(object)
+    return np.dtype({"b": "i1", "m": "i8", "M": "i8"}.get(dtype.kind, dtype))
+
+
+def checksum(values: np.ndarray) -> str:
+    """A hash of encoded values. netCDF's own checksums miss text, scalars and lost chunks."""
+    if values.dtype == object:
+        return xxhash.xxh3_64_hexdigest("\0".join(values.flat).encode())
+    digest = xxhash.xxh3_64()
+    flags: Any = ["external_loop", "buffered", "zerosize_ok"]
+    for part in np.nditer(values, flags, op_dtypes=values.dtype.newbyteorder("<"), order="C"):
+        digest.update(np.ascontiguousarray(part).data)
+    return digest.hexdigest()
+
+
+def _as_text(values: np.ndarray, what: str, spec: Spec) -> np.ndarray:
+    items = values.ravel().tolist()
+    if not all(isinstance(item, str) for item in items) or _UNWRITABLE.search("".join(items)):
+        spec["json"] = True
+        items = [json.dumps(to_literal(item, what)) for item in items]
+    return _objects(map(str, items), values.shape)
+
+
+def _objects(items: Iterable[Any], shape: tuple[int, ...]) -> np.ndarray:
+    return np.fromiter(items, dtype=object).reshape(shape)
+
+
+def type_attrs(spec: Spec) -> Attrs:
+    """The attributes by which other programs recognise booleans, dates and durations."""
+    dtype = np.dtype(spec["dtype"])
+    if dtype.kind not in "mM":
+        return {"dtype": "bool"} if dtype.kind == "b" else {}
+    unit = _TIME_UNITS[np.datetime_data(dtype.str)[0]]
+    if dtype.kind == "m":
+        return {"units": unit}
+    return {"units": f"{unit} since 1970-01-01", "calendar": "proleptic_gregorian"}
+
+
+def decode_values(values: np.ndarray, spec: Spec) -> Any:
+    """The array that `encode_values` was given, but never a 0-d pandas array."""
+    dtype: np.dtype = np.dtype(spec["dtype"])
+    if spec.get("json"):
+        values = _objects((from_literal(json.loads(item)) for item in values.flat), values.shape)
+    if "missing" in spec:
+        dtype = np.dtypes.StringDType(na_object=from_literal(spec["missing"]))
+    if dtype.kind in "bmMSTU":
+        values = values.astype(dtype)
+    if "categories" in spec:
+        categories = pd.Index(from_literal(spec["categories"]), spec["pandas"], tupleize_cols=False)
+        return pd.Categorical(values.ravel(), categories, spec["ordered"])
+    return pd.array(values.ravel(), spec["pandas"]) if "pandas" in spec else values

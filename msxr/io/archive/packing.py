@@ -1,0 +1,225 @@
+"""xarray and pandas objects, and mappings of them, as trees of netCDF groups, and back.
+
+What netCDF cannot say about an object goes into its group's layout, a JSON attribute.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from msxr.errors import ArgumentError, MsxrError
+from msxr.io.archive import coding
+from msxr.io.archive.literals import from_literal, to_literal
+from msxr.io.archive.netcdf import Node, Stored
+from msxr.table.labels import blank_objects
+from msxr.table.provenance import fingerprint
+
+LAYOUT = "msxr_layout"
+PANDAS = ("DataFrame", "Series")
+
+
+class _Field(NamedTuple):
+    """A variable or coordinate, or a frame's column or index level."""
+
+    name: Hashable
+    dims: tuple[Hashable, ...]
+    values: Any
+    attrs: Mapping[Any, Any]
+    coordinate: bool
+
+
+def pack(obj: object) -> Node:
+    """The group that holds `obj`."""
+    if isinstance(obj, xr.Dataset):
+        node = _node(_fields(obj), obj.attrs, {"kind": "Dataset", **_indexes(obj)})
+        if "probability" in obj and not any(v.chunks for v in obj.data_vars.values()):
+            with suppress(MsxrError):  # a piece of a table is saved all the same
+                node.attrs["msxr_table_fingerprint"] = fingerprint(obj)
+        return node
+    if isinstance(obj, xr.DataArray):
+        values = _Field(obj.name, obj.dims, obj.data, obj.attrs, False)
+        fields = [*_fields(obj.coords.to_dataset()), values]
+        return _node(fields, {}, {"kind": "DataArray", **_indexes(obj)})
+    if isinstance(obj, pd.DataFrame):
+        return _frame_node(obj, {"kind": "DataFrame"})
+    if isinstance(obj, pd.Series):
+        name = to_literal(obj.name, "The name of the Series")
+        frame = obj.to_frame("values" if obj.name is None else obj.name)
+        return _frame_node(frame, {"kind": "Series", "name": name})
+    if isinstance(obj, Mapping):
+        groups = coding.safe_names(obj)
+        names = dict(zip(groups, to_literal(list(obj), "A name in the mapping"), strict=True))
+        attrs = {LAYOUT: json.dumps({"kind": "mapping", "groups": names})}
+        return Node({}, attrs, dict(zip(groups, map(pack, obj.values()), strict=True)))
+    raise ArgumentError(
+        "An archive holds a Dataset, DataArray, DataFrame or Series, or a mapping from names to "
+        f"these, not a {type(obj).__name__}. The call is msxr.save(obj, path). Of a fitted model, "
+        "save the table(), which carries the uncertainty, and the coefficients."
+    )
+
+
+def _fields(ds: xr.Dataset) -> list[_Field]:
+    fields = []
+    for name, variable in ds.variables.items():
+        index = ds.indexes.get(name)
+        if isinstance(index, pd.MultiIndex) and name in ds.dims:
+            continue  # its levels are coordinates too
+        extension = isinstance(index, pd.Index) and not isinstance(variable.dtype, np.dtype)
+        values = ds.indexes[name].get_level_values(name).array if extension else variable.data
+        fields.append(_Field(name, variable.dims, values, variable.attrs, name in ds.coords))
+    return fields
+
+
+def _indexes(obj: xr.Dataset | xr.DataArray) -> dict[str, Any]:
+    """The coordinates of each index; a MultiIndex has its dimension, then its levels."""
+    names = [list(coords) for _, coords in obj.xindexes.group_by_index()]
+    return {"indexes": to_literal(names, "A coordinate's name")}
+
+
+def _levels(index: pd.Index) -> list[pd.Index]:
+    return [index.get_level_values(level) for level in range(index.nlevels)]
+
+
+def _frame_node(frame: pd.DataFrame, layout: dict[str, Any]) -> Node:
+    def field(name: Hashable, column: pd.Index | pd.Series, coordinate: bool) -> _Field:
+        values = column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
+        return _Field(name, (row,), values, {}, coordinate)
+
+    row = coding.safe_names([*frame.index.names, *frame.columns, "row"])[-1]
+    fields = [
+        field("index" if level.name is None else level.name, level, True)
+        for level in _levels(frame.index)
+    ]
+    fields += [field(name, column, False) for name, column in frame.items()]
+    header = [[level.tolist(), str(level.dtype), level.name] for level in _levels(frame.columns)]
+    layout = layout | {
+        "index": to_literal(list(frame.index.names), "The index's name"),
+        "columns": to_literal(header, "A column's name"),
+    }
+    return _node(fields, frame.attrs, layout)
+
+
+def _node(fields: Sequence[_Field], attrs: Mapping[Any, Any], layout: dict[str, Any]) -> Node:
+    dims = list(dict.fromkeys(dim for field in fields for dim in field.dims))
+    others = [i for i, f in enumerate(fields) if not (f.coordinate and f.dims == (f.name,))]
+    safe = coding.safe_names([*dims, *(fields[i].name for i in others)])
+    dim_names = dict(zip(dims, safe[: len(dims)], strict=True))
+    names = dict(zip(others, safe[len(dims) :], strict=True))
+    auxiliary = {name: set(fields[i].dims) for i, name in names.items() if fields[i].coordinate}
+    unattached = dict(auxiliary)
+
+    variables, specs = {}, {}
+    for i, field in enumerate(fields):
+        what = "The array" if field.name is None else repr(field.name)
+        values, spec = coding.encode_values(field.values, what)
+        if isinstance(values, np.ndarray):
+            spec["checksum"] = coding.checksum(values)
+        ours = coding.type_attrs(spec)
+        attached = [name for name, needs in auxiliary.items() if needs <= set(field.dims)]
+        if attached and not field.coordinate:
+            ours["coordinates"] = " ".join(attached)
+            unattached = {k: v for k, v in unattached.items() if k not in attached}
+        plain, spec["attrs"] = coding.encode_attrs(field.attrs, what, ours)
+        name = names[i] if i in names else dim_names[field.name]
+        variables[name] = Stored(tuple(dim_names[dim] for dim in field.dims), values, plain)
+        specs[name] = {"name": to_literal(field.name, what), "coordinate": field.coordinate} | spec
+
+    ours = {"coordinates": " ".join(unattached)} if unattached else {}
+    plain, rest = coding.encode_attrs(attrs, f"the {layout['kind']}", ours)
+    dim_literals = {name: to_literal(dim, "A dimension's name") for dim, name in dim_names.items()}
+    layout = layout | {"dims": dim_literals, "variables": specs, "attrs": rest}
+    return Node(variables, plain | {LAYOUT: json.dumps(layout)}, {})
+
+
+def layout_of(node: Node) -> dict[str, Any]:
+    """A group's layout, which must describe what the group holds."""
+    layout = json.loads(node.attrs[LAYOUT])
+    for part, found in (("variables", node.variables), ("groups", node.groups)):
+        if odd := set(layout.get(part, ())) ^ set(found):
+            raise ValueError(f"its {part} differ from those that were saved, in {min(odd)!r}")
+    return layout
+
+
+def unpack(node: Node) -> Any:
+    """The object that `pack` was given, from a group whose values are NumPy or dask arrays."""
+    layout = layout_of(node)
+    if layout["kind"] == "mapping":
+        return {from_literal(v): unpack(node.groups[k]) for k, v in layout["groups"].items()}
+    fields = [_field(node.variables[k], spec, layout) for k, spec in layout["variables"].items()]
+    attrs = coding.decode_attrs(node.attrs, layout["attrs"])
+    if layout["kind"] in PANDAS:
+        frame = _frame(fields, layout)
+        if layout["kind"] == "Series":
+            frame = frame.iloc[:, 0].rename(from_literal(layout["name"]))
+        frame.attrs = attrs
+        return frame
+    if layout["kind"] == "Dataset":
+        return _dataset(fields, layout).assign_attrs(attrs)
+    if layout["kind"] != "DataArray":
+        raise ValueError(f"it holds a {layout['kind']!r}")
+    *coords, values = fields
+    return xr.DataArray(_variable(values), _dataset(coords, layout).coords, name=values.name)
+
+
+def _field(stored: Stored, spec: coding.Spec, layout: dict[str, Any]) -> _Field:
+    if stored.values.dtype != coding.stored_dtype(np.dtype(spec["dtype"])):
+        raise ValueError(f"{spec['name']!r} is no longer of the type that was saved")
+    if isinstance(stored.values, np.ndarray):
+        if "checksum" in spec and spec["checksum"] != coding.checksum(stored.values):
+            raise ValueError(f"the values of {spec['name']!r} are not those that were saved")
+        values = coding.decode_values(stored.values, spec)
+    else:
+        values = stored.values.astype(spec["dtype"])
+    return _Field(
+        from_literal(spec["name"]),
+        tuple(from_literal(layout["dims"][dim]) for dim in stored.dims),
+        values,
+        coding.decode_attrs(stored.attrs, spec["attrs"], coding.type_attrs(spec)),
+        spec["coordinate"],
+    )
+
+
+def _variable(field: _Field) -> xr.Variable:
+    if field.values.ndim > len(field.dims):  # one label selected from a pandas array
+        return xr.Variable("label", field.values, field.attrs)[0]
+    if not isinstance(field.values.dtype, np.dtype):  # as an index, it keeps its pandas dtype
+        return xr.Variable(field.dims, pd.Index(field.values), field.attrs)
+    if not isinstance(field.values, np.ndarray) or field.values.dtype != object:
+        return xr.Variable(field.dims, field.values, field.attrs)
+    variable = blank_objects(field.dims, field.values.shape)
+    variable.values[...], variable.attrs = field.values, field.attrs
+    return variable
+
+
+def _dataset(fields: Sequence[_Field], layout: dict[str, Any]) -> xr.Dataset:
+    ds = xr.Dataset({field.name: _variable(field) for field in fields})
+    ds = ds.set_coords([field.name for field in fields if field.coordinate])
+    indexes = from_literal(layout["indexes"])
+    ds = ds.drop_indexes([name for name in ds.xindexes if [name] not in indexes])
+    for name, *levels in indexes:
+        if levels:
+            ds = ds.set_xindex(levels)
+        elif name not in ds.xindexes:
+            ds = ds.set_xindex([name])
+    return ds
+
+
+def _frame(fields: Sequence[_Field], layout: dict[str, Any]) -> pd.DataFrame:
+    def index(levels: list[Any]) -> pd.Index:
+        made = [pd.Index(v, dtype, name=name, tupleize_cols=False) for v, dtype, name in levels]
+        return made[0] if len(made) == 1 else pd.MultiIndex.from_arrays(made)
+
+    names = from_literal(layout["index"])
+    levels, columns = fields[: len(names)], fields[len(names) :]
+    rows = index([(f.values, f.values.dtype, name) for f, name in zip(levels, names, strict=True)])
+    series = {i: pd.Series(f.values, dtype=f.values.dtype) for i, f in enumerate(columns)}
+    frame = pd.DataFrame(series, pd.RangeIndex(len(rows)))
+    frame.index, frame.columns = rows, index(from_literal(layout["columns"]))
+    return frame

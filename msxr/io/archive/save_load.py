@@ -1,0 +1,235 @@
+"""Saving tables and results in netCDF files, and loading them."""
+
+from __future__ import annotations
+
+import importlib.util
+import math
+import uuid
+from collections.abc import Hashable, Iterator, Mapping
+from datetime import UTC, datetime
+from numbers import Integral
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from msxr._version import __version__
+from msxr.errors import ArgumentError, FileError, MsxrError
+from msxr.io.archive import coding, netcdf, packing
+from msxr.io.archive.literals import from_literal
+from msxr.io.archive.netcdf import Node
+from msxr.io.atomic import PathLike, as_path, replacing
+from msxr.table.labels import listing
+from msxr.table.limits import check_memory, default_limit
+from msxr.table.schema import RESERVED
+
+FORMAT = 1
+
+Chunks = int | Literal["auto"] | Mapping[Any, Any] | None
+
+_HDF5, _CLASSIC = b"\x89HDF\r\n\x1a\n", b"CDF"
+_ALWAYS_ALLOWED = 10**9  # bytes in memory; beyond them,
+_MOST_EXPANSION = 100  # this many times the file's size
+_STRING_BYTES = 64
+
+
+def save(
+    obj: xr.Dataset | xr.DataArray | pd.DataFrame | pd.Series | Mapping[Any, Any], path: PathLike
+) -> None:
+    """Write a table, a result or several of them to a compressed netCDF-4 file.
+
+    `load` gives back the same values, dtypes, labels and attributes; ``xarray.open_dataset``,
+    ``ncdump`` and R's ncdf4 read the file too. It is written beside `path` and takes that name
+    when complete, so a failure leaves any previous file whole. Lazy data are computed and written
+    chunk by chunk; the workers of a cluster must see the same folder.
+
+    Parameters
+    ----------
+    obj : xarray.Dataset, xarray.DataArray, pandas.DataFrame, pandas.Series or mapping
+        With any dimensions. A mapping from names to such objects becomes netCDF groups, so its
+        items may differ in shape and labels. ``encoding`` is ignored.
+    path : str or path
+        The file, which is replaced if it exists.
+
+    Examples
+    --------
+    >>> import msxr, tempfile
+    >>> ds = msxr.datasets.load("disability")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     msxr.save({"table": ds, "at_65": ds.mslt.expectancy(age=65)}, f"{folder}/study.nc")
+    ...     study = msxr.load(f"{folder}/study.nc")
+    >>> study["at_65"].attrs["table_fingerprint"] == msxr.fingerprint(study["table"])
+    True
+    """
+    root = packing.pack(obj)
+    history = f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}: msxr.save, msxr {__version__}"
+    if isinstance(earlier := getattr(obj, "attrs", {}).get("history"), str):
+        history += "\n" + earlier.encode(errors="replace").decode()
+    stamp = {
+        "msxr_format": np.int32(FORMAT),
+        "msxr_version": __version__,
+        netcdf.IDENTITY: uuid.uuid4().hex,
+        "history": history,
+    }
+    with replacing(path) as temporary:
+        netcdf.write_tree(root._replace(attrs=stamp | root.attrs), temporary)
+
+
+def load(path: PathLike, *, chunks: Chunks = None, max_bytes: float | None = None) -> Any:
+    """Read a file that `save` wrote. Nothing in it is unpickled or evaluated.
+
+    Parameters
+    ----------
+    path : str or path
+    chunks : mapping, int or "auto", optional
+        Load lazily, with dask: chunk lengths by dimension, as in ``{"draw": 1000}``, or one
+        length for every group dimension. Groups without a length get an automatic one; ages,
+        states and durations stay whole. Text, scalars, one-dimensional coordinates and
+        pandas objects are read at once. By default everything is, and the file is not needed again.
+    max_bytes : float, optional
+        The most memory that what is read at once may take. By default 1 GB or 100 times the
+        size of the file, whichever is more, but at most half of the machine's memory.
+
+    Returns
+    -------
+    xarray.Dataset, xarray.DataArray, pandas.DataFrame, pandas.Series or dict
+        What was saved, without ``encoding``.
+
+    Raises
+    ------
+    FileError
+        If the file is missing, damaged, not an archive, or in a newer format.
+    LimitError
+        If it would take more than `max_bytes`.
+
+    Examples
+    --------
+    >>> import msxr, tempfile
+    >>> ds = msxr.datasets.load("cognition")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     msxr.save(ds, f"{folder}/table.nc")
+    ...     msxr.load(f"{folder}/table.nc").identical(ds)
+    True
+    """
+    file = as_path(path).absolute()
+    root = _header(file)
+    try:
+        nodes = [(node, packing.layout_of(node)) for node in _walk(root)]
+        if chunks is not None:
+            _check_chunks(chunks, nodes)
+            for node, layout in nodes:
+                _make_lazy(node, layout, chunks)
+        _read_rest(nodes, file, max_bytes)
+        return packing.unpack(root)
+    except MsxrError:
+        raise
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
+        raise FileError(
+            f"{str(file)!r} is damaged, or was changed by another program ({error!s:.200}). "
+            "Restore a backup; or, if the change was meant, read it with xarray.open_dataset and "
+            "save it again with msxr.save."
+        ) from error
+
+
+def _header(path: Path) -> Node:
+    """The structure of a file that is an archive in a format we know."""
+    name = repr(str(path))
+    try:
+        with path.open("rb") as file:
+            start = file.read(len(_HDF5))
+    except OSError as error:
+        raise FileError(f"Cannot read {name}: {error.strerror}. Check the path.") from error
+    if not _HDF5.startswith(start) and not start.startswith(_CLASSIC):
+        raise FileError(
+            f"{name} is not an msxr archive, nor any netCDF file. For text, spreadsheets and "
+            "Stata files use msxr.read_table."
+        )
+    try:
+        root = netcdf.read_tree(path)
+    except (OSError, ValueError, TypeError, LookupError) as error:
+        raise netcdf.damaged(path, error) from error
+    version = root.attrs.get("msxr_format")
+    if not isinstance(version, Integral) or version < 1:
+        raise FileError(
+            f"{name} is a netCDF file but not an msxr archive: it has no valid 'msxr_format'. "
+            "Read it with xarray.open_dataset; a table in it works as it is."
+        )
+    if int(version) > FORMAT:
+        raise FileError(
+            f"{name} is in archive format {version}, from msxr {root.attrs.get('msxr_version')}; "
+            f"this is msxr {__version__}, which reads formats up to {FORMAT}. Upgrade msxr."
+        )
+    return root
+
+
+def _walk(node: Node) -> Iterator[Node]:
+    yield node
+    for child in node.groups.values():
+        yield from _walk(child)
+
+
+def _check_chunks(chunks: Chunks, nodes: list[tuple[Node, dict[str, Any]]]) -> None:
+    if importlib.util.find_spec("dask") is None:
+        raise ArgumentError("chunks= needs dask. Install msxr with its 'dask' extra.")
+    dims = {from_literal(d): None for _, layout in nodes for d in layout.get("dims", {}).values()}
+    for dim in chunks if isinstance(chunks, Mapping) else ():
+        if dim not in dims:
+            raise ArgumentError(
+                f"chunks names {dim!r}, but the file's dimensions are {listing(dims, 20)}."
+            )
+    for length in chunks.values() if isinstance(chunks, Mapping) else [chunks]:
+        counted = isinstance(length, int | np.integer) and length is not True and length > 0
+        if not counted and length not in (-1, "auto"):
+            raise ArgumentError(
+                f"chunks has the length {length!r}; use a positive whole number, -1 for the "
+                "whole dimension, or 'auto'."
+            )
+
+
+def _make_lazy(node: Node, layout: dict[str, Any], chunks: Any) -> None:
+    """Put dask arrays in place of the group's numeric variables."""
+    import dask.array
+
+    def wanted(dim: Hashable) -> Any:
+        if isinstance(chunks, Mapping):
+            return chunks.get(dim, -1 if dim in RESERVED else "auto")
+        return -1 if dim in RESERVED else chunks
+
+    if layout["kind"] in packing.PANDAS:
+        return
+    settled: dict[str, Any] = {}  # by the largest variable, so that all share their chunks
+    for name, stored in sorted(node.variables.items(), key=lambda v: -math.prod(v[1].values.shape)):
+        spec, slab = layout["variables"][name], stored.values
+        small = slab.ndim <= spec["coordinate"] or 0 in slab.shape
+        if small or "pandas" in spec or np.dtype(spec["dtype"]).kind in coding.TEXT:
+            continue
+        lengths = [settled.get(d) or wanted(from_literal(layout["dims"][d])) for d in stored.dims]
+        meta = np.empty((0,) * slab.ndim, slab.dtype)
+        lazy = dask.array.from_array(
+            slab, tuple(lengths), name=f"load-{uuid.uuid4().hex}", fancy=False, meta=meta
+        )
+        settled.update(zip(stored.dims, lazy.chunks, strict=True))
+        node.variables[name] = stored._replace(values=lazy)
+
+
+def _read_rest(nodes: list[tuple[Node, dict[str, Any]]], path: Path, limit: float | None) -> None:
+    """Put arrays in place of the variables that are not lazy, if they fit the limit."""
+    rest, total = [], 0
+    for node, layout in nodes:
+        for name, stored in node.variables.items():
+            if isinstance(slab := stored.values, netcdf.Slab):
+                rest.append((node, name, stored))
+                each = max(
+                    slab.dtype.itemsize, np.dtype(layout["variables"][name]["dtype"]).itemsize
+                )
+                each += _STRING_BYTES * (slab.dtype == object)
+                total += max(math.prod(slab.shape), slab.buffered) * each
+    if limit is None:
+        plausible = max(_ALWAYS_ALLOWED, _MOST_EXPANSION * path.stat().st_size)
+        limit = min(plausible, default_limit())
+    check_memory(total, limit, f"Loading {str(path)!r}", "Load it lazily with chunks=.")
+    arrays = netcdf.read_slabs([stored.values for *_, stored in rest])
+    for (node, name, stored), values in zip(rest, arrays, strict=True):
+        node.variables[name] = stored._replace(values=values)

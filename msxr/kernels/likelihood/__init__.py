@@ -1,0 +1,4 @@
+"""Likelihoods on arrays, with their derivatives.
+
+Read `logit` first.
+"""

@@ -1,0 +1,4 @@
+"""Present values, premiums and reserves on arrays.
+
+Read `schedule` first, then `valuation`.
+"""

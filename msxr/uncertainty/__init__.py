@@ -1,0 +1,4 @@
+"""Sampling uncertainty: how a table stores it, the delta method, the bootstrap and tests.
+
+Read `delta` first; `perturbation` makes the nearby tables that it and `bootstrap` work from.
+"""

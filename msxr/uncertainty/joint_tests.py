@@ -1,0 +1,188 @@
+"""The joint covariance of inferred values, and tests on several at once."""
+
+from __future__ import annotations
+
+import numpy as np
+import xarray as xr
+
+from msxr.errors import ArgumentError, warn
+from msxr.kernels.arrays import Floats
+from msxr.table.labels import listing
+from msxr.table.limits import check_memory
+from msxr.table.sources import COMPONENT, source_names
+from msxr.uncertainty.delta import LAYER
+
+TWIN = "_2"
+
+# Numerical derivatives are good to about 1e-7 of a standard error. A combination of standardized
+# values whose own is below 1e-5 is taken for an exact relation among them.
+_SMALLEST_EIGENVALUE = 1e-10
+
+
+def covariance(result: xr.Dataset, *, max_bytes: float | None = None) -> xr.DataArray:
+    """The joint covariance of the values that `infer` returned.
+
+    It is ``J V J'``, with V the covariance of the table and J the derivative of the function.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        From `infer`, or a selection from it.
+    max_bytes : float, optional
+        The memory that this may take; by default half the machine's.
+
+    Returns
+    -------
+    xarray.DataArray
+        Over the dimensions of ``estimate`` and the same again with the suffix ``_2``.
+
+    Examples
+    --------
+    >>> import msxr, pandas as pd
+    >>> frame = pd.DataFrame({"age": 0, "origin": "alive", "destination": ["alive", "dead"],
+    ...     "count": [50, 50]})
+    >>> result = msxr.from_counts(frame, closure="truncate").mslt.infer(lambda t: t.probability)
+    >>> msxr.covariance(result.squeeze(["age", "origin"], drop=True)).to_pandas().round(6)
+    destination_2   alive    dead
+    destination
+    alive          0.0025 -0.0025
+    dead          -0.0025  0.0025
+    """
+    matrix = _matrix(result, 3, max_bytes)
+    estimate = result["estimate"]
+    twins = {dim: f"{dim}{TWIN}" for dim in estimate.dims}
+    coords = {twins[d]: estimate[d].values for d in estimate.dims if d in estimate.coords}
+    array = xr.DataArray(
+        matrix.reshape(estimate.shape * 2),
+        dims=(*estimate.dims, *twins.values()),
+        name="covariance",
+        attrs={"long_name": "covariance"},
+    )
+    return array.assign_coords(estimate.coords).assign_coords(coords)
+
+
+def wald_test(
+    result: xr.Dataset, *, null: float | xr.DataArray = 0.0, max_bytes: float | None = None
+) -> xr.Dataset:
+    """Test whether all the values that `infer` returned equal `null`.
+
+    With d the estimates minus `null` and V their covariance, the statistic ``d' V^- d`` is
+    chi-squared with the rank of V as its degrees of freedom (Schneider and Myrskylä 2023,
+    section 6). So values that follow from others, such as a total beside its parts, add nothing.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        From `infer`, or a selection from it; typically differences between groups.
+    null : float or xarray.DataArray
+        The values under the hypothesis, matched by label.
+    max_bytes : float, optional
+        The memory that this may take; by default half the machine's.
+
+    Returns
+    -------
+    xarray.Dataset
+        The scalars ``statistic``, ``df`` and ``p_value``.
+
+    Examples
+    --------
+    >>> import msxr, pandas as pd
+    >>> frame = pd.DataFrame({"age": 0, "origin": "alive", "destination": ["alive", "dead"],
+    ...     "count": [60, 40]})
+    >>> result = msxr.from_counts(frame, closure="truncate").mslt.infer(lambda t: t.probability)
+    >>> test = msxr.wald_test(result, null=0.5)
+    >>> round(test.statistic.item(), 3), test.df.item(), round(test.p_value.item(), 3)
+    (4.167, 1, 0.041)
+    """
+    from scipy.special import chdtrc
+
+    matrix = _matrix(result, 6, max_bytes)
+    estimate = result["estimate"]
+    gap, se = estimate.values.ravel() - _null(estimate, null), np.sqrt(matrix.diagonal())
+    if (unknown := ~np.isfinite(gap + se)).any():
+        raise ArgumentError(
+            f"{unknown.sum()} of the {unknown.size} values have no estimate, standard error or "
+            "null value. Select the others, with sel or dropna."
+        )
+    varies = se > 0
+    z = gap[varies] / se[varies]
+    values, vectors = np.linalg.eigh(matrix[np.ix_(varies, varies)] / np.outer(*[se[varies]] * 2))
+    kept = values > _SMALLEST_EIGENVALUE * values.max(initial=0)
+    along = z @ vectors[:, kept]
+    statistic, rank = float((along**2 / values[kept]).sum()), int(kept.sum())
+    fixed = abs(gap) > 1e-8 * np.maximum(abs(estimate.values.ravel()), 1)
+    if (fixed & ~varies).any() or (abs(z - vectors[:, kept] @ along) > 0.5).any():
+        warn(
+            "The null values break a relation that the estimates keep exactly, as when shares "
+            "that sum to 1 are all tested against 0. The test leaves that part out; test values "
+            "that are free to vary, or give another null=."
+        )
+    p_value = float(chdtrc(rank, statistic)) if rank else 1.0
+    return xr.Dataset(
+        {
+            "statistic": ((), statistic, {"long_name": "Wald statistic"}),
+            "df": ((), rank, {"long_name": "degrees of freedom"}),
+            "p_value": ((), p_value, {"long_name": "p-value"}),
+        }
+    )
+
+
+def _null(estimate: xr.DataArray, null: float | xr.DataArray) -> Floats:
+    if not isinstance(null, xr.DataArray):
+        if np.ndim(null) or np.asarray(null).dtype.kind not in "fiu":
+            raise ArgumentError(f"null={null!r} must be a number or a labelled DataArray.")
+        return np.full(estimate.size, null, dtype=float)
+    if unlabelled := [d for d in null.dims if d in estimate.indexes and d not in null.indexes]:
+        raise ArgumentError(
+            f"null has no labels for {listing(unlabelled)}, and nothing is matched by position. "
+            "Give them with assign_coords."
+        )
+    try:
+        return null.reindex_like(estimate).variable.set_dims(dict(estimate.sizes)).values.ravel()
+    except ValueError:
+        raise ArgumentError(
+            f"null has the sizes {dict(null.sizes)}, which do not fit those of the estimates, "
+            f"{dict(estimate.sizes)}. Give it some of their dimensions, with their labels."
+        ) from None
+
+
+def _matrix(result: xr.Dataset, copies: int, max_bytes: float | None) -> Floats:
+    """The covariance (N, N) of the flattened estimates, if that many `copies` fit in memory."""
+    if not isinstance(result, xr.Dataset) or not {"estimate", "se"} <= set(result.variables):
+        found = (
+            listing(result.data_vars) if isinstance(result, xr.Dataset) else type(result).__name__
+        )
+        raise ArgumentError(f"result must be the whole Dataset that infer returns; found {found}.")
+    if not {"factor", "factor_source", LAYER, COMPONENT} <= set(result.variables):
+        raise ArgumentError(
+            "The result has no 'factor' and 'factor_source', which hold its joint covariance. They "
+            "were dropped, or infer left them out for their size: select the values that are "
+            "needed inside func."
+        )
+    sizes, n = dict(result["estimate"].sizes), result["estimate"].size
+    what = f"The covariance of {n:,} values"
+    check_memory(copies * 8 * n * n, max_bytes, what, "Select those that are needed.")
+    factor = result["factor"].transpose(*sizes, LAYER, COMPONENT).values
+    factor = np.nan_to_num(factor.reshape(-1, factor.shape[-1]))
+    names = source_names(result["factor_source"].transpose(*sizes, LAYER).values).ravel()
+    sources, codes = np.unique(names, return_inverse=True)
+    if len({name.partition("/")[0] for name in sources}) < len(sources):
+        raise ArgumentError(
+            "These results come from the same counts, cut or ordered in different ways, so their "
+            "covariance is not known. Compute them in one call of infer."
+        )
+    matrix = np.zeros((n, n))
+    order = np.argsort(codes, kind="stable")
+    for slots in np.split(order, np.searchsorted(codes[order], np.arange(1, len(sources)))):
+        if slots.size and names[slots[0]]:
+            rows = slots // result.sizes[LAYER]
+            matrix[np.ix_(rows, rows)] += factor[slots] @ factor[slots].T
+    se = result["se"].transpose(*sizes).values.ravel()
+    unknown = np.isnan(se)
+    if not np.allclose(np.sqrt(matrix.diagonal()[~unknown]), se[~unknown], rtol=1e-6, atol=0):
+        raise ArgumentError(
+            "The result's standard errors do not match its 'factor': it was changed after infer. "
+            "Do the arithmetic inside func."
+        )
+    matrix[unknown] = matrix[:, unknown] = np.nan
+    return matrix

@@ -1,0 +1,314 @@
+"""A table's uncertainty, read and checked: from standard normal numbers to nearby tables."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from msxr.builders.transitions import METHODS
+from msxr.errors import TableError
+from msxr.kernels.arrays import Bools, Floats, Ints, divide, row_sums, some
+from msxr.kernels.checks import survivors
+from msxr.kernels.faults import CELL, ROW, Fault, forbid
+from msxr.table import schema
+from msxr.table.labels import Places, as_labels
+from msxr.table.sources import COMPONENT, COUNTS, MOVING, SOURCE, source_names
+from msxr.uncertainty.cautions import (
+    CUT_OFF,
+    STALE,
+    check_present,
+    incomplete,
+    no_uncertainty,
+    warn_of_counts,
+    warn_of_sources,
+)
+from msxr.uncertainty.factors import STEP, closing_change, without_uncertainty
+
+BATCH = "perturbation"
+BATCH_CELLS = 1_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """A variable that moves, in the chain's order and with its groups flattened.
+
+    Attributes
+    ----------
+    value : (G, A, S, D)
+        Starting shares are (G, A, 1, S), so that they too sum to 1 over the last axis.
+    factor : (G, A, S x D, K)
+    source : (G, A|1)
+        Positions among `Variation.sources`. Where it is -1, nothing moves.
+    """
+
+    sizes: dict[str, int]
+    value: Floats
+    factor: Floats
+    source: Ints
+
+    def change(self, z: Floats) -> Floats:
+        """F z, (B, G, A, S, D), for z of (B, sources, K or more)."""
+        own = z.transpose(1, 2, 0)[:, : self.factor.shape[-1]][self.source]
+        return np.moveaxis(self.factor @ own, -1, 0).reshape(len(z), *self.value.shape)
+
+    @property
+    def sd(self) -> Floats:
+        """The standard error of each value."""
+        squares = np.einsum("...k,...k->...", self.factor, self.factor)
+        return np.sqrt(squares).reshape(self.value.shape)
+
+
+class Variation:
+    """The ways in which a table could have come out otherwise.
+
+    Each of `sources` has `components` independent standard normal variables. Those of a table of
+    counts are one for each cell, and their factor is applied without ever being formed.
+
+    Attributes
+    ----------
+    table
+        The table without its uncertainty, in memory.
+    active : (sources, components)
+        Which variables move anything.
+    count, counted, closing
+        The counts (G, A, S, D), 0 where there are none; the rows (G, A, S) that have some; and
+        the rows of ``closure="absorb"`` that follow from those.
+    """
+
+    def __init__(self, ds: xr.Dataset) -> None:
+        self.chain = schema.read(ds)
+        check_present(ds)
+        self._stored = self.chain.table.compute()
+        self.table = without_uncertainty(self._stored)
+        listed = as_labels(ds["destination"].values)
+        self._order = {
+            "age": np.argsort(ds["age"].values),
+            "destination": np.array([listed.index(d) for d in self.chain.destinations]),
+        }
+        if COMPONENT in ds.indexes:
+            self._order[COMPONENT] = np.argsort(ds[COMPONENT].values)
+        stored = self._stored.variables[SOURCE]
+        names, codes = np.unique(np.append("", source_names(stored.values)), return_inverse=True)
+        self.sources = names[1:]
+        if not len(self.sources):
+            raise no_uncertainty()
+        self._source = xr.Variable(stored.dims, codes[1:].reshape(stored.shape) - 1)
+        self.of_counts = np.strings.startswith(self.sources, COUNTS)
+        moving = [n for n in MOVING[1:] if n in ds.variables and f"{n}_factor" in ds.variables]
+        self.parts = {name: self._part(name) for name in ("probability", *moving)}
+        self._read_counts()
+
+        main = self.parts["probability"]
+        places = self._places(main.sizes)
+        source = self._flat(
+            self._source, {d: n for d, n in main.sizes.items() if d not in CELL[1:]}
+        )
+        warn_of_sources(places, self.sources, source, some(~np.isnan(main.value), (2, 3)))
+        if self.counted.any():
+            warn_of_counts(places, self.count, source)
+        cells = main.value[0].size * bool(self.counted.any())
+        self.components = max(main.factor.shape[-1], cells, 1)
+        self.active = np.zeros((len(self.sources), self.components), dtype=bool)
+        for part in self.parts.values():
+            moves = (part.factor != 0).any(axis=2)
+            at = np.broadcast_to(part.source, moves.shape[:2])
+            np.logical_or.at(self.active[:, : moves.shape[-1]], at, moves)
+        g, *cell = np.nonzero((self.count > 0) & (main.value < 1))
+        owner = np.broadcast_to(main.source, main.value.shape[:2])[g, cell[0]]
+        self.active[owner, np.ravel_multi_index(cell, main.value.shape[1:])] = True
+        self.cells = sum(
+            p.value.size + p.source.size * self.components for p in self.parts.values()
+        )
+        self._centre = _lifted(main.value, main.sd)
+        self._methods = self._rate_methods()
+
+    def _flat(self, variable: xr.Variable, sizes: dict[str, int]) -> np.ndarray:
+        """Broadcast to `sizes`, in the chain's order, with one axis for all groups."""
+        ordered = variable.to_base_variable().set_dims(sizes)
+        for dim, order in self._order.items():
+            if dim in sizes and (np.diff(order) < 0).any():
+                ordered = ordered.isel({dim: order})
+        shape, groups = tuple(sizes.values()), list(sizes).index("age")
+        return ordered.values.reshape(math.prod(shape[:groups]), *shape[groups:])
+
+    def _places(self, sizes: dict[str, int]) -> Places:
+        indexes = self.table.indexes
+        groups = {d: indexes.get(d, range(n)) for d, n in sizes.items() if d not in CELL}
+        return Places(groups, self.chain.labels)
+
+    def _part(self, name: str) -> Part:
+        variables = self._stored.variables
+        core = ROW if name == "initial" else CELL
+        own = [variables[n] for n in (name, f"{name}_factor", SOURCE) if n in variables]
+        groups = {d: None for v in own for d in v.dims if d not in (*CELL, COMPONENT)}
+        sizes = {str(d): self._stored.sizes[d] for d in (*groups, *core)}
+        value = self._flat(variables[name], sizes).astype(float)
+        source = self._flat(self._source, {d: n for d, n in sizes.items() if d not in CELL[1:]})
+        factored = np.append(~self.of_counts, False)[source]
+        factor = np.zeros((*value.shape, 0))
+        if f"{name}_factor" in variables:
+            fitted = self._flat(variables[f"{name}_fitted"], sizes)
+            given = factored.reshape(source.shape + (1,) * (len(core) - 1))
+            same = np.isclose(value, fitted, rtol=1e-6, atol=0) | np.isnan(value)
+            if name != "probability":  # a joined table may have held this variable as known
+                same |= np.isnan(fitted).all(axis=tuple(range(1, value.ndim)), keepdims=True)
+            with self._places(sizes).named():
+                forbid(given & ~same, core, STALE.format(name=name), value)
+            stored = variables[f"{name}_factor"]
+            factor = self._flat(stored, {**sizes, COMPONENT: stored.sizes[COMPONENT]})
+            known = ~given | np.isnan(value)
+            factor = np.where(np.isnan(factor) | known[..., None], 0.0, factor)
+        elif factored.any():
+            raise incomplete("probability_factor")
+        if name == "probability":
+            self._of_counts = (source >= 0) & ~factored
+        highest = source.max(axis=1, keepdims=True)
+        return Part(
+            sizes,
+            value[:, :, None] if name == "initial" else value,
+            factor.reshape(*source.shape, value[0, 0].size, factor.shape[-1]),
+            highest if ((source == highest) | (source < 0)).all() else source,
+        )
+
+    def _read_counts(self) -> None:
+        main = self.parts["probability"]
+        self.count = np.zeros(main.value.shape)
+        self.counted = self.closing = np.zeros(main.value.shape[:3], dtype=bool)
+        if not self._of_counts.any():
+            return
+        if "count" not in self.table.variables:
+            raise incomplete("count")
+        rows = self._of_counts[..., None] & ~np.isnan(main.value[..., 0])
+        count = self._flat(self.table.variables["count"], main.sizes)
+        self.count = np.where(rows[..., None] & (count > 0), count, 0.0)
+        self.counted = row_sums(self.count) > 0
+        certain = (main.value == 1).any(axis=-1) & ~survivors(main.value)
+        self.closing = rows & ~self.counted & ~certain
+        expected = self.closed(divide(self.count, row_sums(self.count)[..., None]))
+        stale = ~np.isclose(main.value, expected, rtol=1e-6, atol=0)
+        with self._places(main.sizes).named():
+            follows = np.roll(some(self.counted), 1, axis=1)[..., None]
+            forbid(self.closing & ~follows & ~survivors(main.value), ROW, CUT_OFF)
+            bad = stale & (self.counted | self.closing)[..., None]
+            forbid(bad, CELL, STALE.format(name="probability"), main.value)
+
+    def closed(self, probability: Floats) -> Floats:
+        """Probabilities (..., G, A, S, D) with the `closing` rows split as the rows before."""
+        if not self.closing.any():
+            return probability
+        split = np.roll(probability, 1, axis=-3)
+        split[..., : len(self.chain.origins)] = 0.0
+        split = divide(split, row_sums(split)[..., None])
+        return np.where(self.closing[..., None], split, probability)
+
+    def _rate_methods(self) -> dict[str, Bools]:
+        """For each way of turning rates into probabilities, the intervals (G, A) that follow it."""
+        main, rate = self.parts["probability"], self.parts.get("rate")
+        if rate is None or rate.sizes != main.sizes:
+            return {}
+        methods, left = {}, (rate.factor != 0).any(axis=(2, 3))
+        for method in METHODS:
+            if method == "linear":  # it has no answer beyond this
+                left = left & ~(row_sums(rate.value) * self.chain.width[:, None] > 2).any(axis=-1)
+            if left.any():
+                found = self._from_rates(method, rate.value[None], left)[0]
+                methods[method] = left.copy()
+                methods[method][left] = ~(abs(found - main.value[left]) > 1e-9).any(axis=(1, 2))
+                left = left & ~methods[method]
+        return {method: where for method, where in methods.items() if where.any()}
+
+    def _from_rates(self, method: str, rate: Floats, where: Bools) -> Floats:
+        width = np.broadcast_to(self.chain.width, where.shape)[where]
+        chosen = rate[:, where]
+        try:
+            probability = METHODS[method](np.nan_to_num(chosen), width)
+        except Fault:
+            raise TableError(
+                "Within their sampling error the rates are too high for method='linear', which "
+                "then gives negative probabilities. Use method='exponential'."
+            ) from None
+        return np.where(np.isnan(chosen).all(axis=-1, keepdims=True), np.nan, probability)
+
+    def _changes(self, z: Floats) -> dict[str, Floats]:
+        changes = {name: part.change(z) for name, part in self.parts.items()}
+        if self.counted.any():
+            main = self.parts["probability"]
+            p = np.nan_to_num(main.value)
+            own = z[..., : p[0].size].reshape(*z.shape[:2], *p.shape[1:])
+            change = own[:, main.source, np.arange(p.shape[1])]
+            change *= (
+                np.sqrt(self.count) / np.where(self.counted, row_sums(self.count), 1)[..., None]
+            )
+            change -= p * row_sums(change)[..., None]
+            if self.closing.any():
+                follows = closing_change(p, change, p.shape[2])
+                change += np.roll(follows, 1, axis=2) * self.closing[..., None]
+            changes["probability"] = changes["probability"] + change
+        return changes
+
+    def nudged(self, z: Floats) -> xr.Dataset:
+        """The tables ``estimate + F z`` for small z (B, sources, components)."""
+        centres = {name: part.value for name, part in self.parts.items()}
+        centres["probability"] = self._centre
+        return self.labelled({name: centres[name] + d for name, d in self._changes(z).items()})
+
+    def drawn(self, z: Floats, *, tamed: bool = False) -> dict[str, Floats]:
+        """Valid values for z of any size: normal on the log scale, then rescaled to sum to 1.
+
+        For a multinomial logit they are exactly those of the coefficients ``estimate + L z``. If
+        `tamed`, a value that is small beside its error moves linearly and not exponentially.
+        """
+        values: dict[str, Floats] = {}
+        for name, change in self._changes(z).items():
+            value = self._centre if tamed and name == "probability" else self.parts[name].value
+            growth = change / np.where(value > 0, value, np.inf)
+            if tamed:
+                growth = growth.clip(-5, 2) + np.log1p((growth - 2).clip(0))
+            if name in ("probability", "initial"):
+                moved = value * np.exp((growth - growth.max(axis=-1, keepdims=True)).clip(-600))
+                values[name] = moved / row_sums(moved)[..., None]
+            else:
+                values[name] = value * np.exp(growth.clip(max=50))
+        for method, where in self._methods.items():
+            values["probability"][:, where] = self._from_rates(method, values["rate"], where)
+        if "ax" in values:
+            values["ax"] = np.minimum(values["ax"], self._longest_ax)
+        return values
+
+    @cached_property
+    def _longest_ax(self) -> Floats:
+        """(G, A, S, 1): the interval's width, but no limit in a row that absorbs everybody."""
+        main, ax = self.parts["probability"], self.parts["ax"]
+        rows, own = (dict(list(part.sizes.items())[:-1]) for part in (main, ax))
+        bounded = xr.Variable(rows, survivors(main.value).reshape(*rows.values()))
+        bounded = bounded.any(rows.keys() - own).set_dims(own)
+        width = self.chain.width[:, None, None]
+        return np.where(bounded.values.reshape(*ax.value.shape[:3], 1), width, np.inf)
+
+    def labelled(self, values: dict[str, Floats], dim: str = BATCH) -> xr.Dataset:
+        """The table with these values (B, G, A, S, D), in its own order, over a leading `dim`."""
+        variables = {}
+        if self.counted.any():
+            total = np.where(self.counted, row_sums(self.count), np.nan)[..., None]
+            values = {**values, "count": values["probability"] * total}
+        for name, value in values.items():
+            sizes = self.parts.get(name, self.parts["probability"]).sizes
+            own = self.table.variables[name]
+            variable = xr.Variable((dim, *sizes), value.reshape(-1, *sizes.values()), own.attrs)
+            for core, order in self._order.items():
+                if core in sizes and (np.diff(order) < 0).any():
+                    variable = variable.isel({core: np.argsort(order)})
+            variables[name] = variable.transpose(dim, ..., *map(str, own.dims))
+        return self.table.assign(variables)
+
+
+def _lifted(probability: Floats, sd: Floats) -> Floats:
+    """Move any probability that is zero, or nearly, beside its error a few steps away from zero."""
+    lift = np.nan_to_num(2 * STEP * sd - probability).clip(0)
+    if not lift.any():
+        return probability
+    return (probability + lift) / (1 + row_sums(lift)[..., None])

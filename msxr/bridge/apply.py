@@ -139,7 +139,10 @@ def apply_to_groups(
             variables.update(indexes[dim].create_variables())
         else:
             variables[dim] = xr.Variable((), values.copy())
-    return xr.DataArray(result, xr.Coordinates(variables, indexes))
+    # By way of a Dataset, since a DataArray would copy these fresh coordinates once more.
+    labelled = xr.Dataset({"_result": result}, xr.Coordinates(variables, indexes))["_result"]
+    labelled.name = None
+    return labelled
 
 
 def _any_lazy(inputs: Mapping[str, Matched]) -> bool:

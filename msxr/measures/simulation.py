@@ -28,6 +28,7 @@ from msxr.table.provenance import labelled
 from msxr.table.seeds import is_whole, recorded, resolve_seed
 
 _LONGEST_LIFE = 20_000  # intervals
+_PEOPLE_AT_ONCE = 1000  # when codes become labels, which would otherwise be held twice
 _UNSEEN = ""
 
 
@@ -170,8 +171,10 @@ def _decoded(codes: xr.DataArray, labels: np.ndarray) -> xr.DataArray:
     if codes.chunks is not None:
         return xr.apply_ufunc(labels.take, codes, dask="parallelized", output_dtypes=[object])
     variable = blank_objects(codes.dims, codes.shape)
-    for code, label in enumerate(labels):
-        np.copyto(variable.values, np.array(label, object), where=codes.values == code)
+    values, found = variable.values, codes.values
+    for start in range(0, codes.sizes["person"], _PEOPLE_AT_ONCE):
+        people = (..., slice(start, start + _PEOPLE_AT_ONCE), slice(None))
+        values[people] = labels[found[people]]
     return xr.Dataset({"state": variable}, codes.coords)["state"]
 
 

@@ -131,9 +131,10 @@ def blank_objects(dims: Sequence[Hashable], shape: Sequence[int]) -> xr.Variable
 
     Given a filled array, xarray would guess another dtype for it, in six times its memory.
     """
-    seed = xr.Variable((*dims, "_seed"), np.empty((1,) * (len(dims) + 1), object))
-    spread = {dim: np.zeros(size, np.intp) for dim, size in zip(dims, shape, strict=True)}
-    return seed.isel(spread).isel(_seed=0)
+    blank = xr.Variable((*dims, "_seed"), np.empty((1,) * (len(dims) + 1), object)).isel(_seed=0)
+    for size, dim in sorted(zip(shape, dims, strict=True), key=lambda pair: pair[0]):
+        blank = blank.isel({dim: np.zeros(size, np.intp)})
+    return blank
 
 
 def snapped(age: Floats) -> Floats:

@@ -174,7 +174,7 @@ def _decoded(codes: xr.DataArray, labels: np.ndarray) -> xr.DataArray:
     values, found = variable.values, codes.values
     for start in range(0, codes.sizes["person"], _PEOPLE_AT_ONCE):
         people = (..., slice(start, start + _PEOPLE_AT_ONCE), slice(None))
-        values[people] = labels[found[people]]
+        labels.take(found[people], out=values[people], mode="wrap")
     return xr.Dataset({"state": variable}, codes.coords)["state"]
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 BLOCK = re.compile(r"^ *```python[^\n]*\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
 FLAGS = doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS
 
@@ -70,7 +70,9 @@ def _empty_folder_and_no_screen(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if b"```python" in p.read_bytes()], ids=lambda p: p.name
+    "page",
+    [p for p in PAGES if b"```python" in p.read_bytes()],
+    ids=lambda p: p.relative_to(ROOT).as_posix().removeprefix("docs/"),
 )
 def test_page(page):
     run_page(page)
@@ -98,7 +100,8 @@ def test_every_link_leads_somewhere():
 
 
 def test_the_readme_lists_every_page():
-    assert {f"docs/{page.name}" for page in PAGES[1:]} <= set(links(ROOT / "README.md"))
+    pages = {f"docs/{page.name}" for page in ROOT.glob("docs/*.md")}
+    assert pages <= set(links(ROOT / "README.md"))
 
 
 def test_dead_links_are_found(tmp_path):

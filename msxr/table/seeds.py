@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from numbers import Real
+from numbers import Integral, Real
 
 import numpy as np
 
@@ -11,7 +11,9 @@ from msxr.errors import ArgumentError
 
 def is_whole(value: object) -> bool:
     """Whether this is a whole number, perhaps written as 1e4."""
-    return isinstance(value, Real) and not isinstance(value, bool) and float(value).is_integer()
+    if isinstance(value, bool) or not isinstance(value, Real):
+        return False
+    return isinstance(value, Integral) or float(value).is_integer()
 
 
 def resolve_seed(seed: int | None) -> int:

@@ -12,7 +12,7 @@ import xxhash
 from msxr.errors import ArgumentError, warn
 from msxr.kernels.arrays import Floats, divide, row_sums
 from msxr.table.labels import check_names, listing
-from msxr.table.limits import check_memory
+from msxr.table.limits import check_count, check_memory
 from msxr.table.seeds import is_whole, recorded, resolve_seed
 from msxr.uncertainty.delta import check_level
 from msxr.uncertainty.perturbation import BATCH_CELLS, Variation
@@ -49,7 +49,7 @@ def bootstrap(
     progress : bool
         Show a progress bar.
     max_bytes : float, optional
-        The memory that this may take; by default half the machine's.
+        The memory that this may take; by default half of what is available.
 
     Returns
     -------
@@ -126,6 +126,7 @@ def check_draws(draws: int, cells: int, max_bytes: float | None) -> int:
     if not is_whole(draws) or draws < 1:
         raise ArgumentError(f"draws={draws!r} must be a whole number, 1 or more.")
     remedy = "Ask for fewer draws or groups at a time, or use infer."
+    check_count("draws", int(draws), "draws=", remedy)
     check_memory(_COPIES * 8 * int(draws) * cells, max_bytes, f"{int(draws):,} draws", remedy)
     return int(draws)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -81,6 +82,7 @@ class Job:
             result[part] = self.kernel(flat[part], inputs)
 
         threads = 1 if self.lazy else batches.cores()
+        cells = self.blocking.cells * math.prod(map(len, self.places.groups.values()))
         with self.places.named(flat):
-            batches.run_blocks(work, len(flat), self.blocking.size, threads)
+            batches.run_blocks(work, len(flat), self.blocking.size, threads, cells)
         return result.reshape(batch + self.shape)

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from msxr.kernels.arrays import Floats, empty
+from msxr.kernels.compiled.seam import part_of
 from msxr.kernels.faults import Fault
 
 _BLOCK_CELLS = 300_000  # floats of input or workspace: a few arrays of this size fit a cache
@@ -34,10 +35,14 @@ def block_size(cells: int, ages: int) -> int:
 
 @dataclass(frozen=True)
 class Blocking:
-    """How many tables make a block, and whether their axis is to be the fastest in memory."""
+    """How many tables make a block, and whether their axis is to be the fastest in memory.
+
+    `cells` is the floats for each table in the largest array of the work.
+    """
 
     size: int
     batch_fast: bool = False
+    cells: int = 0
 
     @classmethod
     def of_tables(
@@ -47,8 +52,9 @@ class Blocking:
         ages, states, _ = shape
         if batch_fast is None:
             batch_fast = states * columns <= _MOST_PRODUCTS * ages
-        size = block_size(max(math.prod(shape), columns), ages * (_LARGER if large else 1))
-        return cls(size, batch_fast and states <= FEW_STATES)
+        cells = max(math.prod(shape), columns)
+        size = block_size(cells, ages * (_LARGER if large else 1))
+        return cls(size, batch_fast and states <= FEW_STATES, cells)
 
     def is_batch_fast(self, tables: int) -> bool:
         """Whether that layout pays for so many tables."""
@@ -86,16 +92,20 @@ def laid_out(array: NDArray[Any], *, batch_fast: bool) -> Floats:
     return result
 
 
-def run_blocks(work: Callable[[slice], None], tables: int, size: int, threads: int) -> None:
+def run_blocks(
+    work: Callable[[slice], None], tables: int, size: int, threads: int, cells: int = 0
+) -> None:
     """Call `work` on consecutive slices of the tables.
 
+    `cells` is the size of the whole work in floats, by which kernels choose their engine.
     If blocks raise a `Fault`, the earliest is raised, counting the like ones of all blocks.
     """
 
     def attempt(start: int) -> Fault | None:
         part = slice(start, min(start + size, tables))
         try:
-            work(part)
+            with part_of(cells):
+                work(part)
         except Fault as fault:
             if fault.group is not None or part.stop - start == 1:
                 fault.group = start + (fault.group or 0)

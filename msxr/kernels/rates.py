@@ -3,47 +3,44 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from msxr.kernels.arrays import Floats, diagonal, row_sums
+from msxr.kernels.arrays import Floats, diagonal, is_batch_fast, product, row_sums
 from msxr.kernels.checks import NOISE
+from msxr.kernels.exponential import expm, flow_and_integral
 from msxr.kernels.faults import ROW, forbid
 
-_TERMS = 14  # the series' remainder is below 1e-16 for a norm of at most 1/2
+__all__ = [
+    "constant_rates",
+    "expm",
+    "exponential_probability",
+    "flow_and_integral",
+    "generator",
+    "linear_probability",
+]
 
 
 def generator(rate: Floats) -> Floats:
     """Rates (..., S, D) with minus the total rate of leaving on the diagonal."""
-    result = np.array(rate, order="C")
+    result = np.array(rate, dtype=float, order="K" if is_batch_fast(rate) else "C")
     diagonal(result)[...] = 0.0
     diagonal(result)[...] = -row_sums(result)
     return result
 
 
-def expm(matrix: Floats) -> Floats:
-    """The exponential of each matrix (..., N, N) of a stack whose off-diagonal is not negative.
+def constant_rates(rate: Floats, width: ArrayLike) -> tuple[Floats, Floats]:
+    """The probabilities (..., S, D) and years (..., S, S) of intervals with constant rates.
 
-    Shifting the diagonal makes every term of the series non-negative, so no probability comes
-    out below zero and an impossible move is exactly zero. SciPy's `expm` promises neither, and
-    takes a stack one matrix at a time.
+    The rates (..., S, D) are finite and not negative; their diagonal is ignored. `width`
+    broadcasts to the leading axes. The years are those in each state by the state at the start.
     """
-    identity = np.eye(matrix.shape[-1])
-    shift = np.maximum(-diagonal(matrix).min(axis=-1), 0.0)[..., None, None]
-    shifted = matrix + shift * identity
-    norm = row_sums(shifted).max(axis=-1)
-    squarings = np.ceil(np.log2(np.maximum(2 * norm, 1.0))).astype(int)
-    scale = 0.5 ** squarings[..., None, None]
-    shifted *= scale
-    result = identity + shifted / _TERMS
-    for k in range(_TERMS - 1, 0, -1):
-        result = shifted @ result
-        result /= k
-        result += identity
-    result *= np.exp(-shift * scale)
-    for done in range(squarings.max(initial=0)):
-        more = squarings > done
-        unfinished = result[more]
-        result[more] = unfinished @ unfinished
-    return result
+    states = rate.shape[-2]
+    probability = generator(rate)
+    step, years = flow_and_integral(probability[..., :states], width)
+    probability[..., :states] = step
+    probability[..., states:] = product(years, probability[..., states:])
+    probability /= row_sums(probability)[..., None]
+    return probability, years
 
 
 def _square(rows: Floats) -> Floats:
@@ -55,9 +52,7 @@ def _square(rows: Floats) -> Floats:
 
 def exponential_probability(rate: Floats, width: Floats) -> Floats:
     """Probabilities (B, A, S, D) when each rate is constant over its interval."""
-    moves = _square(generator(rate) * width[:, None, None])
-    probability = expm(moves)[..., : rate.shape[-2], :]
-    return probability / row_sums(probability)[..., None]
+    return constant_rates(rate, width)[0]
 
 
 def linear_probability(rate: Floats, width: Floats) -> Floats:
@@ -74,11 +69,3 @@ def linear_probability(rate: Floats, width: Floats) -> Floats:
         -2 * diagonal(half)[..., : rate.shape[-2]],
     )
     return np.where(probability > NOISE * 1e-3, probability, 0.0)
-
-
-def flow_and_integral(moves: Floats, width: Floats) -> tuple[Floats, Floats]:
-    """``exp(Q w)`` and the integral of ``exp(Q t)`` from 0 to w, for Q of shape (B, A, S, S)."""
-    states = moves.shape[-1]
-    identity = np.broadcast_to(np.eye(states), moves.shape)
-    both = expm(_square(np.concatenate([moves * width[:, None, None], identity], axis=-1)))
-    return both[..., :states, :states], both[..., :states, states:] * width[:, None, None]

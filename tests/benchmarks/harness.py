@@ -1,12 +1,31 @@
 """What the benchmarks share. Every figure is a ratio of two measurements from the same run."""
 
+import atexit
+import functools
 import gc
+import importlib
+import io
+import math
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tarfile
+import tempfile
 import time
 import tracemalloc
 from dataclasses import dataclass
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import xarray as xr
+
+import msxr
+from msxr.kernels.compiled import seam
+
+RELEASE = "3a7aede6688420b4749ed996102c36f964184ed1"  # 0.1.0
 
 
 @dataclass
@@ -14,6 +33,7 @@ class Figure:
     """A measured ratio and its target: at least `least`, or at most `most`.
 
     A `known` miss is one that docs/performance.md reports; it is printed but fails no run.
+    A value of NaN was not measured, and the note says why.
     """
 
     work: str
@@ -25,14 +45,14 @@ class Figure:
 
     @property
     def met(self):
-        return (self.least is None or self.value >= self.least) and (
-            self.most is None or self.value <= self.most
-        )
+        low = self.least is not None and self.value < self.least
+        return not low and not (self.most is not None and self.value > self.most)
 
     def __str__(self):
         target = f">= {self.least:g}" if self.least is not None else ""
         target += f"<= {self.most:g}" if self.most is not None else ""
         verdict = "" if not target else "met" if self.met else "MISSED"
+        verdict = "skipped" if math.isnan(self.value) else verdict
         return f"{self.work:<72} {self.value:>9.2f} {target:>8} {verdict:<6} {self.note}"
 
 
@@ -50,6 +70,68 @@ def seconds(work, repeat=7):
 def in_turn(*works, repeat=2, rounds=4):
     """The `seconds` of each, taken in turns, as a machine's speed drifts."""
     return np.min([[seconds(work, repeat) for work in works] for _ in range(rounds)], axis=0)
+
+
+def under(work, **environment):
+    """`work` with these environment variables, as in ``under(work, MSXR_COMPILED="0")``."""
+    return mock.patch.dict(os.environ, environment)(lambda: work())
+
+
+@functools.cache
+def released():
+    """Release 0.1.0 from git, imported under another name; or, as text, why it cannot be had."""
+    command = ["git", "-C", str(Path(__file__).parents[2]), "archive", RELEASE, "msxr"]
+    try:
+        packed = subprocess.run(command, capture_output=True, check=True).stdout
+    except (OSError, subprocess.CalledProcessError):
+        return f"git does not have release 0.1.0 ({RELEASE[:7]}) here"
+    folder = Path(tempfile.mkdtemp())
+    atexit.register(shutil.rmtree, folder)
+    with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
+        for member in archive:
+            if member.name.endswith(".py"):
+                path = folder / member.name.replace("msxr", "msxr_released", 1)
+                path.parent.mkdir(parents=True, exist_ok=True)
+                source = archive.extractfile(member).read().decode()
+                path.write_text(re.sub(r"\b(msxr|mslt)\b", r"\1_released", source), "utf-8")
+    with mock.patch.object(sys, "path", [str(folder), *sys.path]):
+        return importlib.import_module("msxr_released")
+
+
+def against_release(name, work, tables, numpy=None, fast=None, rounds=3):
+    """Two figures: how many times quicker than the release `work` is, in NumPy and compiled.
+
+    `work` takes the package, as in ``lambda lib: lib.expectancy(ds)``, and handles so many
+    `tables`. `numpy` and `fast` are the targets.
+    """
+    engines = {"NumPy": "0", "fast": ""}
+    skipped = dict.fromkeys(engines, released()) if isinstance(released(), str) else {}
+    if not skipped and seam.twins("exponential", seam.LARGE) is None:
+        skipped["fast"] = "Numba is missing or switched off"
+    works = {
+        engine: under(lambda: work(msxr), MSXR_COMPILED=setting)
+        for engine, setting in engines.items()
+        if engine not in skipped
+    }
+    if works:
+        works["release"] = lambda: work(released())
+    # The quickest of all runs leaves out the first one's imports; quick work is run more often.
+    best = dict.fromkeys(works, math.inf)
+    for _ in range(rounds):
+        for engine, run in works.items():
+            spent = 0.0
+            while spent < 0.1:
+                start = time.perf_counter()
+                run()
+                elapsed = time.perf_counter() - start
+                best[engine], spent = min(best[engine], elapsed), spent + elapsed
+    for engine, least in zip(engines, (numpy, fast), strict=True):
+        title = f"0.1.0 / {engine}: {name}"
+        if engine in skipped:
+            yield Figure(title, math.nan, least=least, note=skipped[engine])
+        else:
+            note = f"{best[engine] / tables * 1e6:.1f} us a table"
+            yield Figure(title, best["release"] / best[engine], least=least, note=note)
 
 
 def peak_bytes(work):
@@ -93,6 +175,14 @@ def simulated_tables(tables, ages, states, causes=1):
     """A batch of simulated tables over `draw`, or a single one if `tables` is None."""
     shape = (tables,) * (tables is not None) + (ages, states, states + causes)
     return as_table(simulated_probabilities(shape))
+
+
+def simulated_rates(tables, ages, states, seed=0):
+    """Rates over `draw`: moves of 0.2 a year in all, and death rising from 0.005 to 0.7."""
+    values = np.random.default_rng(seed).random((tables, ages, states, states + 1))
+    values[..., :states] *= 0.4 / max(states - 1, 1) * (1 - np.eye(states))
+    values[..., states] = (0.5 + values[..., states]) * np.geomspace(0.005, 0.7, ages)[:, None]
+    return as_table(values).probability.rename("rate")
 
 
 def dense_expectancy(p):

@@ -17,11 +17,12 @@ from msxr.distributions.occupation import joint_occupation_time, occupation_time
 from msxr.distributions.waiting import final_exit, first_entry, lifetime_risk, time_to_absorption
 from msxr.measures import rewards
 from msxr.measures.cohort import life_table, transition_probability
-from msxr.measures.decomposition import decompose, sensitivity
+from msxr.measures.decomposition import decompose
 from msxr.measures.describe import cdf, describe, quantile
 from msxr.measures.expectancy import expectancy
 from msxr.measures.moments import moments, variance_components
 from msxr.measures.outcome import outcome
+from msxr.measures.sensitivity import sensitivity
 from msxr.measures.simulation import simulate, to_panel
 from msxr.measures.sullivan import sullivan
 from msxr.measures.summary import summary

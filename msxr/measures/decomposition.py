@@ -1,103 +1,42 @@
-"""Why two groups differ: the sensitivity of a mean reward, and the decomposition of a gap."""
+"""Why two groups differ: the decomposition of a gap by age and move."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 import xarray as xr
 
 from msxr.bridge.align import Input
 from msxr.bridge.apply import apply
-from msxr.bridge.starts import Initial, shares_at, shares_input
+from msxr.bridge.starts import Initial
 from msxr.bridge.timing import TimingLike
-from msxr.errors import ArgumentError
-from msxr.kernels.arrays import Floats, some
+from msxr.errors import ArgumentError, warn
+from msxr.kernels.arrays import Floats
 from msxr.kernels.block import Block
 from msxr.kernels.faults import CELL
-from msxr.kernels.rewards import gradients
-from msxr.kernels.rewards.checks import checked_reward
-from msxr.measures.reward_input import Reward, reward_input
-from msxr.measures.rewards import occupancy
+from msxr.kernels.rewards import gradients, rate_parts
+from msxr.measures.expectancy import expectancy
+from msxr.measures.line_integral import Func, line_integral
+from msxr.measures.reward_input import Reward
+from msxr.measures.sensitivity import Question, finite, residual_column, residual_name
 from msxr.table import schema
 from msxr.table.chain import Between, Chain
-from msxr.table.labels import Label, States, as_label, check_names, listing, show
+from msxr.table.labels import Label, States, as_label, check_choice, check_names, listing, show
 from msxr.table.provenance import labelled
 from msxr.table.sources import COMPONENT
 
+# The share of all contributions by which one move's may depend on `parts` before that is said.
+_CHOICE_MATTERS = 0.1
 
-def sensitivity(
-    ds: xr.Dataset,
-    reward: Reward | None = None,
-    *,
-    states: States | None = None,
-    age: float | None = None,
-    between: Between = None,
-    initial: Initial = True,
-    timing: TimingLike = None,
-    residual: Label = "stay",
-) -> xr.DataArray:
-    """How much a cohort's mean reward changes per unit of each transition probability.
-
-    With l(x, i) the cohort in state i at age x, and w(x, i, j) the reward of the move to j plus
-    the mean reward from j on, it is ``l(x, i) (w(x, i, j) - w(x, i, r))``: a row must keep its
-    sum, so the residual move r gives up what j gains. The reward and the starting shares are
-    held fixed.
-
-    Parameters
-    ----------
-    ds : xarray.Dataset
-        A life table.
-    reward : xarray.DataArray or str, optional
-        As for `moments`; by default the years lived in `states`.
-    states : str or list of str, optional
-        By default all transient states.
-    age : float, optional
-        The age at which the cohort starts; by default the youngest.
-    between, timing
-        As for `expectancy`, without the integrations.
-    initial : True, str, mapping or xarray.DataArray
-        The cohort's starting state or shares, as for `expectancy`; by default the table's.
-    residual : str
-        ``"stay"``, or the destination that makes up for each change.
-
-    Returns
-    -------
-    xarray.DataArray
-        By the groups and the ``age``, ``origin`` and ``destination`` of the probability, from
-        the starting age on. It is 0 for the residual move, and NaN for a move into or out of a
-        row that the table lacks, or throughout a row whose residual move is such a one.
-
-    Examples
-    --------
-    >>> import msxr
-    >>> ds = msxr.from_life_table({"age": [0, 1, 2], "qx": [0.5, 0.5, 1.0]})
-    >>> ds.mslt.sensitivity().sel(origin="alive", destination="dead").values
-    array([-1.5  , -0.5  , -0.125])
-    """
-    question = _Question.of(ds, reward, states, age, between, initial, timing, residual)
-    first, column = question.first, question.residual
-    mean = question.mean
-
-    def derivative(block: Block, reward: Floats, start: Floats) -> Floats:
-        probability = block.probability[:, first:]
-        gain = gradients.worth(probability, _finite(mean(reward)), block.open_ended)
-        if block.missing is not None:
-            unknown = np.where(block.missing[:, first:], np.nan, 0.0)
-            gain += unknown[..., None]
-            gain[..., : block.states] += gradients.next_age(unknown, block.open_ended)[:, :, None]
-        gain -= gradients.residual_cells(gain, column).copy()[..., None]
-        gain *= gradients.visits(probability, start, block.open_ended)
-        return gradients.folded(gain, block.given - first)
-
-    inputs = {"reward": question.reward, "start": question.start}
-    result = apply(question.chain, derivative, question.cells, inputs=inputs)
-    long_name = f"sensitivity of {question.what}"
-    return labelled(
-        result, question.chain, "sensitivity", long_name, question.units, **question.settings
-    )
+_ROLES = {
+    "gap": "gap in",
+    "contribution": "contribution to the gap in",
+    "initial": "contribution of the starting shares to the gap in",
+    "other": "contribution of the table's other variables to the gap in",
+}
 
 
 def decompose(
@@ -113,6 +52,8 @@ def decompose(
     initial: Initial = True,
     timing: TimingLike = None,
     residual: Label = "stay",
+    parts: Literal["probability", "rate"] | None = None,
+    func: Func | None = None,
 ) -> xr.Dataset:
     """Split the gap between two groups, `b` minus `a`, by age and move.
 
@@ -124,6 +65,9 @@ def decompose(
     The residual move gets no part of its own, and another choice of it shifts contributions
     among the destinations of a row. Sums by age and origin do not depend on it.
 
+    With `func`, a move contributes the integral of the function's slope in it, along the straight
+    line from one table to the other (Horiuchi, Wilmoth and Pletcher 2008).
+
     Parameters
     ----------
     ds : xarray.Dataset
@@ -133,14 +77,23 @@ def decompose(
     a, b
         Two of its labels.
     reward, states, age, between, initial, timing, residual
-        As for `sensitivity`.
+        As for `sensitivity`. `timing` may also be ``"exact"``, with ``parts="rate"``.
+    parts : {"probability", "rate"}, optional
+        What contributes; by default the probabilities. One rate moves several probabilities, the
+        more so the wider the interval, and a warning says when the choice matters. Intervals
+        without rates, such as the one that closes a table, contribute their probabilities.
+    func : callable, optional
+        Any smooth function of a table, in place of a mean reward: a variance, a mean duration or
+        a premium, for one starting age and cohort. It gets tables without `dim`, and is quickest
+        if it names the dimensions that it reduces. A lazy table is computed.
 
     Returns
     -------
     xarray.Dataset
         By the other groups: ``gap``; ``contribution`` by ``age``, ``origin`` and ``destination``;
         and ``initial``, the part due to the starting shares. The attribute ``residual`` names
-        the residual move.
+        the residual move. With `func`, further variables of the table that differ between the
+        groups, such as costs, contribute ``other``.
 
     Examples
     --------
@@ -153,51 +106,165 @@ def decompose(
     array([ 0.  , -0.95,  1.95])
     """
     positions = _positions(ds, dim, a, b)
-    question = _Question.of(ds, reward, states, age, between, initial, timing, residual)
-    first, column = question.first, question.residual
-    chain, mean = question.chain, question.mean
+    check_choice("parts", parts, ("probability", "rate", None))
+    if parts == "rate":
+        _check_rates(ds, residual)
+    chain = schema.read(ds)
+    if func is not None:
+        _check_alone(func, reward=reward, states=states, age=age, between=between, timing=timing)
+        _check_alone(func, initial=None if initial is True else initial)
+        column = residual_column(chain, residual)
+        result, value = line_integral(chain, dim, positions, func, parts == "rate", column)
+        what = str(value.attrs.get("long_name", value.name or "the function"))
+        units = str(value.attrs.get("units", "1"))
+        settings = {"residual": residual_name(chain, column)}
+    else:
+        exact = isinstance(timing, str) and timing == "exact" and reward is None
+        if exact and parts != "rate":
+            raise ArgumentError(
+                "timing='exact' takes the years from the rates, so it is they that contribute. "
+                "Pass parts='rate' too."
+            )
+        when = "mid" if exact else timing
+        question = Question.of(ds, reward, states, age, between, initial, when, residual)
+        what, units, settings = question.what, question.units, question.settings
+        if exact:
+            result = _of_exact_years(chain, dim, positions, question, states, between)
+            settings = settings | {"timing": "exact"}
+        else:
+            result = _of_mean(ds, dim, positions, question, parts)
 
-    def split(block: Block, **given: Floats) -> tuple[Floats, Floats, Floats]:
-        rows = [given[f"probability{i}"][:, first:] for i in (0, 1)]
-        earned = [mean(given[f"reward{i}"]) for i in (0, 1)]
-        # Nobody is in a row that a table lacks, so it can borrow the other's and not differ there.
-        lacks = [np.isnan(row) for row in rows]
-        probability, reward = (
-            [_finite(np.where(lacks[i], pair[1 - i], pair[i])) for i in (0, 1)]
-            for pair in (rows, earned)
+    about = {"difference": f"{dim}: {show(b)} minus {show(a)}", **settings}
+    about["parts"] = parts or "probability"
+    for name in map(str, result.data_vars):
+        attrs = {"long_name": f"{_ROLES[name]} {what}", "units": units}
+        result.variables[name].attrs = attrs | {k: about[k] for k in ("difference", "residual")}
+    return labelled(
+        result, chain, "decompose", f"decomposition of the gap in {what}", None, **about
+    )
+
+
+def _check_rates(ds: xr.Dataset, residual: Label) -> None:
+    if "rate" not in ds.variables:
+        raise ArgumentError(
+            "parts='rate' needs the variable 'rate', which this table lacks. Build the table with "
+            "msxr.from_rates, or leave parts= out for the contributions of its probabilities."
         )
-        start = [given["start0"], given["start1"]]
-        return gradients.contributions(probability, reward, start, block.open_ended, column)
+    if residual != "stay":
+        raise ArgumentError(
+            f"residual={residual!r} does not apply to rates, each of which can change on its own. "
+            "Leave it out."
+        )
+
+
+def _check_alone(func: object, **options: object) -> None:
+    if not callable(func):
+        raise ArgumentError(
+            f"func must be a function of a table, not a {type(func).__name__}. Write, for example, "
+            "func=lambda table: table.mslt.outcome('mdur', age=65, initial=True)."
+        )
+    if given := [name for name, value in options.items() if value is not None]:
+        raise ArgumentError(
+            f"{given[0]}= describes a mean reward, and func= is given too. Pass it to the measure "
+            "inside func."
+        )
+
+
+def _of_mean(
+    ds: xr.Dataset, dim: str, positions: list[int], question: Question, parts: str | None
+) -> xr.Dataset:
+    """The gap in a mean reward, from a forward and a backward pass through each table."""
+    chain, first, column, mean = question.chain, question.first, question.residual, question.mean
+    compare = parts is None and column is None and "rate" in ds.variables and len(chain.origins) > 1
+
+    def split(block: Block, given: dict[str, Floats]) -> gradients.Split:
+        # Nobody is in a row that a table lacks, so it can borrow the other's and not differ there.
+        lacks = [np.isnan(given[f"probability{i}"][:, first:]) for i in (0, 1)]
+
+        def both(name: str, cut: Callable[[Floats], Floats]) -> list[Floats]:
+            pair = [cut(given[f"{name}{i}"]) for i in (0, 1)]
+            return [np.where(lacks[i], pair[1 - i], pair[i]) for i in (0, 1)]
+
+        rows = both("probability", lambda values: values[:, first:])
+        found = gradients.contributions(
+            [finite(values) for values in rows],
+            [finite(values) for values in both("reward", mean)],
+            [given["start0"], given["start1"]],
+            block.open_ended,
+            column,
+        )
+        if "rate0" not in given:
+            return found
+        rates = both("rate", lambda values: values[:, first:])
+        line = rate_parts.RateLine.between(rows, rates, block.width[first:])
+        if parts == "rate":
+            line.check(first)
+            return found._replace(moves=rate_parts.by_rate(found, line))
+        _warn_if_rates_differ(found.moves, rate_parts.by_rate(found, line, nodes=1))
+        return found
 
     def by_move(block: Block, **given: Floats) -> Floats:
-        return gradients.folded(split(block, **given)[0], block.given - first)
+        return gradients.folded(split(block, given).moves, block.given - first)
 
     def overall(block: Block, **given: Floats) -> Floats:
-        return np.stack(split(block, **given)[1:], axis=1)
+        found = split(block, given)
+        return np.stack([found.shares, found.gap], axis=1)
 
-    both = {"reward": question.reward, "start": question.start}
-    both["probability"] = Input(chain.table["probability"], CELL, "probability")
-    inputs = {
-        f"{key}{i}": replace(given, data=_group(given.data, ds, dim, at))
-        for key, given in both.items()
-        for i, at in enumerate(positions)
-    }
+    def pairs(**inputs: Input) -> dict[str, Input]:
+        return {
+            f"{key}{i}": replace(given, data=_group(given.data, ds, dim, at))
+            for key, given in inputs.items()
+            for i, at in enumerate(positions)
+        }
+
+    probability = Input(chain.table["probability"], CELL, "probability")
+    inputs = pairs(reward=question.reward, start=question.start, probability=probability)
     one = replace(chain, table=chain.table.isel({dim: positions[0]}, drop=True))
-    parts = apply(one, overall, {"_part": ["initial", "gap"]}, inputs=inputs)
-    names = {
-        "gap": "gap in",
-        "contribution": "contribution to the gap in",
-        "initial": "contribution of the starting shares to the gap in",
-    }
-    check_names(names, parts)
+    totals = apply(one, overall, {"_part": ["initial", "gap"]}, inputs=inputs)
+    names = ["gap", "contribution", "initial"]
+    check_names(names, totals)
+    if parts == "rate" or compare:
+        inputs |= pairs(rate=Input(chain.table["rate"], CELL, "rate"))
     moves = apply(one, by_move, question.cells, inputs=inputs)
-    result = xr.Dataset({**parts.to_dataset("_part").data_vars, "contribution": moves})[list(names)]
-    about = {"difference": f"{dim}: {show(b)} minus {show(a)}", **question.settings}
-    for name, role in names.items():
-        attrs = {"long_name": f"{role} {question.what}", "units": question.units}
-        result.variables[name].attrs = attrs | {k: about[k] for k in ("difference", "residual")}
-    long_name = f"decomposition of the gap in {question.what}"
-    return labelled(result, question.chain, "decompose", long_name, None, **about)
+    return xr.Dataset({**totals.to_dataset("_part").data_vars, "contribution": moves})[names]
+
+
+def _warn_if_rates_differ(by_probability: Floats, by_rate: Floats) -> None:
+    shift = abs((by_probability - by_rate).sum(axis=1)).max(axis=(1, 2))
+    size = np.maximum(abs(by_probability), abs(by_rate)).sum(axis=(1, 2, 3))
+    if (shift > _CHOICE_MATTERS * size + 1e-12).any():
+        warn(
+            "These are the contributions of the probabilities, and those of the table's rates "
+            f"differ by over {_CHOICE_MATTERS:.0%} of all contributions: within an interval, one "
+            "rate moves several probabilities. Pass parts='rate' to see which rates make the gap, "
+            "or parts='probability' to keep these."
+        )
+
+
+def _of_exact_years(
+    chain: Chain,
+    dim: str,
+    positions: list[int],
+    question: Question,
+    states: States | None,
+    between: Between,
+) -> xr.Dataset:
+    """Exact years are no reward of a move, so they are decomposed as any function is."""
+    age = chain.age_labels[question.first]
+    counted = (
+        list(chain.origins) if states is None else np.array(chain.origins)[chain.select(states)]
+    )
+
+    def years(table: xr.Dataset) -> xr.DataArray:
+        found = expectancy(
+            table, age=age, between=between, initial=table["initial"], timing="exact"
+        )
+        return found.sel(state=counted).sum("state", skipna=False)
+
+    kept = [name for name in ("probability", "rate", "ax") if name in chain.table.variables]
+    cohort = replace(chain, table=chain.table[kept].assign(initial=question.start.data))
+    result = line_integral(cohort, dim, positions, years, True, None)[0]
+    return result.isel(age=slice(question.first, None))
 
 
 def _positions(ds: xr.Dataset, dim: str, *labels: object) -> list[int]:
@@ -227,101 +294,3 @@ def _group(data: xr.DataArray, ds: xr.Dataset, dim: str, position: int) -> xr.Da
     if dim in data.indexes:
         position = data.indexes[dim].get_loc(ds.indexes[dim][position])
     return data.isel({dim: position}, drop=True, missing_dims="ignore")
-
-
-@dataclass(frozen=True)
-class _Question:
-    """The mean reward of one cohort, as `sensitivity` and `decompose` are asked about it.
-
-    Attributes
-    ----------
-    reward, mean
-        The reward, and the function that takes its mean (B|1, A, S|1, D|1) from the starting age
-        on, within the window.
-    start
-        The starting shares; NaN in the groups that have no answer. Computing them checks the table
-        and the reward, so the kernels that take them need not.
-    first, residual
-        The positions of the starting age and of the residual destination (None for staying).
-    """
-
-    chain: Chain
-    reward: Input
-    mean: Callable[[Floats], Floats]
-    start: Input
-    first: int
-    residual: int | None
-    what: str
-    units: str
-    settings: dict[str, Any]
-
-    @property
-    def cells(self) -> dict[str, Any]:
-        """The labels of a result by age and move."""
-        age = self.chain.age_labels[self.first : self.chain.given]
-        return {"age": age, "origin": None, "destination": None}
-
-    @classmethod
-    def of(
-        cls,
-        ds: xr.Dataset,
-        reward: Reward | None,
-        states: States | None,
-        age: float | None,
-        between: Between,
-        initial: Initial,
-        timing: TimingLike,
-        residual: Label,
-    ) -> _Question:
-        if reward is None:
-            reward = occupancy(ds, states, timing=timing)
-        elif states is not None or timing is not None:
-            raise ArgumentError(
-                "states= and timing= describe the default reward, and a reward is given too. "
-                "Pass them to the function that makes the reward."
-            )
-        chain, given = reward_input(schema.read(ds), reward)
-        chain, inside = chain.window(between)
-        first = chain.start(age)
-        shares = shares_input(chain, initial)
-        if shares is None:
-            raise ArgumentError(
-                f"initial={initial!r} gives no cohort. Pass a starting state, a mapping from state "
-                "to share, a DataArray, or True for the table's shares."
-            )
-        by_age, column = "age" in shares.data.dims, None
-        if residual != "stay":
-            column = int(np.argmax(chain.select([as_label(residual)], "all", "residual")))
-
-        weight = (np.ones(len(chain.age)) if inside is None else inside)[:, None, None]
-
-        def mean(reward: Floats) -> Floats:
-            return (reward[:, min(reward.shape[1] - 1, 1)] * weight)[:, first:]
-
-        def checked_start(block: Block, reward: Floats, initial: Floats) -> Floats:
-            _, blank = checked_reward(block, reward)
-            start = shares_at(block, initial, by_age, slice(first, first + 1))[:, 0]
-            if block.missing is not None:
-                blank = blank | some((start > 0) & block.missing[:, first])
-            return np.where(blank[:, None], np.nan, start)
-
-        inputs = {"reward": given, "initial": shares}
-        start = Input(
-            apply(chain, checked_start, {"origin": None}, inputs=inputs), ("origin",), "initial"
-        )
-        attrs = given.data.attrs
-        settings = {
-            "residual": "staying" if column is None else f"moving to {residual}",
-            "starting_age": chain.age[first],
-            "timing": attrs.get("timing"),
-            "between": between,
-            "initial": initial,
-        }
-        what = str(attrs.get("long_name", given.data.name or "the reward"))
-        units = str(attrs.get("units", "1"))
-        return cls(chain, given, mean, start, first, column, what, units, settings)
-
-
-def _finite(values: Floats) -> Floats:
-    """Zeros for the gaps of checked values, which lie where nobody goes."""
-    return np.where(np.isfinite(values), values, 0.0)

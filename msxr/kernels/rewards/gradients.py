@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -41,37 +42,51 @@ def residual_cells(values: Floats, residual: int | None) -> Floats:
     return diagonal(values) if residual is None else values[..., residual]
 
 
+class Split(NamedTuple):
+    """A gap (B,), and its parts due to the `moves` (B, A, S, D) and the starting `shares` (B,).
+
+    Of `moves`, `rewards` is what the rewards' own difference explains. The rest is the change in
+    the probabilities times `slope`, less the slope of each row's residual move.
+    """
+
+    gap: Floats
+    moves: Floats
+    shares: Floats
+    rewards: Floats
+    slope: Floats
+
+
 def contributions(
     probability: Sequence[Floats],
     reward: Sequence[Floats],
     start: Sequence[Floats],
     open_ended: bool,
     residual: int | None,
-) -> tuple[Floats, Floats, Floats]:
+) -> Split:
     """Split the second cohort's mean reward minus the first's.
 
     Replacing one table's rows by the other's, age by age, changes the mean by the visits under
     the one times the change in each move's worth under the other. That telescopes, so the parts
     add up exactly; averaging the two directions makes the split symmetric.
-
-    Returns the parts of the moves (B, A, S, D) and of the starting shares (B,), and the gap (B,).
     """
     tables = max(map(len, (*probability, *reward, *start)))
     probability = [np.broadcast_to(p, (tables, *p.shape[1:])) for p in probability]
     change = probability[1] - probability[0]
     miss = row_sums(change)
     miss[abs(miss) < _ROUNDING] = 0.0
-    moves, means = np.zeros(change.shape), []
+    slope, rewards, means = np.zeros(change.shape), np.zeros(change.shape), []
     for own, other in ((0, 1), (1, 0)):
         gain = worth(probability[other], reward[other], open_ended)
         means.append(row_sums(probability[other] * gain)[:, 0])
-        given_up = residual_cells(gain, residual)
-        part = change * (gain - given_up[..., None]) + probability[own] * (reward[1] - reward[0])
-        residual_cells(part, residual)[...] += miss * given_up  # single-precision rows miss 1
-        moves += visits(probability[own], start[own], open_ended) * part / 2
+        cohort = visits(probability[own], start[own], open_ended) / 2
+        slope += cohort * gain
+        rewards += cohort * probability[own] * (reward[1] - reward[0])
+    given_up = residual_cells(slope, residual)
+    moves = change * (slope - given_up[..., None]) + rewards
+    residual_cells(moves, residual)[...] += miss * given_up  # single-precision rows miss 1
     second, first = means
     shares = row_sums((start[1] - start[0]) * (first + second)) / 2
-    return moves, shares, row_sums(start[1] * second - start[0] * first)
+    return Split(row_sums(start[1] * second - start[0] * first), moves, shares, rewards, slope)
 
 
 def folded(values: Floats, ages: int) -> Floats:

@@ -1,0 +1,208 @@
+"""The slope of a cohort's mean reward in each transition probability."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from msxr.bridge.align import Input
+from msxr.bridge.apply import apply
+from msxr.bridge.starts import Initial, shares_at, shares_input
+from msxr.bridge.timing import TimingLike
+from msxr.errors import ArgumentError
+from msxr.kernels.arrays import Floats, some
+from msxr.kernels.block import Block
+from msxr.kernels.rewards import gradients
+from msxr.kernels.rewards.checks import checked_reward
+from msxr.measures.reward_input import Reward, reward_input
+from msxr.measures.rewards import occupancy
+from msxr.table import schema
+from msxr.table.chain import Between, Chain
+from msxr.table.labels import Label, States, as_label
+from msxr.table.provenance import labelled
+
+
+def sensitivity(
+    ds: xr.Dataset,
+    reward: Reward | None = None,
+    *,
+    states: States | None = None,
+    age: float | None = None,
+    between: Between = None,
+    initial: Initial = True,
+    timing: TimingLike = None,
+    residual: Label = "stay",
+) -> xr.DataArray:
+    """How much a cohort's mean reward changes per unit of each transition probability.
+
+    With l(x, i) the cohort in state i at age x, and w(x, i, j) the reward of the move to j plus
+    the mean reward from j on, it is ``l(x, i) (w(x, i, j) - w(x, i, r))``: a row must keep its
+    sum, so the residual move r gives up what j gains. The reward and the starting shares are
+    held fixed.
+
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        A life table.
+    reward : xarray.DataArray or str, optional
+        As for `moments`; by default the years lived in `states`.
+    states : str or list of str, optional
+        By default all transient states.
+    age : float, optional
+        The age at which the cohort starts; by default the youngest.
+    between, timing
+        As for `expectancy`, without the integrations.
+    initial : True, str, mapping or xarray.DataArray
+        The cohort's starting state or shares, as for `expectancy`; by default the table's.
+    residual : str
+        ``"stay"``, or the destination that makes up for each change.
+
+    Returns
+    -------
+    xarray.DataArray
+        By the groups and the ``age``, ``origin`` and ``destination`` of the probability, from
+        the starting age on. It is 0 for the residual move, and NaN for a move into or out of a
+        row that the table lacks, or throughout a row whose residual move is such a one.
+
+    Examples
+    --------
+    >>> import msxr
+    >>> ds = msxr.from_life_table({"age": [0, 1, 2], "qx": [0.5, 0.5, 1.0]})
+    >>> ds.mslt.sensitivity().sel(origin="alive", destination="dead").values
+    array([-1.5  , -0.5  , -0.125])
+    """
+    question = Question.of(ds, reward, states, age, between, initial, timing, residual)
+    first, column = question.first, question.residual
+    mean = question.mean
+
+    def derivative(block: Block, reward: Floats, start: Floats) -> Floats:
+        probability = block.probability[:, first:]
+        gain = gradients.worth(probability, finite(mean(reward)), block.open_ended)
+        if block.missing is not None:
+            unknown = np.where(block.missing[:, first:], np.nan, 0.0)
+            gain += unknown[..., None]
+            gain[..., : block.states] += gradients.next_age(unknown, block.open_ended)[:, :, None]
+        gain -= gradients.residual_cells(gain, column).copy()[..., None]
+        gain *= gradients.visits(probability, start, block.open_ended)
+        return gradients.folded(gain, block.given - first)
+
+    inputs = {"reward": question.reward, "start": question.start}
+    result = apply(question.chain, derivative, question.cells, inputs=inputs)
+    long_name = f"sensitivity of {question.what}"
+    return labelled(
+        result, question.chain, "sensitivity", long_name, question.units, **question.settings
+    )
+
+
+@dataclass(frozen=True)
+class Question:
+    """The mean reward of one cohort, as `sensitivity` and `decompose` are asked about it.
+
+    Attributes
+    ----------
+    reward, mean
+        The reward, and the function that takes its mean (B|1, A, S|1, D|1) from the starting age
+        on, within the window.
+    start
+        The starting shares; NaN in the groups that have no answer. Computing them checks the table
+        and the reward, so the kernels that take them need not.
+    first, residual
+        The positions of the starting age and of the residual destination (None for staying).
+    """
+
+    chain: Chain
+    reward: Input
+    mean: Callable[[Floats], Floats]
+    start: Input
+    first: int
+    residual: int | None
+    what: str
+    units: str
+    settings: dict[str, Any]
+
+    @property
+    def cells(self) -> dict[str, Any]:
+        """The labels of a result by age and move."""
+        age = self.chain.age_labels[self.first : self.chain.given]
+        return {"age": age, "origin": None, "destination": None}
+
+    @classmethod
+    def of(
+        cls,
+        ds: xr.Dataset,
+        reward: Reward | None,
+        states: States | None,
+        age: float | None,
+        between: Between,
+        initial: Initial,
+        timing: TimingLike,
+        residual: Label,
+    ) -> Question:
+        if reward is None:
+            reward = occupancy(ds, states, timing=timing)
+            if states is None:
+                reward.attrs["long_name"] = "life expectancy"
+        elif states is not None or timing is not None:
+            raise ArgumentError(
+                "states= and timing= describe the default reward, and a reward is given too. "
+                "Pass them to the function that makes the reward."
+            )
+        chain, given = reward_input(schema.read(ds), reward)
+        chain, inside = chain.window(between)
+        first = chain.start(age)
+        shares = shares_input(chain, initial)
+        if shares is None:
+            raise ArgumentError(
+                f"initial={initial!r} gives no cohort. Pass a starting state, a mapping from state "
+                "to share, a DataArray, or True for the table's shares."
+            )
+        by_age, column = "age" in shares.data.dims, residual_column(chain, residual)
+
+        weight = (np.ones(len(chain.age)) if inside is None else inside)[:, None, None]
+
+        def mean(reward: Floats) -> Floats:
+            return (reward[:, min(reward.shape[1] - 1, 1)] * weight)[:, first:]
+
+        def checked_start(block: Block, reward: Floats, initial: Floats) -> Floats:
+            _, blank = checked_reward(block, reward)
+            start = shares_at(block, initial, by_age, slice(first, first + 1))[:, 0]
+            if block.missing is not None:
+                blank = blank | some((start > 0) & block.missing[:, first])
+            return np.where(blank[:, None], np.nan, start)
+
+        inputs = {"reward": given, "initial": shares}
+        start = Input(
+            apply(chain, checked_start, {"origin": None}, inputs=inputs), ("origin",), "initial"
+        )
+        attrs = given.data.attrs
+        settings = {
+            "residual": residual_name(chain, column),
+            "starting_age": chain.age[first],
+            "timing": attrs.get("timing"),
+            "between": between,
+            "initial": initial,
+        }
+        what = str(attrs.get("long_name", given.data.name or "the reward"))
+        units = str(attrs.get("units", "1"))
+        return cls(chain, given, mean, start, first, column, what, units, settings)
+
+
+def residual_column(chain: Chain, residual: Label) -> int | None:
+    """The position of the destination that makes up for each change; None for staying."""
+    if residual == "stay":
+        return None
+    return int(np.argmax(chain.select([as_label(residual)], "all", "residual")))
+
+
+def residual_name(chain: Chain, column: int | None) -> str:
+    """The residual move as a result records it."""
+    return "staying" if column is None else f"moving to {chain.destinations[column]}"
+
+
+def finite(values: Floats) -> Floats:
+    """Zeros for the gaps of checked values, which lie where nobody goes."""
+    return np.where(np.isfinite(values), values, 0.0)

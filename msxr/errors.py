@@ -2,6 +2,13 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+import numpy as np
+
+_QUIET = ContextVar("quiet", default=False)
 
 
 class MsxrError(ValueError):
@@ -21,7 +28,7 @@ class FileError(MsxrError):
 
 
 class LimitError(MsxrError):
-    """The work would need more memory than the limit allows."""
+    """The work is larger, or would need more memory, than a limit allows."""
 
 
 class FitError(MsxrError):
@@ -34,9 +41,25 @@ class MsxrWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn at the line that called msxr, however deep the doubt arises, if it is in this thread."""
+    if _QUIET.get():
+        return
     frame, depth, level = inspect.currentframe(), 1, 2
     while frame:
         if frame.f_globals.get("__name__", "").startswith("msxr."):
             level = depth + 1
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, MsxrWarning, stacklevel=level)
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Withhold msxr's warnings and NumPy's floating-point ones, for work that is being repeated.
+
+    Unlike the filters of `warnings`, this holds for the calling thread alone.
+    """
+    token = _QUIET.set(True)
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        _QUIET.reset(token)

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import types
-import warnings
 from typing import Any
 
 import xarray as xr
 
-from msxr.errors import ArgumentError, warn
+from msxr.errors import ArgumentError, quiet, warn
 from msxr.table.labels import listing
 from msxr.table.sources import SOURCE
 from msxr.uncertainty.estimand import Func, Response
@@ -44,7 +43,8 @@ def check_uses_argument(response: Response) -> None:
 
 def _works(func: Func, table: xr.Dataset) -> bool:
     try:
-        func(table)
+        with quiet():
+            func(table)
     except Exception:
         return False
     return True
@@ -52,8 +52,7 @@ def _works(func: Func, table: xr.Dataset) -> bool:
 
 def _matters(response: Response, func: types.FunctionType, name: str) -> bool:
     """Whether the result changes with an outer table's probabilities; it may just lend labels."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with quiet():
         try:
             outer = Variation(_outer(func)[name])
             z = 1e-2 * response.rng.standard_normal((1, *outer.active.shape))

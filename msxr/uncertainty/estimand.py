@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from numbers import Real
 
 import numpy as np
 import xarray as xr
 
-from msxr.errors import ArgumentError, MsxrError
+from msxr.errors import ArgumentError, MsxrError, quiet
 from msxr.kernels.arrays import Floats
 from msxr.uncertainty.perturbation import BATCH, BATCH_CELLS, Variation
 
@@ -59,8 +58,7 @@ class Response:
 
     def __call__(self, tables: xr.Dataset) -> Floats:
         """The values (B, N) for tables over `BATCH`. Warnings were shown for the estimate."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with quiet():
             if self.batched:
                 return self.flat(self.func(tables), BATCH)
             singles = (tables.isel({BATCH: i}) for i in range(tables.sizes[BATCH]))

@@ -128,6 +128,68 @@ def panel(people=2000, waves=9, seed=1):
     return pd.concat(parts).sort_values(["id", "age"])
 
 
+# log rate = a + b (age - 75) + c for men + d in Borealia; states are healthy, disabled and dead.
+SURVEY_RATES = {
+    (0, 1): (-3.0, 0.07, -0.25, 0.3),
+    (0, 2): (-3.9, 0.10, 0.45, 0.2),
+    (1, 0): (-1.9, -0.04, 0.0, -0.2),
+    (1, 2): (-2.5, 0.07, 0.35, 0.1),
+}
+
+
+def lives(rng, male, borealia):
+    """The ages (people, moves) at which people healthy at 50 move, and the states they enter."""
+    ages, states = [np.full(len(male), 50.0)], [np.zeros(len(male), dtype=int)]
+    while (states[-1] < 2).any():
+        age, state = np.full(len(male), np.inf), states[-1].copy()
+        for (origin, destination), (a, b, c, d) in SURVEY_RATES.items():
+            at = np.flatnonzero(states[-1] == origin)
+            rate = np.exp(a + b * (ages[-1][at] - 75) + c * male[at] + d * borealia[at])
+            growth = 1 - b * np.log1p(-rng.random(len(at))) / rate
+            when = ages[-1][at] + np.log(growth.clip(1e-300)) / b
+            first = when < age[at]
+            age[at[first]], state[at[first]] = when[first], destination
+        ages.append(age)
+        states.append(state)
+    return np.transpose(ages), np.transpose(states)
+
+
+def survey(people=4000, seed=1):
+    """Simulated: five uneven interviews, some of them missed, and ten years of dated deaths."""
+    rng = np.random.default_rng(seed)
+    male, borealia = rng.random((2, 4 * people)) < 0.5
+    ages, states = lives(rng, male, borealia)
+    death = ages[np.arange(len(ages)), (states == 2).argmax(axis=1)]
+    entry = 60 + 35 * rng.random(len(ages))
+    drawn = np.flatnonzero(death > entry + 0.01)[:people]
+    drawn = drawn[np.argsort(borealia[drawn], kind="stable")]
+    ages, states, death, entry = ages[drawn], states[drawn], death[drawn, None], entry[drawn, None]
+
+    end = entry + 10
+    waves = entry + np.array([0, 2, 4, 7, 9]) + (rng.random((people, 5)) - 0.5) * [0, 1, 1, 1, 1]
+    came = (rng.random((people, 5)) < [1, 0.85, 0.85, 0.85, 0.85]) & (waves < death - 0.01)
+    found = np.take_along_axis(states, (ages[:, None] <= waves[..., None]).sum(axis=2) - 1, 1)
+    age = np.hstack([waves, np.minimum(death, end)])
+    state = np.hstack([found, np.where(death < end, 2, 3)])
+    person, row = np.nonzero(np.hstack([came, np.ones((people, 1), dtype=bool)]))
+
+    cluster = (100 * (rng.random(people) + borealia[drawn])).astype(int)
+    stratum = cluster // 10
+    weight = (600 + 100 * (stratum % 10)) * (0.7 + 0.6 * rng.random(people))
+    columns = {
+        "id": np.arange(1, people + 1),
+        "country": np.where(borealia[drawn], "Borealia", "Arcadia"),
+        "sex": np.where(male[drawn], "male", "female"),
+        "stratum": stratum + 1,
+        "cluster": cluster + 1,
+        "weight": weight.round().astype(int),
+    }
+    return pd.DataFrame({name: values[person] for name, values in columns.items()}).assign(
+        age=age[person, row].round(2),
+        state=np.array(["healthy", "disabled", "dead", "alive"])[state[person, row]],
+    )
+
+
 # In the order in which they build on each other.
 RECIPES = {
     "us_life_tables.csv.gz": us_life_tables,
@@ -136,6 +198,7 @@ RECIPES = {
     "sickness_death.csv.gz": sickness_death,
     "cognition.csv": cognition,
     "panel.csv.gz": panel,
+    "survey.csv.gz": survey,
 }
 
 if __name__ == "__main__":

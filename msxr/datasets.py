@@ -63,6 +63,12 @@ _EXAMPLES = {
         "Simulated panel of disability in China and the USA",
         "Simulated from the example table 'disability'; no real people",
     ),
+    "survey": _Example(
+        "survey.csv.gz",
+        pd.DataFrame,
+        "Simulated ageing survey of two fictional countries",
+        "Simulated from made-up Gompertz rates; no real people",
+    ),
 }
 
 
@@ -78,13 +84,13 @@ def names() -> list[str]:
     --------
     >>> import msxr
     >>> msxr.datasets.names()
-    ['disability', 'colorectal', 'sickness_death', 'cognition', 'us_life_tables', 'panel']
+    ['disability', 'colorectal', 'sickness_death', 'cognition', 'us_life_tables', 'panel', 'survey']
     """
     return list(_EXAMPLES)
 
 
 @overload
-def load(name: Literal["panel"]) -> pd.DataFrame: ...
+def load(name: Literal["panel", "survey"]) -> pd.DataFrame: ...
 @overload
 def load(name: str) -> xr.Dataset: ...
 def load(name: str) -> xr.Dataset | pd.DataFrame:
@@ -102,11 +108,14 @@ def load(name: str) -> xr.Dataset | pd.DataFrame:
           109, the last class open.
         - ``"panel"``: 8,000 simulated people, with a row for each year of age at which one is
           seen: ``id``, ``country``, ``sex``, ``age``, ``state``.
+        - ``"survey"``: 4,000 simulated people with uneven interviews, missed waves and dated
+          deaths. It has those columns and ``stratum``, ``cluster`` and ``weight``; the state
+          ``"alive"`` stands for healthy or disabled.
 
     Returns
     -------
     xarray.Dataset or pandas.DataFrame
-        A new life table, or for ``"panel"`` a frame, with the attributes ``title`` and ``source``.
+        A new life table, or a frame of people, with the attributes ``title`` and ``source``.
 
     Examples
     --------

@@ -11,7 +11,7 @@ from tests.programs import run_r
 
 FOLDER = Path(__file__).resolve().parents[1] / "datasets"
 RECIPES = runpy.run_path(str(FOLDER / "make.py"))["RECIPES"]
-TABLES = [name for name in msxr.datasets.names() if name != "panel"]
+TABLES = [name for name in msxr.datasets.names() if name not in ("panel", "survey")]
 
 
 @pytest.mark.parametrize("name", TABLES)
@@ -82,6 +82,18 @@ def test_the_panel_is_a_sample_of_the_disability_table():
     z = (seen - risk * p).sum("age") / np.sqrt((risk * p * (1 - p)).sum("age"))
     assert z.size == 24
     assert abs(z).max() < 3.5
+
+
+def test_the_survey_has_what_real_ones_have():
+    survey = msxr.datasets.load("survey")
+    assert "Simulated" in survey.attrs["title"]
+    people = survey.groupby("id")
+    assert set(people.state.first()) == {"healthy", "disabled"}
+    assert set(people.state.last()) == {"dead", "alive"}
+    apart = people.age.diff().dropna()
+    assert 0 < apart.min() < 1 < 5 < apart.max()
+    assert (survey.groupby("stratum").cluster.nunique() == 10).all()
+    assert (survey.groupby("stratum").country.nunique() == 1).all()
 
 
 @pytest.mark.parametrize("name", ["Disabilty", None, ["panel"]])

@@ -20,6 +20,7 @@ from msxr.measures.cohort import life_table, transition_probability
 from msxr.measures.decomposition import decompose
 from msxr.measures.describe import cdf, describe, quantile
 from msxr.measures.expectancy import expectancy
+from msxr.measures.intervals import format_result
 from msxr.measures.moments import moments, variance_components
 from msxr.measures.outcome import outcome
 from msxr.measures.sensitivity import sensitivity
@@ -94,6 +95,7 @@ class LifeTableAccessor(_Bound[xr.Dataset]):
     bootstrap = _method(bootstrap)
     sensitivity = _method(sensitivity)
     decompose = _method(decompose)
+    format = _method(format_result)
     plot = _method(plot_dataset)
     plot_probabilities = _method(plot_probabilities)
     plot_diagram = _method(plot_diagram)
@@ -114,4 +116,5 @@ class ResultAccessor(_Bound[xr.DataArray]):
     cdf = _method(cdf)
     to_panel = _method(to_panel)
     percentile_interval = _method(percentile_interval)
+    format = _method(format_result)
     plot = _method(plot_result)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import textwrap
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -14,6 +15,7 @@ from msxr.kernels.arrays import Floats
 from msxr.table.labels import AGE_TOLERANCE, as_label
 
 _NOT_PLACES = ("width", "open_ended", "state")
+_MOST_NAMED = 3
 
 
 def wrapped(text: str, width: int) -> str:
@@ -26,7 +28,19 @@ def axis_label(variable: xr.DataArray) -> str:
     name = variable.attrs.get("long_name", variable.name)
     text = "value" if name is None else str(name)
     units = variable.attrs.get("units", "years" if variable.name in ("age", "duration") else "1")
-    return text if units in ("1", "") else f"{text} ({units})"
+    text = re.sub(r"\btime in (?!states?\b|the\b)(.+?)(?= and the time in |$)", _time_in, text)
+    # The currency is the user's own, and has no name here.
+    return text if units in ("1", "") or "currency" in units else f"{text} ({units})"
+
+
+def _time_in(match: re.Match[str]) -> str:
+    """The time in some states as a reader would say it, whether states are adjectives or nouns."""
+    *first, last = re.split(", | or ", match[1])
+    if len(first) >= _MOST_NAMED:
+        return f"time in {len(first) + 1} states"
+    return (
+        f"time in the {', '.join(first) + ' and ' if first else ''}{last} state{'s' * bool(first)}"
+    )
 
 
 def name_of(dim: str, label: Any) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -36,8 +37,18 @@ def in_order(subject: Subject, x: str) -> Subject:
     return replace(subject, data=data.sortby(x))
 
 
-def lines(subject: Subject, x: str, overlay: str | None, *, steps: bool = False) -> Panels:
-    """A line for each state and overlaid group, in a band if there are limits."""
+def lines(
+    subject: Subject,
+    x: str,
+    overlay: str | None,
+    *,
+    steps: bool = False,
+    aside: Sequence[float] = (),
+) -> Panels:
+    """A line for each state and overlaid group, in a band if there are limits.
+
+    The values at inf, and at the positions set `aside`, are written and not drawn.
+    """
     subject = in_order(subject, x)
     if x == "year" and subject.data[x].dtype.kind != "M":
         subject = replace(subject, data=_with_breaks(subject.data, x))
@@ -45,7 +56,7 @@ def lines(subject: Subject, x: str, overlay: str | None, *, steps: bool = False)
     remedy = ", or put a dimension within the panels with overlay="
     canvas = Canvas(subject, subject.others(x, *series.dims), remedy=remedy)
     at = canvas.data[x].values
-    finite = np.isfinite(at)
+    finite = np.isfinite(at) & ~np.isin(at, aside) if aside else np.isfinite(at)
     for ax, part in canvas.panels():
         beyond = []
         for one, style in series.each(canvas, part):
@@ -56,14 +67,19 @@ def lines(subject: Subject, x: str, overlay: str | None, *, steps: bool = False)
             style["markevery"] = _marked(drawn, bool(series.states and canvas.look(one).marker))
             if steps and len(drawn) > _MOST_MARKED:
                 style["drawstyle"] = "steps-post"
+            if "_observed" in one:
+                points = style | {"linestyle": "", "markevery": None, "label": "_observed"}
+                ax.plot(at, one["_observed"].values, markersize=5, **points)
+                style["marker"] = ""
             ax.plot(at[finite], drawn, markersize=3.5, **style)
             if "_lower" in one:
                 low, high = (one[name].values[finite] for name in ("_lower", "_upper"))
                 ax.fill_between(at[finite], low, high, color=style["color"], alpha=0.2, linewidth=0)
             if np.isinf(value).any():
                 beyond.append(f"{style['label']} infinite in places".strip())
-            if not steps and not finite.all():
-                beyond.append(f"{style['label']} at inf: {number(value[~finite][0])}".strip())
+            for where, there in zip(at[~finite], value[~finite], strict=True):
+                if not steps and (there or np.isinf(where)):
+                    beyond.append(f"{style['label']} at {where:g}: {number(there)}".strip())
         if beyond:
             note(ax, "\n".join(beyond))
         _finish_panel(canvas, ax, x)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from msxr.kernels.arrays import Floats
+from msxr.kernels.arrays import Bools, Floats
 from msxr.kernels.faults import CELL
 from msxr.plot.canvas import Canvas, Panels, Subject
 from msxr.plot.captions import interval_name, wrapped
@@ -21,6 +21,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _BEND = 0.18  # of two arrows that run opposite ways, as a share of their length
+# Half the width and height of a number and of a box, in radii of the circle of states.
+_NUMBER_SIZE = np.array([0.24, 0.09])
+_BOX_SIZE = np.array([0.26, 0.12])
 
 
 def plot_diagram(
@@ -135,11 +138,36 @@ def _draw(ax: Axes, chain: Chain, matrix: Floats, styles: dict[str, Look], numbe
             label=f"{names[i]} to {names[j]}",
         )
         ax.add_patch(arrow).set_in_layout(False)
-        if numbers:
-            along = at[j] - at[i]
-            t = 0.5 if np.hypot(*along) < 1 or len(names) <= 3 else 0.36
-            x, y = at[i] + t * along + 2 * t * (1 - t) * bend * np.array([along[1], -along[0]])
-            paper = {"facecolor": "white", "linewidth": 0, "pad": 1}
+    if numbers:
+        paper = {"facecolor": "white", "linewidth": 0, "pad": 1}
+        for (i, j), (x, y) in zip(np.argwhere(happens), _clear_spots(at, happens), strict=True):
             ax.text(x, y, f"{matrix[i, j]:.3g}", size="small", bbox=paper, zorder=4, **centred)
     low, high = at.min(axis=0), at.max(axis=0)
     ax.set(xlim=(low[0] - 0.45, high[0] + 0.45), ylim=(low[1] - 0.3, high[1] + 0.3), aspect="equal")
+
+
+def _clear_spots(at: Floats, happens: Bools) -> list[Floats]:
+    """For each arrow, the point nearest its middle that is clear of arrows, boxes and numbers."""
+    t = np.linspace(0, 1, 61)[:, None]
+    paths = []
+    for i, j in np.argwhere(happens):
+        along = at[j] - at[i]
+        sideways = _BEND * happens[j, i] * np.array([along[1], -along[0]])
+        paths.append(at[i] + t * along + 2 * t * (1 - t) * sideways)
+    room = _NUMBER_SIZE * (0.82 * 4 / max(3.0, 0.82 * len(at))) ** 0.5
+
+    def clearance(points: Floats, others: Floats, size: Floats) -> Floats:
+        gaps = (abs(points[:, None] - others.reshape(-1, 2)) / size).max(axis=-1)
+        return gaps.min(axis=1, initial=1.0)
+
+    spots: list[Floats] = []
+    for n, path in enumerate(paths):
+        clear = np.minimum.reduce(
+            [
+                clearance(path, np.array(paths[:n] + paths[n + 1 :]), room),
+                clearance(path, np.array(spots), 1.8 * room),
+                clearance(path, at, _BOX_SIZE + room / 2),
+            ]
+        )
+        spots.append(path[np.argmax(clear - 0.05 * abs(t[:, 0] - 0.5))])
+    return spots

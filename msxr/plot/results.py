@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from msxr.errors import ArgumentError
+from msxr.measures.intervals import interval_of
 from msxr.plot import curves, distributions, rows
 from msxr.plot.canvas import Panels, Subject
 from msxr.plot.captions import number
@@ -102,7 +103,8 @@ def plot_dataset(
       lines in bands over age, and otherwise points on their intervals;
     - just ``estimate`` and ``se``, from `sullivan`: the same, with 1.96 standard errors each way;
     - ``contribution``, from `decompose`: bars by age, stacked by destination, with a panel for
-      each group and origin that gives its sum and the gap;
+      each group and contributing origin that gives its sum and the gap;
+    - ``observed`` and ``expected``, from `Model.check`: points and lines by age;
     - ``lx``, from `life_table`: the survivors, stacked by state.
 
     Parameters
@@ -135,21 +137,23 @@ def plot_dataset(
                 "figure of its probabilities use ds['probability'].mslt.plot()."
             )
         return plot_probabilities(ds, overlay=overlay, colors=colors, ax=ax)
-    level = f"{100 * ds.attrs['level']:g}% " if "level" in ds.attrs else ""
-    remark = f", with {level}intervals"
-    if names == {"estimate", "se"}:
-        reach, remark = 1.96 * ds["se"], " ± 1.96 standard errors"
-        ds = ds.assign(lower=ds["estimate"] - reach, upper=ds["estimate"] + reach)
-    if {"lower", "upper"} <= set(ds.data_vars) and names & {"estimate", "mean"}:
-        centre = ds["estimate" if "estimate" in names else "mean"]
+    if interval := interval_of(ds):
+        centre, lower, upper, remark = interval
         if kind not in (None, "lines", "points"):
             raise ArgumentError(
                 f"Intervals are drawn as 'lines' or 'points', not {kind!r}. For the values alone "
                 f"use result[{centre.name!r}].mslt.plot(kind={kind!r})."
             )
-        _check_limits(ds)
-        limits = {name: ds[name].broadcast_like(centre) for name in ("lower", "upper")}
-        return _draw(centre, kind, x, overlay, colors, ax, remark, **limits)
+        return _draw(centre, kind, x, overlay, colors, ax, remark, lower=lower, upper=upper)
+    if {"observed", "expected"} <= names:
+        if "width" in ds.coords and "age" in ds.dims:
+            ds = ds.assign_coords(age=ds["age"] + ds["width"] / 2)
+        expected = ds["expected"].assign_attrs(long_name="people", units="1")
+        lined = _axis(ds["expected"]) if x is None else x
+        remark = ": observed (points) and expected (lines)"
+        return _draw(expected, "lines", lined, overlay, colors, ax, remark, observed=ds["observed"])
+    if "contribution" in names:
+        ds = _without_idle_origins(ds)
     for name in ("contribution", "lx"):
         if name in names:
             value = ds[name].copy(deep=False)
@@ -165,35 +169,32 @@ def plot_dataset(
     )
 
 
-def _check_limits(result: xr.Dataset) -> None:
-    """Refuse limits that show signs of arithmetic: a sum or difference of limits is no limit."""
-    if "factor" in result and "factor_source" not in result:  # xarray drops text from a sum
-        found = "was summed or averaged after infer"
-    elif (result["lower"] - result["upper"] > 1e-9 * abs(result["upper"])).any():
-        found = "has a lower limit above its upper one, as after subtracting intervals"
-    else:
-        return
-    raise ArgumentError(
-        f"This result {found}, so its limits are no confidence interval. Do the arithmetic "
-        "inside the function given to infer, or on the draws before percentile_interval."
-    )
+def _without_idle_origins(parts: xr.Dataset) -> xr.Dataset:
+    """A decomposition without the origins that contribute nothing, whose panels would be empty."""
+    moves = abs(parts["contribution"]).compute()
+    if "origin" not in moves.dims:
+        return parts
+    largest = moves.fillna(0).max([dim for dim in moves.dims if dim != "origin"]).values
+    busy = largest > 1e-9 * largest.max(initial=0)
+    return parts.isel(origin=busy) if busy.any() else parts
 
 
 def _sums(parts: xr.Dataset) -> xr.DataArray:
     """For each panel of a decomposition: how much of the gap it shows."""
 
-    def sentence(shown: float, gap: float, initial: float) -> str:
-        scale = np.max(np.abs([shown, gap, initial]))
-        text = f"{number(shown, scale)} of a gap of {number(gap, scale)}"
-        matters = abs(initial) > 1e-9 * scale
-        return text + f"\nstarting shares: {number(initial, scale)}" * bool(matters)
+    def sentence(shown: float, gap: float, initial: float, other: float) -> str:
+        scale = np.max(np.abs([shown, gap, initial, other]))
+        rest = {"starting shares": initial, "other variables": other}
+        lines = [f"{k}: {number(v, scale)}" for k, v in rest.items() if abs(v) > 1e-9 * scale]
+        return "\n".join([f"{number(shown, scale)} of a gap of {number(gap, scale)}", *lines])
 
     parts = parts.compute()
     moves = parts["contribution"]
     shown = moves.sum([dim for dim in ("age", "destination") if dim in moves.dims], skipna=False)
     write = np.vectorize(sentence, otypes=[object])
+    rest = (parts.get(name, 0.0) for name in ("initial", "other"))
     with np.errstate(invalid="ignore"):  # NaN groups
-        return xr.apply_ufunc(write, shown, parts["gap"], parts.get("initial", 0.0))
+        return xr.apply_ufunc(write, shown, parts["gap"], *rest)
 
 
 def _axis(result: xr.DataArray) -> str | None:
@@ -241,6 +242,8 @@ def _draw(
             if "long_name" not in result.attrs:
                 subject.label = "probability"
             return distributions.masses(subject, along)
+        if "lower" not in more and kind in (None, "lines") and not cumulative:
+            return distributions.outlines(subject, along, overlay)
     if kind == "boxes":
         raise ArgumentError(
             "kind='boxes' needs a distribution over 'duration' or 'count'; this result has the "

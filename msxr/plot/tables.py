@@ -29,6 +29,7 @@ def plot_probabilities(
     """Draw the transition probabilities by age, with a panel for each group and origin.
 
     Each line is ``probability`` at the start of its interval, in the colour of its destination.
+    A last age at which everybody is absorbed closes the table, and is left out.
 
     Parameters
     ----------
@@ -55,6 +56,7 @@ def plot_probabilities(
     """
     chain = schema.read(ds)
     probability = checked_probability(chain)
+    probability = _without_closing_rows(probability, chain)
     drawn = chain.moves((None, None) if transitions is None else transitions)
     if transitions is None:
         drawn &= (probability.values > 0).reshape(-1, *drawn.shape).any(axis=0)
@@ -67,9 +69,16 @@ def plot_probabilities(
     probability = probability.isel(origin=drawn.any(axis=1), destination=drawn.any(axis=0))
     probability.attrs = {"long_name": f"probability within {interval_name(chain.width)}"}
     subject = Subject.of(probability, ax, colors)
-    if len(chain.age) == 1:
+    if probability.sizes["age"] == 1:
         return rows.points(subject, overlay)
     return curves.lines(subject, "age", overlay)
+
+
+def _without_closing_rows(probability: xr.DataArray, chain: Chain) -> xr.DataArray:
+    """Blank the age at which a group's table ends, whose jump to 1 would flatten the rest."""
+    surviving = probability.sel(destination=list(chain.origins)).sum(["origin", "destination"]) > 0
+    shown = surviving | ~surviving.any("age")
+    return probability.where(shown).isel(age=shown.values.reshape(-1, len(chain.age)).any(axis=0))
 
 
 def checked_probability(chain: Chain) -> xr.DataArray:

@@ -92,7 +92,7 @@ def test_probabilities_have_a_panel_for_each_group_and_origin(ds):
 def test_a_named_stay_on_a_monthly_grid():
     table = msxr.datasets.load("sickness_death")
     ax = table.mslt.plot_probabilities(("sick", "sick"))
-    assert_allclose(ax.lines[0].get_ydata(), table.probability.loc[:, "sick", "sick"])
+    assert_allclose(ax.lines[0].get_ydata(), table.probability.loc[:, "sick", "sick"][:-1])
     assert ax.get_ylabel() == "probability within a month"
     assert ax.figure.get_suptitle() == "from sick, to sick"
 
@@ -290,7 +290,7 @@ def test_a_joint_distribution_keeps_its_mass_and_orientation(women):
     cells = ax.collections[0].get_array().filled(0)
     assert_allclose(cells.sum(), 1)
     assert_allclose(cells[0].sum(), joint.where(joint.other_duration < 1).sum())
-    assert ax.get_xlabel() == "time in healthy (years)"
+    assert ax.get_xlabel() == "time in the healthy state (years)"
 
 
 def test_intervals_are_points_on_lines_or_bands(counted):

@@ -1,0 +1,77 @@
+"""Results as text for a paper."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+
+import msxr
+from tests.tables import random_table
+
+
+def interval(estimate, lower, upper):
+    return xr.Dataset({"estimate": estimate, "lower": lower, "upper": upper})
+
+
+@pytest.fixture(scope="module")
+def found():
+    table = random_table(states=2, sex=["m", "f"], year=[2020, 2000])
+    counted = msxr.from_counts((500 * table.probability).round())
+    return counted.mslt.infer(lambda t: t.mslt.expectancy(age=50, initial="s0"))
+
+
+def test_each_cell_is_its_estimate_and_limits_in_the_results_order(found):
+    frame = found.transpose("state", ...).mslt.format(digits=2)
+    assert frame.index.tolist() == [("m", 2020), ("m", 2000), ("f", 2020), ("f", 2000)]
+    assert (frame.index.names, frame.columns.tolist()) == (["sex", "year"], ["s0", "s1"])
+    one = found.sel(sex="f", year=2020, state="s1")
+    wanted = "{:.2f} ({:.2f}-{:.2f})".format(
+        *(one[k].item() for k in ("estimate", "lower", "upper"))
+    )
+    assert frame.loc[("f", 2020), "s1"] == wanted == one.mslt.format(digits=2).iloc[0, 0]
+    pd.testing.assert_frame_equal(found.stack(g=["sex", "year"]).mslt.format(digits=2), frame)
+
+
+def test_the_frame_goes_on_to_latex_and_excel(found, tmp_path):
+    frame = found.mslt.format()
+    assert frame.iloc[0, 0] in frame.to_latex()
+    frame.to_excel(tmp_path / "table.xlsx")
+    assert pd.read_excel(tmp_path / "table.xlsx", engine="openpyxl").iloc[0, 2] == frame.iloc[0, 0]
+
+
+@pytest.mark.parametrize(
+    ("result", "digits", "text"),
+    [
+        (interval(12.34, 11.91, 12.66), 1, "12.3 (11.9-12.7)"),
+        (interval(-0.02, -0.5, 0.46), 1, "0.0 (-0.5 to 0.5)"),
+        (interval(6622.4, 6180.0, 7051.0), -2, "6600 (6200-7100)"),
+        (interval(3.0, np.nan, np.nan), 0, "3 (n/a)"),
+        (interval(np.nan, np.nan, np.nan), 1, ""),
+        (xr.Dataset({"estimate": 10.0, "se": 1.0}), 2, "10.00 (8.04-11.96)"),
+        (
+            xr.DataArray(np.arange(101), dims="draw").mslt.percentile_interval(),
+            1,
+            "50.0 (2.5-97.5)",
+        ),
+        (xr.DataArray(2.26), 1, "2.3"),
+    ],
+)
+def test_cells(result, digits, text):
+    assert result.mslt.format(digits=digits).values.tolist() == [[text]]
+
+
+@given(st.floats(-1e6, 1e6), st.integers(0, 6))
+def test_text_reads_back_to_within_half_a_digit(value, digits):
+    text = xr.DataArray(value).mslt.format(digits=digits).iloc[0, 0]
+    assert abs(float(text) - value) <= 0.5 * 10**-digits + 1e-9
+
+
+def test_what_is_no_interval_is_refused(found):
+    with pytest.raises(msxr.ArgumentError, match="summed or averaged after infer"):
+        found.sum("state").mslt.format()
+    with pytest.raises(msxr.ArgumentError, match=r"result\['probability'\].mslt.format"):
+        random_table().mslt.format()
+    with pytest.raises(msxr.ArgumentError, match="digits=0.5 must be a whole number"):
+        found.mslt.format(digits=0.5)

@@ -1,0 +1,105 @@
+"""Figures that need no editing before print."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import msxr
+from msxr.plot.captions import axis_label
+from tests.plot.test_plot import named, rectangles, texts
+
+MIXED = {"initial": {"healthy": 0.7, "disabled": 0.3}}
+
+
+@pytest.fixture(autouse=True)
+def _no_screen():
+    plt.switch_backend("Agg")
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def usa():
+    return msxr.datasets.load("disability").sel(country="USA")
+
+
+@pytest.mark.parametrize("timing", ["mid", 0.25])
+def test_mixed_starting_states_are_summed_into_whole_intervals(usa, timing):
+    years = usa.sel(sex="male").mslt.occupation_time("disabled", timing=timing, **MIXED)
+    ax = years.mslt.plot()
+    heights = rectangles(ax.collections[0])[3]
+    below = years.mslt.cdf(np.arange(len(heights))).values
+    assert_allclose(heights, np.diff(below, prepend=0), atol=1e-12)
+    assert ax.get_ylabel() == "probability per year"
+
+
+def test_overlaid_distributions_have_no_sawtooth(usa):
+    years = usa.mslt.occupation_time("healthy", **MIXED)
+    ax = years.mslt.plot(overlay="sex")
+    x, y = named(ax.lines)["male"].get_xydata().T
+    assert_allclose(y, years.sel(sex="male").mslt.cdf([0, *x + 0.5]).diff("duration"), atol=1e-12)
+    assert np.count_nonzero(np.diff(np.sign(np.diff(y[:40])))) == 1
+    assert "male at 0: 0.101" in texts(ax)[0]
+
+
+def test_a_decomposition_has_no_empty_panel_and_a_short_label():
+    table = msxr.datasets.load("colorectal").drop_vars("rate")
+    other = table.copy(deep=True)
+    other["probability"].loc[60, "normal", ["normal", "small adenoma"]] += np.array([0.005, -0.005])
+    parts = msxr.combine({"a": table, "b": other}).mslt.decompose(
+        "group", "a", "b", initial="normal"
+    )
+    ax = parts.mslt.plot()
+    assert len(ax.figure.axes) == 1
+    assert " ".join(ax.get_ylabel().split()) == "contribution to the gap in life expectancy (years)"
+
+
+def test_the_closing_jump_is_left_out_in_each_group():
+    short, long = (
+        msxr.from_life_table({"age": range(n + 1), "qx": [0.1] * n + [1]}) for n in (3, 5)
+    )
+    axes = msxr.combine({"short": short, "long": long}).mslt.plot_probabilities()
+    assert_allclose(axes[0].lines[0].get_ydata(), [0.1] * 3 + [np.nan] * 2)
+    assert_allclose(axes[1].lines[0].get_ydata(), [0.1] * 5)
+
+
+def test_no_number_in_a_diagram_lies_on_another_arrow_or_number():
+    ax = msxr.datasets.load("colorectal").mslt.plot_diagram(age=70)
+    ax.figure.draw_without_rendering()
+    boxes = [text.get_window_extent() for text in ax.texts if text.get_text()[0].isdigit()]
+    t = np.linspace(0, 1, 400)[:, None]
+    for n, arrow in enumerate(ax.patches):
+        start, control, end = ax.transData.transform(arrow.get_path().vertices[:3])
+        path = (1 - t) ** 2 * start + 2 * t * (1 - t) * control + t**2 * end
+        assert [i for i, box in enumerate(boxes) if box.count_contains(path)] == [n]
+        assert sum(boxes[n].overlaps(box) for box in boxes) == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "units", "label"),
+    [
+        ("time in healthy", "years", "time in the healthy state (years)"),
+        (
+            "gap in time in mild, severe",
+            "years",
+            "gap in time in the mild and severe states (years)",
+        ),
+        ("time in a, b, c, d", "years", "time in 4 states (years)"),
+        ("expected time in state", "years", "expected time in state (years)"),
+        ("reserve", "currency", "reserve"),
+    ],
+)
+def test_axis_labels_read_as_english(name, units, label):
+    assert axis_label(xr.DataArray(0, attrs={"long_name": name, "units": units})) == label
+
+
+def test_a_models_check_has_points_for_the_observed_and_lines_for_the_expected():
+    coords = {"age": [60, 65, 70], "state": ["well", "dead"], "width": ("age", [5, 5, 5])}
+    expected = xr.DataArray(np.arange(6.0).reshape(3, 2), coords, ("age", "state"))
+    ax = xr.Dataset({"observed": expected + 1, "expected": expected}).mslt.plot()
+    points, line = ax.lines[2:]
+    assert_allclose(points.get_xydata().T, [[62.5, 67.5, 72.5], [2, 4, 6]])
+    assert_allclose(line.get_ydata(), [1, 3, 5])
+    assert (points.get_linestyle(), line.get_label()) == ("None", "dead")

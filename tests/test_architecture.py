@@ -47,6 +47,8 @@ def test_imports_point_down():
         for name in imports(path):
             if name[0] == "msxr":
                 allowed = LEVEL.get([*name, "__init__"][1], LEVEL["__init__"]) <= LEVEL[layer]
+            elif name[0] == "numba":
+                allowed = path.parent.name == "compiled"
             else:
                 allowed = layer != "kernels" or name[0] in {
                     "numpy",
@@ -90,6 +92,7 @@ def test_importing_msxr_loads_no_heavy_library():
         "netCDF4",
         "tqdm",
         "openpyxl",
+        "numba",
     }
 
 

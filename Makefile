@@ -2,7 +2,7 @@
 PYTHON ?= python3
 RUN := .venv/bin/python
 
-.PHONY: demo test bench lint oldest
+.PHONY: demo test bench lint docs figures oldest
 
 demo: .venv/has-plot
 	$(RUN) docs/demo.py
@@ -17,6 +17,13 @@ lint: .venv/has-dev
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
+
+docs: .venv/has-docs
+	$(RUN) -m sphinx -q --fail-on-warning --fresh-env --doctree-dir build/doctrees docs build/site
+
+# The manual's figures are drawn by its own examples.
+figures: .venv/has-dev
+	$(RUN) -m tests.test_docs
 
 # Old libraries use calls that their own newer dependencies deprecate.
 oldest: | .venv/bin/pip

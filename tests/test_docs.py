@@ -1,9 +1,12 @@
 """Run the ```python blocks of the README and the manual, a page at a time; follow their links."""
 
+import contextlib
 import doctest
 import json
 import re
+import shutil
 import sys
+import tempfile
 import textwrap
 from pathlib import Path
 
@@ -12,6 +15,7 @@ import pytest
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 BLOCK = re.compile(r"^ *```python[^\n]*\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
+SHARED_FIGURES = {"docs/expectancy.png"}  # drawn by figures.md
 FLAGS = doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS
 
 
@@ -76,6 +80,8 @@ def _empty_folder_and_no_screen(tmp_path, monkeypatch):
 )
 def test_page(page):
     run_page(page)
+    drawn = {path.name for path in Path().glob("*.png")}
+    assert {name for name in links(page) if name.endswith(".png")} - SHARED_FIGURES <= drawn
 
 
 @pytest.mark.parametrize(
@@ -99,8 +105,10 @@ def test_every_link_leads_somewhere():
     assert [(page.name, link) for page in pages for link in dead_links(page)] == []
 
 
-def test_the_readme_lists_every_page():
-    pages = {f"docs/{page.name}" for page in ROOT.glob("docs/*.md")}
+def test_the_readme_leads_to_every_page_of_the_guide():
+    guide = (ROOT / "docs" / "guide.md").read_text(encoding="utf-8")
+    pages = {f"docs/{name}.md" for name in re.findall(r"(?m)^[\w-]+$", guide)}
+    assert len(pages) > 10
     assert pages <= set(links(ROOT / "README.md"))
 
 
@@ -108,3 +116,17 @@ def test_dead_links_are_found(tmp_path):
     page = tmp_path / "page.md"
     page.write_text("## Age, `ax`\n```\n# code\n```\n[a](page.md#age-ax) [b](#code) [c](no.md)")
     assert dead_links(page) == ["#code", "no.md"]
+
+
+if __name__ == "__main__":  # make figures
+    import matplotlib.pyplot as plt
+
+    plt.switch_backend("Agg")
+    for page in PAGES[1:]:
+        shown = [name for name in links(page) if name.endswith(".png")]
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+            if shown:
+                run_page(page)
+            for name in filter(lambda name: Path(name).exists(), shown):
+                shutil.copy(name, page.parent)
+        plt.close("all")

@@ -2,15 +2,22 @@
 
 A source is one sample or one set of estimates. Rows with the same ``uncertainty_source`` move
 together; rows with different ones are independent; an empty one has no uncertainty.
+
+A row may instead list blocks, as in ``"a[65:4]+b[:20]"``. Its first 4 components then belong to
+the part "65" of the source "a", and the next 20 to "b". The parts of a source are independent.
 """
 
 from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 import xxhash
 from numpy.typing import ArrayLike
+
+from msxr.errors import ArgumentError
 
 SOURCE = "uncertainty_source"
 COMPONENT = "component"
@@ -23,6 +30,8 @@ MOVING = ("probability", "rate", "ax", "initial")
 STORED = (SOURCE, COMPONENT, *(f"{n}_{part}" for n in MOVING for part in ("factor", "fitted")))
 
 SOURCE_ATTRIBUTES = {"long_name": "the sample or estimates behind these probabilities"}
+
+_BLOCK = r"^(?P<source>.*)\[(?P<part>[^\[]*):(?P<size>\d+)\]$"
 
 
 def identity(*inputs: ArrayLike) -> str:
@@ -65,6 +74,86 @@ def with_count_sources(ds: xr.Dataset) -> xr.Dataset:
     return ds.assign({SOURCE: (count.dims[:-3], names, dict(SOURCE_ATTRIBUTES))})
 
 
+def without_uncertainty(ds: xr.Dataset) -> xr.Dataset:
+    """The table alone."""
+    return ds.drop_vars(STORED, errors="ignore")
+
+
+def with_factors(
+    ds: xr.Dataset, factors: Mapping[str, xr.Variable], source: xr.Variable
+) -> xr.Dataset:
+    """Store the factors of some of a table's variables, in place of any uncertainty it had.
+
+    The source is written out over every group and age, so that no way of joining tables can keep
+    the name of one part for all of them.
+    """
+    ds = without_uncertainty(ds)
+    if COMPONENT in ds.dims:
+        raise ArgumentError(
+            f"The table has a dimension {COMPONENT!r}, the name under which uncertainty is "
+            "stored. Rename it."
+        )
+    rows = {d: n for d, n in ds["probability"].sizes.items() if d not in ("origin", "destination")}
+    stored = {SOURCE: xr.Variable(rows, source.set_dims(rows).values.copy(), SOURCE_ATTRIBUTES)}
+    for name, factor in factors.items():
+        attrs = {"long_name": f"factor of the covariance of {name}"}
+        factor = factor.transpose(..., COMPONENT)
+        stored[f"{name}_factor"] = xr.Variable(factor.dims, factor.data, attrs)
+        attrs = {"long_name": f"{name} as it was estimated"}
+        stored[f"{name}_fitted"] = xr.Variable(ds[name].dims, ds[name].data.copy(), attrs)
+    ds = ds.assign(stored)
+    return ds.assign_coords({COMPONENT: np.arange(ds.sizes[COMPONENT])})
+
+
 def source_names(values: np.ndarray) -> np.ndarray:
     """Sources as plain strings, with "" where a join has filled in NaN."""
     return np.where(pd.isna(values), "", values).astype(str)
+
+
+def age_parts(ages: ArrayLike) -> np.ndarray:
+    """Ages as the names of a source's parts."""
+    return np.char.mod("%.8g", np.round(np.asarray(ages, dtype=float), 4))
+
+
+def block_names(names: ArrayLike, ages: ArrayLike, size: int) -> np.ndarray:
+    """The sources of rows whose `size` components are independent from one age to another."""
+    parts = np.strings.add(np.strings.add("[", age_parts(ages)), f":{size}]")
+    return np.strings.add(np.asarray(names, dtype=str), parts)
+
+
+def is_raw_counts(names: np.ndarray) -> np.ndarray:
+    """Whether each source's uncertainty is held in ``count``, and not in a factor."""
+    return np.strings.startswith(names, COUNTS) & ~np.strings.endswith(names, "]")
+
+
+def count_components(origins: Sequence[str], destinations: Sequence[str]) -> np.ndarray:
+    """(S, D): the component of each cell of counts within its age, whatever the states' order."""
+    rows, columns = (np.argsort(np.argsort(labels)) for labels in (origins, destinations))
+    return rows[:, None] * len(destinations) + columns
+
+
+def blocks(names: np.ndarray, components: int) -> pd.DataFrame:
+    """The blocks of these names, in order; a plain name is one block of all the `components`.
+
+    The columns are "row" (the position in `names`), "source", "part", "start" and "size".
+    """
+    text = pd.Series(names, dtype=object).str.split(r"(?<=\])\+", regex=True).explode()
+    found = text.str.extract(_BLOCK).astype(object)
+    plain = found["size"].isna().to_numpy()
+    frame = pd.DataFrame(
+        {
+            "row": text.index,
+            "source": np.where(plain, text, found["source"]),
+            "part": np.where(plain, "", found["part"]),
+            "size": np.where(plain, components, found["size"]).astype(int),
+        }
+    )
+    frame["start"] = frame.groupby("row")["size"].cumsum() - frame["size"]
+    return frame[frame["source"] != ""].reset_index(drop=True)
+
+
+def block_columns(frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """For each component of each of the `blocks`: the block, and its place within that."""
+    size = frame["size"].to_numpy()
+    block = np.repeat(np.arange(len(size)), size)
+    return block, np.arange(len(block)) - (np.cumsum(size) - size)[block]

@@ -37,6 +37,7 @@ def bootstrap(
     drawing the coefficients from their normal distribution. Probabilities that were made from
     rates are made again from the drawn rates. A row of counts is drawn from the Dirichlet
     distribution that has the multinomial mean and covariance. A zero stays zero.
+    Once counts have been through a transformation, they are drawn as normal on the log scale too.
 
     Parameters
     ----------
@@ -74,7 +75,7 @@ def bootstrap(
         raise ArgumentError(f"The table already has a {DRAW!r}. Rename it.")
     _warn_of_wide(main.value, main.sd)
     streams = [stream(seed, name) for name in variation.sources]
-    normal = np.zeros((len(streams), main.factor.shape[-1], draws))
+    normal = np.zeros((len(streams), variation.numbering.used, draws))
     for i in np.flatnonzero(~variation.of_counts):
         normal[i] = streams[i].standard_normal(normal.shape[1:])
     values: dict[str, Floats] = {
@@ -86,9 +87,9 @@ def bootstrap(
         z[..., : normal.shape[1]] = normal[..., part].transpose(2, 0, 1)
         for name, drawn in variation.drawn(z).items():
             values[name][part] = drawn
-        if variation.counted.any():
+        if variation.resampled.any():
             rows = _from_counts(variation, streams, len(z))
-            rows = np.where(variation.counted[..., None], rows, values["probability"][part])
+            rows = np.where(variation.resampled[..., None], rows, values["probability"][part])
             values["probability"][part] = variation.closed(rows)
     tables = variation.labelled(values, DRAW).drop_vars("count", errors="ignore")
     return tables.assign_coords({DRAW: np.arange(draws)}).assign_attrs(

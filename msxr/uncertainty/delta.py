@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-import xxhash
 
 from msxr.errors import ArgumentError, warn
 from msxr.kernels.arrays import Bools, Floats
@@ -23,6 +22,7 @@ from msxr.uncertainty.perturbation import Variation
 LAYER = "layer"
 
 _NAME_CELLS = 20  # the memory of a source's name, in floats
+_NEAR = 0.02  # standard errors: a hundredth of the distance of the response's own trials
 
 
 def infer(ds: xr.Dataset, func: Func, *, level: float = 0.95) -> xr.Dataset:
@@ -151,7 +151,16 @@ def _classify(response: Response, se: Floats, bend: Floats) -> tuple[Bools, Bool
     """
     changes = response.spread > 1e-9 * np.maximum(abs(response.centre), 1 + 1e-4 * response.largest)
     constant = ~changes & (response.spread < 0.05 * se)
-    rough = (changes & ((bend > 0.1 * se) | (se < 1e-4 * response.spread))) | ~np.isfinite(se)
+    cornered, flat = changes & (bend > 0.1 * se), changes & (se < 1e-4 * response.spread)
+    if flat.any():
+        values = response(response.far(_NEAR * response.random(min(response.size, 8))))
+        near = np.fmax.reduce(abs(values - response.centre)) / _NEAR
+        # A far tail is smooth, though it grows by orders of magnitude in the trials.
+        flat &= ~((near > 0.1 * se) & (near < 10 * se))
+        # What a transformation holds fixed, its stored factor holds to the first order alone.
+        if response.variation.numbering.in_blocks:
+            constant |= flat & (near > 1e-4 * response.spread) & (near < 0.1 * response.spread)
+    rough = ((cornered | flat) & ~constant) | ~np.isfinite(se)
     return constant, rough & np.isfinite(response.centre)
 
 
@@ -167,8 +176,5 @@ def _warn_of_rough(estimate: xr.DataArray, rough: Bools) -> None:
 
 
 def _source_names(variation: Variation) -> np.ndarray:
-    """The sources' names, and "" last. The components of counts are cells, so name their layout."""
-    chain = variation.chain
-    layout = xxhash.xxh32_hexdigest(repr((chain.age.tolist(), chain.destinations)).encode())
-    suffix = np.where(variation.of_counts, f"/{layout}", "")
-    return np.append(np.strings.add(variation.sources, suffix), "")
+    """The sources' names, and "" last. Where components are numbered by age, the layout too."""
+    return np.append(np.strings.add(variation.sources, variation.numbering.layout), "")

@@ -1,15 +1,14 @@
-"""Factors F of a covariance, V = F F', and how a table stores them."""
+"""Factors F of a covariance, V = F F'."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-
 import numpy as np
-import xarray as xr
 
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Floats, diagonal
-from msxr.table.sources import COMPONENT, SOURCE, SOURCE_ATTRIBUTES, STORED
+from msxr.table.sources import with_factors
+
+__all__ = ["STEP", "canonical", "closing_change", "root", "with_factors"]
 
 # Derivatives are central differences over this many standard errors. The error from curvature is
 # about STEP^2 (se / value)^2, and that from rounding about 1e-16 (value / se) / STEP.
@@ -75,34 +74,3 @@ def closing_change(before: Floats, change: Floats, states: int) -> Floats:
         absorbed - before[..., states:] / total * absorbed.sum(axis=-1, keepdims=True)
     ) / total
     return result
-
-
-def without_uncertainty(ds: xr.Dataset) -> xr.Dataset:
-    """The table alone."""
-    return ds.drop_vars(STORED, errors="ignore")
-
-
-def with_factors(
-    ds: xr.Dataset, factors: Mapping[str, xr.Variable], source: xr.Variable
-) -> xr.Dataset:
-    """Store the factors of some of a table's variables, in place of any uncertainty it had.
-
-    The source is written out over every group and age, so that no way of joining tables can keep
-    the name of one part for all of them.
-    """
-    ds = without_uncertainty(ds)
-    if COMPONENT in ds.dims:
-        raise ArgumentError(
-            f"The table has a dimension {COMPONENT!r}, the name under which uncertainty is "
-            "stored. Rename it."
-        )
-    rows = {d: n for d, n in ds["probability"].sizes.items() if d not in ("origin", "destination")}
-    stored = {SOURCE: xr.Variable(rows, source.set_dims(rows).values.copy(), SOURCE_ATTRIBUTES)}
-    for name, factor in factors.items():
-        attrs = {"long_name": f"factor of the covariance of {name}"}
-        factor = factor.transpose(..., COMPONENT)
-        stored[f"{name}_factor"] = xr.Variable(factor.dims, factor.values, attrs)
-        attrs = {"long_name": f"{name} as it was estimated"}
-        stored[f"{name}_fitted"] = xr.Variable(ds[name].dims, ds[name].values.copy(), attrs)
-    ds = ds.assign(stored)
-    return ds.assign_coords({COMPONENT: np.arange(ds.sizes[COMPONENT])})

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -11,12 +10,19 @@ import pandas as pd
 import xarray as xr
 
 from msxr.builders import long_format
-from msxr.errors import ArgumentError, MsxrError, warn
+from msxr.errors import ArgumentError, MsxrError, quiet, warn
 from msxr.kernels.arrays import Floats
 from msxr.table import schema
 from msxr.table.labels import listing
-from msxr.table.sources import COMPONENT, MOVING, SOURCE, identity
-from msxr.uncertainty.factors import STEP, root, with_factors, without_uncertainty
+from msxr.table.sources import (
+    COMPONENT,
+    MOVING,
+    SOURCE,
+    identity,
+    with_factors,
+    without_uncertainty,
+)
+from msxr.uncertainty.factors import STEP, root
 from msxr.uncertainty.perturbation import BATCH
 
 Build = Callable[[xr.DataArray], xr.Dataset]
@@ -69,8 +75,7 @@ def from_parameters(build: Build, estimate: pd.Series, covariance: pd.DataFrame)
         )
     ds = without_uncertainty(ds)
     steps = xr.DataArray(STEP * np.concatenate([factor, -factor], 1), dims=("parameter", BATCH))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # they were shown for the estimate
+    with quiet():  # any warning was shown for the estimate
         moved = _tables(build, theta + steps, ds)
     factors = {}
     for name, values in moved.items():

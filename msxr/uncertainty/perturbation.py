@@ -16,7 +16,7 @@ from msxr.kernels.checks import survivors
 from msxr.kernels.faults import CELL, ROW, Fault, forbid
 from msxr.table import schema
 from msxr.table.labels import Places, as_labels
-from msxr.table.sources import COMPONENT, COUNTS, MOVING, SOURCE, source_names
+from msxr.table.sources import COMPONENT, MOVING, SOURCE, source_names, without_uncertainty
 from msxr.uncertainty.cautions import (
     CUT_OFF,
     STALE,
@@ -26,7 +26,8 @@ from msxr.uncertainty.cautions import (
     warn_of_counts,
     warn_of_sources,
 )
-from msxr.uncertainty.factors import STEP, closing_change, without_uncertainty
+from msxr.uncertainty.factors import STEP, closing_change
+from msxr.uncertainty.numbering import Numbering
 
 BATCH = "perturbation"
 BATCH_CELLS = 1_000_000
@@ -43,16 +44,19 @@ class Part:
     factor : (G, A, S x D, K)
     source : (G, A|1)
         Positions among `Variation.sources`. Where it is -1, nothing moves.
+    variable : (G, A|1, K)
+        The standard normal variable of each column of `factor`, as `Numbering` counts them.
     """
 
     sizes: dict[str, int]
     value: Floats
     factor: Floats
     source: Ints
+    variable: Ints
 
     def change(self, z: Floats) -> Floats:
-        """F z, (B, G, A, S, D), for z of (B, sources, K or more)."""
-        own = z.transpose(1, 2, 0)[:, : self.factor.shape[-1]][self.source]
+        """F z, (B, G, A, S, D), for z of (B, sources, components)."""
+        own = z.reshape(len(z), -1).T[self.variable]
         return np.moveaxis(self.factor @ own, -1, 0).reshape(len(z), *self.value.shape)
 
     @property
@@ -77,6 +81,8 @@ class Variation:
     count, counted, closing
         The counts (G, A, S, D), 0 where there are none; the rows (G, A, S) that have some; and
         the rows of ``closure="absorb"`` that follow from those.
+    of_counts, resampled
+        The sources that are held as counts alone, and their `counted` rows.
     """
 
     def __init__(self, ds: xr.Dataset) -> None:
@@ -93,35 +99,31 @@ class Variation:
             self._order[COMPONENT] = np.argsort(ds[COMPONENT].values)
         stored = self._stored.variables[SOURCE]
         names, codes = np.unique(np.append("", source_names(stored.values)), return_inverse=True)
-        self.sources = names[1:]
-        if not len(self.sources):
+        if len(names) == 1:
             raise no_uncertainty()
-        self._source = xr.Variable(stored.dims, codes[1:].reshape(stored.shape) - 1)
-        self.of_counts = np.strings.startswith(self.sources, COUNTS)
+        self._name = xr.Variable(stored.dims, codes[1:].reshape(stored.shape) - 1)
+        self.numbering = Numbering(self.chain, names[1:], ds.sizes.get(COMPONENT, 0))
+        self.sources, self.components = self.numbering.sources, self.numbering.components
+        self.of_counts = ~self.numbering.factored
         moving = [n for n in MOVING[1:] if n in ds.variables and f"{n}_factor" in ds.variables]
         self.parts = {name: self._part(name) for name in ("probability", *moving)}
         self._read_counts()
 
         main = self.parts["probability"]
         places = self._places(main.sizes)
-        source = self._flat(
-            self._source, {d: n for d, n in main.sizes.items() if d not in CELL[1:]}
-        )
-        warn_of_sources(places, self.sources, source, some(~np.isnan(main.value), (2, 3)))
+        source = np.broadcast_to(main.source, main.value.shape[:2])
+        self.resampled = self.counted & self.of_counts[source][..., None]
+        warn_of_sources(places, self.sources, self._source, some(~np.isnan(main.value), (2, 3)))
         if self.counted.any():
             warn_of_counts(places, self.count, source)
-        cells = main.value[0].size * bool(self.counted.any())
-        self.components = max(main.factor.shape[-1], cells, 1)
         self.active = np.zeros((len(self.sources), self.components), dtype=bool)
         for part in self.parts.values():
             moves = (part.factor != 0).any(axis=2)
-            at = np.broadcast_to(part.source, moves.shape[:2])
-            np.logical_or.at(self.active[:, : moves.shape[-1]], at, moves)
+            self.active.flat[np.broadcast_to(part.variable, moves.shape)[moves]] = True
         g, *cell = np.nonzero((self.count > 0) & (main.value < 1))
-        owner = np.broadcast_to(main.source, main.value.shape[:2])[g, cell[0]]
-        self.active[owner, np.ravel_multi_index(cell, main.value.shape[1:])] = True
-        self.cells = sum(
-            p.value.size + p.source.size * self.components for p in self.parts.values()
+        self.active[source[g, cell[0]], self.numbering.cell[tuple(cell)]] = True
+        self.cells = self.active.size + sum(
+            part.value.size + part.variable.size for part in self.parts.values()
         )
         self._centre = _lifted(main.value, main.sd)
         self._methods = self._rate_methods()
@@ -147,12 +149,12 @@ class Variation:
         groups = {d: None for v in own for d in v.dims if d not in (*CELL, COMPONENT)}
         sizes = {str(d): self._stored.sizes[d] for d in (*groups, *core)}
         value = self._flat(variables[name], sizes).astype(float)
-        source = self._flat(self._source, {d: n for d, n in sizes.items() if d not in CELL[1:]})
-        factored = np.append(~self.of_counts, False)[source]
+        code = self._flat(self._name, {d: n for d, n in sizes.items() if d not in CELL[1:]})
+        factored = (code >= 0) & ~self.numbering.raw[code]
         factor = np.zeros((*value.shape, 0))
         if f"{name}_factor" in variables:
             fitted = self._flat(variables[f"{name}_fitted"], sizes)
-            given = factored.reshape(source.shape + (1,) * (len(core) - 1))
+            given = factored.reshape(code.shape + (1,) * (len(core) - 1))
             same = np.isclose(value, fitted, rtol=1e-6, atol=0) | np.isnan(value)
             if name != "probability":  # a joined table may have held this variable as known
                 same |= np.isnan(fitted).all(axis=tuple(range(1, value.ndim)), keepdims=True)
@@ -165,13 +167,16 @@ class Variation:
         elif factored.any():
             raise incomplete("probability_factor")
         if name == "probability":
-            self._of_counts = (source >= 0) & ~factored
-        highest = source.max(axis=1, keepdims=True)
+            self._of_counts, self._source = self.numbering.raw[code], self.numbering.source[code]
+        factor = factor.reshape(*code.shape, value[0, 0].size, factor.shape[-1])
+        highest = code.max(axis=1, keepdims=True)
+        code = highest if ((code == highest) | (code < 0)).all() else code
         return Part(
             sizes,
             value[:, :, None] if name == "initial" else value,
-            factor.reshape(*source.shape, value[0, 0].size, factor.shape[-1]),
-            highest if ((source == highest) | (source < 0)).all() else source,
+            factor,
+            self.numbering.source[code],
+            self.numbering.variable[code, : factor.shape[-1]],
         )
 
     def _read_counts(self) -> None:
@@ -238,8 +243,7 @@ class Variation:
         if self.counted.any():
             main = self.parts["probability"]
             p = np.nan_to_num(main.value)
-            own = z[..., : p[0].size].reshape(*z.shape[:2], *p.shape[1:])
-            change = own[:, main.source, np.arange(p.shape[1])]
+            change = z[:, main.source[..., None, None], self.numbering.cell]
             change *= (
                 np.sqrt(self.count) / np.where(self.counted, row_sums(self.count), 1)[..., None]
             )

@@ -16,8 +16,8 @@ from msxr.kernels.faults import CELL, ROW, forbid
 from msxr.table import schema
 from msxr.table.chain import Chain
 from msxr.table.labels import Places, as_labels, find_ages, listing
-from msxr.table.sources import COMPONENT, coarse, identity, labels_identity
-from msxr.uncertainty.factors import closing_change, root, with_factors
+from msxr.table.sources import COMPONENT, coarse, identity, labels_identity, with_factors
+from msxr.uncertainty.factors import closing_change, root
 from msxr.uncertainty.joint_tests import TWIN
 
 _ROW_SUM = 1e-2  # the error of a row's sum that rounding may cause, beside its largest cell's

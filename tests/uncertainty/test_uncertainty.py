@@ -310,7 +310,7 @@ def test_percentile_intervals():
     [
         ({"draws": 0}, "whole number"),
         ({"seed": -1}, "seed=-1"),
-        ({"draws": 10**12}, "of memory"),
+        ({"draws": 10**12}, "the limit is"),
         ({"max_bytes": 1e4}, "1,000 draws would need"),
     ],
 )

@@ -20,7 +20,7 @@ from msxr.bridge.align import Groups, Input, Matched, TableGroups
 from msxr.bridge.job import Axes, GroupKernel, Job
 from msxr.bridge.table_block import Kernel, TableKernel
 from msxr.bridge.timing import MID, Timing
-from msxr.kernels.batches import Blocking
+from msxr.kernels.batches import FEW_STATES, Blocking
 from msxr.kernels.faults import CELL
 from msxr.table.chain import Chain
 from msxr.table.labels import Places, as_labels
@@ -37,6 +37,7 @@ def apply(
     workspace: int = 0,
     batch_fast: bool | None = None,
     large_blocks: bool = False,
+    primitive: str | None = None,
     dtype: DTypeLike = np.float64,
 ) -> xr.DataArray:
     """Run ``kernel(block, **inputs)`` for all groups and label what it returns.
@@ -57,6 +58,10 @@ def apply(
         The memory layout of the blocks; by default it is chosen from the number of states.
     large_blocks
         For a kernel that holds one age at a time, so that a whole block need not fit a cache.
+    primitive
+        For a kernel that does little but call one primitive, the module of its compiled twin.
+        Wherever that twin runs, the blocks are small and in C order; but not under the timings
+        "cubic" and "exact", which leave much of the work to NumPy.
     """
     groups = TableGroups(chain)
     own = ["probability"] + ["ax"] * timing.uses_ax + ["rate"] * (timing.scheme == "exact")
@@ -81,6 +86,8 @@ def apply(
         lazy=_any_lazy(matched),
     )
     blocking = Blocking.of_tables(shape, columns, batch_fast, large_blocks)
+    if primitive and shape[1] <= FEW_STATES and timing.scheme not in ("cubic", "exact"):
+        blocking = replace(blocking, twin=primitive)
     result = apply_to_groups(
         groups,
         checked,

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from msxr.bridge.align import Matched
 from msxr.kernels import batches
 from msxr.kernels.arrays import Floats, Ints
+from msxr.kernels.compiled.seam import twins
 from msxr.table.labels import Places
 
 # Takes a block's positions (B,) among all the groups, and its inputs (B|1, *core) by name.
@@ -70,7 +71,11 @@ class Job:
             for (key, axes), array in zip(self.axes.items(), arrays, strict=True)
         }
         result = np.empty((len(flat), *self.shape), self.dtype)
-        batch_fast = self.blocking.is_batch_fast(len(flat))
+        blocking = self.blocking
+        cells = blocking.cells * math.prod(map(len, self.places.groups.values()))
+        if blocking.twin and twins(blocking.twin, cells):
+            blocking = blocking.compiled()
+        batch_fast = blocking.is_batch_fast(len(flat))
 
         def work(part: slice) -> None:
             inputs = {}
@@ -79,10 +84,9 @@ class Job:
                 if self.axes[key].for_each:
                     piece = np.broadcast_to(piece, (part.stop - part.start, *piece.shape[1:]))
                 inputs[key] = batches.laid_out(piece, batch_fast=batch_fast)
-            result[part] = self.kernel(flat[part], inputs)
+            batches.copy_out(result[part], np.asarray(self.kernel(flat[part], inputs)))
 
         threads = 1 if self.lazy else batches.cores()
-        cells = self.blocking.cells * math.prod(map(len, self.places.groups.values()))
         with self.places.named(flat):
-            batches.run_blocks(work, len(flat), self.blocking.size, threads, cells)
+            batches.run_blocks(work, len(flat), blocking.size, threads, cells)
         return result.reshape(batch + self.shape)

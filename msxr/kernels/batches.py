@@ -6,19 +6,21 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from msxr.kernels.arrays import Floats, empty
+from msxr.kernels.arrays import Floats, empty, is_batch_fast
 from msxr.kernels.compiled.seam import part_of
 from msxr.kernels.faults import Fault
 
 _BLOCK_CELLS = 300_000  # floats of input or workspace: a few arrays of this size fit a cache
 _LARGEST_BLOCK = 4_000_000
 _CELLS_PER_CALL = 4_000  # below this much work per age, NumPy's call overhead dominates
+_STRIP = 500  # floats of each table that are copied out at a time
 _LARGER = 4  # times the usual work per NumPy call, for a kernel that holds one age at a time
 
 # Products run quicker along the tables than along the states within these bounds.
@@ -37,12 +39,14 @@ def block_size(cells: int, ages: int) -> int:
 class Blocking:
     """How many tables make a block, and whether their axis is to be the fastest in memory.
 
-    `cells` is the floats for each table in the largest array of the work.
+    `cells` is the floats for each table in the largest array of the work. `twin` is as in
+    `msxr.bridge.apply.apply`.
     """
 
     size: int
     batch_fast: bool = False
     cells: int = 0
+    twin: str | None = None
 
     @classmethod
     def of_tables(
@@ -55,6 +59,10 @@ class Blocking:
         cells = max(math.prod(shape), columns)
         size = block_size(cells, ages * (_LARGER if large else 1))
         return cls(size, batch_fast and states <= FEW_STATES, cells)
+
+    def compiled(self) -> Blocking:
+        """The same for a kernel that takes one table after another, in compiled code."""
+        return Blocking(block_size(self.cells, 1), False, self.cells)
 
     def is_batch_fast(self, tables: int) -> bool:
         """Whether that layout pays for so many tables."""
@@ -92,6 +100,17 @@ def laid_out(array: NDArray[Any], *, batch_fast: bool) -> Floats:
     return result
 
 
+def copy_out(target: NDArray[Any], block: NDArray[Any]) -> None:
+    """``target[...] = block``; in strips if that keeps a batch-fast block's lines in the cache."""
+    strips = block.size // (len(block) * _STRIP) if is_batch_fast(block) else 0
+    if strips < 2 or block.shape != target.shape:
+        target[...] = block
+        return
+    step = -(-block.shape[1] // strips)
+    for start in range(0, block.shape[1], step):
+        target[:, start : start + step] = block[:, start : start + step]
+
+
 def run_blocks(
     work: Callable[[slice], None], tables: int, size: int, threads: int, cells: int = 0
 ) -> None:
@@ -116,7 +135,11 @@ def run_blocks(
     outcomes: Sequence[Fault | None]
     if threads > 1 and len(starts) > 1:
         with ThreadPoolExecutor(threads) as pool:
-            outcomes = list(pool.map(attempt, starts))
+            tasks = [pool.submit(copy_context().run, attempt, start) for start in starts]
+            try:
+                outcomes = [task.result() for task in tasks]
+            finally:
+                pool.shutdown(cancel_futures=True)
     else:
         outcomes = [attempt(start) for start in starts]
     if faults := [fault for fault in outcomes if fault is not None]:

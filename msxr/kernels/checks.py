@@ -6,6 +6,7 @@ import numpy as np
 
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Bools, Floats, diagonal, every, row_sums, some
+from msxr.kernels.compiled.seam import twins
 from msxr.kernels.faults import CELL, ROW, forbid
 
 SUM_TOLERANCE = 1e-6  # admits single-precision input
@@ -40,7 +41,7 @@ def check_cells(values: Floats, noun: str) -> tuple[Floats, Bools]:
 def check_probability(probability: Floats, open_ended: bool) -> tuple[Floats, Bools | None]:
     """Check tables (B, A, S, D); returns `Block.probability` and `Block.missing`."""
     missing = None
-    if not (probability.min() >= 0 and _sum_to_one(probability)):
+    if not is_stochastic(probability):
         probability, missing = check_cells(probability, "probability")
         total = row_sums(probability)
         forbid(
@@ -58,7 +59,12 @@ def check_probability(probability: Floats, open_ended: bool) -> tuple[Floats, Bo
     return probability, missing
 
 
-def _sum_to_one(probability: Floats) -> bool:
+def is_stochastic(probability: Floats) -> bool:
+    """Whether every row of (B, A, S, D) is whole, not negative, and sums to 1."""
+    if compiled := twins("recursion", probability.size):
+        return compiled.is_stochastic(probability, SUM_TOLERANCE)
+    if not probability.min() >= 0:
+        return False
     total = row_sums(probability)
     return bool(total.min() >= 1 - SUM_TOLERANCE and total.max() <= 1 + SUM_TOLERANCE)
 

@@ -5,7 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from msxr.errors import ArgumentError
-from msxr.kernels.arrays import Floats, is_batch_fast, product, zeros
+from msxr.kernels.arrays import Floats, diagonal, is_batch_fast, product, zeros
+from msxr.kernels.batches import FEW_STATES
+from msxr.kernels.compiled.seam import twins
 from msxr.kernels.faults import forbid
 
 
@@ -24,12 +26,62 @@ def backward(step: Floats, reward: Floats, open_ended: bool) -> Floats:
     """
     if open_ended:
         reward[:, -1] = repeat_for_ever(step[:, -1], reward[:, -1])
+    if reward.shape[2] <= FEW_STATES and (compiled := twins("recursion", reward.size)):
+        compiled.add_later(step, reward)
+        return reward
     later = zeros(reward, *reward.shape[2:])
     steps, values = step.swapaxes(0, 1), reward.swapaxes(0, 1)
     multiply = product if is_batch_fast(step) else np.matmul
-    for x in range(len(steps) - 2, -1, -1):
-        values[x] += multiply(steps[x], values[x + 1], out=later)
+    for moves, now, then in zip(steps[-2::-1], values[-2::-1], values[::-1], strict=False):
+        now += multiply(moves, then, out=later)
     return reward
+
+
+def backward_years(
+    probability: Floats,
+    before: Floats,
+    after: Floats,
+    open_ended: bool,
+    amount: Floats | None = None,
+    weight: Floats | None = None,
+) -> Floats:
+    """`backward` (B, A, S, K) for the rewards ``weight * credited_years(...) @ amount``.
+
+    `amount` (B|1, A|1, S, K) is by default 1 in each state in turn, and `weight` (B|1, A) is 1.
+    """
+
+    def from_age(x: int) -> Floats:
+        reward = credited_years(probability[:, x:], before[:, x:], after[:, x:])
+        if amount is not None:
+            reward = product(reward, amount[:, x:])
+        if weight is not None:
+            reward *= weight[:, x:, None, None]
+        return backward(probability[:, x:, :, :states], reward, open_ended)
+
+    states = probability.shape[2]
+    plain = probability.flags.c_contiguous and states <= FEW_STATES
+    if not (plain and (compiled := twins("years", probability.size))):
+        return from_age(0)
+    last = from_age(-1)
+    value = np.empty((*probability.shape[:3], last.shape[-1]))
+    value[:, -1:] = last
+    compiled.fill_earlier(probability, before, after, amount, weight, value)
+    return value
+
+
+def credited_years(probability: Floats, before: Floats, after: Floats) -> Floats:
+    """(B, A, S, S): what each state is credited within an interval, by the state at its start.
+
+    A move credits `before` to its origin and `after` to its destination; both have the shape
+    (B|1, A, S|1, D|1).
+    """
+    states = probability.shape[2]
+    years = probability[..., :states] * after[..., :states]
+    if before.shape[-1] == 1:
+        diagonal(years)[...] += before[..., 0]
+    else:
+        diagonal(years)[...] += np.einsum("...j,...j->...", probability, before)
+    return years
 
 
 def repeat_for_ever(step: Floats, reward: Floats) -> Floats:

@@ -4,6 +4,7 @@ import itertools
 import math
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 import msxr
@@ -24,6 +25,12 @@ def at_age(values, age):
 
 
 def discount(force, start, stop):
+    """`force` is a number, a DataArray by age, or a Series of spot rates from `start`."""
+    if isinstance(force, pd.Series):
+        years, logs = np.append(0, force.index), np.append(0, force.index * np.log1p(force.values))
+        forward = (logs[-1] - logs[-2]) / (years[-1] - years[-2])
+        after = max(stop - start - years[-1], 0)
+        return math.exp(-np.interp(stop - start, years, logs) - forward * after)
     if not isinstance(force, xr.DataArray):
         return math.exp(-force * (stop - start))
     edges = np.append(ages_of(force), np.inf).clip(start, stop)
@@ -53,62 +60,111 @@ def histories(ds, origin, start, fraction, ties):
             yield chance / share, [(ages[start], labels[origin]), *moves]
 
 
-def worth(flow, life, origins, horizon, force):
-    """The present value of a flow for one life, in a table that ends at age `horizon`."""
+def payments(flow, life, origins, horizon, cuts=()):
+    """A flow's payments to one life, in a table that ends at age `horizon`: (from, to, sum).
+
+    A continuous payment is split at the ages `cuts`, and wherever its amount changes.
+    """
     issue = life[0][0]
     begin = issue + flow.deferred
     horizon = horizon if life[-1][1] in origins else max(life[-1][0] + 0.01, horizon)
     end = horizon if flow.term is None else begin + flow.term
+    amounts = flow.amount if isinstance(flow.amount, dict) else None
 
     def state(age):
         return [label for since, label in life if since <= age + NUDGE / 10][-1]
 
+    def amount(age, label=None):
+        given = flow.amount if amounts is None else amounts[label]
+        return at_age(given, age) * (1 + flow.growth) ** math.floor(age - issue + NUDGE / 10)
+
     if isinstance(flow, msxr.Insurance):
-        total, (origin, destination) = 0.0, flow.transitions
+        origin, destination = flow.transitions
         for (_, left), (age, entered) in itertools.pairwise(life):
             if origin in (None, left) and destination in (None, entered) and begin < age < end:
                 date = age
                 if flow.payment == "end":
                     date = begin + math.ceil((age - begin) * flow.frequency) / flow.frequency
-                total += at_age(flow.amount, age) * discount(force, issue, date)
-        return total
-    states = origins if flow.states is None else flow.states
+                yield date, date, amount(age)
+        return
+    states = flow.states or amounts or origins
     if isinstance(flow, msxr.Endowment):
         clean = not any(label in (flow.avoiding or ()) for since, label in life if since < end)
-        paid = clean and state(end) in states
-        return paid * at_age(flow.amount, end) * discount(force, issue, end)
+        if clean and state(end) in states:
+            yield end, end, amount(end, state(end))
+        return
 
     certain = begin + flow.certain if state(begin) in origins else begin
     end = max(end, certain)
-    total = 0.0
+    stops = flow.waiting + (math.inf if flow.limit is None else flow.limit)
+    before = [None] + [label for _, label in life]
+    entries = [
+        age
+        for (age, to), at in zip(life, before, strict=False)
+        if to in states and at not in states
+    ]
+
+    def on_benefit(age, side=0):
+        if state(age) not in states:
+            return False
+        since = age - max(entry for entry in entries if entry <= age + NUDGE / 10)
+        return flow.waiting <= since + side * NUDGE / 10 < stops
+
     if flow.payment == "continuous":
-        cuts = [begin, certain, end, *(since for since, _ in life)]
-        for values in (force, flow.amount):
+        cuts = [*cuts, begin, certain, end, *(since for since, _ in life)]
+        cuts += [entry + years for entry in entries for years in (flow.waiting, stops)]
+        cuts += list(np.arange(issue, end)) if flow.growth else []
+        for values in (amounts or {None: flow.amount}).values():
             cuts += list(ages_of(values)) if isinstance(values, xr.DataArray) else []
         for low, high in itertools.pairwise(np.unique(np.clip(cuts, begin, end))):
-            if (low + high) / 2 < certain or state((low + high) / 2) in states:
-                rate = at_age(force, low)
-                years = -math.expm1(-rate * (high - low)) / rate if rate else high - low
-                total += at_age(flow.amount, low) * years * discount(force, issue, low)
-        return total
+            age = (low + high) / 2
+            if age < certain or on_benefit(age):
+                yield low, high, amount(age, state(age)) * (high - low)
+        return
     late = flow.payment == "immediate"
     for k in range(math.ceil((end - begin) * flow.frequency) + 1):
         opens, date = begin + k / flow.frequency, begin + (k + late) / flow.frequency
         if (date > end + 1e-7) if late else (date > end - 1e-7):
             break
-        if opens < certain - 1e-7 or state(date) in states:
-            amount = at_age(flow.amount, date - 1e-7 * late) / flow.frequency
-            total += amount * discount(force, issue, date)
+        if opens < certain - 1e-7 or on_benefit(date, -1 if late else 1):
+            yield date, date, amount(date - 1e-7 * late, state(date)) / flow.frequency
+
+
+def worth(flow, life, origins, horizon, force):
+    """The present value of a flow for one life."""
+    issue, total, cuts = life[0][0], 0.0, ()
+    if isinstance(force, xr.DataArray | pd.Series):
+        cuts = ages_of(force) if isinstance(force, xr.DataArray) else issue + force.index
+    for low, high, paid in payments(flow, life, origins, horizon, cuts):
+        first, last = discount(force, issue, low), discount(force, issue, high)
+        fall = math.log(first / last)
+        total += paid * first * (-math.expm1(-fall) / fall if fall else 1)
     return total
+
+
+def _lives(ds, flows, start, fraction):
+    ties = any(getattr(flow, "payment", "continuous") != "continuous" for flow in flows)
+    table = set(ds.origin.values), ds.age.values[-1] + ds.width.values[-1]
+    for origin in range(ds.sizes["origin"]):
+        for chance, life in histories(ds, origin, start, fraction, ties):
+            yield origin, chance, (life, *table)
 
 
 def enumerated(ds, flows, force, start, *, fraction=0.5, order=1):
     """The moments (origin, order) of the flows' present value, from the age at position `start`."""
-    ties = any(getattr(flow, "payment", "continuous") != "continuous" for flow in flows)
-    origins, horizon = set(ds.origin.values), ds.age.values[-1] + ds.width.values[-1]
     result = np.zeros((ds.sizes["origin"], order))
-    for origin in range(len(result)):
-        for chance, life in histories(ds, origin, start, fraction, ties):
-            value = sum(worth(flow, life, origins, horizon, force) for flow in flows)
-            result[origin] += chance * value ** np.arange(1, order + 1)
+    for origin, chance, life in _lives(ds, flows, start, fraction):
+        value = sum(worth(flow, *life, force) for flow in flows)
+        result[origin] += chance * value ** np.arange(1, order + 1)
+    return result
+
+
+def enumerated_by_year(ds, flows, start, years, *, fraction=0.5):
+    """The expected payments (origin, years) in each policy year."""
+    result, issue = np.zeros((ds.sizes["origin"], years)), ds.age.values[start]
+    for origin, chance, life in _lives(ds, flows, start, fraction):
+        for flow in flows:
+            for low, high, paid in payments(flow, *life, issue + np.arange(years)):
+                year = math.floor((low + high) / 2 - issue + NUDGE / 10)
+                result[origin, year] += chance * paid
     return result

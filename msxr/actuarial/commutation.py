@@ -9,13 +9,15 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
-from msxr.actuarial.contract import Rate, move_mask, prepare
+from msxr.actuarial.contract import prepare
 from msxr.actuarial.flows import Annuity, Flow, Insurance
-from msxr.bridge.apply import apply
+from msxr.actuarial.interest import Interest, Rate
+from msxr.actuarial.legs import move_mask
+from msxr.actuarial.portfolio import Portfolio, issue_age
 from msxr.bridge.timing import TimingLike
 from msxr.errors import ArgumentError
-from msxr.kernels.arrays import Floats, product
-from msxr.kernels.block import Block
+from msxr.kernels.arrays import Floats, Ints, product
+from msxr.kernels.money.valuation import Valuation
 from msxr.kernels.recursion import forward
 from msxr.table import schema
 from msxr.table.labels import Transitions, as_labels, check_choice, check_names
@@ -36,7 +38,7 @@ def commutation(
     force: Rate = None,
     payment: Literal["continuous", "due"] = "continuous",
     frequency: float = 1,
-    age: float | None = None,
+    age: float | xr.DataArray | None = None,
     radix: float = 1,
     timing: TimingLike = None,
 ) -> xr.Dataset:
@@ -58,7 +60,8 @@ def commutation(
     frequency : float
         Periods per year, under ``"due"``.
     age, radix
-        The cohort's starting age and size, as for `life_table`.
+        The cohort's starting age and size, as for `life_table`. On a select table each group
+        starts at its ``issue_age``, as for `reserve`.
     interest, force, timing
         As for `present_value`. The rate at the cohort's starting age holds back to age 0.
 
@@ -80,7 +83,7 @@ def commutation(
     if not (isinstance(radix, Real) and 0 < radix < math.inf):
         raise ArgumentError(f"radix={radix!r} must be a positive number, such as 1 or 100_000.")
     chain = schema.read(ds)
-    first, states = chain.start(age), len(chain.origins)
+    states, starting = len(chain.origins), issue_age(chain, age)
     income = Annuity(payment=payment, frequency=frequency)
     cover = Insurance(
         transitions, payment="end" if payment == "due" else "continuous", frequency=frequency
@@ -89,13 +92,11 @@ def commutation(
     destinations = as_labels(ds["destination"].values)
     into = np.equal.outer(chain.destinations, destinations)
     masks = [None, 1.0 * move_mask(chain, cover)[..., None] * into]
-    contract = prepare(
-        chain, flows, np.array([first]), interest=interest, force=force, timing=timing, masks=masks
-    )
-    plan, at = contract.plan, np.arange(first, chain.given)
+    portfolio = Portfolio.of(chain, flows, starting, single=True)
+    contract = prepare(portfolio, Interest.of(interest, force), timing, masks=masks)
 
-    def columns(block: Block, **inputs: Floats) -> Floats:
-        valuation = plan.open(block, inputs)[0]
+    def columns(valuation: Valuation, at: Ints) -> Floats:
+        block, first = valuation.block, at[0]
         start = radix * np.exp(-valuation.force[:, first] * block.age[first])
         lx = forward(valuation.step[:, first : at[-1]], start[:, None, None] * np.eye(states))
         if block.missing is not None:
@@ -103,12 +104,8 @@ def commutation(
         values = [valuation.mean([i], np.full(len(at), first), at) for i in range(2)]
         return np.concatenate([lx, *(product(lx, value) for value in values)], axis=-1)
 
-    output = {
-        "age": chain.age_labels[at],
-        "origin": None,
-        "_column": np.arange(2 * states + len(destinations)),
-    }
-    stacked = apply(contract.chain, columns, output, inputs=contract.inputs, timing=contract.timing)
+    output = {"origin": None, "_column": np.arange(2 * states + len(destinations))}
+    stacked = contract.by_attained_age(columns, chain.given - 1, output)
     check_names(_COLUMNS, stacked)
     parts = {}
     for i, (name, (long_name, units)) in enumerate(_COLUMNS.items()):
@@ -125,7 +122,7 @@ def commutation(
         transitions=transitions,
         payment=payment,
         frequency=frequency if payment == "due" else None,
-        starting_age=chain.age[first],
+        starting_age=portfolio.age if portfolio.start is None else starting,
         radix=radix,
         **contract.settings,
     )

@@ -5,31 +5,44 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from msxr.actuarial.contract import Contract, Rate, age_labels, on_money_grid, prepare
-from msxr.actuarial.flows import Amount, Endowment, Flow, Flows, as_flows, check_number
-from msxr.actuarial.values import describe_flows
+from msxr.actuarial.contract import Contract, on_money_grid, prepare
+from msxr.actuarial.flows import (
+    Amount,
+    Endowment,
+    Flow,
+    Flows,
+    as_flows,
+    check_number,
+    describe_flows,
+)
+from msxr.actuarial.interest import Interest, Rate, Spot
+from msxr.actuarial.legs import check_one_clock, counts_time
+from msxr.actuarial.portfolio import Portfolio, issue_age
 from msxr.bridge.align import Input, conform
-from msxr.bridge.apply import apply
-from msxr.bridge.starts import Initial, by_start
+from msxr.bridge.starts import Initial
 from msxr.bridge.timing import TimingLike
+from msxr.builders.long_format import tidy_ages
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Floats, Ints
-from msxr.kernels.block import Block
 from msxr.kernels.faults import CELL, forbid
 from msxr.kernels.money import reserves, schedule
 from msxr.kernels.money.valuation import Valuation
 from msxr.table import schema
 from msxr.table.chain import Ages, Chain
-from msxr.table.labels import Label, as_label, as_labels, check_choice
+from msxr.table.labels import Label, as_label, as_labels, check_choice, snapped
 from msxr.table.provenance import labelled
+from msxr.table.schema import unrounded
 
 Weights = Literal["survivors", "no_deaths"] | Mapping[Any, float] | xr.DataArray | None
+
+_LONGEST_CLAIM = 120  # years, unless the table is longer
 
 
 @dataclass(frozen=True)
@@ -49,6 +62,16 @@ class _Sides:
         ]
         return np.concatenate([owed, *rest], axis=-1)
 
+    def on_claim(self, valuation: Valuation, at: Ints, longest: int) -> Floats:
+        """(B, N, S, longest + 1, 3): what each time on claim adds; issue is at `at[0]`."""
+        block = valuation.block
+        gained = np.zeros((len(block.probability), len(at), block.states, longest + 1, 3))
+        for side, legs in enumerate((self.benefits, self.paid, self.refund)):
+            for i in legs:
+                if valuation.legs[i].episode is not None:
+                    gained[..., side] += valuation.on_claim(i, at[0], at, longest)
+        return gained
+
 
 def _policy(
     benefits: Flows, paid: Flows | None, refund: Flows | None
@@ -58,7 +81,7 @@ def _policy(
     for name, given in (("paid", paid), ("refund", refund)):
         named[name] = [] if given is None else as_flows(given, name)
     amounts = [flow.amount for flow in named["paid"]]
-    if amounts and all(not isinstance(a, xr.DataArray) and a < 0 for a in amounts):
+    if amounts and all(isinstance(a, Real) and float(a) < 0 for a in amounts):
         raise ArgumentError(
             f"paid={paid!r} has a negative amount. It is the premium of 1 that comes in, so give "
             "it a positive one."
@@ -82,6 +105,7 @@ def premium(
     age: Ages = None,
     initial: Initial = None,
     timing: TimingLike = None,
+    spot: Spot = None,
 ) -> xr.DataArray:
     """The net premium that makes what is paid in worth as much as the benefits.
 
@@ -101,11 +125,12 @@ def premium(
     refund : the same, optional
         Benefits whose amounts are multiples of the premium: ``Endowment(..., term=10, amount=10)``
         returns ten years' premiums without interest.
-    age : float or list of float, optional
-        Ages at issue; by default the youngest. ``age=ds.age`` gives all.
+    age : float, list of float or xarray.DataArray, optional
+        Ages at issue; by default the youngest, or on a select table each group's ``issue_age``.
+        ``age=ds.age`` gives all, and an array over other dimensions one for each policy or group.
     initial
         As for `expectancy`: one premium for a pool of starting states, as a ratio of sums.
-    interest, force, timing
+    interest, force, spot, timing
         As for `present_value`.
 
     Returns
@@ -123,24 +148,13 @@ def premium(
     """
     flows, sides, described = _policy(benefits, as_flows(paid, "paid"), refund)
     chain = schema.read(ds)
-    age = chain.age[0] if age is None else age
-    issue, asked = np.unique(np.ravel(chain.starts(age)), return_inverse=True)
-    contract = prepare(chain, flows, issue, interest=interest, force=force, timing=timing)
-    plan = contract.plan
+    portfolio = Portfolio.of(chain, flows, issue_age(chain, age))
+    contract = prepare(portfolio, Interest.of(interest, force, spot), timing)
 
-    def values(block: Block, **inputs: Floats) -> Floats:
-        return sides.values(plan.open(block, inputs)[0], issue, issue)[:, asked]
+    def values(valuation: Valuation, issue: Ints) -> Floats:
+        return sides.values(valuation, issue, issue)
 
-    stacked = by_start(
-        contract.chain,
-        values,
-        {"_side": np.arange(3)},
-        age=age,
-        initial=initial,
-        all_ages=False,
-        inputs=contract.inputs,
-        timing=contract.timing,
-    )
+    stacked = contract.by_issue(values, {"_side": np.arange(3)}, initial)
     result = stacked.isel(_side=0, drop=True).copy(data=reserves.equivalence(stacked.data))
     settings = described | contract.settings
     return labelled(
@@ -157,10 +171,11 @@ def reserve(
     premium: Amount | None = None,
     interest: Rate = None,
     force: Rate = None,
-    age: float | None = None,
+    age: float | xr.DataArray | None = None,
     origin: Label | None = None,
     weights: Weights = None,
     timing: TimingLike = None,
+    spot: Spot = None,
 ) -> xr.DataArray:
     """The prospective reserve of a policy, by attained age and current state.
 
@@ -177,22 +192,30 @@ def reserve(
         As for `premium`. Without `paid`, a single premium has been paid already.
     premium : float or xarray.DataArray, optional
         The premium charged, perhaps by group and ``origin``; by default the net premium.
-    age : float, optional
-        The age at issue; by default the youngest.
+    age : float or xarray.DataArray, optional
+        The age at issue, perhaps by policy or group; the default is as for `premium`.
     origin : str, optional
         The state at issue, which sets the premium; by default each in turn.
     weights : {"survivors", "no_deaths"}, mapping or xarray.DataArray, optional
         Average over an unknown current state, which drops ``state``. The weights are the chances
         of each state among survivors; or in the table recomputed without absorption (eq. 21); or
         the business in hand, as counts or shares by ``state`` and perhaps ``age`` and groups.
-    interest, force, timing
+    interest, force, spot, timing
         As for `present_value`.
 
     Returns
     -------
     xarray.DataArray
         By the groups, attained ``age`` (from issue to the end of the longest term, or to the
-        last age), ``origin`` unless one is named, and ``state``.
+        last age), ``origin`` unless one is named, and ``state``. If an annuity has `waiting` or
+        `limit`, also by ``duration``: the exact years since entering its states, in steps of the
+        grid. The last duration stands for all longer ones, and other states have one value at all.
+
+    Notes
+    -----
+    A reserve leaves out claims that have happened but are not yet paid, and guaranteed payments
+    to the heirs of those who have died. With ``avoiding`` it is that of people who have kept out
+    so far. Under `spot` it is discounted at the forward rates from its date on.
 
     Examples
     --------
@@ -207,68 +230,77 @@ def reserve(
     if paid is None and (refund is not None or premium is not None):
         raise ArgumentError("refund= and premium= need paid=, to say when the premium is paid.")
     chain = schema.read(ds)
-    first = chain.start(age)
+    issued = issue_age(chain, age)
+    portfolio = Portfolio.of(chain, flows, issued, single=True)
     origins = np.arange(len(chain.origins))
     if origin is not None:
         origins = np.flatnonzero(chain.select(origin, name="origin"))
     single = origin is not None and np.ndim(origin) == 0 and len(origins) == 1
-    contract = prepare(
-        chain, flows, np.array([first]), interest=interest, force=force, timing=timing
-    )
-    plan, at = contract.plan, _attained(contract, first)
-    inputs = contract.inputs | _weight_inputs(contract, flows, weights)
+    contract = prepare(portfolio, Interest.of(interest, force, spot), timing)
+    inputs = _weight_inputs(contract, flows, weights)
     if premium is not None:
         inputs["charged"] = _charged(chain, premium, origin if single else None)
     projected = weights if isinstance(weights, str) else None
+    durations = _durations(contract)
 
     def values(
-        block: Block,
+        valuation: Valuation,
+        at: Ints,
         charged: Floats | None = None,
         held: Floats | None = None,
         moves: Floats | None = None,
-        **inputs: Floats,
     ) -> Floats:
-        valuation = plan.open(block, inputs)[0]
-        parts = sides.values(valuation, np.full(len(at), first), at)
+        parts = sides.values(valuation, np.full(len(at), at[0]), at)
         if charged is None:
             charged = reserves.equivalence(parts[:, 0]) if sides.paid else np.zeros((1, 1))
         else:
             rule = "premium is {value} at {where}; it must be finite. Correct it."
             forbid(np.isinf(charged), ("origin",), rule, charged, ArgumentError)
-        result = reserves.by_state(valuation.block, parts, charged, at)[:, :, origins]
+        if durations is not None:
+            parts = parts[:, :, :, None] + sides.on_claim(valuation, at, len(durations) - 1)
+        result = reserves.by_state(valuation.block, parts, charged, at, origins)
         if projected is not None:
             shares = reserves.projected(valuation.block, at, projected == "no_deaths", moves)
             return reserves.average(result, shares[:, :, origins])
         return result if held is None else reserves.average(result, reserves.in_hand(held, at))
 
     labels = np.array(chain.origins)[origins]
-    output = {
-        "age": age_labels(chain, first, contract.money.age[at]),
-        "origin": labels[0] if single else labels,
-    }
-    result = apply(
-        contract.chain,
-        values,
-        output | ({"state": None} if weights is None else {}),
-        inputs=inputs,
-        timing=contract.timing,
-    )
+    output = {"origin": labels[0] if single else labels}
+    output |= {"state": None} if weights is None else {}
+    output |= {} if durations is None else {"duration": durations}
+    result = contract.by_attained_age(values, _last_attained(contract), output, inputs)
+    if durations is not None:
+        result["duration"].attrs = {"long_name": "time on claim", "units": "years"}
     settings = described | contract.settings | {"premium": premium, "weights": weights}
-    return labelled(
-        result, chain, "reserve", "reserve", "currency", issue_age=chain.age[first], **settings
-    )
+    at_issue = portfolio.age if portfolio.start is None else issued
+    return labelled(result, chain, "reserve", "reserve", "currency", issue_age=at_issue, **settings)
 
 
-def _attained(contract: Contract, first: int) -> Ints:
-    """The positions from issue to the end of the longest term, within the table."""
-    chain, legs = contract.chain, contract.plan.legs
-    issue, last = chain.age[first], chain.given - 1
-    end = issue + max(leg.end for leg in legs)
-    if end == math.inf and chain.open_ended:
-        end = max(chain.age[last], issue + max(max(leg.marks) for leg in legs))
-    if end <= chain.edges[-1] + schedule.TOLERANCE:
-        last = int(schedule.locate(chain.edges, np.array(end)))
-    return np.arange(first, last + 1)
+def _last_attained(contract: Contract) -> int:
+    """The position at which the longest term ends, within the table."""
+    chain, lasts = contract.chain, []
+    for plan in contract.plans:
+        issue, last = chain.age[plan.issue[0]], chain.given - 1
+        end = issue + max(leg.end for leg in plan.legs)
+        if end == math.inf and chain.open_ended:
+            end = max(chain.age[last], issue + max(max(leg.marks) for leg in plan.legs))
+        if end <= chain.edges[-1] + schedule.TOLERANCE:
+            last = int(schedule.locate(chain.edges, np.array(end)))
+        lasts.append(last)
+    return max(lasts)
+
+
+def _durations(contract: Contract) -> np.ndarray | None:
+    """The times on claim, up to that from which nothing changes; None if none matters."""
+    chain, legs = contract.chain, [leg for leg in contract.legs if leg.episode is not None]
+    if not legs:
+        return None
+    check_one_clock(chain, legs, "A reserve")
+    issues = chain.age[np.unique([plan.issue for plan in contract.plans])]
+    width = schedule.claim_width(legs[0], contract.money.edges, issues, chain.edges[-1])
+    longest = max(leg.claim_times[-1] for leg in legs)
+    longest = min(longest, max(chain.edges[-1] - chain.age[0], _LONGEST_CLAIM))
+    return tidy_ages(snapped(np.arange(round(longest / width) + 1) * unrounded(width)))
 
 
 def _charged(chain: Chain, premium: Amount, origin: Label | None) -> Input:
@@ -288,6 +320,12 @@ def _weight_inputs(contract: Contract, flows: list[Flow], weights: Weights) -> d
         raise ArgumentError(
             "weights= cannot tell who has kept out of the states in avoiding=. Value that "
             "Endowment on its own, by state, for those who have."
+        )
+    if any(map(counts_time, flows)):
+        raise ArgumentError(
+            "weights= cannot tell how long people have been on claim, which waiting= and limit= "
+            "need. Leave it out, and average with counts by state and duration, as in "
+            "reserve.weighted(counts).mean(['state', 'duration'])."
         )
     if isinstance(weights, str):
         check_choice("weights", weights, ("survivors", "no_deaths"))

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from msxr.actuarial.contract import Rate, prepare
+from msxr.actuarial.contract import prepare
 from msxr.actuarial.flows import (
     Amount,
+    AmountByState,
     Annuity,
     AnnuityPayment,
     Endowment,
@@ -18,16 +20,23 @@ from msxr.actuarial.flows import (
     Flows,
     Insurance,
     InsurancePayment,
+    Years,
     as_flows,
+    describe_flows,
 )
-from msxr.bridge.starts import Initial, by_start
+from msxr.actuarial.interest import Interest, Rate, Spot
+from msxr.actuarial.legs import check_one_clock, counts_time
+from msxr.actuarial.portfolio import Portfolio, times, without_amount_by_policy
+from msxr.bridge.starts import Initial
 from msxr.bridge.timing import TimingLike
 from msxr.errors import ArgumentError
-from msxr.kernels.arrays import Floats
-from msxr.kernels.block import Block
+from msxr.kernels.arrays import Floats, Ints
+from msxr.kernels.money.moments import raw_moments
+from msxr.kernels.money.valuation import Valuation
 from msxr.table import schema
 from msxr.table.chain import Ages
 from msxr.table.labels import States, Transitions, check_flag
+from msxr.table.limits import check_count
 from msxr.table.provenance import labelled
 
 _HIGHEST_ORDER = 12
@@ -43,6 +52,7 @@ def present_value(
     initial: Initial = None,
     timing: TimingLike = None,
     order: int | None = None,
+    spot: Spot = None,
 ) -> xr.DataArray:
     """The expected present value of cash flows, or its moments, for each age and state at issue.
 
@@ -57,18 +67,22 @@ def present_value(
     flows : Annuity, Insurance, Endowment or a list of them
         They are added up; give payments the other way a negative amount.
     interest, force : float or xarray.DataArray
-        Exactly one: the effective rate per year, or the force of interest. In a DataArray,
+        One of these or `spot`: the effective rate per year, or the force of interest. In an array,
         ``age`` is the attained age, with a rate for each that the flows reach; past the table's end
         the last one holds. Any other dimension is a group or a new one of scenarios.
     age, initial
         As for `expectancy`. A term that runs past the end of a truncated table is an error for
-        ages that are asked for, and NaN among the default of all ages.
+        ages that are asked for, and NaN among the default of all ages. An `age` that is a DataArray
+        over other dimensions gives each policy or group its own, as in ``age=ds.issue_age``.
     timing
         As for `expectancy`. For payment dates inside an interval, ``"linear"`` is the uniform
         distribution of moves, and a move that falls on such a date counts half on either side.
     order : int, optional
         Give the raw moments 1..order of the present value of all the flows together. They need
-        a time for each move, so not ``"linear"``, ``"cubic"`` or ``"exact"`` timing.
+        a time for each move, so not ``"linear"``, ``"cubic"`` or ``"exact"`` timing. At most 12.
+    spot : pandas.Series or xarray.DataArray, optional
+        A yield curve: effective spot rates by the years from issue, which are a Series' index or
+        the dimension ``maturity``. Forward rates are constant between them, and the last holds.
 
     Returns
     -------
@@ -84,8 +98,8 @@ def present_value(
     >>> print(f"{mean:.6f} {square - mean**2:.9f}")
     0.918367 0.000385642
     """
-    options = dict(interest=interest, force=force, age=age, initial=initial, timing=timing)
-    return _value(ds, as_flows(flows, "flows"), "present_value", False, order, **options)
+    basis = Interest.of(interest, force, spot), age, initial, timing, order
+    return _value(ds, as_flows(flows, "flows"), "present_value", False, *basis)
 
 
 def annuity(
@@ -94,10 +108,10 @@ def annuity(
     *,
     interest: Rate = None,
     force: Rate = None,
-    amount: Amount = 1,
-    term: float | None = None,
-    deferred: float = 0,
-    certain: float = 0,
+    amount: AmountByState = 1,
+    term: Years | None = None,
+    deferred: Years = 0,
+    certain: Years = 0,
     payment: AnnuityPayment = "continuous",
     frequency: float = 1,
     age: Ages = None,
@@ -105,6 +119,10 @@ def annuity(
     total: bool = False,
     timing: TimingLike = None,
     order: int | None = None,
+    waiting: Years = 0,
+    limit: Years | None = None,
+    growth: Amount = 0,
+    spot: Spot = None,
 ) -> xr.DataArray:
     """The present value of payments while in a state.
 
@@ -117,11 +135,11 @@ def annuity(
         A life table.
     states : str or list of str, optional
         The states in which it is paid. By default each in turn, as an annuity of its own.
-    amount, term, deferred, certain, payment, frequency
+    amount, term, deferred, certain, payment, frequency, waiting, limit, growth
         As for `Annuity`.
     total : bool
         One annuity for all states together, which drops ``state``.
-    interest, force, age, initial, timing, order
+    interest, force, spot, age, initial, timing, order
         As for `present_value`.
 
     Returns
@@ -145,9 +163,12 @@ def annuity(
         certain=certain,
         payment=payment,
         frequency=frequency,
+        waiting=waiting,
+        limit=limit,
+        growth=growth,
     )
-    options = dict(interest=interest, force=force, age=age, initial=initial, timing=timing)
-    return _value(ds, [flow], "annuity", states is None and not total, order, **options)
+    basis = Interest.of(interest, force, spot), age, initial, timing, order
+    return _value(ds, [flow], "annuity", states is None and not total, *basis)
 
 
 def insurance(
@@ -157,14 +178,16 @@ def insurance(
     interest: Rate = None,
     force: Rate = None,
     amount: Amount = 1,
-    term: float | None = None,
-    deferred: float = 0,
+    term: Years | None = None,
+    deferred: Years = 0,
     payment: InsurancePayment = "continuous",
     frequency: float = 1,
     age: Ages = None,
     initial: Initial = None,
     timing: TimingLike = None,
     order: int | None = None,
+    growth: Amount = 0,
+    spot: Spot = None,
 ) -> xr.DataArray:
     """The present value of a payment for each move of a kind.
 
@@ -177,9 +200,9 @@ def insurance(
     ----------
     ds : xarray.Dataset
         A life table.
-    transitions, amount, term, deferred, payment, frequency
+    transitions, amount, term, deferred, payment, frequency, growth
         As for `Insurance`.
-    interest, force, age, initial, timing, order
+    interest, force, spot, age, initial, timing, order
         As for `present_value`.
 
     Returns
@@ -202,25 +225,28 @@ def insurance(
         deferred=deferred,
         payment=payment,
         frequency=frequency,
+        growth=growth,
     )
-    options = dict(interest=interest, force=force, age=age, initial=initial, timing=timing)
-    return _value(ds, [flow], "insurance", False, order, **options)
+    basis = Interest.of(interest, force, spot), age, initial, timing, order
+    return _value(ds, [flow], "insurance", False, *basis)
 
 
 def endowment(
     ds: xr.Dataset,
     states: States | None = None,
     *,
-    term: float,
+    term: Years,
     interest: Rate = None,
     force: Rate = None,
-    amount: Amount = 1,
+    amount: AmountByState = 1,
     avoiding: States | None = None,
     age: Ages = None,
     initial: Initial = None,
     total: bool = False,
     timing: TimingLike = None,
     order: int | None = None,
+    growth: Amount = 0,
+    spot: Spot = None,
 ) -> xr.DataArray:
     """The present value of a payment to those who are in a state after `term` years.
 
@@ -232,9 +258,9 @@ def endowment(
         A life table.
     states, total
         As for `annuity`.
-    term, amount, avoiding
+    term, amount, avoiding, growth
         As for `Endowment`.
-    interest, force, age, initial, timing, order
+    interest, force, spot, age, initial, timing, order
         As for `present_value`.
 
     Returns
@@ -250,59 +276,60 @@ def endowment(
     0.4
     """
     check_flag("total", total)
-    flow = Endowment(states, term=term, amount=amount, avoiding=avoiding)
-    options = dict(interest=interest, force=force, age=age, initial=initial, timing=timing)
-    return _value(ds, [flow], "endowment", states is None and not total, order, **options)
+    flow = Endowment(states, term=term, amount=amount, avoiding=avoiding, growth=growth)
+    basis = Interest.of(interest, force, spot), age, initial, timing, order
+    return _value(ds, [flow], "endowment", states is None and not total, *basis)
 
 
 def _value(
-    ds: xr.Dataset, flows: list[Flow], name: str, by_state: bool, order: int | None, **options: Any
+    ds: xr.Dataset,
+    flows: list[Flow],
+    name: str,
+    by_state: bool,
+    interest: Interest,
+    age: Ages,
+    initial: Initial,
+    timing: TimingLike,
+    order: int | None,
 ) -> xr.DataArray:
     """The value of the flows together; or, `by_state`, of a lone one in each state in turn."""
     if order is not None:
         _check_order(order, flows)
-    age, initial = options.pop("age"), options.pop("initial")
-    chain = schema.read(ds)
+    chain, described = schema.read(ds), describe_flows(flows)
+    flows, factor = without_amount_by_policy(chain, flows, age)
     states = len(chain.origins)
-    issue, asked = np.unique(chain.starts(age), return_inverse=True)
+    together = by_state and order is None and not counts_time(flows[0])
     masks: list[Floats | None] | None = None
-    if by_state and order is None:
+    if together:
         masks = [None]
     elif by_state:
         flows, masks = flows * states, list(np.eye(states)[..., None])
-    contract = prepare(
-        chain, flows, issue, means=order is None, strict=age is not None, masks=masks, **options
-    )
-    plan, every = contract.plan, range(len(flows))
-    reorder = np.ravel(asked) if (np.diff(np.ravel(asked)) < 0).any() else slice(None)
+    portfolio = Portfolio.of(chain, flows, age)
+    contract = prepare(portfolio, interest, timing, means=order is None, masks=masks)
+    every = range(len(flows))
+    if order is not None and not by_state:
+        check_one_clock(chain, contract.legs, "order=")
 
-    def values(block: Block, **inputs: Floats) -> Floats:
-        valuation, beyond = plan.open(block, inputs)
-        if order is None:
-            result = valuation.mean(every, issue, issue)
-            result = result if by_state else result[..., 0]
-        elif by_state:
-            result = np.stack([valuation.moments([i], issue, order) for i in every], axis=3)
-        else:
-            result = valuation.moments(every, issue, order)
-        result[beyond] = np.nan
-        return result[:, reorder]
+    def of(valuation: Valuation, legs: Sequence[int], issue: Ints) -> Floats:
+        if order is not None:
+            return raw_moments(valuation, legs, issue, order)
+        return valuation.mean(legs, issue, issue)[..., slice(None) if together else 0]
+
+    def values(valuation: Valuation, issue: Ints) -> Floats:
+        if by_state and not together:
+            return np.stack([of(valuation, [i], issue) for i in every], axis=3)
+        return of(valuation, every, issue)
 
     output: dict[str, Any] = {"state": None} if by_state else {}
+    cells = len(contract.chain.age) * states * (states if by_state else 1)
     if order is not None:
         output["moment"] = np.arange(1, order + 1)
-    columns = states * order**2 if order else states if by_state else 1
-    result = by_start(
-        contract.chain,
-        values,
-        output,
-        age=age,
-        initial=initial,
-        all_ages=False,
-        inputs=contract.inputs,
-        timing=contract.timing,
-        workspace=len(contract.chain.age) * states * columns,
-    )
+        on_claim = max(leg.claim_times[-1] for leg in contract.legs) / chain.width.min()
+        clocks = 4 * int(min(on_claim, len(contract.chain.age)))
+        cells = states**2 * order * max(len(contract.chain.age) * order, clocks)
+    result = contract.by_issue(values, output, initial, cells)
+    if factor is not None:
+        result = times(result, factor)
     what = "present value" + f" of {name}" * (name != "present_value")
     return labelled(
         result,
@@ -310,18 +337,15 @@ def _value(
         name,
         what if order is None else f"raw moments of the {what}",
         "currency",
-        flows=describe_flows(flows[:1] if by_state else flows),
+        flows=described,
         initial=initial,
         **contract.settings,
     )
 
 
-def describe_flows(flows: list[Flow]) -> str | None:
-    """Flows as a result's attributes record them."""
-    return " + ".join(map(repr, flows)) or None
-
-
 def _check_order(order: object, flows: list[Flow]) -> None:
+    if isinstance(order, Integral):
+        check_count("moments", int(order), "order=", f"Present values allow {_HIGHEST_ORDER}.")
     if order is True or not isinstance(order, Integral) or not 1 <= int(order) <= _HIGHEST_ORDER:
         raise ArgumentError(
             f"order={order!r} must be a whole number from 1 to {_HIGHEST_ORDER}; 2 gives the "

@@ -6,14 +6,17 @@ payment date that follows it.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from msxr.kernels.arrays import Floats, Ints, divide, product, row_sums, some
+from msxr.kernels.arrays import Floats, Ints, diagonal, divide, product, row_sums, some
 from msxr.kernels.block import Block
-from msxr.kernels.money.schedule import Dates, Leg
+from msxr.kernels.exponential import flow_and_integral
+from msxr.kernels.money.discounting import Piece
+from msxr.kernels.money.schedule import TIE, TOLERANCE, Dates, Leg
+from msxr.kernels.rates import generator
 from msxr.kernels.years import (
     annuity_certain,
     checked_rate,
@@ -26,26 +29,36 @@ from msxr.kernels.years import (
     without_rate,
 )
 
-_TIE = 1e-7  # periods: a move this near a payment date is on it
-
 
 @dataclass(frozen=True, eq=False)
 class Payments:
-    """One flow on one block, for policies whose payment dates fall on the same ages."""
+    """One flow on one block, for policies whose payment dates fall on the same ages.
+
+    Attributes
+    ----------
+    amount : (B|1, A, S|1)
+    piece
+        The part of each interval whose payments count; by default all of it.
+    """
 
     block: Block
     leg: Leg
     dates: Dates | None
     force: Floats
     wait: Floats
+    amount: Floats
+    piece: Piece | None = None
 
     def expected(self) -> tuple[Floats, ...]:
         """(B, A, S, K) by the state at the interval's start; three parts as in `cubic_years`."""
+        amount, mask = self.amount, self.leg.mask
         if self.leg.kind == "insurance":
-            return self._claims()
-        years = self._years()
-        mask = self.leg.mask
-        return years if mask is None else tuple(product(part, mask) for part in years)
+            parts = self._claims()
+        elif mask is None:
+            parts = self._years()
+        else:
+            return tuple(product(part, mask * amount[..., None]) for part in self._years())
+        return parts if (amount == 1).all() else tuple(part * amount[:, :, None] for part in parts)
 
     def cash(self, late: bool) -> Floats:
         """(B|1, A, S, D): the payments to someone who makes each move, for a flow with K = 1.
@@ -53,93 +66,167 @@ class Payments:
         A move on a payment date inside the interval comes just after it if `late`, else before.
         """
         assert self.leg.mask is not None
-        period, mask = self._period_of_move(late), self.leg.mask[..., 0]
+        mask = self.leg.mask[..., 0]
         if self.leg.kind == "insurance":
-            return self._discount(period) * mask
-        before = self._paid_before(period)
-        arriving = np.zeros(self.block.probability.shape[-1])
-        arriving[: len(mask)] = mask
-        return before * mask[:, None] + (self._whole() - before) * arriving
+            return self._discount(self._period_of_move(late)) * mask * self.amount[..., None]
+        before, paid = self.before_move(late), self.by_destination()
+        states = self.block.states
+        return before * paid[..., :states, None] + (self.whole() - before) * paid[:, :, None]
+
+    def by_destination(self) -> Floats:
+        """(B|1, A, D): the yearly amount of an annuity with K = 1; 0 in absorbing states."""
+        assert self.leg.mask is not None
+        paid = np.zeros((*self.amount.shape[:2], self.block.probability.shape[-1]))
+        paid[..., : self.block.states] = self.amount * self.leg.mask[:, 0]
+        return paid
 
     def certain(self) -> Floats:
         """(B|1, A): an annuity's payments to someone who is paid throughout."""
-        return self._whole()[..., 0, 0]
+        return self.whole()[..., 0, 0] * self.amount[..., 0]
+
+    def accrued(self, time: Floats) -> Floats:
+        """(B|1, A, ., .): 1 a year up to a share of the interval, or up to a count of dates."""
+        if self.piece is None:
+            return self._from_start(time)
+        start, stop = self._bounds
+        return self._scale * (self._from_start(time.clip(start, stop)) - self._from_start(start))
+
+    def whole(self) -> Floats:
+        """(B|1, A, 1, 1): an annuity of 1 throughout the interval."""
+        return self.accrued(np.ones(1) if self.dates is None else 1.0 * self._parts)
+
+    def before_move(self, late: bool) -> Floats:
+        """(B|1, A, S|1, D|1): an annuity of 1 until each move; `late` is as in `cash`."""
+        return self._paid_before(self._period_of_move(late))
+
+    @property
+    def _force(self) -> Floats:
+        return self.force if self.piece is None else self.piece.force
 
     @property
     def _rate(self) -> Floats:
-        return self.force[..., None, None]
+        return self._force[..., None, None]
+
+    @property
+    def _scale(self) -> Floats:
+        assert self.piece is not None
+        return self.piece.scale[..., None, None]
+
+    @property
+    def _parts(self) -> Ints:
+        assert self.dates is not None
+        return self.dates.parts[:, None, None]
 
     @property
     def _part(self) -> Floats:
         """(A, 1, 1): the years in a payment period, or in the interval if that is shorter."""
-        parts = 1 if self.dates is None else self.dates.parts
-        return (self.block.width / parts)[:, None, None]
+        return self.block.width[:, None, None] / (1 if self.dates is None else self._parts)
+
+    @property
+    def _bounds(self) -> tuple[Floats, Floats]:
+        """(A, 1, 1): the piece's start and stop as shares; with dates, as counts of payments."""
+        assert self.piece is not None
+        shares = np.array([self.piece.start, self.piece.stop])[..., None, None]
+        if self.dates is not None:
+            counts = shares * self._parts
+            slack = TOLERANCE / self._part
+            shares = np.ceil(counts - slack) if self.leg.due else np.floor(counts + slack)
+        return shares[0], shares[1]
+
+    def _within(self, up_to: Callable[[Floats], Floats]) -> Floats:
+        """The piece's part of a value that is given from the interval's start `up_to` a bound."""
+        start, stop = self._bounds
+        return self._scale * (up_to(stop[:, 0, 0]) - up_to(start[:, 0, 0]))
 
     def _period_of_move(self, late: bool) -> Floats:
         """Which of the interval's periods holds each move, from 1; without dates, its fraction."""
         if self.dates is None:
             return self.block.fraction
-        parts = self.dates.parts[:, None, None]
-        time = self.block.fraction * parts
-        return (np.floor(time + _TIE) + 1 if late else np.ceil(time - _TIE)).clip(1, parts)
+        time = self.block.fraction * self._parts
+        return (np.floor(time + TIE) + 1 if late else np.ceil(time - TIE)).clip(1, self._parts)
 
     def _periods_of_moves(self) -> Iterator[tuple[Floats | float, Floats]]:
         """The chances and values of `_period_of_move`. Linear survivorship spreads it evenly."""
         if self.dates is None or (self.dates.parts == 1).all():
             yield 1.0, self._period_of_move(False) if self.dates is None else np.ones((1, 1, 1, 1))
         elif self.block.scheme in ("linear", "cubic"):
-            parts = self.dates.parts[:, None, None]
+            parts = self._parts
             for period in range(1, parts.max() + 1):
                 yield (period <= parts) / parts, np.minimum(period, parts).astype(float)
         else:
             yield 0.5, self._period_of_move(False)
             yield 0.5, self._period_of_move(True)
 
-    def _instalments(self, count: Floats) -> Floats:
-        """The value of an annuity's earliest `count` instalments in the interval."""
-        assert self.dates is not None
+    def _from_start(self, time: Floats) -> Floats:
+        """`accrued`, as if the force of the piece held from the interval's start."""
         part, force = self._part, self._rate
-        series = annuity_certain(count * part, force) / annuity_certain(part, force)
+        if self.dates is None:
+            return annuity_certain(time * part, force)
+        series = annuity_certain(time * part, force) / annuity_certain(part, force)
         if self.leg.due:
             return series * (self.leg.period * self.dates.opens[:, None, None])
         return series * (self.leg.period * self.dates.closes[:, None, None]) * np.exp(-force * part)
 
-    def _whole(self) -> Floats:
-        if self.dates is None:
-            return annuity_certain(self._part, self._rate)
-        return self._instalments(self.dates.parts[:, None, None].astype(float))
-
     def _paid_before(self, period: Floats) -> Floats:
-        if self.dates is None:
-            return annuity_certain(period * self._part, self._rate)
-        return self._instalments(period if self.leg.due else period - 1)
+        return self.accrued(period if self.dates is None or self.leg.due else period - 1)
 
     def _discount(self, period: Floats) -> Floats:
         """From the interval's start to the payment of a claim."""
-        return np.exp(-self._rate * period * self._part) * self.wait[..., None, None]
+        discount = np.exp(-self._rate * period * self._part) * self.wait[..., None, None]
+        if self.piece is None:
+            return discount
+        start, stop = self._bounds
+        time = np.minimum(period + TIE, 1 - TIE) if self.dates is None else period
+        return discount * self._scale * ((start < time) & (time <= stop))
 
     def _years(self) -> tuple[Floats, ...]:
         block = self.block
-        if self.dates is None:
-            if block.scheme == "cubic":
-                return cubic_years(block, discounted_step(block, self.force))
+        if self.dates is None and block.scheme in ("linear", "cubic"):
+            return self._integrated_years(block.scheme == "cubic")
+        if self.dates is None and self.piece is None:
             return (interval_years(block, self.force),)
         before = sum(chance * self._paid_before(at) for chance, at in self._periods_of_moves())
-        years = split_years(block, np.asarray(before), self._whole() - before)
-        if block.scheme != "exact" or (self.dates.parts == 1).all():
+        years = split_years(block, np.asarray(before), self.whole() - before)
+        if block.scheme != "exact" or (self.dates is not None and (self.dates.parts == 1).all()):
             return (years,)
-        step = exact_part(block, self.force, self.dates.parts)[0]
-        visits = _powers(step, self.dates.parts) * self.leg.period
+        if self.dates is None:
+            return (np.where(without_rate(block), years, self._exact_years()),)
+        step = exact_part(block, self._force, self.dates.parts)[0]
+        visits = self._visits(step) * self.leg.period
         exact = visits if self.leg.due else product(visits, step)
-        divided = (self.dates.parts > 1)[:, None, None]
-        return (np.where(divided & ~without_rate(block), exact, years),)
+        return (np.where((self._parts > 1) & ~without_rate(block), exact, years),)
+
+    def _integrated_years(self, cubic: bool) -> tuple[Floats, ...]:
+        """A piece has its part of the line between the discounted ends, and a share of the bend."""
+        block = self.block
+        step = discounted_step(block, self.force)
+        parts = cubic_years(block, step) if cubic else (interval_years(block, self.force),)
+        if self.piece is None:
+            return parts
+        start, stop = self._bounds
+        own, *others = (part * (stop - start) for part in parts)
+        tilt = self._part * (stop - start) * (start + stop - 1) / 2
+        return own + tilt * (step - np.eye(block.states)), *others
+
+    def _exact_years(self) -> Floats:
+        if self.piece is None:
+            return exact_part(self.block, self.force)[1]
+        moves = constant_moves(self.block, self._force)
+        return self._within(lambda share: flow_and_integral(moves, share * self.block.width)[1])
+
+    def _visits(self, step: Floats) -> Floats:
+        """The sum of the powers of a period's `step`, over the starts of the periods that count."""
+        assert self.dates is not None
+        if self.piece is None:
+            return _powers(step, self.dates.parts)
+        return self._within(lambda count: _powers(step, count.astype(np.intp)))
 
     def _claims(self) -> tuple[Floats, ...]:
         block, mask = self.block, self.leg.mask
         assert mask is not None
         discount = np.asarray(sum(p * self._discount(at) for p, at in self._periods_of_moves()))
         if self.dates is None and block.scheme in ("linear", "cubic"):
-            discount = self._whole() / self._part
+            discount = self.whole() / self._part
         changes = _per_origin(block.probability * discount, mask)
         if block.rate is None:
             return (changes,)
@@ -154,10 +241,11 @@ class Payments:
 
     def _exact_claims(self, claims: Floats) -> tuple[Floats, ...]:
         if self.dates is None:
-            return (product(exact_part(self.block, self.force)[1], claims),)
+            return (product(self._exact_years(), claims),)
         step, years = exact_part(self.block, None, self.dates.parts)
-        visits = _powers(step * np.exp(-self._rate * self._part), self.dates.parts)
-        return (product(visits, product(years, claims)) * self._discount(np.ones(1)),)
+        discount = np.exp(-self._rate * self._part)
+        claimed = product(self._visits(step * discount), product(years, claims))
+        return (claimed * discount * self.wait[..., None, None],)
 
     def _integrated_claims(
         self, rate: Floats, mask: Floats, discount: Floats
@@ -169,7 +257,7 @@ class Payments:
         """
         block, states = self.block, self.block.states
         lived = linear_years(block, block.step)
-        years = interval_years(block, self.force) if self.dates is None else lived * discount
+        years = self._integrated_years(False)[0] if self.dates is None else lived * discount
         repeatable = _per_origin(rate[..., :states], mask[:, :states])
         own, *others = (
             product(part, repeatable)
@@ -180,6 +268,20 @@ class Payments:
             claims = rate[..., states + cause, None] * mask[:, states + cause]
             own += product(years, claims) * np.nan_to_num(scale[..., cause, None])
         return own, *others
+
+
+def constant_moves(block: Block, force: Floats | None = None) -> Floats:
+    """(B, A, S, S): the generator among transient states, less any `force` on its diagonal."""
+    assert block.rate is not None
+    moves = generator(checked_rate(block, block.rate))[..., : block.states]
+    if force is not None:
+        diagonal(moves)[...] -= force[..., None]
+    return moves
+
+
+def has_ties(flows: Iterable[Payments]) -> bool:
+    """Whether a move can fall on a payment date inside an interval."""
+    return any(flow.dates is not None and flow.dates.parts.max() > 1 for flow in flows)
 
 
 def hidden_moves(block: Block, leg: Leg) -> Ints:

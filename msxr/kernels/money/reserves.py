@@ -21,17 +21,18 @@ def equivalence(values: Floats) -> Floats:
     return values[..., 0] / np.where(net > _ROUNDING * abs(values[..., 1]), net, np.nan)
 
 
-def by_state(block: Block, values: Floats, premium: Floats, at: Ints) -> Floats:
-    """Reserves (B, N, origin, S) from values (B, N, S, 3) at `at`, and premiums (B|1, S|1)."""
-    premium = np.broadcast_to(premium, (len(values), block.states))[:, None, :, None]
+def by_state(block: Block, values: Floats, premium: Floats, at: Ints, origins: Ints) -> Floats:
+    """Reserves (B, N, origins, S, ...) from values (B, N, S, ..., 3) and premiums (B|1, S|1)."""
+    more = (..., *[None] * (values.ndim - 4))
+    premium = np.broadcast_to(premium, (len(values), block.states))[:, None, origins, None]
     values = values[:, :, None]
-    result = values[..., 0] - premium * (values[..., 1] - values[..., 2])
+    result = values[..., 0] - premium[more] * (values[..., 1] - values[..., 2])
     if block.missing is None:
         return result
     # A row may be missing because nobody lives after the table's end, not for lack of data.
     absent = block.missing[:, np.minimum(at, len(block.age) - 1)]
     absent[:, at >= block.given] &= block.open_ended
-    return np.where(absent[:, :, None] | absent[:, :1, :, None], np.nan, result)
+    return np.where((absent[:, :, None] | absent[:, :1, origins, None])[more], np.nan, result)
 
 
 def projected(block: Block, at: Ints, no_deaths: bool, rate: Floats | None) -> Floats:

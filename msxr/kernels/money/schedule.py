@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import Literal
 
 import numpy as np
@@ -13,6 +14,9 @@ from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Bools, Floats, Ints
 
 TOLERANCE = 1e-5  # years, as for matching ages
+TIE = 1e-7  # periods: a move this near a payment date is on it
+
+_LONGEST_CYCLE = 1000  # intervals
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +36,11 @@ class Leg:
         An endowment has all three at its date.
     avoided : (S,) or None
         States that forfeit an endowment.
+    episode : (S,) or None
+        For an annuity that is paid from `waiting` to `waiting + limit` years after each entry
+        into a set of states, that set.
+    grows
+        Whether the amount changes at each anniversary of issue.
     """
 
     kind: Literal["annuity", "insurance", "endowment"]
@@ -42,6 +51,15 @@ class Leg:
     guaranteed: float
     end: float
     avoided: Bools | None = None
+    episode: Bools | None = None
+    waiting: float = 0.0
+    limit: float = math.inf
+    grows: bool = False
+
+    @property
+    def claim_times(self) -> list[float]:
+        """The years on claim at which payments begin and, if there is a limit, stop."""
+        return [self.waiting] + [self.waiting + self.limit] * (self.limit < math.inf)
 
     @property
     def marks(self) -> set[float]:
@@ -98,11 +116,12 @@ def dates(leg: Leg, edges: Floats, issue: float) -> Dates | None:
 
 
 def phases(legs: Sequence[Leg], issue: Floats) -> Iterator[Ints]:
-    """Split ages at issue into sets whose payment dates fall on the same ages."""
+    """Split ages at issue into sets whose payment dates and rises fall on the same ages."""
     left = np.arange(len(issue))
+    periods = {leg.period for leg in legs} | {1.0 for leg in legs if leg.grows}
     while len(left):
         alike = np.ones(len(left), dtype=bool)
-        for period in {leg.period for leg in legs} - {0.0}:
+        for period in periods - {0.0}:
             alike &= _whole((issue[left] - issue[left[0]]) / period, period)
         yield left[alike]
         left = left[~alike]
@@ -122,10 +141,15 @@ def check_fit(leg: Leg, edges: Floats, issue: Floats, last: float) -> None:
                 f"A term, deferment or guarantee must end on the table's grid of ages, but "
                 f"{mark:.8g} years from age {start:.8g} is inside the interval from "
                 f"{edges[after - 1]:.8g} to {edges[after]:.8g}. Use {edges[after - 1] - start:.8g} "
-                f"or {edges[after] - start:.8g} years, other starting ages (age=), or a finer grid."
+                f"or {edges[after] - start:.8g} years, other starting ages (age=), or a finer grid "
+                "from ds.mslt.regrid(width=...)."
             )
+    if leg.episode is not None:
+        claim_width(leg, edges, issue, last)
     if not leg.period:
         return
+    if leg.grows and leg.kind == "insurance":
+        _check_rises(leg, edges, issue, last)
     for members in phases([leg], issue):
         starts = issue[members]
         found = dates(leg, edges, starts[0])
@@ -141,8 +165,52 @@ def check_fit(leg: Leg, edges: Floats, issue: Floats, last: float) -> None:
                 f"frequency={1 / leg.period:.8g} from age {starts[bad][0] + leg.begin:.8g} does "
                 f"not fit the interval from {edges[x]:.8g} to {edges[x + 1]:.8g}. An interval must "
                 "hold a whole number of payment periods, or lie within one. Use another "
-                "frequency, other starting ages (age=), or payment='continuous'."
+                "frequency, other starting ages (age=), payment='continuous', or another grid from "
+                "ds.mslt.regrid(width=...)."
             )
+
+
+def _check_rises(leg: Leg, edges: Floats, issue: Floats, last: float) -> None:
+    """A rise inside an interval must be on a payment date, or claims could be on either side."""
+    years = np.arange(math.floor(leg.begin) + 1, min(leg.end, edges[-1] - issue[0]))
+    age = issue[:, None] + years[~_whole((years - leg.begin) / leg.period, leg.period)]
+    off = (age < min(last, edges[-1])) & (abs(edges[locate(edges, age)] - age) > TOLERANCE)
+    if off.any():
+        raise ArgumentError(
+            f"growth= raises the amount at age {age[off][0]:.8g}, which is neither on the table's "
+            "grid nor a payment date of the insurance. Use another frequency, or a finer grid "
+            "from ds.mslt.regrid(width=1)."
+        )
+
+
+def claim_width(leg: Leg, edges: Floats, issue: Floats, last: float) -> float:
+    """The width of the intervals that count the time on claim, which must all be alike."""
+    first = int(locate(edges, issue[0]))
+    stop = max(int(locate(edges, np.minimum(issue[-1] + leg.end, last))), first + 1)
+    widths = np.diff(edges[first : stop + 1])
+    if (uneven := abs(widths - widths[0]) > 2 * TOLERANCE).any():
+        x = int(uneven.argmax())
+        raise ArgumentError(
+            f"waiting= and limit= need intervals of one width, but that at age {edges[first]:.8g} "
+            f"is {widths[0]:.8g} wide and that at {edges[first + x]:.8g} is {widths[x]:.8g}. Use "
+            "ds.mslt.regrid(width=...), or other starting ages (age=)."
+        )
+    width = float(widths.mean())
+    for name, years in (("waiting", leg.waiting), ("limit", leg.limit)):
+        if years < math.inf and not _whole(np.array(years / width), width / max(years / width, 1)):
+            finer = _finer(width, leg)
+            raise ArgumentError(
+                f"{name}={years:.8g} must be a whole number of the table's intervals, which are "
+                f"{width:.8g} wide. Use ds.mslt.regrid(width={finer}) for a grid that holds it."
+            )
+    return width
+
+
+def _finer(width: float, leg: Leg) -> str:
+    """The widest interval that divides this one and the leg's times on claim."""
+    lengths = [Fraction(t).limit_denominator(_LONGEST_CYCLE) for t in (width, *leg.claim_times)]
+    unit = math.lcm(*(length.denominator for length in lengths))
+    return str(Fraction(math.gcd(*(int(length * unit) for length in lengths)), unit))
 
 
 def cycle(legs: Sequence[Leg], width: float) -> int:
@@ -158,6 +226,15 @@ def cycle(legs: Sequence[Leg], width: float) -> int:
                     "lie within one. Use another frequency, or payment='continuous'."
                 )
             result = math.lcm(result, max(round(leg.period / width), 1))
+        if leg.grows and leg.end == math.inf:
+            ratio = Fraction(width).limit_denominator(_LONGEST_CYCLE)
+            if abs(width - ratio) * ratio.denominator > TOLERANCE:
+                raise ArgumentError(
+                    f"growth= needs anniversaries that recur on the grid, but the open last class "
+                    f"has the width {width:.8g}. Give the flow a term, or use "
+                    "ds.mslt.regrid(width=...)."
+                )
+            result = math.lcm(result, ratio.denominator)
     return result
 
 

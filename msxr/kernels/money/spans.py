@@ -87,8 +87,27 @@ def _through_pivot(
     return value if final is None else value + final
 
 
-def fold_tail(step: Floats, reward: Floats, cycle: int) -> None:
-    """Let the last `cycle` intervals repeat for ever: the earliest of them gets all the reward."""
+def runs(step: Floats, length: int) -> Floats:
+    """(B, A - length + 1, S, S): the product of each `length` consecutive steps, by doubling."""
+    count, done = step.shape[1] - length + 1, 0
+    result = np.broadcast_to(np.eye(step.shape[-1]), (len(step), count, *step.shape[2:]))
+    for bit in range(length.bit_length()):
+        if bit:
+            half = 1 << (bit - 1)
+            step = product(step[:, :-half], step[:, half:])
+        if length >> bit & 1:
+            run = step[:, done : done + count]
+            result, done = product(result, run) if done else run, done + (1 << bit)
+    return result
+
+
+def fold_tail(step: Floats, reward: Floats, cycle: int, rise: Floats | None = None) -> None:
+    """Let the last `cycle` intervals repeat for ever: the earliest of them gets all the reward.
+
+    Each time round the reward is multiplied by `rise` (B|1,).
+    """
     once = backward(step[:, -cycle:], reward[:, -cycle:], False)[:, 0]
     across = forward(step[:, -cycle:], np.eye(step.shape[-1])[None])[:, -1]
+    if rise is not None:
+        across *= rise[:, None, None]
     reward[:, -cycle] = repeat_for_ever(across, once)

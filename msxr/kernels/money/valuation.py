@@ -1,25 +1,31 @@
-"""Present values of cash flows, and their moments, for many ages at once."""
+"""Present values of cash flows, for many ages at issue at once."""
 
 from __future__ import annotations
 
-import itertools
+import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
-from msxr.kernels.arrays import Bools, Floats, Ints, row_sums, some, zeros
+from msxr.errors import ArgumentError
+from msxr.kernels.arrays import Bools, Floats, Ints, product, row_sums, some, zeros
 from msxr.kernels.block import Block
 from msxr.kernels.checks import survivors
-from msxr.kernels.last_class import extend_grid, overhang, rows_to, unroll
+from msxr.kernels.faults import forbid
+from msxr.kernels.last_class import extend_grid, lengthen, overhang, rows_to, unroll
 from msxr.kernels.money import schedule
+from msxr.kernels.money.discounting import Curve, level, pieces
+from msxr.kernels.money.episodes import Episodes, lags
 from msxr.kernels.money.payments import Payments
-from msxr.kernels.money.schedule import Dates, Leg
+from msxr.kernels.money.schedule import Leg
 from msxr.kernels.money.spans import carry, fold_tail, take
-from msxr.kernels.rewards.moments import add_independent, as_moments
 from msxr.kernels.years import discounted_step, exact_part, without_rate
+
+_NEGLIGIBLE = 1e-15
+_DOUBLINGS = 16  # an open class is written out for at most 2 ** 16 intervals
+_LARGEST_EXPONENT = 600
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +39,13 @@ class Valuation:
     ----------
     edges : (E + 1,)
     force : (B|1, E)
-    amounts : (B|1, E), one for each of `legs`
+        With a `curve`, the mean force in each interval of the policy last `issued`.
+    amounts : (B|1, E, S|1), one for each of `legs`
+    growths : (B|1,) or None, one for each of `legs`
     cycle
         How many of the last intervals of an open table repeat for ever.
+    curve
+        Interest by the years from issue.
     """
 
     block: Block
@@ -43,127 +53,157 @@ class Valuation:
     force: Floats
     legs: Sequence[Leg]
     amounts: Sequence[Floats]
+    growths: Sequence[Floats | None]
     cycle: int
+    curve: Curve | None = None
 
-    def unrolled(self, issue: Ints) -> Valuation:
+    def unrolled(self, issue: Ints, always: bool = False) -> Valuation:
         """The same, with more intervals if lives outlast theirs and the flows can tell."""
         block, last = self.block, float(overhang(self.block).max())
-        if last == -math.inf or (
-            all(not leg.period and leg.marks == {0.0} for leg in self.legs)
-            and all((values == values[:, :1]).all() for values in (self.force, *self.amounts))
-        ):
+        if last == -math.inf or (not always and self._is_level):
             return self
-        rows = rows_to(block, last) + self.cycle * block.open_ended
-        block = unroll(block, *extend_grid(block.age, block.width, rows))
-        age, width = extend_grid(block.age, block.width, max(rows + 1, len(self.edges) - 1))
-        edges = np.append(age, age[-1] + width[-1])
+        rows = rows_to(block, last)
+        if block.open_ended:
+            rows += self.cycle + max(self.lags(i, issue[0])[-1] for i in range(len(self.legs)))
+        longer = self._on(unroll(block, *extend_grid(block.age, block.width, rows)))
         for leg in self.legs:
-            ends = math.inf if block.open_ended else max(last, self.edges[self._ages])
-            schedule.check_fit(leg, edges, edges[issue], ends)
-        held = np.minimum(np.arange(len(age)), len(self.edges) - 2)
-        amounts = [amount[:, held] for amount in self.amounts]
-        return replace(self, block=block, edges=edges, force=self.force[:, held], amounts=amounts)
+            ends = math.inf if block.open_ended else max(last, self.edges[self.ages])
+            schedule.check_fit(leg, longer.edges, longer.edges[issue], ends)
+        return longer
+
+    def written_out(self, order: int) -> Valuation:
+        """The same with an open class repeated until this moment of what is left is negligible."""
+        block = self.block
+        if not block.open_ended:
+            return self
+        grid = extend_grid(block.age, block.width, self.ages + self.fading(order))
+        return self._on(replace(lengthen(block, *grid), open_ended=False))
+
+    def fading(self, order: int) -> int:
+        """After how many repeats of the open class this moment of what is left is negligible."""
+        endless = [i for i, leg in enumerate(self.legs) if leg.end == math.inf]
+        if not endless:
+            return 0
+        rise = np.zeros((len(self.block.probability), len(endless)))
+        for k, i in enumerate(endless):
+            if (growth := self.growths[i]) is not None:
+                rise[:, k] = np.log1p(growth)
+        force = (self.force if self.curve is None else self.curve.force)[:, -1]
+        gain = (rise.max(axis=1) - force) * self.block.width[-1]
+        step = self.block.step[:, -1] * np.exp(np.maximum(gain, order * gain))[:, None, None]
+        fastest = order * max(rise.max(), -force.min()) * self.block.width[-1]
+        for doublings in range(_DOUBLINGS + 1):
+            left = row_sums(step).max(axis=1)
+            slow = left * 2.0 ** (doublings * order) > _NEGLIGIBLE
+            if (
+                not slow.any()
+                or left.max() > 1e100
+                or fastest * 2**doublings > _LARGEST_EXPONENT / 2
+            ):
+                break
+            step = product(step, step)
+        forbid(
+            slow,
+            (),
+            "The sum over the open last class diverges, or fades too slowly, at {where}: values "
+            "grow about as fast as people leave, or faster. Give the flows a term, or use "
+            "closure='absorb'.",
+            error=ArgumentError,
+        )
+        return 1 << doublings
 
     def beyond_table(self, issue: Ints) -> Bools:
         """(B, N): the policies that depend on what happens after a truncated table's end."""
         needs = max(leg.needs for leg in self.legs)
-        beyond = self.edges[issue] + needs > self.edges[self._ages] + schedule.TOLERANCE
+        beyond = self.edges[issue] + needs > self.edges[self.ages] + schedule.TOLERANCE
         cut = some(survivors(self.block.probability[:, -1])) & (not self.block.open_ended)
         return cut[:, None] & beyond
 
+    def issued(self, issue: int) -> Valuation:
+        """The same with the force of interest that a policy issued there meets."""
+        if self.curve is None:
+            return self
+        elapsed = self.curve.elapsed(self.edges - self.edges[issue])
+        return replace(self, force=np.diff(elapsed) / np.diff(self.edges))
+
     def mean(self, flows: Sequence[int], issue: Ints, at: Ints) -> Floats:
         """(B, N, S, K): the value at `at` of what remains of these legs, issued at `issue`."""
-        total = None
-        for i in flows:
-            value = self._by_phase([self.legs[i]], issue, self._mean_of(i, issue, at))
-            total = value if total is None else total + value
-        assert total is not None
-        return total
 
-    def moments(self, flows: Sequence[int], issue: Ints, order: int) -> Floats:
-        """(B, N, S, order): the raw moments of the present value of these legs together."""
-        legs = [self.legs[i] for i in flows]
-        these = replace(self, legs=legs, amounts=[self.amounts[i] for i in flows])
-        return self._by_phase(legs, issue, lambda part: these._moments(issue[part], order))
+        def value(i: int) -> Floats:
+            alike = schedule.phases([self.legs[i]], self.edges[issue])
+            if self.curve is not None:
+                alike = (np.flatnonzero(issue == x) for x in np.unique(issue))
+            return by_parts(alike, lambda p: self.issued(issue[p[0]])._mean(i, issue[p], at[p]))
+
+        return _total(value(i) for i in flows)
+
+    def on_claim(self, i: int, issue: int, at: Ints, longest: int) -> Floats:
+        """(B, N, S, longest + 1): what 0, 1 ... intervals on claim add to a leg's `mean`."""
+        leg, x = self.legs[i], np.arange(self.ages)
+        low, high = (self.position(np.array([issue]), t) for t in (leg.begin, leg.end))
+        covered = (x >= low) & ((x < high) | (leg.end == math.inf))
+        return _total(
+            Episodes(pay).gained(self.lags(i, issue), covered, at, longest)
+            for pay in self.issued(issue).payments(i, issue)
+        )
 
     @property
-    def _ages(self) -> int:
+    def ages(self) -> int:
+        """A, the intervals of the table."""
         return len(self.block.age)
 
-    @cached_property
+    @functools.cached_property
     def step(self) -> Floats:
         """(B, A, S, S): the discounted moves among transient states."""
-        return discounted_step(self.block, self.force[:, : self._ages])
+        return discounted_step(self.block, self.force[:, : self.ages])
 
-    def _by_phase(self, legs: Sequence[Leg], issue: Ints, work: Callable[[Ints], Floats]) -> Floats:
-        result = None
-        for part in schedule.phases(legs, self.edges[issue]):
-            value = work(part)
-            if len(part) == len(issue):
-                return value
-            if result is None:
-                result = zeros(value, len(issue), *value.shape[2:])
-            result[:, part] = value
-        assert result is not None
-        return result
-
-    def _position(self, issue: Ints, years: float) -> Ints:
+    def position(self, issue: Ints, years: float) -> Ints:
         """Where a time since issue lies in the table; without end, just after its folded tail."""
         if years == math.inf and self.block.open_ended:
-            return np.full(len(issue), self._ages - self.cycle + 1)
-        return schedule.locate(self.edges[: self._ages + 1], self.edges[issue] + years)
+            return np.full(len(issue), self.ages - self.cycle + 1)
+        return schedule.locate(self.edges[: self.ages + 1], self.edges[issue] + years)
 
-    def _payments(self, leg: Leg, issue: int, rows: int) -> Payments:
-        """The leg's payments in the earliest `rows` intervals, on the dates of this issue."""
-        edges, force = self.edges[: rows + 1], self.force[:, :rows]
-        found = schedule.dates(leg, edges, self.edges[issue])
-        block = self.block
-        if rows > self._ages:
+    def lags(self, i: int, issue: int) -> list[int]:
+        """A leg's `claim_times` in intervals."""
+        return lags(self.legs[i], self.block.width[issue])
+
+    def payments(
+        self, i: int, issue: int, rows: int | None = None, cuts: Floats | None = None
+    ) -> list[Payments]:
+        """A leg's payments for this issue, in the table's intervals or the earliest `rows`.
+
+        They come in pieces if interest or the amount changes inside an interval, or at `cuts`.
+        """
+        leg, growth, rows = self.legs[i], self.growths[i], rows or self.ages
+        edges, force, start = self.edges[: rows + 1], self.force[:, :rows], self.edges[issue]
+        block, found = self.block, schedule.dates(leg, edges, start)
+        if rows > self.ages:
             block = replace(block, age=edges[:-1], width=np.diff(edges))
-        return Payments(block, leg, found, force, self._wait(found, leg, rows))
+        curve, changes = Curve(self.edges[:-1], self.force), [] if cuts is None else [cuts]
+        if self.curve is not None:
+            curve = Curve(start + self.curve.knots, self.curve.force)
+            changes.append(curve.knots[1:])
+        if growth is not None:
+            changes.append(np.arange(start, edges[-1]))
+        wait = np.ones((1, rows))
+        if found is not None and leg.kind == "insurance" and not found.closes.all():
+            wait = np.exp(curve.elapsed(edges[1:]) - curve.elapsed(found.following))
+        result = []
+        split = pieces(edges, np.concatenate(changes), curve) if changes else []
+        for piece in split or (None,):
+            amount = self.amounts[i][:, :rows]
+            if growth is not None:
+                begins = edges[:-1] + (0 if piece is None else piece.start * block.width)
+                amount = amount * level(growth, begins - start)[..., None]
+            result.append(Payments(block, leg, found, force, wait, amount, piece))
+        return result
 
-    def _wait(self, found: Dates | None, leg: Leg, rows: int) -> Floats:
-        if found is None or leg.kind != "insurance" or found.closes.all():
-            return np.ones((1, rows))
-        elapsed = np.cumsum(self.force * np.diff(self.edges), axis=1)
-        x = schedule.locate(self.edges, found.following) - 1
-        then = elapsed[:, x] + self.force[:, x] * (found.following - self.edges[x + 1])
-        return np.exp(elapsed[:, :rows] - then)
-
-    def _mean_of(self, i: int, issues: Ints, ats: Ints) -> Callable[[Ints], Floats]:
+    def at_once(self, i: int, issue: Ints) -> Floats | None:
+        """(B|1, N, S|1): an endowment, or a whole guarantee, at the leg's `begin`; else None."""
         leg = self.legs[i]
-
-        def mean(part: Ints) -> Floats:
-            issue, at = issues[part], ats[part]
-            if leg.kind == "endowment":
-                return self._endowment(i, issue, at)
-            value = self._contingent(i, issue, at)
-            if leg.guaranteed > leg.begin:
-                begin = np.maximum(self._position(issue, leg.begin), at)
-                lump = zeros(value, *value.shape[1:])
-                lump += self._guarantee(i, issue, at)[..., None, None]
-                value = value + carry(self.step, None, at, begin, lump)
-            return value
-
-        return mean
-
-    def _contingent(self, i: int, issue: Ints, at: Ints) -> Floats:
-        leg, amount = self.legs[i], self.amounts[i][:, : self._ages, None, None]
-        parts = self._payments(leg, issue[0], self._ages).expected()
-        own, *cubic = parts if (amount == 1).all() else (part * amount for part in parts)
-        low = np.maximum(self._position(issue, leg.guaranteed), at)
-        high = np.maximum(self._position(issue, leg.end), at)
-        if leg.end == math.inf and self.block.open_ended:
-            fold_tail(self.step, own, self.cycle)
-        value = carry(self.step, None, at, low, carry(self.step, own, low, high))
-        if not cubic:
-            return value
-        # The cubic looks one interval back, except in the one that opens the valuation.
-        previous, opening = np.roll(cubic[0], -1, axis=1), cubic[1]
-        opens = ((low == at) & (high > low))[:, None, None]
-        low, high = np.maximum(low - 1, at), np.maximum(high - 1, at)
-        value = value + carry(self.step, None, at, low, carry(self.step, previous, low, high))
-        return value + opens * opening[:, np.minimum(at, self._ages - 1)]
+        if leg.kind == "endowment":
+            return self._lump(i, self.position(issue, leg.end))[..., 0]
+        return self._guarantee(i, issue, issue)[..., None] if leg.guaranteed > leg.begin else None
 
     def _guarantee(self, i: int, issue: Ints, at: Ints) -> Floats:
         """(B|1, N): the guaranteed payments from `at` on, valued where the earliest is due."""
@@ -172,81 +212,119 @@ class Valuation:
             np.maximum(schedule.locate(self.edges, self.edges[issue] + years), at)
             for years in (leg.begin, leg.guaranteed)
         )
-        paid = self._payments(leg, issue[0], rows).certain() * self.amounts[i]
+        paid = _total(pay.certain() for pay in self.payments(i, issue[0], rows))
         discount = np.broadcast_to(np.exp(-self.force * np.diff(self.edges)), paid.shape)
         return carry(discount[..., None, None], paid[..., None, None], low, high)[..., 0, 0]
 
     def _lump(self, i: int, date: Ints) -> Floats:
         """(B, N, S, K): an endowment at its date."""
-        mask = self.legs[i].mask
-        mask = np.eye(self.block.states) if mask is None else mask
+        leg, growth = self.legs[i], self.growths[i]
+        mask = np.eye(self.block.states) if leg.mask is None else leg.mask
         lump = zeros(self.block.probability, len(date), *mask.shape)
-        lump += take(self.amounts[i], date)[..., None, None] * mask
-        return lump
+        lump += take(self.amounts[i], date)[..., None] * mask
+        return (
+            lump if growth is None else lump * level(growth, np.array([leg.end]))[..., None, None]
+        )
+
+    @property
+    def _is_level(self) -> bool:
+        """Whether every moment of a life is paid and discounted alike."""
+        return (
+            self.curve is None
+            and all(leg.marks == {0.0} and not leg.period for leg in self.legs)
+            and all(leg.episode is None and not leg.grows for leg in self.legs)
+            and all((values == values[:, :1]).all() for values in (self.force, *self.amounts))
+        )
+
+    def _on(self, block: Block) -> Valuation:
+        """The same on a longer block, in which the last interest and amounts hold."""
+        age, width = extend_grid(
+            block.age, block.width, max(len(block.age) + 1, len(self.edges) - 1)
+        )
+        held = np.minimum(np.arange(len(age)), len(self.edges) - 2)
+        return replace(
+            self,
+            block=block,
+            edges=np.append(age, age[-1] + width[-1]),
+            force=self.force[:, held],
+            amounts=[amount[:, held] for amount in self.amounts],
+        )
+
+    def _mean(self, i: int, issue: Ints, at: Ints) -> Floats:
+        """`mean` for one leg, and issues that share their dates."""
+        leg, growth = self.legs[i], self.growths[i]
+        if leg.kind == "endowment":
+            return self._endowment(i, issue, at)
+        value = (self._contingent if leg.episode is None else self._episodes)(i, issue, at)
+        if leg.guaranteed > leg.begin:
+            begin = np.maximum(self.position(issue, leg.begin), at)
+            lump = zeros(value, *value.shape[1:])
+            lump += self._guarantee(i, issue, at)[..., None, None]
+            value = value + carry(self.step, None, at, begin, lump)
+        if growth is not None:  # amounts have risen since the earliest issue, and not their own
+            value /= level(growth, self.edges[issue] - self.edges[issue[0]])[..., None, None]
+        return value
+
+    def _earned(self, i: int, reward: Floats, issue: Ints, at: Ints, lag: int = 0) -> Floats:
+        """The value at `at` of rewards paid `lag` intervals later, if the leg runs then."""
+        leg, growth = self.legs[i], self.growths[i]
+        low = np.maximum(self.position(issue, leg.guaranteed) - lag, at)
+        high = np.maximum(self.position(issue, leg.end) - lag, at)
+        if leg.end == math.inf and self.block.open_ended:
+            rise = None if growth is None else (1 + growth) ** (self.cycle * self.block.width[-1])
+            rows = slice(0, self.ages - lag)
+            fold_tail(self.step[:, rows], reward[:, rows], self.cycle, rise)
+        return carry(self.step, None, at, low, carry(self.step, reward, low, high))
+
+    def _contingent(self, i: int, issue: Ints, at: Ints) -> Floats:
+        expected = (pay.expected() for pay in self.payments(i, issue[0]))
+        own, *cubic = map(_total, zip(*expected, strict=True))
+        value = self._earned(i, own, issue, at)
+        if not cubic:
+            return value
+        # The cubic looks one interval back, except in the one that opens the valuation.
+        leg, previous, opening = self.legs[i], np.roll(cubic[0], -1, axis=1), cubic[1]
+        low, high = (np.maximum(self.position(issue, t), at) for t in (leg.guaranteed, leg.end))
+        opens = ((low == at) & (high > low))[:, None, None]
+        low, high = np.maximum(low - 1, at), np.maximum(high - 1, at)
+        value = value + carry(self.step, None, at, low, carry(self.step, previous, low, high))
+        return value + opens * opening[:, np.minimum(at, self.ages - 1)]
+
+    def _episodes(self, i: int, issue: Ints, at: Ints) -> Floats:
+        parts = [Episodes(pay) for pay in self.payments(i, issue[0])]
+        value, *stopped = (
+            self._earned(i, _total(part.after(lag) for part in parts), issue, at, lag)
+            for lag in self.lags(i, issue[0])
+        )
+        return value - stopped[0] if stopped else value
 
     def _endowment(self, i: int, issue: Ints, at: Ints) -> Floats:
         leg, step = self.legs[i], self.step
-        date = self._position(issue, leg.end)
+        date = self.position(issue, leg.end)
         lump = self._lump(i, date) * (date >= at)[:, None, None]
         if leg.avoided is not None:
             kept = np.outer(~leg.avoided, ~leg.avoided)
             step = step * kept
             if self.block.scheme == "exact":
-                force = self.force[:, : self._ages]
+                force = self.force[:, : self.ages]
                 exact = exact_part(self.block, force, barred=leg.avoided)[0]
                 step = np.where(without_rate(self.block), step, exact * kept)
             lump[:, :, leg.avoided] = 0.0
         return carry(step, None, at, np.maximum(date, at), lump)
 
-    def _moments(self, issue: Ints, order: int) -> Floats:
-        """Go back through the stretches between the times at which any leg changes."""
-        marks = {0.0, *itertools.chain(*(leg.marks | {leg.end} for leg in self.legs))}
-        value = zeros(self.block.probability, len(issue), order, self.block.states)
-        for start, stop in reversed(list(itertools.pairwise([*sorted(marks), None]))):
-            assert start is not None
-            if stop is not None:
-                active = [i for i, leg in enumerate(self.legs) if leg.guaranteed <= start < leg.end]
-                step, reward = self._moment_system(active, issue[0], order)
-                if stop == math.inf and self.block.open_ended:
-                    fold_tail(step, reward, self.cycle)
-                low, high = self._position(issue, start), self._position(issue, stop)
-                final = value.reshape(*value.shape[:2], -1, 1) if value.any() else None
-                value = carry(step, reward, low, high, final).reshape(value.shape)
-            for i, leg in enumerate(self.legs):
-                if leg.kind == "endowment" and leg.end == start:
-                    lump = self._lump(i, self._position(issue, start))[..., 0]
-                elif leg.begin == start < leg.guaranteed:
-                    lump = self._guarantee(i, issue, issue)[..., None]
-                else:
-                    continue
-                powers = as_moments(lump[:, None], order)
-                value = add_independent(value.swapaxes(1, 2), powers).swapaxes(1, 2)
-        return value.swapaxes(2, 3)
 
-    def _moment_system(self, active: list[int], issue: int, order: int) -> tuple[Floats, Floats]:
-        """The step and reward of one recursion over pairs (moment, state).
+def by_parts(parts: Iterable[Ints], work: Callable[[Ints], Floats]) -> Floats:
+    """(B, N, ...): `work` on each part of the positions 0 to N - 1, put back in their order."""
+    listed = list(parts)
+    value = work(listed[0])
+    if len(listed) == 1:
+        return value
+    result = zeros(value, sum(map(len, listed)), *value.shape[2:])
+    result[:, listed[0]] = value
+    for part in listed[1:]:
+        result[:, part] = work(part)
+    return result
 
-        With c the cash of a move, moment k of ``c + v T`` is linear in the moments of T (Caswell
-        and van Daalen 2021, eq. 13-15), so that spans of ages compose as they do for a mean.
-        """
-        block, ages, states = self.block, self._ages, self.block.states
-        flows = [(self._payments(self.legs[i], issue, ages), self.amounts[i]) for i in active]
-        ties = any(flow.dates is not None and flow.dates.parts.max() > 1 for flow, _ in flows)
-        powers = [zeros(block.probability, *block.probability.shape[1:]) for _ in range(order + 1)]
-        for late in (False, True)[: 1 + ties]:
-            cash = sum(flow.cash(late) * amount[:, :ages, None, None] for flow, amount in flows)
-            term = block.probability / (1 + ties)
-            for power in powers:
-                power += term
-                term = term * cash
-        discount = np.exp(-self.force[:, :ages] * block.width)[..., None, None]
-        step = zeros(block.probability, ages, order * states, order * states)
-        reward = zeros(block.probability, ages, order * states, 1)
-        for k in range(1, order + 1):
-            rows = slice((k - 1) * states, k * states)
-            reward[:, :, rows, 0] = row_sums(powers[k])
-            for n in range(1, k + 1):
-                columns = slice((n - 1) * states, n * states)
-                weight = math.comb(k, n) * discount**n
-                step[:, :, rows, columns] = powers[k - n][..., :states] * weight
-        return step, reward
+
+def _total(values: Iterable[Floats]) -> Floats:
+    return functools.reduce(np.add, values)

@@ -1,0 +1,243 @@
+"""Annuities with a waiting period or a limit, without a state for each time on claim.
+
+Somebody has been in a set of states for w years at time t just if they stay in it from t - w to t.
+So an annuity that waits for w is a reward at t - w: be in the set, stay for w, and be paid. A limit
+subtracts the annuity that waits for longer. With w a whole number of intervals, the `lag`, both
+ends of the stay lie equally far into their intervals, and the reward is a sum over that share.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from msxr.kernels.arrays import Bools, Floats, Ints, diagonal, product, row_sums, some, zeros
+from msxr.kernels.block import Block
+from msxr.kernels.exponential import expm
+from msxr.kernels.money.payments import Payments, constant_moves
+from msxr.kernels.money.schedule import TIE, Leg
+from msxr.kernels.money.spans import runs, take
+from msxr.kernels.years import exact_part, without_rate
+
+_QUADRATURE_ERROR = 1e-13
+_MOST_NODES = 200
+
+
+def lags(leg: Leg, width: float) -> list[int]:
+    """The leg's `claim_times` as numbers of intervals."""
+    return [round(years / width) for years in leg.claim_times]
+
+
+def distinct_fractions(block: Block, moves: Bools) -> tuple[list[Floats], Ints]:
+    """The different fractions (B|1, A) among `moves` (S, D), and (S, D) which one each move has."""
+    shape = (len(block.fraction), *block.probability.shape[1:])
+    fraction, which = np.broadcast_to(block.fraction, shape), np.zeros(moves.shape, np.intp)
+    if block.fraction.shape[2:] == (1, 1):
+        return [fraction[:, :, 0, 0]], which
+    found: dict[bytes, tuple[int, Floats]] = {}
+    for i, j in np.argwhere(moves & some(block.probability > 0, (0, 1))):
+        column = fraction[:, :, i, j]
+        which[i, j] = found.setdefault(column.tobytes(), (len(found), column))[0]
+    return [column for _, column in found.values()] or [fraction[:, :, 0, 0]], which
+
+
+@dataclass(frozen=True, eq=False)
+class Episodes:
+    """The payments of such an annuity in one piece of each interval; C states make its set."""
+
+    pay: Payments
+
+    def after(self, lag: int) -> Floats:
+        """(B, A, S, 1): the value of what those who stay for `lag` intervals get then.
+
+        It is by the state at the start of the interval in which the stay begins.
+        """
+        block, ages = self.pay.block, len(self.pay.block.age)
+        if not lag:
+            scheme = "linear" if block.scheme == "cubic" else block.scheme
+            return replace(self.pay, block=replace(block, scheme=scheme)).expected()[0]
+        reward = zeros(block.probability, ages, block.states, 1)
+        if lag >= ages:
+            return reward
+        between = runs(self._stay[:, 1:-1], lag - 1) * self._discount[:, :-lag]
+        for rows, share, weight in self._nodes(lag):
+            paid = product(take(between, rows), self._paid(rows + lag, share, weight))
+            reward[:, _index(rows)] += product(self._begun(rows, share), paid)
+        return reward
+
+    def gained(self, waits: Sequence[int], covered: Bools, at: Ints, longest: int) -> Floats:
+        """(B, N, S, longest + 1): what each time on claim adds to the value at `at`, over none.
+
+        `waits` are the leg's `lags`, and `covered` (A,) the intervals in which it pays at all.
+        """
+        block, ages = self.pay.block, len(self.pay.block.age)
+        later = zeros(block.probability, ages + 1, len(self._set), 1)
+        for rows, share, weight in self._nodes(0):
+            later[:, _index(rows)] += self._paid(rows, share, weight)
+        later[:, :-1] *= covered[:, None, None]
+        # An interval more on claim moves each end of the benefit one interval nearer.
+        gain = np.zeros((len(later), len(at), len(self._set), longest + 1))
+        for j in range(min(max(waits), ages)):
+            for wait, sign in zip(waits, (1, -1), strict=False):
+                if 0 < wait - j <= longest:
+                    gain[..., wait - j] += sign * take(later, at)[..., 0]
+            later[:, :-1] = product(self._stay, later[:, 1:])
+        result = np.zeros((len(later), len(at), block.states, longest + 1))
+        result[:, :, self._set] = gain.cumsum(axis=-1)
+        return result
+
+    @cached_property
+    def _inside(self) -> Bools:
+        assert self.pay.leg.episode is not None
+        return self.pay.leg.episode
+
+    @cached_property
+    def _set(self) -> Ints:
+        return np.flatnonzero(self._inside)
+
+    @cached_property
+    def _discount(self) -> Floats:
+        return np.exp(-self.pay.force * self.pay.block.width)[..., None, None]
+
+    @cached_property
+    def _timed(self) -> Bools:
+        """(B|1, A, S|1, 1): the rows in which each move comes at its fraction."""
+        block = self.pay.block
+        if block.scheme == "exact":
+            return without_rate(block)
+        return np.full((1, len(block.age), 1, 1), block.scheme == "fraction")
+
+    @cached_property
+    def _moves(self) -> Floats:
+        return constant_moves(self.pay.block) * self.pay.block.width[:, None, None]
+
+    def _within(self, matrices: Floats) -> Floats:
+        return matrices[:, :, self._set[:, None], self._set]
+
+    @cached_property
+    def _stay(self) -> Floats:
+        """(B, A, C, C): the discounted moves of those who do not leave the set in an interval."""
+        block = self.pay.block
+        step = block.step
+        if block.scheme == "exact":
+            step = np.where(self._timed, step, exact_part(block, None, barred=~self._inside)[0])
+        return self._within(step) * self._discount
+
+    def _nodes(self, lag: int) -> Iterator[tuple[Ints, Floats, Floats]]:
+        """The intervals (n,) where stays begin, a share of them, and its weight `lag` later.
+
+        Shares and weights are (B|1, n, 1, 1).
+        """
+        pay, block = self.pay, self.pay.block
+        rows = np.arange(len(block.age) - lag)
+        if pay.dates is not None:
+            parts = 1.0 * pay.dates.parts[None, :, None, None]
+            for k in range(int(parts.max())):
+                before, count = np.minimum(k, parts), np.minimum(k + 1, parts)
+                weight = pay.accrued(count) - pay.accrued(before)
+                yield rows, ((before if pay.leg.due else count) / parts)[:, lag:], weight[:, lag:]
+            return
+        bounds = self._steps(lag)
+        for start, stop in pairwise(bounds):
+            if block.scheme == "fraction":
+                weight = pay.accrued(stop) - pay.accrued(start)
+                yield rows, (start + stop)[:, lag:] / 2, weight[:, lag:]
+                continue
+            needed = self._node_counts(lag) * some(stop > start, (0, 2, 3))[lag:]
+            for count in np.unique(needed[needed > 0]):
+                rows = np.flatnonzero(needed == count)
+                low, length = start[:, rows + lag], (stop - start)[:, rows + lag]
+                years = length * block.width[rows + lag, None, None]
+                for point, weight in zip(*np.polynomial.legendre.leggauss(count), strict=True):
+                    yield rows, low + length * (point + 1) / 2, years * weight / 2
+
+    def _steps(self, lag: int) -> Floats:
+        """(P, B|1, A, 1, 1): the shares of each paying interval between which no move falls."""
+        block, piece = self.pay.block, self.pay.piece
+        inside = np.zeros(block.probability.shape[-1], dtype=bool)
+        inside[self._set] = True
+        changes = ~np.eye(*block.probability.shape[2:], dtype=bool)
+        if block.scheme != "fraction":
+            block = replace(block, fraction=np.where(self._timed, block.fraction, 1.0))
+        entries = distinct_fractions(block, np.outer(~self._inside, inside))[0]
+        exits = distinct_fractions(block, self._inside[:, None] & changes)[0]
+        cuts = exits if block.fraction.size == 1 else [*exits, *np.roll(entries, lag, axis=-1)]
+        bounds = np.sort([0 * cuts[0], *cuts, 0 * cuts[0] + 1], axis=0)
+        if piece is not None:
+            bounds = bounds.clip(piece.start, piece.stop)
+        return bounds[..., None, None]
+
+    def _node_counts(self, lag: int) -> Ints:
+        """(A - lag,): the points of Gauss's rule that integrate each interval to rounding error."""
+        block, piece = self.pay.block, self.pay.piece
+        speed = abs(self.pay.force if piece is None else piece.force).max(axis=0) * block.width
+        if block.scheme == "exact":
+            leaving = -diagonal(self._moves).min(axis=(0, 2))
+            speed = speed + 2 * np.maximum(leaving, np.roll(leaving, lag))
+        return 2 + np.searchsorted(_reach(), speed[lag:] + 0.01)
+
+    def _moved(self, rows: Ints, share: Floats) -> Floats:
+        """(B|1, n, S|1, D|1): the chance that each move has been made by then, if it is made."""
+        fraction = self.pay.block.fraction
+        fraction = fraction if fraction.shape[1] == 1 else take(fraction, rows)
+        made = (1.0 * (fraction < share - TIE) + (fraction < share + TIE)) / 2
+        return np.where(take(self._timed, rows) & (share > 0) & (share < 1), made, share)
+
+    def _begun(self, rows: Ints, share: Floats) -> Floats:
+        """(B, n, S, C): the chance of being in the set from `share` to the interval's end."""
+        block = self.pay.block
+        step = take(block.step, rows)
+        moved = self._moved(rows, share)[..., : block.states]
+        chance = (step * np.where(self._inside[:, None], 1.0, moved))[..., self._set]
+        if block.scheme != "exact":
+            return chance
+        moves = take(self._moves, rows)
+        exact = product(
+            expm(moves * share)[..., self._set], expm(self._within(moves) * (1 - share))
+        )
+        return np.where(take(self._timed, rows), chance, exact)
+
+    def _paid(self, rows: Ints, share: Floats, weight: Floats) -> Floats:
+        """(B, n, C, 1): the payment at `share`, to those who stay from the interval's start."""
+        pay, block = self.pay, self.pay.block
+        amount, moved = take(self._amount, rows), self._moved(rows, share)
+        moved = moved[:, :, self._set] if moved.shape[2] > 1 else moved
+        probability, own = take(block.probability, rows)[:, :, self._set], amount[..., self._set]
+        before = (row_sums(probability * (1 - moved)) * own)[..., None]
+        after = row_sums(probability * moved * amount[:, :, None])[..., None]
+        timed = take(self._timed, rows)
+        timed = timed[:, :, self._set] if timed.shape[2] > 1 else timed
+        value = before + after
+        if block.scheme == "exact":
+            staying = expm(self._within(take(self._moves, rows)) * share)
+            value = np.where(timed, value, product(staying, own[..., None]))
+        if pay.dates is not None or block.scheme == "fraction":
+            return value * weight
+        force = pay.force if pay.piece is None else pay.piece.force
+        value = value * np.exp(-(force * block.width)[:, rows, None, None] * share)
+        if pay.piece is not None:
+            value = value * pay.piece.scale[:, rows, None, None]
+        if block.scheme != "exact":  # the line between the discounted ends, as without waiting
+            value = np.where(timed, value, before + after * self._discount[:, rows])
+        return value * weight
+
+    @cached_property
+    def _amount(self) -> Floats:
+        return self.pay.by_destination()
+
+
+def _index(rows: Ints) -> Ints | slice:
+    return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] + 1 == len(rows) else rows
+
+
+def _reach() -> Floats:
+    """The largest x for which Gauss's rule of 2, 3 ... points integrates exp(-x t) over 0..1."""
+    n = np.arange(2, _MOST_NODES)
+    log_factorial = np.append(0, np.cumsum(np.log(np.arange(1, 2 * _MOST_NODES))))
+    error = 4 * log_factorial[n] - 3 * log_factorial[2 * n] - np.log(2 * n + 1)
+    return np.exp((math.log(_QUADRATURE_ERROR) - error) / (2 * n))

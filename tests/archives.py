@@ -1,13 +1,34 @@
-"""A strict comparison of what was saved with what was loaded."""
+"""A strict comparison of what was saved with what was loaded, and a process to risk it in."""
 
+import os
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 import xarray as xr
 
 import msxr
+
+posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX files and limits")
+linux = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limits and /proc")
+
+
+def python(code, path="", timeout=300):
+    """Run code in a process of its own, with `msxr` imported and `path` defined."""
+    command = [sys.executable, "-c", f"import sys, msxr; path = sys.argv[1]\n{code}", path]
+    root = Path(__file__).parents[1]
+    return subprocess.run(command, capture_output=True, text=True, timeout=timeout, cwd=root)
+
+
+def printed(code, path="", timeout=300):
+    """The lines that such a process prints; it must end well."""
+    done = python(code, path, timeout)
+    assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-2000:]
+    return done.stdout.splitlines()
 
 
 def assert_same(found, expected):

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 import re
 import unicodedata
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ Attrs = dict[str, Any]
 Spec = dict[str, Any]
 
 TEXT = "OSTU"  # the kinds of dtype that are stored as strings
+BLOCKS = "msxr_checksum"  # an attribute of a variable that was saved lazily
 
 # Attributes that netCDF, its readers or the archive would act on.
 _INTERPRETED = re.compile(
@@ -121,6 +123,24 @@ def checksum(values: np.ndarray) -> str:
     return digest.hexdigest()
 
 
+def checksum_by_blocks(values: Any, block: Sequence[int]) -> str:
+    """A block's shape and a hash of the values, taken a block at a time, as JSON."""
+    digest = xxhash.xxh3_64()
+    starts = (range(0, size, step) for size, step in zip(values.shape, block, strict=True))
+    for corner in itertools.product(*starts):
+        key = tuple(slice(start, start + step) for start, step in zip(corner, block, strict=True))
+        digest.update(checksum(np.asarray(values[key or ...])).encode())
+    return json.dumps({"block": list(block), "xxh3": digest.hexdigest()})
+
+
+def is_intact(values: np.ndarray, spec: Spec, attrs: Attrs) -> bool:
+    """Whether encoded values have the checksum that was saved with them, if one was."""
+    if "checksum" in spec:
+        return bool(spec["checksum"] == checksum(values))
+    saved = attrs.get(BLOCKS)
+    return saved is None or saved == checksum_by_blocks(values, json.loads(saved)["block"])
+
+
 def _as_text(values: np.ndarray, what: str, spec: Spec) -> np.ndarray:
     items = values.ravel().tolist()
     if not all(isinstance(item, str) for item in items) or _UNWRITABLE.search("".join(items)):
@@ -154,6 +174,16 @@ def decode_values(values: np.ndarray, spec: Spec) -> Any:
     if dtype.kind in "bmMSTU":
         values = values.astype(dtype)
     if "categories" in spec:
-        categories = pd.Index(from_literal(spec["categories"]), spec["pandas"], tupleize_cols=False)
+        kind = pandas_dtype(spec["pandas"])
+        categories = pd.Index(from_literal(spec["categories"]), kind, tupleize_cols=False)
         return pd.Categorical(values.ravel(), categories, spec["ordered"])
-    return pd.array(values.ravel(), spec["pandas"]) if "pandas" in spec else values
+    if "pandas" not in spec:
+        return values
+    kind = pandas_dtype(spec["pandas"])
+    return values.astype(object) if kind is object else pd.array(values.ravel(), kind)
+
+
+def pandas_dtype(name: str) -> Any:
+    """The dtype of this name. To pandas 2, "str" means turning a missing value into "nan"."""
+    unknown = name == "str" and isinstance(pd.api.types.pandas_dtype(name), np.dtype)
+    return object if unknown else name

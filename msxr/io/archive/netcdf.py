@@ -7,11 +7,10 @@ process that sees the file.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -19,6 +18,7 @@ import numpy as np
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from msxr.errors import FileError
+from msxr.io.archive import coding, handles, integrity
 from msxr.table.schema import RESERVED
 
 IDENTITY = "msxr_id"
@@ -44,36 +44,12 @@ class Node(NamedTuple):
     groups: dict[str, Node]
 
 
-@contextmanager
-def _opened(path: Path, mode: Any, lock: Any = NETCDF4_PYTHON_LOCK) -> Iterator[Any]:
-    """An open file, on which every failure of the library is an `OSError`."""
-    import netCDF4
-
-    try:
-        with lock:
-            if mode == "r+":
-                path.stat()  # the library would create a file that a failed save has removed
-            with netCDF4.Dataset(path, mode) as file:
-                file.set_auto_maskandscale(False)
-                yield file
-    except (RuntimeError, AttributeError) as error:
-        raise OSError(str(error)) from error
-
-
-def damaged(path: Path, cause: object) -> FileError:
-    """The error for an archive that cannot be read to its end."""
-    return FileError(
-        f"{str(path)!r} is truncated or damaged ({getattr(cause, 'strerror', None) or cause}). "
-        "Copy it again from its source, or restore a backup."
-    )
-
-
 @dataclass(frozen=True)
 class Slab:
     """A variable in a file, which dask can slice or assign to."""
 
     path: Path
-    identity: str | None
+    identity: tuple[object, bytes] | None  # the file's IDENTITY and its ending
     location: str
     shape: tuple[int, ...]
     dtype: np.dtype
@@ -85,30 +61,31 @@ class Slab:
         return len(self.shape)
 
     def __getitem__(self, key: Any) -> np.ndarray:
-        return read_slabs([self], key)[0]
+        try:
+            with self.lock, self.path.open("rb") as source:
+                ending = integrity.ending(source)
+                if self.identity and ending == self.identity[1]:
+                    with handles.reading(source) as file:
+                        if getattr(file, IDENTITY, None) == self.identity[0]:
+                            return _read(file[self.location], self.dtype, key)
+        except FileNotFoundError:
+            pass
+        except (OSError, UnicodeError) as error:
+            raise integrity.damaged(self.path, error) from error
+        raise FileError(
+            f"{str(self.path)!r} has been changed, replaced or removed since it was loaded lazily, "
+            "or a worker cannot see it. Load it again."
+        )
 
     def __setitem__(self, key: Any, values: np.ndarray) -> None:
-        with _opened(self.path, "r+", self.lock) as file:
+        with self.lock, handles.writing(self.path, "r+") as file:
             file[self.location][key] = values
 
 
-def read_slabs(slabs: list[Slab], key: Any = ...) -> list[np.ndarray]:
-    """The values of variables that share a file."""
-    if not slabs:
-        return []
-    path = slabs[0].path
-    try:
-        with _opened(path, "r", slabs[0].lock) as file:
-            if getattr(file, IDENTITY, None) == slabs[0].identity:
-                return [_read(file[slab.location], slab.dtype, key) for slab in slabs]
-    except FileNotFoundError:
-        pass
-    except (OSError, UnicodeError) as error:
-        raise damaged(path, error) from error
-    raise FileError(
-        f"{str(path)!r} has been replaced or removed since it was loaded lazily, or a worker "
-        "cannot see it. Load it again."
-    )
+def read_slabs(source: BinaryIO, slabs: list[Slab]) -> list[np.ndarray]:
+    """The values of variables in the file that `source` has open."""
+    with NETCDF4_PYTHON_LOCK, handles.reading(source) as file:
+        return [_read(file[slab.location], slab.dtype, ...) for slab in slabs]
 
 
 def _read(variable: Any, dtype: np.dtype, key: Any) -> np.ndarray:
@@ -125,14 +102,14 @@ def _read(variable: Any, dtype: np.dtype, key: Any) -> np.ndarray:
     return values
 
 
-def read_tree(path: Path) -> Node:
+def read_tree(source: BinaryIO) -> Node:
     """A file's groups and attributes, with a `Slab` for each variable. No values are read."""
 
     def stored(variable: Any, location: str) -> Stored:
         dtype = np.dtype(object if variable.dtype is str else variable.dtype)
         chunking = variable.chunking()
         buffered = math.prod(chunking) if isinstance(chunking, list) else 0
-        slab = Slab(path, identity, location, variable.shape, dtype, buffered)
+        slab = Slab(Path(source.name), identity, location, variable.shape, dtype, buffered)
         return Stored(variable.dimensions, slab, dict(variable.__dict__))
 
     def node(group: Any) -> Node:
@@ -143,13 +120,13 @@ def read_tree(path: Path) -> Node:
             {name: node(child) for name, child in group.groups.items()},
         )
 
-    with _opened(path, "r") as file:
-        identity = getattr(file, IDENTITY, None)
+    with NETCDF4_PYTHON_LOCK, handles.reading(source) as file:
+        identity = getattr(file, IDENTITY, None), integrity.ending(source)
         return node(file)
 
 
 def write_tree(root: Node, path: Path) -> None:
-    """Write a new file. Lazy variables are computed together, each chunk stored when it is done."""
+    """Fill an empty file. Lazy variables are computed together, and stored chunk by chunk."""
     sources, targets = [], []
 
     def write(node: Node, group: Any) -> None:
@@ -167,7 +144,7 @@ def write_tree(root: Node, path: Path) -> None:
         for name, child in node.groups.items():
             write(child, group.createGroup(name))
 
-    with _opened(path, "w") as file:
+    with NETCDF4_PYTHON_LOCK, handles.writing(path, "w") as file:
         write(root, file)
     if sources:
         import dask.array
@@ -180,6 +157,10 @@ def write_tree(root: Node, path: Path) -> None:
             with NETCDF4_PYTHON_LOCK, suppress(OSError):
                 path.unlink()
             raise
+        with NETCDF4_PYTHON_LOCK, handles.writing(path, "r+") as file:
+            for variable in (file[target.location] for target in targets):
+                block = variable.chunking() if variable.ndim else []
+                variable.setncattr(coding.BLOCKS, coding.checksum_by_blocks(variable, block))
 
 
 def _create(group: Any, name: str, stored: Stored) -> Any:

@@ -172,7 +172,7 @@ def _field(stored: Stored, spec: coding.Spec, layout: dict[str, Any]) -> _Field:
     if stored.values.dtype != coding.stored_dtype(np.dtype(spec["dtype"])):
         raise ValueError(f"{spec['name']!r} is no longer of the type that was saved")
     if isinstance(stored.values, np.ndarray):
-        if "checksum" in spec and spec["checksum"] != coding.checksum(stored.values):
+        if not coding.is_intact(stored.values, spec, stored.attrs):
             raise ValueError(f"the values of {spec['name']!r} are not those that were saved")
         values = coding.decode_values(stored.values, spec)
     else:
@@ -221,5 +221,6 @@ def _frame(fields: Sequence[_Field], layout: dict[str, Any]) -> pd.DataFrame:
     rows = index([(f.values, f.values.dtype, name) for f, name in zip(levels, names, strict=True)])
     series = {i: pd.Series(f.values, dtype=f.values.dtype) for i, f in enumerate(columns)}
     frame = pd.DataFrame(series, pd.RangeIndex(len(rows)))
-    frame.index, frame.columns = rows, index(from_literal(layout["columns"]))
+    header = [(v, coding.pandas_dtype(kind), n) for v, kind, n in from_literal(layout["columns"])]
+    frame.index, frame.columns = rows, index(header)
     return frame

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import importlib.util
 import math
+import os
 import uuid
 from collections.abc import Hashable, Iterator, Mapping
 from datetime import UTC, datetime
 from numbers import Integral
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, BinaryIO, Literal
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,7 @@ import xarray as xr
 
 from msxr._version import __version__
 from msxr.errors import ArgumentError, FileError, MsxrError
-from msxr.io.archive import coding, netcdf, packing
+from msxr.io.archive import coding, integrity, netcdf, packing
 from msxr.io.archive.literals import from_literal
 from msxr.io.archive.netcdf import Node
 from msxr.io.atomic import PathLike, as_path, replacing
@@ -75,14 +76,18 @@ def save(
     }
     with replacing(path) as temporary:
         netcdf.write_tree(root._replace(attrs=stamp | root.attrs), temporary)
+        integrity.seal(temporary)
 
 
 def load(path: PathLike, *, chunks: Chunks = None, max_bytes: float | None = None) -> Any:
     """Read a file that `save` wrote. Nothing in it is unpickled or evaluated.
 
+    The whole file is first checked against its checksum, which reads it once, with `chunks` too.
+
     Parameters
     ----------
     path : str or path
+        The file. It may be open elsewhere, and another process may be saving over it.
     chunks : mapping, int or "auto", optional
         Load lazily, with dask: chunk lengths by dimension, as in ``{"draw": 1000}``, or one
         length for every group dimension. Groups without a length get an automatic one; ages,
@@ -90,7 +95,7 @@ def load(path: PathLike, *, chunks: Chunks = None, max_bytes: float | None = Non
         pandas objects are read at once. By default everything is, and the file is not needed again.
     max_bytes : float, optional
         The most memory that what is read at once may take. By default 1 GB or 100 times the
-        size of the file, whichever is more, but at most half of the machine's memory.
+        size of the file, whichever is more, but at most half of the memory available.
 
     Returns
     -------
@@ -114,17 +119,24 @@ def load(path: PathLike, *, chunks: Chunks = None, max_bytes: float | None = Non
     True
     """
     file = as_path(path).absolute()
-    root = _header(file)
     try:
-        nodes = [(node, packing.layout_of(node)) for node in _walk(root)]
-        if chunks is not None:
-            _check_chunks(chunks, nodes)
-            for node, layout in nodes:
-                _make_lazy(node, layout, chunks)
-        _read_rest(nodes, file, max_bytes)
+        source = file.open("rb")
+    except OSError as error:
+        raise FileError(f"Cannot read {str(file)!r}: {error.strerror}. Check the path.") from error
+    try:
+        with source:  # held throughout, so that all comes from one file whatever takes its name
+            root = _header(source)
+            nodes = [(node, packing.layout_of(node)) for node in _walk(root)]
+            if chunks is not None:
+                _check_chunks(chunks, nodes)
+                for node, layout in nodes:
+                    _make_lazy(node, layout, chunks)
+            _read_rest(nodes, source, max_bytes)
         return packing.unpack(root)
     except MsxrError:
         raise
+    except (OSError, UnicodeError) as error:
+        raise integrity.damaged(file, error) from error
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
         raise FileError(
             f"{str(file)!r} is damaged, or was changed by another program ({error!s:.200}). "
@@ -133,23 +145,21 @@ def load(path: PathLike, *, chunks: Chunks = None, max_bytes: float | None = Non
         ) from error
 
 
-def _header(path: Path) -> Node:
-    """The structure of a file that is an archive in a format we know."""
-    name = repr(str(path))
-    try:
-        with path.open("rb") as file:
-            start = file.read(len(_HDF5))
-    except OSError as error:
-        raise FileError(f"Cannot read {name}: {error.strerror}. Check the path.") from error
+def _header(source: BinaryIO) -> Node:
+    """The structure of a file that is an undamaged archive in a format we know."""
+    name, start = repr(source.name), source.read(len(_HDF5))
     if not _HDF5.startswith(start) and not start.startswith(_CLASSIC):
         raise FileError(
             f"{name} is not an msxr archive, nor any netCDF file. For text, spreadsheets and "
             "Stata files use msxr.read_table."
         )
     try:
-        root = netcdf.read_tree(path)
-    except (OSError, ValueError, TypeError, LookupError) as error:
-        raise netcdf.damaged(path, error) from error
+        integrity.verify(source)
+        root = netcdf.read_tree(source)
+    except MsxrError:
+        raise
+    except (ValueError, TypeError, LookupError) as error:
+        raise integrity.damaged(Path(source.name), error) from error
     version = root.attrs.get("msxr_format")
     if not isinstance(version, Integral) or version < 1:
         raise FileError(
@@ -214,7 +224,9 @@ def _make_lazy(node: Node, layout: dict[str, Any], chunks: Any) -> None:
         node.variables[name] = stored._replace(values=lazy)
 
 
-def _read_rest(nodes: list[tuple[Node, dict[str, Any]]], path: Path, limit: float | None) -> None:
+def _read_rest(
+    nodes: list[tuple[Node, dict[str, Any]]], source: BinaryIO, limit: float | None
+) -> None:
     """Put arrays in place of the variables that are not lazy, if they fit the limit."""
     rest, total = [], 0
     for node, layout in nodes:
@@ -227,9 +239,9 @@ def _read_rest(nodes: list[tuple[Node, dict[str, Any]]], path: Path, limit: floa
                 each += _STRING_BYTES * (slab.dtype == object)
                 total += max(math.prod(slab.shape), slab.buffered) * each
     if limit is None:
-        plausible = max(_ALWAYS_ALLOWED, _MOST_EXPANSION * path.stat().st_size)
+        plausible = max(_ALWAYS_ALLOWED, _MOST_EXPANSION * os.fstat(source.fileno()).st_size)
         limit = min(plausible, default_limit())
-    check_memory(total, limit, f"Loading {str(path)!r}", "Load it lazily with chunks=.")
-    arrays = netcdf.read_slabs([stored.values for *_, stored in rest])
+    check_memory(total, limit, f"Loading {source.name!r}", "Load it lazily with chunks=.")
+    arrays = netcdf.read_slabs(source, [stored.values for *_, stored in rest])
     for (node, name, stored), values in zip(rest, arrays, strict=True):
         node.variables[name] = stored._replace(values=values)

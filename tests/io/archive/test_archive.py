@@ -66,7 +66,7 @@ LABELS = {
     "bins": pd.cut([1, 5, 9], [0, 4, 8, 12]),
     "nullable": pd.array([2000, 1990, 2010], "Int64"),
     "nullable with a gap": pd.array([2**53 + 1, None, 1], "Int64"),
-    "pandas text": pd.array(["b", "c", "a"], "string"),
+    "pandas text": pd.Index(["b", "c", "a"], dtype="string"),
 }
 
 
@@ -256,3 +256,16 @@ def test_a_version_1_file_loads_for_good():
     loaded = msxr.load(VERSION_1)
     assert_same(loaded, version_1_contents())
     assert loaded["table"].mslt.expectancy(age=0).values.ravel().tolist() == [1.0, 1.25]
+
+
+@pytest.mark.filterwarnings("ignore:The .future.infer_string")
+def test_missing_text_of_pandas_3_stays_missing_under_pandas_2(path):
+    with pd.option_context("future.infer_string", True):
+        frame = pd.DataFrame({"a": ["x", None], None: ["nan", "y"]}, ["r", None])
+        if str(frame["a"].dtype) != "str":
+            pytest.skip("this pandas has no dtype 'str' to write")
+        msxr.save(frame, path)
+    with pd.option_context("future.infer_string", False):  # the behaviour of pandas 2
+        loaded = msxr.load(path)
+    assert loaded.isna().values.tolist() == [[False, False], [True, False]]
+    assert loaded.index.isna().tolist() == loaded.columns.isna().tolist() == [False, True]

@@ -1,9 +1,6 @@
 """Failed writes, and files that are not sound archives."""
 
 import json
-import os
-import subprocess
-import sys
 
 import netCDF4
 import numpy as np
@@ -11,11 +8,8 @@ import pytest
 import xarray as xr
 
 import msxr
-from msxr.io.atomic import replacing
-from tests.archives import assert_same
+from tests.archives import assert_same, linux, printed, python
 from tests.tables import random_table
-
-posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX files and limits")
 
 
 @pytest.fixture
@@ -27,11 +21,6 @@ def ds():
 def path(tmp_path, ds):
     msxr.save(ds, tmp_path / "archive.nc")
     return tmp_path / "archive.nc"
-
-
-def python(code, path):
-    command = [sys.executable, "-c", f"import sys, msxr; path = sys.argv[1]\n{code}", path]
-    return subprocess.run(command, capture_output=True, text=True, timeout=120)
 
 
 def test_saving_over_a_loaded_file(ds, path):
@@ -78,15 +67,25 @@ msxr.save(xarray.DataArray(dask.array.ones(5000, chunks=1000).map_blocks(block, 
     assert len(list(path.parent.glob(".archive.*.part.nc"))) == 1
 
 
-@posix
+@linux
 @pytest.mark.slow
-def test_a_write_without_room_leaves_the_previous_file(ds, path):
+def test_a_write_without_room_leaves_the_previous_file_and_nothing_open(ds, path):
     code = """
-import resource, numpy, xarray
-resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
-msxr.save(xarray.DataArray(numpy.random.rand(100_000)), path)
+import os, resource, dask.array, netCDF4, numpy, xarray
+array = xarray.DataArray(numpy.random.rand(400_000), {"label": "a"}, "draw")
+before = os.listdir("/proc/self/fd")
+for room in (0, 300, 5000, 50_000, 2_500_000):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, -1))
+    for obj in (array, array.chunk(draw=100_000)):
+        try:
+            msxr.save(obj, path)
+        except msxr.FileError as error:
+            with xarray.backends.netCDF4_.NETCDF4_PYTHON_LOCK:
+                print(str(error)[:12], len(os.listdir("/proc/self/fd")) - len(before))
+msxr.save(array[:10], path + "2")
+os.remove(path + "2")
 """
-    assert "FileError: Cannot write" in python(code, path).stderr
+    assert printed(code, path) == ["Cannot write 0"] * 10
     assert_same(msxr.load(path), ds)
     assert list(path.parent.iterdir()) == [path]
 
@@ -98,18 +97,6 @@ def test_places_that_cannot_be_written(ds, tmp_path):
         msxr.save(ds, tmp_path)
     with pytest.raises(msxr.ArgumentError, match="path must be the name of a file"):
         msxr.save(ds, None)
-
-
-@posix
-def test_a_replaced_file_keeps_its_links_and_permissions(path):
-    path.chmod(0o640)
-    link = path.with_name("link.nc")
-    link.symlink_to(path)
-    with replacing(link) as temporary:
-        assert (temporary.parent, temporary.suffix) == (path.parent, ".nc")
-        temporary.write_text("new")
-    assert link.is_symlink()
-    assert (path.read_text(), path.stat().st_mode & 0o777) == ("new", 0o640)
 
 
 def test_missing_and_foreign_files(ds, path):
@@ -167,8 +154,10 @@ def test_a_variable_added_by_another_program_is_not_dropped(path):
         msxr.load(path)
 
 
+@pytest.mark.parametrize("lazily", [False, True])
 @pytest.mark.parametrize(("name", "value"), [("origin", "Slovenia"), ("probability", np.nan)])
-def test_changed_labels_and_numbers_are_noticed(path, name, value):
+def test_changed_labels_and_numbers_are_noticed(ds, path, name, value, lazily):
+    msxr.save(ds.chunk(draw=7) if lazily else ds, path)
     with netCDF4.Dataset(path, "r+") as file:
         file[name][0] = value
     with pytest.raises(msxr.FileError, match=f"values of '{name}' are not those that were saved"):

@@ -11,7 +11,7 @@ import re
 import struct
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import xxhash
 
@@ -21,7 +21,9 @@ _MARK = b"msxr-xxh3:"
 _SEAL_BYTES = len(_MARK) + 32
 _BLOCK_BYTES = 1 << 20
 
-# From the HDF5 file format specification, "Global Heap": where strings are kept.
+# From the HDF5 file format specification: the superblock, and the heaps in which strings are kept.
+_SUPERBLOCK = struct.Struct("<8sBB18xQ")  # its signature, version and address size; the file's end
+SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _HEAP = b"GCOL\x01\0\0\0"
 _HEAP_HEADER = struct.Struct("<8xQ")  # the collection's size
 _OBJECT_HEADER = struct.Struct("<H6xQ")  # the object's number, 0 for free space, and its size
@@ -48,9 +50,13 @@ def ending(source: BinaryIO) -> bytes:
 
 
 def verify(source: BinaryIO) -> None:
-    """Raise `ValueError` unless a file matches its seal or, if it has none, has sound heaps."""
+    """Raise `ValueError` unless a file matches its seal or, if it has none, looks sound."""
     found, size = ending(source), source.seek(0, os.SEEK_END)
     if _MARK not in found:
+        signature, version, address, end = _header(source, _SUPERBLOCK, 0)
+        whole = signature != SIGNATURE or version not in (2, 3) or address != 8 or end <= size
+        if size < _SUPERBLOCK.size or not whole:
+            raise ValueError(f"it ends after {size:,} bytes")
         for start in _heaps(source, size):
             _check_heap(source, start, size)
     elif found != _seal_of(source, size - _SEAL_BYTES):
@@ -70,6 +76,11 @@ def _seal_of(source: BinaryIO, size: int) -> bytes:
     return _MARK + digest.hexdigest().encode()
 
 
+def _header(source: BinaryIO, layout: struct.Struct, at: int) -> tuple[Any, ...]:
+    source.seek(at)
+    return layout.unpack(source.read(layout.size).ljust(layout.size, b"\0"))
+
+
 def _heaps(source: BinaryIO, size: int) -> Iterator[int]:
     for start, block in _blocks(source, size, len(_HEAP) - 1):
         yield from (start + found.start() for found in re.finditer(_HEAP, block))
@@ -77,14 +88,9 @@ def _heaps(source: BinaryIO, size: int) -> Iterator[int]:
 
 def _check_heap(source: BinaryIO, start: int, size: int) -> None:
     """A heap has no checksum, and HDF5 walks its objects for ever if one takes no room."""
-
-    def header(layout: struct.Struct, at: int) -> tuple[int, ...]:
-        source.seek(at)
-        return layout.unpack(source.read(layout.size).ljust(layout.size, b"\0"))
-
-    at, end = start + _HEAP_HEADER.size, start + header(_HEAP_HEADER, start)[0]
+    at, end = start + _HEAP_HEADER.size, start + _header(source, _HEAP_HEADER, start)[0]
     while at + _OBJECT_HEADER.size <= end <= size:
-        number, length = header(_OBJECT_HEADER, at)
+        number, length = _header(source, _OBJECT_HEADER, at)
         if not number and at + length != end:
             break
         at += _OBJECT_HEADER.size + -(-length // 8) * 8 if number else length

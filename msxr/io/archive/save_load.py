@@ -30,7 +30,7 @@ FORMAT = 1
 
 Chunks = int | Literal["auto"] | Mapping[Any, Any] | None
 
-_HDF5, _CLASSIC = b"\x89HDF\r\n\x1a\n", b"CDF"
+_CLASSIC = b"CDF"
 _ALWAYS_ALLOWED = 10**9  # bytes in memory; beyond them,
 _MOST_EXPANSION = 100  # this many times the file's size
 _STRING_BYTES = 64
@@ -147,8 +147,8 @@ def load(path: PathLike, *, chunks: Chunks = None, max_bytes: float | None = Non
 
 def _header(source: BinaryIO) -> Node:
     """The structure of a file that is an undamaged archive in a format we know."""
-    name, start = repr(source.name), source.read(len(_HDF5))
-    if not _HDF5.startswith(start) and not start.startswith(_CLASSIC):
+    name, start = repr(source.name), source.read(len(integrity.SIGNATURE))
+    if not integrity.SIGNATURE.startswith(start) and not start.startswith(_CLASSIC):
         raise FileError(
             f"{name} is not an msxr archive, nor any netCDF file. For text, spreadsheets and "
             "Stata files use msxr.read_table."

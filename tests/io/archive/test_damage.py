@@ -1,6 +1,7 @@
 """Flipped bits and cuts. The sweeps run in a process of their own, which a fault could kill."""
 
 import faulthandler
+import os
 import shutil
 import struct
 from collections import Counter
@@ -13,7 +14,7 @@ import xarray as xr
 
 import msxr
 from msxr.io.archive import integrity
-from tests.archives import assert_same, printed
+from tests.archives import assert_same, linux, printed
 from tests.io.archive.test_archive import VERSION_1
 from tests.programs import run
 from tests.tables import random_table
@@ -112,3 +113,14 @@ def test_an_edit_after_a_lazy_load_is_noticed(tmp_path):
         file["v"][0] = 2
     with pytest.raises(msxr.FileError, match="changed, replaced or removed"):
         lazy.compute()
+
+
+@linux
+def test_a_refused_file_is_not_left_open(tmp_path):
+    msxr.save(small(), path := tmp_path / "a.nc")
+    content, before = path.read_bytes(), set(os.listdir("/dev/fd"))
+    for damaged in (content[:20], content[:100], content[:-50], flipped(content, 50, 0)):
+        path.write_bytes(damaged)
+        with pytest.raises(msxr.FileError, match="truncated or damaged"):
+            msxr.load(path)
+    assert len(os.listdir("/dev/fd")) <= len(before)

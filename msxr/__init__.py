@@ -49,6 +49,7 @@ from msxr.uncertainty.delta import infer
 
 # The accessor does not need these, so they are imported on use, to keep `import msxr` quick.
 _LATER = {
+    "from_events": "msxr.builders.events",
     "from_parameters": "msxr.uncertainty.parameters",
     "fit": "msxr.fitting.logit",
     "with_covariance": "msxr.uncertainty.probability_covariance",
@@ -63,6 +64,7 @@ _LATER = {
 }
 
 if _typing.TYPE_CHECKING:
+    from msxr.builders.events import from_events
     from msxr.fitting.logit import fit
     from msxr.fitting.model import Model
     from msxr.io.archive.save_load import load, save
@@ -115,6 +117,7 @@ __all__ = [
     "first_entry",
     "fit",
     "from_counts",
+    "from_events",
     "from_life_table",
     "from_parameters",
     "from_prevalence",

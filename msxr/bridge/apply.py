@@ -18,10 +18,9 @@ from numpy.typing import DTypeLike
 
 from msxr.bridge.align import Groups, Input, Matched, TableGroups
 from msxr.bridge.job import Axes, GroupKernel, Job
-from msxr.bridge.table_block import Kernel, TableKernel
+from msxr.bridge.table_block import Kernel, TableKernel, table_inputs
 from msxr.bridge.timing import MID, Timing
 from msxr.kernels.batches import FEW_STATES, Blocking
-from msxr.kernels.faults import CELL
 from msxr.table.chain import Chain
 from msxr.table.labels import Places, as_labels
 from msxr.table.schema import is_lazy
@@ -64,27 +63,14 @@ def apply(
         "cubic" and "exact", which leave much of the work to NumPy.
     """
     groups = TableGroups(chain)
-    own = ["probability"] + ["ax"] * timing.uses_ax + ["rate"] * (timing.scheme == "exact")
-    matched = {
-        f"_{name}": replace(groups.match_own(name, CELL), for_each=name != "ax") for name in own
-    }
-    for i, override in enumerate(timing.overrides):
-        matched[f"_timing{i}"] = groups.match(override)
-    if timing.open_rate is not None:
-        matched["_open_rate"] = groups.match(timing.open_rate)
+    matched = table_inputs(groups, timing)
     matched.update({key: groups.match(given) for key, given in (inputs or {}).items()})
 
     known = chain.labels
     labels = {dim: np.asarray(known[dim] if v is None else v) for dim, v in output.items()}
     shape = (len(chain.age), len(chain.origins), len(chain.destinations))
     columns = max(math.prod(values.size for values in labels.values()), workspace)
-    checked = TableKernel(
-        kernel=kernel,
-        grid=(chain.age, chain.width, chain.open_ended, chain.given),
-        closure_stated=chain.closure_stated,
-        timing=replace(timing, overrides=(), open_rate=None),
-        lazy=_any_lazy(matched),
-    )
+    checked = TableKernel.of(kernel, chain, timing, _any_lazy(matched))
     blocking = Blocking.of_tables(shape, columns, batch_fast, large_blocks)
     if primitive and shape[1] <= FEW_STATES and timing.scheme not in ("cubic", "exact"):
         blocking = replace(blocking, twin=primitive)

@@ -18,7 +18,7 @@ from msxr.kernels.block import Block
 from msxr.kernels.faults import ROW
 from msxr.kernels.shares import check_shares, mix, project_shares
 from msxr.table.chain import Ages, Chain
-from msxr.table.labels import Label, as_label
+from msxr.table.labels import Label, as_labels
 
 Initial = bool | Label | Mapping[Any, float] | xr.DataArray | None
 
@@ -52,7 +52,7 @@ def shares_input(chain: Chain, initial: Initial) -> Input | None:
                 "The shares in a mapping given as initial must be plain numbers. For shares that "
                 "differ by group or age, pass a DataArray with an 'origin' dimension."
             )
-        labels = [as_label(label) for label, _ in initial.items()]
+        labels = _entries(chain, [label for label, _ in initial.items()])
         chain.select(labels, name="initial")
         shares = xr.DataArray(values, {"origin": labels}, "origin")
         return Input(conform(chain, Input(shares, ROW, "initial", {"origin": 0.0})), ROW, "initial")
@@ -64,7 +64,18 @@ def shares_input(chain: Chain, initial: Initial) -> Input | None:
             "initial must be True, a state, a mapping from state to share, or a DataArray with "
             f"an 'origin' dimension; found {found}."
         )
+    if "origin" in initial.coords and chain.parts.keys() & as_labels(initial["origin"].values):
+        labels = _entries(chain, initial["origin"].values)
+        later = [part for parts in chain.parts.values() for part in parts[1:] if part not in labels]
+        initial = initial.drop_vars("split_from", errors="ignore").assign_coords(origin=labels)
+        initial = initial.reindex(origin=labels + later, fill_value=0)
+        initial = initial.where(initial.isel(origin=slice(len(labels))).notnull().any("origin"))
     return Input(initial, ROW, "initial", {"age": np.nan})
+
+
+def _entries(chain: Chain, states: Any) -> list[str]:
+    """A start in a state that is split by duration is an entry into it."""
+    return [chain.parts.get(label, [label])[0] for label in as_labels(states)]
 
 
 def shares_at(block: Block, shares: Floats, by_age: bool, starts: Ints | slice) -> Floats:
@@ -117,7 +128,7 @@ def by_start(
     columns = np.prod([states if labels is None else np.size(labels) for labels in output.values()])
     computed = (len(chain.age) if all_ages else starts.size) * states * int(columns)
     return apply(
-        chain,
+        chain if age is None else chain.asked(starts),
         from_starts,
         {**dims, **output},
         inputs=inputs,

@@ -3,39 +3,94 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from msxr.bridge.align import Matched, TableGroups
 from msxr.bridge.timing import Timing
-from msxr.errors import warn
-from msxr.kernels import checks
-from msxr.kernels.arrays import Floats, Ints
+from msxr.kernels import checks, last_class
+from msxr.kernels.arrays import Bools, Floats, Ints
 from msxr.kernels.block import Block
-from msxr.kernels.faults import forbid
+from msxr.kernels.faults import CELL, forbid
+from msxr.kernels.rate_agreement import check_agreement, without_closing_rates
+from msxr.kernels.wide_intervals import warn_if_wide
+from msxr.table.chain import Chain
 
 Kernel = Callable[..., NDArray[Any]]
 
 
+def table_inputs(groups: TableGroups, timing: Timing) -> dict[str, Matched]:
+    """Those of the table's variables, and of the timing's, that `TableKernel` needs."""
+    chain = groups.chain
+    reads_rate = timing.scheme == "exact" or timing.reads_rate
+    wanted = {
+        "probability": True,
+        "ax": "ax" in chain.table.variables
+        and (timing.uses_ax or reads_rate or chain.has_last_class),
+        "rate": reads_rate or bool(timing.comparisons),
+    }
+    matched = {
+        f"_{name}": replace(groups.match_own(name, CELL), for_each=name != "ax")
+        for name, needed in wanted.items()
+        if needed
+    }
+    return matched | {f"_timing{i}": groups.match(x) for i, x in enumerate(timing.overrides)}
+
+
 @dataclass(frozen=True)
 class TableKernel:
-    """A measure's kernel behind the table's checks. Inputs that begin with _ are the table's."""
+    """A measure's kernel behind the table's checks. Inputs that begin with _ are the table's.
+
+    It holds what `Chain` says of the grid and the question, but not the table.
+    """
 
     kernel: Kernel
     grid: tuple[Floats, Floats, bool, int]
+    origins: tuple[str, ...]
     closure_stated: bool
+    bounds: tuple[float, float]
+    first: tuple[int, ...] | None
+    cuts: tuple[float, ...] | None
+    unrolled: bool
     timing: Timing
     lazy: bool
+    said: set[str] = field(default_factory=set)
+
+    @classmethod
+    def of(cls, kernel: Kernel, chain: Chain, timing: Timing, lazy: bool) -> TableKernel:
+        """Put `kernel` behind the checks for this chain."""
+        return cls(
+            kernel=kernel,
+            grid=(chain.age, chain.width, chain.open_ended, chain.given),
+            origins=chain.origins,
+            closure_stated=chain.closure_stated,
+            bounds=chain.bounds,
+            first=chain.first,
+            cuts=chain.cuts,
+            unrolled=chain.unrolled,
+            timing=replace(timing, overrides=()),
+            lazy=lazy,
+        )
 
     def __call__(self, position: Ints, inputs: dict[str, Floats]) -> NDArray[Any]:
-        arguments = {key: array for key, array in inputs.items() if key[0] != "_"}
-        return self.kernel(self._block(inputs, position), **arguments)
-
-    def _block(self, inputs: dict[str, Floats], position: Ints) -> Block:
         age, width, open_ended, given = self.grid
-        probability, missing = checks.check_probability(inputs["_probability"], open_ended)
+        rows = len(age) if open_ended else given  # any others are there to unroll a class over
+        own = {key: array[:, :rows] for key, array in inputs.items() if key[0] == "_"}
+        block = self._block(own, position, age[:rows], width[:rows])
+        if self.cuts != ():
+            last_class.warn_of_shape(block, block.first, self.cuts)
+        for comparison in self.timing.comparisons:
+            warn_if_wide(block, own["_rate"], comparison, self.first, self.origins)
+        if self.unrolled:
+            block = last_class.unroll_within(block, age, width)
+        return self.kernel(block, **{key: x for key, x in inputs.items() if key[0] != "_"})
+
+    def _block(self, own: dict[str, Floats], position: Ints, age: Floats, width: Floats) -> Block:
+        open_ended, given = self.grid[2:]
+        probability, missing = checks.check_probability(own["_probability"], open_ended)
         if self.lazy and probability.shape[2] == probability.shape[3] > 1:
             stays = checks.never_left(probability)
             forbid(
@@ -44,27 +99,8 @@ class TableKernel:
                 "Nobody ever leaves {where}, and the table has no absorbing state. If this is "
                 "one, remove its rows with drop_sel(origin=...).",
             )
-        if not self.closure_stated and checks.survivors(probability[:, -1]).any():
-            warn(
-                "People survive the last age of this table, which has no open_ended coordinate "
-                "to say what becomes of them; nothing after its last interval is counted. Build "
-                "it with msxr.from_probabilities(ds.probability, closure=...) to choose."
-            )
-        rate = inputs.get("_open_rate")
-        if rate is not None and checks.outlasts_rates(probability[:, -1], rate[:, 0], width[-1]):
-            warn(
-                "The default mid-interval timing makes the open last class last longer than its "
-                "rates imply (1 / m for a single state). Pass timing='exact' for that length, or "
-                "timing='mid' to keep this one."
-            )
-        fraction = np.full((1, 1, 1, 1), self.timing.fraction)
-        if self.timing.uses_ax:
-            fraction = checks.ax_fraction(inputs["_ax"], width, probability)
-        for key, override in inputs.items():
-            if key.startswith("_timing"):
-                checks.check_fraction(override)
-                fraction = np.where(np.isnan(override), fraction, override)
-        return Block(
+        classes = last_class.class_rows(probability, own["_ax"], width) if "_ax" in own else None
+        block = Block(
             probability=probability,
             missing=missing,
             age=age,
@@ -73,6 +109,47 @@ class TableKernel:
             given=given,
             position=position,
             scheme=self.timing.scheme,
-            fraction=fraction,
-            rate=inputs.get("_rate"),
+            fraction=self._fraction(own, probability, width, classes),
+            rate=self._rate(own, probability, width),
+            last_class=classes,
+            bounds=self.bounds,
+            first=max(self.first or [0]),
+            said=self.said,
         )
+        if not self.closure_stated and checks.survivors(probability[:, -1]).any():
+            block.warn_once(
+                "closure",
+                "People survive the last age of this table, which has no open_ended coordinate "
+                "to say what becomes of them; nothing after its last interval is counted. Build "
+                "it with msxr.from_probabilities(ds.probability, closure=...) to choose.",
+            )
+        return block
+
+    def _fraction(
+        self, own: dict[str, Floats], probability: Floats, width: Floats, classes: Bools | None
+    ) -> Floats:
+        """The timing's fractions, but those of ``ax`` in a last class."""
+        fraction = stated = np.full((1, 1, 1, 1), self.timing.fraction)
+        if self.timing.uses_ax:
+            fraction = stated = checks.ax_fraction(own["_ax"], width, probability)
+        elif classes is not None:
+            ax = np.where(classes[..., None], own["_ax"], np.nan)
+            stated = checks.ax_fraction(ax, width, probability)
+        for key, override in own.items():
+            if key.startswith("_timing"):
+                checks.check_fraction(override)
+                fraction = np.where(np.isnan(override), fraction, override)
+        if classes is None or fraction is stated:
+            return fraction
+        return np.where(classes[..., None], stated, fraction)
+
+    def _rate(self, own: dict[str, Floats], probability: Floats, width: Floats) -> Floats | None:
+        exact = self.timing.scheme == "exact"
+        if not exact and not self.timing.reads_rate:
+            return None
+        rate = own["_rate"]
+        if "_ax" in own:
+            rate = without_closing_rates(rate, probability, own["_ax"], width)
+        if not exact:  # there, the exponential that gives the years serves for the check too
+            check_agreement(probability, rate, width)
+        return rate

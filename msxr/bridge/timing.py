@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -13,6 +13,7 @@ import xarray as xr
 from msxr.bridge.align import Input
 from msxr.errors import ArgumentError
 from msxr.kernels.faults import CELL
+from msxr.kernels.wide_intervals import Comparison
 from msxr.table.chain import Chain
 from msxr.table.labels import listing, show
 
@@ -38,9 +39,11 @@ class Timing:
         The default otherwise.
     overrides
         Fractions laid over the default in turn; NaN leaves a cell as it was.
-    open_rate
-        The rates of an open last class, if a default that the user could improve on is to be
-        checked against them.
+    reads_rate
+        Whether `Block.rate` is wanted under a scheme other than "exact". The bridge refuses rates
+        that disagree with the probabilities.
+    comparisons
+        What to hold against the table's rates, to warn of intervals too wide for the default.
     """
 
     description: str
@@ -48,24 +51,39 @@ class Timing:
     uses_ax: bool = False
     fraction: float = 0.5
     overrides: tuple[Input, ...] = ()
-    open_rate: Input | None = None
+    reads_rate: bool = False
+    comparisons: tuple[Comparison, ...] = ()
 
 
 MID = Timing("mid")
 
 
-def resolve_timing(chain: Chain, timing: TimingLike, *, integrations: bool = False) -> Timing:
-    """Interpret `timing`. Means allow the `integrations`; other measures need a time per move."""
+def resolve_timing(
+    chain: Chain,
+    timing: TimingLike,
+    *,
+    integrations: bool = False,
+    exact: bool = False,
+    comparisons: Sequence[Comparison] = (),
+) -> Timing:
+    """Interpret `timing`. Means allow the `integrations`; other measures need a time per move.
+
+    A count may allow "exact" alone.
+    On a table with rates, the default is checked by the `comparisons`; for means, by their years.
+    """
     has_ax = "ax" in chain.table.variables
     default = "ax" if has_ax else "mid"
     if timing is None:
-        checked = integrations and not has_ax
-        return Timing(default, uses_ax=has_ax, open_rate=_open_rate(chain) if checked else None)
+        wanted = comparisons or [Comparison()] * integrations
+        has_rate = "rate" in chain.table.variables
+        kept = tuple(one for one in wanted if has_rate and (one.counts or not has_ax))
+        return Timing(default, uses_ax=has_ax, comparisons=kept)
     if isinstance(timing, str) and timing in ("ax", *INTEGRATIONS):
-        if timing != "ax" and not integrations:
+        if timing != "ax" and not integrations and not (exact and timing == "exact"):
             raise ArgumentError(
                 f"timing={timing!r} is a rule for integrating means and gives no time to a single "
-                "move, which this measure needs. Use 'mid', 'start', 'end' or a fraction."
+                "move, which this measure needs. Use 'mid', 'start', 'end' or a fraction"
+                + (", or 'exact' on a table of constant rates." if exact else ".")
             )
         needed = {"ax": "ax", "exact": "rate"}.get(timing)
         if needed and needed not in chain.table.variables:
@@ -83,13 +101,6 @@ def resolve_timing(chain: Chain, timing: TimingLike, *, integrations: bool = Fal
         return _per_move(chain, timing, default)
     fraction = _fraction(timing, integrations)
     return Timing(timing if isinstance(timing, str) else show(fraction), fraction=fraction)
-
-
-def _open_rate(chain: Chain) -> Input | None:
-    if not chain.open_ended or "rate" not in chain.table.variables:
-        return None
-    last = chain.table["age"].values.argmax()
-    return Input(chain.table["rate"].isel(age=last, drop=True, missing_dims="ignore"), CELL, "rate")
 
 
 def _fraction(value: object, integrations: bool = False) -> float:

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 
 from msxr.bridge.align import Input
 from msxr.bridge.apply import apply
 from msxr.bridge.starts import shares_input
-from msxr.bridge.timing import resolve_timing
+from msxr.bridge.timing import MID, resolve_timing
+from msxr.errors import TableError, warn
 from msxr.kernels.arrays import Floats
 from msxr.kernels.block import Block
-from msxr.kernels.checks import check_cells
 from msxr.kernels.faults import CELL
+from msxr.kernels.rate_agreement import known_rates
 from msxr.kernels.shares import check_shares
 from msxr.table import schema
 
@@ -41,6 +44,11 @@ def validate(ds: xr.Dataset) -> xr.Dataset:
     MsxrError
         With the rule, the place by its labels, the value and a remedy.
 
+    Warns
+    -----
+    MsxrWarning
+        If ``probability`` does not follow from ``rate`` by either method of `from_rates`.
+
     Examples
     --------
     >>> import msxr
@@ -49,6 +57,18 @@ def validate(ds: xr.Dataset) -> xr.Dataset:
     Traceback (most recent call last):
     msxr.errors.TableError: Probabilities sum to 0.5 over the destinations at age=0, ...
     """
+    check_table(ds)
+    if "rate" in ds.variables:
+        try:
+            timing = replace(MID, reads_rate=True)
+            apply(schema.read(ds), _check_rest, {}, timing=timing).compute()
+        except TableError as error:
+            warn(f"{error} Measures that read the rates refuse this table; the others ignore them.")
+    return ds
+
+
+def check_table(ds: xr.Dataset) -> xr.Dataset:
+    """`validate` for a table whose probabilities were just made from its rates, if it has any."""
     chain = schema.read(ds)
     inputs = {}
     if "initial" in ds.variables and (shares := shares_input(chain, True)):
@@ -63,5 +83,5 @@ def _check_rest(block: Block, initial: Floats | None = None, rate: Floats | None
     if initial is not None:
         check_shares(initial)
     if rate is not None:
-        check_cells(rate * (1 - np.eye(*rate.shape[2:])), "rate")
+        known_rates(rate)
     return np.zeros(len(block.probability))

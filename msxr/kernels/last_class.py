@@ -1,19 +1,102 @@
-"""Lives that outlast their interval: an ``ax`` above the width, as in a last class "85+"."""
+"""A last class such as "85+": a row that absorbs everybody, after an ``ax`` above the width.
+
+Those who reach it stay in their state until the age that ``ax`` gives, under every timing. Sums
+over life take the row as it is, with `years_inside` and `ends_inside` for a window of ages. What
+looks at people age by age takes it unrolled, as stays in the intervals up to that age.
+"""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from msxr.kernels.arrays import Bools, Floats, diagonal, divide, row_sums, some
 from msxr.kernels.block import Block
-from msxr.kernels.checks import SUM_TOLERANCE
+from msxr.kernels.checks import SUM_TOLERANCE, survivors
 from msxr.kernels.faults import ROW, forbid
 from msxr.kernels.recursion import forward
 
+MANY = 0.1  # of the lives; fewer, as in "110+", move no value by much
+
 _MOST_INTERVALS = 100_000
+_TAIL = 3  # at a constant rate, 5% outlive this many times the mean
+_OVERLAP = (
+    "ax exceeds the interval's width {where}, and the table has other rows for that state in the "
+    "years that follow."
+)
+
+
+def class_rows(probability: Floats, ax: Floats, width: Floats) -> Bools | None:
+    """`Block.last_class`, from checked probabilities and `ax` (B|1, A|1, S|1, D|1) in years."""
+    long = ax > width[:, None, None] * (1 + SUM_TOLERANCE)
+    ages = np.flatnonzero(some(long, (0, 2, 3)))
+    rows = probability[:, ages]
+    found = some(long[:, ages] & (rows > 0)) & ~survivors(rows)
+    if not found.any():
+        return None
+    result = np.zeros_like(probability[..., 0], dtype=bool)
+    result[:, ages] = found
+    return result
+
+
+def class_cells(block: Block) -> Bools:
+    """(B|1, A|1, S|1, D|1): the moves out of a last class."""
+    if block.last_class is None:
+        return np.zeros((1, 1, 1, 1), dtype=bool)
+    absorbs = np.arange(block.probability.shape[3]) >= block.states
+    return block.last_class[..., None] & absorbs
+
+
+def years_inside(block: Block) -> Floats:
+    """(B|1, A, S|1, D|1): the years before each move that lie within the block's bounds."""
+    low, high = block.bounds
+    return (np.minimum(_exit_age(block), high) - np.maximum(block.age, low)[:, None, None]).clip(0)
+
+
+def ends_inside(block: Block) -> Bools:
+    """(B|1, A, S|1, D|1): whether each move out of a last class comes within the block's bounds.
+
+    One on a bound belongs to the ages before it, as a move at the end of an interval does.
+    """
+    low, high = block.bounds
+    age, slack = _exit_age(block), SUM_TOLERANCE * block.width[:, None, None]
+    begins = block.age[:, None, None]
+    return ((age > low + slack) | (begins > low - slack)) & (age <= high + slack) & (begins < high)
+
+
+def moves_inside(block: Block, inside: Floats, *, accrues: bool) -> tuple[Block, Bools]:
+    """The moves (B|1, A, S|1, D|1) that count, given the weights (A,) of a window's intervals.
+
+    For what `accrues` with time, the block that is returned has just the part of a last class
+    that lies within its bounds.
+    """
+    counted, cells = inside[None, :, None, None] > 0, class_cells(block)
+    if block.last_class is None:
+        return block, counted
+    if not accrues:
+        return block, np.where(cells, ends_inside(block), counted)
+    fraction = np.where(cells, years_inside(block) / block.width[:, None, None], block.fraction)
+    return replace(block, fraction=fraction), cells | counted
+
+
+def share_inside(block: Block, reward: Floats, inside: Floats) -> Floats:
+    """(B|1, A, S|1, D|1): how much of each move's mean `reward` is earned within the bounds.
+
+    In a last class it accrues as that of a stay would, until it is used up. Any rest is earned
+    at the move. So years are spread over the class, and a death is counted at its end.
+    """
+    if block.last_class is None:
+        return inside[None, :, None, None]
+    reward = np.broadcast_to(reward, block.probability.shape)
+    width = block.width[:, None, None]
+    pace = np.nan_to_num(divide(diagonal(reward)[..., None] / width, reward)).clip(0)
+    years = np.fmin(block.fraction * width, divide(np.ones(1), pace))
+    share = pace * years_inside(replace(block, fraction=years / width))
+    share += (1 - pace * years) * ends_inside(block)
+    return np.where(class_cells(block), share, inside[:, None, None])
 
 
 def overhang(block: Block) -> Floats:
@@ -29,11 +112,39 @@ def overhang(block: Block) -> Floats:
     return np.where(late, _exit_age(block), -np.inf).max(axis=(1, 2, 3))
 
 
-def outlasting_share(block: Block, first: int) -> Floats:
-    """(B,): the largest chance, from any state at `first`, of outlasting an interval."""
-    late = row_sums(block.probability * _late(block))[:, first:]
+def outlasting_share(block: Block, first: int, cuts: Sequence[float] | None = None) -> Floats:
+    """(B,): the largest chance, from any state at `first`, of outlasting an interval.
+
+    With `cuts`, just the classes count in which somebody might well be alive at one of these ages.
+    """
+    late = _late(block)
+    if cuts is not None:
+        ages = np.append(np.sort(cuts), np.inf)
+        wait = ages[np.searchsorted(ages, block.age + block.width / 2)] - block.age
+        late &= (wait / block.width)[:, None, None] < _TAIL * block.fraction
+    if not late.any():
+        return np.zeros(len(late))
     cohort = forward(block.step[:, first:-1], np.eye(block.states)[None])
-    return np.einsum("baij,baj->bi", cohort, late).max(axis=1)
+    return np.einsum("baij,baj->bi", cohort, row_sums(block.probability * late)[:, first:]).max(1)
+
+
+def warn_of_shape(block: Block, first: int, cuts: Sequence[float] | None = None) -> None:
+    """Warn that an answer turns on survival inside a last class, if many reach one from `first`.
+
+    It does so at the ages `cuts` alone, or else throughout. The block is not yet unrolled.
+    """
+    if block.last_class is None or "shape" in block.said:
+        return
+    share = outlasting_share(block, first, cuts)
+    if share.max() > MANY:
+        rows = some(block.last_class[share.argmax(), first:])
+        block.warn_once(
+            "shape",
+            f"Up to {share.max():.0%} of lives reach the last class, at age "
+            f"{block.age[first + rows.argmax()]:g}, of which the table gives just the mean length "
+            "(ax). All of them are taken to live exactly that long, and this result depends on "
+            "it. To spread their deaths over the ages, open the class with ds.mslt.extend(to=110).",
+        )
 
 
 def extend_grid(age: Floats, width: Floats, rows: int) -> tuple[Floats, Floats]:
@@ -70,18 +181,50 @@ def lengthen(block: Block, age: Floats, width: Floats) -> Block:
         width=width,
         fraction=fraction,
         rate=rate,
+        last_class=None if block.last_class is None else block.last_class[:, rows] & ~missing,
     )
 
 
 def unroll(block: Block, age: Floats, width: Floats) -> Block:
     """The same lives on a longer grid, each ending within the interval that holds its exit.
 
-    Those who outlast their interval stay in their state until the age that ``ax`` gives.
+    The rows that a class is unrolled over cease to be `missing`.
     """
+    longer, overlaps = _unrolled(block, age, width, keep_rest=False)
+    forbid(overlaps, ROW, _OVERLAP.format(where="at {where}") + " End the table with that row.")
+    assert longer.missing is not None
+    if longer.last_class is None:
+        return longer
+    return replace(longer, missing=longer.missing & ~longer.last_class)
+
+
+def unroll_within(block: Block, age: Floats, width: Floats) -> Block:
+    """As `unroll`, on a grid that may end sooner: its last row holds what is left of a class.
+
+    `missing` still marks the rows in which nobody can start.
+    """
+    if len(age) == len(block.age) and (
+        block.last_class is None or not block.last_class[:, :-1].any()
+    ):
+        return block
+    longer, overlaps = _unrolled(block, age, width, keep_rest=True)
+    if overlaps.any():
+        first = block.age[some(overlaps, (0, 2)).argmax()]
+        block.warn_once(
+            "overlap",
+            _OVERLAP.format(where=f"at age {first:g}") + " So this result, unlike an expectancy, "
+            "takes those people as absorbed by the interval's end. End the table with that row, "
+            "or give the state a chance of staying.",
+        )
+    return longer
+
+
+def _unrolled(block: Block, age: Floats, width: Floats, keep_rest: bool) -> tuple[Block, Bools]:
+    """The longer block, and the rows (B, A, S) left as they are because others are in the way."""
     late = some(_late(block))
     longer = lengthen(block, age, width)
     if not late.any():
-        return longer
+        return longer, late
     source = late.argmax(axis=1)[:, None]
     row = np.arange(len(age))[:, None]
 
@@ -93,26 +236,27 @@ def unroll(block: Block, age: Floats, width: Floats) -> Block:
     time = (at_source(_exit_age(block)) - age[:, None, None]) / width[:, None, None]
     waiting = at_source(block.probability) * ((time > SUM_TOLERANCE) | (row == source)[..., None])
     rewritten = some(late, 1)[:, None] & (row >= source) & some(waiting > 0)
-    probability = np.where(time <= 1 + SUM_TOLERANCE, waiting, 0.0)
+    holds_rest = (keep_rest & (row == len(age) - 1))[..., None]
+    probability = np.where((time <= 1 + SUM_TOLERANCE) | holds_rest, waiting, 0.0)
     diagonal(probability)[...] = (waiting - probability).sum(axis=-1)
     probability = divide(probability, waiting.sum(axis=-1, keepdims=True))
 
     assert longer.missing is not None
+    arrives = some(longer.step > 0, 2)
     in_use = ~longer.missing & (row < block.given)
-    in_use[:, 1:] |= some(longer.step > 0, 2)[:, :-1]
-    outlasting = rewritten | some(_late(longer))
-    forbid(
-        some(in_use & outlasting & (row > source), 1)[:, None] & (row[: len(block.age)] == source),
-        ROW,
-        "ax exceeds the interval's width at {where}, and the table has other rows for that state "
-        "in the years that follow. End the table with that row, or pass timing='mid'.",
-    )
-    return replace(
+    in_use[:, 1:] |= arrives[:, :-1]
+    in_use[:, -1] |= arrives[:, -1] & block.open_ended & keep_rest
+    blocked = some(in_use & (rewritten | some(_late(longer))) & (row > source), 1)[:, None]
+    rewritten &= ~blocked
+    fraction = np.where(rewritten[..., None], time, longer.fraction).clip(0)
+    kept = blocked[..., None] | (holds_rest & rewritten[..., None] & (probability > 0))
+    unrolled = replace(
         longer,
         probability=np.where(rewritten[..., None], probability, longer.probability),
-        missing=longer.missing & ~rewritten,
-        fraction=np.where(rewritten[..., None], time, longer.fraction).clip(0, 1),
+        fraction=np.where(kept, fraction, fraction.clip(0, 1)),
+        last_class=rewritten if longer.last_class is None else rewritten | longer.last_class,
     )
+    return unrolled, blocked & (row[: len(block.age)] == source)
 
 
 def _late(block: Block) -> Bools:

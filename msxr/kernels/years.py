@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from msxr.kernels.arrays import Bools, Floats, Ints, diagonal, every, product, row_sums
+from msxr.kernels.arrays import Bools, Floats, Ints, diagonal, every, product, row_sums, some
 from msxr.kernels.block import Block
-from msxr.kernels.checks import SUM_TOLERANCE, check_cells
+from msxr.kernels.checks import SUM_TOLERANCE
+from msxr.kernels.exponential import flow_and_integral
 from msxr.kernels.faults import ROW, forbid
-from msxr.kernels.rates import expm, flow_and_integral, generator
+from msxr.kernels.last_class import years_inside
+from msxr.kernels.rate_agreement import check_agreement, known_rates
+from msxr.kernels.rates import constant_rates, generator
 from msxr.kernels.recursion import backward, repeat_for_ever
 
 # Beyond this size, looking one interval back outweighs the interval itself in the cubic.
@@ -28,20 +33,34 @@ def accumulate_years(
     amount : (B|1, A|1, S, K), optional
         K amounts per year spent in each state. By default 1 in each state in turn (K = S).
     weight : (B|1, A), optional
-        A factor for each interval: 0 outside a window of ages, say.
+        1 for the intervals within the block's bounds and 0 for the others.
     """
 
     def earned(years: Floats) -> Floats:
-        reward = years if amount is None else product(years, amount)
-        return reward if weight is None else reward * weight[..., None, None]
+        return years if amount is None else product(years, amount)
 
     step = block.step
     if block.scheme != "cubic":
-        return backward(step, earned(interval_years(block)), block.open_ended)
+        years = within(block, interval_years(block), weight)
+        return backward(step, earned(years), block.open_ended)
     own, previous, opening = cubic_years(block, step)
-    reward = earned(own)
+    if weight is not None:
+        previous, opening = (part * weight[..., None, None] for part in (previous, opening))
+    reward = earned(within(block, own, weight))
     reward[:, :-1] += earned(previous)[:, 1:]
     return backward(step, reward, block.open_ended) + earned(opening)
+
+
+def within(block: Block, years: Floats, weight: Floats | None) -> Floats:
+    """The part of each interval's `years` (B, A, S, S) that lies within the block's bounds."""
+    if weight is None:
+        return years
+    years = years * weight[..., None, None]
+    if block.last_class is not None:
+        closing = block.last_class & (row_sums(block.step) == 0)
+        inside = row_sums(block.probability * years_inside(block))
+        diagonal(years)[...] = np.where(closing, inside, diagonal(years))
+    return years
 
 
 def cohort_years(block: Block, lx: Floats, first: int) -> Floats:
@@ -87,7 +106,29 @@ def interval_years(block: Block, force: Floats | None = None) -> Floats:
         return _fraction_years(block, force)
     if block.scheme == "exact":
         return _exact_years(block, force)
-    return linear_years(block, discounted_step(block, force))
+    return _by_fraction(block, linear_years(block, discounted_step(block, force)), force)
+
+
+def _by_fraction(
+    block: Block, years: Floats, force: Floats | None, rows: Bools | None = None
+) -> Floats:
+    """Overwrite `years` where moves keep their fraction: in `rows`, or else in a last class."""
+    rows = block.last_class if rows is None else rows
+    if rows is None or not (ages := np.flatnonzero(some(rows, (0, 2)))).size:
+        return years
+
+    def at(values: Floats) -> Floats:
+        return values if values.shape[1] == 1 else values[:, ages]
+
+    part = replace(
+        block,
+        probability=block.probability[:, ages],
+        width=block.width[ages],
+        fraction=at(block.fraction),
+    )
+    theirs = _fraction_years(part, None if force is None else at(force))
+    years[:, ages] = np.where(rows[:, ages, :, None], theirs, years[:, ages])
+    return years
 
 
 def _fraction_years(block: Block, force: Floats | None) -> Floats:
@@ -122,14 +163,19 @@ def checked_rate(block: Block, rate: Floats) -> Floats:
     Apart from the rows that the table lacks, those are the rows that everybody leaves: the one
     that closes a table, and those of a pair of lives one of which is in such a row.
     """
-    rate, absent = check_cells(rate * (1 - np.eye(*rate.shape[2:])), "rate")
+    return _checked_rate(block, rate)[0]
+
+
+def _checked_rate(block: Block, rate: Floats) -> tuple[Floats, Bools]:
+    rate, absent = known_rates(rate)
+    needed = diagonal(block.probability) > 0
     forbid(
-        absent & (diagonal(block.probability) > 0),
+        absent & (needed if block.last_class is None else needed & ~block.last_class),
         ROW,
         "The table has no rates at {where}, and this timing needs them. Build every group with "
         "msxr.from_rates, or use timing='mid'.",
     )
-    return rate
+    return rate, absent
 
 
 def without_rate(block: Block) -> Bools:
@@ -146,48 +192,71 @@ def exact_part(
     They are those of a whole interval, or of one of its `parts` (A,) equal parts. They leave
     out anyone who enters the `barred` (S,) states.
     """
+    return _exact_part(block, force, parts, barred)[:2]
+
+
+def _exact_part(
+    block: Block, force: Floats | None, parts: Ints | None = None, barred: Bools | None = None
+) -> tuple[Floats, Floats, Bools]:
     assert block.rate is not None
-    moves = generator(checked_rate(block, block.rate))[..., : block.states]
-    if force is not None:
-        diagonal(moves)[...] -= force[..., None]
-    step, years = flow_and_integral(
-        moves if barred is None else moves * ~barred,
-        block.width if parts is None else block.width / parts,
-    )
-    flow = step if parts is None and barred is None else expm(moves * block.width[:, None, None])
-    if force is not None:
-        flow = flow * np.exp(force * block.width)[..., None, None]
-    miss = abs(flow - block.step).max(axis=-1)
-    forbid(
-        (miss > SUM_TOLERANCE) & ~without_rate(block)[..., 0] & (row_sums(block.probability) > 0),
-        ROW,
-        "timing='exact' needs probabilities that follow from constant rates, but at {where} they "
-        "differ from those by {value}. Build the table with from_rates(method='exponential'), or "
-        "use timing='linear'.",
-        miss,
-    )
-    return step, years
+    rate, absent = _checked_rate(block, block.rate)
+    whole = parts is None and barred is None
+    if whole and force is None:
+        implied, years = constant_rates(rate, block.width)
+        step, miss = implied[..., : block.states], implied - block.probability
+    else:
+        moves = generator(rate)[..., : block.states]
+        if force is not None:
+            diagonal(moves)[...] -= force[..., None]
+        step, years = flow_and_integral(
+            moves if barred is None else moves * ~barred,
+            block.width if parts is None else block.width / parts,
+        )
+        if whole and force is not None and rate.shape[3] <= block.states + 1:
+            # Rows sum to 1, so a single absorbing state agrees if the others do.
+            miss = step * np.exp(force * block.width)[..., None, None] - block.step
+        else:
+            miss = constant_rates(rate, block.width)[0] - block.probability
+    np.abs(miss, out=miss)[absent] = 0.0
+    if miss.max() > SUM_TOLERANCE:
+        check_agreement(block.probability, block.rate, block.width)
+        forbid(
+            some(miss > SUM_TOLERANCE) & (row_sums(block.probability) > 0),
+            ROW,
+            "timing='exact' needs probabilities that follow from constant rates, but at {where} "
+            "they differ from those by {value}. Build the table with "
+            "from_rates(method='exponential'), or for years use timing='linear'.",
+            miss.max(axis=-1),
+        )
+    return step, years, absent
 
 
 def _exact_years(block: Block, force: Floats | None) -> Floats:
-    years = exact_part(block, force)[1]
-    return np.where(without_rate(block), _fraction_years(block, force), years)
+    _, years, absent = _exact_part(block, force)
+    return _by_fraction(block, years, force, absent)
 
 
-def cubic_years(block: Block, step: Floats) -> tuple[Floats, Floats, Floats]:
+def cubic_years(
+    block: Block, step: Floats, force: Floats | None = None
+) -> tuple[Floats, Floats, Floats]:
     """The three parts (B, A, S, S) of Keyfitz and Rogers' eq. 8 for each interval.
 
     They are the terms in l(x), l(x + h) and l(x + 2h), by the state at x; the term in l(x - h),
     by the state at x - h; and what replaces the latter for a cohort that starts at x. Intervals
-    without an equally wide neighbour on both sides are linear.
+    without an equally wide neighbour on both sides are linear, as is the one before a last class.
+    `force` is the one by which `step` is discounted.
     """
     width, identity = block.width[: block.given], np.eye(block.states)
     even = np.zeros(len(block.width), dtype=bool)
     even[1 : block.given - 1] = np.isclose(width[:-2], width[1:-1], rtol=1e-3) & np.isclose(
         width[2:], width[1:-1], rtol=1e-3
     )
-    part = (even * block.width / 24 * step.any(axis=(2, 3)))[..., None, None]
-    own = linear_years(block, step)
+    curved = even & step.any(axis=(2, 3))
+    if block.last_class is not None:
+        ends = some(block.last_class)
+        curved &= ~ends & ~np.roll(ends, -1, axis=1)
+    part = (curved * block.width / 24)[..., None, None]
+    own = _by_fraction(block, linear_years(block, step), force)
     bend = part * (identity + step - product(step, np.roll(step, -1, axis=1)))
 
     # N(x) D(x)^-1 sees l(x - h) through the inverse of the step before x. Where that is singular

@@ -12,8 +12,9 @@ from msxr.bridge.apply import apply
 from msxr.bridge.starts import Initial, by_start, shares_at, shares_input
 from msxr.bridge.timing import TimingLike, resolve_timing
 from msxr.errors import ArgumentError
-from msxr.kernels.arrays import Floats, divide, product, some
+from msxr.kernels.arrays import Floats, divide, product, row_sums, some
 from msxr.kernels.block import Block
+from msxr.kernels.faults import ROW, forbid
 from msxr.kernels.recursion import forward
 from msxr.kernels.years import cohort_years
 from msxr.table import schema
@@ -42,7 +43,7 @@ def life_table(
     """The classic columns of the life table, for a cohort that starts at one age.
 
     ``lx`` is the number in each state at exact age x, ``l(x + width) = l(x) U(x)``; ``Lx`` the
-    years they live in each state during the interval (all of it, in an open last class); ``Tx``
+    years they live in each state during the interval (all of a last class such as 85+); ``Tx``
     the sum of ``Lx`` from x on; ``ex`` is ``Tx`` per survivor in any state; and ``prevalence``
     is ``lx`` per survivor in any state. The last two are NaN once nobody survives.
 
@@ -74,6 +75,7 @@ def life_table(
         raise ArgumentError(f"radix={radix!r} must be a positive number, such as 1 or 100_000.")
     chain = schema.read(ds)
     first = chain.start(age)
+    chain = chain.asked(first).unroll(*chain.age)
     when = resolve_timing(chain, timing, integrations=True)
     shares = shares_input(chain, initial)
     by_age = shares is not None and "age" in shares.data.dims
@@ -133,7 +135,7 @@ def transition_probability(
         A life table.
     start, end : float
         Exact ages on the grid. `end` may be the end of the last interval, or any whole number
-        of intervals into an open last class.
+        of intervals into a last class that is open or whose ``ax`` exceeds its width.
     initial
         As for `expectancy`.
 
@@ -152,7 +154,7 @@ def transition_probability(
     chain = schema.read(ds)
     first = chain.start(start, "start")
     end = one_age(end, "end")
-    chain = chain.through(end)
+    chain = chain.unroll(end)
     stop = chain.edge(end, "end")
     if stop < first:
         raise ArgumentError(
@@ -161,6 +163,17 @@ def transition_probability(
         )
 
     def span(block: Block) -> Floats:
+        if stop > block.given and not block.open_ended:
+            cut = np.zeros(block.probability.shape[:3], dtype=bool)
+            cut[:, : stop - 1] = some(block.step > 0, 2)[:, : stop - 1]
+            cut[:, :-1] &= row_sums(block.probability[:, 1:]) == 0
+            forbid(
+                cut,
+                ROW,
+                f"The table is truncated after the interval at {{where}}, before end={show(end)}. "
+                "Give an earlier end, or continue the table with ds.mslt.extend.",
+                error=ArgumentError,
+            )
         rows = block.probability[:, first:stop]
         lx = forward(rows[..., : block.states], np.eye(block.states)[None])
         absorbed = product(lx[:, :-1], rows[..., block.states :]).sum(axis=1)

@@ -13,18 +13,27 @@ import xarray as xr
 from msxr.bridge.align import Input
 from msxr.bridge.apply import apply
 from msxr.bridge.starts import Initial, by_start, shares_at, shares_input
+from msxr.bridge.timing import resolve_timing
 from msxr.errors import ArgumentError
-from msxr.kernels.arrays import Floats, row_sums
+from msxr.kernels.arrays import Floats, diagonal, row_sums
 from msxr.kernels.block import Block
+from msxr.kernels.last_class import share_inside, warn_of_shape
 from msxr.kernels.rewards.checks import checked_reward
 from msxr.kernels.rewards.moments import add_independent, as_moments, in_one_pass, raw_moments
 from msxr.kernels.shares import mix
+from msxr.kernels.wide_intervals import Comparison
 from msxr.measures.moment_statistics import squared, variance_of
 from msxr.measures.reward_input import Reward, check_order, reward_input
 from msxr.table import schema
 from msxr.table.chain import Ages, Between, Chain
 from msxr.table.labels import check_names
 from msxr.table.provenance import labelled
+
+DEFAULT_TIMING = "timing_is_default"
+YEARS_OF_REWARD = Comparison(
+    remedy="Make the grid finer with ds.mslt.regrid, take means from expectancy(timing='exact'), "
+    "or make the reward with timing='mid' to keep this result."
+)
 
 _COMPONENTS = {
     "within": "variance within starting states",
@@ -153,6 +162,7 @@ def variance_components(
 
     output = {"_component": list(_COMPONENTS), "age": chain.age_labels[starts]}
     options = _layout(chain, inputs, 2)
+    chain = chain if age is None else chain.asked(starts)
     stacked = apply(chain, components, output, inputs={**inputs, "initial": shares}, **options)
     check_names(_COMPONENTS, stacked)
     result = stacked.to_dataset("_component")
@@ -180,9 +190,15 @@ def _prepare(
             sums = row_sums(block.probability)[..., None]
             block = replace(block, probability=block.probability / np.where(sums > 0, sums, 1.0))
         terms, blanks = zip(*(checked_reward(block, r) for r in rewards.values()), strict=True)
-        total = reduce(add_independent, (as_moments(term, order) for term in terms))
+        parts = [as_moments(term, order) for term in terms]
         if inside is not None:
-            total = total * inside[:, None, None]
+            shares = (share_inside(block, part[:, 0], inside)[:, None] for part in parts)
+            parts = [a * as_moments(share, order) for a, share in zip(parts, shares, strict=True)]
+        total = reduce(add_independent, parts)
+        if order > 1 and block.last_class is not None:
+            stays = diagonal(np.broadcast_to(total[:, 0], block.probability.shape))
+            if (block.last_class & (stays != 0)).any():  # the reward accrues with time there
+                warn_of_shape(block, block.first)
         result = raw_moments(block, total)
         result[np.broadcast_to(reduce(np.logical_or, blanks), len(result))] = np.nan
         return result
@@ -191,10 +207,13 @@ def _prepare(
 
 
 def _layout(chain: Chain, inputs: dict[str, Input], order: int) -> dict[str, Any]:
-    """The blocks that suit `raw_moments`, which for a shared reward holds one age at a time."""
+    """The options of `apply`. For a shared reward, `raw_moments` holds one age at a time."""
     shared = all(set(given.data.dims) <= set(given.dims) for given in inputs.values())
     by_age = in_one_pass(len(chain.origins), order, shared)
-    return {"batch_fast": not by_age, "large_blocks": by_age}
+    options: dict[str, Any] = {"batch_fast": not by_age, "large_blocks": by_age}
+    if any(DEFAULT_TIMING in given.data.attrs for given in inputs.values()):
+        options["timing"] = resolve_timing(chain, None, comparisons=[YEARS_OF_REWARD])
+    return options
 
 
 def _described(inputs: dict[str, Input]) -> tuple[str, str, str | None]:

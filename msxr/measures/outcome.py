@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 from functools import partial
+from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from msxr.bridge.starts import Initial, by_start
 from msxr.bridge.timing import TimingLike, resolve_timing
+from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Floats
 from msxr.kernels.block import Block
-from msxr.kernels.rewards.outcomes import Standard, accumulate_standard
+from msxr.kernels.rewards.outcomes import accumulate_standard
+from msxr.kernels.wide_intervals import Comparison
 from msxr.measures.outcome_names import parse_outcome
 from msxr.table import schema
 from msxr.table.chain import Ages, Between
@@ -22,6 +26,7 @@ def outcome(
     ds: xr.Dataset,
     name: str,
     *,
+    states: States | None = None,
     detail: States | None = None,
     age: Ages = None,
     between: Between = None,
@@ -55,6 +60,10 @@ def outcome(
         ``atr`` age at the move, ``amp`` age at the middle of that time, ``att`` that age times
         that time) and perhaps a sign (``i`` inverted, ``p`` positive, ``n`` negative). Or a ratio
         of two, such as ``"uatr/ucnt"``.
+    states : str or list of str, optional
+        Take these states as one, and give the outcome for it alone, which drops ``state``. A move
+        among them is a stay, so an episode lasts until the set is left (Caswell and van Daalen
+        2021, section 5.2).
     detail : str, optional
         For entries and exits: keep just the moves into (out of) this state, and credit them also
         to the states that they come from (go to). For ``"stab"`` and ``"maab"``: the absorbing
@@ -68,7 +77,9 @@ def outcome(
         All states together, which drops ``state``; a ratio is that of the sums. With `detail`
         it is that state's own value.
     timing
-        As for `expectancy`, without the integrations.
+        As for `expectancy`, without "linear" and "cubic". ``"exact"`` counts every move under the
+        table's constant rates, also several within one interval. It serves all the named
+        outcomes, but no reward that counts stays.
 
     Returns
     -------
@@ -84,18 +95,35 @@ def outcome(
     """
     check_flag("total", total)
     chain, inside = schema.read(ds).window(between)
-    wanted = parse_outcome(chain, name, detail)
-    when = resolve_timing(chain, timing)
+    wanted = parse_outcome(chain, name, detail, states)
+    parts, total = wanted.parts, total or states is not None
+    measures = [
+        partial(accumulate_standard, standard=part, inside=inside, total=total) for part in parts
+    ]
+    comparisons = []
+    if continuous := all(part.continuous for part in parts):
+        comparisons = [
+            Comparison(measure, counts=True) if part.value == "cnt" else Comparison()
+            for part, measure in zip(parts, measures, strict=True)
+        ]
+    when = resolve_timing(chain, timing, exact=True, comparisons=comparisons)
+    if when.scheme == "exact" and not continuous:
+        raise ArgumentError(
+            f"timing='exact' follows people in continuous time, where {name!r} has no meaning: it "
+            "is defined by whole intervals. Use a named outcome, or timing='mid'."
+        )
+    if any(part.value in ("amp", "att") for part in parts):
+        chain = chain.asked(None, spread=True)
 
-    def credited(standard: Standard, block: Block) -> Floats:
-        values = accumulate_standard(block, standard, inside, total)
+    def credited(block: Block) -> Floats:
+        values = np.stack([measure(block) for measure in measures], axis=3)
         return values[..., 0] if total else values
 
-    output = {} if total else {"state": None}
-    result, *divisor = (
-        by_start(chain, partial(credited, part), output, age=age, initial=initial, timing=when)
-        for part in wanted.parts
-    )
+    output: dict[str, Any] = {"_part": np.arange(len(parts))}
+    if not total:
+        output["state"] = wanted.states
+    both = by_start(chain, credited, output, age=age, initial=initial, timing=when)
+    result, *divisor = (both.isel(_part=i, drop=True) for i in range(len(parts)))
     if divisor:
         result = result / divisor[0].where(divisor[0] != 0)
     return labelled(
@@ -105,6 +133,7 @@ def outcome(
         wanted.long_name,
         wanted.units,
         outcome=name,
+        states=states,
         detail=detail,
         timing=when.description,
         between=between,

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from msxr.errors import ArgumentError
+from msxr.kernels.arrays import Floats
 from msxr.kernels.rewards.outcomes import Standard
 from msxr.table.chain import Chain
 from msxr.table.labels import States, as_labels, listing, suggestion
@@ -32,16 +33,19 @@ _YEARS = {"cnt": 0, "tbt": 1, "atr": 1, "amp": 1, "att": 2}  # the power of year
 
 @dataclass(frozen=True)
 class Outcome:
-    """A standard reward, or a numerator and a denominator; and what a result calls it."""
+    """A standard reward, or a numerator and a denominator; and a result's labels."""
 
     parts: tuple[Standard, ...]
     name: str
     long_name: str
     units: str
+    states: list[str]
 
 
-def parse_outcome(chain: Chain, name: str, detail: States | None) -> Outcome:
-    """Interpret the name of an outcome for the states of `chain`."""
+def parse_outcome(
+    chain: Chain, name: str, detail: States | None, states: States | None = None
+) -> Outcome:
+    """Interpret the name of an outcome for the states of `chain`, with `states` taken as one."""
     if not isinstance(name, str):
         raise _unknown(name)
     terms = [term for side in name.split("/") for term in _definition(side.strip()).split("/")]
@@ -55,14 +59,33 @@ def parse_outcome(chain: Chain, name: str, detail: States | None) -> Outcome:
             f"In {name!r}, 'A' stands for the absorbing states, but a transient state is called "
             "so too. Leave it out of the name, and give the states with detail=."
         )
-    parts = tuple(_standard(chain, term, detail, name) for term in terms)
+    sets, member = _sets(chain, states)
+    parts = tuple(_standard(chain, member, term, detail, name) for term in terms)
+    if states is not None:
+        own = member[chain.select(states).argmax()]
+        parts = tuple(replace(part, total=own) for part in parts)
     power = _YEARS[parts[0].value] - sum(_YEARS[part.value] for part in parts[1:])
     readable, _, long_name = _NAMED.get(
         _SHORT.get(name, name), (name.replace(" ", "").replace("/", "_per_"), "", name)
     )
     if detail is not None:
         long_name += f", detail for {', '.join(as_labels(detail))}"
-    return Outcome(parts, readable, long_name, {0: "1", 1: "years"}.get(power, f"years^{power}"))
+    if states is not None:
+        long_name += f", for {', '.join(as_labels(states))} as one"
+    units = {0: "1", 1: "years"}.get(power, f"years^{power}")
+    return Outcome(parts, readable, long_name, units, sets)
+
+
+def _sets(chain: Chain, states: States | None) -> tuple[list[str], Floats]:
+    """The sets that are credited, and `Standard.member`. The parts of a split state are one."""
+    labels = list(chain.wholes[: len(chain.origins)])
+    if states is not None:
+        chosen = chain.select(states)
+        labels = ["" if joined else label for label, joined in zip(labels, chosen, strict=True)]
+    sets = list(dict.fromkeys(labels))
+    member = np.zeros((len(chain.destinations), len(sets)))
+    member[np.arange(len(labels)), [sets.index(label) for label in labels]] = 1.0
+    return sets, member
 
 
 def _definition(name: str) -> str:
@@ -84,7 +107,9 @@ def _unknown(name: object) -> ArgumentError:
     )
 
 
-def _standard(chain: Chain, term: str, detail: States | None, name: str) -> Standard:
+def _standard(
+    chain: Chain, member: Floats, term: str, detail: States | None, name: str
+) -> Standard:
     found = _STANDARD.fullmatch("ncnt" if term == "epis" else term)
     if found is None:
         raise _unknown(name if "/" not in name else term)
@@ -104,8 +129,8 @@ def _standard(chain: Chain, term: str, detail: States | None, name: str) -> Stan
             raise ArgumentError(f"The outcome {name!r} needs an absorbing state; there is none.")
         chain.select(detail, "absorbing", "detail")
 
-    stays = np.eye(len(chain.origins), len(chain.destinations))
-    moves, total = 1 - stays, np.ones(len(stays))
+    stays = member[: len(chain.origins)] @ member.T
+    moves, total = 1 - stays, np.ones(member.shape[1])
     exit_sign = -1.0 if value == "cnt" and (selection == "x" or detail is not None) else 1.0
     if detail is None:
         leaves = moves * (selection in "xtf") * exit_sign + stays * (selection in "utf")
@@ -113,18 +138,22 @@ def _standard(chain: Chain, term: str, detail: States | None, name: str) -> Stan
     else:
         chosen = chain.select(detail, "all" if selection == "n" else "transient", "detail")
         if chosen[: len(stays)].any():
-            if chosen.sum() > 1:
+            first = int(chosen.argmax())
+            if (chosen != stays[first, : len(chosen)]).any():
                 raise ArgumentError(
-                    f"detail is one transient state, or absorbing ones; found "
-                    f"{listing(as_labels(detail))}. Call once for each."
+                    "detail is one transient state, the whole set of states=, or absorbing ones; "
+                    f"found {listing(as_labels(detail))}. Call once for each."
                 )
-            total *= chosen[: len(stays)]
+            total *= member[first]
         elif sign not in ("p", "n"):
             total *= exit_sign  # an absorbing state has no row; its entries mirror the exits
         enters = moves * (chosen if selection == "n" else chosen[:, None])
         leaves = enters * exit_sign
     bystanders = float(selection == "f" and value in ("cnt", "atr"))
-    standard = Standard(value, leaves, enters, bystanders, total, opening=term == "epis")
+    continuous = selection + value in ("ncnt", "xcnt", "natr", "xatr", "ttbt", "tatt")
+    standard = Standard(
+        value, leaves, enters, bystanders, member, total, continuous, opening=term == "epis"
+    )
     if sign in ("p", "n"):
         standard = replace(standard, leaves=abs(leaves))
     if sign in ("i", "n"):

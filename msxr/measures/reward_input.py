@@ -14,6 +14,7 @@ from msxr.kernels.faults import CELL
 from msxr.kernels.rewards.checks import ARITHMETIC
 from msxr.table.chain import Chain
 from msxr.table.labels import AGE_TOLERANCE, find_ages, listing, show
+from msxr.table.limits import check_count
 
 Reward = xr.DataArray | str
 
@@ -58,6 +59,7 @@ def check_order(order: object) -> None:
     """Raise unless `order` can be a number of moments."""
     if not isinstance(order, Integral) or isinstance(order, bool) or int(order) < 1:
         raise ArgumentError(f"order={order!r} must be a whole number of moments, 1 or more.")
+    check_count("moments", int(order), "order=", "Ask for fewer; higher ones overflow a double.")
 
 
 def moments_given(data: xr.DataArray, name: str) -> int:

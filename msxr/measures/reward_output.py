@@ -15,6 +15,7 @@ from msxr.bridge.timing import MID, Timing
 from msxr.kernels.arrays import Floats
 from msxr.kernels.block import Block
 from msxr.kernels.faults import CELL
+from msxr.kernels.last_class import moves_inside
 from msxr.kernels.rewards.checks import blanked, with_zeroth
 from msxr.measures.reward_input import IS_CHECK, REPEATS_FROM
 from msxr.table.chain import Chain
@@ -26,17 +27,21 @@ def build_reward(
     inputs: Mapping[str, Input],
     order: int | None,
     inside: Floats | None,
-    timing: Timing = MID,
+    timing: Timing | None = None,
 ) -> xr.DataArray:
     """Label what `kernel` returns, (B|1, M, A|1, S, D), as a reward within the window.
 
-    An `order` of None makes a fixed reward.
+    An `order` of None makes a fixed reward. One without a `timing` is earned at the move itself,
+    and not over the time before and after it.
     """
 
     def cells(block: Block, **arrays: Floats) -> Floats:
-        reward = kernel(block, **arrays)
-        if inside is not None:
-            reward = blanked(np.where(inside[:, None, None] > 0, reward, 0.0), reward)
+        if inside is None:
+            reward = kernel(block, **arrays)
+        else:
+            block, counted = moves_inside(block, inside, accrues=timing is not None)
+            reward = kernel(block, **arrays)
+            reward = blanked(np.where(counted[:, None], reward, 0.0), reward)
         return reward[:, 0] if order is None else np.moveaxis(with_zeroth(reward), 1, -1)
 
     output: dict[str, Any] = dict.fromkeys(CELL)
@@ -47,8 +52,10 @@ def build_reward(
         coords[IS_CHECK] = ("moment", (output["moment"] == 0).astype(np.int8))
     if len(chain.age) > chain.given:
         coords[REPEATS_FROM] = chain.age_labels[-1]
-    table = chain if timing.uses_ax else _without_groups(chain)
-    result = apply(table, cells, output, inputs=inputs, timing=timing, batch_fast=False)
+    when = replace(timing or MID, comparisons=())
+    timed = timing is not None or inside is not None
+    table = chain if when.uses_ax or (timed and chain.has_last_class) else _without_groups(chain)
+    result = apply(table, cells, output, inputs=inputs, timing=when, batch_fast=False)
     if REPEATS_FROM in result.coords:  # that of another reward, which is kept in the table
         del result.coords[REPEATS_FROM]
     result.coords.update(coords)
@@ -59,4 +66,5 @@ def _without_groups(chain: Chain) -> Chain:
     """The grid and states with arbitrary probabilities, for a reward that all groups can share."""
     sizes = [chain.table.sizes[dim] for dim in CELL]
     table = chain.table.assign(probability=(CELL, np.full(sizes, 1 / sizes[-1])))
+    table = table.drop_vars("ax", errors="ignore")
     return replace(chain, table=table, closure_stated=True)

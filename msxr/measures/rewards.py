@@ -16,7 +16,8 @@ import numpy as np
 import xarray as xr
 
 from msxr.bridge.amounts import Amount, ByState, amount_array
-from msxr.bridge.timing import TimingLike, resolve_timing
+from msxr.bridge.classes import class_inputs, is_mask
+from msxr.bridge.timing import Timing, TimingLike, resolve_timing
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Floats
 from msxr.kernels.block import Block
@@ -29,10 +30,10 @@ from msxr.kernels.rewards.checks import (
     checked_values,
 )
 from msxr.kernels.rewards.move_values import accrued, class_reward
-from msxr.measures.moments import moments
+from msxr.measures.moments import DEFAULT_TIMING, YEARS_OF_REWARD, moments
 from msxr.measures.reward_input import check_order, moment_input
 from msxr.measures.reward_output import build_reward
-from msxr.measures.state_values import class_inputs, is_mask, order_of, values_array
+from msxr.measures.state_values import order_of, values_array
 from msxr.table import schema
 from msxr.table.chain import Between
 from msxr.table.labels import States, Transitions, as_labels, check_choice
@@ -79,7 +80,7 @@ def occupancy(
     array([[1. , 0.5]])
     """
     chain, inside = schema.read(ds).window(between)
-    when = resolve_timing(chain, timing)
+    when = resolve_timing(chain, timing, comparisons=[YEARS_OF_REWARD])
     states = chain.origins if states is None else states
 
     def years(block: Block, member: Floats, joins: Floats) -> Floats:
@@ -88,7 +89,7 @@ def occupancy(
 
     result = build_reward(chain, years, class_inputs(chain, states, "states"), None, inside, when)
     where = "the chosen classes" if is_mask(states) else ", ".join(as_labels(states))
-    settings = {"timing": when.description, "between": between}
+    settings = {"timing": when.description, "between": between, **_unchecked(when)}
     return labelled(result, chain, "occupancy", f"time in {where}", "years", **settings)
 
 
@@ -207,7 +208,7 @@ def value(
     """
     check_choice("model", model, ("fraction", "packet", "poisson"))
     chain, inside = schema.read(ds).window(between)
-    when = resolve_timing(chain, timing)
+    when = resolve_timing(chain, timing, comparisons=[YEARS_OF_REWARD])
     data = values_array(chain, values)
     random = order_of(data, "values")
     if random and model == "poisson":
@@ -222,10 +223,11 @@ def value(
     if classes is not None:
         inputs |= class_inputs(chain, classes, "classes")
 
+    stays = np.eye(len(chain.origins), len(chain.destinations))
+
     def earned(block: Block, values: Floats, **sets: Floats) -> Floats:
         own = checked_values(values, poisson=model == "poisson")
         if not sets:
-            stays = np.eye(*block.probability.shape[2:])
             return blanked(accrued(block, own, own, model, count, stays), own)
         now, then = checked_classes(sets["member"], sets["joins"], "classes")
         later = np.concatenate([own[:, :, 1:], own[:, :, -1:]], axis=2)
@@ -242,7 +244,13 @@ def value(
         classes=classes,
         timing=when.description,
         between=between,
+        **_unchecked(when),
     )
+
+
+def _unchecked(when: Timing) -> dict[str, str]:
+    """The attribute by which `moments` knows to hold a default timing against the rates."""
+    return {DEFAULT_TIMING: "yes"} if when.comparisons else {}
 
 
 def years_lost(

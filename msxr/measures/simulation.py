@@ -15,6 +15,7 @@ import xarray as xr
 
 from msxr.bridge.align import Input
 from msxr.bridge.apply import apply
+from msxr.bridge.last_class import last_exit
 from msxr.bridge.starts import Initial, shares_at, shares_input
 from msxr.errors import ArgumentError, LimitError
 from msxr.kernels.arrays import Floats, Ints
@@ -22,7 +23,7 @@ from msxr.kernels.block import Block
 from msxr.kernels.distributions.life_histories import lives
 from msxr.kernels.faults import CELL
 from msxr.table import schema
-from msxr.table.labels import blank_objects, listing, show
+from msxr.table.labels import AGE_TOLERANCE, blank_objects, listing, show
 from msxr.table.limits import check_memory
 from msxr.table.provenance import labelled
 from msxr.table.seeds import is_whole, recorded, resolve_seed
@@ -59,8 +60,9 @@ def simulate(
     age : float, optional
         The starting age; by default the youngest.
     until : float, optional
-        The last exact age. By default the end of the last interval or, in an open class, the age
-        by which everybody is absorbed; to find that age, a lazy table is computed.
+        The last exact age. By default the end of the last interval or, in a last class such as
+        85+, the age by which everybody is absorbed. To find that age, a lazy table that is open
+        or has ``ax`` is computed.
     initial
         The shares from which starting states are drawn, as for `expectancy`; by default the
         table's. With None, or if the table has several states and no shares, `n` people start
@@ -117,13 +119,15 @@ def simulate(
         remedy = "Lower n, stop earlier with until=, or chunk the table along its groups."
         check_memory(needed + 50 * cohorts * people, max_bytes, "The simulated lives", remedy)
 
-    stop = len(chain.age)
+    stop, self_ended = len(chain.age), until is None
     if until is None and chain.open_ended:
         check_size(1)
         steps = int(apply(chain, longest, {}, workspace=cohorts * people, **options).max())
         until = chain.edges[-1] + max(first + steps - stop, 0) * chain.width[-1]
+    if self_ended and (end := last_exit(chain)) > (until or chain.edges[-1]) + AGE_TOLERANCE:
+        until = chain.unroll(end).age[-1]
     if until is not None:
-        chain = chain.through(float(until)) if isinstance(until, Real) else chain
+        chain = chain.unroll(float(until)) if isinstance(until, Real) else chain
         stop = chain.edge(until, "until")
         if stop <= first:
             raise ArgumentError(
@@ -131,6 +135,7 @@ def simulate(
                 f"{show(chain.age[first])}. Add the duration to that age."
             )
     check_size(stop - first)
+    chain = chain.asked(first).unroll(*chain.edges[first : min(stop, len(chain.age) - 1) + 1])
     ages = np.append(chain.age_labels, chain.edges[-1])[first : stop + 1]
     if chain.age_labels.dtype.kind == "i" and not (ages % 1).any():
         ages = ages.astype(np.int64)

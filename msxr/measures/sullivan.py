@@ -25,7 +25,7 @@ from msxr.kernels.arrays import Bools, Floats, Ints
 from msxr.kernels.block import Block
 from msxr.kernels.recursion import backward
 from msxr.kernels.rewards.checks import blanked
-from msxr.kernels.years import accumulate_years, interval_years
+from msxr.kernels.years import accumulate_years, interval_years, within
 from msxr.table.chain import Ages, Between
 from msxr.table.labels import as_labels, check_flag, check_names
 from msxr.table.provenance import labelled
@@ -107,7 +107,10 @@ def sullivan(
     chain, inside = single_state(ds, "sullivan").window(between)
     when = resolve_timing(chain, timing, integrations=True)
     weight = np.ones(len(chain.age)) if inside is None else inside
-    first, last = np.flatnonzero(weight)[[0, -1]]
+    counted = weight > 0
+    counted[: chain.given] |= np.isfinite(chain.class_ends) & (chain.class_ends > chain.bounds[0])
+    counted &= chain.age < chain.bounds[1]
+    first, last = np.flatnonzero(counted)[[0, -1]] if counted.any() else [len(weight) - 1] * 2
     used = np.arange(len(weight)).clip(max(first, chain.starts(age).min()), last)
     shares = prevalence_array(chain, prevalence)
     states = as_labels(shares["state"].values)
@@ -163,7 +166,7 @@ def _pooled(rows: Ints) -> Bools:
 def _variance(block: Block, variance: Floats, weight: Floats, same: Bools) -> Floats:
     """(B, A, 1, K), from that of each prevalence; `same` marks ages pooled with the next one."""
     goes_on = same[:, None, None]
-    years = interval_years(block) * weight[:, None, None]
+    years = within(block, interval_years(block), weight[None])
     own = backward(block.step * goes_on, years, block.open_ended) ** 2 * variance[:, :, None]
     later = np.zeros_like(own)
     later[:, :-1] = (block.step**2 * ~goes_on)[:, :-1] * own[:, 1:]

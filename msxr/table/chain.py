@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from msxr.errors import ArgumentError, LimitError
 from msxr.kernels.arrays import Floats, Ints
+from msxr.kernels.checks import SUM_TOLERANCE
 from msxr.table.labels import (
     AGE_TOLERANCE,
     find_ages,
@@ -26,6 +28,7 @@ Ages = float | Sequence[float] | ArrayLike | None
 Between = tuple[float | None, float | None] | None
 
 _MOST_REPEATS = 100_000
+_LONGEST_CLASS = 150  # years to unroll for a window, where the length of a class is not known
 
 
 def one_age(age: Any, name: str) -> float:
@@ -50,6 +53,15 @@ class Chain(StateSpace):
         Ascending. After `through` they go on past the table's own `given` ages.
     closure_stated
         Whether the table has an ``open_ended`` coordinate at all.
+    bounds
+        The exact ages between which the measure counts; see `window`.
+    first
+        The positions of the starting ages that were asked for, or None for all.
+    cuts
+        The ages at which the measure asks who is alive; None if it does so throughout, as a
+        variance does. The bridge warns if many are in a last class such as 85+ there.
+    unrolled
+        Whether kernels get such a class as stays in the intervals up to its end.
     """
 
     table: xr.Dataset
@@ -58,6 +70,33 @@ class Chain(StateSpace):
     open_ended: bool
     closure_stated: bool
     given: int
+    bounds: tuple[float, float] = (-math.inf, math.inf)
+    first: tuple[int, ...] | None = None
+    cuts: tuple[float, ...] | None = ()
+    unrolled: bool = False
+
+    @cached_property
+    def class_ends(self) -> Floats:
+        """(given,): for each age, by when all those have left whose ``ax`` exceeds its width.
+
+        It is -inf where there are none, and +inf throughout if ``ax`` is lazy, and so unknown.
+        """
+        ax = self.table.variables.get("ax")
+        if ax is None or ax.dtype.kind not in "fiu":
+            return np.full(self.given, -np.inf)
+        if ax.chunks is not None:
+            return np.full(self.given, np.inf)
+        others = tuple(axis for axis, dim in enumerate(ax.dims) if dim != "age")
+        longest = np.fmax.reduce(ax.values.astype(float, copy=False), others, initial=0.0)
+        if "age" in ax.dims:
+            longest = longest[np.argsort(self.table.variables["age"].values)]
+        age, width = self.age[: self.given], self.width[: self.given]
+        return np.where(longest > width * (1 + SUM_TOLERANCE), age + longest, -np.inf)
+
+    @property
+    def has_last_class(self) -> bool:
+        """Whether some ``ax`` exceeds its width, or may do so."""
+        return bool(self.class_ends.max() > -np.inf)
 
     @property
     def edges(self) -> Floats:
@@ -81,7 +120,33 @@ class Chain(StateSpace):
 
         A chain without an open class is returned as it is.
         """
-        if not self.open_ended or not math.isfinite(age):
+        return self._continued(age) if self.open_ended else self
+
+    def unroll(self, *ages: float) -> Chain:
+        """The chain for a measure that asks who is alive at these ages.
+
+        As in `through`, the grid goes on until a row starts at or after each; here also past the
+        end of a table with a last class. That class is unrolled, and its rest is in the last row.
+        Those who survive a truncated table arrive in rows of zeros.
+        """
+        chain = self
+        if self.has_last_class:
+            cuts = None if self.cuts is None else (*self.cuts, *ages)
+            chain = replace(self, unrolled=True, cuts=cuts)
+        if ages and (self.open_ended or self.has_last_class):
+            chain = chain._continued(max(ages))
+        return chain
+
+    def asked(self, starts: Ints | int | None, *, spread: bool = False) -> Chain:
+        """The chain for a result from these starting positions, by which warnings are judged.
+
+        A result that has `spread` depends on when each life ends, and not just on the mean.
+        """
+        first = None if starts is None else tuple(np.ravel(starts).tolist())
+        return replace(self, first=first, cuts=None if spread else self.cuts)
+
+    def _continued(self, age: float) -> Chain:
+        if not math.isfinite(age):
             return self
         repeats = math.ceil((age - self.age[-1] - AGE_TOLERANCE) / self.width[-1])
         if repeats > _MOST_REPEATS:
@@ -134,11 +199,13 @@ class Chain(StateSpace):
             )
         return position
 
-    def window(self, between: Between) -> tuple[Chain, Floats | None]:
+    def window(self, between: Between, *, unroll: bool = False) -> tuple[Chain, Floats | None]:
         """The chain that can serve `between`, and its intervals' weights: 1 inside, 0 outside.
 
         The weights are (A,), or None without a window. Either bound may be None or lie beyond
-        the table; a bound inside the table must be on its grid.
+        the table; a bound inside the table must be on its grid. A last class can lie partly
+        within a window, whatever its row's weight: either the kernel heeds `Block.bounds`, or the
+        class is unrolled, after which the weights are all there is to it.
         """
         if between is None:
             return self, None
@@ -153,15 +220,24 @@ class Chain(StateSpace):
                 f"between={between!r} must be two exact ages (a, b) with a < b; "
                 "either may be None for no limit."
             )
-        chain = self.through(low).through(high)
+        cuts = tuple(bound for bound in (low, high) if math.isfinite(bound))
+        chain = replace(self, bounds=(low, high)).through(low).through(high)
+        if unroll and self.has_last_class:
+            last = min(self.class_ends.max(), self.edges[-1] + _LONGEST_CLASS)
+            chain = chain.unroll(*(bound for bound in cuts if bound < last))
+        chain = replace(chain, cuts=None if self.cuts is None else (*self.cuts, *cuts))
         edges = chain.edges
-        if high <= edges[0] + AGE_TOLERANCE or low >= edges[-1] - AGE_TOLERANCE:
+        beyond = low >= edges[-1] - AGE_TOLERANCE
+        if high <= edges[0] + AGE_TOLERANCE or (beyond and not self.has_last_class):
             raise ArgumentError(
                 f"between={between!r} lies outside the table, which runs from age "
                 f"{show(edges[0])} to {show(edges[-1])}. Give exact ages, not durations."
             )
-        first = chain.edge(low, "between") if low > edges[0] else 0
-        stop = chain.edge(high, "between") if high < edges[-1] else len(chain.age)
         inside = np.zeros(len(chain.age))
-        inside[first:stop] = 1.0
-        return chain, inside
+        if not beyond:
+            first = chain.edge(low, "between") if low > edges[0] else 0
+            stop = chain.edge(high, "between") if high < edges[-1] else len(chain.age)
+            inside[first:stop] = 1.0
+        on_grid = find_ages(chain.bounds, edges)
+        low, high = np.where(on_grid < 0, chain.bounds, edges[on_grid]).tolist()
+        return replace(chain, bounds=(low, high)), inside

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import sys
 
 import numpy as np
@@ -68,7 +69,27 @@ def read(ds: xr.Dataset) -> Chain:
         given=len(age),
         origins=tuple(origins),
         absorbing=tuple(label for label in destinations if label not in origins),
+        parts=_parts(ds, origins),
     )
+
+
+def _parts(ds: xr.Dataset, origins: list[str]) -> dict[str, tuple[str, ...]]:
+    """The parts of the states that the coordinate ``split_from`` names, by duration."""
+    variable = ds.variables.get("split_from")
+    if variable is None or "origin" not in variable.dims:
+        return {}
+    variable = variable.isel({dim: 0 for dim in variable.dims if dim != "origin"})
+    wholes = as_labels((_fetched(variable) if is_lazy(variable) else variable).values)
+    return {
+        name: tuple(
+            sorted(
+                (part for part, whole in zip(origins, wholes, strict=True) if whole == name),
+                key=lambda part: [float(n) for n in re.findall(r"[\d.]*\d", part)[-1:]],
+            )
+        )
+        for name in dict.fromkeys(wholes)
+        if name and name not in origins
+    }
 
 
 def is_lazy(data: xr.Variable | xr.DataArray) -> bool:

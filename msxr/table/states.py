@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -14,15 +15,32 @@ from msxr.table.labels import States, Transitions, as_labels, listing, suggestio
 
 @dataclass(frozen=True, eq=False)
 class StateSpace:
-    """The labels of the transient states and of the absorbing ones, in the kernels' order."""
+    """The labels of the transient states and of the absorbing ones, in the kernels' order.
+
+    `parts` has, for each state that is split by duration, its parts from the entry on. The
+    state's own name stands for them all, and a move among them is a stay.
+    """
 
     origins: tuple[str, ...]
     absorbing: tuple[str, ...]
+    parts: Mapping[str, tuple[str, ...]] = field(default_factory=dict, kw_only=True)
 
     @property
     def destinations(self) -> tuple[str, ...]:
         """The transient states, then the absorbing ones."""
         return self.origins + self.absorbing
+
+    @property
+    def wholes(self) -> tuple[str, ...]:
+        """For each destination, the state that it is a part of, or else itself."""
+        whole = {part: name for name, parts in self.parts.items() for part in parts}
+        return tuple(whole.get(label, label) for label in self.destinations)
+
+    @property
+    def staying(self) -> Bools:
+        """(S, D): the moves that are stays."""
+        wholes = np.array(self.wholes)
+        return wholes[: len(self.origins), None] == wholes
 
     def select(
         self,
@@ -35,6 +53,7 @@ class StateSpace:
         kind = "" if among == "all" else f"{among} "
         known = f"The table's {kind}states are {listing(allowed[among], 20)}."
         labels = [] if states is None else as_labels(states)
+        labels = [part for label in labels for part in self.parts.get(label, [label])]
         if not labels:
             raise ArgumentError(f"{name} is empty; name at least one state. {known}")
         for label in labels:
@@ -63,7 +82,8 @@ class StateSpace:
             )
         shape = (len(self.origins), len(self.destinations))
         mask = np.zeros(shape, dtype=bool)
-        for origin, destination in pairs:
+        for pair in pairs:
+            origin, destination = pair
             if isinstance(origin, tuple) and isinstance(destination, tuple):
                 raise ArgumentError(
                     f"{name}={transitions!r} is ambiguous. Write several moves as a list of "
@@ -75,12 +95,13 @@ class StateSpace:
             if destination is not None:
                 columns = self.select(destination, "all", name)
             if origin is None and destination is None:
-                mask |= ~np.eye(*shape, dtype=bool)
+                mask |= ~self.staying
                 continue
             if origin is None:
                 rows = ~columns[: shape[0]]
             if destination is None:
                 columns[: shape[0]] = ~rows
             named = np.outer(rows, columns)
-            mask |= named if named.sum() == 1 else named & ~np.eye(*shape, dtype=bool)
+            alone = all(side is not None and len({*as_labels(side)}) == 1 for side in pair)
+            mask |= named if alone else named & ~self.staying
         return mask

@@ -1,6 +1,7 @@
 """Standard and composite rewards, against plain counting over lives."""
 
 import itertools
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -78,7 +79,9 @@ def test_table_1_equals_counting_over_all_paths(closure, timing):
         fraction[-1] *= 5
     ds["ax"] = ds.probability.copy(data=fraction) * ds.width
     if timing != "ax":
-        fraction = np.full_like(fraction, {"start": 0, "mid": 0.5, "end": 1}.get(timing, timing))
+        chosen = {"start": 0, "mid": 0.5, "end": 1}.get(timing, timing)
+        last_class = (fraction[..., 3:] > 1).any(axis=-1, keepdims=True)
+        fraction = np.where(last_class, fraction, chosen)
     weighted = [
         (share * chance, *row)
         for origin, share in enumerate(ds.initial.values[0])
@@ -88,7 +91,9 @@ def test_table_1_equals_counting_over_all_paths(closure, timing):
     weight, rows = np.array(weighted)[:, 0], np.array(weighted)[:, 1:]
     for name, detail in TABLE_1:
         expected = counted(name, detail and 1, rows, weight, 3)
-        found = bordered(ds, name, detail, timing=timing)
+        shaped = name == "mais" and closure == "absorb"
+        with pytest.warns(msxr.MsxrWarning, match="extend") if shaped else nullcontext():
+            found = bordered(ds, name, detail, timing=timing)
         np.testing.assert_allclose(found, expected, rtol=1e-11, err_msg=f"{name} {detail}")
 
 

@@ -14,7 +14,8 @@ def lives(block: Block, first: int, start: Floats, n: int, seed: int) -> Iterato
     """The positions (B, K, n) among the destinations of n people in each of K cohorts, age by age.
 
     The cohorts start at the age in position `first` with the shares `start` (B|1, K, S). An open
-    last row repeats without end. A cohort that cannot start is at position D throughout.
+    last row repeats without end. A cohort that cannot start is at position D throughout, as
+    are those who outlive a truncated table.
     """
     tables, ages, states, destinations = block.probability.shape
     start = np.broadcast_to(start, (tables, *start.shape[1:]))
@@ -34,6 +35,7 @@ def lives(block: Block, first: int, start: Floats, n: int, seed: int) -> Iterato
     x = first
     while x < ages or block.open_ended:
         rows[:, :states, :-1] = block.probability[:, min(x, ages - 1)]
+        rows[:, :states, -1] = ~some(rows[:, :states, :-1] > 0)
         x += 1
         state = _draw(rows, state + offset, _uniform(block.position, shape, seed, x - first))
         yield state

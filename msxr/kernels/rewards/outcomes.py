@@ -8,8 +8,12 @@ import numpy as np
 
 from msxr.kernels.arrays import Floats, diagonal, product, zeros
 from msxr.kernels.block import Block
+from msxr.kernels.exponential import flow_and_integral
+from msxr.kernels.last_class import class_cells, moves_inside
+from msxr.kernels.rates import generator
 from msxr.kernels.recursion import backward, repeat_for_ever
 from msxr.kernels.rewards.move_values import time_in_states
+from msxr.kernels.years import checked_rate, exact_part, without_rate
 
 # What a value gains for each year by which the same move comes later.
 _GROWTH = {"atr": "cnt", "amp": "cnt", "att": "tbt"}
@@ -28,8 +32,13 @@ class Standard:
         `leaves`.
     bystanders
         The sign with which a move credits each of the other states.
-    total : (S,)
-        The weights of the states in the total.
+    member : (D, K)
+        1 where a state belongs to each of the K sets that are credited. A move within a set is a
+        stay. Usually each transient state is a set.
+    total : (K,)
+        The weights of the sets in the total.
+    continuous
+        Whether it has a meaning in continuous time, which knows no stays of one interval.
     opening
         Whether the state at the starting age counts as one event.
     """
@@ -38,20 +47,24 @@ class Standard:
     leaves: Floats
     enters: Floats
     bystanders: float
+    member: Floats
     total: Floats
+    continuous: bool
     opening: bool = False
 
 
 def accumulate_standard(
     block: Block, standard: Standard, inside: Floats | None, total: bool
 ) -> Floats:
-    """The expected sum (B, A, S, S), or its total (B, A, S, 1), over the intervals `inside`."""
+    """The expected sum (B, A, S, K), or its total (B, A, S, 1), over the intervals `inside`."""
 
     def earned(value: str) -> Floats:
-        reward = _expected(block, standard, value)
-        if total:
-            reward = product(reward, standard.total[None, None, :, None])
-        return reward if inside is None else reward * inside[:, None, None]
+        reward = _expected(block, standard, value, inside)
+        if block.scheme == "exact":
+            exact = _expected_from_rates(block, standard, value)
+            exact = exact if inside is None else exact * inside[:, None, None]
+            reward = np.where(without_rate(block), reward, exact)
+        return product(reward, standard.total[None, None, :, None]) if total else reward
 
     reward = earned(standard.value)
     if block.open_ended and standard.value in _GROWTH:
@@ -61,38 +74,66 @@ def accumulate_standard(
         reward[:, -1] += block.width[-1] * product(last, gain)
     result = backward(block.step, reward, block.open_ended)
     if standard.opening:
-        opening = standard.total[:, None] if total else np.eye(block.states)
+        opening = standard.member[: block.states]
+        opening = opening @ standard.total[:, None] if total else opening
         result += opening if inside is None else opening * inside[:, None, None]
     return result
 
 
-def _expected(block: Block, standard: Standard, value: str) -> Floats:
-    """(B, A, S, S): what each state is credited in an interval, by the state at its start."""
-    states = block.states
-    to_origin, to_destination = _values(block, value)
-    reward = zeros(block.probability, *block.step.shape[1:])
-    reward += block.step * (standard.enters * to_destination)[..., :states]
-    diagonal(reward)[...] += np.einsum(
-        "...j,...j->...", block.probability, standard.leaves * to_origin
-    )
+def _expected(block: Block, standard: Standard, value: str, inside: Floats | None) -> Floats:
+    """(B, A, S, K): what each set is credited in an interval, by the state at its start."""
+    begins, chance = block.age[:, None, None], block.probability
+    if inside is not None:
+        block, counted = moves_inside(block, inside, accrues=value in ("tbt", "att"))
+        chance = chance * counted
+        if value == "att":
+            begins = np.where(class_cells(block), np.maximum(begins, block.bounds[0]), begins)
+    return _credited(standard, chance, *_values(block, standard, value, begins))
+
+
+def _credited(standard: Standard, moves: Floats, origin: Floats, destination: Floats) -> Floats:
+    """(B, A, S, K), from the number of `moves` (B, A, S, D) and their values to either end."""
+    states = moves.shape[2]
+    own = standard.member[:states]
+    reward = zeros(moves, moves.shape[1], states, states)
+    reward += moves[..., :states] * (standard.enters * destination)[..., :states]
+    diagonal(reward)[...] += np.einsum("...j,...j->...", moves, standard.leaves * origin)
+    if own.shape[1] < states:
+        reward = product(reward, own[None, None])
     if standard.bystanders:
-        others = 1 - np.eye(*standard.leaves.shape)
-        credited = product(block.probability * to_origin, others.T[None, None])
-        reward += standard.bystanders * credited * others[:, :states]
+        elsewhere = product(moves * origin, 1 - standard.member[None, None])
+        reward += standard.bystanders * elsewhere * (1 - own)
     return reward
 
 
-def _values(block: Block, value: str) -> tuple[Floats, Floats]:
+def _expected_from_rates(block: Block, standard: Standard, value: str) -> Floats:
+    """The same in continuous time: the years in each state, times what it earns in a year."""
+    assert block.rate is not None
+    states, rate = block.states, checked_rate(block, block.rate)
+    years = exact_part(block, None)[1]
+    if value in ("atr", "att"):
+        # The corner of exp([[Q, I], [0, Q]] t) is t exp(Qt), by which the years are dated.
+        both = np.zeros((*rate.shape[:2], 2 * states, 2 * states))
+        both[..., :states, :states] = both[..., states:, states:] = generator(rate)[..., :states]
+        both[..., :states, states:] = np.eye(states)
+        dated = flow_and_integral(both, block.width)[1][..., :states, states:]
+        years = years * block.age[:, None, None] + dated
+    if value in ("tbt", "att"):
+        return product(years, standard.leaves[0, 0] * standard.member[None, None, :states])
+    return product(years, _credited(standard, rate, np.ones(1), np.ones(1)))
+
+
+def _values(block: Block, standard: Standard, value: str, begins: Floats) -> tuple[Floats, Floats]:
     """The value (B|1, A|1, S|1, D|1) of a move to its origin, and to its destination."""
     if value == "cnt":
         return np.ones((1, 1, 1, 1)), np.ones((1, 1, 1, 1))
     before, after = time_in_states(block)
-    start = block.age[:, None, None]
-    moment = start + before
+    moment = begins + before
     if value == "atr":
         return moment, moment
-    before = np.where(np.eye(*before.shape[2:]) > 0, block.width[:, None, None], before)
+    stays = standard.member[: block.states] @ standard.member.T > 0
+    before = np.where(stays, block.width[:, None, None], before)
     if value == "tbt":
         return before, after
-    early, late = start + before / 2, moment + after / 2
+    early, late = begins + before / 2, moment + after / 2
     return (early, late) if value == "amp" else (early * before, late * after)

@@ -1,0 +1,77 @@
+"""Whether a table's probabilities follow from its rates, by either method of `from_rates`.
+
+Rates here are (B, A, S, D) as `known_rates` gives them. A miss (B, A, S) is the largest difference
+in a row's probabilities.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from msxr.kernels.arrays import Bools, Floats, diagonal, divide, product, row_sums, some
+from msxr.kernels.checks import SUM_TOLERANCE, check_cells, survivors
+from msxr.kernels.faults import ROW, forbid
+from msxr.kernels.rates import constant_rates, generator
+
+
+def known_rates(rate: Floats) -> tuple[Floats, Bools]:
+    """The checked rates, 0 on the diagonal and in rows that have none; and those rows."""
+    return check_cells(rate * (1 - np.eye(*rate.shape[2:])), "rate")
+
+
+def without_closing_rates(rate: Floats, probability: Floats, ax: Floats, width: Floats) -> Floats:
+    """The stored rates, NaN in rows that absorb everybody after 1 / m years or beyond the width.
+
+    Such a row is an open class written as one step, which no method makes from its rate.
+    """
+    closing = ~survivors(probability) & (row_sums(probability) > 0)
+    if not closing.any():
+        return rate
+    years = row_sums(probability * np.where(probability > 0, ax, 0.0))
+    mean = divide(np.ones(1), row_sums(rate[..., probability.shape[2] :]))
+    closing &= np.isclose(years, mean, rtol=1e-5) | some(
+        (ax > width[:, None, None] * (1 + SUM_TOLERANCE)) & (probability > 0)
+    )
+    return np.where(closing[..., None], np.nan, rate)
+
+
+def exponential_miss(probability: Floats, rate: Floats, width: Floats) -> Floats:
+    """The miss under constant rates."""
+    return abs(constant_rates(rate, width)[0] - probability).max(axis=-1)
+
+
+def linear_miss(probability: Floats, rate: Floats, width: Floats) -> Floats:
+    """The miss under linear survivorship, by which the years times the rates are the changes."""
+    states = rate.shape[2]
+    years = (probability[..., :states] + np.eye(states)) * (width[:, None, None] / 2)
+    implied = product(years, generator(rate))
+    diagonal(implied)[...] += 1
+    return abs(implied - probability).max(axis=-1)
+
+
+def disagreement(probability: Floats, stored: Floats, width: Floats) -> Floats:
+    """The miss of the `stored` rates by the method that fits each interval better.
+
+    It is 0 in rows that lack either rates or probabilities.
+    """
+    rate, absent = known_rates(stored)
+    compared = ~absent & (row_sums(probability) > 0)
+    miss = linear_miss(probability, rate, width) * compared
+    if miss.max() <= SUM_TOLERANCE:
+        return miss
+    other = exponential_miss(probability, rate, width) * compared
+    return np.where(other.max(-1, keepdims=True) < miss.max(-1, keepdims=True), other, miss)
+
+
+def check_agreement(probability: Floats, stored: Floats, width: Floats) -> None:
+    """Refuse rates from which the probabilities follow by neither method."""
+    miss = disagreement(probability, stored, width)
+    forbid(
+        miss > SUM_TOLERANCE,
+        ROW,
+        "The table's rate and probability disagree at {where}: the probabilities differ by "
+        "{value} from those that the rates give, as when one of the two has been edited. Change "
+        "a table with ds.mslt.scale, rebuild it with msxr.from_rates(ds.rate, closure=...), or "
+        "keep the probabilities alone with ds.drop_vars('rate').",
+        miss,
+    )

@@ -29,7 +29,7 @@ def table_inputs(groups: TableGroups, timing: Timing) -> dict[str, Matched]:
     wanted = {
         "probability": True,
         "ax": "ax" in chain.table.variables
-        and (timing.uses_ax or reads_rate or chain.has_last_class),
+        and (timing.uses_ax or timing.halves or reads_rate or chain.has_last_class),
         "rate": reads_rate or bool(timing.comparisons),
     }
     matched = {
@@ -82,6 +82,8 @@ class TableKernel:
         block = self._block(own, position, age[:rows], width[:rows])
         if self.cuts != ():
             last_class.warn_of_shape(block, block.first, self.cuts)
+        if self.timing.halves and "_ax" in own:
+            last_class.warn_if_shortened(block, own["_ax"])
         for comparison in self.timing.comparisons:
             warn_if_wide(block, own["_rate"], comparison, self.first, self.origins)
         if self.unrolled:

@@ -10,13 +10,17 @@ import xarray as xr
 from msxr.bridge.align import Input, conform
 from msxr.bridge.amounts import ByState, state_array
 from msxr.bridge.apply import apply
+from msxr.bridge.timing import resolve_timing
 from msxr.builders.transitions import from_probabilities
 from msxr.errors import ArgumentError
-from msxr.kernels.arrays import Bools, Floats, Ints, divide, every, some
+from msxr.kernels.arrays import Bools, Floats, Ints, divide, every, product, row_sums, some
 from msxr.kernels.block import Block
 from msxr.kernels.checks import SUM_TOLERANCE
-from msxr.kernels.faults import CELL, forbid
+from msxr.kernels.faults import CELL, ROW, forbid
+from msxr.kernels.recursion import backward
 from msxr.kernels.rounding import rounding_allowance
+from msxr.kernels.wide_intervals import largest_miss
+from msxr.kernels.years import interval_years
 from msxr.table import schema
 from msxr.table.chain import Chain
 from msxr.table.labels import AGE_TOLERANCE, as_labels, check_flag, find_ages, listing
@@ -38,8 +42,8 @@ def from_prevalence(
 
     Survivors are shared among the states by the prevalence at the next age, whatever state they
     were in: ``p(i, j) = survival(i, x) prevalence(j, x + width)`` (Caswell and van Daalen 2021,
-    eq. D-1 and D-2). Expectancies are thus close to Sullivan's; but variances, counts of moves
-    and durations are those of people who have no memory of their last state.
+    eq. D-1 and D-2). On a fine grid expectancies are thus close to Sullivan's; but variances,
+    counts of moves and durations are those of people who have no memory of their last state.
 
     Parameters
     ----------
@@ -62,6 +66,11 @@ def from_prevalence(
     xarray.Dataset
         A table with the life table's grid, closure, absorbing states and ``ax``, and the
         prevalences as ``initial``.
+
+    Warns
+    -----
+    MsxrWarning
+        If its expectancies are about 5% or more from those of `sullivan`, as on a wide grid.
 
     Examples
     --------
@@ -98,7 +107,7 @@ def from_prevalence(
         if "destination" not in ax.dims:
             ax = ax.expand_dims(destination=list(chain.destinations))
         ax = ax.isel(destination=slice(1, None)).compute()
-    return from_probabilities(
+    table = from_probabilities(
         rows.isel(_column=slice(-1)).rename(_column="destination"),
         closure="open" if chain.open_ended else "truncate",
         initial=rows.isel(_column=-1, drop=True),
@@ -106,6 +115,33 @@ def from_prevalence(
         ax=ax,
         width=chain.width,
     )
+    _compare_with_sullivan(schema.read(table))
+    return table
+
+
+def _compare_with_sullivan(chain: Chain) -> None:
+    """Warn if the table's expectancies are about 5% from its person-years times its prevalences."""
+    states = chain.origins
+
+    def compare(block: Block, shares: Floats) -> Floats:
+        shares, years = np.nan_to_num(shares)[:, :, None], interval_years(block)
+        found, implied = (
+            np.broadcast_to(product(shares, backward(block.step, own, block.open_ended)), own.shape)
+            for own in (years.copy(), row_sums(years)[..., None] * shares)
+        )
+        if at := largest_miss(block, found, implied, None):
+            block.warn_once(
+                "sullivan",
+                f"This table gives {found[at]:.3g} years in {states[at[3]]!r} from age "
+                f"{block.age[at[1]]:g}, where sullivan gives {implied[at]:.3g}: it takes each "
+                "prevalence to hold at an exact age, and the intervals are wide for how fast they "
+                "change. For prevalences of age groups, use sullivan, or make the life table "
+                "finer with regrid(width=1) and pass grouped=True.",
+            )
+        return np.zeros(len(years))
+
+    inputs = {"shares": Input(chain.table["initial"], ROW, "initial")}
+    apply(chain, compare, {}, inputs=inputs, timing=resolve_timing(chain, None))
 
 
 def single_state(ds: xr.Dataset, caller: str) -> Chain:

@@ -147,6 +147,38 @@ def warn_of_shape(block: Block, first: int, cuts: Sequence[float] | None = None)
         )
 
 
+def warn_if_shortened(block: Block, ax: Floats) -> None:
+    """Warn where mid-interval timing cuts what looks like a last class within its nominal width.
+
+    That is a row that absorbs everybody well after the middle, though deaths in the row before
+    come no later than that: "85+" with 4.6 years to live, on a five-year grid.
+    """
+    late = ax > (block.width / 2 + 0.5)[:, None, None]
+    ages = np.flatnonzero(some(late, (0, 2, 3))[1:]) + 1
+    if not ages.size or "shortened" in block.said:
+        return
+    ax, rows = np.broadcast_to(ax, block.probability.shape), block.probability[:, ages]
+    years = row_sums(np.where(rows > 0, rows * ax[:, ages], 0.0))
+    cut = ~survivors(rows) & (years > (block.width[ages] / 2 + 0.5)[:, None])
+    cut &= ~some(ax[:, ages - 1] > 0.55 * block.width[ages - 1, None, None], (2, 3))[..., None]
+    if block.last_class is not None:
+        cut &= ~block.last_class[:, ages]
+    if not cut.any() or not (cut := cut & (ages >= block.first)[:, None]).any():
+        return
+    cohort = forward(block.step[:, block.first : -1], np.eye(block.states)[None])
+    cut &= cohort[:, (ages - block.first).clip(0)].max(axis=2) > MANY
+    if cut.any():
+        at = np.unravel_index(cut.argmax(), cut.shape)
+        width = block.width[ages[at[1]]]
+        block.warn_once(
+            "shortened",
+            f"This timing shortens the last interval, at age {block.age[ages[at[1]]]:g}, from the "
+            f"{years[at]:.3g} years of its ax to {width / 2:g}. If it is an open class such as "
+            "85+, leave timing out, or build the table with width=1: a class that outlasts its "
+            "width keeps its length under every timing.",
+        )
+
+
 def extend_grid(age: Floats, width: Floats, rows: int) -> tuple[Floats, Floats]:
     """A grid of at least `rows` intervals; the added ones are as wide as the last."""
     more = np.arange(1, rows - len(age) + 1)

@@ -81,10 +81,7 @@ def warn_if_wide(
     except Fault:  # rates that this measure does not read are no reason to refuse it
         return
     found, implied = abs(found), abs(implied)  # exits count as negative
-    miss = abs(found - implied) * _starts(default, first)[..., None]
-    excess = np.nan_to_num(miss / _allowance(default, found, implied, comparison.counts))
-    if excess.max() > 1:
-        at = np.unravel_index(excess.argmax(), excess.shape)
+    if at := largest_miss(default, found, implied, first, comparison.counts):
         what = "the default, which sees one move in an interval at most,"
         block.warn_once(
             "wide",
@@ -94,6 +91,17 @@ def warn_if_wide(
             f"{found[at]:.3g}{'' if comparison.counts else ' years in a state'} where the "
             f"rates imply {implied[at]:.3g}. {comparison.remedy}",
         )
+
+
+def largest_miss(
+    block: Block, found: Floats, implied: Floats, first: Sequence[int] | None, counts: bool = False
+) -> tuple[int, ...] | None:
+    """Where values (B, A, S, K) are furthest from those `implied`, if that is too far."""
+    miss = abs(found - implied) * _starts(block, first)[..., None]
+    excess = np.nan_to_num(miss / _allowance(block, found, implied, counts))
+    if excess.max() <= 1:
+        return None
+    return tuple(map(int, np.unravel_index(excess.argmax(), excess.shape)))
 
 
 def _inside(block: Block) -> Bools:

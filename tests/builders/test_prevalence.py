@@ -7,6 +7,9 @@ import xarray as xr
 import msxr
 from tests.tables import random_table
 
+# The prevalences of `rising` change fast for so wide a grid.
+on_a_wide_grid = pytest.mark.filterwarnings("ignore:This table gives .* where sullivan gives")
+
 
 def life_table(closure="absorb", causes=1, **groups):
     return random_table(ages=[0, 1, 5, 10, 15], states=1, causes=causes, closure=closure, **groups)
@@ -97,6 +100,7 @@ def test_the_forms_of_a_prevalence():
 
 
 @pytest.mark.parametrize("closure", ["absorb", "open", "truncate"])
+@on_a_wide_grid
 def test_a_table_from_prevalences_keeps_them_and_the_life_table(closure):
     alive = life_table(closure, causes=2, sex=["f", "m"])
     ill = rising(alive)
@@ -117,6 +121,7 @@ def test_a_table_from_prevalences_keeps_them_and_the_life_table(closure):
     np.testing.assert_allclose(hazard.sel(origin="mild") / hazard.sel(origin="well"), 2)
 
 
+@on_a_wide_grid
 def test_with_moves_at_the_end_it_is_sullivans_table():
     alive = life_table("open")
     found = msxr.from_prevalence(alive, rising(alive)).mslt.expectancy(initial=True, timing="end")
@@ -134,6 +139,7 @@ def test_survival_by_state_and_ax():
     np.testing.assert_allclose(ds.probability, expected)
 
 
+@on_a_wide_grid
 def test_groups_that_either_side_lacks_are_nan():
     alive = life_table(country=["a", "b", "c"])
     alive["probability"] = alive.probability.where(alive.country != "a")
@@ -194,3 +200,24 @@ def test_bad_options(call, message):
     ds = life_table()
     with pytest.raises(msxr.ArgumentError, match=message):
         call(ds, rising(ds))
+
+
+def test_a_table_that_is_far_from_sullivan_warns():
+    age = [65, 70, 75, 80, 85]
+    alive = msxr.from_life_table(
+        {"age": age, "mx": [0.012, 0.02, 0.033, 0.056, 0.14]}, closure="open"
+    )
+    ill = xr.DataArray([0.1, 0.15, 0.22, 0.33, 0.55], {"age": age})
+    shares = {"well": None, "ill": ill}
+    found = alive.mslt.sullivan(shares, age=65).sel(state="ill")
+    assert found == pytest.approx(5.207, abs=5e-4)
+    with pytest.warns(
+        msxr.MsxrWarning, match="years in '(ill|well)' from age .* sullivan"
+    ) as caught:
+        msxr.from_prevalence(alive, shares, grouped=True)
+    assert len(caught) == 1
+    # The remedy: the same prevalences on a yearly grid.
+    yearly = np.repeat([0.012, 0.02, 0.033, 0.056, 0.14], 5)
+    fine = msxr.from_life_table({"age": range(65, 90), "mx": yearly}, closure="open")
+    ds = msxr.from_prevalence(fine, shares, grouped=True)
+    assert ds.mslt.expectancy(age=65, initial=True)[1] == pytest.approx(5.207, rel=0.04)

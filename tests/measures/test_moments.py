@@ -215,3 +215,15 @@ def test_bad_options():
             ds.mslt.moments(fixed_reward(ds), order=order)
     with pytest.raises(msxr.ArgumentError, match="gives no cohort"):
         ds.mslt.variance_components(fixed_reward(ds), initial=None)
+
+
+@pytest.mark.parametrize("order", [2000, 10**9])
+def test_an_order_beyond_the_limit_is_refused_at_once(order):
+    ds = random_table()
+    for call in (
+        lambda: ds.mslt.moments(ds.mslt.rewards.occupancy(), order=order),
+        lambda: ds.mslt.rewards.value(1, model="poisson", order=order),
+        lambda: ds.mslt.rewards.years_lost(order=order),
+    ):
+        with pytest.raises(msxr.LimitError, match="order= needs .* moments; the limit is 200"):
+            call()

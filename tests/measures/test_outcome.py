@@ -256,3 +256,28 @@ def test_the_borders_of_a_summary():
 def test_bad_names(name, detail, message):
     with pytest.raises(msxr.ArgumentError, match=message):
         random_table().mslt.outcome(name, detail=detail)
+
+
+@pytest.mark.parametrize("name", [name for name, detail in TABLE_1 if detail is None] + ["ncnt"])
+def test_a_set_of_states_is_counted_as_one_over_all_paths(name):
+    ds = random_table(ages=[20, 21, 25], closure="absorb")
+    merged, fraction = [0, 1, 1, 3], np.full(ds.probability.shape, 0.3)
+    weighted = [
+        (share * chance, *row)
+        for origin, share in enumerate(ds.initial.values[0])
+        for chance, path in paths(ds, origin)
+        for row in spells(ds, [merged[state] for state in path], fraction)
+    ]
+    expected = counted(name, None, np.array(weighted)[:, 1:], np.array(weighted)[:, 0], 3)[1]
+    found = ds.mslt.outcome(name, states=["s1", "s2"], age=20, initial=True, timing=0.3)
+    assert found.dims == ()
+    assert found == pytest.approx(expected, rel=1e-11)
+
+
+def test_entries_into_a_set_are_caswell_and_van_daalens_count():
+    crc = msxr.datasets.load("colorectal")
+    clinical = ["clinical early", "clinical late"]
+    count = crc.mslt.moments(crc.mslt.rewards.transitions((None, clinical)), order=1)
+    np.testing.assert_allclose(crc.mslt.outcome("entries", states=clinical), count[..., 0])
+    with pytest.raises(msxr.ArgumentError, match="the whole set of states="):
+        crc.mslt.outcome("entries", states=clinical, detail="clinical late")

@@ -1,0 +1,163 @@
+"""A last class such as 85+, whose ax exceeds its width."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import msxr
+from tests.tables import no_computing
+
+shape_is_known = pytest.mark.filterwarnings("ignore:Up to .* of lives reach the last class")
+
+
+def official(q, e, first=83, step=1):
+    ages = first + step * np.arange(len(q) + 1)
+    return msxr.from_life_table({"age": ages, "qx": [*q, 1], "ex": [np.nan] * len(q) + [e]})
+
+
+@pytest.fixture(scope="module")
+def ragged():
+    """Men end at 80+ and women at 85+. All live to 75, and 0.8 survive each five years."""
+    parts = {"m": official([0.2], 9.75, 75, 5), "f": official([0.2, 0.2], 6.5, 75, 5)}
+    return msxr.combine(parts, dim="sex")
+
+
+@pytest.mark.parametrize("timing", [None, "linear", "mid", 0.5, {("alive", "dead"): 0.5}, "cubic"])
+def test_no_timing_shortens_the_class_of_an_official_table(timing):
+    us = msxr.datasets.load("us_life_tables").sel(year=2010, sex="female", age=slice(65, 84))
+    ds = official(us.probability.sel(destination="dead").values.ravel(), 6.9, 65)
+    found = ds.mslt.expectancy(timing=timing).values.ravel()
+    assert found[0] == pytest.approx(20.31, abs=0.003 if timing == "cubic" else 0.0005)
+    assert found[-1] == pytest.approx(6.9)
+
+
+@pytest.mark.parametrize("timing", ["start", "end", 0.1])
+def test_rewards_and_outcomes_keep_the_class_too(timing):
+    ds = official([0.5], 6.9, 84)
+    years = ds.mslt.rewards.occupancy(timing=timing)
+    assert ds.mslt.moments(years, order=1, age=85).item() == pytest.approx(6.9)
+    assert ds.mslt.outcome("maab", age=85, timing=timing).item() == pytest.approx(91.9)
+
+
+@shape_is_known
+def test_all_measures_agree_on_who_is_alive_at_86():
+    ds = official([0.0], 6.9, 84)
+    assert ds.mslt.expectancy(age=85, between=(85, 86)).item() == pytest.approx(1)
+    alive = [ds.mslt.transition_probability(85, end)[0, 0] for end in (86, 91, 92, 120)]
+    assert_allclose(alive, [1, 1, 0, 0])
+    windows = [(84, 86), (86, 90.5), (90.5, 95), (95, None)]
+    for measure, expected in [
+        (lambda w: ds.mslt.expectancy(age=84, between=w), [2, 4.5, 1.4, 0]),
+        (lambda w: ds.mslt.outcome("exits", age=84, between=w), [0, 0, -1, 0]),
+        (lambda w: ds.mslt.sullivan({"all": 1.0}, age=84, between=w), [2, 4.5, 1.4, 0]),
+    ]:
+        assert_allclose([measure(window).item() for window in windows], expected, atol=1e-12)
+    assert ds.mslt.outcome("mais", age=84, between=(86, 90)).item() == pytest.approx(88)
+    lives = ds.mslt.simulate(3, seed=0)
+    assert lives.age.values.tolist() == list(range(84, 93))
+    assert (lives == "alive").sum("age").values.tolist() == [8] * 3
+
+
+@shape_is_known
+def test_a_window_takes_years_in_proportion_and_a_death_when_it_comes():
+    ds = official([0.0], 6.9, 84)
+    both = ds.mslt.rewards.occupancy() + ds.mslt.rewards.transitions(("alive", "dead"), value=100)
+    for window, expected in [((85, 88), 3), ((88, None), 103.9)]:
+        found = ds.mslt.moments(both, order=2, age=85, between=window)
+        assert_allclose(found[0], [expected, expected**2])
+        made = [
+            ds.mslt.rewards.occupancy(between=window),
+            ds.mslt.rewards.transitions(("alive", "dead"), value=100, between=window),
+        ]
+        assert_allclose(ds.mslt.moments(made, order=2, age=85), found)
+
+
+@shape_is_known
+def test_groups_with_different_open_ages_share_a_grid(ragged):
+    assert_allclose(ragged.mslt.expectancy(age=80).values.ravel(), [9.75, 4.5 + 0.8 * 6.5])
+    assert ragged.mslt.expectancy(age=85).values.ravel() == pytest.approx(
+        [np.nan, 6.5], nan_ok=True
+    )
+    for timing in (None, "linear", "cubic"):
+        columns = ragged.mslt.life_table(timing=timing).sel(sex="m").squeeze()
+        assert_allclose(columns.lx, [1, 0.8, 0.8])
+        assert_allclose(columns.Lx, [4.5, 4, 3.8])
+    assert_allclose(ragged.mslt.transition_probability(75, 90)[:, 0, 0], [0, 0.64])
+    lives = ragged.mslt.simulate(2000, seed=1)
+    assert_allclose((lives == "alive").mean("person")[0], [1, 0.8, 0.8, 0, 0], atol=0.03)
+    # A prevalence for 80+ holds in all of that class, whatever the other group has at 85.
+    ill = xr.DataArray([0.1, 0.2, 0.9], {"age": [75, 80, 85]})
+    found = ragged.mslt.sullivan({"ill": ill}, age=75, between=(85, None)).sel(sex="m")
+    assert found.item() == pytest.approx(0.2 * 3.8)
+
+
+@shape_is_known
+def test_a_lazy_table_stays_lazy_and_agrees(ragged):
+    calls = [
+        lambda t: t.mslt.expectancy(between=(85, 95), timing="mid"),
+        lambda t: t.mslt.transition_probability(75, 90),
+        lambda t: t.mslt.life_table().Lx,
+        lambda t: t.mslt.simulate(5, seed=1, until=95),
+    ]
+    with no_computing():
+        results = [call(ragged.chunk(sex=1)) for call in calls]
+    for call, result in zip(calls, results, strict=True):
+        xr.testing.assert_equal(result.compute(), call(ragged))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda t: t.mslt.expectancy(between=(None, 88)),
+        lambda t: t.mslt.transition_probability(83, 88),
+        lambda t: t.mslt.moments(t.mslt.rewards.occupancy(), order=2),
+        lambda t: t.mslt.variance_components(t.mslt.rewards.occupancy()),
+        lambda t: t.mslt.outcome("mean_age_in_state"),
+        lambda t: t.mslt.simulate(2, seed=1),
+    ],
+)
+def test_an_answer_that_turns_on_the_shape_warns_once_if_many_reach_the_class(call):
+    with pytest.warns(msxr.MsxrWarning, match="40% of lives .* at age 85.*extend") as caught:
+        call(official([0.2, 0.5], 6.9))
+    assert len(caught) == 1
+    call(official([0.9, 0.5], 6.9))
+
+
+def test_answers_that_need_only_the_mean_give_no_warning():
+    ds = official([0.2, 0.5], 6.9)
+    whole = ds.mslt.expectancy(age=83).item()
+    before, after = (ds.mslt.expectancy(age=83, between=w) for w in ((83, 85), (85, 120)))
+    assert (before + after).item() == pytest.approx(whole)
+    assert ds.mslt.life_table().ex[0].item() == pytest.approx(whole)
+    assert ds.mslt.transition_probability(83, 85)[0, 0] == pytest.approx(0.4)
+    assert_allclose(ds.mslt.moments(ds.mslt.rewards.transitions(("alive", "dead"))), 1)
+    assert ds.mslt.simulate(2, seed=1, until=85).sizes["age"] == 3
+
+
+def test_a_class_within_its_nominal_width_is_not_cut_in_silence():
+    ds = official([0.2, 0.3], 4.6, 75, 5)
+    for timing in ("mid", "linear"):
+        with pytest.warns(msxr.MsxrWarning, match="at age 85, from the 4.6 years .* to 2.5"):
+            ds.mslt.expectancy(timing=timing)
+    narrow = ds.assign_coords(width=("age", [5.0, 5.0, 1.0]))
+    assert_allclose(narrow.mslt.expectancy(timing="linear"), ds.mslt.expectancy())
+
+
+@shape_is_known
+def test_a_truncated_group_is_not_followed_into_anothers_class():
+    cut = msxr.from_life_table({"age": [84, 85], "qx": [0.1, 0.1]}, closure="truncate")
+    ds = msxr.combine({"cut": cut, "whole": official([0.1], 2.5, 84)}, dim="kind")
+    assert_allclose(ds.mslt.transition_probability(84, 86)[:, 0, 0], [0.81, 0.9])
+    with pytest.raises(msxr.ArgumentError, match="truncated after .*kind='cut', age=85"):
+        ds.mslt.transition_probability(84, 87)
+    last = ds.mslt.simulate(50, seed=1).isel(age=-1)
+    assert set(last[0].values) == {"", "dead"}
+
+
+@shape_is_known
+def test_a_class_with_other_rows_in_its_way_is_summed_but_not_unrolled():
+    ds = msxr.from_life_table({"age": [85, 86, 87], "qx": [1.0] * 3, "ax": [2.5, 0.5, 0.5]})
+    assert ds.mslt.expectancy(age=85, between=(86, 87)).item() == pytest.approx(1)
+    with pytest.warns(msxr.MsxrWarning, match="at age 85, and the table has other rows"):
+        ds.mslt.transition_probability(85, 86)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Literal
 
@@ -77,7 +76,7 @@ def decompose(
     a, b
         Two of its labels.
     reward, states, age, between, initial, timing, residual
-        As for `sensitivity`. `timing` may also be ``"exact"``, with ``parts="rate"``.
+        As for `sensitivity`. `timing` may also be ``"exact"``, which implies ``parts="rate"``.
     parts : {"probability", "rate"}, optional
         What contributes; by default the probabilities. One rate moves several probabilities, the
         more so the wider the interval, and a warning says when the choice matters. Intervals
@@ -107,6 +106,13 @@ def decompose(
     """
     positions = _positions(ds, dim, a, b)
     check_choice("parts", parts, ("probability", "rate", None))
+    exact = isinstance(timing, str) and timing == "exact" and reward is None
+    if exact and parts == "probability":
+        raise ArgumentError(
+            "timing='exact' takes the years from the rates, so it is they that contribute. Leave "
+            "out parts='probability', or use timing='mid'."
+        )
+    parts = "rate" if exact else parts
     if parts == "rate":
         _check_rates(ds, residual)
     chain = schema.read(ds)
@@ -119,12 +125,6 @@ def decompose(
         units = str(value.attrs.get("units", "1"))
         settings = {"residual": residual_name(chain, column)}
     else:
-        exact = isinstance(timing, str) and timing == "exact" and reward is None
-        if exact and parts != "rate":
-            raise ArgumentError(
-                "timing='exact' takes the years from the rates, so it is they that contribute. "
-                "Pass parts='rate' too."
-            )
         when = "mid" if exact else timing
         question = Question.of(ds, reward, states, age, between, initial, when, residual)
         what, units, settings = question.what, question.units, question.settings
@@ -147,8 +147,8 @@ def decompose(
 def _check_rates(ds: xr.Dataset, residual: Label) -> None:
     if "rate" not in ds.variables:
         raise ArgumentError(
-            "parts='rate' needs the variable 'rate', which this table lacks. Build the table with "
-            "msxr.from_rates, or leave parts= out for the contributions of its probabilities."
+            "parts='rate' or timing='exact' needs the variable 'rate', which this table lacks. "
+            "Build it with msxr.from_rates, or leave both out to decompose its probabilities."
         )
     if residual != "stay":
         raise ArgumentError(
@@ -174,29 +174,28 @@ def _of_mean(
     ds: xr.Dataset, dim: str, positions: list[int], question: Question, parts: str | None
 ) -> xr.Dataset:
     """The gap in a mean reward, from a forward and a backward pass through each table."""
-    chain, first, column, mean = question.chain, question.first, question.residual, question.mean
+    chain, first, column = question.chain, question.first, question.residual
     compare = parts is None and column is None and "rate" in ds.variables and len(chain.origins) > 1
 
     def split(block: Block, given: dict[str, Floats]) -> gradients.Split:
         # Nobody is in a row that a table lacks, so it can borrow the other's and not differ there.
         lacks = [np.isnan(given[f"probability{i}"][:, first:]) for i in (0, 1)]
 
-        def both(name: str, cut: Callable[[Floats], Floats]) -> list[Floats]:
-            pair = [cut(given[f"{name}{i}"]) for i in (0, 1)]
+        def both(name: str) -> list[Floats]:
+            pair = [given[f"{name}{i}"][:, first:] for i in (0, 1)]
             return [np.where(lacks[i], pair[1 - i], pair[i]) for i in (0, 1)]
 
-        rows = both("probability", lambda values: values[:, first:])
+        rows = both("probability")
         found = gradients.contributions(
             [finite(values) for values in rows],
-            [finite(values) for values in both("reward", mean)],
+            [finite(values) for values in both("reward")],
             [given["start0"], given["start1"]],
             block.open_ended,
             column,
         )
         if "rate0" not in given:
             return found
-        rates = both("rate", lambda values: values[:, first:])
-        line = rate_parts.RateLine.between(rows, rates, block.width[first:])
+        line = rate_parts.RateLine.between(rows, both("rate"), block.width[first:])
         if parts == "rate":
             line.check(first)
             return found._replace(moves=rate_parts.by_rate(found, line))
@@ -219,7 +218,7 @@ def _of_mean(
 
     probability = Input(chain.table["probability"], CELL, "probability")
     inputs = pairs(reward=question.reward, start=question.start, probability=probability)
-    one = replace(chain, table=chain.table.isel({dim: positions[0]}, drop=True))
+    one = replace(chain, table=chain.table.isel({dim: positions[0]}, drop=True), cuts=())
     totals = apply(one, overall, {"_part": ["initial", "gap"]}, inputs=inputs)
     names = ["gap", "contribution", "initial"]
     check_names(names, totals)

@@ -112,8 +112,8 @@ class Line:
         """The arrays after this part of the way."""
         values = {name: pair[0] + point * self._changes[name] for name, pair in self._pairs.items()}
         if self._rates is not None:
-            mixed = np.isnan(self._pairs["rate"]).any(axis=0)
-            values["rate"] = np.where(mixed, np.nan, values["rate"])
+            unknown = np.isnan(self._pairs["rate"]).any(axis=0) | ~self._rated
+            values["rate"] = np.where(unknown, np.nan, values["rate"])
         return self._following_rates(values)
 
     def _following_rates(self, values: dict[str, Floats]) -> dict[str, Floats]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +15,8 @@ from msxr.bridge.timing import TimingLike
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Floats, some
 from msxr.kernels.block import Block
+from msxr.kernels.faults import CELL
+from msxr.kernels.last_class import share_inside
 from msxr.kernels.rewards import gradients
 from msxr.kernels.rewards.checks import checked_reward
 from msxr.measures.reward_input import Reward, reward_input
@@ -77,11 +78,10 @@ def sensitivity(
     """
     question = Question.of(ds, reward, states, age, between, initial, timing, residual)
     first, column = question.first, question.residual
-    mean = question.mean
 
     def derivative(block: Block, reward: Floats, start: Floats) -> Floats:
         probability = block.probability[:, first:]
-        gain = gradients.worth(probability, finite(mean(reward)), block.open_ended)
+        gain = gradients.worth(probability, finite(reward[:, first:]), block.open_ended)
         if block.missing is not None:
             unknown = np.where(block.missing[:, first:], np.nan, 0.0)
             gain += unknown[..., None]
@@ -104,9 +104,8 @@ class Question:
 
     Attributes
     ----------
-    reward, mean
-        The reward, and the function that takes its mean (B|1, A, S|1, D|1) from the starting age
-        on, within the window.
+    reward
+        The mean of what each move earns within the window.
     start
         The starting shares; NaN in the groups that have no answer. Computing them checks the table
         and the reward, so the kernels that take them need not.
@@ -116,7 +115,6 @@ class Question:
 
     chain: Chain
     reward: Input
-    mean: Callable[[Floats], Floats]
     start: Input
     first: int
     residual: int | None
@@ -154,6 +152,7 @@ class Question:
         chain, given = reward_input(schema.read(ds), reward)
         chain, inside = chain.window(between)
         first = chain.start(age)
+        chain = chain.asked(first)
         shares = shares_input(chain, initial)
         if shares is None:
             raise ArgumentError(
@@ -162,10 +161,11 @@ class Question:
             )
         by_age, column = "age" in shares.data.dims, residual_column(chain, residual)
 
-        weight = (np.ones(len(chain.age)) if inside is None else inside)[:, None, None]
-
-        def mean(reward: Floats) -> Floats:
-            return (reward[:, min(reward.shape[1] - 1, 1)] * weight)[:, first:]
+        def mean(block: Block, reward: Floats) -> Floats:
+            earned = reward[:, min(reward.shape[1] - 1, 1)]
+            if inside is not None:
+                earned = earned * share_inside(block, finite(earned), inside)
+            return np.broadcast_to(earned, block.probability.shape)
 
         def checked_start(block: Block, reward: Floats, initial: Floats) -> Floats:
             _, blank = checked_reward(block, reward)
@@ -178,6 +178,7 @@ class Question:
         start = Input(
             apply(chain, checked_start, {"origin": None}, inputs=inputs), ("origin",), "initial"
         )
+        means = apply(chain, mean, dict.fromkeys(CELL), inputs={"reward": given})
         attrs = given.data.attrs
         settings = {
             "residual": residual_name(chain, column),
@@ -188,7 +189,7 @@ class Question:
         }
         what = str(attrs.get("long_name", given.data.name or "the reward"))
         units = str(attrs.get("units", "1"))
-        return cls(chain, given, mean, start, first, column, what, units, settings)
+        return cls(chain, Input(means, CELL, "reward"), start, first, column, what, units, settings)
 
 
 def residual_column(chain: Chain, residual: Label) -> int | None:

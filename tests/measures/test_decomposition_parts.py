@@ -77,7 +77,7 @@ def test_competing_rates_against_their_line_integral_in_closed_form():
         m = 0.5 + 0.2 * t
         return (5 * m * np.exp(-5 * m) + np.expm1(-5 * m)) / m**2
 
-    parts = ds.mslt.decompose("g", 0, 1, parts="rate", timing="exact")
+    parts = ds.mslt.decompose("g", 0, 1, timing="exact")
     expected = quad(slope, 0, 1)[0] * (ends[1] - ends[0])
     assert_allclose(parts["contribution"].values.ravel()[1:], expected, rtol=1e-4)
     assert parts.timing == "exact"
@@ -148,6 +148,16 @@ def test_a_function_of_ragged_absent_and_reordered_groups():
     xr.testing.assert_allclose(found, parts.sel(destination=mixed.destination))
 
 
+@pytest.mark.parametrize("between", [None, (80, 86), (87, None)])
+def test_a_window_within_last_classes_that_begin_at_different_ages(between):
+    short = {"age": [79, 80], "qx": [0.95, 1], "ax": [0.5, 8.2]}
+    long = {"age": range(79, 86), "qx": [0.4] * 6 + [1], "ax": [0.5] * 6 + [5.5]}
+    ds = msxr.combine({"a": msxr.from_life_table(short), "b": msxr.from_life_table(long)})
+    parts = ds.mslt.decompose("group", "a", "b", between=between)
+    gap = ds.mslt.expectancy(age=79, between=between).diff("group").item()
+    assert_allclose([parts["gap"], added_up(parts)], gap)
+
+
 def test_contributions_get_intervals():
     table = random_table(ages=[0, 1, 2], states=2, closure="truncate", g=[0, 1])
     counts = (table.probability * 1000).round() + 50
@@ -164,7 +174,7 @@ def test_contributions_get_intervals():
     [
         ({"parts": "rates"}, "parts='rates' is not known"),
         ({"parts": "rate"}, "needs the variable 'rate'"),
-        ({"timing": "exact"}, "Pass parts='rate' too"),
+        ({"timing": "exact", "parts": "probability"}, "it is they that contribute"),
         ({"func": "mdur"}, "must be a function"),
         ({"func": years, "age": 50}, "age= describes a mean reward"),
         ({"func": msxr.expectancy}, "values by 'age', 'origin'"),

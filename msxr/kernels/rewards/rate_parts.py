@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msxr.kernels.arrays import Bools, Floats, every, some
-from msxr.kernels.checks import SUM_TOLERANCE
+from msxr.kernels.arrays import Bools, Floats, every, row_sums, some
+from msxr.kernels.checks import SUM_TOLERANCE, survivors
 from msxr.kernels.faults import forbid
+from msxr.kernels.rate_agreement import exponential_miss, linear_miss
 from msxr.kernels.rates import exponential_probability, linear_probability
 from msxr.kernels.rewards.gradients import Split
 
@@ -59,24 +60,17 @@ class RateLine:
     ) -> RateLine:
         """From each table's probabilities and rates, with NaN in the rows that have none."""
         both = np.stack(np.broadcast_arrays(*probability, *rate))
-        rows, rates = both[:2], both[2:] * (1 - np.eye(*both.shape[-2:]))
-        absent = every(np.isnan(rates))
-        given = every(~some(absent & ~np.isnan(rows[..., 0])) & ~every(absent), 0)
+        rows, rates = np.nan_to_num(both[:2]), both[2:] * (1 - np.eye(*both.shape[-2:]))
+        present = row_sums(rows) > 0
+        # An interval that absorbs everybody closes its table, whatever rates it has.
+        given = every(~some(present & every(np.isnan(rates))) & some(survivors(rows)), 0)
         rates = np.where(given[..., None, None], np.nan_to_num(rates).clip(0), 0.0)
-
-        def follows(found: Sequence[Floats]) -> Bools:
-            return given & ~some(abs(np.stack(found) - rows) > SUM_TOLERANCE, (0, 3, 4))
-
-        misses = [exponential_probability(own, width) for own in rates]
-        rated = follows(misses)
-        # Narrow intervals follow both methods within the tolerance, so the nearer one counts.
-        miss = np.nan_to_num(abs(np.stack(misses) - rows)).max(axis=(0, 3, 4))
-        linear = given & (miss > 1e-12) & every(rates.sum(-1) * width[:, None] <= 2, (0, 3))
-        if linear.any():
-            found = [linear_probability(own * linear[..., None, None], width) for own in rates]
-            nearer = np.nan_to_num(abs(np.stack(found) - rows)).max(axis=(0, 3, 4)) < miss
-            linear &= follows(found) & nearer
-        rated |= linear
+        curved, straight = (
+            np.max([miss(rows[i], rates[i], width) * present[i] for i in (0, 1)], axis=(0, 3))
+            for miss in (exponential_miss, linear_miss)
+        )
+        rated = given & (np.minimum(curved, straight) <= SUM_TOLERANCE)
+        linear = rated & (straight < curved)
         rates *= rated[..., None, None]
         return cls(rates[0], rates[1] - rates[0], width, rated, linear, given & ~rated)
 

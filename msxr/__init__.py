@@ -10,6 +10,7 @@ import typing as _typing
 from msxr import datasets
 from msxr._version import __version__
 from msxr.accessor import LifeTableAccessor
+from msxr.actuarial.cash_flows import cash_flows
 from msxr.actuarial.commutation import commutation
 from msxr.actuarial.flows import Annuity, Endowment, Insurance
 from msxr.actuarial.joint_lives import joint_lives
@@ -102,6 +103,7 @@ __all__ = [
     "__version__",
     "annuity",
     "bootstrap",
+    "cash_flows",
     "cdf",
     "combine",
     "commutation",

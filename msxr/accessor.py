@@ -8,6 +8,7 @@ from typing import Concatenate, Generic, ParamSpec, TypeVar
 
 import xarray as xr
 
+from msxr.actuarial.cash_flows import cash_flows
 from msxr.actuarial.commutation import commutation
 from msxr.actuarial.policies import premium, reserve
 from msxr.actuarial.values import annuity, endowment, insurance, present_value
@@ -90,6 +91,7 @@ class LifeTableAccessor(_Bound[xr.Dataset]):
     present_value = _method(present_value)
     premium = _method(premium)
     reserve = _method(reserve)
+    cash_flows = _method(cash_flows)
     commutation = _method(commutation)
     infer = _method(infer)
     bootstrap = _method(bootstrap)

@@ -114,7 +114,7 @@ def stacked(subject: Subject, x: str, *, columns: bool) -> Panels:
         raise ArgumentError(f"Stacking needs finite numbers along {x!r}. Draw kind='lines'.")
     canvas = Canvas(subject, subject.others(x, *subject.credited))
     width = default_width(at.astype(float))
-    left = at if x == "age" else at - width / 2
+    left = at if x in ("age", "policy_year") else at - width / 2
     for ax, part in canvas.panels():
         for one, start, end in stack(canvas, part):
             style: dict[str, Any] = canvas.look(one).fill | {"label": canvas.state(one)}

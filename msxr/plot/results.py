@@ -24,7 +24,7 @@ _ADDITIVE = {
     *("episodes", "entries", "exits", "state_at_absorption"),
     *("lx", "Lx", "Tx", "ex", "prevalence", "contribution"),
 }
-_FEWEST_FOR_LINES = {"age": 4, "year": 8}
+_FEWEST_FOR_LINES = {"policy_year": 2, "age": 4, "year": 8}
 _NOT_DRAWN = {
     "moment": "Moments of several orders have different units. Select one with sel(moment=1), or "
     "draw a statistic, as in result.mslt.describe()['sd'].mslt.plot().",
@@ -48,8 +48,9 @@ def plot_result(
 
     The dimensions decide the figure. Over ``duration`` or ``count`` it is a distribution with its
     quartiles, and with ``other_duration`` too a map. Over four or more values of ``age``, or else
-    eight or more of ``year``, it is lines. Otherwise each group has a row: a stacked bar for
-    measures known to add up over states, such as expectancies, and points for all others.
+    eight or more of ``year``, it is lines; over ``policy_year``, columns. Otherwise each group has
+    a row: a stacked bar for measures known to add up over states, such as expectancies, and points
+    for all others.
 
     Parameters
     ----------
@@ -199,13 +200,19 @@ def _sums(parts: xr.Dataset) -> xr.DataArray:
 
 def _axis(result: xr.DataArray) -> str | None:
     """The dimension that lines run along by default."""
-    for dim in ("duration", "other_duration", "count"):
+    for dim in _value_dims(result):
         if result.sizes.get(dim, 0) > 1:
             return dim
     for dim, fewest in _FEWEST_FOR_LINES.items():
         if result.sizes.get(dim, 0) >= fewest and result[dim].dtype.kind in "fiuM":
             return dim
-    return None
+    return "duration" if result.sizes.get("duration", 0) > 1 else None
+
+
+def _value_dims(result: xr.DataArray) -> tuple[str, ...]:
+    """The dimensions that would make it a distribution. A reserve's duration is time on claim."""
+    of_money = "currency" in str(result.attrs.get("units")) or result.name == "reserve"
+    return () if of_money else ("duration", "other_duration", "count")
 
 
 def _draw(
@@ -232,7 +239,7 @@ def _draw(
     plain = overlay is None and "lower" not in more
     cumulative = False
 
-    if along in ("duration", "other_duration", "count"):
+    if along is not None and along in _value_dims(result):
         cumulative = _is_cumulative(result, along)
         if plain and kind is None and {"duration", "other_duration"} <= set(subject.data.dims):
             return distributions.joint(subject)
@@ -251,7 +258,7 @@ def _draw(
         )
 
     if kind is None and plain:
-        if result.name == "contribution" and along is not None:
+        if along == "policy_year" or (result.name == "contribution" and along is not None):
             kind, x = "bars", along
         elif along is None and _ADDITIVE & {result.name, result.attrs.get("measure")}:
             kind = "bars"

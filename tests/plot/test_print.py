@@ -103,3 +103,18 @@ def test_a_models_check_has_points_for_the_observed_and_lines_for_the_expected()
     assert_allclose(points.get_xydata().T, [[62.5, 67.5, 72.5], [2, 4, 6]])
     assert_allclose(line.get_ydata(), [1, 3, 5])
     assert (points.get_linestyle(), line.get_label()) == ("None", "dead")
+
+
+def test_cash_flows_are_columns_over_their_policy_years(usa):
+    flows = [msxr.Annuity("disabled", amount=10), msxr.Annuity("healthy", amount=-2, term=10)]
+    paid = usa.sel(sex="male").mslt.cash_flows(flows, age=80, initial="healthy")
+    left, _, start, end = rectangles(paid.mslt.plot().collections[0])
+    assert_allclose([left, end - start], [paid.policy_year[paid != 0], paid[paid != 0]])
+
+
+def test_a_reserve_by_time_on_claim_is_no_distribution(usa):
+    cover = msxr.Annuity("disabled", waiting=1, limit=3)
+    options = {"paid": msxr.Annuity("healthy"), "interest": 0.03, "origin": "healthy"}
+    held = usa.sel(sex="male").mslt.reserve(cover, **options).sel(age=80)
+    line = named(held.mslt.plot().lines)["disabled"]
+    assert_allclose(line.get_xydata().T, [held.duration, held.sel(state="disabled")])

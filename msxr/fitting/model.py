@@ -4,36 +4,32 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from msxr.bridge.starts import Initial
 from msxr.builders.closure import Closure
-from msxr.builders.transitions import from_probabilities
-from msxr.errors import ArgumentError, FitError, warn
-from msxr.fitting.estimate import Estimate, Specification
-from msxr.fitting.prediction import Grid, Starters
+from msxr.fitting import report
+from msxr.fitting.estimate import Estimate
+from msxr.fitting.prediction import Grid
 from msxr.fitting.sampling import Sampling
-from msxr.kernels.arrays import Floats
+from msxr.fitting.tabulation import Tabulation
 from msxr.table.labels import check_flag
-from msxr.table.seeds import recorded, resolve_seed
-from msxr.table.sources import COMPONENT
-from msxr.uncertainty.bootstrap import DRAW, check_draws, counting
-from msxr.uncertainty.factors import closing_change, with_factors
+from msxr.table.seeds import resolve_seed
+from msxr.uncertainty.bootstrap import check_draws
 
 
 class Model:
-    """A multinomial logit for the next state, as `fit` returns it. Printing it gives a report.
+    """A model of moves, as `fit` and `fit_rates` return it. Printing it gives a report.
 
     Attributes
     ----------
     formula : str
     transitions : int
-        The number of transitions used.
+        The number of transitions used: of intervals from one observation to the next.
     log_likelihood : float
-        Summed over the fits; with weights scaled to a mean of 1.
+        Summed over the fits; with weights scaled to a mean of 1. It leaves out ``shares=``.
     reasons : pandas.Series
         For each row of the data, why it starts no transition; missing for those that do.
 
@@ -51,18 +47,20 @@ class Model:
 
     def __init__(
         self,
-        spec: Specification,
+        formula: str,
         by: pd.DataFrame,
-        fits: dict[tuple[Any, ...], Estimate],
+        groups: list[list[Estimate]],
         sampling: Sampling,
         reasons: pd.Series,
+        manner: str,
+        entrants: int,
     ) -> None:
-        self._spec, self._by, self._keys, self._fits = spec, by, list(fits), list(fits.values())
-        self._sampling = sampling
-        self.formula = spec.formula
+        self._by, self._groups, self._fits = by, groups, [group[0] for group in groups]
+        self._sampling, self._manner, self._entrants = sampling, manner, entrants
+        self.formula = formula
         self.reasons = reasons
-        self.transitions = int(sum(fit.sample.count.sum() for fit in self._fits))
-        self.log_likelihood = sum(fit.solution.log_likelihood for fit in self._fits)
+        self.transitions = int(sum(fit.transitions for fit in self._fits))
+        self.log_likelihood = sum(fit.log_likelihood for fit in self._fits)
 
     @property
     def left_out(self) -> pd.Series:
@@ -71,55 +69,84 @@ class Model:
         counts = counts[counts > 0]
         return pd.Series(counts.to_numpy(), counts.index.astype(str), name="rows")
 
-    def _index(self) -> pd.MultiIndex:
-        pairs = zip(self._keys, self._fits, strict=True)
-        rows = [(*key, *name) for key, fit in pairs for name in fit.reported[0]]
-        # Levels in the order of the rows let pandas look up a coefficient without a warning.
-        codes, levels = zip(
-            *(pd.Series(v).factorize() for v in zip(*rows, strict=True)), strict=True
-        )
-        return pd.MultiIndex(levels, codes, names=[*self._by, "destination", "term"])
-
-    def _raw_factors(self) -> list[Floats]:
-        factors = self._sampling.factors
-        return [fit.reported[1] @ f for fit, f in zip(self._fits, factors, strict=True)]
-
     @property
     def coefficients(self) -> pd.DataFrame:
-        """``estimate``, ``se``, ``z`` and ``p_value`` of the log odds against the reference."""
-        from scipy.special import ndtr
+        """``estimate``, ``se``, ``z`` and ``p_value`` of the log odds against the reference.
 
-        estimate = np.concatenate([f.reported[1] @ f.solution.coefficients for f in self._fits])
-        se = np.concatenate([np.linalg.norm(factor, axis=1) for factor in self._raw_factors()])
-        z = estimate / np.where(se > 0, se, np.nan)
-        columns = {"estimate": estimate, "se": se, "z": z, "p_value": 2 * ndtr(-abs(z))}
-        return pd.DataFrame(columns, self._index())
+        For rates they are of the log rate of each move, and are followed by ``hazard_ratio`` with
+        its 95% limits, ``lower`` and ``upper``.
+        """
+        return report.coefficients(self._by, self._fits, self._sampling)
 
     @property
     def covariance(self) -> pd.DataFrame:
         """The covariance of the coefficients."""
-        from scipy.linalg import block_diag
+        return report.covariance(self._by, self._fits, self._sampling)
 
-        factors = self._raw_factors()
-        factor = (
-            np.vstack(factors) if len(set(self._sampling.sources)) == 1 else block_diag(*factors)
-        )
-        return pd.DataFrame(factor @ factor.T, self._index(), self._index())
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, -2 log L + 2 k, for comparing formulas of one kind of fit.
+
+        k is the number of coefficients. With weights or a survey design it is the sum of their
+        design effects: the trace of the covariance times the information.
+        """
+        size = sum(report.effective_parameters(fit, self._sampling) for fit in self._fits)
+        return 2 * (size - self.log_likelihood)
 
     def __repr__(self) -> str:
-        formats = {"estimate": "{:.5g}", "se": "{:.4g}", "z": "{:.2f}", "p_value": "{:.4f}"}
+        spec, method = self._fits[0].spec, self._sampling.survey.method
         left_out = ", ".join(f"{reason} {n:,}" for reason, n in self.left_out.items())
-        return "\n".join(
-            [
-                f"Multinomial logit: {self.formula}",
-                f"{self.transitions:,} transitions, step {self._spec.step:g}, "
-                f"log-likelihood {self.log_likelihood:.3f}",
-                f"Reference destination {self._spec.outcomes[0]!r}; "
-                f"standard errors {self._sampling.method}",
-                f"Rows that start no transition: {left_out or 'none'}",
-                self.coefficients.to_string(formatters={k: v.format for k, v in formats.items()}),
+        others = dict.fromkeys(f.text for f in spec.formulas if f.text != self.formula)
+        title, errors = "Log rates", "Standard errors"
+        if spec.step is not None:
+            title = "Multinomial logit"
+            errors = f"Reference destination {spec.outcomes[0]!r}; standard errors"
+        lines = [
+            f"{title}: " + "; for some moves ".join([self.formula, *others]),
+            f"{self.transitions:,} transitions, {self._manner}, "
+            f"log-likelihood {self.log_likelihood:.3f}",
+            f"{errors} {method}",
+            f"Rows that start no transition: {left_out or 'none'}",
+            report.printed(self.coefficients),
+        ]
+        if shares := [fit for group in self._groups for fit in group[1:]]:
+            frame = report.coefficients(self._by, shares, self._sampling)
+            lines += [
+                f"Starting shares against {spec.origins[0]!r}: {shares[0].spec.formulas[0].text}, "
+                f"from {sum(len(fit.sample.at) for fit in shares):,} of {self._entrants:,} first "
+                "observations",
+                report.printed(frame.rename_axis(index={"destination": "state"})),
             ]
-        )
+        return "\n".join(lines)
+
+    def check(self, width: float = 5) -> xr.Dataset:
+        """Compare the numbers observed in each state with those that the model expects.
+
+        Each observation is predicted from the person's earlier ones, and counted at the age at
+        which its step begins. In a fit to observations at any ages, the living states are
+        predicted for those seen alive in a known state, and dated absorptions are expected
+        throughout the time at risk.
+
+        Parameters
+        ----------
+        width : float
+            The years in each band of age.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``observed`` and ``expected`` over the columns of ``by=``, ``age`` and ``state``, with
+            weights scaled to a mean of 1. ``.mslt.plot()`` draws it.
+
+        Examples
+        --------
+        >>> import msxr
+        >>> model = msxr.fit(msxr.datasets.load("panel"), "origin + sex + age", absorbing="dead")
+        >>> deaths = model.check().sel(state="dead").sum("age")
+        >>> round(deaths.observed.item()) == round(deaths.expected.item())
+        True
+        """
+        return report.comparison(self._by, self._fits, width)
 
     def table(
         self,
@@ -135,17 +162,21 @@ class Model:
         Parameters
         ----------
         ages : list of float, optional
-            The start of each interval, a step apart; by default the range of the data. Going
-            beyond that range gives a warning.
+            The start of each interval; by default the range of the data. Going beyond that range
+            gives a warning. For a logit they are a step apart. For rates they are any ages, by
+            default whole years, and each interval has the rates at its middle.
         closure : {"absorb", "open", "truncate"}
             What becomes of those who survive the last interval, as for `from_probabilities`.
         initial : bool, str, mapping, DataArray or DataFrame
-            The starting shares. True takes them from the transitions that start in the youngest
-            interval, weighted, in each group; False leaves them out. They are taken as known
-            exactly; see `bootstrap` to let them vary.
+            The starting shares, at the youngest age; False leaves them out. True takes them from
+            the fit's ``shares=``, with their sampling error. Without that, it takes them as known
+            exactly from the weighted transitions that start in the youngest step, or year for
+            exact ages. These are matched on categories and on numbers with at most ten values
+            that all occur, and pooled over other covariates. A group with nobody has no shares.
         **covariates
-            A value for each covariate of the formula. A list makes a dimension. Columns of ``by=``
-            have all their values unless they are given.
+            A value for each covariate of the formula. A list makes a dimension. A DataArray over
+            ``age`` is a path, with a value for each interval; its other dimensions are groups.
+            Columns of ``by=`` have all their values unless they are given.
 
         Returns
         -------
@@ -160,43 +191,9 @@ class Model:
         >>> dict(ds.probability.sizes)
         {'sex': 2, 'age': 36, 'origin': 2, 'destination': 3}
         """
-        grid = Grid(self._by, self._fits, ages, covariates)
-        probability = grid.empty()
-        factor = grid.empty(max(self._sampling.factors[i].shape[1] for i in grid.members))
-        factor[...] = 0.0
-        source = np.full(len(grid.groups), "", dtype=np.array(self._sampling.sources).dtype)
-        for i, logit in grid.logits.items():
-            p = np.exp(logit.log_probability(self._fits[i].solution.coefficients))
-            change = p * logit.log_change(p, self._sampling.factors[i].T)
-            grid.put(probability, i, p)
-            grid.put(factor[: len(change)], i, change)
-            source[grid.members[i]] = self._sampling.sources[i]
-        fitted, moved = grid.labelled(probability), grid.labelled(factor, COMPONENT)
-        ds = self._finish(fitted, closure, self._initial(grid, initial))
-        values = moved.values
-        if ds.sizes["age"] > len(grid.ages):
-            last = np.nan_to_num(fitted.values[..., -1:, :, :])
-            closing = closing_change(last, values[..., -1:, :, :], ds.sizes["origin"])
-            values = np.concatenate([values, closing], axis=-3)
-        sources = xr.Variable(tuple(grid.sizes), source.reshape(tuple(grid.sizes.values())))
-        return with_factors(ds, {"probability": xr.Variable(moved.dims, values)}, sources)
-
-    def _initial(self, grid: Grid, initial: Initial | pd.DataFrame) -> Initial | pd.DataFrame:
-        if initial is not True:
-            return None if initial is False else initial
-        shares = np.full((len(grid.groups), len(self._spec.origins)), np.nan)
-        for i, own in grid.members.items():
-            shares[own] = Starters(grid, i).shares(self._fits[i].sample.count)
-        return None if np.isnan(shares).all() else grid.labelled(shares)
-
-    def _finish(
-        self, probability: xr.DataArray, closure: Closure, initial: Initial | pd.DataFrame
-    ) -> xr.Dataset:
-        spec = self._spec
-        ds = from_probabilities(
-            probability, closure=closure, initial=initial, absorbing=spec.absorbing, width=spec.step
-        )
-        return ds.assign_attrs(formula=spec.formula)
+        grid = Grid(self._by, self._groups, ages, covariates)
+        ds = Tabulation(grid, self._groups, self._sampling, closure, initial).table()
+        return ds.assign_attrs(formula=self.formula)
 
     def bootstrap(
         self,
@@ -215,10 +212,11 @@ class Model:
         """Resample the data, refit the model and predict a table, many times.
 
         Whole clusters are drawn if the model has them, else whole people, else single transitions;
-        with ``by=``, within each group unless groups share them. Of G clusters or people, G - 1 are
-        drawn, so that the variance is not too small by (G - 1) / G. Spline knots stay where they
-        were. A replicate that cannot be fitted, as when it lacks a rare move, is NaN; a warning and
-        the attribute ``failed_draws`` say how many are.
+        within each stratum, or with ``by=`` within each group unless groups share them. Of G
+        clusters or people, G - 1 are drawn, so that the variance is not too small by (G - 1) / G.
+        Spline knots stay where they were. A replicate that cannot be fitted, as when it lacks a
+        rare level, is NaN; a warning and the attribute ``failed_draws`` say how many are. A fit
+        with ``replicates=`` cannot be resampled: use the `bootstrap` of its table.
 
         Parameters
         ----------
@@ -231,9 +229,10 @@ class Model:
             Show a progress bar.
         vary_initial : bool
             Take the starting shares anew from each replicate, so that results include their
-            sampling error. By default they are fixed, as in `infer`.
+            sampling error. By default they are fixed, as in `infer`; those of ``shares=`` always
+            vary.
         max_bytes : float, optional
-            The memory that this may take; by default half the machine's.
+            The memory that this may take; by default half of what is available.
         ages, closure, initial, **covariates
             As for `table`.
 
@@ -252,54 +251,11 @@ class Model:
         >>> years.mslt.percentile_interval().draws.item()
         20
         """
-        grid = Grid(self._by, self._fits, ages, covariates)
+        self._sampling.check_resampling()
+        grid = Grid(self._by, self._groups, ages, covariates)
         check_flag("vary_initial", vary_initial)
-        draws, seed = check_draws(draws, grid.empty().size, max_bytes), resolve_seed(seed)
-        start = self._initial(grid, initial)
-        if vary_initial and (initial is not True or start is None):
-            raise ArgumentError(
-                "vary_initial=True needs starting shares from the data: leave initial= out, and "
-                "begin the table at an age at which people were observed."
-            )
-        self._finish(grid.labelled(_even(grid)), closure, start)  # fail before the long part
-        starters = {i: Starters(grid, i) for i in grid.members} if vary_initial else {}
-        probability = grid.empty(draws)
-        shares = np.full((draws, len(grid.groups), len(self._spec.origins)), np.nan)
-        failed = np.zeros((draws, len(self._fits)), dtype=bool)
-        samples = self._sampling.resamples(seed)
-        for draw in counting(draws, 1, progress):
-            counts = next(samples)
-            for i, logit in grid.logits.items():
-                coefficients = self._fits[i].refit(counts[i])
-                if vary_initial:
-                    shares[draw, grid.members[i]] = drawn = starters[i].shares(counts[i])
-                    known = ~np.isnan(starters[i].shares(self._fits[i].sample.count))
-                    coefficients = None if np.isnan(drawn[known]).any() else coefficients
-                if coefficients is None:
-                    failed[draw, i] = True
-                else:
-                    grid.put(probability[draw], i, np.exp(logit.log_probability(coefficients)))
-        failures = _report(failed)
-        start = grid.labelled(shares, DRAW) if vary_initial else start
-        ds = self._finish(grid.labelled(probability, DRAW), closure, start)
-        return ds.assign_attrs(bootstrap="resampling", seed=recorded(seed), failed_draws=failures)
-
-
-def _even(grid: Grid) -> Floats:
-    """Any valid probabilities for the grid."""
-    allows = grid.spec.allows
-    return np.broadcast_to(allows / allows.sum(axis=1, keepdims=True), grid.empty().shape)
-
-
-def _report(failed: np.ndarray) -> int:
-    """Tell the user about failed replicates (draws, fits), and count them."""
-    failures = int(failed.any(axis=1).sum())
-    cause = "a rare move or level was not drawn, or the fit did not converge"
-    if failures == len(failed):
-        raise FitError(f"Every replicate failed: {cause}. Simplify the formula, or use infer.")
-    if failures:
-        warn(
-            f"{failures} of {len(failed)} replicates failed and are NaN: {cause}. Intervals from "
-            "the others understate the uncertainty if many fail; simplify the formula."
-        )
-    return failures
+        cells = grid.empty().size * (2 if grid.spec.step is None else 1)
+        draws, seed = check_draws(draws, cells, max_bytes), resolve_seed(seed)
+        tables = Tabulation(grid, self._groups, self._sampling, closure, initial)
+        ds = tables.resampled(draws, seed, progress, vary_initial)
+        return ds.assign_attrs(formula=self.formula)

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from msxr.builders import long_format
-from msxr.errors import ArgumentError, FitError, warn
+from msxr.errors import ArgumentError, FitError, LimitError, warn
 from msxr.kernels.arrays import Bools, Floats, Ints
 from msxr.table.labels import (
     AGE_TOLERANCE,
     States,
+    Transitions,
     as_label,
     as_labels,
     check_distinct,
@@ -21,6 +22,7 @@ from msxr.table.labels import (
     show,
     suggestion,
 )
+from msxr.table.states import StateSpace
 
 # Why a row starts no transition. The earliest reason that applies is the one reported.
 REASONS = (
@@ -34,6 +36,8 @@ REASONS = (
     "gap",
     "missing covariate",
     "zero weight",
+    "state not yet known",
+    "outside subset",
 )
 
 _MOST_STATES = 200
@@ -46,7 +50,7 @@ class Moves:
 
     `states` lists the `transient` ones and then the absorbing. `codes` are the same as the data
     have them, so that a formula can say ``origin == 2``. `reason` is a position in `REASONS`, or -1
-    for a row that is used.
+    for a row that is used. `ready` says that a row holds a transition, not an observation.
     """
 
     states: list[str]
@@ -56,10 +60,31 @@ class Moves:
     origin: Ints
     destination: Ints
     reason: Ints
+    ready: bool = False
 
-    def leave_out(self, rows: Bools, reason: str) -> None:
+    def leave_out(self, rows: Bools | Ints, reason: str) -> None:
         """Give the reason to those of the rows that are still in use."""
-        self.reason[rows & (self.reason < 0)] = REASONS.index(reason)
+        self.reason[rows] = np.where(
+            self.reason[rows] < 0, REASONS.index(reason), self.reason[rows]
+        )
+
+    def place(self, data: pd.DataFrame, id: str | None, row: int) -> str:
+        """How a message points at an observation."""
+        person = "the person" if id is None else f"{id}={show(data[id].iloc[row])}"
+        return f"{person} at age {show(self.age[row])} ({long_format.row_name(data, row)})"
+
+    def allows(self, impossible: Transitions | None) -> Bools:
+        """The moves and stays (S, D) that can happen."""
+        if impossible is None or impossible == []:
+            return np.ones((self.transient, len(self.states)), dtype=bool)
+        return ~self.space.moves(impossible, "impossible")
+
+    @property
+    def space(self) -> StateSpace:
+        """The states, for arguments that name them."""
+        return StateSpace(
+            tuple(self.states[: self.transient]), tuple(self.states[self.transient :])
+        )
 
 
 def column(data: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
@@ -73,19 +98,23 @@ def column(data: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
     return data[name]
 
 
-def _states(
-    columns: list[pd.Series], absorbing: States
+def read_states(
+    columns: list[pd.Series], absorbing: States, others: Sequence[str] = ()
 ) -> tuple[list[str], list[str | float], int, list[Ints]]:
-    """`Moves.states`, sorted or as categories go; `codes`; `transient`; each column's positions."""
+    """`Moves.states`, sorted or as categories go; `codes`; `transient`; each column's positions.
+
+    `others` are labels that are not states. Their positions follow those of the states.
+    """
     # Text is factorized quicker as plain objects.
     plain = [np.asarray(v) if isinstance(v.dtype, pd.StringDtype) else v for v in columns]
     factors = [pd.factorize(values, sort=True) for values in plain]
     labels = [as_labels(found.tolist()) for _, found in factors]
     seen = list(dict.fromkeys(label for found in labels for label in found))
     if len(seen) > _MOST_STATES:
-        raise ArgumentError(
-            f"The column {columns[0].name!r} has {len(seen):,} states ({listing(seen)}). Check "
-            "that it holds states, and not an identifier or a measurement."
+        raise LimitError(
+            f"The column {columns[0].name!r} has {len(seen):,} states ({listing(seen)}), and a "
+            f"fit takes {_MOST_STATES}. Check that it holds states, and not an identifier or a "
+            "measurement."
         )
     check_distinct(seen)
     final = list(dict.fromkeys(as_labels(absorbing)))
@@ -95,9 +124,9 @@ def _states(
                 f"absorbing names {label!r}, which is not among the states in the data "
                 f"({listing(seen, 20)}).{suggestion(label, seen)}"
             )
-    states = [label for label in seen if label not in final] + final
+    states = [label for label in seen if label not in (*final, *others)] + final
     positions = [
-        np.array([*map(states.index, found), -1])[code]
+        np.array([*map([*states, *others].index, found), -1])[code]
         for (code, _), found in zip(factors, labels, strict=True)
     ]
     numbers = {as_label(v): v for v in factors[0][1].tolist() if isinstance(v, int | float)}
@@ -105,7 +134,7 @@ def _states(
     return states, codes, len(states) - len(final), positions
 
 
-def _ages(data: pd.DataFrame, name: str) -> Floats:
+def read_ages(data: pd.DataFrame, name: str) -> Floats:
     column(data, name, "age=")
     age = long_format.numbers(data, name)
     return np.where(np.isfinite(age), age, np.nan)
@@ -119,11 +148,12 @@ def _check_once(data: pd.DataFrame, id: str, age: Floats, order: Ints, twice: Bo
             f"{id}={show(data[id].iloc[first])} is observed twice at age {show(age[first])}, in "
             f"{long_format.row_name(data, first)} and {long_format.row_name(data, second)}{more}. "
             "Keep one row for each person and age; if ids repeat between countries or samples, "
-            "make them unique."
+            "make them unique. Whole ages may hide the time between an interview and a death: "
+            "give them with decimals."
         )
 
 
-def _by_person(data: pd.DataFrame, id: str, age: Floats) -> tuple[Ints, Bools, Floats]:
+def by_person(data: pd.DataFrame, id: str, age: Floats) -> tuple[Ints, Bools, Floats]:
     """The rows that have both in order of person and age; who goes on; and after how long."""
     person = pd.factorize(column(data, id, "id="))[0]
     order = np.flatnonzero((person >= 0) & ~np.isnan(age))
@@ -135,7 +165,7 @@ def _by_person(data: pd.DataFrame, id: str, age: Floats) -> tuple[Ints, Bools, F
     return order, np.append(change == 0, False)[: len(order)], np.append(later, 0)[: len(order)]
 
 
-def _after(absorbed: Bools, goes_on: Bools) -> Bools:
+def after_absorption(absorbed: Bools, goes_on: Bools) -> Bools:
     """Of rows in order of person and age, those that follow an `absorbed` one of the person's."""
     before: Ints = np.cumsum(absorbed) - absorbed
     return before > np.maximum.accumulate(np.where(np.roll(goes_on, 1), 0, before))
@@ -153,8 +183,9 @@ def ready_moves(
 ) -> Moves:
     """The moves of a frame that has one transition in each row."""
     ends = [column(data, origin, "origin="), column(data, destination, "destination=")]
-    states, codes, transient, (start, end) = _states(ends, absorbing)
-    moves = Moves(states, codes, transient, _ages(data, age), start, end, np.full(len(data), -1))
+    states, codes, transient, (start, end) = read_states(ends, absorbing)
+    reason = np.full(len(data), -1)
+    moves = Moves(states, codes, transient, read_ages(data, age), start, end, reason, ready=True)
     moves.leave_out(np.isnan(moves.age), "missing id or age")
     after = start >= transient
     if id is None:
@@ -162,9 +193,9 @@ def ready_moves(
         apart = apart[apart > AGE_TOLERANCE]
         typical = max(float(apart.min()), step) if apart.size else step
     else:
-        order, goes_on, later = _by_person(data, id, moves.age)
+        order, goes_on, later = by_person(data, id, moves.age)
         moves.leave_out(data[id].isna().to_numpy(), "missing id or age")
-        after[order] |= _after(np.maximum(start, end)[order] >= transient, goes_on)
+        after[order] |= after_absorption(np.maximum(start, end)[order] >= transient, goes_on)
         typical = float(np.median(later[goes_on])) if goes_on.any() else step
     if abs(typical - step) > tolerance + AGE_TOLERANCE:
         warn(
@@ -187,15 +218,15 @@ def panel_moves(
     absorbing: States,
     step: float,
     tolerance: float,
-) -> Moves:
-    """Pair each observation of a person with the next one."""
-    states, codes, transient, (origin,) = _states([column(data, state, "state=")], absorbing)
-    ages = _ages(data, age)
-    order, goes_on, later = _by_person(data, id, ages)
+) -> tuple[Moves, Floats]:
+    """Pair each observation of a person with the next one. Also gives the survivors' intervals."""
+    states, codes, transient, (origin,) = read_states([column(data, state, "state=")], absorbing)
+    ages = read_ages(data, age)
+    order, goes_on, later = by_person(data, id, ages)
     now = origin[order]
     then = np.roll(now, -1)
     absorbed = now >= transient
-    after = _after(absorbed, goes_on)
+    after = after_absorption(absorbed, goes_on)
     conditions = {
         "alive after absorption": after & (now >= 0) & ~absorbed,
         "after absorption": after,
@@ -213,17 +244,13 @@ def panel_moves(
             f"{id}={show(data[id].iloc[at])} is observed at age {show(ages[at])} and again "
             f"{show(later[soon.argmax()])} years later, sooner than step={show(step)}; so are "
             f"{soon.sum():,} rows in all. Leaving these out would bias the fit if they are deaths "
-            "between waves. Set step=, count them as one step with tolerance=, or thin the panel."
-        )
-    if gap.sum() > (why < 0).sum():
-        warn(
-            f"Most observations are followed by a gap, typically of {show(np.median(later[gap]))} "
-            f"years where step={show(step)}, and are left out. Set step= to the time between "
-            "waves, and tolerance= if it varies."
+            "between waves. Set step=; or use gaps='bridge' or msxr.fit_rates, which take "
+            "intervals of any length."
         )
     reason, destination = np.zeros(len(data), dtype=np.intp), np.full(len(data), -1)
     reason[order], destination[order] = why, then
-    return Moves(states, codes, transient, ages, origin, destination, reason)
+    survived = (why < 0) & (then < transient)
+    return Moves(states, codes, transient, ages, origin, destination, reason), later[survived]
 
 
 def amounts(data: pd.DataFrame, name: str, role: str, moves: Moves) -> Floats:
@@ -239,7 +266,6 @@ def amounts(data: pd.DataFrame, name: str, role: str, moves: Moves) -> Floats:
             f"{role}{name!r} must hold {kind}, 0 or more, but is {show(values[bad.argmax()])} in "
             f"{long_format.row_name(data, int(bad.argmax()))}. Correct it; 0 leaves a row out."
         )
-    moves.leave_out(values == 0, "zero weight")
     return values
 
 
@@ -261,6 +287,6 @@ def distinct_rows(frame: pd.DataFrame) -> tuple[pd.DataFrame, Ints]:
         if plain.dtype.kind == "U":
             rows[name] = pd.Categorical(plain)
             check_distinct(rows[name].cat.categories, str(name))
-        else:  # small types would overflow in powers
+        else:
             rows[name] = plain.astype(_WIDEST.get(plain.dtype.kind, plain.dtype))
     return rows, row

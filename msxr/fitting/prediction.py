@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,18 +12,20 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from msxr.builders import long_format
-from msxr.builders.closure import ATTRIBUTES
 from msxr.errors import ArgumentError, warn
+from msxr.fitting.covariates import Covariates, check_levels
 from msxr.fitting.design import describe
-from msxr.fitting.estimate import Estimate
+from msxr.fitting.estimate import Estimate, TransitionEstimate
 from msxr.kernels.arrays import Floats, Ints, divide
 from msxr.kernels.likelihood.logit import Logit
-from msxr.table.labels import AGE_TOLERANCE, as_label, listing, show, suggestion
-from msxr.table.sources import STORED
-from msxr.uncertainty.bootstrap import DRAW
+from msxr.kernels.likelihood.step_matrices import LogRates
+from msxr.table import schema
+from msxr.table.labels import AGE_TOLERANCE, listing, show
+from msxr.table.limits import check_count, check_fits
 
 _FEW_VALUES = 10
-_TAKEN = {"ages", "closure", "destination", DRAW, *ATTRIBUTES, *STORED}
+_COPIES = 8  # of a table's factor, while it is made and labelled
+_FEWER = "Ask for fewer ages or values of the covariates."
 
 
 class Grid:
@@ -30,31 +33,35 @@ class Grid:
 
     Attributes
     ----------
-    labels
-        The values of each covariate and `by` column: 0-d for a scalar.
+    ages, width : (A,)
+        The table's intervals.
     members
-        For each fit that is asked for, by its position, the groups that it predicts.
-    logits
-        For each of those, its model at the rows (groups x A x S).
+        For each group of the model that is asked for, by its position, the groups it predicts.
+    kernels
+        For the fit of each of those, its model at the rows (groups x A x S). For a fit of shares,
+        at the youngest age of each group.
     """
 
     def __init__(
         self,
         by: pd.DataFrame,
-        fits: list[Estimate],
+        groups: list[list[Estimate]],
         ages: ArrayLike | None,
         values: Mapping[str, Any],
     ) -> None:
-        self.fits, self.spec = fits, fits[0].spec
+        self.fits = fits = [group[0] for group in groups]
+        self.spec = spec = fits[0].spec
         self.ages = _ages(ages, fits)
-        self.covariates = [name for name in fits[0].rows if name not in ("origin", "age")]
-        self.labels = _labels(by, self.covariates, fits[0].rows, values)
-        self.sizes = {name: found.size for name, found in self.labels.items() if found.ndim}
-        columns = np.meshgrid(*map(np.atleast_1d, self.labels.values()), indexing="ij")
-        self.groups = pd.DataFrame(
-            {name: column.ravel() for name, column in zip(self.labels, columns, strict=True)},
-            index=range(np.prod(list(self.sizes.values()), dtype=int)),
-        )
+        self.width = schema.default_width(self.ages.astype(float))
+        if spec.step is not None:
+            self.width = np.full(len(self.ages), spec.step)
+        seen = {n: fit.rows[n] for fit in groups[0] for n in fit.spec.covariates}
+        self._asked = Covariates(by, seen, values)
+        self.sizes = self._asked.sizes
+        cells = math.prod(self.sizes.values()) * len(self.ages) * spec.allows.size
+        size = sum(max(len(fit.coefficients) for fit in kind) for kind in zip(*groups, strict=True))
+        check_fits(_COPIES * 8 * cells * size, "The table and its uncertainty", _FEWER)
+        self.groups = self._asked.groups()
         self.members: dict[int, Ints] = {}
         for i in range(len(fits)):
             own = np.ones(len(self.groups), dtype=bool)
@@ -64,53 +71,44 @@ class Grid:
                 self.members[i] = np.flatnonzero(own)
         if not self.members:
             raise ArgumentError(f"No fit was made for {describe(self.groups[list(by)])}.")
-        self.logits = {i: self._logit(fits[i], own) for i, own in self.members.items()}
+        self._middle = self.ages + self.width / 2 if spec.step is None else self.ages
+        self.kernels: dict[Estimate, Logit | LogRates] = {
+            fits[i]: fits[i].terms.at(self.cells(fits[i], i, self._middle)) for i in self.members
+        }
         self._warn_of_extrapolation()
 
-    def _logit(self, fit: Estimate, own: Ints) -> Logit:
-        origins = self.spec.origins
-        group, age, origin = np.indices((len(own), len(self.ages), len(origins))).reshape(3, -1)
-        frame = pd.DataFrame(
-            {"origin": pd.Categorical.from_codes(origin, origins), "age": self.ages[age]}
-        )
-        for name in self.covariates:
-            values, seen = self.groups[name].to_numpy()[own], fit.rows[name]
-            if seen.dtype == "category":
-                _check_levels(name, values, seen, fit.where)
-            frame[name] = pd.Series(
-                values[group], dtype=seen.dtype if seen.dtype == "category" else None
-            )
-        logit = self.spec.logit(fit.design.matrix(self.spec.aliased(frame)), frame)
-        even = logit.allows / logit.allows.sum(axis=1, keepdims=True)
-        change = abs(logit.log_change(even, fit.idle.T)).max(axis=(0, 2), initial=0)
-        if (unknown := change > 1e-6 * np.linalg.norm(logit.x, axis=1)).any():
-            raise ArgumentError(
-                f"The data{fit.where} say nothing about the moves at {describe(frame[unknown])}: "
-                "nobody with these values was seen in a state that allows them. Leave those values "
-                "out, or simplify the formula."
-            )
-        return logit
+    def cells(self, fit: Estimate, i: int, ages: np.ndarray) -> pd.DataFrame:
+        """The covariates of a fit for the i-th members, in as many first intervals as `ages`."""
+        groups = self.groups.iloc[self.members[i]]
+        frame = pd.DataFrame({"age": np.tile(ages, len(groups))})
+        for name in fit.spec.covariates:
+            values = self._asked.along_age(name, groups, self.ages[: len(ages)]).ravel()
+            dtype = fit.rows[name].dtype if fit.rows[name].dtype == "category" else None
+            if dtype is not None:
+                check_levels(name, values, fit.rows[name], fit.sample.where)
+            frame[name] = pd.Series(values, dtype=dtype)
+        return frame
 
     def _warn_of_extrapolation(self) -> None:
         youngest, oldest = _age_range(self.fits)
-        for i, own in self.members.items():
+        for i in self.members:
             fit = self.fits[i]
-            asked = {name: self.groups[name].to_numpy()[own] for name in self.covariates}
-            for name, values in {"age": self.ages, **asked}.items():
-                seen = fit.rows[name]
+            for name, asked in self.cells(fit, i, self._middle).items():
+                seen, values = fit.rows[name], asked.to_numpy()
                 if seen.dtype == "category":
                     continue
-                low, high = seen.min(), seen.max()
+                low, high, shown = seen.min(), seen.max(), values
                 if name == "age":  # among several fits, the oldest person differs by chance
-                    chance, slack = (oldest - youngest) / 10, self.spec.step - AGE_TOLERANCE
+                    chance, slack = (oldest - youngest) / 10, _reach(fit) - AGE_TOLERANCE
                     low = max(low - chance, youngest) - slack
                     high = min(high + chance, oldest) + slack
+                    shown = np.resize(self.ages, len(values))
                 if (outside := (values < low) | (values > high)).any():
-                    beyond = listing(np.unique(values[outside]), 4)
                     warn(
-                        f"The model{fit.where} is extrapolated to {name}={beyond}; transitions "
-                        f"were observed from {show(seen.min())} to {show(seen.max())}. Check that "
-                        "the probabilities there are plausible."
+                        f"The model{fit.sample.where} is extrapolated to {name}="
+                        f"{listing(np.unique(shown[outside]), 4)}; transitions were observed from "
+                        f"{show(seen.min())} to {show(seen.max())}. Check that the probabilities "
+                        "there are plausible."
                     )
                     return
 
@@ -131,10 +129,9 @@ class Grid:
             core = {"age": self.ages, **core, "destination": spec.outcomes}
         shape = (*values.shape[: len(batch)], *self.sizes.values(), *map(len, core.values()))
         coords = {dim: np.arange(n) for dim, n in zip(batch, values.shape, strict=False)}
-        array = xr.DataArray(
-            values.reshape(shape), {**coords, **self.labels, **core}, (*batch, *self.sizes, *core)
-        )
-        return array.sel(destination=spec.origins + spec.absorbing) if len(core) > 1 else array
+        coords = {**coords, **self._asked.labels, **core}
+        array = xr.DataArray(values.reshape(shape), coords, (*batch, *self.sizes, *core))
+        return array.sel(destination=spec.states) if len(core) > 1 else array
 
 
 class Starters:
@@ -145,13 +142,14 @@ class Starters:
     """
 
     def __init__(self, grid: Grid, i: int) -> None:
-        fit, groups = grid.fits[i], grid.groups.iloc[grid.members[i]]
+        fit = grid.fits[i]
+        groups = grid.cells(fit, i, grid.ages[:1])
         offset = fit.sample.age - grid.ages[0] + AGE_TOLERANCE
-        self.chosen = np.flatnonzero((offset >= 0) & (offset < grid.spec.step))
+        self.chosen = np.flatnonzero((offset >= 0) & (offset < _reach(fit)))
         self.weight = fit.sample.weight[self.chosen]
         rows = fit.rows.iloc[fit.row[self.chosen]]
         key = np.zeros(len(groups) + len(rows), dtype=np.intp)
-        for name in grid.covariates:
+        for name in fit.spec.covariates:
             seen = fit.rows[name]
             if seen.dtype == "category" or (
                 seen.nunique() <= _FEW_VALUES and groups[name].isin(seen).all()
@@ -159,7 +157,7 @@ class Starters:
                 codes, found = pd.factorize(np.append(groups[name], rows[name]))
                 key = pd.factorize(key * len(found) + codes)[0]
         self.states, self.group = len(grid.spec.origins), key[: len(groups)]
-        self.cell = key[len(groups) :] * self.states + rows["origin"].cat.codes.to_numpy()
+        self.cell = key[len(groups) :] * self.states + fit.sample.origin[self.chosen]
         self.cells = (key.max() + 1) * self.states
 
     def shares(self, count: Floats) -> Floats:
@@ -169,73 +167,45 @@ class Starters:
         return divide(people.astype(float), people.sum(axis=1, keepdims=True))
 
 
+def _reach(fit: Estimate) -> float:
+    """The years within which ages count as alike: a step, or for exact ages at least a year."""
+    step = fit.spec.step or 1.0
+    return step if isinstance(fit, TransitionEstimate) else max(step, 1.0)
+
+
 def _age_range(fits: list[Estimate]) -> tuple[float, float]:
     return min(f.rows["age"].min() for f in fits), max(f.rows["age"].max() for f in fits)
 
 
+def _default_ages(fits: list[Estimate]) -> Floats:
+    (low, high), step = _age_range(fits), fits[0].spec.step
+    if step is None:  # the years of age whose middles lie within the data
+        first = math.ceil(low - 0.5) if high - low >= 1 else math.floor(low)
+        low, high, step = first, max(math.floor(high - 0.5), first), 1.0
+    elif not isinstance(fits[0], TransitionEstimate) and math.ceil(low) <= high:
+        steps = (np.concatenate([fit.sample.age for fit in fits]) - low) / step
+        if (abs(steps - steps.round()) * step > AGE_TOLERANCE).any():
+            low = math.ceil(low)
+    check_count("ages", int((high - low) / step), "The range of the data", "Give ages=.")
+    return np.minimum(np.arange(low, high + AGE_TOLERANCE, step), high)
+
+
 def _ages(ages: ArrayLike | None, fits: list[Estimate]) -> np.ndarray:
-    step = fits[0].spec.step
     if ages is None:
-        low, high = _age_range(fits)
-        return long_format.tidy_ages(np.minimum(np.arange(low, high + AGE_TOLERANCE, step), high))
-    values = np.asarray(ages)
+        return long_format.tidy_ages(_default_ages(fits))
+    if isinstance(ages, range):  # before it becomes an array
+        check_count("ages", (ages.stop - ages.start) // ages.step, "ages=", _FEWER)
+    values, step = np.asarray(ages), fits[0].spec.step
     if values.dtype.kind not in "fiu" or values.ndim != 1 or not values.size:
         raise ArgumentError(f"ages={ages!r} must be a list of numbers, such as range(50, 99).")
+    check_count("ages", values.size, "ages=", _FEWER)
     values = np.sort(values).astype(float)
-    if not (np.isfinite(values).all() and (abs(np.diff(values) - step) <= AGE_TOLERANCE).all()):
+    if step is None:
+        if not (np.isfinite(values).all() and (np.diff(values) > AGE_TOLERANCE).all()):
+            raise ArgumentError(f"ages must be finite and distinct; found {listing(values)}.")
+    elif not (np.isfinite(values).all() and (abs(np.diff(values) - step) <= AGE_TOLERANCE).all()):
         raise ArgumentError(
             f"The model's probabilities are for steps of {show(step)} years, so ages must be that "
             f"far apart; found {listing(values)}. For results at some ages, pass age= to a measure."
         )
     return long_format.tidy_ages(values)
-
-
-def _labels(
-    by: pd.DataFrame, covariates: list[str], rows: pd.DataFrame, values: Mapping[str, Any]
-) -> dict[str, np.ndarray]:
-    known = list(dict.fromkeys([*by, *covariates]))
-    if taken := _TAKEN.intersection(known):
-        raise ArgumentError(
-            f"The model uses the column {min(taken)!r}, a name that a table needs for itself. "
-            "Rename the column and fit again."
-        )
-    for name in values:
-        if name not in known:
-            raise ArgumentError(
-                f"{name}= is not a covariate of the model; those are {listing(known)}."
-                + suggestion(name, [*known, "ages", "closure", "initial"])
-            )
-    labels = {name: long_format.plain(pd.Index(by[name].unique()).sort_values()) for name in by}
-    for name in known:
-        if name not in values and name not in by:
-            raise ArgumentError(
-                f"The model depends on {name!r}, so a table needs its value, or a list of values "
-                f"for a dimension. The data have {describe(rows[[name]])}."
-            )
-        if name not in values:
-            continue
-        seen = by[name] if name in by else rows[name]
-        given = np.asarray(values[name], dtype=object)
-        found = long_format.plain(pd.Index(given.ravel().tolist()))
-        if given.ndim > 1 or not given.size or len(set(found)) < given.size or pd.isna(given).any():
-            raise ArgumentError(
-                f"{name}={values[name]!r} must be a value or a list of distinct ones."
-            )
-        if name in by:
-            _check_levels(name, found, seen, "")
-        elif seen.dtype != "category" and found.dtype.kind not in "fiub":
-            raise ArgumentError(
-                f"{name}={values[name]!r} must be numeric. The data have {describe(rows[[name]])}."
-            )
-        labels[name] = found.reshape(given.shape)
-    return labels
-
-
-def _check_levels(name: str, values: np.ndarray, seen: pd.Series, where: str) -> None:
-    levels = seen.drop_duplicates().sort_values().tolist()
-    for value in values:
-        if value not in levels:
-            raise ArgumentError(
-                f"{name}={show(value)} does not occur in the transitions{where}, which have "
-                f"{listing(levels, 20)}.{suggestion(as_label(value), map(as_label, levels))}"
-            )

@@ -1,4 +1,5 @@
 """Likelihoods on arrays, with their derivatives.
 
-Read `logit` first.
+Read `logit` first, for single transitions. For observations at any ages, `forward` multiplies the
+matrices of `step_matrices`, and `ascent` finds the maximum.
 """

@@ -47,7 +47,7 @@ class Logit:
         odds[..., 1:] = self.x @ matrix.swapaxes(-1, -2)
         return odds
 
-    def log_probability(self, coefficients: Floats) -> Floats:
+    def log_values(self, coefficients: Floats) -> Floats:
         """(..., U, J); minus infinity where an outcome is not allowed."""
         odds = np.where(self.allows, self.odds(coefficients), -np.inf)
         odds -= odds.max(axis=-1, keepdims=True)
@@ -69,10 +69,21 @@ class Logit:
                 result[j, :, k] = result[k, :, j] = self.x.T @ (self.x * weight[:, None])
         return result.reshape(outcomes * columns, -1)
 
+    @property
+    def even(self) -> Floats:
+        """Equal probabilities (U, J) of the outcomes that are allowed."""
+        return self.allows / self.allows.sum(axis=1, keepdims=True)
+
+    def nearest(self, logs: Floats, free: Floats) -> Floats:
+        """The coefficients along `free` whose log odds are nearest to `logs` (U, J), row by row."""
+        even = self.even
+        centred = even * (logs - row_sums(even * logs)[:, None])
+        normal = free.T @ self.information(even, np.ones(len(even))) @ free
+        return free @ np.linalg.solve(normal, free.T @ (centred[:, 1:].T @ self.x).ravel())
+
     def directions(self) -> tuple[Floats, Floats]:
         """Orthonormal bases of the coefficients that change some probability, and of the rest."""
-        even = self.allows / self.allows.sum(axis=1, keepdims=True)
-        values, vectors = np.linalg.eigh(self.information(even, np.ones(len(even))))
+        values, vectors = np.linalg.eigh(self.information(self.even, np.ones(len(self.x))))
         free = values > 1e-12 * values[-1]
         return vectors[:, free], vectors[:, ~free]
 
@@ -82,7 +93,7 @@ class Logit:
         seen = counts > 0
 
         def evaluate(coefficients: Floats) -> tuple[Floats, float]:
-            logs = self.log_probability(coefficients)
+            logs = self.log_values(coefficients)
             return np.exp(logs), float(counts[seen] @ logs[seen])
 
         scale = total.sum() / 1e6 if total.sum() > 1e6 else 1.0  # rounding grows with the sample

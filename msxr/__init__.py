@@ -50,6 +50,7 @@ from msxr.uncertainty.delta import infer
 
 # The accessor does not need these, so they are imported on use, to keep `import msxr` quick.
 _LATER = {
+    "fit_rates": "msxr.fitting.rates",
     "from_events": "msxr.builders.events",
     "from_parameters": "msxr.uncertainty.parameters",
     "fit": "msxr.fitting.logit",
@@ -68,6 +69,7 @@ if _typing.TYPE_CHECKING:
     from msxr.builders.events import from_events
     from msxr.fitting.logit import fit
     from msxr.fitting.model import Model
+    from msxr.fitting.rates import fit_rates
     from msxr.io.archive.save_load import load, save
     from msxr.io.hmd import read_hmd
     from msxr.io.read import read_table
@@ -118,6 +120,7 @@ __all__ = [
     "fingerprint",
     "first_entry",
     "fit",
+    "fit_rates",
     "from_counts",
     "from_events",
     "from_life_table",

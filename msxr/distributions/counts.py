@@ -2,17 +2,31 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
+from msxr.bridge.classes import is_mask
 from msxr.bridge.starts import Initial
+from msxr.bridge.timing import resolve_timing
+from msxr.distributions.comparisons import COUNTS, count, each_state
 from msxr.distributions.follow_up import FollowUp, follow_up
+from msxr.distributions.sets import MASK, StateSet, state_set
 from msxr.kernels.arrays import Bools, Floats
 from msxr.kernels.block import Block
-from msxr.kernels.distributions.recursion import total_gain
+from msxr.kernels.distributions.classes import Classes
+from msxr.kernels.distributions.recursion import distribute
+from msxr.kernels.distributions.window import watched
+from msxr.kernels.wide_intervals import Comparison
 from msxr.table import schema
-from msxr.table.chain import Ages, Between
+from msxr.table.chain import Ages, Between, Chain
 from msxr.table.labels import States, Transitions
+
+# From the sets to the moves (B|1, A, S, D) that count.
+Chosen = Callable[[Mapping[str, Classes]], Bools]
 
 
 def transition_count(
@@ -29,7 +43,8 @@ def transition_count(
     """The distribution of the number of chosen moves in a life.
 
     It follows from the recursion of `occupation_time` with 1 for each chosen move. A table shows
-    at most one move in an interval, so a move that is undone within it is not counted.
+    at most one move in an interval, so a move that is undone within it is not counted. On a table
+    with rates, a warning says if the mean is well off theirs.
 
     Parameters
     ----------
@@ -37,6 +52,8 @@ def transition_count(
         A life table.
     transitions : tuple or list of tuples
         ``(origin, destination)``; either side a label, a list, or None for any other state.
+        A side may also be a mask, as for `occupation_time`; a stay then counts if ageing takes it
+        out of the origin's set or into the destination's.
     conditional : bool
         Among those who make at least one of the moves.
     age, between, initial, horizon, max_bytes
@@ -56,17 +73,22 @@ def transition_count(
     {0: 0.75, 1: 0.25}
     """
     chain = schema.read(ds)
-    moves = chain.moves(transitions)
-    lives = follow_up(chain, age, between, initial, conditional, horizon, max_bytes)
+    sets, chosen, described = _moves(chain, transitions)
+    lives = follow_up(chain, sets, age, between, initial, conditional, horizon, max_bytes)
     subject = "number of transitions"
-    nobody = np.zeros(len(chain.origins), dtype=bool)
-    result = _count(lives, moves, nobody, int(lives.counted.sum()), subject)
-    return lives.labelled(result, "transition_count", subject, transitions=transitions)
+    comparisons = []
+    if sets:
+        comparisons.append(each_state(chain, lives.window, COUNTS))
+    elif not ((moves := chain.moves(transitions)) & chain.staying).any():  # stays have no rates
+        comparisons.append(count(moves[..., None], lives.window, COUNTS))
+    most = max(int(lives.counted.sum()), int(chain.has_last_class))
+    result = _count(lives, chosen, most, subject, comparisons)
+    return lives.labelled(result, "transition_count", subject, transitions=described)
 
 
 def episode_count(
     ds: xr.Dataset,
-    states: States,
+    states: States | xr.DataArray,
     *,
     age: Ages = None,
     between: Between = None,
@@ -84,8 +106,8 @@ def episode_count(
     ----------
     ds : xarray.Dataset
         A life table.
-    states : str or list of str
-        Transient states, taken together.
+    states : str, list of str or xarray.DataArray
+        Transient states, taken together, or a mask as for `occupation_time`.
     between : (float, float), optional
         Count the episodes that begin between these exact ages. The one under way at the start
         begins at the starting age, so the means of adjoining ranges add up.
@@ -107,28 +129,69 @@ def episode_count(
     {0: 0.0, 1: 1.0, 2: 0.0}
     """
     chain = schema.read(ds)
-    members = chain.select(states)
-    entries = np.outer(~members, np.pad(members, (0, len(chain.absorbing))))
-    lives = follow_up(chain, age, between, initial, conditional, horizon, max_bytes)
-    named = ", ".join(chain.labels["state"][members])
-    subject = f"number of episodes in {named}"
-    result = _count(lives, entries, members, int(lives.counted.sum()) // 2 + 1, subject)
-    return lives.labelled(result, "episode_count", subject, states=named)
+    members = state_set(chain, states)
+    options = (age, between, initial, conditional, horizon, max_bytes)
+    lives = follow_up(chain, {"begun": members}, *options)
+    subject = f"number of episodes in {members.description}"
+    most = int(lives.counted.sum()) // 2 + 1
+    comparison = each_state(chain, lives.window, COUNTS)
+    if members.named is not None:
+        begun = members.named[: len(chain.origins)]
+        comparison = count(np.outer(~begun, members.named)[..., None], lives.window, COUNTS, begun)
+    result = _count(lives, lambda sets: sets["begun"].entries, most, subject, [comparison])
+    return lives.labelled(result, "episode_count", subject, states=members.description)
 
 
-def _count(lives: FollowUp, moves: Bools, begun: Bools, most: int, subject: str) -> xr.DataArray:
-    """The number of `moves` (S, D), plus 1 for a start in the states `begun`."""
-    workspace = lives.reserve({"count": most + 1})
-    rows, starts, conditional = lives.rows, lives.starts, lives.conditional
-    gain = (lives.counted[:, None, None] & moves)[None].astype(np.intp)
-    one_more = np.outer(lives.counted[starts], begun)
+def _moves(chain: Chain, transitions: Any) -> tuple[dict[str, StateSet], Chosen, object]:
+    """The sides of the transitions that hold a mask, the moves that count, and their record."""
+    pairs = transitions if isinstance(transitions, list) else [transitions]
+    masked = [isinstance(p, tuple) and len(p) == 2 and any(map(is_mask, p)) for p in pairs]
+    if not any(masked):
+        moves = chain.moves(transitions)[None, None]
+        return {}, lambda _: moves, transitions
+    plain = [pair for pair, has_mask in zip(pairs, masked, strict=True) if not has_mask]
+    moves = (chain.moves(plain) if plain else np.zeros((1, 1), dtype=bool))[None, None]
+    numbers, sets = np.flatnonzero(masked).tolist(), {}
+    for n in numbers:
+        if pairs[n][0] is not None:
+            sets[f"from{n}"] = state_set(chain, pairs[n][0], "transient", "transitions")
+        if pairs[n][1] is not None:
+            sets[f"to{n}"] = state_set(chain, pairs[n][1], "all", "transitions")
+    changes = ~chain.staying
 
-    def numbers(block: Block) -> Floats:
-        result = total_gain(block.probability[:, rows], gain, starts, most + 1)
-        result[:, one_more] = np.roll(result[:, one_more], 1, axis=-1)
+    def chosen(given: Mapping[str, Classes]) -> Bools:
+        result = moves
+        for n in numbers:
+            source = given.get(f"from{n}") or ~given[f"to{n}"]
+            target = given.get(f"to{n}") or ~source
+            crosses = changes | source.exits | target.entries
+            result = result | (source.origin & target.destination & crosses)
+        return result
+
+    described = [tuple(MASK if is_mask(side) else side for side in pair) for pair in pairs]
+    return sets, chosen, described if isinstance(transitions, list) else described[0]
+
+
+def _count(
+    lives: FollowUp, chosen: Chosen, most: int, subject: str, comparisons: list[Comparison]
+) -> xr.DataArray:
+    """The number of `chosen` moves, plus 1 for a start in the set "begun" if there is one."""
+    when = resolve_timing(lives.chain, None, comparisons=comparisons)
+    when = replace(when, uses_ax=False)
+    plan = lives.reserve({"count": most + 1}, when)
+    starts, conditional, counted = lives.starts, lives.conditional, lives.counted
+
+    def numbers(block: Block, **sets: Classes) -> Floats:
+        probability, moves = block.probability, chosen(sets) & watched(block, counted)
+        gain = np.zeros((2, len(moves), *probability.shape[1:]), dtype=np.intp)
+        gain[1] = moves
+        result = distribute(probability, gain, starts, (1, most + 1))[..., 0, :]
+        if "begun" in sets:
+            one_more = (sets["begun"].origin & counted[:, None, None])[:, starts]
+            result = np.where(one_more, np.roll(result, 1, axis=-1), result)
         if conditional:
             result[..., 0] = 0.0
         return result
 
     axis = xr.Variable("count", np.arange(most + 1), {"long_name": subject, "units": "1"})
-    return lives.run(numbers, {"count": axis}, workspace)
+    return lives.run(numbers, {"count": axis}, plan)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
@@ -10,17 +10,21 @@ import xarray as xr
 
 from msxr.bridge.starts import Initial
 from msxr.bridge.timing import TimingLike
+from msxr.distributions.comparisons import LIFETIME, TIMES, YEARS, visits
 from msxr.distributions.follow_up import FollowUp, follow_up
 from msxr.distributions.lattice import Lattice, lattice_of
+from msxr.distributions.sets import StateSet
 from msxr.errors import ArgumentError, warn
 from msxr.kernels.arrays import Bools, Floats, Ints
 from msxr.kernels.block import Block
-from msxr.kernels.distributions.recursion import event_slot, outliving
+from msxr.kernels.distributions.classes import Classes
+from msxr.kernels.distributions.survivors import outliving
+from msxr.kernels.distributions.ticks import for_columns, warn_if_in_class
+from msxr.kernels.distributions.waiting import arrivals, no_later_event, without_event
+from msxr.kernels.distributions.window import lasting, watched
 from msxr.table.chain import Ages, Between, Chain
 from msxr.table.labels import AGE_TOLERANCE, check_flag, show
 
-# Slots: no event, there when counting begins, and then the moments of moves, the latest first.
-_NO_EVENT, _PRESENT, _MOVES = 0, 1, 2
 _NEVER = np.iinfo(np.intp).max
 _NOTABLE_SHARE = 0.01
 
@@ -31,17 +35,16 @@ class Event:
 
     Attributes
     ----------
-    moves : (S, D)
-        The moves that make the event.
-    states : (S,)
-        For a first event, the states in which it has happened already; for a last one, the
-        states in which it is yet to come.
+    states, last
+        The first time in this set or, if `last`, the last move out of it.
+    to
+        Where that move must lead, if not anywhere.
     """
 
     name: str
     noun: str
-    moves: Bools
-    states: Bools
+    states: StateSet
+    to: StateSet | None
     last: bool
     settings: dict[str, str | None]
 
@@ -63,38 +66,51 @@ def event_times(
     check_flag("as_age", as_age)
     chain, later = _later_time(chain, age, seen_from, as_age)
     options = (age, between, initial, conditional, horizon, max_bytes)
-    lives = follow_up(chain, *options, until=later or 0)
+    sets = {"states": event.states} | ({} if event.to is None else {"to": event.to})
+    lives = follow_up(chain, sets, *options, until=later or 0)
     rows, starts, counted = lives.rows, lives.starts, lives.counted
-    lattice = lattice_of(lives.chain, timing, rows)
+    unseen, (low, high) = visits(chain, lives.window, event.states, TIMES), lives.chain.bounds
+    lattice = lattice_of(lives, timing, [*unseen, YEARS if unseen else LIFETIME])
     if later is not None:
+        low = max(low, chain.edges[later]) if event.last else low
         later -= rows.start
         if event.last:
             counted = counted & (np.arange(len(counted)) >= later)
 
-    moments = len(lattice.moments)
-    size = _MOVES + len(counted) * moments
     # Once with the least length of the axis, since finding the axis takes memory too.
-    lives.reserve({"duration": int(counted.sum()) * moments}, lattice.timing, slots=size)
-    ticks, places = _axis(lives, lattice, counted, event, as_age, later)
-    workspace = lives.reserve({"duration": len(ticks)}, lattice.timing, moments + 2, size)
+    moments = len(lattice.moments)
+    lives.reserve({"duration": int(counted.sum()) * moments}, lattice.timing, forward=True)
+    ticks, times, places = _axis(lives, lattice, counted, event, as_age, later)
+    plan = lives.reserve({"duration": len(ticks)}, lattice.timing, moments, forward=True)
 
-    present = (event.states & (not event.last))[:, None]
-    marked = counted[:, None, None] & (event.moves | present)
-    latest = _MOVES + moments * np.arange(len(counted), 0, -1)[:, None, None] - 1
-    survivors, unfinished = lives.tail is None, event.last and _runs_out(lives)
+    last, conditional = event.last, lives.conditional
+    begins = lattice.edges[:-1, None, None]
+    opening = np.isin(np.arange(len(counted)), np.maximum(starts, counted.argmax())) & counted
+    survivors, unfinished = lives.tail is None, last and _runs_out(lives)
+    never = 0 if last and not as_age else -1
 
-    def times(block: Block) -> Floats:
-        probability = block.probability[:, rows]
+    def waits(block: Block, states: Classes, to: Classes | None = None) -> Floats:
         if unfinished:
-            _warn_if_unfinished(block, event.states, starts + rows.start)
-        moved = latest - np.searchsorted(lattice.moments, lattice.moment(block))
-        slot = np.where(present, _PRESENT, moved)
-        slots = event_slot(
-            probability, marked, slot, starts, size, last=event.last, survivors=survivors
-        )
-        result = np.zeros((*slots.shape[:3], len(ticks)))
-        for n, (order, runs, labels) in enumerate(places):
-            result[:, n][..., labels] = np.add.reduceat(slots[:, n][..., order], runs, axis=-1)
+            _warn_if_unfinished(block, states.destination[:, -1, 0], starts)
+        block = replace(block, bounds=(low, high))
+        moves = watched(block, counted) & (states.exits if last else states.entries)
+        moves = moves if to is None else moves & to.destination
+        warn_if_in_class(block, moves)
+        # Whoever is in the set when the window opens enters then, also from a last class.
+        there = states.origin & opening[:, None, None] & (not last)
+        still_there = states.origin & lasting(block, counted) & (not last)
+        years = block.fraction * block.width[:, None, None]
+        years = np.where(still_there, (low - block.age)[:, None, None], years)
+        probability, before = lattice.moves(block, moves | still_there, years)
+
+        events = for_columns(moves | there | still_there, probability)
+        slot = np.where(events, np.searchsorted(times, begins + before * ~there), -1)
+        step, none = without_event(probability, events, survivors)
+        final = no_later_event(none, probability.shape[3], survivors) if last else None
+        step = block.step if last else step
+        result = arrivals(step, probability, final, slot, starts, places, len(ticks))
+        if not conditional:
+            result[..., never] += none[:, starts]
         return result
 
     years = np.where(ticks == _NEVER, np.inf, lattice.years(ticks))
@@ -105,7 +121,7 @@ def event_times(
         {"long_name": subject, "units": "years"},
     )
     return lives.labelled(
-        lives.run(times, {"duration": axis}, workspace, lattice.timing),
+        lives.run(waits, {"duration": axis}, plan),
         event.name,
         subject,
         **event.settings,
@@ -140,36 +156,38 @@ def _later_time(
 
 def _axis(
     lives: FollowUp, lattice: Lattice, counted: Bools, event: Event, as_age: bool, later: int | None
-) -> tuple[Ints, list[tuple[Ints, Ints, Ints]]]:
-    """The ticks that label the result, and how each starting age's slots add up to them.
+) -> tuple[Ints, Ints, Ints]:
+    """The ticks that label the result, those (U,) at which the event can happen, and their places.
 
-    That is: the slots in the order of time, where each run of equal times begins, and its label.
+    The places (U, N) are the positions among the labels, for each starting age.
     """
-    edges = np.append(0, np.cumsum(lattice.width))
-    moved = edges[:-1, None] + lattice.before(lattice.moments)[:, 0]
-    intervals = np.arange(len(counted))
-    found = []
+    edges, intervals, named = lattice.edges, np.arange(len(counted)), event.states.named
+    transient = len(lives.chain.origins)
+    present = not event.last and (named is None or named[:transient].any())
+    # In a last class a life ends at any tick, and one that is in the set enters at the first.
+    at_the_end = event.last or (named is not None and named[transient:].any())
+    in_class = {
+        x: edges[x] + np.arange(first, (last if at_the_end else min(first + 1, last)) + 1)
+        for x, (first, last) in enumerate(lattice.spans.tolist())
+        if first <= last and (at_the_end or not counted[x])
+    }
+    zero = edges[lives.starts if later is None else [later] * len(lives.starts)] * (not as_age)
+    possible = []
     for start in lives.starts:
         ahead = counted & (intervals >= start)
-        zero = 0 if as_age else edges[start if later is None else later]
-        time = np.concatenate([[0, edges[ahead.argmax()]], moved.ravel()[::-1]])
-        time = np.maximum(time - zero, 0)
+        own = [lattice.times(ahead), edges[:-1][ahead][: int(present)]]
+        possible.append(np.concatenate(own + [t for x, t in in_class.items() if x >= start]))
+    labels = [np.maximum(own - since, 0) for own, since in zip(possible, zero, strict=True)]
+    if not lives.conditional:
         # Having no exit takes no time (Dudel 2017, section 2.2), but it happens at no age.
-        time[_NO_EVENT] = 0 if event.last and not as_age else _NEVER
-        possible = np.append(
-            [not lives.conditional, not event.last and event.states.any() and ahead.any()],
-            np.repeat(ahead[::-1], len(lattice.moments)),
-        )
-        order = np.flatnonzero(possible)
-        order = order[np.argsort(time[order], kind="stable")]
-        found.append((order, *np.unique(time[order], return_index=True)))
-    ticks = np.unique(np.concatenate([times for _, times, _ in found]))
+        labels.append(np.array([0 if event.last and not as_age else _NEVER]))
+    ticks, times = np.unique(np.concatenate(labels)), np.unique(np.concatenate(possible))
     if not len(ticks):
         raise ArgumentError(
             f"There can be no {event.noun} to condition on: no interval after the starting age "
             "is counted. Check age, between and seen_from."
         )
-    return ticks, [(order, runs, np.searchsorted(ticks, times)) for order, times, runs in found]
+    return ticks, times, np.searchsorted(ticks, times[:, None] - zero).clip(max=len(ticks) - 1)
 
 
 def _runs_out(lives: FollowUp) -> bool:
@@ -180,7 +198,8 @@ def _runs_out(lives: FollowUp) -> bool:
 
 
 def _warn_if_unfinished(block: Block, states: Bools, starts: Ints) -> None:
-    if block.step[:, -1].any() and outliving(block.step, states)[:, starts].max() > _NOTABLE_SHARE:
+    inside = states[:, : block.states]
+    if block.step[:, -1].any() and outliving(block.step, inside)[:, starts].max() > _NOTABLE_SHARE:
         end = show(block.age[-1] + block.width[-1])
         warn(
             f"More than {_NOTABLE_SHARE:.0%} of some start are still in the states when the table "

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,12 +14,16 @@ import xarray as xr
 from msxr.bridge.align import TableGroups
 from msxr.bridge.apply import apply
 from msxr.bridge.starts import Initial, by_start, shares_input
+from msxr.bridge.table_block import Kernel
 from msxr.bridge.timing import MID, Timing
+from msxr.distributions.sets import StateSet, mask_inputs, with_sets
 from msxr.errors import ArgumentError, LimitError
 from msxr.kernels.arrays import Bools, Floats, Ints
-from msxr.kernels.batches import block_size, cores
+from msxr.kernels.batches import Blocking, cores
 from msxr.kernels.block import Block
-from msxr.kernels.distributions.recursion import REMAINDER, outliving, steps_to_empty
+from msxr.kernels.distributions.classes import Classes
+from msxr.kernels.distributions.survivors import REMAINDER, outliving, steps_to_empty
+from msxr.kernels.distributions.window import followed
 from msxr.kernels.faults import CELL, forbid
 from msxr.table.chain import Ages, Between, Chain
 from msxr.table.labels import AGE_TOLERANCE, check_flag, show
@@ -27,6 +32,7 @@ from msxr.table.provenance import labelled
 from msxr.table.schema import is_lazy
 
 _MOST_STEPS = 100_000
+_MOST_PRODUCTS = 100  # for each table and age; up to here they run quicker along the tables
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,17 +47,20 @@ class FollowUp:
         The A intervals followed, from the youngest starting age.
     starts : (N,)
         The starting ages' positions among those.
-    counted : (A,)
-        The intervals inside `between`.
+    window
+        Which of the chain's intervals lie inside `between`.
     tail
         If an open class is cut short, the position in the chain from which all rows are alike.
+    sets
+        The sets of states, by the names under which the kernel receives them.
     """
 
     chain: Chain
     rows: slice
     starts: Ints
-    counted: Bools
+    window: Bools
     tail: int | None
+    sets: Mapping[str, StateSet]
     age: Ages
     between: Between
     initial: Initial
@@ -59,18 +68,24 @@ class FollowUp:
     horizon: float | None
     max_bytes: float | None
 
-    def reserve(
-        self, sizes: Mapping[str, int], timing: Timing = MID, layers: int = 2, slots: int = 0
-    ) -> int:
-        """Refuse a result with these last dimensions if it is too large; else its workspace.
+    @property
+    def counted(self) -> Bools:
+        """(A,): which of the intervals followed lie inside `between`."""
+        return self.window[self.rows]
 
-        `layers` is the most distinct gains that the moves of one interval can have, and `slots`
-        the length of the recursion's vectors if they are longer than the result's.
+    def reserve(
+        self, sizes: Mapping[str, int], timing: Timing = MID, layers: int = 2, forward: bool = False
+    ) -> dict[str, Any]:
+        """Refuse a result with these last dimensions if it is too large; else options for `run`.
+
+        The kernel holds up to `layers` copies of its matrices, one for each distinct gain of an
+        interval's moves. Unless it is a `forward` pass, it also holds a few distributions.
         """
         chain, shares = self.chain, shares_input(self.chain, self.initial)
         groups = TableGroups(chain)
         groups.match_own("probability", CELL)
-        for given in (*timing.overrides, *([] if shares is None else [shares])):
+        masks = mask_inputs(chain, self.sets).values()
+        for given in (*timing.overrides, *masks, *([] if shares is None else [shares])):
             groups.match(given)
         if clash := [dim for dim in sizes if dim in groups.sizes]:
             raise ArgumentError(
@@ -85,12 +100,19 @@ class FollowUp:
         # Floats for each table of a block: copies of its result, the recursion's vectors, and
         # copies of its matrices. Each thread works on one block.
         ages, moves = len(chain.age), states * len(chain.destinations)
-        if all(set(given.data.dims) <= set(CELL) for given in timing.overrides):
+        arguments = (*timing.overrides, *masks)
+        varies = timing.uses_ax or chain.has_last_class
+        varies |= any(set(own.data.dims) - {*CELL, "state"} for own in arguments)
+        if not varies:
             layers = min(layers, moves)
-        vector = states * max(math.prod(sizes.values()), slots)
-        working = (4 * len(self.starts) + 4) * vector + (1.25 * layers + 6) * ages * moves
-        workspace = int(working / 4)
-        at_once = min(tables, cores() * block_size(workspace, ages))
+        vector, starts = states * math.prod(sizes.values()), len(self.starts)
+        working = ((3 if shares is None else 4) * starts + (0 if forward else 3)) * vector
+        working += (layers + 3 + 6 * varies) * ages * moves
+        workspace = max(starts * vector, ages * moves, working // 6)
+        batch_fast = forward and starts * states**3 <= _MOST_PRODUCTS
+        large = forward and starts == 1 and not batch_fast
+        blocking = Blocking.of_tables((ages, states, moves // states), workspace, batch_fast, large)
+        at_once = min(tables, cores() * blocking.size)
         layout = " x ".join(f"{n:,} {dim}" for dim, n in shape.items() if n > 1)
         check_memory(
             8.0 * (math.prod(shape.values()) + at_once * working),
@@ -100,35 +122,34 @@ class FollowUp:
             "between=, use a coarser timing such as 'end', or take fewer groups at a time, with "
             "sel() or chunk().",
         )
-        return workspace
+        return dict(timing=timing, workspace=workspace, batch_fast=batch_fast, large_blocks=large)
 
     def run(
         self,
-        kernel: Callable[[Block], Floats],
+        kernel: Kernel,
         axes: Mapping[str, xr.Variable],
-        workspace: int,
-        timing: Timing = MID,
+        options: Mapping[str, Any],
     ) -> xr.DataArray:
         """Label what `kernel` returns, (B, N, S, *axes), mix it, and only then scale it to 1.
 
-        A kernel conditions on an event by leaving out the probability that there is none.
+        A kernel takes the block and the `sets`, cut to the `rows`. It conditions on an event by
+        leaving out the probability that there is none.
         """
-        check_horizon = self._horizon_check()
+        check_horizon, rows = self._horizon_check(), self.rows
 
-        def checked(block: Block) -> Floats:
+        def checked(block: Block, **sets: Classes) -> Floats:
             check_horizon(block)
-            return kernel(block)
+            return kernel(followed(block, rows), **{key: own[rows] for key, own in sets.items()})
 
         result = by_start(
             self.chain,
-            checked,
+            with_sets(checked, self.sets),
             {dim: axis.values for dim, axis in axes.items()},
             age=self.age,
             initial=self.initial,
             all_ages=False,
-            timing=timing,
-            workspace=workspace,
-            batch_fast=False,
+            inputs=mask_inputs(self.chain, self.sets),
+            **options,
         )
         data = result.data
         total = data.sum(axis=tuple(range(-len(axes), 0)), keepdims=True)
@@ -163,7 +184,7 @@ class FollowUp:
         starts = [tail] if self.conditional else self.starts + self.rows.start
 
         def check(block: Block) -> None:
-            left = outliving(block.step, np.ones(block.states, dtype=bool))[:, starts]
+            left = outliving(block.step, np.ones((1, block.states), dtype=bool))[:, starts]
             if (short := left.max(axis=(1, 2)) > REMAINDER).any():
                 steps = steps_to_empty(block.step[:, -1]).max()
                 forbid(
@@ -181,6 +202,7 @@ class FollowUp:
 
 def follow_up(
     chain: Chain,
+    sets: Mapping[str, StateSet],
     age: Ages,
     between: Between,
     initial: Initial,
@@ -198,7 +220,8 @@ def follow_up(
     starts = np.atleast_1d(chain.starts(age))
     chain, inside = chain.window(between)
     counted = np.ones(len(chain.age), dtype=bool) if inside is None else inside > 0
-    stop = int(np.flatnonzero(counted)[-1]) + 1
+    # A window that counts no interval lies in a last class, after the end of its row.
+    stop = len(counted) - int(counted[::-1].argmax())
     needed = chain.edges[min(stop, chain.given - chain.open_ended)]
     if horizon is not None and horizon < needed - AGE_TOLERANCE:
         raise ArgumentError(
@@ -215,7 +238,7 @@ def follow_up(
     first = int(starts.min())
     rows = slice(first, max(stop, int(starts.max()) + 1, until))
     options = (age, between, initial, bool(conditional), horizon, max_bytes)
-    return FollowUp(chain, rows, starts - first, counted[rows], tail, *options)
+    return FollowUp(chain, rows, starts - first, counted, tail, sets, *options)
 
 
 def _written_out(chain: Chain, horizon: float | None) -> Chain:

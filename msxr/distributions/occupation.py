@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Mapping
+from functools import reduce
 
 import numpy as np
 import xarray as xr
 
 from msxr.bridge.starts import Initial
 from msxr.bridge.timing import TimingLike
+from msxr.distributions.comparisons import YEARS
 from msxr.distributions.follow_up import FollowUp, follow_up
 from msxr.distributions.lattice import lattice_of
-from msxr.kernels.arrays import Bools, Floats
+from msxr.distributions.sets import state_set
+from msxr.kernels.arrays import Floats
 from msxr.kernels.block import Block
-from msxr.kernels.distributions.recursion import total_gain
+from msxr.kernels.distributions.classes import Classes
+from msxr.kernels.distributions.recursion import distribute
+from msxr.kernels.distributions.ticks import for_columns, warn_if_in_class
+from msxr.kernels.distributions.window import lasting
+from msxr.kernels.last_class import years_inside
 from msxr.table import schema
 from msxr.table.chain import Ages, Between
 from msxr.table.labels import States
@@ -22,7 +27,7 @@ from msxr.table.labels import States
 
 def occupation_time(
     ds: xr.Dataset,
-    states: States,
+    states: States | xr.DataArray,
     *,
     age: Ages = None,
     between: Between = None,
@@ -42,8 +47,10 @@ def occupation_time(
     ----------
     ds : xarray.Dataset
         A life table.
-    states : str or list of str
-        Transient states, taken together.
+    states : str, list of str or xarray.DataArray
+        Transient states, taken together. A boolean DataArray over ``age``, ``state`` and perhaps
+        groups is a set of age *classes*, as for `rewards.occupancy`: one enters the next class
+        when the move happens, and a stay is timed as a move is.
     age : float or list of float, optional
         Starting ages; by default the youngest. Several share one ``duration`` axis.
     between : (float, float), optional
@@ -55,8 +62,9 @@ def occupation_time(
         Where nobody does, the result is NaN.
     timing : str, float, mapping or xarray.DataArray, optional
         ``"mid"`` (the default), ``"start"``, ``"end"`` or fractions, as for `expectancy`, with a
-        common denominator up to 1000. A table with ``ax`` needs one of these, and the mean is then
-        the expectancy under that timing.
+        common denominator up to 1000. The same holds for a table's ``ax``, which is the default
+        where there is one. A last class such as 85+ keeps its length under every timing: it is
+        split between the two nearest durations, so that the mean is the expectancy.
     horizon : float, optional
         The age up to which an open last class is followed; an error if that leaves a probability
         above 1e-12. By default it is found from the table, which a lazy table does not allow.
@@ -78,15 +86,15 @@ def occupation_time(
     {0.0: 0.0, 0.5: 0.25, 1.0: 0.0, 1.5: 0.75, 2.0: 0.0}
     """
     chain = schema.read(ds)
-    sets = {"duration": chain.select(states)}
-    lives = follow_up(chain, age, between, initial, conditional, horizon, max_bytes)
-    return _occupation(lives, sets, timing, "occupation_time")
+    sets = {"duration": state_set(chain, states)}
+    lives = follow_up(chain, sets, age, between, initial, conditional, horizon, max_bytes)
+    return _occupation(lives, timing, "occupation_time")
 
 
 def joint_occupation_time(
     ds: xr.Dataset,
-    states: States,
-    other: States,
+    states: States | xr.DataArray,
+    other: States | xr.DataArray,
     *,
     age: Ages = None,
     between: Between = None,
@@ -104,8 +112,8 @@ def joint_occupation_time(
     ----------
     ds : xarray.Dataset
         A life table.
-    states, other : str or list of str
-        Two sets of transient states, which may overlap.
+    states, other : str, list of str or xarray.DataArray
+        Two sets as for `occupation_time`, which may overlap.
     age, between, initial, timing, horizon, max_bytes
         As for `occupation_time`.
 
@@ -126,45 +134,53 @@ def joint_occupation_time(
     0.074
     """
     chain = schema.read(ds)
-    sets = {"duration": chain.select(states), "other_duration": chain.select(other, name="other")}
-    lives = follow_up(chain, age, between, initial, False, horizon, max_bytes)
-    return _occupation(lives, sets, timing, "joint_occupation_time")
+    sets = {
+        "duration": state_set(chain, states),
+        "other_duration": state_set(chain, other, argument="other"),
+    }
+    lives = follow_up(chain, sets, age, between, initial, False, horizon, max_bytes)
+    return _occupation(lives, timing, "joint_occupation_time")
 
 
-def _occupation(
-    lives: FollowUp, sets: Mapping[str, Bools], timing: TimingLike, name: str
-) -> xr.DataArray:
-    """The times in one set or two. A pair of times is one sum, written in base `size`."""
-    chain, starts, conditional = lives.chain, lives.starts, lives.conditional
-    lattice = lattice_of(chain, timing, lives.rows)
-    counted = lives.counted[:, None, None]
-    size = int(lattice.width[lives.counted].sum()) + 1
-    shape = (size,) * len(sets)
-    # A move between two of the 2 or 4 kinds of state gains by its moment; one within a kind not.
-    layers = 2 ** len(sets) * (1 + (2 ** len(sets) - 1) * len(lattice.moments))
-    workspace = lives.reserve(dict.fromkeys(sets, size), lattice.timing, layers)
+def _occupation(lives: FollowUp, timing: TimingLike, name: str) -> xr.DataArray:
+    """The times in one set or two."""
+    sets, starts, conditional = lives.sets, lives.starts, lives.conditional
+    lattice = lattice_of(lives, timing, [YEARS])
+    counted, width = lives.counted, lattice.width * lives.counted
+    in_class = lattice.spans[:, 1] - lattice.spans[:, 0]
+    size = int((width.cumsum() + (in_class - width).clip(0)).max()) + 1
+    shape = (size if len(sets) > 1 else 1, size)
+    # If all moves share their timing, one matrix serves. Else those that cross gain by moment.
+    kinds, moments = 2 ** len(sets), len(lattice.moments)
+    layers = 1 if moments == 1 else kinds * (1 + (kinds - 1) * moments)
+    plan = lives.reserve(dict.fromkeys(sets, size), lattice.timing, layers)
 
-    worth = np.zeros(len(chain.destinations), dtype=np.intp)
-    for members in sets.values():
-        worth = worth * size + np.pad(members, (0, len(chain.absorbing)))
-
-    def times(block: Block) -> Floats:
-        before = lattice.before(lattice.moment(block))
-        after = lattice.width[:, None, None] - before
-        gain = (before * worth[: block.states, None] + after * worth) * counted
-        result = total_gain(block.probability[:, lattice.rows], gain, starts, math.prod(shape))
+    def times(block: Block, **given: Classes) -> Floats:
+        inside = counted[:, None, None] | lasting(block, counted)
+        timed = inside & reduce(np.logical_or, (c.origin ^ c.destination for c in given.values()))
+        warn_if_in_class(block, timed)
+        probability, before = lattice.moves(block, timed, years_inside(block))
+        before = before * for_columns(inside, probability)
+        after = width[:, None, None] - before
+        gains = [
+            before * c.origin + after * for_columns(c.destination, probability)
+            for c in given.values()
+        ]
+        first = gains[0] if len(gains) > 1 else np.intp(0)
+        gain = np.stack(np.broadcast_arrays(first, gains[-1]))
+        result = distribute(probability, gain, starts, shape)
         if conditional:
             result[..., 0] = 0.0
-        return result.reshape(result.shape[:3] + shape)
+        return result if len(given) > 1 else result[..., 0, :]
 
-    named = {dim: ", ".join(chain.labels["state"][m]) for dim, m in sets.items()}
+    named = {dim: own.description for dim, own in sets.items()}
     years = lattice.years(np.arange(size))
     axes = {
         dim: xr.Variable(dim, years, {"long_name": f"time in {states}", "units": "years"})
         for dim, states in named.items()
     }
     return lives.labelled(
-        lives.run(times, axes, workspace, lattice.timing),
+        lives.run(times, axes, plan),
         name,
         " and the ".join(axis.attrs["long_name"] for axis in axes.values()),
         **dict(zip(("states", "other"), named.values(), strict=False)),

@@ -1,26 +1,24 @@
-"""Whether and when a set of states is entered, left for good, or life ends."""
+"""When a set of states is entered, left for good, or life ends."""
 
 from __future__ import annotations
 
-import numpy as np
 import xarray as xr
 
-from msxr.bridge.starts import Initial, by_start
+from msxr.bridge.classes import is_mask
+from msxr.bridge.starts import Initial
 from msxr.bridge.timing import TimingLike
 from msxr.distributions.event_times import Event, event_times
+from msxr.distributions.risk import lifetime_risk as lifetime_risk
+from msxr.distributions.sets import state_set
 from msxr.errors import ArgumentError
-from msxr.kernels.arrays import Bools, Floats, row_sums
-from msxr.kernels.block import Block
-from msxr.kernels.recursion import backward
 from msxr.table import schema
-from msxr.table.chain import Ages, Between, Chain
+from msxr.table.chain import Ages, Between
 from msxr.table.labels import States, listing
-from msxr.table.provenance import labelled
 
 
 def first_entry(
     ds: xr.Dataset,
-    states: States,
+    states: States | xr.DataArray,
     *,
     age: Ages = None,
     between: Between = None,
@@ -42,8 +40,8 @@ def first_entry(
     ----------
     ds : xarray.Dataset
         A life table.
-    states : str or list of str
-        Transient or absorbing states, taken together.
+    states : str, list of str or xarray.DataArray
+        Transient or absorbing states, taken together, or a mask as for `occupation_time`.
     between : (float, float), optional
         Watch just between these exact ages (a, b). Earlier visits are ignored, and whoever is in
         a transient state of the set at a enters at a. Durations still run from the start.
@@ -72,18 +70,20 @@ def first_entry(
     78.5
     """
     chain = schema.read(ds)
-    members = chain.select(states, "all")
-    named = _named(chain, members)
-    event = _entry(chain, members, "first_entry", f"first entry into {named}", states=named)
+    members = state_set(chain, states, "all")
+    named = members.description
+    event = Event(
+        "first_entry", f"first entry into {named}", members, None, False, {"states": named}
+    )
     options = (as_age, seen_from, timing, horizon, max_bytes)
     return event_times(chain, event, age, between, initial, conditional, *options)
 
 
 def final_exit(
     ds: xr.Dataset,
-    states: States,
+    states: States | xr.DataArray,
     *,
-    to: States | None = None,
+    to: States | xr.DataArray | None = None,
     age: Ages = None,
     between: Between = None,
     initial: Initial = None,
@@ -104,9 +104,9 @@ def final_exit(
     ----------
     ds : xarray.Dataset
         A life table.
-    states : str or list of str
-        Transient states, taken together.
-    to : str or list of str, optional
+    states : str, list of str or xarray.DataArray
+        Transient states, taken together, or a mask as for `occupation_time`.
+    to : str, list of str or xarray.DataArray, optional
         Count just the exits straight into these states, whatever happens afterwards. By default
         every exit counts, death included.
     between : (float, float), optional
@@ -133,18 +133,19 @@ def final_exit(
     {0.0: 0.0, 0.5: 0.25, 1.5: 0.75}
     """
     chain = schema.read(ds)
-    members = chain.select(states)
-    inside = np.pad(members, (0, len(chain.absorbing)))
-    targets = ~inside if to is None else chain.select(to, "all", "to")
-    if (inside & targets).any():
-        raise ArgumentError(
-            f"Both states and to hold {_named(chain, inside & targets)!r}, but an exit leads out "
-            "of the set. Name each state in one of them."
-        )
-    named, towards = _named(chain, inside), None if to is None else _named(chain, targets)
+    members = state_set(chain, states)
+    targets = None if to is None else state_set(chain, to, "all", "to")
+    if targets is not None and targets.named is not None and members.named is not None:
+        both = chain.labels["destination"][members.named & targets.named]
+        if len(both):
+            raise ArgumentError(
+                f"Both states and to hold {', '.join(both)!r}, but an exit leads out of the set. "
+                "Name each state in one of them."
+            )
+    named, towards = members.description, None if targets is None else targets.description
     noun = f"final exit from {named}" + (f" to {towards}" if towards else "")
     settings = {"states": named, "to": towards}
-    event = Event("final_exit", noun, np.outer(members, targets), members, True, settings)
+    event = Event("final_exit", noun, members, targets, True, settings)
     options = (as_age, seen_from, timing, horizon, max_bytes)
     return event_times(chain, event, age, between, initial, conditional, *options)
 
@@ -199,81 +200,14 @@ def time_to_absorption(
             f"The table has no absorbing state: each of {listing(chain.origins, 20)} is an origin. "
             "For the time until one of them is reached, use first_entry."
         )
-    members = chain.select(chain.absorbing if cause is None else cause, "absorbing", "cause")
-    named = None if cause is None else _named(chain, members)
+    if is_mask(cause):
+        raise ArgumentError(
+            "cause is a mask, which holds transient states. Name absorbing states, such as "
+            f"{chain.absorbing[0]!r}, and choose their ages with between=."
+        )
+    members = state_set(chain, chain.absorbing if cause is None else cause, "absorbing", "cause")
+    named = None if cause is None else members.description
     noun = f"absorption in {named}" if named else "absorption"
-    event = _entry(chain, members, "time_to_absorption", noun, cause=named)
+    event = Event("time_to_absorption", noun, members, None, False, {"cause": named})
     options = (as_age, seen_from, timing, horizon, max_bytes)
     return event_times(chain, event, age, between, initial, conditional, *options)
-
-
-def lifetime_risk(
-    ds: xr.Dataset,
-    states: States,
-    *,
-    age: Ages = None,
-    between: Between = None,
-    initial: Initial = None,
-) -> xr.DataArray:
-    """The probability of ever being in a set of states.
-
-    It is 1 in the set, and outside it ``r(x, i) = sum_j p(x, i, j) r(x + width, j)``: one minus
-    the probability that `first_entry` gives to ``duration=inf``. A visit that begins and ends
-    within one interval is not in the table, and is not counted.
-
-    Parameters
-    ----------
-    ds : xarray.Dataset
-        A life table.
-    states : str or list of str
-        Transient or absorbing states, taken together.
-    between : (float, float), optional
-        The probability of being in a transient state of the set, or of moving into an absorbing
-        one, at some time between these exact ages.
-    age, initial
-        As for `expectancy`; by default every starting age.
-
-    Returns
-    -------
-    xarray.DataArray
-        Probabilities by the groups, ``age`` and ``origin``.
-
-    Examples
-    --------
-    >>> import msxr
-    >>> ds = msxr.from_life_table({"age": [0, 1, 2], "qx": [0.5, 0.5, 1.0]})
-    >>> ds.mslt.lifetime_risk("dead", age=0, between=(0, 2)).item()
-    0.75
-    """
-    chain, inside = schema.read(ds).window(between)
-    members = chain.select(states, "all")
-    counted = np.ones(len(chain.age), dtype=bool) if inside is None else inside > 0
-    there = np.outer(counted, members[: len(chain.origins)])
-    entry = there[..., None] | (counted[:, None, None] & members)
-
-    def risk(block: Block) -> Floats:
-        reward = row_sums(block.probability * entry)
-        reward[:, there] = 1.0
-        outside = block.step * ~entry[..., : block.states]
-        return np.clip(backward(outside, reward[..., None], block.open_ended)[..., 0], 0.0, 1.0)
-
-    named = _named(chain, members)
-    return labelled(
-        by_start(chain, risk, {}, age=age, initial=initial),
-        chain,
-        "lifetime_risk",
-        f"probability of ever being in {named}",
-        "1",
-        states=named,
-        between=between,
-        initial=initial,
-    )
-
-
-def _entry(chain: Chain, members: Bools, name: str, noun: str, **settings: str | None) -> Event:
-    transient = members[: len(chain.origins)]
-    return Event(name, noun, np.outer(~transient, members), transient, False, settings)
-
-
-def _named(chain: Chain, members: Bools) -> str:
-    return ", ".join(chain.labels["destination"][members])

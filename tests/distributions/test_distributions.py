@@ -1,8 +1,5 @@
 """The distributions against enumeration of paths, the paper's matrices and the moments."""
 
-from collections import defaultdict
-from itertools import pairwise
-
 import numpy as np
 import pytest
 import xarray as xr
@@ -12,183 +9,114 @@ from numpy.testing import assert_allclose
 
 import msxr
 from tests import dudel
-from tests.tables import arrays, paths, random_table, tables, written_out
+from tests.distributions.enumeration import Case, mass, time_in
+from tests.tables import arrays, random_table, tables, written_out
 
 INF = np.inf
 
 
-def mass(result):
-    """A distribution without other dimensions as {value: probability}, zeros left out."""
-    assert (result >= 0).all()
-    assert_allclose(result.sum(), 1, rtol=0, atol=1e-13)
-    return {rounded(value): p for value, p in result.to_series().items() if p}
+def enumerated(examples):
+    """Many lives reach the last class of these short tables, and they are told so."""
+    quiet = pytest.mark.filterwarnings("ignore:Up to .* of lives reach the last class")
+    return lambda test: pytest.mark.slow(quiet(settings(max_examples=examples)(test)))
 
 
-def rounded(value):
-    return tuple(np.round(np.atleast_1d(value).astype(float), 8).tolist())
+def check_wait(case, measure, options, outcome):
+    """A condition that no life can meet gives NaN, or an error if the arguments alone say so."""
+    try:
+        result = measure(case.ds, **options)
+    except msxr.ArgumentError as error:
+        if "to condition on" not in str(error):
+            raise
+        assert all(outcome(moves) is None for _, moves in case.lives())
+    else:
+        case.check(result, outcome)
 
 
-class Case:
-    """A small table with drawn arguments, whose lives can be listed."""
-
-    def __init__(self, data):
-        self.draw = draw = data.draw
-        self.ds = ds = draw(tables(most_ages=4, closures=("absorb", "truncate")))
-        self.edges = np.append(ds.age, ds.age[-1] + ds.width[-1])
-        self.states, self.labels = ds.sizes["origin"], ds.destination.values
-        ages = ds.sizes["age"]
-        self.start = draw(st.integers(0, ages - 1))
-        self.low = draw(st.integers(0, ages - 1) | st.just(0))
-        self.high = draw(st.integers(self.low + 1, ages) | st.just(ages))
-        self.shares = np.eye(self.states)[draw(st.integers(0, self.states - 1))]
-        if draw(st.booleans()):
-            self.shares = np.random.default_rng(ages).dirichlet(np.ones(self.states))
-        self.fraction = np.full((ages, self.states, len(self.labels)), 0.5)
-        self.timing = draw(st.sampled_from([None, "start", "end", 0.3, "move", "cell"]))
-        if self.timing == "move":
-            self.timing, self.fraction[:, 0, -1] = {("s0", self.labels[-1]): 0.25}, 0.25
-        elif self.timing == "cell":
-            self.fraction = np.random.default_rng(ages).integers(0, 4, self.fraction.shape) / 3
-            self.timing = ds.probability.copy(data=self.fraction)
-        elif self.timing is not None:
-            self.fraction[:] = {"start": 0, "end": 1}.get(self.timing, self.timing)
-        self.options = {
-            "age": self.edges[self.start],
-            "between": (self.edges[self.low], self.edges[self.high]),
-            "initial": dict(zip(ds.origin.values, self.shares, strict=True)),
-        }
-
-    def subset(self, among):
-        return sorted(self.draw(st.sets(st.sampled_from(list(among)), min_size=1)))
-
-    def lives(self):
-        """Each life's probability and its counted moves: (interval, from, to, age at the move)."""
-        for origin in np.flatnonzero(self.shares):
-            for chance, path in paths(self.ds, origin, self.start):
-                moves = [
-                    (x, i, j, self.edges[x] + self.fraction[x, i, j] * self.ds.width.values[x])
-                    for x, (i, j) in enumerate(pairwise(path), self.start)
-                    if self.low <= x < self.high
-                ]
-                yield chance * self.shares[origin], moves
-
-    def time_in(self, members, moves):
-        return sum(
-            (at - self.edges[x]) * (i in members) + (self.edges[x + 1] - at) * (j in members)
-            for x, i, j, at in moves
-        )
-
-    def check(self, result, outcome):
-        """`outcome` is None for a life that the condition leaves out."""
-        expected = defaultdict(float)
-        for chance, moves in self.lives():
-            if (value := outcome(moves)) is not None:
-                expected[rounded(value)] += chance
-        if not expected:
-            assert result.isnull().all()
-            return
-        total = sum(expected.values())
-        assert mass(result) == pytest.approx({k: p / total for k, p in expected.items()}, abs=1e-13)
-
-    def waiting(self):
-        """Further options of a waiting time, the age from which it runs, and its position."""
-        kind = self.draw(st.sampled_from(["duration", "age", "later"]))
-        options = self.options | {"timing": self.timing, "conditional": self.draw(st.booleans())}
-        if kind == "later":
-            later = self.draw(st.integers(self.start, len(self.edges) - 1))
-            return options | {"seen_from": self.edges[later]}, self.edges[later], later
-        zero = 0 if kind == "age" else self.edges[self.start]
-        return options | {"as_age": kind == "age"}, zero, self.start
-
-
-enumerated = settings(max_examples=60)
-
-
-@enumerated
+@enumerated(100)
 @given(st.data(), st.booleans())
 def test_occupation_time_by_enumeration(data, conditional):
     case = Case(data)
-    members = case.subset(range(case.states))
-    result = case.ds.mslt.occupation_time(
-        case.labels[members], timing=case.timing, conditional=conditional, **case.options
-    )
-    case.check(result, lambda m: round(case.time_in(members, m), 9) or (None if conditional else 0))
+    states, classes = case.subset(range(case.states))
+    options = case.options | {"timing": case.timing, "conditional": conditional}
+    result = case.ds.mslt.occupation_time(states, **options)
+    case.check(result, lambda m: round(time_in(classes, m), 9) or (None if conditional else 0))
 
 
+@enumerated(40)
 @given(st.data())
 def test_joint_occupation_time_by_enumeration(data):
     case = Case(data)
-    a, b = case.subset(range(case.states)), case.subset(range(case.states))
-    result = case.ds.mslt.joint_occupation_time(
-        case.labels[a], case.labels[b], timing=case.timing, **case.options
-    )
-    case.check(result, lambda moves: (case.time_in(a, moves), case.time_in(b, moves)))
+    (states, a), (other, b) = case.subset(range(case.states)), case.subset(range(case.states))
+    result = case.ds.mslt.joint_occupation_time(states, other, timing=case.timing, **case.options)
+    case.check(result, lambda moves: (time_in(a, moves), time_in(b, moves)))
 
 
-@settings(max_examples=80)
+@enumerated(120)
 @given(st.data(), st.booleans())
 def test_first_entry_absorption_and_risk_by_enumeration(data, absorption):
     case = Case(data)
-    members = case.subset(range(case.states * absorption, len(case.labels)))
-    options, zero, _ = case.waiting()
-    options["cause" if absorption else "states"] = case.labels[members]
-    measure = msxr.time_to_absorption if absorption else msxr.first_entry
+    among = range(case.states * absorption, len(case.labels))
+    states, classes = case.subset(among, masks=not absorption)
+    options, zero = case.waiting()
+    options["cause" if absorption else "states"] = states
 
     def entry(moves):
-        for x, i, j, at in moves:
-            if i in members or j in members:
-                return max((case.edges[x] if i in members else at) - zero, 0)
+        for a, b, since, at, _ in moves:
+            if a in classes or b in classes:
+                return max((since if a in classes else at) - zero, 0)
         return None if options["conditional"] else INF
 
     risk = sum(chance for chance, moves in case.lives() if entry(moves) not in (None, INF))
-    found = case.ds.mslt.lifetime_risk(case.labels[members], **case.options)
-    assert_allclose(found, risk, rtol=0, atol=1e-13)
-    if options["conditional"] and case.start >= case.high:
-        with pytest.raises(msxr.ArgumentError, match="no .* to condition on"):
-            measure(case.ds, **options)
-    else:
-        case.check(measure(case.ds, **options), entry)
+    assert_allclose(case.ds.mslt.lifetime_risk(states, **case.options), risk, rtol=0, atol=1e-13)
+    check_wait(case, msxr.time_to_absorption if absorption else msxr.first_entry, options, entry)
 
 
-@settings(max_examples=80)
+@enumerated(120)
 @given(st.data(), st.booleans())
 def test_final_exit_by_enumeration(data, directed):
     case = Case(data)
-    members = case.subset(range(case.states))
-    targets = [j for j in range(len(case.labels)) if j not in members]
-    options, zero, later = case.waiting()
+    options, zero = case.waiting()
+    options["states"], classes = case.subset(range(case.states))
     if directed:
-        targets = case.subset(targets)
-        options["to"] = case.labels[targets]
+        outside = [j for j in range(len(case.labels)) if (0, j) not in classes]
+        options["to"], targets = case.subset(outside)
 
     def last(moves):
-        exits = [at for x, i, j, at in moves if i in members and j in targets and x >= later]
+        exits = [
+            at
+            for a, b, since, at, _ in moves
+            if a in classes and b not in classes and since >= zero
+            if not directed or b in targets
+        ]
         if exits:
             return exits[-1] - zero
         return None if options["conditional"] else INF if options.get("as_age") else 0
 
-    if options["conditional"] and later >= case.high:
-        with pytest.raises(msxr.ArgumentError, match="no final exit .* to condition on"):
-            case.ds.mslt.final_exit(case.labels[members], **options)
-    else:
-        case.check(case.ds.mslt.final_exit(case.labels[members], **options), last)
+    check_wait(case, msxr.final_exit, options, last)
 
 
-@enumerated
+@enumerated(80)
 @given(st.data(), st.booleans())
 def test_counts_by_enumeration(data, conditional):
     case = Case(data)
-    members = case.subset(range(case.states))
+    states, classes = case.subset(range(case.states))
     none, options = None if conditional else 0, case.options | {"conditional": conditional}
 
-    def episodes(moves):
-        begun = sum(x == case.start and i in members for x, i, _, _ in moves)
-        return begun + sum(i not in members and j in members for _, i, j, _ in moves) or none
+    def entries(moves):
+        return sum(a not in classes and b in classes for a, b, *_ in moves)
 
-    case.check(case.ds.mslt.episode_count(case.labels[members], **options), episodes)
+    def episodes(moves):
+        begun = sum(since == options["age"] and a in classes for a, _, since, *_ in moves)
+        return begun + entries(moves) or none
+
+    case.check(case.ds.mslt.episode_count(states, **options), episodes)
     case.check(
-        case.ds.mslt.transition_count((list(case.labels[members]), None), **options),
-        lambda moves: sum(i in members and j not in members for _, i, j, _ in moves) or none,
+        case.ds.mslt.transition_count((states, None), **options),
+        lambda moves: sum(a in classes and b not in classes for a, b, *_ in moves) or none,
+    )
+    case.check(
+        case.ds.mslt.transition_count([(None, states)], **options), lambda m: entries(m) or none
     )
 
 

@@ -196,7 +196,7 @@ def test_timings_without_a_lattice(ds):
 
 
 def test_a_timing_that_replaces_ax_wherever_somebody_moves():
-    rows = {"age": [0, 1, 5], "qx": [0.1, 0.2, 1.0], "ax": [0.123, 1.604, 7.0]}
+    rows = {"age": [0, 1, 5], "qx": [0.1, 0.2, 1.0], "ax": [0.123, 1.604, 4.0]}
     ds = msxr.from_life_table(rows)
     rounded = (ds.ax / ds.width).round(2).clip(max=1)
     for timing, ages in [(rounded, [0.12, 2.6, 9]), ({("alive", "dead"): 0.25}, [0.25, 2, 6])]:

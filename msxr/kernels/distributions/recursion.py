@@ -1,139 +1,102 @@
-"""The backward recursion behind every distribution."""
+"""The backward recursion behind the distributions of sums: times in states, and counts."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from msxr.kernels.arrays import Bools, Floats, Ints, row_sums
-from msxr.kernels.recursion import backward
+from msxr.kernels.arrays import Floats, Ints
+from msxr.kernels.compiled.seam import twins
+from msxr.kernels.distributions.layers import chosen_sums, layers, only
 
-REMAINDER = 1e-12  # the probability that may be left when an open last class is cut short
-_MOST_DOUBLINGS = 40
+_PER_FLOAT = 50  # cells at one age that take as long as one float of the seam's measure of work
 
 
-def distribute(
-    step: Floats,
-    gain: Ints,
-    stop: Floats,
-    last_gain: Ints,
-    starts: Ints,
-    size: int,
-    *,
-    survivors: bool,
-) -> Floats:
-    """The probabilities (B, N, S, size) of a sum of whole numbers gained move by move.
+def distribute(probability: Floats, gain: Ints, starts: Ints, shape: tuple[int, int]) -> Floats:
+    """The probabilities (B, N, S, *shape) of a pair of sums of whole numbers gained move by move.
 
-    ``f[x, i, n] = sum_j step[x, i, j] f[x + 1, j, n - gain[x, i, j]]``, plus every
-    ``stop[x, i, j]`` whose ``last_gain[x, i, j]`` is n. Nothing is subtracted, so no entry is
+    ``f[x, i, n] = sum_j probability[x, i, j] f[x + 1, j, n - gain[x, i, j]]``, where those who
+    are absorbed or outlive the last interval gain no more. Nothing is subtracted, so no entry is
     negative and an impossible sum has exactly 0.
 
     Parameters
     ----------
-    step, gain : (B, A, S, S), (B|1, A, S, S)
-        The moves after which the sum goes on, and what each adds.
-    stop, last_gain : (B, A, S, J), (B|1, A, S, J)
-        The moves that end it, and what each adds.
+    probability : (B, A, S, D)
+    gain : (2, B|1, A, S, D)
+        What each move adds to either sum.
     starts : (N,)
         Positions of the starting ages.
-    size
-        More than the largest sum that can occur.
-    survivors
-        Whether those who outlive the last interval count, with the sum they have by then.
+    shape
+        More than the largest sums that can occur. A single sum is the second of a pair (1, n).
     """
-    tables, ages, states, _ = step.shape
-    gains, moves = _by_gain(step, gain)
-    last_gains, stops = _by_gain(stop, last_gain)
-    stops = row_sums(stops)
+    tables, ages, states, _ = probability.shape
+    compiled = twins("distribution", tables * ages * states * shape[0] * shape[1] // _PER_FLOAT)
+    if compiled is None:
+        return _in_numpy(probability, gain, starts, shape)
+    place = np.full(ages, -1, dtype=np.intp)
+    place[starts] = np.arange(len(starts))
+    result = np.zeros((tables, len(starts), states, *shape))
+    compiled.distribute(*map(np.ascontiguousarray, (probability, gain)), place, result)
+    return result
+
+
+def _in_numpy(probability: Floats, gain: Ints, starts: Ints, shape: tuple[int, int]) -> Floats:
+    """`distribute` in NumPy.
+
+    A gain is split into a part for the origin, a part for the destination and a rest. The parts
+    shift whole vectors, so that an age takes one matrix product for each distinct rest; where all
+    moves share their timing, that is one.
+    """
+    tables, ages, states, _ = probability.shape
+    arrival = gain.min(axis=(1, 3), keepdims=True)
+    arrival[..., states:] = 0
+    departure = (gain - arrival).min(axis=(1, 4), keepdims=True)
+    rest = gain - arrival - departure
+    code = rest[0] * shape[1] + rest[1]
+    steps = layers(probability[..., :states], code[..., :states], only)
+    stops = layers(probability[..., states:], code[..., states:], chosen_sums)
+
+    # `later` lacks the part for the origin, which joins the next shift.
+    departure = departure[:, 0, :, :, 0]
+    shift = arrival[:, 0, :, 0, :states].copy()
+    shift[:, :-1] += departure[:, 1:]
+    growth = shift.max(axis=-1) + rest[..., :states].max(axis=(1, 3, 4))
+    least = rest[..., states:].max(axis=(1, 3, 4), initial=0) + 1
+    shifts, growths, leasts = (np.moveaxis(a, 0, -1).tolist() for a in (shift, growth, least))
+    moved = shift.any(axis=(0, 2)).tolist()
     wanted = {x: n for n, x in enumerate(starts.tolist())}
 
-    result = np.zeros((tables, len(starts), states, size))
-    later = np.full((tables, states, 1), float(survivors))
+    result = np.zeros((tables, len(starts), states, *shape))
+    later = np.ones((tables, states, 1, 1))
     for x in range(ages - 1, -1, -1):
-        known = later.shape[-1]
-        length = max(known + max(gains[x]), max(last_gains[x]) + 1)
-        now = np.zeros((tables, states, length))
-        for k, shift in enumerate(gains[x]):
-            now[..., shift : shift + known] += moves[:, x, k] @ later
-        for k, place in enumerate(last_gains[x]):
-            now[..., place] += stops[:, x, k]
-        later = now[..., :size]
+        sizes = zip(later.shape[2:], growths[x], leasts[x], shape, strict=True)
+        extent = [min(max(known + more, fewest), most) for known, more, fewest, most in sizes]
+        if moved[x] or len(steps[x]) == 1:
+            unshifted, later = later, np.zeros((tables, states, *extent))
+            _copy_shifted(unshifted, later, shifts[x])
+        later = _moved(steps[x], later, extent, shape[1])
+        for place, weight in stops[x]:
+            later[:, :, place // shape[1], place % shape[1]] += weight
         if x in wanted:
-            result[:, wanted[x], :, :length] = later
+            _copy_shifted(later, result[:, wanted[x]], departure[:, x].T.tolist())
     return result
 
 
-def _by_gain(weight: Floats, gain: Ints) -> tuple[list[list[int]], Floats]:
-    """Each age's K distinct gains, and the weights (B, A, K, S, J) of the moves that have each."""
-    gains: list[Ints] = []
-    masks: list[Bools] = []
-    left = np.ones(gain.shape, dtype=bool)
-    while not masks or left.any():
-        largest = np.max(gain, axis=(0, 2, 3), where=left, initial=0)
-        masks.append(left & (gain == largest[:, None, None]))
-        gains.append(largest)
-        left &= ~masks[-1]
-    return np.transpose(gains).tolist(), weight[:, :, None] * np.stack(masks, axis=2)
+def _copy_shifted(source: Floats, target: Floats, shifts: list[list[int]]) -> None:
+    """Copy (B, S, rows, columns), each state by its own shift. What does not fit is zero."""
+    rows, columns = source.shape[2:]
+    for i, (down, along) in enumerate(shifts):
+        window = target[:, i, down : down + rows, along : along + columns]
+        window[...] = source[:, i, : window.shape[1], : window.shape[2]]
 
 
-def total_gain(probability: Floats, gain: Ints, starts: Ints, size: int) -> Floats:
-    """`distribute` for gains (B|1, A, S, D) that add up until absorption or the last age."""
-    states = probability.shape[2]
-    step, stop = np.split(probability, [states], axis=-1)
-    return distribute(
-        step, gain[..., :states], stop, gain[..., states:], starts, size, survivors=True
-    )
-
-
-def event_slot(
-    probability: Floats,
-    event: Bools,
-    slot: Ints,
-    starts: Ints,
-    size: int,
-    *,
-    last: bool,
-    survivors: bool,
-) -> Floats:
-    """The probabilities (B, N, S, size) of the slot of the first, or the last, of some moves.
-
-    `event` (A, S, D) marks those moves and `slot` (B|1, A, S, D) numbers them from 1; the work is
-    least if later ages have lower numbers. Slot 0 holds those who make none of the moves,
-    including, if `survivors`, those who outlive the last interval.
-    """
-    states = probability.shape[2]
-    other = probability * ~event
-    ending = row_sums(other[..., states:])
-    ending[:, -1] += survivors * row_sums(other[:, -1, :, :states])
-    none = backward(other[..., :states], ending[..., None], False)[..., 0]
-
-    stop = probability * event
-    if last:
-        stop[:, :-1, :, :states] *= none[:, 1:, None]
-        stop[:, -1, :, :states] *= survivors
-    step = (probability if last else other)[..., :states]
-    still = np.zeros((1, *step.shape[1:]), dtype=np.intp)
-    slot = np.where(event, slot, 0)
-    result = distribute(step, still, stop, slot, starts, size, survivors=False)
-    result[..., 0] = none[:, starts]
-    return result
-
-
-def outliving(step: Floats, among: Bools) -> Floats:
-    """(B, A, S): the probability of being in the states `among` after the last interval."""
-    reward = np.zeros((*step.shape[:3], 1))
-    reward[:, -1, :, 0] = row_sums(step[:, -1] * among)
-    return backward(step, reward, False)[..., 0]
-
-
-def steps_to_empty(step: Floats) -> Floats:
-    """(B,): how often `step` (B, S, S) must repeat to leave less than `REMAINDER` of any start."""
-    powers = [step]
-    while row_sums(powers[-1]).max() >= REMAINDER and len(powers) < _MOST_DOUBLINGS:
-        powers.append(np.minimum(powers[-1] @ powers[-1], 1.0))
-    steps, alive = np.ones(len(step)), np.ones((*step.shape[:2], 1))
-    for doublings, power in reversed(list(enumerate(powers))):
-        after = power @ alive
-        too_few = after.max(axis=(1, 2)) >= REMAINDER
-        steps += too_few * 2.0**doublings
-        alive = np.where(too_few[:, None, None], after, alive)
-    return steps
+def _moved(steps: list[tuple[int, Floats]], later: Floats, extent: list[int], base: int) -> Floats:
+    """The sum of ``step @ later`` over the steps, each shifted by its two digits in this base."""
+    flat, (rows, columns) = later.reshape(*later.shape[:2], -1), later.shape[2:]
+    if len(steps) == 1 and steps[0][0] == 0:
+        return (steps[0][1] @ flat).reshape(later.shape)
+    now = np.zeros((*later.shape[:2], *extent))
+    for code, step in steps:
+        down, along = divmod(code, base)
+        window = now[..., down : down + rows, along : along + columns]
+        window += (step @ flat).reshape(later.shape)[..., : window.shape[2], : window.shape[3]]
+    return now

@@ -1,0 +1,145 @@
+"""A last class such as 85+, and a table's ax. `test_distributions` also enumerates them."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import msxr
+from msxr import LimitError, MsxrWarning
+from tests.distributions.enumeration import mass
+from tests.tables import random_table, tables
+
+SHAPE = "Up to .* of lives reach the last class"
+unwarned = pytest.mark.filterwarnings(f"ignore:{SHAPE}")
+
+
+def official(last=6.9):
+    rows = {"age": [83, 84, 85], "qx": [0.0, 0.5, 1.0], "ex": [np.nan, np.nan, last]}
+    return msxr.from_life_table(rows)
+
+
+def mean(result):
+    return result.mslt.describe()["mean"]
+
+
+@unwarned
+@pytest.mark.parametrize(
+    ("timing", "expected"),
+    [
+        (None, {1.5: 0.5, 8.5: 0.1, 9: 0.4}),
+        ("mid", {1.5: 0.5, 8.5: 0.1, 9: 0.4}),
+        ("end", {2: 0.5, 8: 0.05, 9: 0.45}),
+        (0.1, {1.1: 0.5, 8.9: 0.5}),
+    ],
+)
+def test_the_length_is_split_between_the_two_nearest_points(timing, expected):
+    measures, options = official().mslt, {"timing": timing, "initial": "alive"}
+    for result in (
+        measures.occupation_time("alive", **options),
+        measures.time_to_absorption(**options),
+        measures.first_entry("dead", **options),
+        measures.final_exit("alive", **options),
+        measures.joint_occupation_time("alive", "alive", **options).sum("other_duration"),
+    ):
+        assert mass(result) == pytest.approx({(d,): p for d, p in expected.items()})
+
+
+@unwarned
+@given(st.data(), st.sampled_from([None, "mid", "start", "end", 0.3]))
+def test_the_mean_is_the_expectancy(data, timing):
+    """Each group and state has a class of its own length, which may be less than the width."""
+    ds = data.draw(tables(closures=["absorb"])).expand_dims(sex=["f", "m"])
+    rng = np.random.default_rng(data.draw(st.integers(0, 99)))
+    lengths = ds.probability.copy(data=rng.uniform(0.2, 4, ds.probability.shape)) * ds.width
+    ds["ax"] = lengths.where(ds.age == ds.age[-1])
+    options = {"age": ds.age.values, "timing": timing}
+    years = ds.mslt.expectancy(**options)
+    living = list(ds.origin.values)
+    assert_allclose(mean(ds.mslt.occupation_time("s0", **options)), years[..., 0], atol=1e-9)
+    for result in (ds.mslt.time_to_absorption(**options), ds.mslt.final_exit(living, **options)):
+        assert_allclose(mean(result), years.sum("state"), atol=1e-9)
+    end = ds.age.values[-1] + ds.width.values[-1]
+    if (ds.ax > ds.width).any():
+        cut = end + rng.uniform(0, 2)
+        parts = [
+            ds.mslt.occupation_time("s0", between=b, **options) for b in [(0, cut), (cut, None)]
+        ]
+        assert_allclose(mean(parts[0]) + mean(parts[1]), years[..., 0], atol=1e-9)
+
+
+@unwarned
+@pytest.mark.parametrize("closure", ["absorb"])
+def test_groups_with_different_open_ages(closure):
+    rows = {"age": [75, 80, 85], "qx": [0.2, 0.4, 0.6]}
+    if closure == "absorb":
+        rows |= {"qx": [0.2, 0.4, 1], "ex": [np.nan, np.nan, 5.3]}
+    longer = msxr.from_life_table(rows, closure="open" if closure == "open" else None)
+    shorter = msxr.from_life_table({"age": [75, 80], "qx": [0.3, 1], "ex": [np.nan, 8.77]})
+    ds = msxr.combine({"f": longer, "m": shorter}, dim="sex")
+    years = ds.mslt.expectancy(age=75, total=True)
+    for table in (ds, ds.chunk(sex=1)):
+        for result in (
+            table.mslt.time_to_absorption(horizon=400),
+            table.mslt.occupation_time("alive", horizon=400),
+        ):
+            assert_allclose(mean(result), years, rtol=1e-10)
+            expected = {(2.5,): 0.3, (12.5,): 0.7 * 0.492, (15,): 0.7 * 0.508}
+            assert mass(result.sel(sex="m", origin="alive")) == pytest.approx(expected)
+
+
+@unwarned
+def test_a_mask_takes_the_whole_class():
+    ds = official()
+    mask = ds.age >= 85
+    expected = ds.mslt.moments(ds.mslt.rewards.occupancy(mask), order=1, age=83).item()
+    assert_allclose([mean(ds.mslt.occupation_time(mask)).item(), expected], 0.5 * (0.5 + 6.9))
+
+
+@unwarned
+def test_windows_inside_the_class():
+    measures, alive = official().mslt, {"age": 85, "initial": "alive"}
+    assert mass(measures.occupation_time("alive", between=(85, 86), **alive)) == {(1,): 1}
+    for between, dead, living in [((85, 86), 0, 1), ((90, 92), 1, 1), ((92, None), 0, 0)]:
+        options = alive | {"between": between}
+        assert measures.lifetime_risk("dead", **options) == dead
+        assert measures.lifetime_risk("alive", **options) == living
+        assert mean(measures.transition_count(("alive", "dead"), **options)) == dead
+    assert_allclose(mean(measures.first_entry("alive", between=(88.2, None), **alive)), 3.2)
+
+
+def test_a_warning_where_the_result_turns_on_the_shape_of_the_class():
+    ds = random_table(ages=[83, 84])
+    ds["ax"] = xr.where(ds.age == 85, 6.9, np.nan)
+    for turns in (
+        lambda m: m.time_to_absorption(),
+        lambda m: m.occupation_time("s0"),
+        lambda m: m.final_exit("s0"),
+        lambda m: m.lifetime_risk("dead0", between=(None, 88)),
+    ):
+        with pytest.warns(MsxrWarning, match=f"{SHAPE}, at age 85.*extend") as caught:
+            turns(ds.mslt)
+        assert len(caught) == 1
+    for other in (
+        lambda t: t.mslt.first_entry("s1"),
+        lambda t: t.mslt.final_exit("s0", to="s1").sel(duration=[0, 0.5, 1.5]),
+        lambda t: t.mslt.occupation_time("s0", between=(None, 85)),
+        lambda t: t.mslt.occupation_time(t.age < 85).sel(duration=slice(3)),
+        lambda t: t.mslt.episode_count("s0"),
+        lambda t: t.mslt.lifetime_risk("s1"),
+    ):
+        xr.testing.assert_allclose(other(ds), other(ds.drop_vars("ax")))
+
+
+def test_an_ax_in_hundredths_is_kept_and_few_in_a_class_give_no_warning():
+    rows = {"age": [0, 1, 2], "qx": [0.1, 0.95, 1.0], "ax": [0.06, 0.5, 1.337]}
+    result = msxr.from_life_table(rows).mslt.time_to_absorption(initial="alive")
+    expected = {(0.06,): 0.1, (1.5,): 0.855, (3.32,): 0.045 * 0.15, (3.34,): 0.045 * 0.85}
+    assert mass(result) == pytest.approx(expected)
+
+
+def test_an_absurd_length_is_refused():
+    with pytest.raises(LimitError, match="ax is .* at age 85.*Correct it"):
+        official(1e9).mslt.time_to_absorption()

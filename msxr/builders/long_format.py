@@ -26,6 +26,28 @@ def group_names(by: By) -> list[str]:
     return [] if by is None else [by] if isinstance(by, str) else list(by)
 
 
+def as_frame(data: pd.DataFrame | Mapping[str, Any]) -> pd.DataFrame:
+    """A frame from a mapping of columns."""
+    try:
+        return pd.DataFrame(data)
+    except ValueError as error:
+        raise ArgumentError(
+            f"The columns of a mapping must be lists of one length, one value for each row "
+            f"({error}). Correct them, or pass a DataFrame."
+        ) from None
+
+
+def variables_with_our_names(data: xr.Dataset, columns: Columns, ours: Sequence[str]) -> xr.Dataset:
+    """The Dataset with `columns` ({ours: theirs}) applied."""
+    for name, theirs in (columns or {}).items():
+        if name not in ours or theirs not in data.variables:
+            raise ArgumentError(
+                f"columns= maps our names ({listing(ours, 20)}) to the data's "
+                f"({listing(data.variables, 20)}); {name!r}: {theirs!r} does not."
+            )
+    return data.rename({theirs: name for name, theirs in (columns or {}).items()})
+
+
 def with_our_names(frame: pd.DataFrame, columns: Columns, ours: Sequence[str]) -> pd.DataFrame:
     """The frame with named index levels as columns, and `columns` ({ours: theirs}) applied."""
     if levels := [name for name in frame.index.names if name not in (None, "line", *frame)]:

@@ -1,0 +1,161 @@
+"""Holding a life table to the years that its columns say are lived, within intervals and after."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from msxr.builders.life_table_columns import Column, Reading, difference, warn_of
+from msxr.builders.life_table_relations import (
+    Span,
+    dying,
+    following,
+    is_last,
+    minus,
+    over,
+    summed_back,
+)
+from msxr.kernels.arrays import Bools, Floats, divide
+from msxr.table.labels import Places
+
+_WORTH_FITTING = 0.01  # years of life expectancy, beyond rounding
+_WORTH_TELLING = 0.02
+
+
+def survivors(reading: Reading) -> Span:
+    """`lx`, or what stands for it on the radix of `Lx` or `Tx`."""
+    spans, basis = reading.spans, reading.basis
+    if "Lx" in spans:
+        return basis.survivors(spans["Lx"], basis.years)
+    lived = minus(spans["Tx"], following(spans["Tx"])) if "Tx" in spans else None
+    return basis.survivors(lived, basis.years)
+
+
+def years_lived(q: Floats, ax: Floats, width: Floats) -> Floats:
+    """The years lived in each interval by someone who enters it."""
+    return (1 - q) * width + q * np.where(np.isnan(ax), width / 2, ax)
+
+
+def fitted(
+    reading: Reading, q: Floats, ax: Floats, places: Places, adjust: bool
+) -> tuple[Floats, Floats]:
+    """Compare the table's expectancies with those that the columns state, and warn of a miss.
+
+    If `adjust`, the `ax` that no column gives is first chosen so as to meet them.
+    """
+    width, faults = reading.basis.width, {}
+    for rank, (role, stated) in enumerate(_stated_expectancies(reading, q, ax).items()):
+        ours = _expectancy(q, ax, width, stated[1])
+        miss = np.maximum(stated[0] - ours, ours - stated[2])
+        if (miss > _WORTH_FITTING).any():
+            noise = _noise(reading, q, ours)
+            off = (miss > noise + _WORTH_FITTING).any(axis=1)
+            if adjust and not rank and off.any():
+                q, ax = _adjusted(reading, q, ax, stated, noise, off)
+                ours = _expectancy(q, ax, width, stated[1])
+                miss = np.maximum(stated[0] - ours, ours - stated[2])
+            if (bad := miss > noise + _WORTH_TELLING).any() and not faults:
+                text = difference(bad, stated[1], ours, places)
+                words = text if role == "ex" else f"gives a life expectancy that {text}"
+                faults[Column(reading.names[role], role)] = words
+        if role in ("ex", "Tx"):
+            _record(reading, role, ours * (survivors(reading)[1] if role == "Tx" else 1))
+    if "Lx" in reading.spans:
+        _record(reading, "Lx", survivors(reading)[1] * years_lived(q, ax, width))
+    if not faults:
+        faults = _last_rate(reading, q, ax, places)
+    if faults:
+        warn_of(reading, faults)
+    return q, ax
+
+
+def _record(reading: Reading, role: str, ours: Floats) -> None:
+    """A column's largest difference, now that the years lived are settled."""
+    miss = abs(reading.spans[role][1] - ours)
+    if (told := np.isfinite(miss)).any() and reading.names[role] not in reading.aside:
+        reading.compared[reading.names[role]] = float(miss.max(where=told, initial=0))
+
+
+def _stated_expectancies(reading: Reading, q: Floats, ax: Floats) -> dict[str, Span]:
+    spans, width = reading.spans, reading.basis.width
+    found = {"ex": spans["ex"]} if "ex" in spans else {}
+    if "Tx" in spans:
+        found["Tx"] = over(spans["Tx"], survivors(reading))
+    last = is_last(q) & (q < 1)  # what follows is the closure's affair
+    if not found and "Lx" in spans:
+        lived = over(spans["Lx"], survivors(reading))
+        lived = np.where(np.isfinite(lived[2]) & ~last, lived, np.nan)
+        found["Lx"] = summed_back(lived, 1 - q, _expectancy(q, ax, width, 0 * q))
+    if not found and reading.source.meaning == "mx" and "lx" in spans:
+        dies = dying("lx", spans["lx"], reading.basis.ax, width)
+        lived = np.clip(over(dies, spans["mx"]), width * minus(1.0, dies), width)
+        known = np.isfinite(lived).all(axis=0)
+        own = np.where(last, divide(np.ones(1), spans["mx"][1]), np.where(q == 1, ax, np.nan))
+        found["lx"] = summed_back(np.where(known, lived, np.nan), minus(1.0, dies), own)
+    return {role: np.where(np.isfinite(span[2]), span, np.nan) for role, span in found.items()}
+
+
+def _expectancy(q: Floats, ax: Floats, width: Floats, stated: Floats) -> Floats:
+    """The table's expectancies, if those who survive it live as long as is `stated`."""
+    return summed_back(years_lived(q, ax, width), 1 - q, stated)
+
+
+def _noise(reading: Reading, q: Floats, ex: Floats) -> Floats:
+    """How far the rounding of the columns that the table is built from can move `ex`."""
+    role, width = reading.source.meaning, reading.basis.width
+    span = reading.spans[role]
+    if role == "mx":
+        rounding = (span[2] - span[1]) * np.where(q == 1, ex, width)
+    else:
+        span = dying(role, span, reading.basis.ax, width)
+        rounding = np.maximum(span[2] - span[1], span[1] - span[0])
+    step = rounding * np.fmax(following(ex) + width, ex)
+    if "ax" in reading.spans:
+        step = step + q * np.nan_to_num(reading.spans["ax"][2] - reading.spans["ax"][1])
+    return summed_back(np.nan_to_num(step), 1 - q, 0.0)
+
+
+def _adjusted(
+    reading: Reading, q: Floats, ax: Floats, stated: Span, noise: Floats, groups: Bools
+) -> tuple[Floats, Floats]:
+    """From the oldest age down, change `ax` wherever that brings a missed expectancy back."""
+    q, ax = q.copy(), ax.copy()
+    free = groups[:, None] & (q > 0) & (q < 1)
+    if "ax" in reading.spans:
+        free &= np.isnan(reading.spans["ax"][1])
+    allowed = (stated[2] - stated[0]) / 2 + 1e-9
+    later = np.full(len(q), np.nan)
+    for x, n in reversed(list(enumerate(reading.basis.width))):
+        wanted, dies = stated[1, :, x], q[:, x]
+        if reading.source.meaning == "mx":  # with the rate fixed, ax decides how many die
+            m = np.where(free[:, x], reading.spans["mx"][1, :, x], np.nan)
+            least, most = n * m / (1 + n * m), np.minimum(n * m / (1 + 0.3 * n * m), 1 - 1e-9)
+            dies = divide(wanted - later, divide(np.ones(1), m) - later).clip(least, most)
+            years = n + divide(np.ones(1), m) - divide(n, dies)
+            reach = (most - least) * abs(divide(np.ones(1), m) - later)
+        else:
+            years, reach = divide(wanted - (1 - dies) * (n + later), dies), n * dies
+        own = years_lived(q[:, x], ax[:, x], n) + (1 - q[:, x]) * later
+        change = free[:, x] & (abs(own - wanted) > allowed[:, x] + noise[:, x] / 2)
+        change &= np.isfinite(years) & ((reach > allowed[:, x]) | (x == 0))
+        q[change, x], ax[change, x] = dies[change], years[change].clip(0, n)
+        own = years_lived(q[:, x], ax[:, x], n) + np.where(q[:, x] == 1, 0, (1 - q[:, x]) * later)
+        later = np.where(np.isnan(own), wanted, own)
+    return q, ax
+
+
+def _last_rate(reading: Reading, q: Floats, ax: Floats, places: Places) -> dict[Column, str]:
+    """A class in which all die lasts 1 / mx years. A miss counts by the share who reach it."""
+    if "mx" not in reading.spans or reading.source.meaning != "qx":
+        return {}
+    length = over(np.ones((3, 1, 1)), reading.spans["mx"])
+    miss = np.where(
+        reading.spans["qx"][1] == 1, np.maximum(length[0] - ax, ax - length[2]) - 0.05, 0.0
+    )
+    if not (miss > 0).any():
+        return {}
+    reach = np.nan_to_num(np.roll(1 - q, 1, axis=1), nan=1.0)
+    reach[:, 0] = 1.0
+    if not (bad := miss * reach.cumprod(axis=1) > _WORTH_FITTING).any():
+        return {}
+    text = difference(bad, reading.spans["mx"][1], divide(np.ones(1), ax), places)
+    return {Column(reading.names["mx"], "mx"): text}

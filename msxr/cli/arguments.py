@@ -11,7 +11,6 @@ from typing import Any
 from msxr._version import __version__
 from msxr.builders.transitions import METHODS
 from msxr.io import read, write
-from msxr.io.forms.names import KINDS
 
 
 def _items(text: str) -> list[str]:
@@ -51,7 +50,9 @@ def _timing(text: str) -> Any:
 
 
 def _initial(text: str) -> Any:
-    if os.path.isfile(text) or re.search(r"(?i)\.(csv|tsv|txt|xlsx|dta|gz)$", text):
+    if os.path.isfile(text) or re.search(
+        r"(?i)\.(csv|tsv|txt|xlsx?|ods|dta|sav|rds|parquet|gz)$", text
+    ):
         return Path(text)
     if "=" in text:
         return {state: _number(share) for state, share in _pairs(text).items()}
@@ -65,11 +66,20 @@ READING: dict[str, dict[str, Any]] = {
         "metavar": "COLUMNS",
         "help": "group columns, as in country,sex",
     },
+    "across": {
+        "type": _items,
+        "action": "extend",
+        "metavar": "NAMES",
+        "help": "the group that runs across the columns, as in sex",
+    },
     "closure": {
         "choices": ("absorb", "open", "truncate"),
         "help": "what becomes of those who survive the last age",
     },
-    "values": {"choices": KINDS, "help": "what the numbers are, if the column names do not say"},
+    "values": {
+        "choices": read.VALUES,
+        "help": "what the numbers are, if the column names do not say",
+    },
     "layout": {"choices": read.LAYOUTS, "metavar": "LAYOUT", "help": ", ".join(read.LAYOUTS)},
     "columns": {"type": _pairs, "metavar": "OURS=YOURS", "help": "as in age=alter,rate=haz"},
     "labels": {"type": _pairs, "metavar": "CODE=NAME", "help": "as in 1=healthy,2=dead"},
@@ -83,8 +93,8 @@ READING: dict[str, dict[str, Any]] = {
     "method": {"choices": tuple(METHODS), "help": "how rates become probabilities"},
     "width": {"type": _number, "help": "the last interval's length in years"},
     "tolerance": {"type": _number, "help": "how far a row's sum may be from 1"},
-    "dim": {"metavar": "NAME", "help": "the dimension that several files become (file)"},
-    "sheet": {"metavar": "NAME", "help": "the worksheet to read"},
+    "dim": {"metavar": "NAME", "help": "the dimension that several files or sheets become"},
+    "sheet": {"metavar": "NAMES", "help": "the worksheet; several, or '*', make a dimension"},
     "separator": {
         "type": lambda text: {"tab": "\t", "\\t": "\t"}.get(text, text),
         "metavar": "CHARACTER",
@@ -105,7 +115,9 @@ def make_parser() -> argparse.ArgumentParser:
     def command(name: str, about: str) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=about, description=about.capitalize() + ".")
         sub.set_defaults(command=name, output=None)
-        sub.add_argument("files", nargs="+", metavar="FILE", help="text, .xlsx, .dta or .nc")
+        sub.add_argument(
+            "files", nargs="+", metavar="FILE", help="text, a workbook, a data file or .nc"
+        )
         sub.add_argument(
             "--initial",
             type=_initial,
@@ -161,12 +173,12 @@ def in_flags(message: str) -> str:
 
     def pairs(match: re.Match[str]) -> str:
         text = (
-            re.sub(r"'?: '?", "=", match[2])
+            re.sub(r"'?: '?", "=", match[2].replace(": None", ": "))
             .replace("', '", ",")
             .replace(", '", ",")
             .replace("'", "")
         )
-        return f"{flag(match[1])} " + (f"'{text}'" if re.search("[> ]", text) else text)
+        return f"{flag(match[1])} " + (f"'{text}'" if re.search(r"[> ()\[]", text) else text)
 
     message = message.replace("initial=True", "--initial table")
     message = re.sub(rf"\b({options})=\{{(.*?)\}}", pairs, message)

@@ -60,6 +60,9 @@ def description(ds: xr.Dataset) -> str:
         **{f"group {dim}": f"{listing(ds[dim].values)} ({ds.sizes[dim]:,})" for dim in groups},
         "groups without data": int(ds["probability"].isnull().all(CELL).sum()),
         "variables": listing(ds.data_vars, 20),
+        "built from": ds.attrs.get("built_from"),
+        "largest differences": ds.attrs.get("compared"),
+        "other columns": ds.attrs.get("other_columns"),
         "unused columns": ds.attrs.get("unused_columns"),
     }
     return "\n".join(

@@ -1,11 +1,11 @@
-"""The life tables of the Human Mortality Database."""
+"""The files of the Human Mortality Database: life tables, death rates, deaths and exposures."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,10 @@ import xarray as xr
 
 from msxr.builders import long_format
 from msxr.builders.closure import Closure
-from msxr.builders.single_state import from_life_table
+from msxr.builders.events import from_events
+from msxr.builders.life_table_columns import MEANINGS
+from msxr.builders.life_table_relations import is_last
+from msxr.builders.single_state import build_life_table
 from msxr.errors import FileError, TableError, warn
 from msxr.io import files
 from msxr.io.atomic import PathLike
@@ -26,29 +29,46 @@ from msxr.table.labels import check_choice, folded, listing
 
 Territory = Literal["before", "after"] | None
 
-TITLE = re.compile(
-    r"(?i)^\W*(?P<country>.+?)\s*,\s*life tables? \((?P<kind>period|cohort)[^)]*\)\s*,\s*"
-    r"(?P<sex>female|male|total|both)",
+_TITLE = re.compile(
+    r"(?i)^\W*(?P<country>.+?)\s*,\s*(?:life tables?|(?P<what>death rates|deaths|exposure to risk))"
+    r" \((?P<kind>period|cohort)[^)]*\)(?(what)|\s*,\s*(?P<sex>female|male|total|both))",
     re.MULTILINE,
 )
-_FILE = re.compile(r"(?:(?P<code>[A-Z][A-Z_]{2,7})[._])?(?P<sex>[fmb])lt(?P<kind>per|coh)_\d+x\d+")
+_FILE = re.compile(
+    r"(?:(?P<code>[A-Z][A-Z_]{2,7})[._])?"
+    r"(?:(?P<sex>[fmb])lt(?P<kind>per|coh)|(?P<c>c?)(?P<what>Mx|Deaths|Exposures))_\d+x\d+"
+)
+_CONTENTS = {"death rates": "mx", "exposure to risk": "exposure", "exposures": "exposure"}
+_LIFE_TABLE = "life table"
+_EXTINCT = 100  # the age that a cohort must have reached for its rates to make a table
 _SEXES = {"f": "female", "m": "male", "b": "total", "t": "total"}
 _YEAR = re.compile(r"(\d{4}(?:-\d{4})?)([-+]?)")
 _KEYS = ["country", "sex", "year"]
 
 
-def read_hmd(paths: PathLike | Iterable[PathLike], *, territory: Territory = None) -> xr.Dataset:
-    """Read life tables of the Human Mortality Database into one table.
+class _About(NamedTuple):
+    """What a file holds: life tables of one sex, or "mx", "deaths" or "exposure" of each."""
 
-    The table is built from ``qx`` and ``ax``, so its expectancies are the files' ``ex`` up to
-    their rounding. Years that a country lacks, or that its file fills with ".", are NaN.
+    country: str
+    sex: str | None
+    content: str
+    cohort: bool
+
+
+def read_hmd(paths: PathLike | Iterable[PathLike], *, territory: Territory = None) -> xr.Dataset:
+    """Read files of the Human Mortality Database into one table.
+
+    Life tables are built from ``qx`` and ``ax``, and compared with their other columns. ``Mx``
+    files give constant rates within each age, and a year's last positive rate before any "."
+    opens its last class. ``Exposures`` files together with ``Deaths`` or ``Mx`` go through
+    `from_events`, so that `infer` works. Years that a country lacks, or fills with ".", are NaN.
 
     Parameters
     ----------
     paths : path or list of paths
-        Files such as ``USA.fltper_1x1.txt``, patterns such as ``"hmd/*_1x1.txt"``, or folders,
-        which are searched for files with such names. They must all be period or all cohort
-        tables, with the same age classes.
+        Files such as ``USA.fltper_1x1.txt`` or ``USA.Mx_1x1.txt``, patterns such as
+        ``"hmd/*_1x1.txt"``, or folders, which are searched for files with such names, life tables
+        first. They must all be by period or all by cohort, with the same age classes.
     territory : {"before", "after"}, optional
         Which table to keep for a year that comes twice, as "1920-" before a change of territory
         and "1920+" after it. By default the latter, with a warning.
@@ -80,8 +100,9 @@ def read_hmd(paths: PathLike | Iterable[PathLike], *, territory: Territory = Non
     for given in files.expand(paths):
         found = [given]
         if given.is_dir():
-            found = sorted(path for path in given.rglob("*lt*_*x*") if _FILE.match(path.name))
-            found = [path for path in found if path.is_file()]
+            named = {path: _FILE.match(path.name) for path in sorted(given.rglob("*_*x*"))}
+            found = [path for path, match in named.items() if match and path.is_file()]
+            found = [path for path in found if (m := named[path]) and m["sex"]] or found
         if not found:
             raise FileError(f"{given}: No file is named like 'USA.fltper_1x1.txt'. Name the files.")
         for path in found:
@@ -90,17 +111,27 @@ def read_hmd(paths: PathLike | Iterable[PathLike], *, territory: Territory = Non
     return from_sheets(sheets, territory)
 
 
+def is_hmd(sheet: Sheet) -> bool:
+    """Whether a sheet has the title of one of these files, and the columns that go with it."""
+    titled = _TITLE.search(sheet.title.replace('"', ""))
+    return titled is not None and bool(titled["sex"] or _sexes(sheet))
+
+
+def _sexes(sheet: Sheet) -> list[str]:
+    return [name for name in sheet.frame if folded(name) in _SEXES.values()]
+
+
 def from_sheets(
     sheets: dict[Path, Sheet], territory: Territory = None, closure: Closure = None
 ) -> xr.Dataset:
     """Build the table from files that have been read."""
     coded = all((match := _FILE.match(path.name)) and match["code"] for path in sheets)
-    frames, designs = {}, {}
+    frames, abouts, designs = {}, {}, {}
     for path, sheet in sheets.items():
         with files.naming(path):
-            country, sex, kind = _population(path, sheet.title, coded)
-            frames[path] = _rows(sheet, territory).assign(country=country, sex=sex)
-        designs[path] = (kind, tuple(ages.distinct(frames[path]["age"].to_numpy())))
+            abouts[path] = about = _about(path, sheet, coded)
+            frames[path] = _rows(sheet, about, territory).assign(country=about.country)
+        designs[path] = (about.cohort, tuple(ages.distinct(frames[path]["age"].to_numpy())))
     first = next(iter(sheets))
     owners: dict[tuple[str, ...], Path] = {}
     for path, frame in frames.items():
@@ -110,39 +141,95 @@ def from_sheets(
                 "tables. Read each kind on its own, as with the pattern '*per_1x1.txt'."
             )
         for key in frame[_KEYS].drop_duplicates().itertuples(index=False):
-            if owners.setdefault(tuple(key), path) != path:
-                raise TableError(
-                    f"{owners[tuple(key)]} and {path} both hold {listing(key)}. Leave one out."
-                )
-    frame = pd.concat(frames.values())
-    years = sorted(frame["year"].unique())
+            if (owner := owners.setdefault((abouts[path].content, *key), path)) != path:
+                raise TableError(f"{owner} and {path} both hold {listing(key)}. Leave one out.")
+    years = sorted({key[-1] for key in owners})
     single = all(len(year) == 4 for year in years)
-    frame["year"] = frame["year"].astype(int) if single else pd.Categorical(frame["year"], years)
-    grid = designs[first][1]
-    ds = from_life_table(
-        frame, by=_KEYS, closure=closure, width=grid[-1] - grid[-2] if len(grid) > 1 else 1
-    )
-    ds["year"].attrs["long_name"] = (
-        "year of birth" if designs[first][0] == "coh" else "calendar year"
-    )
+    parts = {}
+    for content in dict.fromkeys(about.content for about in abouts.values()):
+        frame = pd.concat(part for path, part in frames.items() if abouts[path].content == content)
+        year = frame["year"].astype(int) if single else pd.Categorical(frame["year"], years)
+        values = [name for name in frame if name not in (*_KEYS, "age")]
+        dense = long_format.to_dense(frame.assign(year=year), [*_KEYS, "age"], values)
+        parts[content] = dense[values]
+    cohort, grid = designs[first]
+    ds = _built(parts, cohort, closure, grid[-1] - grid[-2] if len(grid) > 1 else 1)
+    ds["year"].attrs["long_name"] = "year of birth" if cohort else "calendar year"
     return ds.assign_attrs(source="Human Mortality Database, www.mortality.org")
 
 
-def _population(path: Path, title: str, coded: bool) -> tuple[str, str, str]:
-    """The country, the sex, and "per" or "coh"."""
-    named, titled = _FILE.match(path.name), TITLE.search(title.replace('"', ""))
-    if titled is None and not (named and named["code"]):
+def _built(
+    parts: dict[str, xr.Dataset], cohort: bool, closure: Closure, width: float
+) -> xr.Dataset:
+    if set(parts) in ({_LIFE_TABLE}, {"mx"}):
+        (table,) = parts.values()
+        role = "qx" if "qx" in table else "mx"
+        if role == "mx":
+            table = _up_to_last_rate(table["mx"], cohort)
+        meanings = {str(name): (str(name),) for name in table if name in MEANINGS}
+        return build_life_table(
+            table, meanings, (), source=role, closure=closure, method="exponential", width=width
+        )
+    if _LIFE_TABLE in parts or "exposure" not in parts or len(parts) < 2:
+        raise TableError(
+            f"The files hold {listing(parts)}, which make no table. Read life tables alone, 'Mx' "
+            "files alone, or 'Deaths' together with 'Exposures'."
+        )
+    counted = parts["deaths"]["deaths"] if "deaths" in parts else parts["mx"]["mx"]
+    counted, exposure = xr.align(counted, parts["exposure"]["exposure"], join="outer")
+    both = counted.notnull().any("age") & exposure.notnull().any("age")
+    if (lone := ~both & (counted.notnull() | exposure.notnull()).any("age")).any():
+        warn(f"The years {_years(lone)} lack their deaths or their exposure, and are NaN.")
+    if cohort:
+        both &= _up_to_last_rate(exposure, cohort)["mx"].notnull().any("age")
+    deaths = counted if "deaths" in parts else (counted * exposure).where(exposure != 0, 0)
+    if closure not in (None, "open"):
+        warn(f"The last class is open; closure={closure!r} cuts it short. Leave out closure=.")
+    events = xr.Dataset({"deaths": deaths, "exposure": exposure}).where(both)
+    return from_events(events, closure=closure or "open", width=width)
+
+
+def _years(groups: xr.DataArray) -> str:
+    return listing(groups["year"].values[groups.any(["country", "sex"]).values])
+
+
+def _up_to_last_rate(mx: xr.DataArray, cohort: bool) -> xr.Dataset:
+    """The rates as far as the open class: the last positive one before people run out."""
+    m, age = mx.values.reshape(-1, mx.sizes["age"]), mx["age"].values
+    begun = np.logical_or.accumulate(~np.isnan(m), axis=1)
+    # A gap among the young is damage, and is left for the builder to report.
+    gap = np.isnan(m) & begun & (age >= _EXTINCT - 10)
+    m = np.where(np.logical_or.accumulate(gap, axis=1), np.nan, m)
+    last = is_last(np.where(m > 0, m, np.nan))
+    keep = np.logical_or.accumulate(last[:, ::-1], axis=1)[:, ::-1]
+    alive = (last & (age < min(_EXTINCT, age[-1]))).any(axis=1) & cohort
+    if alive.any():
+        years = _years(mx.isel(age=0).copy(data=alive.reshape(mx.shape[:-1])))
+        warn(f"The tables of {years} lack ages at which people are alive, and are NaN.")
+    keep &= ~alive[:, None]
+    arrays = {"mx": np.where(keep, m, np.nan), "open_ended": last * 1.0}
+    return xr.Dataset({k: mx.copy(data=v.reshape(mx.shape)) for k, v in arrays.items()})
+
+
+def _about(path: Path, sheet: Sheet, coded: bool) -> _About:
+    named, titled = _FILE.match(path.name), _TITLE.search(sheet.title.replace('"', ""))
+    found = titled or (named if named and named["code"] else None)
+    if found is None or not (found["sex"] or _sexes(sheet)):
         raise FileError(
             "An HMD life table has a title such as 'Italy, Life tables (period 1x1), Females', or "
-            "a name such as 'ITA.fltper_1x1.txt'; this has neither. Use msxr.read_table."
+            "a name such as 'ITA.fltper_1x1.txt'; its rates, deaths and exposures likewise, with "
+            "a column for each sex. This is none of these. Use msxr.read_table."
         )
-    about = titled or named
-    assert about is not None
-    country = named["code"] if named and (coded or not titled) else about["country"]
-    return country, _SEXES[about["sex"][0].lower()], about["kind"][:3].lower()
+    country = named["code"] if named and (coded or not titled) else found["country"]
+    cohort = (found["kind"] or found["c"]).lower().startswith("c")
+    if found["sex"]:
+        return _About(country, _SEXES[found["sex"][0].lower()], _LIFE_TABLE, cohort)
+    return _About(
+        country, None, _CONTENTS.get(found["what"].lower(), found["what"].lower()), cohort
+    )
 
 
-def _rows(sheet: Sheet, territory: Territory) -> pd.DataFrame:
+def _rows(sheet: Sheet, about: _About, territory: Territory) -> pd.DataFrame:
     if "year" not in map(folded, sheet.frame):
         raise TableError(
             f"An HMD life table has a column 'Year'; this has {listing(sheet.frame, 20)}. Restore "
@@ -151,7 +238,12 @@ def _rows(sheet: Sheet, territory: Territory) -> pd.DataFrame:
     source = Source(sheet, {"year": "Year"}, ["year"], None)
     classes = source.ages()
     sheet = source.sheet
-    columns = {role: sheet.numbers(source.need(role)) for role in ("qx", "ax")}
+    if about.sex is None:
+        found = {folded(name): name for name in _sexes(sheet)}
+    else:
+        found = {role: source.need(role) for role in ("qx", "ax")}
+        found |= {role: name for role in MEANINGS if (name := source.take(role))}
+    columns = {role: sheet.numbers(name) for role, name in found.items()}
     text = sheet.text(source.renamed["year"])
     parts = [_YEAR.fullmatch(cells.plain(label)) for label in text.categories]
     if (bad := ~np.array([*map(bool, parts), False])[text.codes]).any():
@@ -169,23 +261,34 @@ def _rows(sheet: Sheet, territory: Territory) -> pd.DataFrame:
             "Choose with territory='before' or 'after' in msxr.read_hmd."
         )
     frame = frame[~(np.isin(year, twice) & (side == ("+" if territory == "before" else "-")))]
-    return _complete(frame)
+    if about.sex is not None:
+        return _complete(frame).assign(sex=about.sex)
+    frame = frame.melt(
+        ["year", "age"], var_name="sex", value_name=about.content, ignore_index=False
+    )
+    if not about.cohort:
+        _check_rows(frame[frame["sex"] == frame["sex"].iloc[0]], about.content)
+    return frame
 
 
-def _complete(frame: pd.DataFrame) -> pd.DataFrame:
-    """Blank the years whose "." begin while people are still alive, as in a living cohort."""
-    dense = long_format.to_dense(frame, ["year", "age"], ["qx"])
-    q = dense["qx"].values
-    extinct = np.maximum.accumulate(q == 1, axis=1)
+def _check_rows(frame: pd.DataFrame, name: str) -> tuple[xr.Dataset, np.ndarray]:
+    """A column by year and age, and where everybody has died, after which rows may be lacking."""
+    dense = long_format.to_dense(frame, ["year", "age"], [name])
+    extinct = np.maximum.accumulate((dense[name].values == 1) & (name == "qx"), axis=1)
     if (absent := ~dense["_given"].values & ~extinct).any():
         i, j = np.argwhere(absent)[0]
         raise TableError(
             f"The year {dense['year'].values[i]} has no row for age {dense['age'].values[j]}. If "
             "the file was cut short, download it again."
         )
-    gaps = np.isnan(q) & ~extinct
+    return dense, extinct
+
+
+def _complete(frame: pd.DataFrame) -> pd.DataFrame:
+    """Blank the years whose "." begin while people are still alive, as in a living cohort."""
+    dense, extinct = _check_rows(frame, "qx")
+    gaps = np.isnan(dense["qx"].values) & ~extinct
     broken = dense["year"].values[gaps.any(axis=1) & ~gaps.all(axis=1)]
     if broken.size:
         warn(f"The tables of {listing(broken)} lack ages at which people are alive, and are NaN.")
-    blank = frame["year"].isin(broken)
-    return frame.assign(qx=frame["qx"].mask(blank), ax=frame["ax"].mask(blank))
+    return frame.assign(qx=frame["qx"].mask(frame["year"].isin(broken)))

@@ -283,8 +283,9 @@ def test_a_life_table_of_rates_is_open_if_its_label_says_so(tmp_path):
 
 def test_an_annuity_called_ax_can_be_ignored(tmp_path):
     text = "x,qx,ax,Ax\n0,0.5,1.48,0.93\n1,1,1,0.95"
+    assert read(tmp_path, text).mslt.expectancy(age=0) == 1
     with pytest.raises(msxr.TableError, match="ax is 1.48"):
-        read(tmp_path, text)
+        read(tmp_path, text, columns={"ax": "ax"})
     assert read(tmp_path, text, columns={"ax": None}).mslt.expectancy(age=0) == 1
 
 

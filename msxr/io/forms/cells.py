@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,8 @@ MISSING = ("", "NA", "NaN", "nan", "N/A", "n/a", "na", "#N/A", "NULL", "None", "
 _GROUPED = r"[1-9]\d{{0,2}}(?:[{}]\d{{3}})+"
 _NOTATIONS = {
     mark: re.compile(
-        rf"[-+]?(?:(?:\d+|{_GROUPED.format(other)})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?",
+        rf"[-+]?(?:(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?"
+        rf"|{_GROUPED.format(other)}(?:[{mark}]\d*)?)",
         re.ASCII,
     )
     for mark, other in ((".", ", '"), (",", ". '"))
@@ -28,14 +29,30 @@ _SIMPLE = re.compile(r"\d+(?:\.\d\d?|\.\d{4,})?|0\.\d{3}", re.ASCII)  # most cel
 _ASCII = str.maketrans(dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212", "-") | {"\u2019": "'"})
 _INVISIBLE = re.compile("[\u200b\u200e\u200f\ufeff\u00ad]")
 
+_GUARD = re.compile(r"'(?='*[-=+@\t\r])")
+# Tabs and line breaks inside cells travel through the text as characters for private use.
+HIDDEN = {ord(character): 0xE000 + ord(character) for character in "\t\n\r"}
+_SHOWN = {hidden: shown for shown, hidden in HIDDEN.items()}
+
 
 def clean(text: str) -> str:
     """A cell without the spaces around it, and with one spelling for spaces and accents."""
     if not text.isascii():
-        text = _INVISIBLE.sub("", unicodedata.normalize("NFC", text))
+        text = _INVISIBLE.sub("", unicodedata.normalize("NFC", text)).translate(_SHOWN)
         text = text.replace("\u00a0", " ").replace("\u202f", " ")
     text = text.strip()
-    return text if text.isprintable() else re.sub(r"\s*[\n\t]\s*", " ", text)
+    return text if text.isprintable() else re.sub(r"\s*[\n\r\t]\s*", " ", text)
+
+
+def verbatim(text: str) -> str:
+    """`clean`, for a file that `write_table` wrote: a label keeps its tabs and line breaks."""
+    shown = text.translate(_SHOWN)
+    return shown.strip(" ") if re.search(r"[\n\r\t]", shown) else clean(text)
+
+
+def unguarded(text: str) -> str:
+    """A cell without the apostrophe that keeps a spreadsheet from taking it for a formula."""
+    return text[1:] if _GUARD.match(text) else text
 
 
 def plain(text: str) -> str:
@@ -76,13 +93,13 @@ def categories(codes: Ints, labels: Iterable[str | None]) -> pd.Categorical:
     return pd.Categorical.from_codes(recoded(codes, merged), names, validate=False)
 
 
-def as_text(column: pd.Series) -> pd.Categorical:
+def as_text(column: pd.Series, tidy: Callable[[str], str] = clean) -> pd.Categorical:
     """A column as clean labels, in order of appearance unless it has an order of its own."""
     given = pd.Categorical(column, copy=False)
     used = occurring(given.codes, len(given.categories))
     used = np.sort(used) if given.ordered else used
     rank = np.full(len(given.categories), -1)
-    labels = [clean(as_label(label)) or None for label in given.categories[used].tolist()]
+    labels = [tidy(as_label(label)) or None for label in given.categories[used].tolist()]
     rank[used], names = pd.factorize(np.array(labels, dtype=object))
     codes = recoded(given.codes, rank)
     return pd.Categorical.from_codes(codes, names, given.ordered, validate=False)

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from msxr.errors import ArgumentError, FileError, LimitError
+from msxr.io.forms.cells import HIDDEN
 from msxr.table.labels import listing, suggestion
 from msxr.table.limits import check_memory
 
@@ -26,12 +27,10 @@ _BOMS = {
 }
 _FOREIGN = {
     (b"\x89HDF", b"CDF\x01", b"CDF\x02"): "a netCDF file. Open it with msxr.load",
-    (b"\xd0\xcf\x11\xe0",): "an .xls or password-protected workbook. Save it as .xlsx or CSV",
-    (b"RDX", b"X\n\x00\x00"): "R's own format. Export it with write.csv",
     (b"%PDF",): "a PDF document. Copy its table into a spreadsheet",
-    (b"$FL2", b"$FL3"): "an SPSS file. Export it as CSV or .dta",
 }
 _ACCENTED_WORD = re.compile(rb"(?<![A-Za-z])[A-Za-z]*+[\x80-\xff][A-Za-z\x80-\xff]*")
+_QUOTED = re.compile(rb'(?<![^,\t\n])"(?:[^"]|"")*+"(?![^,\t\n])')
 _SAMPLE_BYTES = 200_000  # in which another script would show
 _DAMAGE = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError)
 
@@ -64,7 +63,7 @@ def _unpacked(data: bytes, max_bytes: float | None) -> bytes:
                 len(data), sum(member.file_size for member in archive.infolist()), max_bytes
             )
             names = [n for n in archive.namelist() if not re.search("/$|^__MACOSX/", n)]
-            if "[Content_Types].xml" in names:
+            if {"[Content_Types].xml", "content.xml"}.intersection(names):
                 return data
             if len(names) != 1:
                 raise FileError(
@@ -113,9 +112,15 @@ def as_utf8(data: bytes, encoding: str | None) -> bytes:
                 f"The text is not valid {encoding} ({error}). Name another with encoding=."
             ) from None
     if len(re.findall(rb"[\x01-\x08\x0e-\x19]", data[:4096])) > 4:
-        raise FileError("This is not text, an .xlsx workbook or a Stata file. Save it as CSV.")
+        raise FileError(
+            "This is not text, nor a workbook or data file of a known kind. Save it as CSV, or "
+            "open it yourself and pass the DataFrame."
+        )
     if not data.isascii():
         data = _western(data.removeprefix(codecs.BOM_UTF8))
+    if b"\r" in data and b'"' in data and re.match(rb"[^\r\n]*\n", data):  # not as line ends
+        hidden = "\r".translate(HIDDEN).encode()
+        data = _QUOTED.sub(lambda cell: cell[0].replace(b"\r", hidden), data)
     for old, new in ((b"\r\r\n", b"\n"), (b"\r\n", b"\n"), (b"\r", b"\n"), (b"\0", b"")):
         if old[:1] in data:
             data = data.replace(old, new)

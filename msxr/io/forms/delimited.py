@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass
+from itertools import takewhile
 
 from msxr.errors import FileError
 from msxr.io.forms import cells, names
@@ -25,6 +26,11 @@ from msxr.io.forms.rows import read_cells, with_names
 from msxr.io.forms.sheet import Sheet
 
 _SEPARATORS = ("\t", ";", ",", "|", ALIGNED)
+_MOST_HEADINGS = 3  # rows above the names
+
+
+class NoTable(FileError):
+    """A text, or a sheet of a workbook, holds nothing that looks like a table."""
 
 
 @dataclass(frozen=True)
@@ -41,8 +47,12 @@ def parse(
     decimal: str | None,
     own: Collection[str],
     max_bytes: float | None,
+    typed: bool = False,
 ) -> Sheet:
-    """Read UTF-8 text. `own` are column names that the user has mentioned."""
+    """Read UTF-8 text. `own` are column names that the user has mentioned.
+
+    The cells of a workbook are `typed`, and need no guard against being taken for formulas.
+    """
     head = _unwrapped(head_of(data))
     if declared := re.fullmatch(r'"?sep=(.)"?\W*', head[0]):
         separator, head[0] = separator or declared[1], ""
@@ -54,22 +64,53 @@ def parse(
             if found.score[0]:
                 break
     if not headers:
-        raise FileError(
+        raise NoTable(
             "No table was found: a line of two or more column names, with rows of numbers below "
             "it. Check the file, or name the character between its columns with separator=."
         )
     header = max(headers, key=lambda h: h.score)
     separator, position = header.separator, header.position
+    pivoted = _pivoted(head, separator, position)
+    position = pivoted[0] if pivoted else position
     top_line = re.sub(r"^# *(?=\w)", "", head[position])
     body = Body(data, len("\n".join(leading(data)[: position + 1]).encode()))
+    above: list[list[str]] = []
     if separator == ALIGNED:
         top_line, body = tabbed(top_line, data[body.start + 1 :].decode())
         separator = "\t"
-    columns = split(top_line, separator)
+    else:
+        upper = reversed(head[: position - bool(pivoted)][-_MOST_HEADINGS:])
+        above = [*takewhile(any, (split(line, separator) for line in upper))][::-1]
+    columns = pivoted[1] if pivoted else split(top_line, separator)
+    written = "open_ended" in columns or ("width" in columns and "age" in columns)
+
+    def tidy(cell: str) -> str:
+        cell = cells.verbatim(cell) if written else cells.clean(cell)
+        return cell if typed else cells.unguarded(cell)
+
     body, notes = _without_notes(body, separator, len(columns))
-    frame, mark = read_cells(body, separator, len(columns), position + 2, decimal, max_bytes)
-    title = "\n".join([*head[:position], *notes])
-    return Sheet(with_names(frame, columns), decimal, title, mark or "", "." * (separator == ","))
+    frame, mark = read_cells(body, separator, columns, position + 2, decimal, max_bytes, tidy)
+    frame, headings, repeats = with_names(frame, [tidy(name) for name in columns], above)
+    title = cells.verbatim("\n".join([*head[:position], *notes]))
+    return Sheet(frame, decimal, title, mark or "", "." * (separator == ","), headings, repeats)
+
+
+def _pivoted(head: list[str], separator: str, near: int) -> tuple[int, list[str]] | None:
+    """The last line and the names of a header in two lines, as pandas writes a pivot table.
+
+    The lower line names the leading columns, and the upper one all the others.
+    """
+    for position in range(max(near, 1), min(near + 4, len(head) - 1)):
+        upper, lower = (split(line, separator) for line in head[position - 1 : position + 1])
+        count = sum(map(bool, lower))
+        if any(map(cells.is_number, lower)) or separator == ALIGNED:
+            return None
+        leads = all(lower[:count]) and any(map(names.is_known, lower[:count]))
+        if leads and sum(map(bool, upper[:count])) <= 1 and len(upper) > count:
+            rest = upper[count:]
+            if all(rest) or any(split(head[position + 1], separator)[count:]):
+                return position, lower[:count] + rest
+    return None
 
 
 def _unwrapped(head: list[str]) -> list[str]:
@@ -100,7 +141,10 @@ def _header(head: list[str], separator: str, own: Collection[str]) -> _Header | 
         # Split at its spaces, a title may well contain "age"; but its length is accidental.
         if separator == ALIGNED and not 0.5 * usual <= len(row) <= 2 * usual:
             continue
-        if filled[position] < 2 or not words or not any(numbers[position + 1 :]):
+        # Years may stand above the columns, and nothing above the ages.
+        cornered = best is None and row[:1] == [""] and filled[position] == usual - 1
+        cornered = cornered and any(other[:1] != [""] for other in rows[position + 1 :][:1])
+        if not (cornered or (words and filled[position] >= 2)) or not any(numbers[position + 1 :]):
             continue
         score = (known, -abs(len(row) - usual) if separator == ALIGNED else len(words))
         if best is None or score > best.score or (score == best.score and separator == ALIGNED):

@@ -69,7 +69,13 @@ def as_csv(rows: Iterable[Sequence[str]], separator: str) -> str:
 
 def tabbed(top: str, body: str) -> tuple[str, Body]:
     """Put tabs between columns that spaces keep apart."""
-    lines = ["" if RULE.fullmatch(line) else line for line in (top, *body.split("\n"))]
+    lines = [top, *body.split("\n")]
+    if '"' not in body and not re.search(r"\n *[^\d \n]", "\n" + body):  # rows of numbers alone
+        rows = [split(top, ALIGNED), *map(str.split, lines[1:])]
+        if set(map(len, rows)) <= {0, len(rows[0])}:
+            top, newline, body = "\n".join(map("\t".join, rows)).partition("\n")
+            return top, Body((newline + body).encode())
+    lines = ["" if RULE.fullmatch(line) else line for line in lines]
     rows = [split(line, ALIGNED) for line in lines]
     table = [0, *(i for i, row in enumerate(rows) if i and not is_note(row))]
     fewest = min((sum(map(cells.is_number, rows[i])) for i in table[1:4]), default=0)

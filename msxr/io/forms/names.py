@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Sequence
 
 from msxr.errors import TableError
 from msxr.table.labels import folded, listing
@@ -24,14 +26,20 @@ _SYNONYMS = {
     "transitionprobabilities tp pij",
     "rate": "rate | rates transitionrate hazard hazardrate intensity transitionintensity mu m mij",
     "count": "count | counts n freq frequency nij",
-    "value": "value values estimate est",
-    "ax": "ax nax",
-    "qx": "qx nqx 1qx | q",
-    "mx": "mx nmx 1mx | deathrate mortalityrate",
-    "px": "px npx",
-    "lx": "lx | survivors",
-    "Lx": "nlx",
-    "ex": "ex | lifeexpectancy",
+    "value": "value values estimate est | obsvalue numeric factvaluenumeric",
+    "events": "events | event moves transitions nevents",
+    "deaths": "deaths | death deathcount deathcounts numberofdeaths",
+    "exposure": "exposure | exposures exposuretorisk exposedtorisk centralexposure personyears "
+    "pyears pyrs py | population pop midyearpopulation",
+    "ax": "ax nax axn",
+    "qx": "qx nqx 1qx 5qx qxn | q probdeath probabilityofdying probabilityofdeath deathprobability",
+    "mx": "mx nmx 1mx 5mx mxn | deathrate mortalityrate centraldeathrate",
+    "px": "px npx pxn | probsurv",
+    "lx": "lx | survivors numbersurviving numberoflives",
+    "dx": "dx ndx dxn | numberdying",
+    "Lx": "nlx lxn | pylived",
+    "Tx": "tx | totpylived",
+    "ex": "ex e0x eox | lifeexpectancy lifeexp expectationoflife",
     "width": "width",
     "open_ended": "openended",
     "initial": "initial",
@@ -42,11 +50,18 @@ _RANKS = {
     for role, names in _SYNONYMS.items()
 }
 ROLES = tuple(role for role in _RANKS if role != "share")
-_KNOWN = {name for role in ROLES for name in _RANKS[role]}
+LIFE_TABLE_ROLES = ("qx", "px", "mx", "lx", "ax", "dx", "Lx", "Tx", "ex")
+COUNTED = ("events", "deaths", "exposure", "dx", "Tx")  # also names of states and of moves
+_KNOWN = {name for role in ROLES if role not in COUNTED for name in _RANKS[role]}
+_PERIODS = {
+    r"annual|yearly|(?:per|/) ?(?:year|yr|annum)|\bp\.?a\b|one year|^1qx": 1.0,
+    "monthly|(?:per|/) ?month": 1 / 12,
+}
 _UNIT = re.compile(r"(.+?)\s*(?:[(\[]([^()\[\]]*)[)\]]|[\s_.](per[ _.]?\d[\d,. ]*)|(?:in )?(%|‰))")
 _PLAIN_UNIT = re.compile(
     r"|-|1|x|(in |per |1?/)?(person.?)?(y|yrs?|years?)|p\.?a\.?|annual|0-1|share|fraction|"
-    r"proportion|probability|rate|count|number|n|persons|people|state|label|text|code"
+    r"proportion|probability|rate|count|number|n|persons|people|state|label|text|code|yearly|"
+    r"monthly|(per |/)month|per annum"
 )
 _SIDE = re.compile(
     r"(?<![a-z])(se|sd|stderr|std|var|variance|lower|upper|lwr|upr|[lu]cl|[lu]ci|ci|ci\d\d)(?![a-z])"
@@ -59,7 +74,7 @@ def split_unit(name: str) -> tuple[str, str]:
         return scaled[2], f"per {scaled[1]}"
     match = _UNIT.fullmatch(unicodedata.normalize("NFKC", name))
     if match is None or re.fullmatch(
-        r"x|\w+ ?[,>-]+ ?[^\W_]+", unit := match[match.lastindex or 0]
+        r"x|x, ?n|\w+ ?[,>-]+ ?[^\W_]+", unit := match[match.lastindex or 0]
     ):
         return name, ""
     return match[1], unit.strip().casefold()
@@ -72,7 +87,7 @@ def divisor(name: str) -> float:
         return 1000.0 if unit == "‰" else 100.0
     if per := re.fullmatch(r"(?:per|/)[ _.]?(1[0,. ]+)(?:person.?years|py|persons|people)?", unit):
         return float(re.sub(r"\D", "", per[1]))
-    if not _PLAIN_UNIT.fullmatch(unit):
+    if not _PLAIN_UNIT.fullmatch(unit) or ("month" in unit and find("age", [name])):
         raise TableError(
             f"The unit of the column {name!r} is not known. Ages are in years, and values are "
             "plain, in % or per 1,000 and the like. Convert the column and drop the unit."
@@ -80,9 +95,42 @@ def divisor(name: str) -> float:
     return 1.0
 
 
+def is_unit(cell: str) -> bool:
+    """Whether a cell is empty or one of the units that `divisor` knows."""
+    try:
+        return bool(divisor(f"value ({cell.strip('()[]')})"))
+    except TableError:
+        return False
+
+
+def period(text: str) -> float | None:
+    """The years to which a name or a title says that probabilities refer."""
+    if months := re.search(r"\bstepm ?= ?([1-9]\d*)", text):  # IMaCh's word
+        return int(months[1]) / 12
+    words = re.sub(r"[-_]", " ", text.casefold())
+    if re.search(r"(\d|two|three|five|ten) ?(yearly|monthly)|(bi|semi) ?(annual|monthly)", words):
+        return None
+    return next((years for pattern, years in _PERIODS.items() if re.search(pattern, words)), None)
+
+
+def life_table_role(name: str) -> str | None:
+    """The column of a life table that a name stands for, if any."""
+    return next((role for role in LIFE_TABLE_ROLES if find(role, [name])), None)
+
+
+def made_distinct(columns: Sequence[str]) -> tuple[list[str], dict[str, str]]:
+    """Names with "#2" and so on where they repeat, and what each of those was."""
+    seen: Counter[str] = Counter()
+    distinct = []
+    for name in columns:
+        seen[name] += 1
+        distinct.append(name if seen[name] == 1 else f"{name} #{seen[name]}")
+    return distinct, {new: old for new, old in zip(distinct, columns, strict=True) if new != old}
+
+
 def is_known(name: str) -> bool:
     """Whether a cell is one of the usual column names."""
-    return folded(split_unit(name)[0]) in _KNOWN
+    return _bare(name) in _KNOWN
 
 
 def is_uncertainty(name: str) -> bool:
@@ -102,16 +150,26 @@ def is_death(name: str) -> bool:
     )
 
 
+def matches(role: str, names: Iterable[str]) -> list[str]:
+    """The columns whose names fit a role best."""
+    bare = {name: _bare(name) for name in names}
+    ranks = {name: _RANKS[role].get(text) for name, text in bare.items()}
+    best = min((rank for rank in ranks.values() if rank is not None), default=None)
+    return [name for name, rank in ranks.items() if rank is not None and rank == best]
+
+
+@functools.lru_cache(maxsize=4096)
+def _bare(name: str) -> str:
+    """A name as `_SYNONYMS` lists it. "lx" and "Lx" are told apart by their case alone."""
+    text = split_unit(name)[0]
+    if re.fullmatch(r"L\W*_?x\W*", text):
+        return "nlx"
+    return folded(text)
+
+
 def find(role: str, names: Iterable[str]) -> str | None:
     """The column that plays a role, if any."""
-    bare = {name: split_unit(name)[0] for name in names}
-    ranks = {name: _RANKS[role].get(folded(text)) for name, text in bare.items()}
-    if role in ("lx", "Lx"):  # told apart by their case alone, where a file has both
-        pair = [name for name, text in bare.items() if folded(text) == "lx"]
-        capital = [name for name in pair if re.match(r"L\W*x", bare[name])]
-        ranks |= {name: 0 if (name in capital) == (role == "Lx") else None for name in pair}
-    best = min((rank for rank in ranks.values() if rank is not None), default=None)
-    found = [name for name, rank in ranks.items() if rank is not None and rank == best]
+    found = matches(role, names)
     if len(found) > 1 and role in found:
         return role
     if len(found) > 1:

@@ -1,34 +1,31 @@
-"""The forms a table comes in: text, Excel workbooks and Stata files."""
+"""From a file to its sheets of cells. The content tells the form, whatever the file's name."""
 
 from __future__ import annotations
 
-import io
+import fnmatch
 import re
-import warnings
-from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from types import ModuleType
-from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from msxr.errors import ArgumentError, FileError, MsxrError
-from msxr.io.forms import cells, content, delimited, lines, names
+from msxr.errors import ArgumentError, FileError
+from msxr.io.forms import content, data_files, delimited, exports, frames, names, workbooks
+from msxr.io.forms.delimited import NoTable
 from msxr.io.forms.sheet import Sheet
+from msxr.io.forms.workbooks import excel
 from msxr.table.labels import check_choice, listing
-from msxr.table.limits import check_file
 
-_STATA = re.compile(rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01")
+__all__ = ["Form", "Sheets", "excel", "read_sheet", "read_sheets"]
+
+Sheets = str | int | Sequence[str | int] | None
 
 
 @dataclass(frozen=True)
 class Form:
     """What the user has said about a file's form; None leaves it to be recognised."""
 
-    sheet: str | int | None = None
+    sheet: Sheets = None
     separator: str | None = None
     decimal: str | None = None
     encoding: str | None = None
@@ -44,141 +41,110 @@ class Form:
 
 
 def read_sheet(path: Path, form: Form, own: Collection[str] = ()) -> Sheet:
-    """The cells of a file, whose content and not its name tells the form."""
+    """The cells of a file that holds one table."""
+    return read_sheets(path, form, own)[None]
+
+
+def read_sheets(path: Path, form: Form, own: Collection[str] = ()) -> dict[str | None, Sheet]:
+    """The sheets that `form` asks for by their names; under None if it asks for just one."""
     data = content.read_bytes(path, form.max_bytes)
-    if data.startswith(b"PK\x03\x04"):
-        return _workbook(data, form, own)
-    if form.sheet is not None:
-        raise ArgumentError(f"sheet={form.sheet!r} is for .xlsx workbooks. Leave it out.")
-    if _STATA.match(data):
-        return _stata(data)
-    text = content.as_utf8(data, form.encoding)
-    if not text or text.isspace():
-        raise FileError("The file is empty. Check the export that made it.")
-    return delimited.parse(
-        text, separator=form.separator, decimal=form.decimal, own=own, max_bytes=form.max_bytes
-    )
+    parse = partial(delimited.parse, decimal=form.decimal, own=own, max_bytes=form.max_bytes)
 
+    def from_text(text: bytes, separator: str | None, typed: bool = False) -> list[Sheet]:
+        parts = exports.as_plain_tables(text)
+        return [parse(part, separator=separator, typed=typed) for part in parts]
 
-def excel() -> ModuleType:
-    """The optional library for workbooks."""
-    try:
-        import openpyxl
-    except ImportError:
-        raise FileError("Workbooks need openpyxl: pip install 'msxr[excel]'.") from None
-    return openpyxl
-
-
-def _workbook(data: bytes, form: Form, own: Collection[str]) -> Sheet:
-    openpyxl = excel()
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions, never about values
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            texts = {
-                page.title: _as_csv(page, form.max_bytes)
-                for page in _pages(book.worksheets, form.sheet)
-            }
-    except MsxrError:
-        raise
-    except Exception as error:  # a damaged file can fail anywhere in the library
-        raise FileError(f"The workbook cannot be read ({error}). Save it again as .xlsx.") from None
-    sheets, faults = {}, []
-    for title, text in texts.items():
-        try:
-            sheets[title] = delimited.parse(
-                text, separator=",", decimal=form.decimal, own=own, max_bytes=form.max_bytes
+    def from_page(text: Callable[[], bytes]) -> Sheet:
+        first, *more = from_text(text(), ",", typed=True)
+        if more:
+            raise FileError(
+                "The sheet holds several tables. Save it as CSV, and choose with sheet=."
             )
+        return first
+
+    hidden: Collection[str] = ()
+    pages: Mapping[str, Callable[[], Sheet]]
+    if book := workbooks.open_book(data, form.max_bytes):
+        pages = {title: partial(from_page, text) for title, text in book.pages.items()}
+        hidden = book.hidden
+    elif found := data_files.read_frames(data):
+        pages = {title: partial(frames.as_sheet, *frame) for title, frame in found.items()}
+    else:
+        text = content.as_utf8(data, form.encoding)
+        if not text or text.isspace():
+            raise FileError("The file is empty. Check the export that made it.")
+        parts = from_text(text, form.separator)
+        pages = {
+            str(i + 1) * (len(parts) > 1): partial(parts.__getitem__, i) for i in range(len(parts))
+        }
+    if "" in pages and form.sheet is not None:
+        raise ArgumentError(f"sheet={form.sheet!r} is for .xlsx and other workbooks. Leave it out.")
+    if form.sheet is None:
+        return {None: _only_table({k: v for k, v in pages.items() if k not in hidden}, own)}
+    titles, several = _chosen(list(pages), form.sheet, hidden)
+    if not several:
+        return {None: pages[titles[0]]()}
+    return dict(_tables({title: pages[title] for title in titles}, own).items())
+
+
+def _chosen(titles: list[str], sheet: Sheets, hidden: Collection[str]) -> tuple[list[str], bool]:
+    """The titles that names, positions and patterns stand for, and whether they make a list."""
+    listed = isinstance(sheet, Collection) and not isinstance(sheet, str)
+    if isinstance(sheet, str) and sheet not in titles and "," in sheet:  # as on the command line
+        return _chosen(titles, [part.strip() for part in sheet.split(",")], hidden)
+    chosen, several = [], listed
+    for wanted in sheet if listed else [sheet]:  # type: ignore[union-attr]
+        found = [title for i, title in enumerate(titles) if wanted in (title, i)]
+        if not found:
+            shown = [title for title in titles if title not in hidden]
+            found = [title for title in shown if fnmatch.fnmatchcase(title, str(wanted))]
+            several |= bool(set("*?[").intersection(str(wanted)))
+        if not found:
+            raise ArgumentError(
+                f"sheet={wanted!r} is not in the workbook. Choose from {listing(titles)}."
+            )
+        chosen += found
+    if not chosen:
+        raise ArgumentError(f"sheet= names no sheet. Choose from {listing(titles)}.")
+    return list(dict.fromkeys(chosen)), several
+
+
+def _has_names(sheet: Sheet, own: Collection[str]) -> bool:
+    return any(names.is_known(name) or name in own for name in sheet.frame)
+
+
+def _only_table(pages: Mapping[str, Callable[[], Sheet]], own: Collection[str]) -> Sheet:
+    sheets, faults = {}, []
+    for title, read in pages.items():
+        try:
+            sheets[title] = read()
         except FileError as fault:
             faults.append(fault)
     if not sheets:
         raise faults[0] if faults else FileError("The workbook has no sheet. Check the export.")
-    likely = [
-        title
-        for title, sheet in sheets.items()
-        if any(names.is_known(name) or name in own for name in sheet.frame)
-    ] or list(sheets)
+    likely = [title for title, sheet in sheets.items() if _has_names(sheet, own)] or list(sheets)
     if len(likely) > 1:
         raise FileError(
-            f"The sheets {listing(likely)} all hold tables. Choose one, as in sheet={likely[0]!r}."
+            f"The sheets {listing(likely)} all hold tables. Choose one, as in "
+            f"sheet={likely[0]!r}; or make them a dimension with sheet='*' or a list."
         )
     return sheets[likely[0]]
 
 
-def _pages(pages: list[Any], sheet: str | int | None) -> list[Any]:
-    if sheet is None:
-        return [page for page in pages if page.sheet_state == "visible"]
-    chosen = [page for i, page in enumerate(pages) if sheet in (page.title, i)]
-    if not chosen:
-        raise ArgumentError(
-            f"sheet={sheet!r} is not in the workbook. Choose from "
-            f"{listing(page.title for page in pages)}."
-        )
-    return chosen
-
-
-def _as_csv(page: Any, max_bytes: float | None) -> bytes:
-    """A worksheet as text with a line for each row, so that it is searched like any other."""
-    page.reset_dimensions()  # the recorded ones are often wrong
-    merged = _merged_down(page)
-
-    def rows() -> Iterable[list[str]]:
-        widest = filled = 0
-        running: dict[int, tuple[int, str]] = {}  # a merged column's last row and text
-        for count, row in enumerate(page.iter_rows(values_only=True), 1):
-            texts = [_cell_text(cell) for cell in row]
-            running = {i: cell for i, cell in running.items() if cell[0] >= count}
-            if running and any(isinstance(cell, int | float) for cell in row):
-                texts = [running[i][1] if i in running else text for i, text in enumerate(texts)]
-            running |= {i: (end, texts[i]) for i, end in merged.get(count, ()) if i < len(texts)}
-            widest, filled = max(widest, len(texts), 1), filled + len(texts) - texts.count("")
-            if count % 100 == 0:
-                check_file({"rows": count, "columns": widest}, filled, max_bytes)
-            yield texts
-
-    return lines.as_csv(rows(), ",").encode()
-
-
-def _cell_text(cell: object) -> str:
-    text = "" if cell is None else cells.clean(str(cell))
-    # A number's point must not be taken for a mark of thousands, whatever the text cells have.
-    return text + "0" if isinstance(cell, float) and len(cells.readings(text)) > 1 else text
-
-
-def _merged_down(page: Any) -> dict[int, list[tuple[int, int]]]:
-    """By the row it starts in, the column and last row of each cell that is merged downwards."""
-    with page._get_source() as source:  # a sheet that is read as a stream does not list them
-        found = re.findall(rb'mergeCell ref="([A-Z]{1,3})(\d+):\1(\d+)"', source.read())
-    merged = defaultdict(list)
-    for letters, first, last in found:
-        column = excel().utils.column_index_from_string(letters.decode()) - 1
-        merged[int(first)].append((column, int(last)))
-    return merged
-
-
-def _stata(data: bytes) -> Sheet:
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about falling back on Latin-1
-            raw = pd.read_stata(io.BytesIO(data), convert_dates=False)
-    except Exception as error:  # a damaged file can fail anywhere in the library
-        raise FileError(
-            f"The Stata file cannot be read ({str(error).strip()}). Save it again, or export it "
-            "as CSV."
-        ) from None
-    if raw.empty:
-        raise FileError("The Stata file has no observations. Check the export.")
-    frame = pd.DataFrame(
-        {
-            name: _stata_numbers(column) if column.dtype.kind in "fiu" else cells.as_text(column)
-            for name, column in raw.items()
-        },
-        pd.RangeIndex(1, len(raw) + 1),
-    )
-    return Sheet(frame, ".")
-
-
-def _stata_numbers(column: pd.Series) -> np.ndarray:
-    """Stata's floats as the decimals it shows: 0.1, and not 0.10000000149."""
-    values = column.to_numpy()
-    return (values.astype(str) if values.dtype == np.float32 else values).astype(float)
+def _tables(pages: Mapping[str, Callable[[], Sheet]], own: Collection[str]) -> dict[str, Sheet]:
+    """The sheets other than notes, which have no column of ages and no two of numbers."""
+    sheets = {}
+    for title, read in pages.items():
+        try:
+            sheet = read()
+        except NoTable:
+            continue
+        except FileError as error:
+            raise FileError(f"In the sheet {title!r}: {error}") from None
+        filled = [name for name in sheet.frame if sheet.frame[name].notna().mean() > 0.5]
+        aged = any(names.find("age", [name]) or name in own for name in filled)
+        if aged + sum(map(sheet.is_numeric, filled)) > 1:
+            sheets[title] = sheet
+    if not sheets:
+        raise FileError(f"None of the sheets {listing(pages)} holds a table. Choose others.")
+    return sheets

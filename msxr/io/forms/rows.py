@@ -5,8 +5,7 @@ from __future__ import annotations
 import functools
 import io
 import re
-from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -14,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from msxr.errors import FileError
-from msxr.io.forms import cells
+from msxr.io.forms import cells, names
 from msxr.io.forms.lines import LOOK, RULE, Body, head_of, split
 from msxr.kernels.batches import cores
 from msxr.table.limits import check_file
@@ -24,12 +23,18 @@ _LEAST_BYTES_PER_THREAD = 2_000_000
 
 
 def read_cells(
-    body: Body, separator: str, size: int, first: int, decimal: str | None, max_bytes: float | None
+    body: Body,
+    separator: str,
+    columns: Sequence[str],
+    first: int,
+    decimal: str | None,
+    max_bytes: float | None,
+    tidy: Callable[[str], str],
 ) -> tuple[pd.DataFrame, str | None]:
     """The cells by position. Columns of long decimals are parsed at once, for speed."""
     head = head_of(*body)
     rows = [split(line, separator) for line in head]
-    size = max([size, *map(len, rows)])
+    size = max([len(columns), *map(len, rows)])
     lines = _line_breaks(body.text, body.start, len(body.text)) - 1
     # An empty line takes up a whole row of memory, so most of them count for nothing.
     filled = (len(body.text) - body.start - lines) // 20
@@ -44,6 +49,15 @@ def read_cells(
     mark = marks.pop() if len(marks) == 1 else None
     floats = list(shown) if mark and decimal in (None, mark) and mark != separator else []
     point = mark if mark and floats else "."
+    if floats:  # and with them the other numbers of a life table, which seldom repeat
+        plain = re.compile(rf"\d*[{point}]?\d*")
+        floats += [
+            i
+            for i, name in enumerate(columns)
+            if i not in floats
+            and names.life_table_role(name)
+            and all(plain.fullmatch(row[i]) for row in rows if i < len(row))
+        ]
 
     counted = [row[:1] for row in rows[1:]]
     if any(counted == [[str(base + i)] for i in range(LOOK - 1)] for base in (0, 1)):
@@ -87,7 +101,7 @@ def read_cells(
     frame.index = _line_numbers(frame, lines, first - 1, separator).rename("line")
     for i in range(size):
         if frame[i].dtype.kind != "f":
-            frame[i] = cells.as_text(frame[i])
+            frame[i] = cells.as_text(frame[i], tidy)
     return frame[1:], mark
 
 
@@ -157,8 +171,13 @@ def _too_long(line: int) -> FileError:
     )
 
 
-def with_names(frame: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
-    """Attach the names; drop empty rows, rules, repeated headers and empty nameless columns."""
+def with_names(
+    frame: pd.DataFrame, columns: list[str], above: Sequence[Sequence[str]]
+) -> tuple[pd.DataFrame, dict[str, tuple[str, ...]], dict[str, str]]:
+    """Attach the names; drop empty rows, rules, repeated headers and empty nameless columns.
+
+    Returns a `Sheet`'s frame, headings and repeats. `above` are the rows above the names.
+    """
     given = frame.notna().to_numpy()
     keep = given.any(axis=1)
     lead = int(np.argmax(given.any(axis=0)))
@@ -182,22 +201,26 @@ def with_names(frame: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
         surplus = given[:, len(columns) :]
         if surplus[:, 1:].any() or not frame[0].is_unique or surplus[:, 0].mean() < 0.5:
             raise _too_long(frame.index[np.argmax(surplus.any(axis=1))])
-        columns = ["", *columns]
-    columns = columns + [""] * (frame.shape[1] - len(columns))
+        columns, above = ["", *columns], []
+    levels = [[*row, *[""] * frame.shape[1]][: frame.shape[1]] for row in (*above, columns)]
+    columns = [
+        upper if not name and names.is_known(upper) else name
+        for upper, name in zip(levels[-min(2, len(levels))], levels[-1], strict=True)
+    ]
     units = ["" if str(cell) in ("nan", "-") else str(cell) for cell in frame.iloc[0]]
     if _are_units(units, frame):
         columns = [
             f"{name} ({unit.strip('()[]')})" if name and unit else name
             for name, unit in zip(columns, units, strict=True)
         ]
+        levels = [*levels[:-1], columns] if all(map(names.is_unit, units)) else [*levels, units]
         frame, given = frame[1:], given[1:]
-    kept = {
-        i: name or f"column {i + 1}" for i, name in enumerate(columns) if name or given[:, i].any()
+    kept = [i for i, name in enumerate(columns) if name or given[:, i].any()]
+    distinct, repeats = names.made_distinct([columns[i] or f"column {i + 1}" for i in kept])
+    headings = {
+        name: tuple(row[i] for row in levels) for i, name in zip(kept, distinct, strict=True)
     }
-    for name, count in Counter(kept.values()).items():
-        if count > 1:
-            raise FileError(f"There are {count} columns called {name!r}. Give each its own name.")
-    return frame[list(kept)].rename(columns=kept)
+    return frame[kept].set_axis(distinct, axis=1), headings, repeats
 
 
 def _are_units(row: list[str], frame: pd.DataFrame) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -31,6 +31,12 @@ class Sheet:
         The decimal mark that the columns of floats had.
     usual_mark
         The one to assume if no cell shows any.
+    headings
+        The cells that stand above each column, from the top down, where there are several rows.
+    repeats
+        The columns whose name an earlier one has, and that name.
+    codes
+        The numbers behind columns in which just some values have a label.
     """
 
     frame: pd.DataFrame
@@ -38,6 +44,9 @@ class Sheet:
     title: str = ""
     parsed_mark: str = ""
     usual_mark: str = ""
+    headings: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    repeats: dict[str, str] = field(default_factory=dict)
+    codes: dict[str, dict[str, float]] = field(default_factory=dict)
 
     def rows(self, keep: Bools) -> Sheet:
         """Some of the rows."""
@@ -49,7 +58,7 @@ class Sheet:
 
     def text(self, name: str) -> pd.Categorical:
         """A column as labels."""
-        return cells.as_text(self.frame[name])
+        return cells.as_text(self.frame[name], str)
 
     def is_scaled(self) -> bool:
         """Whether some name has a unit, or some cell a per cent or per mille sign."""
@@ -62,14 +71,15 @@ class Sheet:
 
     def is_numeric(self, name: str) -> bool:
         """Whether a column is one of numbers, though a few cells may be faulty or missing."""
-        sample = self.frame[name].dropna()[:100]
-        return sample.dtype.kind == "f" or (
-            2 * sum(bool(cells.readings(cell)) for cell in sample) >= len(sample)
-        )
+        column = self.frame[name]
+        sample = column if column.dtype.kind == "f" else column.dropna()[:100]
+        if sample.dtype.kind == "f" or name in self.codes:
+            return True
+        return 2 * sum(bool(cells.readings(cell)) for cell in sample) >= len(sample)
 
-    def numbers(self, name: str) -> Floats:
-        """A column as floats, scaled by the unit in its name."""
-        column, divisor = self.frame[name], names.divisor(name)
+    def numbers(self, name: str, called: str | None = None) -> Floats:
+        """A column as floats, scaled by the unit in its name, or in what it is `called`."""
+        column, divisor = self.frame[name], names.divisor(name if called is None else called)
         if column.dtype.kind == "f":
             return column.to_numpy() / divisor
         codes, distinct = pd.factorize(column)
@@ -77,7 +87,7 @@ class Sheet:
         values = np.full(len(found) + 1, np.nan)
         signed = np.array([cell.endswith(("%", "‰")) for cell in found], dtype=bool)
         for code, cell in enumerate(found):
-            if (value := self.number(cell)) is None:
+            if (value := self.codes.get(name, {}).get(cell, self.number(cell))) is None:
                 raise self._no_number(name, cell, codes == code)
             values[code] = value
         bare = np.append(~signed & (values[:-1] > 0) & (values[:-1] != 1), False)

@@ -1,4 +1,4 @@
 """From a rectangle of cells, whatever its layout, to a table.
 
-Read `source` first, then `assemble`, where every layout ends.
+Read `recognition` first, then `source`, and `assemble`, where every layout ends.
 """

@@ -20,13 +20,14 @@ from msxr.table.labels import AGE_TOLERANCE, find_ages, show
 _OLDEST = 100_000
 _N = r"(\d+(?:[.,]\d+)?)"
 _WORDS = re.compile(
-    r"^(?:ages?|aged|y)\s*(?=\d)|^y_|\s*(?<![a-z])(?:years?|yrs?|y)(?![a-z])\.?(?: old| of age)?"
+    r"^(?:ages?|aged|y)\s*(?=\d|lt\d)|^y_|"
+    r"\s*(?<![a-z])(?:years?|yrs?|y)(?![a-z])\.?(?: old| of age)?"
 )
 _RANGE = re.compile(rf"\[?{_N} ?(?:-+|to|_) ?{_N}[)\]]?|\[{_N}[,;] ?{_N}[)\[]")
 _OPEN = re.compile(
     rf"{_N} ?(?:\+|plus|(?:and|or|&) (?:over|older|above|more|up))|(?:>=|≥|ge) ?{_N}"
 )
-_UNDER = re.compile(rf"(?:<|lt|under|less than) ?{_N}")
+_UNDER = re.compile(rf"(?:<|&lt;|lt|under|less than) ?{_N}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +67,10 @@ def read_ages(sheet: Sheet, name: str) -> Ages:
         )
     bounds = np.empty((len(text.categories), 2))
     for code, label in enumerate(text.categories):
-        if (found := _bounds(label, sheet)) is None:
+        found = _bounds(label, sheet)
+        if found is None and label in sheet.codes.get(name, ()):
+            found = sheet.codes[name][label], math.nan
+        if found is None:
             date = re.search(r"\d{4}-\d\d-\d\d|^\d+-[A-Z][a-z]{2}$|^[A-Z][a-z]{2}-\d+$", label)
             raise TableError(
                 f"The column {name!r} has {label!r} in {sheet.line(text.codes == code)}, which is "
@@ -89,6 +93,11 @@ def _bounds(label: str, sheet: Sheet) -> tuple[float, float] | None:
                 return (first, rest[0]) if rest[0] >= first else None
             return (first, math.inf) if pattern is _OPEN else (0.0, -first)
     return None
+
+
+def is_age(label: str, sheet: Sheet) -> bool:
+    """Whether a label is an age or a class of ages."""
+    return _bounds(label, sheet) is not None
 
 
 def distinct(age: Floats) -> Floats:

@@ -19,7 +19,9 @@ from msxr.kernels.arrays import Floats
 from msxr.table.schema import default_width
 
 _REWARD = re.compile(r"(?i)r(\d)[_ ](\d)(\d)")
-_OURS = re.compile(r"(label|initial)_(\d)")  # what write_table adds, and mcwr ignores
+_OURS = re.compile(
+    r"(?s)(label|initial)_(\d)(?:(?<=label_\d)_(.+))?"
+)  # what write_table adds, and mcwr ignores
 
 
 def is_extra(name: str) -> bool:
@@ -81,15 +83,13 @@ def with_exit_zeros(moves: Sequence[Move], values: Floats) -> Floats:
 
 
 def state_names(source: Source) -> dict[str, str]:
-    """The labels that `write_table` records for the codes."""
-    found = {
-        name: m[2] for name in source.spare if (m := _OURS.fullmatch(name)) and m[1] == "label"
-    }
+    """The labels that `write_table` records for the codes, in a column's name or in its cells."""
+    found = {name: m for name in source.spare if (m := _OURS.fullmatch(name)) and m[1] == "label"}
     source.use(list(found))
     return {
-        code: label
-        for name, code in found.items()
-        for label in source.sheet.text(name).categories[:1]
+        match[2]: label
+        for name, match in found.items()
+        for label in ([match[3]] if match[3] else source.sheet.text(name).categories[:1])
     }
 
 

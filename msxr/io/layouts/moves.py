@@ -102,6 +102,8 @@ def find_family(candidates: Sequence[str], kind: str | None) -> Family | None:
 
 def _splits(name: str) -> Iterator[tuple[str, str, Move]]:
     """Every way to read a name as a prefix, a style and a move."""
+    if re.fullmatch(r"\D*\d{4} ?[-_./] ?(\d\d|\d{4})", name):  # a span of years
+        return
     dashed = name.split(" - ")  # as R's msm prints them
     if move := split_move(name) or (len(dashed) == 2 and (dashed[0], dashed[1])):
         yield "", "arrow", move

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -44,6 +45,10 @@ class Long:
         Names that the file gives to coded states.
     coords
         Further coordinates: the group each goes with, if any, and its values by that group.
+    period
+        The years to which probabilities refer, where their name says so.
+    meanings, named, source
+        For the columns of a life table, as `build_life_table` takes them.
     """
 
     frame: pd.DataFrame
@@ -57,10 +62,18 @@ class Long:
     layout: str | None = None
     labels: dict[str, str] = field(default_factory=dict)
     coords: dict[str, tuple[str | None, pd.Series]] = field(default_factory=dict)
+    period: float | None = None
+    meanings: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    named: list[str] = field(default_factory=list)
+    source: str | None = None
 
 
 class Source:
-    """Hands out each column of a sheet once, by the role that it plays."""
+    """Hands out each column of a sheet once, by the role that it plays.
+
+    `grouped` are columns that are groups whatever `by` says. A `tentative` source passes over
+    names that the sheet lacks, as it may have them once it is reshaped.
+    """
 
     def __init__(
         self,
@@ -68,17 +81,24 @@ class Source:
         columns: Mapping[Any, Hashable | None],
         by: list[str] | None,
         values: str | None,
+        grouped: Sequence[str] = (),
+        tentative: bool = False,
     ) -> None:
-        self.sheet, self.by = sheet, by
+        self.sheet, self.grouped = sheet, list(grouped)
+        self.by = None if by is None else [name for name in by if name not in grouped]
         self.roles: dict[str, str | None] = {}
         self.moves: dict[str, moves.Move] = {}
         self.renamed: dict[str, str] = {}
+        lacking = (ArgumentError,) if tentative else ()
         for ours, theirs in columns.items():
-            self._assign(ours, theirs)
-        for name in by or ():
-            self.renamed[name] = self.renamed.get(name) or self._column(name, "by")
-        named = {*self.roles.values(), *self.moves, *self.renamed.values()}
-        self.spare = [name for name in sheet.frame if name not in named]
+            with suppress(*lacking):
+                self._assign(ours, theirs)
+        for name in self.by or ():
+            with suppress(*lacking):
+                self.renamed[name] = self.renamed.get(name) or self._column(name, "by")
+        self.named = {role for role, name in self.roles.items() if name}
+        taken = {*self.roles.values(), *self.moves, *self.renamed.values(), *grouped}
+        self.spare = [name for name in sheet.frame if name not in taken | set(sheet.repeats)]
         stated = [kind for kind in names.KINDS if self.roles.get(kind)]
         self.values = values or (stated[0] if stated else None)
         self.row_names = self._row_names()
@@ -86,7 +106,7 @@ class Source:
 
     def _assign(self, ours: Any, theirs: Hashable | None) -> None:
         move = ours if isinstance(ours, tuple) else moves.split_move(str(ours))
-        if ours in names.ROLES:
+        if ours in names.ROLES and not (ours in (self.by or ()) and ours in names.COUNTED):
             self.roles[ours] = None if theirs is None else self._column(theirs, "columns")
         elif ours in (self.by or ()):
             self.renamed[ours] = self._column(theirs, "columns")
@@ -103,8 +123,8 @@ class Source:
         present = list(self.sheet.frame)
         wanted = folded(str(name))
         alike = [c for c in present if wanted in (folded(c), folded(names.split_unit(c)[0]))]
-        if name in present or len(alike) == 1:
-            return str(name) if name in present else alike[0]
+        if as_label(name) in present or len(alike) == 1:
+            return as_label(name) if as_label(name) in present else alike[0]
         raise ArgumentError(
             f"{option}= names the column {name!r}, but the file has {listing(present, 20)}."
             + suggestion(str(name), present)
@@ -140,7 +160,14 @@ class Source:
 
     def use(self, used: Sequence[str | None]) -> None:
         """Mark columns as spoken for."""
-        gone = set(used)
+        gone, frame = set(used), self.sheet.frame
+        for twin, name in self.sheet.repeats.items():
+            if name in gone and not frame[twin].astype(object).equals(frame[name].astype(object)):
+                count = 1 + list(self.sheet.repeats.values()).count(name)
+                raise TableError(
+                    f"There are {count} columns called {name!r}. Give each its own name; or, if "
+                    "groups stand side by side, name what they are, as in across='sex'."
+                )
         self.spare = [name for name in self.spare if name not in gone]
 
     def ages(self) -> Ages:
@@ -153,12 +180,19 @@ class Source:
         )
         own_age = (frame[name] == last[name]).sum() <= 1 if total else False
         numbered = re.search(r"\d", str(last[name]))
-        if own_age and len(frame) > 1 and (last.isna().any() or not numbered):
+        if own_age and len(frame) > 1 and (last.isna().any() or not numbered or self._sums(name)):
             self.sheet = self.sheet.rows(np.arange(len(frame), 0, -1) > 1)
         return read_ages(self.sheet, name)
 
+    def _sums(self, name: str) -> bool:
+        """Whether a column's last number is the sum of the others."""
+        text = self.sheet.text(name)
+        values = np.array([*map(self.sheet.number, text.categories), None], float)[text.codes]
+        return bool(np.isclose(values[:-1].sum(), values[-1]))
+
     def groups(self, *keys: Any) -> dict[str, Any]:
         """The group columns by the names of their dimensions; `keys` identify a row in a group."""
+        keys += tuple(self.sheet.frame[name] for name in self.grouped if keys)
         if self.by is not None:
             chosen = {name: self.renamed[name] for name in self.by}
             self.use(list(chosen.values()))
@@ -170,6 +204,7 @@ class Source:
                 )
         else:
             chosen = {name: name for name in groups.infer_groups(self.sheet, keys, self.spare)}
+        chosen |= {name: name for name in self.grouped}
         self.use(list(chosen.values()))
         for name in _TAKEN.intersection(chosen):
             raise TableError(
@@ -217,6 +252,11 @@ class Source:
 
     def kind(self, named: str | None, stays: bool, example: str) -> str:
         """What the values are: as stated, or as named; only probabilities and counts have stays."""
+        if self.values not in (*names.KINDS, None):
+            raise ArgumentError(
+                f"values={self.values!r} is for a life table with one state. Leave it out, or "
+                "pass values='probability', 'rate' or 'count'."
+            )
         if kind := self.values or named or ("probability" if stays else None):
             return kind
         raise TableError(

@@ -1,4 +1,4 @@
-"""Layouts with a row for each cell (long, dtms) or for each age (a single-state life table)."""
+"""Layouts with a row for each cell (long, dtms)."""
 
 from __future__ import annotations
 
@@ -20,7 +20,6 @@ from msxr.kernels.arrays import Bools, Floats
 from msxr.table import schema
 from msxr.table.labels import AGE_TOLERANCE, find_ages, listing, show
 
-LIFE_TABLE = "life_table"
 _DTMS = re.compile(r"(.+?)(?:_|(?<=\D)[.: ])(\d+(?:\.\d+)?(?:e[-+]?\d+)?)")
 
 
@@ -54,12 +53,16 @@ def is_dtms(source: Source) -> bool:
 
 def read_long(source: Source) -> Long:
     """A row for each age and move."""
-    ages = source.ages()
-    if (source.find("origin") and source.find("destination")) or not (name := move_column(source)):
+    return _long(source, source.ages(), *sides(source))
+
+
+def sides(source: Source) -> tuple[pd.Categorical, pd.Categorical]:
+    """Each row's origin and destination."""
+    both = source.find("origin") and source.find("destination") and "move" not in source.named
+    if both or not (name := move_column(source)):
         origin, destination = (source.sheet.text(source.need(r)) for r in ("origin", "destination"))
-    else:
-        origin, destination = _split_moves(source, name)
-    return _long(source, ages, origin, destination)
+        return origin, destination
+    return _split_moves(source, name)
 
 
 def _split_moves(source: Source, name: str) -> tuple[pd.Categorical, pd.Categorical]:
@@ -84,7 +87,7 @@ def _long(source: Source, ages: Ages, origin: pd.Categorical, destination: pd.Ca
     written = source.find("open_ended") is not None  # by write_table, which names all it has
     if written:
         source.lead_with_groups()
-    kinds = [source.values] if source.values else names.KINDS
+    kinds = [source.values] if source.values in names.KINDS else names.KINDS
     named = next((kind for kind in kinds if source.find(kind)), None)
     if named == "count" and not source.values and source.find("value"):
         named = None  # beside an estimate, "n" is its sample size
@@ -104,7 +107,8 @@ def _long(source: Source, ages: Ages, origin: pd.Categorical, destination: pd.Ca
     frame = source.frame(groups | variables | columns)
     if kind == "rate" or (kind == "probability" and not stays(origin, destination).any()):
         _check_holes(frame, ages, list(groups))
-    return Long(frame, ages, kind, list(groups), width, closure, coords=coords)
+    period = names.period(str(name))
+    return Long(frame, ages, kind, list(groups), width, closure, coords=coords, period=period)
 
 
 def stays(origin: pd.Categorical, destination: pd.Categorical) -> Bools:
@@ -215,35 +219,3 @@ def arrival_width(source: Source, start: Floats, end: Floats) -> float | None:
             f"({listing(grid)}). Add the rows of a skipped age, or correct the label."
         )
     return float(beyond[0] - grid[-1]) if len(beyond) else None
-
-
-def read_life_table(source: Source) -> Long:
-    """The columns of an ordinary life table."""
-    ages = source.ages()
-    found = {role: source.take(role) for role in ("qx", "px", "mx", "lx", "ax", "Lx", "ex")}
-    if not any(found[role] for role in ("qx", "px", "mx", "lx")):
-        found["mx"] = source.take("rate")
-        found["qx"] = None if found["mx"] else source.need("qx")
-    columns = {role: source.sheet.numbers(name) for role, name in found.items() if name}
-    if source.values == "rate" and "mx" in columns:
-        columns = {role: values for role, values in columns.items() if role not in ("qx", "px")}
-    if "px" in columns:
-        columns.setdefault("qx", (1 - columns.pop("px")).round(15))
-    width, closure = source.grid(ages)
-    if np.isinf(ages.end).any() and "mx" in columns and "qx" not in columns:
-        closure = closure or "open"
-    groups = source.groups(ages.start)
-    return Long(source.frame(groups | columns), ages, LIFE_TABLE, list(groups), width, closure)
-
-
-def check_open_class(table: Long) -> None:
-    """Point out an open class whose length no column of a life table gives."""
-    frame = table.frame
-    if "qx" not in frame or {"mx", "ax", "Lx", "ex"}.intersection(frame):
-        return
-    if (rows := np.isinf(table.ages.end) & (frame["qx"].to_numpy() == 1)).any():
-        warn(
-            f"All die in the open class in {row_name(frame, int(np.argmax(rows)))}, and no column "
-            "says how long they live in it, so they are given half an interval. Add its 'ax', "
-            "'ex' or 'mx'."
-        )

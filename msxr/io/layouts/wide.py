@@ -16,7 +16,7 @@ from msxr.io.forms import cells, names
 from msxr.io.layouts import mcwr, moves
 from msxr.io.layouts.ages import Ages
 from msxr.io.layouts.source import Long, Source
-from msxr.kernels.arrays import Floats
+from msxr.kernels.arrays import Bools, Floats
 from msxr.kernels.rounding import LOOSEST
 from msxr.table.labels import folded, listing
 
@@ -80,6 +80,7 @@ def read_wide(source: Source, age_marks: str | None) -> Long:
     )
     table = stacked(source, ages, groups, origin, destination, variables, keep)
     table.labels, table.last, table.width, table.closure = labels, width, stated, closure
+    table.period = names.period(next(iter(family.moves)))
     table.layout = "mcwr" if at_end and mcwr.is_coded(family) else None
     return table
 
@@ -115,7 +116,7 @@ def read_by_destination(source: Source, absorbing: Sequence[str]) -> Long:
         raise TableError(
             f"The origin is missing in {sheet.line(origin.isna())}. Fill it in or remove the row."
         )
-    prefix, found = _destinations(source, list(origin.categories), absorbing)
+    prefix, found = find_destinations(source, list(origin.categories), absorbing)
     source.use(list(found))
     ax = source.take("ax")
     width, closure = source.grid(ages)
@@ -153,9 +154,20 @@ def read_by_destination(source: Source, absorbing: Sequence[str]) -> Long:
         variables["ax"] = np.where(dying, sheet.numbers(ax)[:, None], np.nan)
     # A cell that is blank at all ages is a move that cannot happen.
     given = pd.DataFrame(~np.isnan(values)).groupby(origin.codes).transform("any").to_numpy()
+    given = given & ~_rows_of_the_dead(origin, list(found.values()), values)[:, None]
     destination = cells.categories(np.tile(np.arange(len(found)), len(values)), found.values())
     table = stacked(source, ages, groups, origin.repeat(len(found)), destination, variables, given)
-    return replace(table, width=width, closure=closure)
+    return replace(table, width=width, closure=closure, period=names.period(next(iter(found))))
+
+
+def _rows_of_the_dead(origin: pd.Categorical, destinations: list[str], values: Floats) -> Bools:
+    """The rows of death under another code, which has no column and always leads to death."""
+    rows = np.zeros(len(values), dtype=bool)
+    absorbing = ~np.isin(destinations, origin.categories)
+    for state in set(origin.categories).difference(destinations) if not absorbing.all() else ():
+        own = np.asarray(origin == state)
+        rows |= own & ((values[own] == 1).all(axis=0) & absorbing).any()
+    return rows
 
 
 def _within_one(source: Source, name: str) -> bool:
@@ -164,7 +176,7 @@ def _within_one(source: Source, name: str) -> bool:
     return all(value is None or not (value < 0 or value > most) for value in sample)
 
 
-def _destinations(
+def find_destinations(
     source: Source, origins: list[str], absorbing: Sequence[str]
 ) -> tuple[str, dict[str, str]]:
     """The common prefix of the columns that are plainly destinations, and their states."""

@@ -1,0 +1,216 @@
+"""Groups that stand side by side, put one below the other.
+
+Each column of values has a stem, which says what it holds, and a label for each group across.
+These come from rows of headings ("Males" above "qx"), from the name ("qxMale"), or the name is
+the label and `values` gives the stem.
+"""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from itertools import accumulate
+
+import numpy as np
+import pandas as pd
+
+from msxr.errors import ArgumentError, TableError
+from msxr.io.forms import cells, names
+from msxr.io.forms.sheet import Sheet
+from msxr.io.layouts import ages, moves
+from msxr.io.layouts.source import Source
+from msxr.table.labels import as_label, folded, listing
+
+Parts = dict[str, tuple[str, tuple[str, ...]]]  # by column, its stem and its labels
+
+_KEYS = ("age", "origin", "destination", "move")
+_IDENTIFIER = re.compile(r"years?|period|cohort|sex|gender|draw|id|\w*code|\w+id")
+_SYMBOL = re.compile(r"(n?[qmlLdTeapMDE]x)(.+)|(.+[a-z\d])([QMLDTEAP]x)")
+_GAP = re.compile(r"[\s_.:,/-]+|(?<=[a-z])(?=[A-Z])|(?<=\D)(?=\d{4})")
+
+
+def is_key(name: str) -> bool:
+    """Whether what runs across the columns is the ages or the states, and so no group."""
+    return name in _KEYS
+
+
+def stacked(source: Source, dims: Sequence[str], own: Collection[str]) -> Sheet:
+    """The sheet with a column for each of `dims`, and one for each stem. `own` are the user's."""
+    sheet, age = _with_ages(source, dims)
+    if clash := [dim for dim in dims if dim in sheet.frame or not isinstance(dim, str)]:
+        raise ArgumentError(
+            f"across= gives a new name to what runs across the columns, but {listing(clash)} is a "
+            "column already. Choose another name, or leave it out."
+        )
+    columns = _value_columns(source, sheet, age, dims)
+    parts = _from_headings(sheet, columns, len(dims), own)
+    if not parts and len(dims) == 1:
+        parts = _from_names(sheet, columns, own) or _as_labels(source, sheet, columns, dims[0])
+    if not parts or len(set(parts.values())) < len(parts):
+        raise TableError(
+            f"across= names {listing(dims)}, but the headings do not tell the columns "
+            f"{listing(columns)} apart in that way. Put each group's label above its first "
+            "column, or in the names, as in 'qx_male'; for several rows of labels pass a list."
+        )
+    stems = list(dict.fromkeys(stem for stem, _ in parts.values()))
+    groups = list(dict.fromkeys(labels for _, labels in parts.values()))
+    shared = [name for name in sheet.frame if name not in parts]
+    source.use([name for name in shared if name in sheet.repeats.values()])
+    shared = [name for name in shared if name not in (*sheet.repeats, *stems)]
+    size = len(sheet.frame)
+    frame = sheet.frame[shared].iloc[np.tile(np.arange(size), len(groups))]
+    added = {
+        dim: cells.categories(np.repeat(np.arange(len(groups)), size), labels)
+        for dim, labels in zip(dims, zip(*groups, strict=True), strict=True)
+    }
+    values = {stem: np.full((len(groups), size), np.nan) for stem in stems}
+    place = {labels: i for i, labels in enumerate(groups)}
+    for name, (stem, labels) in parts.items():
+        values[stem][place[labels]] = sheet.numbers(name, stem)
+    plain = {
+        stem: names.split_unit(stem)[0] if names.divisor(stem) != 1 else stem for stem in stems
+    }
+    frame = frame.assign(**added, **{plain[stem]: values[stem].ravel() for stem in stems})
+    title = "" if any(stem != plain[stem] for stem in stems) else sheet.title
+    return replace(sheet, frame=frame, title=title, headings={}, repeats={})
+
+
+def _with_ages(source: Source, dims: Sequence[str]) -> tuple[Sheet, str | None]:
+    """The sheet with a name for its ages, and with a first row that has no age as headings."""
+    sheet, age = source.sheet, source.find("age")
+    if "age" in dims or (age is None and source.find("origin")):
+        return sheet, None
+    first = str(sheet.frame.columns[0])
+    if age is None and re.fullmatch(r"column 1|X|\.\.\.1", first):
+        headings = sheet.headings | {"age": ("age",)}
+        sheet = replace(sheet, frame=sheet.frame.rename(columns={first: "age"}), headings=headings)
+        age = "age"
+    age = age or source.need("age")
+    if len(sheet.frame) > 1 and pd.isna(sheet.frame[age].iloc[0]):
+        headings = {
+            name: (*sheet.headings.get(name, (name,)), "" if pd.isna(cell) else as_label(cell))
+            for name, cell in zip(sheet.frame, sheet.frame.iloc[0], strict=True)
+        }
+        sheet = replace(sheet, frame=sheet.frame[1:], headings=headings)
+    return sheet, age
+
+
+def _value_columns(source: Source, sheet: Sheet, age: str | None, dims: Sequence[str]) -> list[str]:
+    """The columns of numbers that do not identify the rows."""
+    order = [str(name) for name in sheet.frame]
+    keys = {age, *(source.find(key) for key in _KEYS if key not in dims), *source.renamed.values()}
+    keys |= {source.find("width"), source.find("open_ended")}
+    found = [
+        name
+        for name in order
+        if sheet.repeats.get(name, name) not in keys
+        and not _IDENTIFIER.fullmatch(folded(sheet.repeats.get(name, name)))
+        and sheet.is_numeric(name)
+    ]
+    after = [name for name in found if age is None or order.index(name) > order.index(age)]
+    # Before the ages stand the codes of groups, which are whole numbers that repeat.
+    return [
+        name
+        for name in found
+        if name in after or 2 * sheet.frame[name].nunique() > len(sheet.frame) + 1
+        if name != source.row_names
+    ]
+
+
+def _is_stem(text: str, own: Collection[str]) -> bool:
+    counted = any(names.matches(role, [text]) for role in names.COUNTED)
+    return text in own or counted or (names.is_known(text) and len(text) > 1)
+
+
+def _from_headings(sheet: Sheet, columns: list[str], count: int, own: Collection[str]) -> Parts:
+    """A heading holds for the columns to its right, up to the next."""
+    rows = [
+        list(accumulate(row, lambda before, cell: cell or before))
+        for row in zip(*(sheet.headings.get(name, (name,)) for name in columns), strict=False)
+    ]
+    if len(rows) < 2:
+        return {}
+
+    def stems_in(row: list[str]) -> float:
+        known = sum(_is_stem(cell, own) for cell in row) / len(row)
+        family = moves.find_family(list(dict.fromkeys(row)), None) if known < 0.5 else None
+        return sum(cell in family.moves for cell in row) / len(row) if family else known
+
+    stems = max(rows[::-1], key=stems_in)
+    others = [row for row in rows if row is not stems]
+    varied = [row for row in others if len(set(row)) > 1]
+    labels = (varied if len(varied) >= count else others)[-count:]
+    if not stems_in(stems):
+        if len(rows) >= count > 1 and len(set(zip(*rows[-count:], strict=True))) == len(columns):
+            stems, labels = ["value"] * len(columns), rows[-count:]
+        elif len(set(stems)) == len(stems):
+            return {}
+    parts = dict(zip(columns, zip(stems, zip(*labels, strict=True), strict=True), strict=True))
+    labelled = {name: part for name, part in parts.items() if all(part[1])}
+    unlabelled = {stem for name, (stem, _) in parts.items() if name not in labelled}
+    complete = len(labels) == count and unlabelled.isdisjoint(s for s, _ in labelled.values())
+    several = varied or len(set(stems)) == len(stems) == sum(_is_stem(s, own) for s in stems)
+    return labelled if complete and several else {}
+
+
+def _splits(name: str) -> list[tuple[str, str]]:
+    """Each way to cut a name into a stem and a label, the longest stems first."""
+    text, unit = names.split_unit(name)
+    if unit and not names.is_unit(unit):  # as in "qx (male)"
+        return [(text, name[len(text) :].strip(" ()[]"))]
+    cuts = [(text[: gap.start()], text[gap.end() :]) for gap in list(_GAP.finditer(text))[:12]]
+    cuts += [cut[::-1] for cut in cuts]
+    if match := _SYMBOL.fullmatch(text):
+        cuts.append((match[1], match[2].strip(" _.")) if match[1] else (match[4], match[3]))
+    suffix = f" ({unit})" if unit else ""
+    ordered = sorted(cuts, key=lambda cut: -len(cut[0]))
+    return [(stem + suffix, label) for stem, label in ordered if stem and label]
+
+
+def _from_names(sheet: Sheet, columns: list[str], own: Collection[str]) -> Parts:
+    splits = {name: _splits(name) for name in columns if name not in sheet.repeats}
+    known = {
+        name: next(((stem, (label,)) for stem, label in cuts if _is_stem(stem, own)), None)
+        for name, cuts in splits.items()
+    }
+    parts = {name: part for name, part in known.items() if part}
+    if 2 * len(parts) > len(columns):
+        labels = {label for _, (label,) in parts.values()}
+        others = {name: [c for c in splits[name] if c[1] in labels] for name in splits}
+        return {name: (c[0][0], (c[0][1],)) for name, c in others.items() if c} | parts
+    # Moves, as in "p12_men": the same stems come with each label.
+    having: Counter[str] = Counter(label for cuts in splits.values() for _, label in cuts)
+    for side in (str.endswith, str.startswith):
+        cuts = {
+            name: next((cut for cut in found if side(name, cut[1]) and having[cut[1]] > 1), None)
+            for name, found in splits.items()
+        }
+        parts = {name: (cut[0], (cut[1],)) for name, cut in cuts.items() if cut}
+        stems, groups = ({part[i] for part in parts.values()} for i in (0, 1))
+        family = moves.find_family(sorted(map(str, stems)), None)
+        grid = len(groups) > 1 and len(parts) == len(stems) * len(groups)
+        if grid and family and family.chained and len(family.moves) == len(stems):
+            return parts
+    return {}
+
+
+def _as_labels(source: Source, sheet: Sheet, columns: list[str], dim: str) -> Parts:
+    """Columns that are named by their group alone."""
+    labels = {name: re.sub(r"^X(?=\d)", "", sheet.repeats.get(name, name)) for name in columns}
+    if dim == "age":
+        labels = {name: text for name, text in labels.items() if ages.is_age(text, sheet)}
+    numbered = {name: label for name, label in labels.items() if label[0].isdigit()}
+    labels = numbered if len(numbered) > max(len(labels) / 2, 1) else labels
+    texts = [name for name in source.spare if not source.sheet.is_numeric(name)]
+    if not (source.values or texts or source.find("origin")):
+        raise TableError(
+            f"The names {listing(labels)} do not say what the columns hold, and that is never "
+            "guessed from their size. Pass values='qx', 'mx' or 'lx'."
+        )
+    units = {name: names.split_unit(label) for name, label in labels.items()}
+    return {
+        name: (f"value ({unit})", (text,)) if unit and names.is_unit(unit) else ("value", (label,))
+        for (name, label), (text, unit) in zip(labels.items(), units.values(), strict=True)
+    }

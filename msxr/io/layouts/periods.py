@@ -1,0 +1,92 @@
+"""Probabilities that refer to a shorter period than their classes, as yearly ones in bands."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from msxr.builders.closure import Closure
+from msxr.builders.long_format import row_name
+from msxr.builders.raw_table import Width, grid_widths
+from msxr.errors import TableError, warn
+from msxr.io.forms import names
+from msxr.io.layouts.ages import Ages
+from msxr.io.layouts.life_table import LIFE_TABLE
+from msxr.io.layouts.source import Long
+from msxr.table.labels import AGE_TOLERANCE, show, snapped
+from msxr.table.limits import check_file
+
+_SAID = re.compile(r"(?i)[\w-]+ (?:[\w-]+ ){0,2}probabilit\w+(?: \(?per \w+)?")
+_OLD, _LEAST_DYING = 85, 0.03
+
+
+def heed_title(title: str, table: Long) -> None:
+    """Take the period from IMaCh's "stepm=". Words in a title are reason for a warning alone."""
+    steps = np.diff(table.ages.grid)
+    dying = table.kind == LIFE_TABLE and [m[0] for m in table.meanings.values()] == ["qx"]
+    if table.period or not (dying or table.kind == "probability") or not steps.size:
+        return
+    if "stepm" in title:
+        table.period = names.period(title)
+    elif (said := _SAID.search(title)) and (period := names.period(said[0])):
+        if abs(np.median(steps) - period) > 0.01 * period:
+            warn(
+                f"The title or a note says {said[0]!r}, but each probability is taken to cover its "
+                f"interval of {show(np.median(steps))} years. If the title is right, say so in the "
+                "columns' names, as in 'probability (per year)' or 'p12 (per month)'."
+            )
+    elif "One-step probabilities" in title and table.ages.grid[-1] >= _OLD:
+        frame = table.frame[table.ages.start == table.ages.grid[-1]]
+        dies = frame["probability"][~frame["destination"].isin(frame["origin"].unique())]
+        if dies.min() < _LEAST_DYING:
+            warn(
+                "So few die at the oldest age that IMaCh's step seems shorter than the intervals. "
+                "Give its months in a line above the names, as in '# stepm=1'."
+            )
+
+
+def in_steps(table: Long, width: Width, closure: Closure) -> tuple[Long, Width]:
+    """The table with a row for each period, or just one for an open class; and its last width."""
+    period, ages = table.period, table.ages
+    if period is None or table.kind not in ("probability", LIFE_TABLE):
+        return table, width
+    steps = grid_widths(ages.grid, width) / period
+    if np.isinf(ages.end).any() or (closure or table.closure) == "open":
+        steps[-1] = 1
+    if (abs(steps - 1) * period <= AGE_TOLERANCE).all():
+        return table, period
+    count = np.where(np.isinf(ages.end), 1, steps[ages.positions])
+    if (odd := (abs(count - count.round()) > 1e-3) | (count < 0.5)).any():
+        at = int(np.argmax(odd))
+        raise TableError(
+            f"The probabilities are for {show(period)} years, but the interval in "
+            f"{row_name(table.frame, at)} is {show(count[at] * period)} wide, which is no multiple "
+            "of that. Give rates instead, or probabilities for the intervals themselves."
+        )
+    count = count.round().astype(np.intp)
+    check_file({"rows": int(count.sum())}, len(count), None)
+    rows = np.repeat(np.arange(len(count)), count)
+    step = np.arange(len(rows)) - (count.cumsum() - count)[rows]
+    # The other columns of a life table, and ax, describe the classes and not the steps.
+    meanings = dict(
+        list({k: m for k, m in table.meanings.items() if m[0] in ("qx", "px")}.items())[:1]
+    )
+    if lost := [
+        name
+        for name in ("ax", *table.meanings)
+        if name in table.frame.columns.difference([*meanings])
+    ]:
+        warn(
+            f"The probabilities are for {show(period)} years within wider classes, so the columns "
+            f"{', '.join(map(repr, dict.fromkeys(lost)))} are neither used nor compared. If they "
+            "are for the whole classes, take the period out of their name."
+        )
+    frame = table.frame.iloc[rows].drop(columns=lost)
+    if "initial" in frame:
+        frame = frame.assign(initial=frame["initial"].where(step == 0))
+    start = snapped(ages.start[rows] + step * period)
+    finer = Ages(start, np.where(np.isinf(ages.end[rows]), np.inf, np.nan))
+    named = [name for name in table.named if name in meanings]
+    return replace(table, frame=frame, ages=finer, meanings=meanings, named=named), period

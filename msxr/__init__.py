@@ -23,7 +23,8 @@ from msxr.builders.single_state import from_life_table
 from msxr.builders.transitions import from_counts, from_probabilities, from_rates
 from msxr.distributions.counts import episode_count, transition_count
 from msxr.distributions.occupation import joint_occupation_time, occupation_time
-from msxr.distributions.waiting import final_exit, first_entry, lifetime_risk, time_to_absorption
+from msxr.distributions.risk import lifetime_risk
+from msxr.distributions.waiting import final_exit, first_entry, time_to_absorption
 from msxr.errors import (
     ArgumentError,
     FileError,

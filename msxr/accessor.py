@@ -15,7 +15,8 @@ from msxr.actuarial.values import annuity, endowment, insurance, present_value
 from msxr.bridge.validate import validate
 from msxr.distributions.counts import episode_count, transition_count
 from msxr.distributions.occupation import joint_occupation_time, occupation_time
-from msxr.distributions.waiting import final_exit, first_entry, lifetime_risk, time_to_absorption
+from msxr.distributions.risk import lifetime_risk
+from msxr.distributions.waiting import final_exit, first_entry, time_to_absorption
 from msxr.measures import rewards
 from msxr.measures.cohort import life_table, transition_probability
 from msxr.measures.decomposition import decompose

@@ -47,6 +47,7 @@ class Matched:
 
     A position of -1 stands for the dimension's fill value. An input `for_each` table of a block is
     broadcast to them all, where others keep a batch axis of length 1 if the groups share them.
+    One that is of use in `any_layout` is not copied into the block's.
     """
 
     variable: xr.Variable
@@ -54,6 +55,7 @@ class Matched:
     take: dict[str, Ints] = field(default_factory=dict)
     fill: dict[str, float] = field(default_factory=dict)
     for_each: bool = False
+    any_layout: bool = False
 
 
 class Groups:
@@ -247,8 +249,13 @@ def conform(chain: Chain, given: Input) -> xr.DataArray:
 def _state_positions(chain: Chain, values: Any, dim: str, name: str, partial: bool) -> Ints:
     wanted = chain.destinations if dim == "destination" else chain.origins
     labels = as_labels(values)
+    # The name of a state that is split by duration stands for the parts that are not listed.
+    whole = dict(zip(chain.destinations, chain.wholes, strict=True))
+    wanted = tuple(
+        label if label in labels or whole[label] not in labels else whole[label] for label in wanted
+    )
     for label in labels:
-        if label not in wanted or labels.count(label) > 1:
+        if (label not in wanted and label not in chain.parts) or labels.count(label) > 1:
             problem = "twice" if label in wanted else "which is not one of the table's"
             raise ArgumentError(
                 f"{name} has the {dim} {label!r}, {problem}. Expected: {listing(wanted, 20)}."

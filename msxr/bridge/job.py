@@ -27,6 +27,7 @@ class Axes:
     present: tuple[bool, ...]
     take: tuple[tuple[int, Ints, float | None], ...]
     for_each: bool
+    any_layout: bool
 
     @classmethod
     def of(cls, item: Matched) -> Axes:
@@ -34,6 +35,7 @@ class Axes:
             tuple(dim in item.variable.dims for dim in item.dims),
             tuple((item.dims.index(d) + 1, at, item.fill.get(d)) for d, at in item.take.items()),
             item.for_each,
+            item.any_layout,
         )
 
     def expand(self, array: NDArray[Any], groups: int) -> NDArray[Any]:
@@ -83,7 +85,8 @@ class Job:
                 piece = self.axes[key].arrange(batches.cut(array, batch, part))
                 if self.axes[key].for_each:
                     piece = np.broadcast_to(piece, (part.stop - part.start, *piece.shape[1:]))
-                inputs[key] = batches.laid_out(piece, batch_fast=batch_fast)
+                turn = batch_fast and not self.axes[key].any_layout
+                inputs[key] = batches.laid_out(piece, batch_fast=turn)
             batches.copy_out(result[part], np.asarray(self.kernel(flat[part], inputs)))
 
         threads = 1 if self.lazy else batches.cores()

@@ -25,13 +25,14 @@ def as_named(
                 f"{named}.{suggestion(label, [*named, *origins])} Give its rows, or name it as "
                 "absorbing."
             )
-    absorbing, stuck = np.isin(origins, named), every(never_left(values), 0)
+    absorbing, stuck = np.isin(origins, named), _never_left(values)
     if (left := absorbing & ~stuck).any():
         raise TableError(
             f"{_among(origins, left)} is named in absorbing=, but the data have moves out of it. "
             "Remove those rows if they are errors, or leave it out of absorbing=."
         )
-    if implied and (kept := stuck & ~absorbing & _certain_or_blank(values) & _stays(values)).any():
+    kept = stuck & ~absorbing & bool(implied)
+    if kept.any() and (kept := kept & _certain_or_blank(values) & _stays(values)).any():
         raise TableError(
             f"absorbing= names {listing(implied)}, which the data do not mention, and not "
             f"{_among(origins, kept)}, which nobody ever leaves. Name the absorbing states as the "
@@ -42,9 +43,8 @@ def as_named(
 
 def inferred(values: Floats, origins: list[str], others: list[str], kind: str) -> Bools:
     """Go by the data alone, and warn where they may have been misread."""
-    _warn_if_misspelt(origins, others)
-    stuck = every(never_left(values), 0)
-    if kind == "probability":  # staying with probability 0.9, say, is for the checks to report
+    stuck = _never_left(values)
+    if kind == "probability" and stuck.any():  # a stay of 0.9, say, is for the checks to report
         stuck &= _certain_or_blank(values)
     if stuck.all():
         return ~stuck
@@ -54,6 +54,8 @@ def inferred(values: Floats, origins: list[str], others: list[str], kind: str) -
                 f"No state is absorbing, and nobody arrives in {_among(origins, unreached)}: are "
                 "origin and destination swapped? If not, pass absorbing=[]."
             )
+        return stuck
+    if not stuck.any():
         return stuck
     empty = stuck & ~_stays(values) & (kind != "rate")
     if (doubtful := stuck & ~empty).any():
@@ -65,7 +67,17 @@ def inferred(values: Floats, origins: list[str], others: list[str], kind: str) -
     return empty
 
 
-def _warn_if_misspelt(origins: list[str], others: list[str]) -> None:
+def as_expected(origins: list[str], transient: list[str], absorbing: Bools) -> None:
+    """Check that a block of a lazy array has the `absorbing` states that were settled ahead."""
+    if (differs := np.isin(origins, transient) == absorbing).any():
+        raise TableError(
+            f"Some groups of the lazy array show {_among(origins, differs)} to be absorbing, "
+            "which cannot be told of all of them before they are computed. List the absorbing "
+            "states in absorbing=."
+        )
+
+
+def warn_if_misspelt(origins: list[str], others: list[str]) -> None:
     """A slip in a destination's label makes a new absorbing state, and no sum shows it."""
     for label in others:
         if meant := slip_for(label, origins):
@@ -74,6 +86,16 @@ def _warn_if_misspelt(origins: list[str], others: list[str]) -> None:
                 f"absorbing state. If it means {meant!r}, spell them alike; if not, list the "
                 "absorbing states in absorbing=.",
             )
+
+
+def _never_left(values: Floats) -> Bools:
+    """The first table nearly always shows a state to be left; other tables are read if not."""
+    stuck = never_left(values[:1])[0]
+    for i in np.flatnonzero(stuck):
+        moves = values[:, :, i] > 0
+        moves[..., i] = False
+        stuck[i] = not moves.any()
+    return stuck
 
 
 def _stays(values: Floats) -> Bools:

@@ -11,16 +11,16 @@ import xarray as xr
 
 from msxr.bridge.align import Input, conform
 from msxr.bridge.starts import Initial, shares_input
-from msxr.bridge.validate import validate
+from msxr.bridge.validate import check_table
 from msxr.builders import long_format
-from msxr.builders.raw_table import Draft
+from msxr.builders.raw_table import Draft, Outline
 from msxr.errors import ArgumentError
-from msxr.kernels.arrays import Floats, divide
+from msxr.kernels.arrays import Bools, Floats, Ints, divide, some
 from msxr.kernels.checks import survivors
 from msxr.kernels.faults import CELL, ROW, forbid
 from msxr.kernels.shares import check_shares
 from msxr.table import schema
-from msxr.table.labels import Places, check_choice, listing, snapped
+from msxr.table.labels import AGE_TOLERANCE, Places, check_choice, listing, snapped
 
 Closure = Literal["absorb", "open", "truncate"] | None
 
@@ -33,7 +33,13 @@ ATTRIBUTES = {
     "age": {"long_name": "age", "units": "years"},
     "width": {"long_name": "interval length", "units": "years"},
     "open_ended": {"long_name": "1 on a last class that repeats until all are absorbed"},
+    schema.TRANSIENT: {"long_name": "1 on a living state, even if nobody leaves it"},
 }
+
+
+def check_closure(closure: Closure) -> None:
+    """Raise unless the argument is one of the closures."""
+    check_choice("closure", closure, ("absorb", "open", "truncate", None))
 
 
 def finish(
@@ -45,25 +51,43 @@ def finish(
     ax: xr.DataArray | None = None,
 ) -> xr.Dataset:
     """Close, label and validate `variables` (G, A, S, D), "probability" among them."""
-    check_choice("closure", closure, ("absorb", "open", "truncate", None))
+    check_closure(closure)
     if draft.ax is not None:
-        if ax is not None:
-            raise ArgumentError("ax is given both as a column and as an argument. Give one.")
         variables = {**variables, "ax": draft.ax}
+    own_ends = allows_own_ends(ax) and "count" not in variables  # copies are no new samples
     with draft.places.named():
-        draft, variables = _close(draft, variables, closure)
-    dims = (*draft.groups, *CELL)
-    shape = (*draft.groups.values(), *variables["probability"].shape[1:])
-    open_ended = np.zeros(len(draft.age), dtype=np.int8)
+        outline, variables = close(draft, variables, closure, own_ends=own_ends)
+    return checked(labelled(outline, variables, closure, initial, ax))
+
+
+def checked(ds: xr.Dataset) -> xr.Dataset:
+    """A new table, validated but for its rates, which the probabilities were just made from."""
+    check_table(ds.drop_vars("rate", errors="ignore"))
+    return ds
+
+
+def labelled(
+    outline: Outline,
+    variables: dict[str, Floats],
+    closure: Closure,
+    initial: Initial | pd.DataFrame,
+    ax: xr.DataArray | None,
+) -> xr.Dataset:
+    """The table of closed `variables`, which may be lazy."""
+    if ax is not None and "ax" in variables:
+        raise ArgumentError("ax is given both as a column and as an argument. Give one.")
+    dims = (*outline.groups, *CELL)
+    shape = (*outline.groups.values(), *variables["probability"].shape[-3:])
+    open_ended = np.zeros(len(outline.age), dtype=np.int8)
     open_ended[-1] = closure == "open"
     ds = xr.Dataset(
         {name: (dims, values.reshape(shape)) for name, values in variables.items()},
         {
-            **draft.coords.coords,
-            "age": draft.age,
-            "origin": np.array(draft.origins),
-            "destination": np.array(draft.destinations),
-            "width": ("age", draft.width),
+            **outline.coords.coords,
+            "age": outline.age,
+            "origin": np.array(outline.origins),
+            "destination": np.array(outline.destinations),
+            "width": ("age", outline.width),
             "open_ended": ("age", open_ended),
         },
     )
@@ -71,62 +95,133 @@ def finish(
         ds["ax"] = conform(schema.read(ds), Input(ax, CELL, "ax", dict.fromkeys(CELL, np.nan)))
     if initial is not None:
         ds["initial"] = _initial(ds, initial)
-    if draft.order and draft.order != draft.destinations:
-        ds = ds.sel(destination=draft.order)
+    if outline.origins == outline.destinations:
+        ds.coords[schema.TRANSIENT] = ("origin", np.ones(len(outline.origins), dtype=np.int8))
+    if outline.order and outline.order != outline.destinations:
+        ds = ds.sel(destination=outline.order)
     for name, attrs in ATTRIBUTES.items():
         if name in ds.variables:
             ds.variables[name].attrs = dict(attrs)
-    return validate(ds)
+    return ds
 
 
-def _close(
-    draft: Draft, variables: dict[str, Floats], closure: Closure
-) -> tuple[Draft, dict[str, Floats]]:
-    probability = variables["probability"]
-    states = len(draft.origins)
-    remain = np.zeros(probability.shape[:3], dtype=bool)
-    remain[:, -1] = survivors(probability[:, -1])
-    if closure is None:
+def allows_own_ends(ax: xr.DataArray | None) -> bool:
+    """Whether groups may end at different ages: an `ax` by age would not follow their rows."""
+    return "age" not in getattr(ax, "dims", ())
+
+
+def close(
+    outline: Outline,
+    variables: dict[str, Floats],
+    closure: Closure,
+    *,
+    own_ends: bool,
+    lengthen: bool = False,
+) -> tuple[Outline, dict[str, Floats]]:
+    """Apply the closure to `variables` (G, A, S, D), which it may write to.
+
+    With `own_ends`, a group that ends before the others is closed at its own last age. Under
+    "absorb" the arrays may have a spare row, and the table gains an age if anybody survives the
+    last, or if asked to `lengthen`.
+    """
+    ages = len(outline.age)
+    probability = variables["probability"][:, :ages]
+    last = last_ages(probability)
+    alive = survivors(probability[np.arange(len(last)), last])
+    early = some(alive) & (last < ages - 1)
+    alive &= ~early[:, None]
+    if closure is None and alive.any():
         forbid(
-            remain,
+            _at_age(alive, last, ages),
             ROW,
             "People survive the last interval (a share of {value} at {where}), and what becomes "
             "of them is never guessed. Pass closure='absorb' (all are absorbed in one more "
             "interval), 'open' (the last row repeats) or 'truncate' (count to the interval's end).",
-            probability[..., :states].sum(axis=-1) if remain.any() else np.nan,
+            probability[..., : len(outline.origins)].sum(axis=-1),
         )
-    if closure != "absorb" or not remain.any():
-        return draft, variables
+    if closure == "open" and own_ends and early.any():
+        # A row of probabilities holds only for intervals as wide as its own.
+        even = abs(outline.width - outline.width[-1]) <= AGE_TOLERANCE
+        last[~early | ~np.logical_and.accumulate(even[::-1])[::-1][last]] = ages - 1
+        return outline, {name: carried_on(values, last) for name, values in variables.items()}
+    if closure != "absorb":
+        return outline, variables
 
-    absorbing = draft.destinations[states:]
-    if not absorbing:
+    ending = some(alive)
+    if ending.any() or lengthen:
+        outline = one_age_longer(outline)
+    variables = {name: _resized(values, len(outline.age)) for name, values in variables.items()}
+    if len(outline.age) > ages:
+        for values in variables.values():
+            values[:, -1] = np.nan
+        ending = last == ages - 1
+    # The closing row has no rates, so those of a table that was closed before end in a blank.
+    if "rate" in variables and np.isnan(probability[:, -1]).all():
+        ending = early
+    _absorb(outline, variables["probability"], ending, last)
+    return outline, variables
+
+
+def last_ages(values: Floats) -> Ints:
+    """(G,): the position of each group's last age that has a row; the last of all if none has."""
+    last = np.full(len(values), values.shape[1] - 1)
+    if (short := np.isnan(values[:, -1]).all(axis=(1, 2))).any():
+        last[short] -= np.isnan(values[..., 0]).all(axis=2)[short, ::-1].argmin(axis=1)
+    return last
+
+
+def carried_on(values: Floats, last: Ints) -> Floats:
+    """The values (G, A, S, D) with each group's row at `last` repeated at the later ages."""
+    if (last == values.shape[1] - 1).all():
+        return values
+    source = np.minimum(np.arange(values.shape[1]), last[:, None])
+    return values[np.arange(len(values))[:, None], source]
+
+
+def one_age_longer(outline: Outline) -> Outline:
+    """The outline with the interval that "absorb" adds."""
+    age, width = outline.age, outline.width
+    longer = long_format.tidy_ages(np.append(age, snapped(age[-1:] + width[-1])))
+    return replace(outline, age=longer, width=np.append(width, width[-1]))
+
+
+def _resized(values: Floats, ages: int) -> Floats:
+    if values.shape[1] < ages:
+        return np.concatenate([values, values[:, -1:]], axis=1)
+    return np.ascontiguousarray(values[:, :ages])
+
+
+def _at_age(rows: Bools, position: Ints, ages: int) -> Bools:
+    """(G, A, S): the `rows` (G, S), each group's at its own age."""
+    return rows[:, None] & (np.arange(ages) == position[:, None])[..., None]
+
+
+def _absorb(outline: Outline, probability: Floats, ending: Bools, last: Ints) -> None:
+    """Write the row that absorbs everybody after the `last` age of the groups that are `ending`."""
+    states, group = len(outline.origins), np.arange(len(last))
+    before = probability[group, last]
+    reached = some(before[..., :states] > 0, 1) & ending[:, None]
+    if reached.any() and len(outline.destinations) == states:
         raise ArgumentError(
-            f"closure='absorb' needs an absorbing state, but all of {listing(draft.origins)} are "
+            f"closure='absorb' needs an absorbing state, but all of {listing(outline.origins)} are "
             "transient. Add one, or use closure='truncate'."
         )
-    last = probability[:, -1]
-    reached = (last[..., :states] > 0).any(axis=1)
-    row = np.zeros_like(last)
-    if len(absorbing) == 1:
+    row = np.zeros_like(before)
+    if len(outline.destinations) == states + 1:
         row[..., states] = 1.0
     else:
-        row[..., states:] = divide(last[..., states:], last[..., states:].sum(-1, keepdims=True))
-    unknown = np.isnan(row).any(axis=-1)
-    remain[:, -1] = unknown & reached
-    forbid(
-        remain,
-        ROW,
-        "closure='absorb' splits the survivors among the absorbing states as the last row does, "
-        "but at {where} nobody is absorbed. Add a last age that says where they go.",
-    )
-    row[unknown | (np.isnan(last[..., 0]) & ~reached)] = np.nan
-    rows = {name: row if name == "probability" else np.full_like(row, np.nan) for name in variables}
-    longer = replace(
-        draft,
-        age=long_format.tidy_ages(np.append(draft.age, snapped(draft.age[-1:] + draft.width[-1]))),
-        width=np.append(draft.width, draft.width[-1]),
-    )
-    return longer, {k: np.concatenate([v, rows[k][:, None]], axis=1) for k, v in variables.items()}
+        absorbed = before[..., states:]
+        row[..., states:] = divide(absorbed, absorbed.sum(axis=-1, keepdims=True))
+    unknown = ~(row.sum(axis=-1) > 0)
+    if (unknown & reached).any():
+        forbid(
+            _at_age(unknown & reached, last, probability.shape[1]),
+            ROW,
+            "closure='absorb' splits the survivors among the absorbing states as the last row "
+            "does, but at {where} nobody is absorbed. Add a last age that says where they go.",
+        )
+    row[unknown | (np.isnan(before[..., 0]) & ~reached)] = np.nan
+    probability[group[ending], last[ending] + 1] = row[ending]
 
 
 def _initial(ds: xr.Dataset, initial: Initial | pd.DataFrame) -> xr.DataArray:
@@ -144,6 +239,10 @@ def _initial(ds: xr.Dataset, initial: Initial | pd.DataFrame) -> xr.DataArray:
         age = given.data.coords["age"].values if "age" in given.data.coords else chain.age[0]
         data = given.data.drop_vars("age", errors="ignore").expand_dims(age=[age])
         given = replace(given, data=data, fill={"age": np.nan})
+    chunks = {dim: cuts for dim, cuts in ds["probability"].chunksizes.items() if dim not in CELL}
+    if chunks := {dim: max(cuts) for dim, cuts in chunks.items() if dim in given.data.dims}:
+        # Spread over the ages, each group's shares may not fit in memory. Measures check them.
+        return conform(chain, replace(given, data=given.data.chunk(chunks)))
     shares = conform(chain, given)
     if shares.isnull().all():
         raise ArgumentError(

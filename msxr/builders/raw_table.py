@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+import functools
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from msxr.builders import long_format
-from msxr.builders.absorbing import as_named, inferred
+from msxr.builders.absorbing import as_named, inferred, warn_if_misspelt
 from msxr.errors import ArgumentError, TableError
-from msxr.kernels.arrays import Bools, Floats, diagonal
+from msxr.kernels.arrays import Bools, Floats, Ints, diagonal
 from msxr.kernels.faults import CELL
 from msxr.table import schema
 from msxr.table.labels import (
@@ -25,15 +26,15 @@ from msxr.table.labels import (
     listing,
     show,
 )
-from msxr.table.limits import check_dense
+from msxr.table.limits import check_count, check_dense
 
 Kind = Literal["probability", "rate", "count"]
 Width = float | Sequence[float] | np.ndarray | xr.DataArray | None
 
 
 @dataclass(frozen=True, eq=False)
-class Draft:
-    """Values (G, A, S, D) with the groups flattened; destinations are the origins, then the rest.
+class Outline:
+    """What the labels of a builder's data say. Destinations are the origins, then the rest.
 
     Attributes
     ----------
@@ -41,34 +42,66 @@ class Draft:
         The group dimensions' sizes.
     coords
         Their coordinates.
-    values, ax
-        NaN in rows that are not given.
-    has_stays
-        Whether the data say anything about staying in a state.
+    by_age
+        The positions in the data of the ascending ages.
+    listed
+        The destinations as the data list them.
+    named
+        The argument `absorbing`.
     implied
-        Absorbing states that `absorbing` names and the data do not; their columns are zero.
+        Absorbing states that it names and the data do not; their columns are zero.
     order
         The destinations as the finished table lists them.
     """
 
+    kind: Kind
     groups: dict[str, int]
     coords: xr.Dataset
     age: np.ndarray
+    by_age: Ints
     width: Floats
     origins: list[str]
     destinations: list[str]
-    values: Floats
-    ax: Floats | None
-    has_stays: bool
+    listed: list[str]
+    named: list[str] | None
     implied: list[str]
     order: list[str]
 
     @property
     def places(self) -> Places:
-        """Labels for the faults found in `values`."""
+        """Labels for the faults found in the values."""
         groups = {dim: self.coords.indexes.get(dim, range(n)) for dim, n in self.groups.items()}
         core = {"age": self.age, "origin": self.origins, "destination": self.destinations}
         return Places(groups, core)
+
+    def without_rows(self, absorbing: Bools) -> Self:
+        """The outline in which the origins that are `absorbing` are destinations alone."""
+        if absorbing.all():
+            raise TableError(
+                f"Every origin ({listing(self.origins)}) is named in absorbing=. A table needs a "
+                "transient state; name just the states that are never left."
+            )
+        origins = [label for label, gone in zip(self.origins, absorbing, strict=True) if not gone]
+        return replace(
+            self, origins=origins, destinations=list(dict.fromkeys(origins + self.destinations))
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Draft(Outline):
+    """An outline with its numbers (G, A, S, D), the groups flattened.
+
+    Attributes
+    ----------
+    values, ax
+        NaN in rows that are not given. They may be the user's own arrays, and are read-only.
+    has_stays
+        Whether the data say anything about staying in a state.
+    """
+
+    values: Floats
+    ax: Floats | None
+    has_stays: bool
 
 
 def prepare(
@@ -81,8 +114,23 @@ def prepare(
     width: Width,
 ) -> Draft:
     """Bring a builder's data into arrays, and settle the grid and which states are absorbing."""
+    cube, outline = outlined(data, kind, by=by, columns=columns, absorbing=absorbing, width=width)
+    return drafted(outline, *as_given(cube, outline))
+
+
+def outlined(
+    data: pd.DataFrame | xr.DataArray,
+    kind: Kind,
+    *,
+    by: long_format.By,
+    columns: long_format.Columns,
+    absorbing: States | None,
+    width: Width,
+) -> tuple[xr.Dataset, Outline]:
+    """A builder's data as labelled arrays, and their outline. No value is looked at."""
     cube = _cube(data, kind, by, columns)
     schema.check_dims(cube, kind)
+    _check_sizes(cube.sizes)
     origins, listed = (schema.state_labels(cube, dim) for dim in CELL[1:])
     check_distinct([*origins, *listed])
     if width is None and "width" in cube.coords:
@@ -90,60 +138,104 @@ def prepare(
     age = schema.ages_of(cube)
     by_age = np.argsort(age)
     groups = {str(dim): n for dim, n in cube[kind].sizes.items() if dim not in CELL}
-    states = origins + [label for label in listed if label not in origins]
+    states = list(dict.fromkeys(origins + listed))
     named = None if absorbing is None else as_labels(absorbing)
+    if named is None and states == origins and schema.all_transient(cube):
+        named = []
     implied = [label for label in named or [] if label not in states]
     states += implied
     sizes = {**groups, "age": len(age), "origin": len(origins), "destination": len(states)}
+    _check_sizes(sizes)
     check_dense(sizes, len(data) if isinstance(data, pd.DataFrame) else data.size)
-
-    def flat(name: str, fill: float) -> Floats:
-        given = (
-            cube[name]
-            .transpose(*groups, *CELL)
-            .values.reshape(-1, len(age), len(origins), len(listed))
-        )
-        result = np.full((*given.shape[:3], len(states)), fill)
-        result[..., [states.index(label) for label in listed]] = given
-        return result if (np.diff(by_age) > 0).all() else result[:, by_age]
-
-    values = flat(kind, np.nan)
-    given = flat("_given", 0.0) > 0 if "_given" in cube else np.isin(states, listed)
-    has_stays = not np.isnan(diagonal(values)).all()
-    if not has_stays or kind == "rate":
-        given = given & ~((np.eye(*values.shape[2:]) > 0) & np.isnan(values))
-    # A move that is not listed cannot happen, but a row with nothing in it is missing.
-    values[~given & ~np.isnan(values).all(axis=-1, keepdims=True)] = 0.0
-
-    coords = xr.Dataset(
-        coords={
-            name: _storable(coord)
-            for name, coord in cube.coords.items()
-            if name not in (*schema.RESERVED, "width", "open_ended")
-            and set(coord.dims) <= set(groups)
-        }
-    )
-    draft = Draft(
+    coords = {
+        name: _storable(coord)
+        for name, coord in cube.coords.items()
+        if name not in (*schema.RESERVED, "width", "open_ended") and set(coord.dims) <= set(groups)
+    }
+    outline = Outline(
+        kind=kind,
         groups=groups,
-        coords=coords,
+        coords=xr.Dataset(coords=coords),
         age=long_format.tidy_ages(age[by_age]),
+        by_age=by_age,
         width=grid_widths(age, width),
         origins=origins,
         destinations=states,
-        values=values,
-        ax=flat("ax", np.nan) if "ax" in cube else None,
-        has_stays=has_stays,
+        listed=listed,
+        named=named,
         implied=implied,
         order=[] if isinstance(data, pd.DataFrame) else list(dict.fromkeys(listed + states)),
     )
-    _check_orientation(draft, listed, kind)
-    others = states[len(origins) :]
     if named is None:
-        return _without_rows(draft, inferred(values, origins, others, kind))
-    return _without_rows(draft, as_named(values, origins, others, named, implied))
+        warn_if_misspelt(origins, states[len(origins) :])
+    return cube, outline
+
+
+def as_given(cube: xr.Dataset, outline: Outline) -> list[Any]:
+    """The arguments of `drafted` that follow the outline."""
+    return [
+        cube[name].transpose(*outline.groups, *CELL).values.reshape(-1, *map(cube.sizes.get, CELL))
+        if name in cube
+        else None
+        for name in (outline.kind, "_given", "ax")
+    ]
+
+
+def drafted(
+    outline: Outline, values: Floats, given: Bools | None = None, ax: Floats | None = None
+) -> Draft:
+    """Put arrays (G, A, S, listed) in the outline's order, and drop the rows of absorbing states.
+
+    `given` marks the cells for which a frame has a row. Values that need no change are not copied.
+    """
+    origins, states, listed = outline.origins, outline.destinations, outline.listed
+
+    def arranged(array: np.ndarray, fill: float) -> np.ndarray:
+        if listed != states:
+            array, own = np.full((*array.shape[:3], len(states)), fill), array
+            array[..., [states.index(label) for label in listed]] = own
+        return array if (np.diff(outline.by_age) > 0).all() else array[:, outline.by_age]
+
+    values = arranged(values.astype(float, copy=False), np.nan)
+    unlisted = ~np.isin(states, listed) if given is None else ~arranged(given, False)
+    blank = np.isnan(diagonal(values))
+    has_stays = not blank.all()
+    if (not has_stays or outline.kind == "rate") and blank.any():
+        unlisted = np.broadcast_to(unlisted, values.shape).copy()
+        diagonal(unlisted)[...] |= blank
+    if unlisted.any():  # a move that is not listed cannot happen, but an empty row is missing
+        empty = functools.reduce(np.logical_and, np.moveaxis(np.isnan(values), -1, 0))
+        values = np.where(unlisted & ~empty[..., None], 0.0, values)
+    ax = None if ax is None else arranged(ax, np.nan)
+
+    if has_stays and not outline.implied:
+        _check_orientation(outline, values)
+    others = states[len(origins) :]
+    if outline.named is None:
+        absorbing = inferred(values, origins, others, outline.kind)
+    else:
+        absorbing = as_named(values, origins, others, outline.named, outline.implied)
+    if absorbing.any():
+        outline = outline.without_rows(absorbing)
+        columns = [states.index(label) for label in outline.destinations]
+        cells = np.flatnonzero(~absorbing)[:, None] * len(states) + columns
+        values = values.reshape(*values.shape[:2], -1).take(cells, axis=-1)
+        ax = None if ax is None else ax.reshape(*ax.shape[:2], -1).take(cells, axis=-1)
+        has_stays = has_stays and bool((diagonal(values) > 0).any())
+    values = values.view()
+    values.flags.writeable = False
+    return Draft(**vars(outline), values=values, ax=ax, has_stays=has_stays)
+
+
+def _check_sizes(sizes: Mapping[Any, int]) -> None:
+    states = max(sizes.get("origin", 0), sizes.get("destination", 0))
+    check_count("states", states, "The table", "Check that no identifier is taken for a state.")
+    check_count("ages", sizes.get("age", 0), "The table", "Use wider intervals of age.")
 
 
 def _storable(coord: xr.DataArray) -> xr.Variable:
+    if schema.is_lazy(coord) and coord.dtype.kind in "fiuUbM":
+        return xr.Variable(coord.dims, coord.data, coord.attrs)
     if coord.ndim == 1 and coord.dtype.kind not in "fiuUbM":
         return xr.Variable(coord.dims, long_format.plain(pd.Index(coord.values)), coord.attrs)
     return xr.Variable(coord.dims, np.array(coord.values), coord.attrs)
@@ -234,41 +326,23 @@ def _check_no_skip(age: Floats) -> None:
         )
 
 
-def _check_orientation(draft: Draft, listed: list[str], kind: Kind) -> None:
+def _check_orientation(outline: Outline, values: Floats) -> None:
     """Catch a transposed matrix before its absorbing state is taken for a transient one."""
+    kind = outline.kind
 
-    def fits(axis: int) -> bool:
-        sums = np.nansum(draft.values, axis=axis)
+    def fits(tables: Floats, axis: int) -> bool:
+        sums = np.nansum(tables, axis=axis)
         if kind == "rate":
             return np.allclose(sums, 0, atol=1e-9)
         return np.allclose(sums[sums > 0], 1, rtol=0, atol=0.02)
 
-    summed = kind == "probability" or (kind == "rate" and (diagonal(draft.values) < 0).any())
-    if summed and not draft.implied and draft.has_stays and not fits(-1) and fits(-2):
+    if kind == "count" or not fits(values[:1], -2):  # one table nearly always settles it
+        return
+    summed = kind == "probability" or (diagonal(values) < 0).any()
+    if summed and not fits(values, -1) and fits(values, -2):
         raise TableError(
             f"The {kind} values sum to {int(kind == 'probability')} over the origins "
-            f"({listing(draft.origins)}) and not over the destinations ({listing(listed)}): "
-            "origin and destination seem to be swapped. Exchange them, as with "
-            "columns={'origin': 'destination', 'destination': 'origin'}."
+            f"({listing(outline.origins)}) and not over the destinations "
+            f"({listing(outline.listed)}): origin and destination seem to be swapped. Exchange "
+            "them, as with columns={'origin': 'destination', 'destination': 'origin'}."
         )
-
-
-def _without_rows(draft: Draft, absorbing: Bools) -> Draft:
-    if absorbing.all():
-        raise TableError(
-            f"Every origin ({listing(draft.origins)}) is named in absorbing=. A table needs a "
-            "transient state; name just the states that are never left."
-        )
-    if not absorbing.any():
-        return draft
-    rows = np.flatnonzero(~absorbing)
-    columns = [*rows, *(i for i in range(len(draft.destinations)) if i not in rows)]
-    values = draft.values[:, :, rows][..., columns]
-    return replace(
-        draft,
-        origins=[draft.origins[i] for i in rows],
-        destinations=[draft.destinations[i] for i in columns],
-        values=values,
-        ax=None if draft.ax is None else draft.ax[:, :, rows][..., columns],
-        has_stays=draft.has_stays and bool((diagonal(values) > 0).any()),
-    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from numbers import Real
 from typing import Literal
 
@@ -10,22 +11,25 @@ import pandas as pd
 import xarray as xr
 
 from msxr.bridge.starts import Initial
+from msxr.builders.blocks import build
 from msxr.builders.closure import Closure, finish
 from msxr.builders.long_format import By, Columns
-from msxr.builders.raw_table import Draft, Width, prepare
+from msxr.builders.raw_table import Draft, Width, outlined, prepare
 from msxr.errors import ArgumentError, TableError
 from msxr.kernels import batches
-from msxr.kernels.arrays import Floats, diagonal, divide, row_sums
-from msxr.kernels.checks import check_cells, sum_remedy
+from msxr.kernels.arrays import Bools, Floats, diagonal, divide, row_sums
+from msxr.kernels.checks import check_cells, is_whole, sum_remedy
 from msxr.kernels.faults import ROW, forbid
 from msxr.kernels.rates import exponential_probability, linear_probability
-from msxr.kernels.rounding import STRICTEST, rounding_allowance
+from msxr.kernels.rounding import LOOSEST, STRICTEST, rounding_allowance
 from msxr.table.labels import States, check_choice, listing
 from msxr.table.sources import with_count_sources
 
 Method = Literal["exponential", "linear"]
 
 METHODS = {"exponential": exponential_probability, "linear": linear_probability}
+
+_LARGEST_RESCALING = 0.11  # of a row's sum, for which an error suggests tolerance=
 
 
 def from_probabilities(
@@ -79,7 +83,17 @@ def from_probabilities(
     Returns
     -------
     xarray.Dataset
-        ``probability`` over the groups, ``age``, ``origin`` and ``destination``, held in memory.
+        ``probability`` over the groups, ``age``, ``origin`` and ``destination``.
+
+    Notes
+    -----
+    Under ``closure="open"`` groups may end at different ages, such as 80+ and 85+. The last row
+    of each is repeated up to the last age of all, if the intervals there are as wide as its own
+    and `ax` is not an array by age.
+
+    A lazy array gives a lazy table, whose numbers are checked as they are computed. Then
+    ``closure="absorb"`` adds its interval whether or not anybody survives. If every state has rows
+    and `absorbing` is not given, the first chunk is read to find the absorbing states.
 
     Examples
     --------
@@ -91,36 +105,58 @@ def from_probabilities(
     """
     if tolerance is not None and not (isinstance(tolerance, Real) and 0 <= tolerance < 1):
         raise ArgumentError(f"tolerance={tolerance!r} must be a number from 0 to below 1.")
-    draft = prepare(data, "probability", by=by, columns=columns, absorbing=absorbing, width=width)
-    with draft.places.named():
-        values, missing = check_cells(draft.values, "probability")
-        allowed = _allowance(values, missing, tolerance)
-        if draft.implied or not draft.has_stays:
-            _left_out(draft, values)[...] = np.where(
-                missing, 0, (1 - row_sums(values)).clip(0).round(14)
-            )
+    cube, outline = outlined(
+        data, "probability", by=by, columns=columns, absorbing=absorbing, width=width
+    )
+    convert = partial(_rescaled, tolerance=tolerance)
+    return build(cube, outline, convert, closure=closure, initial=initial, ax=ax)
+
+
+def _rescaled(draft: Draft, given: Floats, tolerance: float | None) -> tuple[Floats]:
+    values, missing = check_cells(given, "probability")
+    total = row_sums(values)
+    miss = abs(total - 1)
+    allowed = _allowance(values, (miss > STRICTEST) & ~missing, tolerance)
+    if draft.implied or not draft.has_stays:
+        _left_out(draft, values)[...] = np.where(missing, 0, (1 - total).clip(0).round(14))
         total = row_sums(values)
-        bad = (abs(total - 1) > allowed) & (total > 0)
+        miss = abs(total - 1)
+    if (bad := (miss > allowed) & (total > 0)).any():
         forbid(
             bad,
             ROW,
             "Probabilities sum to {value} over the destinations at {where}; expected 1, up to "
-            f"rounding. {sum_remedy(values) if bad.any() else ''} To rescale larger misses, set "
-            "tolerance=.",
+            f"rounding. {_sum_remedy(values, total, bad)}",
             total,
         )
     # Rows that already sum to 1 are left alone, so that rebuilding a table changes nothing.
-    probability = divide(values, np.where(abs(total - 1) < 1e-14, 1.0, total)[..., None])
-    return finish(draft, {"probability": probability}, closure=closure, initial=initial, ax=ax)
+    if miss.max() >= 1e-14:
+        total[miss < 1e-14] = 1.0
+        total[total == 0] = np.nan
+        values /= total[..., None]
+    return (values,)
 
 
-def _allowance(values: Floats, missing: np.ndarray, tolerance: float | None) -> Floats:
+def _sum_remedy(values: Floats, total: Floats, bad: Bools) -> str:
+    """Rescaling is offered only where the miss may be rounding, and not a cell that is left out."""
+    stays = diagonal(values)
+    if ((stays[bad] == 0) & (total[bad] < 1 - LOOSEST)).all() and stays.any():
+        return "Give that row's probability of staying, or leave it out of every row."
+    if (abs(total[bad] - 1) < _LARGEST_RESCALING).all():
+        return (
+            f"{sum_remedy(values)} If no move is left out and the miss is rounding, set "
+            "tolerance= to rescale such rows."
+        )
+    return sum_remedy(values)
+
+
+def _allowance(values: Floats, off: Bools, tolerance: float | None) -> Floats:
     if tolerance is not None:
         return np.array(tolerance + 1e-12)
-    allowed = np.full(missing.shape, STRICTEST)
-    rough = ((abs(row_sums(values) - 1) > STRICTEST) & ~missing).any(axis=(1, 2))
-    if rough.any():
-        allowed[rough] = rounding_allowance(values[rough])
+    if not off.any():
+        return np.array(STRICTEST)
+    allowed, rough = np.full(off.shape, STRICTEST), off.any(axis=(1, 2))
+    allowed[rough] = rounding_allowance(values[rough])
     return allowed
 
 
@@ -182,6 +218,13 @@ def from_rates(
     xarray.Dataset
         ``probability`` and ``rate`` over the groups, ``age``, ``origin`` and ``destination``.
 
+    Notes
+    -----
+    The notes of `from_probabilities` hold, except that an open class's rates are carried on over
+    intervals of any width. The interval that ``closure="absorb"`` adds has no rates. If the last
+    age has none in any group, each group is closed in the interval after its own last rates, so a
+    table can be rebuilt from its ``rate``.
+
     Examples
     --------
     >>> import msxr, pandas as pd
@@ -191,28 +234,36 @@ def from_rates(
     2.0
     """
     check_choice("method", method, METHODS)
-    draft = prepare(data, "rate", by=by, columns=columns, absorbing=absorbing, width=width)
+    cube, outline = outlined(data, "rate", by=by, columns=columns, absorbing=absorbing, width=width)
+    convert = partial(_converted, method=method)
+    return build(cube, outline, convert, closure=closure, initial=initial, ax=ax)
+
+
+def _converted(draft: Draft, given: Floats, method: Method) -> tuple[Floats, Floats]:
     _check_nothing_implied(draft, "rates")
-    with draft.places.named():
-        rate, missing = check_cells(draft.values * (1 - np.eye(*draft.values.shape[2:])), "rate")
-        stay, leaving = diagonal(draft.values), row_sums(rate)
-        forbid(
-            (abs(stay) > 0) & (abs(stay + leaving) > STRICTEST + 0.02 * leaving),
-            ROW,
-            "The rate of staying at {where} is {value}; it must be left out, 0, or minus the sum "
-            "of the other rates. If these are probabilities, use msxr.from_probabilities.",
-            stay,
-        )
+    stay = diagonal(given)
+    if not stay.any() and is_whole(given):
+        return METHODS[method](given, draft.width), given
+    rate, missing = check_cells(given * (1 - np.eye(*given.shape[2:])), "rate")
+    leaving = row_sums(rate)
+    forbid(
+        (abs(stay) > 0) & (abs(stay + leaving) > STRICTEST + 0.02 * leaving),
+        ROW,
+        "The rate of staying at {where} is {value}; it must be left out, 0, or minus the sum "
+        "of the other rates. If these are probabilities, use msxr.from_probabilities.",
+        stay,
+    )
+    if gaps := missing.any():
         forbid(
             missing & (rate[..., : rate.shape[2]] > 0).any(axis=2),
             ROW,
             "There are no rates at {where}, though people arrive there during the interval. "
             "Give them, with 0 for moves that cannot happen.",
         )
-        probability = probabilities_from_rates(rate, draft.width, method)
-    probability[missing] = rate[missing] = np.nan
-    variables = {"probability": probability, "rate": rate}
-    return finish(draft, variables, closure=closure, initial=initial, ax=ax)
+    probability = METHODS[method](rate, draft.width)
+    if gaps:
+        probability[missing] = rate[missing] = np.nan
+    return probability, rate
 
 
 def probabilities_from_rates(rate: Floats, width: Floats, method: Method) -> Floats:
@@ -223,7 +274,7 @@ def probabilities_from_rates(rate: Floats, width: Floats, method: Method) -> Flo
         probability[part] = METHODS[method](rate[part], width)
 
     size = batches.block_size(4 * rate[0].size, 1)
-    batches.run_blocks(convert, len(rate), size, batches.cores())
+    batches.run_blocks(convert, len(rate), size, batches.cores(), rate.size)
     return probability
 
 

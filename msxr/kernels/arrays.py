@@ -7,6 +7,7 @@ three states. Elementwise operations keep the layout; these helpers do so for th
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,11 @@ def product(a: Floats, b: Floats, out: Floats | None = None) -> Floats:
 def row_sums(a: Floats) -> Floats:
     """Sums over the last axis; quicker than `sum` when that axis is short."""
     return np.einsum("...j->...", a)
+
+
+def row_maxima(a: Floats) -> Floats:
+    """Maxima over a short last axis, which pass over NaN; quicker than `max` in either layout."""
+    return functools.reduce(np.fmax, np.moveaxis(a, -1, 0))
 
 
 def some(mask: Bools, axis: int | tuple[int, ...] = -1) -> Bools:

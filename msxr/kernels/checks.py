@@ -13,11 +13,18 @@ SUM_TOLERANCE = 1e-6  # admits single-precision input
 NOISE = 1e-12  # how far below zero a probability computed as a remainder may fall
 
 
+def is_whole(values: Floats) -> bool:
+    """Whether every value is finite and not negative."""
+    return bool(values.min() >= 0 and values.max() < np.inf)
+
+
 def check_cells(values: Floats, noun: str) -> tuple[Floats, Bools]:
     """Check that rows (B, A, S, D) are whole and not negative.
 
     Returns the values with zeros in the rows that are wholly NaN, and the mask of those rows.
     """
+    if is_whole(values):
+        return values + 0.0, np.zeros_like(values[..., 0], dtype=bool)
     absent = np.isnan(values)
     missing = absent[..., 0]
     if any((absent[..., j] != missing).any() for j in range(1, values.shape[-1])):
@@ -93,8 +100,8 @@ def _check_gaps(probability: Floats, missing: Bools, open_ended: bool) -> None:
         missing & reached,
         ROW,
         "The table has no row at {where}, though people can arrive there. Give that row. If "
-        "this group ends earlier than others, build it on its own with closure='absorb' and join "
-        "the tables with msxr.combine.",
+        "this group ends earlier than others, build it on its own with the closure that it needs "
+        "('open' for a class such as 80+, or 'absorb') and join the tables with msxr.combine.",
     )
 
 
@@ -118,19 +125,6 @@ def _check_way_out(probability: Floats, missing: Bools | None) -> None:
 def survivors(probability: Floats) -> Bools:
     """(..., S): the rows from which somebody is in a transient state at the next age."""
     return some(probability[..., : probability.shape[-2]] > 0)
-
-
-def outlasts_rates(probability: Floats, rate: Floats, width: float) -> bool:
-    """Whether mid-interval timing gives some row (B, S, D) markedly more years than its rates do.
-
-    The years times the rates should give the deaths. In a single state the threshold is an excess
-    of about 5%, reached where width x rate is 0.75.
-    """
-    states = probability.shape[-2]
-    years = (np.eye(states) + probability[..., :states]) * (width / 2)
-    implied = row_sums(years * row_sums(rate[..., states:])[:, None])
-    deaths = row_sums(probability[..., states:])
-    return bool(((implied - deaths > 0.025) & (row_sums(probability) > 0)).any())
 
 
 def never_left(probability: Floats) -> Bools:

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from msxr.errors import TableError
-from msxr.kernels.arrays import Floats
+from msxr.kernels.arrays import Bools, Floats
 from msxr.kernels.checks import never_left, zero_or_one
 from msxr.kernels.faults import CELL
 from msxr.table.chain import Chain
@@ -17,6 +17,8 @@ from msxr.table.labels import AGE_TOLERANCE, as_labels, check_distinct, listing,
 
 # Dimensions that tables and results use for themselves; any other one is a group.
 RESERVED = frozenset({*CELL, "state", "moment", "duration"})
+
+TRANSIENT = "transient"
 
 _SCALAR_REMEDY = {
     "age": "To start at one age, pass age= to the measure; to keep a single interval, select "
@@ -27,7 +29,10 @@ _SCALAR_REMEDY = {
 
 
 def read(ds: xr.Dataset) -> Chain:
-    """Check a table's structure and describe it. A lazy table's data are not computed."""
+    """Check a table's structure and describe it.
+
+    A lazy table's data are not computed, but for the first chunk if every state has rows.
+    """
     if not isinstance(ds, xr.Dataset) or "probability" not in ds.variables:
         found = listing(ds.data_vars) if isinstance(ds, xr.Dataset) else type(ds).__name__
         raise TableError(
@@ -44,7 +49,7 @@ def read(ds: xr.Dataset) -> Chain:
                 f"{suggestion(origin, destinations)} Every origin must be a destination too; if "
                 "it is absorbing, are origin and destination swapped?"
             )
-    if len(origins) == len(destinations) and not is_lazy(ds.variables["probability"]):
+    if len(origins) == len(destinations) and not all_transient(ds):
         ds = _without_absorbing_rows(ds, [destinations.index(origin) for origin in origins])
         origins = state_labels(ds, "origin")
 
@@ -90,6 +95,17 @@ def _parts(ds: xr.Dataset, origins: list[str]) -> dict[str, tuple[str, ...]]:
         for name in dict.fromkeys(wholes)
         if name and name not in origins
     }
+
+
+def all_transient(ds: xr.Dataset) -> bool:
+    """Whether a table without absorbing states says so, as those that the builders make do.
+
+    Otherwise a state that nobody leaves, in the groups and ages selected, would pass for one.
+    """
+    flags = ds.variables.get(TRANSIENT)
+    if flags is None or "origin" not in flags.dims:
+        return False
+    return bool(((_fetched(flags) if is_lazy(flags) else flags).values == 1).all())
 
 
 def is_lazy(data: xr.Variable | xr.DataArray) -> bool:
@@ -207,7 +223,7 @@ def shared_by_age(ds: xr.Dataset, name: str) -> Floats:
 
 
 def _fetched(variable: xr.Variable) -> xr.Variable:
-    """A grid coordinate that `Dataset.chunk` made lazy along with the data.
+    """A grid coordinate that `Dataset.chunk` made lazy along with the data, or a sample of those.
 
     It is structure, needed to lay out a result, so it is read in this process without involving
     the scheduler; unless it has been persisted on a cluster, which then holds its values.
@@ -218,13 +234,45 @@ def _fetched(variable: xr.Variable) -> xr.Variable:
     return variable.compute(scheduler=sys.modules["dask"].get)  # by name, older versions warn
 
 
+def first_chunk(variable: xr.Variable) -> np.ndarray:
+    """The cells (..., A, S, D) of the groups in a lazy variable's first chunk."""
+    cuts = {dim: slice(sizes[0]) for dim, sizes in variable.chunksizes.items() if dim not in CELL}
+    return _fetched(variable.isel(cuts)).transpose(..., *CELL).values
+
+
 def _without_absorbing_rows(ds: xr.Dataset, columns: list[int]) -> xr.Dataset:
-    """Drop the rows of a square table's absorbing states: all zeros, or staying for certain."""
-    values = ds.variables["probability"].transpose(..., *CELL).values
-    moves = np.nansum(values, axis=tuple(range(values.ndim - 2)))[:, columns]
-    absorbing = never_left(moves[None, None])[0]
-    if absorbing.all() or not absorbing.any():
-        return ds
+    """Drop the rows of a square table's absorbing states: all zeros, or staying for certain.
+
+    A lazy table is judged by its first chunk, and the others are held to that when computed.
+    """
+    variable = ds.variables["probability"]
+    values = first_chunk(variable) if is_lazy(variable) else variable.transpose(..., *CELL).values
+    absorbing = _never_left(values, columns)
     # A row that holds anything but zeros or a certain stay is kept, for the checks to report.
-    totals = np.nansum(values[..., absorbing, :], axis=-1)
-    return ds.isel(origin=~absorbing) if zero_or_one(totals).all() else ds
+    if absorbing.all() or not absorbing.any() or not _is_certain(values[..., absorbing, :]):
+        return ds
+    if is_lazy(variable):
+        whole = variable.chunk(dict.fromkeys(CELL[1:], -1)).transpose(..., *CELL)
+        labels = listing(ds.variables["origin"].values[absorbing])
+        held = whole.data.map_blocks(_held_to, columns, absorbing, labels, meta=whole.data)
+        ds = ds.assign(probability=whole.copy(data=held).transpose(*variable.dims))
+    return ds.isel(origin=~absorbing)
+
+
+def _never_left(values: Floats, columns: list[int]) -> Bools:
+    moves = np.nansum(values, axis=tuple(range(values.ndim - 2)))[:, columns]
+    return never_left(moves[None, None])[0]
+
+
+def _is_certain(rows: Floats) -> bool:
+    return bool(zero_or_one(np.nansum(rows, axis=-1)).all())
+
+
+def _held_to(values: Floats, columns: list[int], absorbing: Bools, labels: str) -> Floats:
+    if _never_left(values, columns)[absorbing].all() and _is_certain(values[..., absorbing, :]):
+        return values
+    raise TableError(
+        f"Nobody leaves {labels} in the first chunk of this lazy table, so it was taken to be "
+        "absorbing, but other groups have other rows for it. Correct them; or, if it is a living "
+        "state, build the table with msxr.from_probabilities(ds.probability, absorbing=...)."
+    )

@@ -41,10 +41,8 @@ def test_a_dataset_made_by_hand_with_numeric_codes():
 @pytest.mark.parametrize("dead", [[0, 0], [0, 1], [0, 1 - 1e-15]])
 def test_a_row_for_death_leaves_it_absorbing(dead):
     ds = by_hand([[[0.5, 0.5], dead], [[0, 1], dead]], ["alive", "dead"], ["alive", "dead"])
-    for table in (ds, msxr.from_probabilities(ds.probability)):
+    for table in (ds, ds.chunk(), msxr.from_probabilities(ds.probability)):
         assert table.mslt.expectancy(age=0, total=True).values.tolist() == [1.0]
-    with pytest.raises(msxr.TableError, match="origin='dead'"):
-        ds.chunk().mslt.expectancy().compute()
 
 
 def test_survivors_of_a_table_made_by_hand_are_pointed_out():

@@ -390,7 +390,6 @@ def test_combine_matches_states_years_and_ages_by_label():
         ({"states": 2}, "same transient states"),
         ({"causes": 2}, "same absorbing states"),
         ({"sex": ["f"]}, "same group dimensions"),
-        ({"closure": "open"}, "open last class"),
         ({"ages": range(50, 60, 2)}, "share their intervals"),
         ({"ages": range(50, 53), "closure": "truncate"}, "no row at group='b', age=53"),
     ],

@@ -1,0 +1,148 @@
+"""Turning a builder's data into a table block by block, at once or lazily."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from msxr.bridge.align import Groups
+from msxr.bridge.apply import apply_to_groups
+from msxr.bridge.starts import Initial
+from msxr.builders import closure as closing
+from msxr.builders.absorbing import as_expected
+from msxr.builders.closure import Closure
+from msxr.builders.raw_table import Draft, Outline, as_given, drafted
+from msxr.kernels import batches
+from msxr.kernels.arrays import Bools, Floats, Ints
+from msxr.kernels.checks import check_probability
+from msxr.kernels.faults import CELL
+from msxr.table import schema
+
+# Takes a draft and a block (B, A, S, D) of its values, which it leaves as they are. Returns the
+# probabilities and, if the values are rates, those too; NaN in the rows that are not given.
+Convert = Callable[[Draft, Floats], tuple[Floats, ...]]
+
+
+def build(
+    cube: xr.Dataset,
+    outline: Outline,
+    convert: Convert,
+    *,
+    closure: Closure,
+    initial: Initial | pd.DataFrame,
+    ax: xr.DataArray | None,
+) -> xr.Dataset:
+    """The table that `convert` makes of the data in `cube`; lazy if they are."""
+    closing.check_closure(closure)
+    recipe = _Recipe(convert, closure, own_ends=closing.allows_own_ends(ax))
+    if schema.is_lazy(cube[outline.kind]):
+        return closing.labelled(*_lazily(cube, outline, recipe), closure, initial, ax)
+    draft = drafted(outline, *as_given(cube, outline))
+    with draft.places.named():
+        closed, variables = recipe.tables(draft, batches.cores(), lengthen=False)
+    ds = closing.labelled(closed, variables, closure, initial, ax)
+    return closing.checked(ds) if "ax" in ds else ds
+
+
+@dataclass(frozen=True)
+class _Recipe:
+    """How a draft becomes closed and checked tables. `own_ends` is as in `closure.close`."""
+
+    convert: Convert
+    closure: Closure
+    own_ends: bool
+
+    def tables(
+        self, draft: Draft, threads: int, *, lengthen: bool
+    ) -> tuple[Outline, dict[str, Floats]]:
+        values, ages = draft.values, len(draft.age)
+        if draft.kind == "rate" and self.closure == "open" and self.own_ends and draft.ax is None:
+            values = closing.carried_on(values, closing.last_ages(values))  # at any width
+        # The row that "absorb" adds has its place from the start, which spares a copy.
+        shape = (len(values), ages + (self.closure == "absorb"), *values.shape[2:])
+        variables = {name: np.empty(shape) for name in _names(draft)}
+        blocking = _blocking(draft)
+
+        def work(part: slice) -> None:
+            batch_fast = blocking.is_batch_fast(part.stop - part.start)
+            given = batches.laid_out(values[part], batch_fast=batch_fast)
+            for whole, made in zip(variables.values(), self.convert(draft, given), strict=True):
+                batches.copy_out(whole[part, :ages], values[part] if made is given else made)
+
+        def check(part: slice) -> None:
+            check_probability(finished["probability"][part], self.closure == "open")
+
+        batches.run_blocks(work, len(values), blocking.size, threads, values.size)
+        if draft.ax is not None:
+            variables["ax"] = draft.ax
+        outline, finished = closing.close(
+            draft, variables, self.closure, own_ends=self.own_ends, lengthen=lengthen
+        )
+        batches.run_blocks(check, len(values), blocking.size, threads, values.size)
+        return outline, finished
+
+
+def _names(outline: Outline) -> tuple[str, ...]:
+    return ("probability", "rate") if outline.kind == "rate" else ("probability",)
+
+
+def _blocking(outline: Outline) -> batches.Blocking:
+    """No conversion loops over the ages, so a block of long tables may hold few of them."""
+    cells = len(outline.age) * len(outline.origins) * len(outline.destinations)
+    few = len(outline.origins) <= batches.FEW_STATES
+    return batches.Blocking(batches.block_size(cells, 1), few, cells)
+
+
+def _lazily(
+    cube: xr.Dataset, outline: Outline, recipe: _Recipe
+) -> tuple[Outline, dict[str, Floats]]:
+    """The outline of the finished table, and its variables as dask arrays (*groups, A, S, D).
+
+    Their shape cannot wait for the numbers. So "absorb" always adds its row, and the absorbing
+    states are told by their labels; where every state has rows, by the first chunk.
+    """
+    data = cube[outline.kind].transpose(*outline.groups, *CELL)
+    absorbing = np.isin(outline.origins, outline.named or [])
+    if outline.named is None and len(outline.origins) == len(outline.destinations):
+        first = schema.first_chunk(data.variable)
+        sample = drafted(outline, first.reshape(-1, *first.shape[-3:]))
+        absorbing = ~np.isin(outline.origins, sample.origins)
+    final = outline.without_rows(absorbing)
+    if recipe.closure == "absorb":
+        final = closing.one_age_longer(final)
+
+    groups = Groups(data, CELL)
+    inputs = {"values": groups.join(data, CELL, outline.kind)}
+    kernel = _BlockBuilder(replace(outline, groups={}, coords=xr.Dataset()), absorbing, recipe)
+    labels = {"_variable": _names(outline), **final.places.core}
+    stacked = apply_to_groups(
+        groups,
+        kernel,
+        inputs,
+        {dim: np.asarray(values) for dim, values in labels.items()},
+        replace(_blocking(outline), batch_fast=False),
+    )
+    return final, {name: stacked.data[..., i, :, :, :] for i, name in enumerate(_names(outline))}
+
+
+@dataclass(frozen=True)
+class _BlockBuilder:
+    """What happens to a block of a lazy array. It holds no group's labels, as tasks carry it."""
+
+    outline: Outline
+    absorbing: Bools
+    recipe: _Recipe
+
+    def __call__(self, position: Ints, inputs: dict[str, Floats]) -> Floats:
+        values = inputs["values"]
+        if math.isnan(values.flat[-1]) and np.isnan(values).all():
+            return np.full((1, 1, 1, 1, 1), np.nan)
+        draft = drafted(self.outline, values)
+        as_expected(self.outline.origins, draft.origins, self.absorbing)
+        variables = self.recipe.tables(draft, 1, lengthen=True)[1]
+        return np.stack(list(variables.values()), axis=1)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -73,7 +74,7 @@ def cash_flows(
     """
     listed, chain = as_flows(flows, "flows"), schema.read(ds)
     portfolio = Portfolio.of(chain, listed, issue_age(chain, age))
-    contract = prepare(portfolio, Interest("force", 0.0), timing)
+    contract = prepare(portfolio, Interest("force", 0.0), timing, spread=True)
     lazy = schema.is_lazy(chain.table["probability"]) or any(
         schema.is_lazy(given.data) for given in contract.inputs.values()
     )
@@ -122,17 +123,19 @@ def _needed(valuation: Valuation, issue: Ints) -> int:
 
 
 def _years(contract: Contract, lazy: bool) -> int:
-    """The same for all the tables; a last class without a set end takes a look at them."""
+    """The same for all the tables; an open class takes a look at them."""
     chain, legs = contract.chain, contract.legs
     spans = np.unique([chain.edges[-1] - chain.age[x] for p in contract.plans for x in p.issue])
 
     def within(more: float) -> int:
         return 1 + max(last_year(leg, span + more) for leg in legs for span in spans)
 
-    settled = not chain.open_ended and "ax" not in chain.table.variables
-    if settled or max(leg.end for leg in legs) <= spans[-1]:
+    if max(leg.end for leg in legs) <= spans[-1]:
         return within(0)
-    if lazy:
+    outlasting = max(chain.class_ends.max() - chain.edges[-1], 0)
+    if not chain.open_ended and outlasting < math.inf:
+        return within(outlasting)
+    if lazy or outlasting == math.inf:
         return within(_YEARS_UNSEEN)
 
     def needed(valuation: Valuation, issue: Ints) -> Floats:
@@ -140,4 +143,6 @@ def _years(contract: Contract, lazy: bool) -> int:
         block = valuation.block
         return np.full((len(block.probability), len(issue), block.states), float(count))
 
-    return int(contract.by_issue(needed, {}, None).fillna(within(0)).max())
+    plans = [replace(plan, unused_rates=False) for plan in contract.plans]
+    quiet = replace(contract, plans=plans, timing=replace(contract.timing, comparisons=()))
+    return int(quiet.by_issue(needed, {}, None).fillna(within(0)).max())

@@ -22,14 +22,15 @@ from msxr.bridge.timing import Timing, TimingLike, resolve_timing
 from msxr.builders.long_format import tidy_ages
 from msxr.kernels.arrays import Floats, Ints
 from msxr.kernels.block import Block
-from msxr.kernels.faults import CELL
 from msxr.kernels.money import schedule
 from msxr.kernels.money.schedule import Leg
 from msxr.kernels.money.valuation import Valuation
+from msxr.kernels.wide_intervals import Comparison
 from msxr.table.chain import Chain
 from msxr.table.labels import snapped
 
 _LONG_AGE = "_age"  # money's grid, which the bridge must not cut to the table's
+_FINER = "Use a finer grid from ds.mslt.regrid(width=...), or timing='mid' to keep this result."
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +119,8 @@ class Contract:
 
         labels = age_labels(self.chain, first, self.money.age[first : last + 1])
         kernel, output, inputs = self._each(followed, {"age": labels, **output}, more or {}, None)
-        result = apply(self.chain, kernel, output, inputs=inputs, timing=self.timing)
+        chain = self.chain.asked(np.unique([plan.issue for plan in self.plans]))
+        result = apply(chain, kernel, output, inputs=inputs, timing=self.timing)
         return self.portfolio.looked_up(result, tuple(output), by_issue=False)
 
     def _each(
@@ -150,14 +152,16 @@ def prepare(
     timing: TimingLike,
     *,
     means: bool = True,
+    spread: bool = False,
+    reads_rate: bool = False,
     masks: Sequence[Floats | None] | None = None,
 ) -> Contract:
     """Check a portfolio's flows against its table.
 
-    `masks` replace the flows' own, to value several states or moves at once.
+    `masks` replace the flows' own, to value several states or moves at once. For
+    `spread` see `Plan`, and for `reads_rate`, `Timing`.
     """
     chain, flows = portfolio.chain, portfolio.variants[0]
-    when = resolve_timing(chain, timing, integrations=means)
     variants = [[leg_of(chain, flow) for flow in variant] for variant in portfolio.variants]
     if masks is not None:
         variants = [
@@ -177,10 +181,10 @@ def prepare(
     chain = money if chain.open_ended else chain
 
     inputs = {key: _input(money, key.rstrip("0123456789"), array) for key, array in arrays.items()}
-    counts_moves = any(leg.kind == "insurance" for leg in legs)
-    has_rates = "rate" in chain.table.variables
-    if counts_moves and has_rates and when.scheme in ("linear", "cubic"):
-        inputs["rate"] = Input(chain.table["rate"], CELL, "rate")
+    when = _timing(chain, legs, timing, means, reads_rate)
+    earliest = chain.age[min(issue[0] for issue in portfolio.issues)]
+    paid = earliest + min(leg.begin for leg in legs), latest + max(leg.end for leg in legs)
+    chain = replace(chain, bounds=paid)  # by which a default timing is judged
 
     edges, last = money.edges, math.inf if chain.open_ended else chain.edges[-1]
     plans = []
@@ -196,12 +200,26 @@ def prepare(
                 maturity=interest.maturity,
                 issue=issue,
                 strict=portfolio.age is not None,
-                unused_rates=has_rates and timing is None,
+                spread=spread,
+                unused_rates="rate" in chain.table.variables and timing is None,
                 destinations=chain.destinations,
             )
         )
     settings = {interest.name: interest.description, "timing": when.description}
     return Contract(chain, money, when, portfolio, plans, inputs, settings)
+
+
+def _timing(
+    chain: Chain, legs: Sequence[Leg], timing: TimingLike, means: bool, reads_rate: bool
+) -> Timing:
+    """The timing. Its default is held against the rates if a flow pays inside an interval."""
+    comparison = Comparison() if means else Comparison(remedy=_FINER)
+    when = resolve_timing(chain, timing, integrations=means, comparisons=[comparison])
+    widest = chain.width.max() - schedule.TOLERANCE
+    if all(leg.kind == "endowment" or leg.period >= widest for leg in legs):
+        when = replace(when, comparisons=())
+    counts = any(leg.kind == "insurance" for leg in legs) and when.scheme in ("linear", "cubic")
+    return replace(when, reads_rate=(reads_rate or counts) and "rate" in chain.table.variables)
 
 
 def _input(money: Chain, name: str, array: xr.DataArray) -> Input:

@@ -13,21 +13,22 @@ from msxr.bridge.align import Input, conform
 from msxr.bridge.apply import apply
 from msxr.bridge.starts import shares_at, shares_input
 from msxr.bridge.timing import resolve_timing
-from msxr.bridge.validate import validate
+from msxr.bridge.validate import check_table
 from msxr.builders.closure import ATTRIBUTES
 from msxr.errors import ArgumentError, warn
-from msxr.kernels.arrays import Floats, Ints, some
+from msxr.kernels.arrays import Bools, Floats, Ints, some
 from msxr.kernels.block import Block
-from msxr.kernels.checks import survivors
+from msxr.kernels.checks import SUM_TOLERANCE, survivors
 from msxr.kernels.faults import CELL, ROW
-from msxr.kernels.last_class import extend_grid, outlasting_share, overhang
+from msxr.kernels.last_class import MANY, extend_grid, outlasting_share, overhang
 from msxr.kernels.money import two_lives
+from msxr.kernels.rate_agreement import disagreement
 from msxr.table import schema
 from msxr.table.chain import Chain
 from msxr.table.labels import AGE_TOLERANCE, show
 from msxr.table.sources import STORED
 
-_FEW = 0.1  # of the lives; fewer, as in "110+", move no value by much
+_OFF = 0.05
 
 
 @dataclass(frozen=True)
@@ -40,12 +41,15 @@ class _Life:
         What happens after its last age: nobody is alive ("absorb"), "open" or "truncate".
     exit
         The age at which the last life ends, if ``ax`` puts that after its interval; else -inf.
+    lumped
+        Whether many lives end in that way.
     """
 
     chain: Chain
     first: int
     closure: str
     exit: float
+    lumped: bool
 
     @classmethod
     def of(cls, ds: xr.Dataset, age: float, name: str) -> _Life:
@@ -63,15 +67,15 @@ class _Life:
 
         found = apply(chain, ending, {"_end": [0, 1, 2]}, timing=resolve_timing(chain, None))
         remain, last, share = found.values.reshape(-1, 3).max(axis=0)
-        if share > _FEW:
+        if share > MANY:
             warn(
                 f"In the table {name}, up to {share:.0%} of lives reach a class whose ax exceeds "
                 "its width, and all of those end at one age. That overstates the years that two "
-                "lives share, and understates those of a survivor. To spread the deaths, give that "
-                f"class a rate: build {name} from mx alone, with closure='open'."
+                "lives share, and understates those of a survivor. To spread their deaths over "
+                f"the ages, open the class with {name}.mslt.extend(to=110)."
             )
         closure = "absorb" if not remain else "open" if chain.open_ended else "truncate"
-        return cls(replace(chain, open_ended=closure == "open"), first, closure, last)
+        return cls(replace(chain, open_ended=closure == "open"), first, closure, last, share > MANY)
 
     @property
     def width(self) -> Floats:
@@ -91,14 +95,14 @@ class _Life:
         age = np.append(chain.age, chain.age[-1] + np.cumsum(longer[chain.given - 1 : -1]))
         stop = first + len(width)
 
-        def kernel(block: Block, rate: Floats | None = None) -> Floats:
-            return two_lives.life_matrices(replace(block, rate=rate), age, longer)[:, :, first:stop]
+        def kernel(block: Block) -> Floats:
+            return two_lives.life_matrices(block, age, longer)[:, :, first:stop]
 
         states = np.arange(len(chain.destinations))
         output = {"_layer": np.arange(2 + rates), "_step": np.arange(len(width))}
         output |= {f"_from{suffix}": states, f"_to{suffix}": states}
-        inputs = {"rate": Input(chain.table["rate"], CELL, "rate")} if rates else {}
-        return apply(chain, kernel, output, inputs=inputs, timing=resolve_timing(chain, None))
+        timing = replace(resolve_timing(chain, None), reads_rate=rates)
+        return apply(chain, kernel, output, timing=timing)
 
     def shares(self, suffix: str) -> xr.DataArray | None:
         """The starting shares at `first`, over the destinations, if the table has them."""
@@ -125,11 +129,9 @@ def joint_lives(a: xr.Dataset, b: xr.Dataset, *, ages: Sequence[float]) -> xr.Da
     and reversionary benefits are annuities and insurances on the right pairs. For three lives,
     join the result with a third table.
 
-    If both tables have ``rate``, so has the result, for ``timing="exact"``. If either has
-    ``ax``, a move of one life keeps its time, and moves of both in one interval happen together
-    at the mean of their times. A truncated table ends the joint one, with a warning if the
-    other life's table goes on. There is one too if over a tenth of either life reach a last class
-    whose ``ax`` exceeds its width, as in "85+", since they all end at one age.
+    If both tables were made from constant rates, the result has ``rate``, for ``timing="exact"``.
+    If either has ``ax``, a move of one life keeps its time, and moves of both in one interval
+    happen together at the mean of their times. A truncated table ends the joint one.
 
     Parameters
     ----------
@@ -144,6 +146,13 @@ def joint_lives(a: xr.Dataset, b: xr.Dataset, *, ages: Sequence[float]) -> xr.Da
     xarray.Dataset
         A life table on the age of `a`, held in memory; it has ``initial`` if both lives' starting
         shares are known.
+
+    Warns
+    -----
+    MsxrWarning
+        If a truncated table cuts the other life short; if over a tenth of either life reach a
+        last class such as "85+", since they all end at one age; or if intervals of more than a
+        year hide 5% of the years that one life lives alone.
 
     Examples
     --------
@@ -161,7 +170,8 @@ def joint_lives(a: xr.Dataset, b: xr.Dataset, *, ages: Sequence[float]) -> xr.Da
     width, open_ended = _common_grid(*lives)
     chain, other = (life.chain for life in lives)
     labels = np.array([f"{i}|{j}" for i in chain.destinations for j in other.destinations])
-    transient = np.logical_or.outer(*(np.isin(c.destinations, c.origins) for c in (chain, other)))
+    alive = [np.isin(c.destinations, c.origins) for c in (chain, other)]
+    transient = np.logical_or.outer(*alive)
     rows = np.flatnonzero(transient)
     columns = np.append(rows, np.flatnonzero(~transient))
 
@@ -178,8 +188,12 @@ def joint_lives(a: xr.Dataset, b: xr.Dataset, *, ages: Sequence[float]) -> xr.Da
     ds = xr.Dataset({"probability": layers.isel(_layer=0, drop=True)})
     if "ax" in a.variables or "ax" in b.variables:
         ds["ax"] = layers.isel(_layer=1, drop=True).variable * xr.Variable("age", width)
-    if rates:
+    cells = np.moveaxis(layers.values.reshape(-1, *layers.shape[-4:]), 1, 0)
+    probability = np.nan_to_num(cells[0])
+    if rates and disagreement(probability, cells[2], width).max() <= SUM_TOLERANCE:
         ds["rate"] = layers.isel(_layer=2, drop=True).variable
+    elif not any(life.lumped for life in lives):
+        _warn_if_wide(probability, np.logical_and.outer(*alive).ravel()[rows], width)
     age = chain.age[lives[0].first] + np.append(0, np.cumsum(width[:-1]))
     age = age_labels(chain, lives[0].first, age)
     flags = np.zeros(len(age), dtype=np.int8)
@@ -198,7 +212,19 @@ def joint_lives(a: xr.Dataset, b: xr.Dataset, *, ages: Sequence[float]) -> xr.Da
         ds = ds.merge({"initial": initial}, join="exact", compat="override")
     for name in filter(ds.variables.__contains__, ATTRIBUTES):
         ds.variables[name].attrs = dict(ATTRIBUTES[name])
-    return validate(ds)
+    return check_table(ds)
+
+
+def _warn_if_wide(probability: Floats, both: Bools, width: Floats) -> None:
+    if width.max() <= 1 + AGE_TOLERANCE:
+        return
+    share = np.nan_to_num(two_lives.years_alone_unseen(probability, both, width)).max()
+    if share > _OFF:
+        warn(
+            "The intervals are wide for these lives: two who die in one interval leave no "
+            f"survivor, which takes about {share:.0%} off the years that one lives alone. Join "
+            "tables on a finer grid, from ds.mslt.regrid(width=1)."
+        )
 
 
 def _initial(lives: tuple[_Life, _Life], rows: Ints, ages: int) -> xr.DataArray | None:

@@ -13,7 +13,7 @@ import xarray as xr
 from msxr.actuarial.flows import Amount, Annuity, Endowment, Flow, Insurance
 from msxr.bridge.amounts import by_state, state_array
 from msxr.errors import ArgumentError
-from msxr.kernels.arrays import Bools, Floats
+from msxr.kernels.arrays import Bools, Floats, some
 from msxr.kernels.money.schedule import Leg
 from msxr.table.chain import Chain
 from msxr.table.labels import as_labels, listing
@@ -47,10 +47,10 @@ def leg_of(chain: Chain, flow: Flow) -> Leg:
 
 
 def masked(chain: Chain, leg: Leg, mask: Floats | None) -> Leg:
-    """The leg with another mask. Paid in one state, it counts the time in that state alone."""
+    """The leg with another mask. Paid in one state, it counts the time in that and its parts."""
     if leg.episode is None or mask is None:
         return replace(leg, mask=mask)
-    return replace(leg, mask=mask, episode=mask[:, 0] > 0)
+    return replace(leg, mask=mask, episode=chain.staying[mask[:, 0].argmax(), : len(mask)])
 
 
 def counts_time(flow: Flow) -> bool:
@@ -61,7 +61,7 @@ def counts_time(flow: Flow) -> bool:
 def move_mask(chain: Chain, flow: Insurance) -> Bools:
     """(S, D): the moves that an insurance pays for."""
     mask = chain.moves(flow.transitions)
-    if (stays := mask.diagonal()).any():
+    if (stays := some(mask & chain.staying)).any():
         raise ArgumentError(
             f"transitions={flow.transitions!r} names staying in {chain.origins[stays.argmax()]!r}, "
             "which is no move. Use an Annuity or an Endowment to pay for being in a state."

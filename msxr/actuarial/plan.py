@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
-from msxr.errors import ArgumentError, warn
+from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Bools, Floats, Ints, some
 from msxr.kernels.block import Block
 from msxr.kernels.faults import Fault, forbid
 from msxr.kernels.money import schedule
+from msxr.kernels.money.class_shape import warn_if_shape_matters
 from msxr.kernels.money.discounting import Curve
-from msxr.kernels.money.payments import hidden_moves
+from msxr.kernels.money.moves import hidden_moves
 from msxr.kernels.money.schedule import Leg
 from msxr.kernels.money.valuation import Valuation
 from msxr.table.labels import show
@@ -36,6 +36,8 @@ class Plan:
         The positions of the ages at issue, ascending.
     strict
         Whether a term past a truncated table is an error, and not NaN.
+    spread
+        Whether the result depends on when each life ends, as a variance does.
     unused_rates
         Whether the table has rates, and no timing says whether to count moves by them.
     """
@@ -47,6 +49,7 @@ class Plan:
     maturity: Floats | None
     issue: Ints
     strict: bool
+    spread: bool
     unused_rates: bool
     destinations: tuple[str, ...]
 
@@ -70,8 +73,6 @@ class Plan:
             growths.append(_shares(block, growth, "growth")[:, 0] if leg.grows else None)
         if self.unused_rates:
             self._warn_of_hidden_moves(block)
-        if "rate" in inputs:
-            block = replace(block, rate=inputs["rate"])
         valuation = Valuation(
             block, self.edges, force, self.legs, amounts, growths, self.cycle, curve
         )
@@ -86,17 +87,19 @@ class Plan:
                 "count to the table's end, or build the table with closure='absorb' or 'open'.",
                 error=ArgumentError,
             )
+        warn_if_shape_matters(valuation, self.issue, self.spread)
         return valuation.unrolled(self.issue), beyond
 
     def _warn_of_hidden_moves(self, block: Block) -> None:
         for leg in self.legs:
             if leg.kind == "insurance" and len(paths := hidden_moves(block, leg)):
                 path = " to ".join(repr(self.destinations[i]) for i in paths[0])
-                warn(
+                block.warn_once(
+                    "hidden moves",
                     "Under the default timing a move is a change of state between the two "
                     f"ends of an interval, which miscounts those who go from {path} within one. "
                     "The table has rates: pass timing='exact' (or 'linear', if it was built by "
-                    "that method) to count every move, or timing='mid' to count changes."
+                    "that method) to count every move, or timing='mid' to count changes.",
                 )
                 return
 
@@ -172,8 +175,8 @@ class EachPlan:
         for code in np.unique(variant):
             rows = np.flatnonzero(variant == code)
             try:
-                own = {key: _of_tables(array, rows) for key, array in inputs.items()}
-                value = self.work(self.plans[int(code)], _part(block, rows), own)
+                own = {key: x if len(x) == 1 else x[rows] for key, x in inputs.items()}
+                value = self.work(self.plans[int(code)], block.take(rows), own)
             except Fault as fault:
                 fault.group = int(rows[fault.group or 0])
                 raise
@@ -182,15 +185,3 @@ class EachPlan:
             result[rows] = value
         assert result is not None
         return result
-
-
-def _of_tables(array: np.ndarray, rows: Ints) -> np.ndarray:
-    return array if len(array) == 1 else array[rows]
-
-
-def _part(block: Block, rows: Ints) -> Block:
-    """Some of a block's tables."""
-    values = {field.name: getattr(block, field.name) for field in fields(block)}
-    arrays = {k: v for k, v in values.items() if isinstance(v, np.ndarray) and v.ndim > 1}
-    chosen: dict[str, Any] = {name: _of_tables(array, rows) for name, array in arrays.items()}
-    return replace(block, position=block.position[rows], **chosen)

@@ -31,7 +31,7 @@ from msxr.bridge.timing import TimingLike
 from msxr.builders.long_format import tidy_ages
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Floats, Ints
-from msxr.kernels.faults import CELL, forbid
+from msxr.kernels.faults import forbid
 from msxr.kernels.money import reserves, schedule
 from msxr.kernels.money.valuation import Valuation
 from msxr.table import schema
@@ -236,11 +236,12 @@ def reserve(
     if origin is not None:
         origins = np.flatnonzero(chain.select(origin, name="origin"))
     single = origin is not None and np.ndim(origin) == 0 and len(origins) == 1
-    contract = prepare(portfolio, Interest.of(interest, force, spot), timing)
+    projected = weights if isinstance(weights, str) else None
+    basis = Interest.of(interest, force, spot)
+    contract = prepare(portfolio, basis, timing, reads_rate=projected == "no_deaths")
     inputs = _weight_inputs(contract, flows, weights)
     if premium is not None:
         inputs["charged"] = _charged(chain, premium, origin if single else None)
-    projected = weights if isinstance(weights, str) else None
     durations = _durations(contract)
 
     def values(
@@ -248,7 +249,6 @@ def reserve(
         at: Ints,
         charged: Floats | None = None,
         held: Floats | None = None,
-        moves: Floats | None = None,
     ) -> Floats:
         parts = sides.values(valuation, np.full(len(at), at[0]), at)
         if charged is None:
@@ -260,7 +260,7 @@ def reserve(
             parts = parts[:, :, :, None] + sides.on_claim(valuation, at, len(durations) - 1)
         result = reserves.by_state(valuation.block, parts, charged, at, origins)
         if projected is not None:
-            shares = reserves.projected(valuation.block, at, projected == "no_deaths", moves)
+            shares = reserves.projected(valuation.block, at, projected == "no_deaths")
             return reserves.average(result, shares[:, :, origins])
         return result if held is None else reserves.average(result, reserves.in_hand(held, at))
 
@@ -329,8 +329,6 @@ def _weight_inputs(contract: Contract, flows: list[Flow], weights: Weights) -> d
         )
     if isinstance(weights, str):
         check_choice("weights", weights, ("survivors", "no_deaths"))
-        if weights == "no_deaths" and "rate" in chain.table.variables:
-            return {"moves": Input(chain.table["rate"], CELL, "rate")}
         return {}
     if isinstance(weights, Mapping | pd.Series):
         counts = dict(weights.items())

@@ -305,7 +305,9 @@ def _value(
     elif by_state:
         flows, masks = flows * states, list(np.eye(states)[..., None])
     portfolio = Portfolio.of(chain, flows, age)
-    contract = prepare(portfolio, interest, timing, means=order is None, masks=masks)
+    contract = prepare(
+        portfolio, interest, timing, means=order is None, spread=(order or 1) > 1, masks=masks
+    )
     every = range(len(flows))
     if order is not None and not by_state:
         check_one_clock(chain, contract.legs, "order=")

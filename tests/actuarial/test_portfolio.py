@@ -146,7 +146,7 @@ def test_a_portfolio_in_a_data_frame(book):
         with no_computing():
             lazy = chunked.mslt.present_value(flows, **options)
         xr.testing.assert_allclose(lazy.compute().sortby("policy"), found)
-    held = ds.mslt.reserve(flow, interest=0.03, age=policies.age, origin="s0")
+    held = ds.mslt.reserve(flow, interest=0.03, age=policies.age, origin="s0").sortby("policy")
     assert_allclose(held.sel(age=policies.age, sex=policies.sex, state=policies.state), looked_up)
 
 

@@ -17,6 +17,7 @@ from tests.tables import arrays, no_computing, random_rates, random_table, table
 
 DEATH = (None, "dead0")
 TIMINGS = ["start", "mid", "end", 0.3, "linear", "cubic", "exact"]
+lumped = pytest.mark.filterwarnings("ignore:.*reach the last class:msxr.MsxrWarning")
 
 
 def by_age(values, first=50, width=1):
@@ -58,6 +59,7 @@ def flows(draw, width):
     return Annuity(states, term=term, certain=certain, payment=payment, **options)
 
 
+@lumped
 @settings(max_examples=40, derandomize=True, deadline=None)
 @given(st.data(), st.sampled_from([0.5, 1, 5]), st.sampled_from([0, 0.3, 0.5, 1, None]))
 def test_moments_of_any_flows_match_the_enumeration_of_lives(data, width, fraction):
@@ -285,6 +287,7 @@ def test_a_term_can_be_worked_out_from_the_tables_ages():
     assert flow == Annuity(term=3, certain=1)
 
 
+@lumped
 def test_a_last_class_that_outlasts_its_width():
     for closure in (None, "open"):
         ds = life([0.5, 1], ax=[0.5, 10.25], closure=closure)
@@ -297,6 +300,7 @@ def test_a_last_class_that_outlasts_its_width():
         life([1, 0.5, 1], ax=[3, 0.5, 0.5]).mslt.annuity(interest=0, term=2)
 
 
+@lumped
 def test_groups_whose_last_classes_differ():
     lives = {
         i: life([0.3] * (i % 4 + 1) + [1], ax=[0.4] * (i % 4 + 1) + [i / 5]) for i in range(25)

@@ -19,7 +19,8 @@ import numpy as np
 from msxr.kernels.arrays import Bools, Floats, Ints, diagonal, product, row_sums, some, zeros
 from msxr.kernels.block import Block
 from msxr.kernels.exponential import expm
-from msxr.kernels.money.payments import Payments, constant_moves
+from msxr.kernels.money.moves import constant_moves
+from msxr.kernels.money.payments import Payments
 from msxr.kernels.money.schedule import TIE, Leg
 from msxr.kernels.money.spans import runs, take
 from msxr.kernels.years import exact_part, without_rate
@@ -110,6 +111,8 @@ class Episodes:
         block = self.pay.block
         if block.scheme == "exact":
             return without_rate(block)
+        if block.scheme != "fraction" and block.last_class is not None:
+            return block.last_class[..., None]
         return np.full((1, len(block.age), 1, 1), block.scheme == "fraction")
 
     @cached_property
@@ -186,7 +189,7 @@ class Episodes:
         fraction = self.pay.block.fraction
         fraction = fraction if fraction.shape[1] == 1 else take(fraction, rows)
         made = (1.0 * (fraction < share - TIE) + (fraction < share + TIE)) / 2
-        return np.where(take(self._timed, rows) & (share > 0) & (share < 1), made, share)
+        return np.where(self._timed[:, _index(rows)] & (share > 0) & (share < 1), made, share)
 
     def _begun(self, rows: Ints, share: Floats) -> Floats:
         """(B, n, S, C): the chance of being in the set from `share` to the interval's end."""
@@ -200,7 +203,7 @@ class Episodes:
         exact = product(
             expm(moves * share)[..., self._set], expm(self._within(moves) * (1 - share))
         )
-        return np.where(take(self._timed, rows), chance, exact)
+        return np.where(self._timed[:, _index(rows)], chance, exact)
 
     def _paid(self, rows: Ints, share: Floats, weight: Floats) -> Floats:
         """(B, n, C, 1): the payment at `share`, to those who stay from the interval's start."""
@@ -210,7 +213,7 @@ class Episodes:
         probability, own = take(block.probability, rows)[:, :, self._set], amount[..., self._set]
         before = (row_sums(probability * (1 - moved)) * own)[..., None]
         after = row_sums(probability * moved * amount[:, :, None])[..., None]
-        timed = take(self._timed, rows)
+        timed = self._timed[:, _index(rows)]
         timed = timed[:, :, self._set] if timed.shape[2] > 1 else timed
         value = before + after
         if block.scheme == "exact":

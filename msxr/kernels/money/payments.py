@@ -7,16 +7,16 @@ payment date that follows it.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from msxr.kernels.arrays import Floats, Ints, diagonal, divide, product, row_sums, some
+from msxr.kernels.arrays import Floats, Ints, divide, product, row_sums
 from msxr.kernels.block import Block
 from msxr.kernels.exponential import flow_and_integral
 from msxr.kernels.money.discounting import Piece
+from msxr.kernels.money.moves import constant_moves, implied_years, one_way
 from msxr.kernels.money.schedule import TIE, TOLERANCE, Dates, Leg
-from msxr.kernels.rates import generator
 from msxr.kernels.years import (
     annuity_certain,
     checked_rate,
@@ -51,6 +51,13 @@ class Payments:
 
     def expected(self) -> tuple[Floats, ...]:
         """(B, A, S, K) by the state at the interval's start; three parts as in `cubic_years`."""
+        block, parts = self.block, self._expected()
+        if block.last_class is None or block.scheme not in ("linear", "cubic"):
+            return parts
+        timed = replace(self, block=replace(block, scheme="fraction"))._expected()[0]
+        return np.where(block.last_class[..., None], timed, parts[0]), *parts[1:]
+
+    def _expected(self) -> tuple[Floats, ...]:
         amount, mask = self.amount, self.leg.mask
         if self.leg.kind == "insurance":
             parts = self._claims()
@@ -200,7 +207,9 @@ class Payments:
         """A piece has its part of the line between the discounted ends, and a share of the bend."""
         block = self.block
         step = discounted_step(block, self.force)
-        parts = cubic_years(block, step) if cubic else (interval_years(block, self.force),)
+        parts = (
+            cubic_years(block, step, self.force) if cubic else (interval_years(block, self.force),)
+        )
         if self.piece is None:
             return parts
         start, stop = self._bounds
@@ -209,8 +218,9 @@ class Payments:
         return own + tilt * (step - np.eye(block.states)), *others
 
     def _exact_years(self) -> Floats:
+        whole = exact_part(self.block, self.force)[1]  # which also checks the rates
         if self.piece is None:
-            return exact_part(self.block, self.force)[1]
+            return whole
         moves = constant_moves(self.block, self._force)
         return self._within(lambda share: flow_and_integral(moves, share * self.block.width)[1])
 
@@ -228,7 +238,7 @@ class Payments:
         if self.dates is None and block.scheme in ("linear", "cubic"):
             discount = self.whole() / self._part
         changes = _per_origin(block.probability * discount, mask)
-        if block.rate is None:
+        if block.rate is None or block.scheme == "fraction":
             return (changes,)
         rate = checked_rate(block, block.rate)
         own, *others = (
@@ -252,45 +262,33 @@ class Payments:
     ) -> tuple[Floats, ...]:
         """Keyfitz and Rogers' eq. 17: each rate times the discounted years in its origin.
 
-        Absorption happens once, and the table says how often. So that none is lost or counted
-        twice through the rule's error, such moves are scaled to the table's probability.
+        A move that cannot be undone happens once, and the table says how often. So that none is
+        lost or counted twice through the rule's error, such moves are scaled to the table.
         """
         block, states = self.block, self.block.states
         lived = linear_years(block, block.step)
         years = self._integrated_years(False)[0] if self.dates is None else lived * discount
-        repeatable = _per_origin(rate[..., :states], mask[:, :states])
+        final = one_way(rate)
         own, *others = (
-            product(part, repeatable)
+            product(part, _per_origin((rate * ~final)[..., :states], mask[:, :states]))
             for part in (self._years() if self.dates is None else (years,))
         )
+        absorbed = np.zeros_like(own)
         scale = divide(block.probability[..., states:], product(lived, rate[..., states:]))
         for cause in range(scale.shape[-1]):
             claims = rate[..., states + cause, None] * mask[:, states + cause]
-            own += product(years, claims) * np.nan_to_num(scale[..., cause, None])
-        return own, *others
-
-
-def constant_moves(block: Block, force: Floats | None = None) -> Floats:
-    """(B, A, S, S): the generator among transient states, less any `force` on its diagonal."""
-    assert block.rate is not None
-    moves = generator(checked_rate(block, block.rate))[..., : block.states]
-    if force is not None:
-        diagonal(moves)[...] -= force[..., None]
-    return moves
+            absorbed += product(years, claims) * np.nan_to_num(scale[..., cause, None])
+        among_living = _per_origin((rate * final)[..., :states], mask[:, :states])
+        if among_living.any():
+            years = years * np.nan_to_num(divide(implied_years(block, rate), lived))
+            once = product(years, _per_origin(rate * final, mask))
+            absorbed = np.where(among_living.any(axis=(1, 2), keepdims=True), once, absorbed)
+        return own + absorbed, *others
 
 
 def has_ties(flows: Iterable[Payments]) -> bool:
     """Whether a move can fall on a payment date inside an interval."""
     return any(flow.dates is not None and flow.dates.parts.max() > 1 for flow in flows)
-
-
-def hidden_moves(block: Block, leg: Leg) -> Ints:
-    """(N, 3): the paths of two moves for which an insurance owes other than their ends show."""
-    assert leg.mask is not None
-    states, mask = block.states, leg.mask
-    moves = some(block.probability > 0, (0, 1)) & (np.eye(states, mask.shape[1]) == 0)
-    differs = some(mask[:, :states, None] + mask != mask[:, None])
-    return np.argwhere(moves[:, :states, None] & moves & differs)
 
 
 def _per_origin(cells: Floats, mask: Floats) -> Floats:

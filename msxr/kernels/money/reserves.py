@@ -10,7 +10,7 @@ from msxr.kernels.block import Block
 from msxr.kernels.faults import forbid
 from msxr.kernels.rates import expm, generator
 from msxr.kernels.recursion import forward
-from msxr.kernels.years import checked_rate, linear_years
+from msxr.kernels.years import checked_rate, linear_years, without_rate
 
 _ROUNDING = 1e-12
 
@@ -35,9 +35,9 @@ def by_state(block: Block, values: Floats, premium: Floats, at: Ints, origins: I
     return np.where((absent[:, :, None] | absent[:, :1, origins, None])[more], np.nan, result)
 
 
-def projected(block: Block, at: Ints, no_deaths: bool, rate: Floats | None) -> Floats:
+def projected(block: Block, at: Ints, no_deaths: bool) -> Floats:
     """(B, N, origin, S): the chance of being in each state at the consecutive positions `at`."""
-    step = _without_absorption(block, rate) if no_deaths else block.step
+    step = _without_absorption(block) if no_deaths else block.step
     return forward(step[:, at[0] : at[-1]], np.eye(block.states)[None])
 
 
@@ -60,7 +60,7 @@ def average(reserves: Floats, weights: Floats) -> Floats:
     return divide(row_sums(np.where(weights == 0, 0.0, reserves) * weights), row_sums(weights))
 
 
-def _without_absorption(block: Block, rate: Floats | None) -> Floats:
+def _without_absorption(block: Block) -> Floats:
     """The step of the table recomputed without absorbing moves: l* of Keyfitz and Rogers' eq. 21.
 
     Rates are converted by whichever of eq. 5 and 6 is nearer to the table's own probabilities.
@@ -69,12 +69,10 @@ def _without_absorption(block: Block, rate: Floats | None) -> Floats:
     states, identity = block.states, np.eye(block.states)
     alive = row_sums(block.step)[..., None]
     step = np.where(alive > 0, divide(block.step, alive), identity)
-    if rate is None:
+    if block.rate is None:
         return step
-    ages = len(block.age)
-    rate = rate[:, np.minimum(np.arange(ages), rate.shape[1] - 1)]
-    has_rate = ~every(np.isnan(rate))[..., None]
-    rate, width = checked_rate(block, rate), block.width[:, None, None]
+    has_rate = ~without_rate(block)
+    rate, width = checked_rate(block, block.rate), block.width[:, None, None]
     moves = generator(rate)[..., :states]
     exponential = block.step - expm(moves * width)
     linear = block.step - identity - product(linear_years(block, block.step), moves)

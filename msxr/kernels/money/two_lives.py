@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from msxr.kernels.arrays import Floats, Ints
+from msxr.kernels.arrays import Bools, Floats, Ints, diagonal, divide, row_sums
 from msxr.kernels.block import Block
 from msxr.kernels.last_class import unroll
+from msxr.kernels.recursion import forward
 
 
 def life_matrices(block: Block, age: Floats, width: Floats) -> Floats:
@@ -20,7 +21,8 @@ def life_matrices(block: Block, age: Floats, width: Floats) -> Floats:
     tables, ages, states, destinations = block.probability.shape
     layers = [block.probability, block.fraction]
     if block.rate is not None:
-        layers.append(block.rate * (1 - np.eye(states, destinations)))
+        waits = (diagonal(block.probability) == 1)[..., None]  # as in an unrolled last class
+        layers.append(np.where(waits, 0.0, block.rate) * (1 - np.eye(states, destinations)))
     result = np.zeros((tables, len(layers), ages, destinations, destinations))
     result[:, 0] = np.eye(destinations)
     for i, layer in enumerate(layers):
@@ -44,3 +46,15 @@ def pair_matrices(a: Floats, b: Floats, rows: Ints, columns: Ints) -> Floats:
     if len(ours) > 2:
         layers.append(ours[2] * (1 - they_move) + theirs[2] * (1 - we_move))
     return np.stack(layers, axis=-4)
+
+
+def years_alone_unseen(probability: Floats, both: Bools, width: Floats) -> Floats:
+    """(B,): the share of a survivor's years that lie between two deaths in one interval.
+
+    The pairs (B, A, S, D) start in the first state, and `both` (S,) marks those with two lives.
+    Two deaths that are spread evenly over an interval lie a third of it apart.
+    """
+    states = len(both)
+    cohort = forward(probability[:, :-1, :, :states], np.eye(states)[None, :1])[:, :, 0]
+    together = row_sums(cohort * both * row_sums(probability[..., states:])) @ width / 3
+    return divide(together, together + row_sums(cohort * ~both) @ width)

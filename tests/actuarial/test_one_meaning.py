@@ -1,0 +1,162 @@
+"""Money agrees with the other measures, in a last class such as 85+ and where a table has rates."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import msxr
+from msxr import Annuity, Endowment, Insurance
+from msxr.actuarial.cash_flows import cash_flows
+from tests.tables import random_rates, random_table
+
+SHAPE = "ignore:.*reach (the|a) (last )?class:msxr.MsxrWarning"
+TIMINGS = [None, "start", "end", "linear", "cubic", "exact"]
+
+
+def with_class(ds, *years):
+    """The closed table with a last row that lasts so long, by state."""
+    ax = xr.DataArray(list(years), {"origin": ds.origin}).where(ds.age == ds.age[-1])
+    return ds.assign(ax=ax.broadcast_like(ds.probability))
+
+
+def life(first, qx, last, **options):
+    ax = [np.nan] * len(qx) + [last]
+    data = {"age": first + np.arange(len(ax)), "qx": [*qx, 1], "ax": ax}
+    return msxr.from_life_table(data, **options)
+
+
+def from_rates(closure, ages=range(50, 56), **options):
+    return msxr.from_rates(random_rates(ages=ages), closure=closure, **options)
+
+
+KINDS = {
+    "closed": lambda: from_rates("absorb"),
+    "open": lambda: from_rates("open"),
+    "truncated": lambda: from_rates("truncate"),
+    "irregular": lambda: from_rates("absorb", [50, 51, 52, 54, 55], width=[1, 1, 2, 1, 1]),
+    "linear rates": lambda: from_rates("open", method="linear"),
+    "class": lambda: with_class(from_rates("absorb"), 6.9, 3, 0.4),
+    "open class": lambda: life(50, [0.1, 0.2, 0.3], 6.9, closure="open"),
+    "ragged": lambda: msxr.combine({"a": life(50, [0.1, 0.2], 4.5), "b": life(50, [0.1] * 5, 2)}),
+}
+
+
+@pytest.fixture(scope="module", params=KINDS)
+def table(request):
+    return request.param, KINDS[request.param]()
+
+
+@pytest.mark.filterwarnings(SHAPE)
+@pytest.mark.parametrize("timing", TIMINGS)
+def test_zero_interest(table, timing):
+    kind, ds = table
+    if timing == "exact" and ("rate" not in ds or kind == "linear rates"):
+        return
+    options = dict(interest=0, timing=timing)
+    expected = ds.mslt.expectancy(timing=timing)
+    assert_allclose(ds.mslt.annuity(**options), expected, atol=1e-12)
+    parts = [Annuity(limit=1), Annuity(waiting=1)]
+    if kind != "irregular" and timing != "cubic":
+        assert_allclose(ds.mslt.present_value(parts, **options), expected.sum("state", min_count=1))
+    years = cash_flows(ds, Annuity(), timing=timing).sum("policy_year")
+    assert_allclose(years, expected.sel(age=50).sum("state"))
+    for term in (2, 5) if kind == "truncated" else (5, 9):
+        window = ds.mslt.expectancy(age=50, between=(50, 50 + term), timing=timing)
+        assert_allclose(ds.mslt.annuity(age=50, term=term, **options), window, atol=1e-12)
+        if ds.open_ended[-1] or "ax" in ds or term < 6:
+            chance = ds.mslt.transition_probability(50, 50 + term).sel(destination=ds.origin.values)
+            assert_allclose(ds.mslt.endowment(age=50, term=term, **options), chance, atol=1e-12)
+    for dates in () if kind == "truncated" else ({}, dict(payment="end", frequency=12)):
+        cover = ds.mslt.insurance((None, ds.destination[-1]), **dates, **options)
+        assert_allclose(cover, cover * 0 + 1)
+
+
+def test_no_timing_shortens_a_last_class():
+    us = msxr.datasets.load("us_life_tables").sel(year=2010, sex="female")
+    q = us.probability.sel(destination="dead", age=slice(65, 84)).values.ravel()
+    ds, alive = life(65, q, 6.9), np.append(1, np.cumprod(1 - q))
+    months = np.arange(12 * 20 + 83) / 12  # the last payment before 91.9 is at 91 and 10 months
+    uniform = np.interp(months, np.arange(21), alive) @ 1.03**-months / 12
+    for timing in (None, "mid", "linear", "cubic"):
+        found = ds.mslt.annuity(interest=0.03, age=65, payment="due", frequency=12, timing=timing)
+        assert_allclose(found, uniform, rtol=1e-12 if timing in ("linear", "cubic") else 1e-4)
+
+
+def test_a_warning_where_the_shape_of_a_class_matters():
+    ds, start = life(65, [0.03] * 20, 6.9), dict(interest=0.03, age=65)
+    rising = xr.DataArray(np.arange(65.0, 100), {"age": range(65, 100)})
+    for quiet in (Annuity(), Annuity(term=20), Endowment(term=20), Insurance((None, "dead"))):
+        ds.mslt.present_value(quiet, **start)
+    ds.mslt.annuity(term=20, order=2, **start)
+    cash_flows(ds, Annuity(term=20))
+    for call in (
+        lambda: ds.mslt.endowment(term=21, **start),
+        lambda: ds.mslt.annuity(term=25, **start),
+        lambda: ds.mslt.annuity(deferred=20, **start),
+        lambda: ds.mslt.annuity(limit=25, **start),
+        lambda: ds.mslt.annuity(amount=rising, **start),
+        lambda: ds.mslt.annuity(order=2, **start),
+        lambda: ds.mslt.annuity(interest=0.03, age=85),
+        lambda: ds.mslt.reserve(Annuity(term=25), **start),
+        lambda: cash_flows(ds, Annuity()),
+    ):
+        with pytest.warns(msxr.MsxrWarning, match="extend") as caught:
+            call()
+        assert len(caught) == 1
+
+
+def test_rates_that_disagree_with_the_probabilities_are_refused():
+    ds = from_rates("absorb")
+    kept = ds.probability.where((ds.origin != "s1") | (ds.destination != "s0"), 0)
+    stale = ds.assign(probability=kept / kept.sum("destination"))
+    for call in (
+        lambda: stale.mslt.insurance(("s1", "s0"), interest=0.03, timing="linear"),
+        lambda: stale.mslt.insurance(("s1", "s0"), interest=0.03, timing="cubic"),
+        lambda: stale.mslt.insurance(("s1", "s0"), growth=0.1, spot={0.5: 0, 1: 1}, timing="exact"),
+        lambda: stale.mslt.annuity("s1", waiting=1, interest=0.03, timing="exact"),
+        lambda: stale.mslt.commutation(interest=0.03, timing="linear"),
+        lambda: stale.mslt.reserve(Annuity(), interest=0.03, weights="no_deaths"),
+        lambda: msxr.joint_lives(stale, ds, ages=(50, 50)),
+    ):
+        with pytest.raises(msxr.TableError, match="rate and probability disagree"):
+            call()
+    found = stale.drop_vars("rate").mslt.insurance(("s1", "s0"), interest=0.03, timing="linear")
+    assert_allclose(found, 0)
+
+
+def test_wide_intervals_matter_just_to_payments_inside_them():
+    ds = msxr.from_rates(5 * random_rates(ages=range(50, 90, 5)), closure="open")
+    ds.mslt.annuity(payment="due", frequency=0.2, interest=0.03, age=50)
+    ds.mslt.endowment(term=10, interest=0.03, age=50)
+    for order, remedy in ((None, "timing='exact'"), (2, "regrid")):
+        with pytest.warns(msxr.MsxrWarning, match=f"intervals are wide.*{remedy}"):
+            ds.mslt.annuity(interest=0.03, age=50, order=order)
+
+
+@pytest.mark.filterwarnings(SHAPE)
+@pytest.mark.parametrize("timing", ["mid", "linear", "cubic", "exact"])
+@pytest.mark.parametrize("kind", ["closed", "open", "linear rates", "class"])
+def test_the_first_of_two_deaths_happens_once(kind, timing):
+    ds = KINDS[kind]()
+    couple = msxr.joint_lives(ds, ds, ages=(52, 50))
+    assert ("rate" in couple) == (kind != "linear rates")
+    if timing == "exact" and "rate" not in couple:
+        return
+    both = [pair for pair in couple.origin.values if "dead" not in pair]
+    for dates in ({}, dict(payment="end", frequency=4)):
+        cover = couple.mslt.insurance((both, None), interest=0, age=52, timing=timing, **dates)
+        assert_allclose(cover.sel(origin=both), 1)
+
+
+@pytest.mark.parametrize("timing", ["linear", "cubic"])
+def test_a_state_without_return_is_left_once(timing):
+    rates = 3 * random_rates()
+    ds = msxr.from_rates(rates.where(rates.destination != "s0", 0), closure="open")
+    assert_allclose(ds.mslt.insurance(("s0", None), interest=0, timing=timing)[:, 0], 1)
+
+
+def test_wide_intervals_that_hide_a_survivor():
+    ds = random_table(states=1, ages=[80, 85, 90]).drop_vars("initial")
+    with pytest.warns(msxr.MsxrWarning, match="leave no survivor.*regrid"):
+        msxr.joint_lives(ds, ds, ages=(85, 85))

@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from msxr.bridge.validate import validate
+from msxr.bridge.validate import check_table
 from msxr.builders import long_format
 from msxr.builders.closure import ATTRIBUTES
 from msxr.errors import ArgumentError, TableError
 from msxr.kernels.faults import CELL
 from msxr.table import schema
 from msxr.table.chain import Chain
+from msxr.table.count_factors import with_count_factors
 from msxr.table.labels import AGE_TOLERANCE, find_ages, listing, show
 from msxr.table.sources import SOURCE, source_names
 
@@ -26,8 +28,10 @@ def combine(tables: Mapping[Any, xr.Dataset], *, dim: str = "group") -> xr.Datas
     The tables must have the same states, in any order, and the same group dimensions. Labels
     that some lack, such as years, become groups of NaN. A table may start at a later age than
     the others, and end at an earlier one if nobody survives it; where ages overlap, the
-    intervals must agree. A table without ``ax`` keeps its mid-interval timing. Uncertainty
-    is kept: tables from one fit stay correlated, and those from separate fits independent.
+    intervals must agree. An open last row is repeated up to the oldest age, so 80+ and 85+ can
+    be joined. A table without ``ax`` keeps its mid-interval timing. Uncertainty is kept: tables
+    from one fit stay correlated, and those from separate fits independent. For tables that
+    differ, the error names the transformation that makes them alike.
 
     Parameters
     ----------
@@ -55,9 +59,10 @@ def combine(tables: Mapping[Any, xr.Dataset], *, dim: str = "group") -> xr.Datas
             "tables must be a mapping from labels to tables, with at least one, as in "
             f"{{'ES': a, 'IT': b}}; found {found}."
         )
-    chains = {key: schema.read(table) for key, table in tables.items()}
-    _check_alike(chains, dim)
-    age, width = _common_grid(chains)
+    given = {key: schema.read(table) for key, table in tables.items()}
+    _check_alike(given, dim)
+    chains = _written_out(given)
+    age, width = _common_grid(chains, given)
     first = next(iter(chains.values()))
     states = {name: schema.state_labels(first.table, name) for name in CELL[1:]}
     parts = [_on_grid(chain, age, states) for chain in chains.values()]
@@ -80,12 +85,16 @@ def combine(tables: Mapping[Any, xr.Dataset], *, dim: str = "group") -> xr.Datas
     if SOURCE in ds.variables and ds[SOURCE].chunks is None:
         ds[SOURCE] = ds[SOURCE].copy(data=source_names(ds[SOURCE].values))
     open_ended = np.zeros(len(age), dtype=np.int8)
-    open_ended[-1] = first.open_ended
+    open_ended[-1] = any(chain.open_ended for chain in chains.values())
     grid = {"width": width, "open_ended": open_ended}
-    if not all(chain.closure_stated for chain in chains.values()) and not first.open_ended:
+    if not all(chain.closure_stated for chain in chains.values()) and not open_ended[-1]:
         del grid["open_ended"]
     ds = ds.assign_coords({name: ("age", v, ATTRIBUTES[name]) for name, v in grid.items()})
-    return ds if ds["probability"].chunks else validate(ds)
+    ds = ds.assign_attrs({} if "history" in ds.attrs else _history(given))
+    try:
+        return ds if ds["probability"].chunks else check_table(ds)
+    except TableError as error:
+        raise TableError(f"{error} {_calls_for_grid(given, regrid=False)}".strip()) from None
 
 
 def _check_alike(chains: dict[Any, Chain], dim: str) -> None:
@@ -95,7 +104,6 @@ def _check_alike(chains: dict[Any, Chain], dim: str) -> None:
             "transient states": sorted(chain.origins),
             "absorbing states": sorted(chain.absorbing),
             "group dimensions": sorted(groups),
-            "ages of an open last class": [round(chain.age[-1], 4)] * chain.open_ended,
         }
 
     first, expected = next((key, traits(chain)) for key, chain in chains.items())
@@ -104,14 +112,82 @@ def _check_alike(chains: dict[Any, Chain], dim: str) -> None:
             raise ArgumentError(f"dim={dim!r} is a name that {show(key)} uses. Choose another.")
         for trait, found in traits(chain).items():
             if found != expected[trait]:
+                remedy = "Select from one, or add a dimension to the other with expand_dims."
+                if "states" in trait:
+                    pair = {first: expected[trait], key: found}
+                    remedy = _call_for_states(pair, [chains[first], chain])
                 raise TableError(
                     f"The tables must have the same {trait}, but {show(first)} has "
-                    f"{listing(expected[trait])} and {show(key)} has {listing(found)}. Build "
-                    "them alike, or compute each on its own and concatenate the results."
+                    f"{listing(expected[trait])} and {show(key)} has {listing(found)}. {remedy}"
                 )
 
 
-def _common_grid(chains: dict[Any, Chain]) -> tuple[np.ndarray, np.ndarray]:
+def _call_for_states(pair: dict[Any, list[str]], chains: list[Chain]) -> str:
+    """How to give two tables the same states."""
+    if any(chain.parts for chain in chains):
+        return "Split both alike with by_duration, or join the parts again with merge_states."
+    (_, fewer), (key, more) = sorted(pair.items(), key=lambda item: len(item[1]))
+    new, old = [s for s in fewer if s not in more], [s for s in more if s not in fewer]
+    mapping = repr({new[0]: old}) if len(new) == 1 else "{new: [old, ...]}"
+    return f"Join or rename those of {show(key)} with .mslt.merge_states({mapping})."
+
+
+def common_width(edges: np.ndarray) -> float:
+    """The widest even step on which all these ages lie."""
+    width = 0.0
+    for step in np.diff(np.sort(edges)):
+        while step > 100 * AGE_TOLERANCE:
+            width, step = step, abs(width - step * round(width / step))
+    return schema.unrounded(float(width))
+
+
+def _calls_for_grid(chains: dict[Any, Chain], *, regrid: bool) -> str:
+    """How to put the tables on one grid, and to let them end alike."""
+    width = common_width(np.concatenate([chain.edges for chain in chains.values()]))
+    last = max(chain.age[-1] for chain in chains.values())
+    wide = [key for key, c in chains.items() if abs(c.width - width).max() > AGE_TOLERANCE]
+    short = [key for key, c in chains.items() if c.age[-1] < last - AGE_TOLERANCE]
+    calls = [f".mslt.regrid(width={show(width)}) on {listing(wide)}"] * (regrid and bool(wide))
+    calls += [f".mslt.extend(to={show(last)}) on {listing(short)}"] * bool(short)
+    return f"To make them alike, call {', and then '.join(calls)}." if calls else ""
+
+
+def _written_out(chains: dict[Any, Chain]) -> dict[Any, Chain]:
+    """The tables with every open last row repeated up to the oldest age of any."""
+    if not any(chain.open_ended for chain in chains.values()):
+        return chains
+    last, result = max(chain.age[-1] for chain in chains.values()), {}
+    for key, chain in chains.items():
+        longer = chain.through(last)
+        if len(longer.age) > chain.given:
+            ds = with_count_factors(chain.table).sortby("age")
+            if "initial" in ds.variables and "age" not in ds["initial"].dims:
+                ds["initial"] = ds["initial"].expand_dims(age=ds["age"].values[:1], axis=-2)
+            rows = np.arange(len(longer.age))
+            ds = ds.isel(age=rows.clip(max=chain.given - 1)).assign_coords(age=longer.age)
+            own = xr.DataArray(rows < chain.given, dims="age")
+            shares = {n: v.where(own) for n, v in ds.items() if str(n).startswith("initial")}
+            longer = replace(longer, table=ds.assign(shares))
+        elif not chain.open_ended and chain.age[-1] > last - AGE_TOLERANCE and is_truncated(chain):
+            raise TableError(
+                f"Some of the tables end in an open last class, but {show(key)} is truncated, and "
+                f"groups share one closure. Call .mslt.extend(to={show(last)}) on it, which ends "
+                "it in an open class too."
+            )
+        result[key] = longer
+    return result
+
+
+def is_truncated(chain: Chain) -> bool:
+    """Whether anybody survives the last row of a table. A lazy row is computed."""
+    row = chain.table["probability"].isel(age=int(chain.table["age"].values.argmax()))
+    transient = np.isin(schema.state_labels(chain.table, "destination"), chain.origins)
+    return bool((row.isel(destination=transient) > 0).any())
+
+
+def _common_grid(
+    chains: dict[Any, Chain], given: dict[Any, Chain]
+) -> tuple[np.ndarray, np.ndarray]:
     ages = np.concatenate([chain.age for chain in chains.values()])
     widths = np.concatenate([chain.width for chain in chains.values()])
     order = np.argsort(ages, kind="stable")
@@ -124,10 +200,19 @@ def _common_grid(chains: dict[Any, Chain]) -> tuple[np.ndarray, np.ndarray]:
             raise TableError(
                 f"The tables must share their intervals, but at age {show(chain.age[x])} that of "
                 f"{show(key)} is {show(chain.width[x])} wide and the others need "
-                f"{show(shared[x])}. Put them on one grid, or compute each on its own and "
-                "concatenate the results."
+                f"{show(shared[x])}. {_calls_for_grid(given, regrid=True)}"
             )
     return long_format.tidy_ages(age), width
+
+
+def _history(chains: dict[Any, Chain]) -> dict[str, str]:
+    """The attribute ``history``, with each table's lines under its label."""
+    lines = [
+        f"{show(key)}: {line}"
+        for key, chain in chains.items()
+        for line in str(chain.table.attrs.get("history", "")).splitlines()
+    ]
+    return {"history": "\n".join(lines)} if lines else {}
 
 
 def _on_grid(chain: Chain, age: np.ndarray, states: dict[str, list[str]]) -> xr.Dataset:

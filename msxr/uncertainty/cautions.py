@@ -8,13 +8,14 @@ import xarray as xr
 from msxr.errors import TableError, warn
 from msxr.kernels.arrays import Bools, Floats, Ints, some
 from msxr.kernels.faults import CELL, Fault, forbid
+from msxr.table.count_factors import fractional
 from msxr.table.labels import Places
 from msxr.table.sources import COMPONENT, FIT, MOVING, SOURCE, identity
 
 STALE = (
     "The {name} at {{where}} is {{value}}, which is not the estimate that the table's uncertainty "
-    "belongs to: it was changed afterwards. Make the change inside the function given to infer, "
-    "or on the draws of bootstrap."
+    "belongs to: it was changed afterwards, or before a transformation. Make the change with "
+    "ds.mslt.scale, inside the function given to infer, or on the draws of bootstrap."
 )
 CUT_OFF = (
     "The row at {where} was added by closure='absorb', and takes its uncertainty from the counts "
@@ -42,8 +43,8 @@ def check_present(ds: xr.Dataset) -> None:
 def no_uncertainty() -> TableError:
     """The error for a table that has none."""
     return TableError(
-        "This table carries no uncertainty. Build it with msxr.fit(...).table(...), from_counts or "
-        "from_parameters, or give the covariance of its probabilities to msxr.with_covariance. "
+        "This table carries no uncertainty. Build it with msxr.fit(...).table(...), from_counts, "
+        "from_events or from_parameters, or give a covariance to msxr.with_covariance. "
         "joint_lives and from_prevalence keep none: call them inside the function given to infer. "
         "For a table of draws, use .mslt.percentile_interval() on a result."
     )
@@ -81,7 +82,7 @@ def warn_of_counts(places: Places, count: Floats, source: Ints) -> None:
     """Warn of counts (G, A, S, D) that may not be independent people; `source` is (G, A)."""
     _warn(
         places,
-        abs(count - np.rint(count)) > 1e-6 * count,
+        fractional(count),
         "The count at {where} is {value}, not a whole number, and is taken as that many people. "
         "For sums of survey weights the standard errors are wrong: use msxr.fit with weights=.",
         count,

@@ -8,7 +8,7 @@ from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Floats, diagonal
 from msxr.table.sources import with_factors
 
-__all__ = ["STEP", "canonical", "closing_change", "root", "with_factors"]
+__all__ = ["STEP", "canonical", "central_difference", "closing_change", "root", "with_factors"]
 
 # Derivatives are central differences over this many standard errors. The error from curvature is
 # about STEP^2 (se / value)^2, and that from rounding about 1e-16 (value / se) / STEP.
@@ -62,6 +62,13 @@ def canonical(factor: Floats) -> Floats:
     fixed = np.random.RandomState(0).random_sample(factor.shape[:-3:-1]) - 0.5
     q, r = np.linalg.qr((fixed @ factor).swapaxes(-1, -2))
     return factor @ (q * np.copysign(1.0, diagonal(r))[..., None, :])
+
+
+def central_difference(up: Floats, down: Floats, value: Floats) -> Floats:
+    """The derivative of `value`, from what it is `STEP` to either side."""
+    change = up - down
+    # In a tiny remainder of a row, rounding would pass for a huge relative error.
+    return np.where((abs(change) < 3e-14) & (abs(change) > 1e-2 * value), 0.0, change) / (2 * STEP)
 
 
 def closing_change(before: Floats, change: Floats, states: int) -> Floats:

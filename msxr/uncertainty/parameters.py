@@ -22,7 +22,7 @@ from msxr.table.sources import (
     with_factors,
     without_uncertainty,
 )
-from msxr.uncertainty.factors import STEP, root
+from msxr.uncertainty.factors import STEP, central_difference, root
 from msxr.uncertainty.perturbation import BATCH
 
 Build = Callable[[xr.DataArray], xr.Dataset]
@@ -80,9 +80,7 @@ def from_parameters(build: Build, estimate: pd.Series, covariance: pd.DataFrame)
     factors = {}
     for name, values in moved.items():
         up, down = np.split(values, 2)
-        change = up - down
-        # In a tiny remainder of a row, rounding would pass for a huge relative error.
-        change[(abs(change) < 3e-14) & (abs(change) > 1e-2 * ds[name].values)] = 0.0
+        change = central_difference(up, down, ds[name].values)
         if name not in MOVING and (abs(change) > 0).any():
             raise ArgumentError(
                 f"The variable {name!r} of the table that build returns depends on the parameters, "
@@ -90,7 +88,7 @@ def from_parameters(build: Build, estimate: pd.Series, covariance: pd.DataFrame)
                 "it from the table inside the function given to infer."
             )
         if name == "probability" or (abs(change) > 0).any():
-            factors[name] = xr.Variable((COMPONENT, *ds[name].dims), change / (2 * STEP))
+            factors[name] = xr.Variable((COMPONENT, *ds[name].dims), change)
     if not any((abs(change) > 0).any() for change in factors.values()):
         raise ArgumentError(
             "The table that build returns does not depend on the parameters that have a variance. "

@@ -1,0 +1,4 @@
+"""From the rows of one table to those of another.
+
+Read `rows` first; `hazards` scales them, and each other file serves one transformation.
+"""

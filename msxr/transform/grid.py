@@ -1,0 +1,172 @@
+"""The same table on a finer or coarser grid of ages."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import partial
+from numbers import Real
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from msxr.bridge.starts import shares_input
+from msxr.builders.combine import common_width
+from msxr.errors import ArgumentError
+from msxr.kernels.arrays import Floats
+from msxr.kernels.transform import grid
+from msxr.table import schema
+from msxr.table.chain import Chain
+from msxr.table.labels import AGE_TOLERANCE, find_ages, listing, show, snapped
+from msxr.table.limits import check_count
+from msxr.transform.rebuilding import rebuild, recorded, variables_of
+from msxr.uncertainty.propagation import carried
+
+
+def regrid(
+    ds: xr.Dataset, width: float | None = None, *, ages: ArrayLike | None = None
+) -> xr.Dataset:
+    """Put a table on a finer or coarser grid, with the same chances between the ages both have.
+
+    A coarser interval is the product of those that it joins. A finer one has constant rates: the
+    table's own, else the matrix logarithm of its step. Where no valid logarithm exists the nearest
+    valid rates are used, with a warning that gives the miss.
+
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        A life table.
+    width : float, optional
+        The new intervals' length in years, from the youngest age on.
+    ages : sequence of float, optional
+        Or the ages at which they start; the last runs to the table's end. Each new interval must
+        lie within an old one, or be made of whole old ones.
+
+    Returns
+    -------
+    xarray.Dataset
+        The new table, with the uncertainty of `ds`. A lazy one stays lazy.
+
+    Notes
+    -----
+    Joining intervals drops ``rate`` and adds an ``ax`` that keeps life expectancy, and the years
+    in each state as far as one move in an interval can. Starting shares at an age that the grid
+    lacks pass to the next, among survivors. A last class such as 85+ stays one row, and the finer
+    ages after it have none; `extend` opens it.
+
+    Examples
+    --------
+    >>> import msxr
+    >>> ds = msxr.from_life_table({"age": [0, 2], "qx": [0.19, 0.36]}, closure="truncate")
+    >>> ds.mslt.regrid(width=1).probability.sel(destination="dead").values.ravel()
+    array([0.1, 0.1, 0.2, 0.2])
+    """
+    chain = schema.read(ds)
+    if (width is None) == (ages is None):
+        raise ArgumentError("Give either width= or ages=, as in regrid(width=1).")
+    if chain.parts:
+        raise ArgumentError(
+            f"The parts of {listing(chain.parts)} count steps of the present grid. Call regrid "
+            "before by_duration."
+        )
+    new = _edges_of_ages(chain, ages) if width is None else _edges_of_width(chain, width)
+    longer = chain.through(new[-1])
+    old = longer.edges
+    at = find_ages(new, old)
+    new = np.where(at < 0, new, old[at])
+    _check_nested(old, new)
+    # An open class is cut into equal parts to its end, though the result needs just the first.
+    stop = old[np.searchsorted(old, new[-1])]
+    rest = np.arange(new[-1], stop - AGE_TOLERANCE, new[-1] - new[-2])
+    edges = np.unique(np.concatenate([old[old <= stop], new, rest]))
+    chosen = np.searchsorted(edges, new)
+    cuts, joins = len(edges) > (old <= stop).sum(), bool((np.diff(chosen) > 1).any())
+    kernel = partial(grid.regrid, edges=edges, chosen=chosen)
+    widths = np.diff(new)
+    widths = np.where(abs(widths - (width or 0)) < AGE_TOLERANCE, width or 0, widths)
+    target = replace(chain, age=new[:-1], width=widths.astype(float))
+    reads = variables_of(chain, *(["rate"] if joins and not cuts else []))
+    writes = variables_of(chain, "ax", *(["rate"] if joins else []))
+    writes += ("ax",) * ("ax" in reads or joins or (cuts and _may_close(chain)))
+    moves_shares = "initial" in ds.variables and (joins or chosen[0] > 0)
+
+    def step(table: xr.Dataset) -> xr.Dataset:
+        own = replace(longer, table=table)
+        shares = shares_input(replace(chain, table=table), True) if moves_shares else None
+        if shares is None:
+            return rebuild(own, kernel, target, reads=reads, writes=writes)
+        # Unlike other inputs, shares do not repeat where an open class is written out.
+        data = shares.data.sortby("age")
+        data = data.reindex(age=longer.age, method="nearest", tolerance=AGE_TOLERANCE)
+        inputs = {"initial": replace(shares, data=data)}
+        return rebuild(own, kernel, target, reads=reads, writes=(*writes, "initial"), inputs=inputs)
+
+    result = carried(step, chain.table, by_age=not joins and not moves_shares)
+    return recorded(result, "regrid", width=width, ages=None if ages is None else listing(new[:-1]))
+
+
+def _may_close(chain: Chain) -> bool:
+    """Whether some row may absorb everybody, and so need an ``ax`` to keep its time."""
+    probability = chain.table["probability"]
+    if schema.is_lazy(probability):
+        return not chain.open_ended
+    transient = np.isin(schema.state_labels(chain.table, "destination"), chain.origins)
+    values = probability.transpose(..., "destination").values
+    return bool((values @ transient.astype(float) == 0).any())
+
+
+def _edges_of_width(chain: Chain, width: object) -> Floats:
+    if isinstance(width, bool) or not isinstance(width, Real) or not 0 < float(width) < math.inf:
+        raise ArgumentError(
+            f"width={width!r} must be a positive number of years; for an uneven grid give ages=."
+        )
+    step = schema.unrounded(float(width))
+    last = chain.age[-1] if chain.open_ended else chain.edges[-1]
+    count = math.ceil(min((last - chain.age[0] - AGE_TOLERANCE) / step, 1e18)) + chain.open_ended
+    check_count("ages", count, f"width={width!r}", "Use wider intervals.")
+    edges = snapped(chain.age[0] + step * np.arange(count + 1))
+    return edges if chain.open_ended else np.append(edges[:-1], last)
+
+
+def _edges_of_ages(chain: Chain, ages: ArrayLike | None) -> Floats:
+    try:
+        starts = np.sort(np.asarray(ages, dtype=float))
+    except (TypeError, ValueError):
+        starts = np.empty(0)
+    if (
+        starts.ndim != 1
+        or not starts.size
+        or not (np.diff(starts, prepend=-1e9) > AGE_TOLERANCE).all()
+    ):
+        raise ArgumentError(f"ages={ages!r} must be a list of distinct ages.")
+    first, end = chain.age[0], math.inf if chain.open_ended else chain.edges[-1]
+    inside = starts[starts < end - AGE_TOLERANCE]
+    if starts[0] < first - AGE_TOLERANCE or starts[-1] > end + AGE_TOLERANCE or not inside.size:
+        raise ArgumentError(
+            f"ages runs from {show(starts[0])} to {show(starts[-1])}, but the table from "
+            f"{show(first)} to {show(end)}. Leave out the others, or add older ages first with "
+            "ds.mslt.extend(to=...)."
+        )
+    if not chain.open_ended:
+        return np.append(inside, end)
+    if starts[-1] < chain.age[-1] - AGE_TOLERANCE:
+        return np.append(starts, chain.edges[-2:])
+    step = starts[-1] - starts[-2] if len(starts) > 1 else chain.width[-1]
+    ratio = max(step, chain.width[-1]) / min(step, chain.width[-1])
+    return np.append(
+        starts, starts[-1] + (step if abs(ratio - round(ratio)) < 1e-3 else chain.width[-1])
+    )
+
+
+def _check_nested(old: Floats, new: Floats) -> None:
+    shared = np.isin(new, old)
+    spans = np.searchsorted(old, new[1:]) > np.searchsorted(old, new[:-1], side="right")
+    if (bad := spans & ~(shared[:-1] & shared[1:])).any():
+        x = int(np.argmax(bad))
+        raise ArgumentError(
+            f"The new ages must nest with the table's ({listing(old[:-1])}), but the interval from "
+            f"{show(new[x])} to {show(new[x + 1])} neither lies within one of its intervals nor is "
+            f"made of whole ones. Go by way of a finer grid: regrid(width="
+            f"{show(common_width(np.concatenate([old, new])))}), and then this call."
+        )

@@ -1,0 +1,124 @@
+"""Fewer states, or fewer causes of death."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from msxr.bridge.align import Input
+from msxr.bridge.starts import Initial, shares_input
+from msxr.errors import ArgumentError
+from msxr.kernels.transform.merging import merge
+from msxr.table import schema
+from msxr.table.chain import Chain
+from msxr.table.labels import Label, States, as_label, check_distinct, listing
+from msxr.transform.rebuilding import rebuild, recorded, variables_of
+from msxr.uncertainty.propagation import carried
+
+
+def merge_states(
+    ds: xr.Dataset, states: Mapping[Label, States], *, initial: Initial = True
+) -> xr.Dataset:
+    """Join states into fewer, keeping a cohort's survivors exactly.
+
+    The row of a new state is the mean of its members' rows, weighted at each age by where the
+    cohort is. So the cohort has the same numbers in each new state at every age, and the same
+    years. Results for another start, and those that follow a life, such as variances, can change.
+
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        A life table.
+    states : mapping
+        From each new label to the old ones, which are all transient or all absorbing. States that
+        are not named stay as they are.
+    initial : True, str, mapping or DataArray
+        The cohort's starting shares; by default the table's. Joining causes of death and renaming
+        states need none.
+
+    Returns
+    -------
+    xarray.Dataset
+        The new table, with the cohort's shares and the uncertainty of `ds`. A lazy one stays lazy.
+        If transient states are joined it has no ``rate``, and no rows before the cohort starts.
+
+    Examples
+    --------
+    >>> import msxr
+    >>> ds = msxr.datasets.load("disability")
+    >>> merged = ds.mslt.merge_states({"alive": ["healthy", "disabled"]}, initial="healthy")
+    >>> before = ds.mslt.expectancy(age=65, initial="healthy", total=True)
+    >>> bool(abs(merged.mslt.expectancy(age=65, initial=True, total=True) - before).max() < 1e-12)
+    True
+    """
+    chain = schema.read(ds)
+    new = _new_labels(chain, states)
+    origins = tuple(dict.fromkeys(new[: len(chain.origins)]))
+    absorbing = tuple(dict.fromkeys(new[len(chain.origins) :]))
+    into = np.array([(origins + absorbing).index(label) for label in new])
+    renamed = dict(zip(chain.destinations, new, strict=True))
+    parts = {
+        name: own
+        for name, own in chain.parts.items()
+        if all(renamed[part] == part and new.count(part) == 1 for part in own)
+    }
+    target = replace(chain, origins=origins, absorbing=absorbing, parts=parts)
+    weighted = len(origins) < len(chain.origins)
+    names = variables_of(chain, *(["rate"] if weighted else []))
+
+    def step(table: xr.Dataset) -> xr.Dataset:
+        own = replace(chain, table=table)
+        if not weighted:
+            kernel = partial(merge, into=into, by_age=False)
+            return rebuild(own, kernel, target, reads=names, writes=names)
+        shares = cohort_input(own, initial)
+        kernel = partial(merge, into=into, by_age="age" in shares.data.dims)
+        inputs, writes = {"initial": shares}, (*names, "initial")
+        return rebuild(own, kernel, target, reads=names, writes=writes, inputs=inputs)
+
+    result = carried(step, chain.table, by_age=not weighted)
+    return recorded(result, "merge_states", states=states, initial=initial if weighted else None)
+
+
+def cohort_input(chain: Chain, initial: Initial) -> Input:
+    """The starting shares of the cohort that a transformation follows."""
+    shares = shares_input(chain, initial)
+    if shares is None:
+        raise ArgumentError(
+            f"initial={initial!r} gives no cohort to follow. Pass True for the table's shares, a "
+            "state, or a mapping from state to share."
+        )
+    return shares
+
+
+def _new_labels(chain: Chain, states: Mapping[Label, States]) -> list[str]:
+    """The label that each destination gets."""
+    if not isinstance(states, Mapping) or not states:
+        raise ArgumentError(
+            "states must be a mapping from new labels to lists of old ones, as in "
+            "{'ill': ['mild', 'severe']}."
+        )
+    new: dict[str, str] = {}
+    for label, members in states.items():
+        chosen = chain.select(members, "all", f"states[{label!r}]")
+        old = [state for state, named in zip(chain.destinations, chosen, strict=True) if named]
+        if twice := [state for state in old if state in new]:
+            raise ArgumentError(f"states names {listing(twice)} twice. Put each in one new state.")
+        if len({state in chain.origins for state in old}) > 1:
+            raise ArgumentError(
+                f"{label!r} would join transient and absorbing states ({listing(old)}). Join "
+                "states of one kind."
+            )
+        new |= dict.fromkeys(old, as_label(label))
+    if clash := [s for s in chain.destinations if s not in new and s in new.values()]:
+        raise ArgumentError(
+            f"The new label {listing(clash)} is that of a state that stays as it is. List it among "
+            "the members, or choose another label."
+        )
+    labels = [new.get(state, state) for state in chain.destinations]
+    check_distinct(labels)
+    return labels

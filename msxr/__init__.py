@@ -46,6 +46,13 @@ from msxr.measures.simulation import simulate, to_panel
 from msxr.measures.sullivan import sullivan
 from msxr.measures.summary import summary
 from msxr.table.provenance import fingerprint
+from msxr.transform.calibration import calibrate
+from msxr.transform.cohorts import by_cohort
+from msxr.transform.duration import by_duration
+from msxr.transform.extension import extend
+from msxr.transform.grid import regrid
+from msxr.transform.merging import merge_states
+from msxr.transform.scaling import scale
 from msxr.uncertainty.bootstrap import bootstrap, percentile_interval
 from msxr.uncertainty.delta import infer
 
@@ -106,6 +113,9 @@ __all__ = [
     "__version__",
     "annuity",
     "bootstrap",
+    "by_cohort",
+    "by_duration",
+    "calibrate",
     "cash_flows",
     "cdf",
     "combine",
@@ -117,6 +127,7 @@ __all__ = [
     "endowment",
     "episode_count",
     "expectancy",
+    "extend",
     "final_exit",
     "fingerprint",
     "first_entry",
@@ -136,6 +147,7 @@ __all__ = [
     "life_table",
     "lifetime_risk",
     "load",
+    "merge_states",
     "moments",
     "occupation_time",
     "outcome",
@@ -145,9 +157,11 @@ __all__ = [
     "quantile",
     "read_hmd",
     "read_table",
+    "regrid",
     "reserve",
     "rewards",
     "save",
+    "scale",
     "sensitivity",
     "simulate",
     "sullivan",

@@ -32,6 +32,13 @@ from msxr.measures.summary import summary
 from msxr.plot.diagram import plot_diagram
 from msxr.plot.results import plot_dataset, plot_result
 from msxr.plot.tables import plot_probabilities, plot_survivorship
+from msxr.transform.calibration import calibrate
+from msxr.transform.cohorts import by_cohort
+from msxr.transform.duration import by_duration
+from msxr.transform.extension import extend
+from msxr.transform.grid import regrid
+from msxr.transform.merging import merge_states
+from msxr.transform.scaling import scale
 from msxr.uncertainty.bootstrap import bootstrap, percentile_interval
 from msxr.uncertainty.delta import infer
 
@@ -69,6 +76,13 @@ class LifeTableAccessor(_Bound[xr.Dataset]):
     """``ds.mslt``: the measures of a multistate life table."""
 
     validate = _method(validate)
+    scale = _method(scale)
+    regrid = _method(regrid)
+    extend = _method(extend)
+    merge_states = _method(merge_states)
+    by_cohort = _method(by_cohort)
+    calibrate = _method(calibrate)
+    by_duration = _method(by_duration)
     expectancy = _method(expectancy)
     life_table = _method(life_table)
     transition_probability = _method(transition_probability)

@@ -113,15 +113,18 @@ def _score(block: Block, rate: Floats, first: Sequence[int] | None) -> Floats:
     """(B,): the highest width x rate that matters, as a multiple of where years go wrong."""
     inside = _inside(block)
     inside[: min(first or [0])] = False
-    left = np.inf if block.open_ended and inside[-1] else inside[::-1].cumsum()[::-1].clip(1)
-    scale = inside * block.width / np.minimum(_HIGH, _HIGH_PER_INTERVAL * left)
-    score = np.fmax(np.fmax.reduce(row_sums(rate) - diagonal(rate), axis=-1), 0.0) * scale
+    oldest = max(*(first or [0]), int(inside.argmax()))
+    left = inside[::-1].cumsum()[::-1].clip(1) + (np.inf if block.open_ended and inside[-1] else 0)
+    limit = np.minimum(_HIGH, _HIGH_PER_INTERVAL * left)
+    leaving = np.fmax(np.fmax.reduce(row_sums(rate) - diagonal(rate), axis=-1), 0.0)
+    leaving *= inside * block.width
+    score = leaving / (limit if first is None else limit[oldest])
     if score.max() > 1:
-        oldest = max(*(first or [0]), int(inside.argmax()))
         surviving = row_sums(block.step[:, oldest:-1]).max(axis=-1).cumprod(axis=1)
-        reached = surviving > _FEW
-        reached[:, -1:] |= first is None and block.open_ended
-        score[:, oldest + 1 :] *= reached
+        surviving[:, -1:] += first is None and block.open_ended
+        later = score[:, oldest + 1 :]
+        np.copyto(later, leaving[:, oldest + 1 :] / limit[oldest], where=surviving < _MANY)
+        later *= surviving > _FEW
     return score.max(axis=1)
 
 

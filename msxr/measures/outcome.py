@@ -58,8 +58,10 @@ def outcome(
         Or any standard reward: a selection (``n`` entries, ``x`` exits, ``u`` stays, ``t`` all
         three, ``f`` every move for every state), a value (``cnt`` 1, ``tbt`` time in the state,
         ``atr`` age at the move, ``amp`` age at the middle of that time, ``att`` that age times
-        that time) and perhaps a sign (``i`` inverted, ``p`` positive, ``n`` negative). Or a ratio
-        of two, such as ``"uatr/ucnt"``.
+        that time), after ``n`` or ``x`` perhaps a detail (a state's label in digits, or ``A`` for
+        the absorbing states), and perhaps a sign (``i`` inverted, ``p`` positive, ``n``
+        negative). Or a ratio of two: ``"mdur"`` is ``"ttbt/epis"``, ``"maan"`` is ``"natr/ncnt"``
+        and ``"mais"`` is ``"tatt/ttbt"``.
     states : str or list of str, optional
         Take these states as one, and give the outcome for it alone, which drops ``state``. A move
         among them is a stay, so an episode lasts until the set is left (Caswell and van Daalen

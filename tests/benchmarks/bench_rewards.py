@@ -3,7 +3,7 @@
 import numpy as np
 
 import msxr
-from tests.benchmarks.harness import Figure, peak_bytes, seconds, simulated_tables
+from tests.benchmarks.harness import Figure, in_turn, peak_bytes, seconds, simulated_rates, simulated_tables
 
 
 def dense_moments(p, reward):
@@ -47,6 +47,9 @@ def figures():
         "mean_duration / expectancy, the same tables",
         seconds(lambda: ds.mslt.outcome("mdur")) / seconds(ds.mslt.expectancy),
     )
+    rated = msxr.from_rates(simulated_rates(3_000, 61, 3), closure="absorb")
+    checked, plain = in_turn(rated.mslt.expectancy, lambda: rated.mslt.expectancy(timing="mid"))
+    yield Figure("default timing, held against the rates / 'mid', 3,000 x 61 x 3", checked / plain)
     one = simulated_tables(None, 61, 3)
     lives, peak = peak_bytes(lambda: msxr.simulate(one, 1_000_000, seed=0, initial="s0"))
     yield Figure(

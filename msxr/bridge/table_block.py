@@ -16,7 +16,7 @@ from msxr.kernels.arrays import Bools, Floats, Ints
 from msxr.kernels.block import Block
 from msxr.kernels.faults import CELL, forbid
 from msxr.kernels.rate_agreement import check_agreement, without_closing_rates
-from msxr.kernels.wide_intervals import warn_if_wide
+from msxr.kernels.wide_intervals import Watch
 from msxr.table.chain import Chain
 
 Kernel = Callable[..., NDArray[Any]]
@@ -49,13 +49,13 @@ class TableKernel:
 
     kernel: Kernel
     grid: tuple[Floats, Floats, bool, int]
-    origins: tuple[str, ...]
     closure_stated: bool
     bounds: tuple[float, float]
-    first: tuple[int, ...] | None
+    first: int
     cuts: tuple[float, ...] | None
     unrolled: bool
     timing: Timing
+    watches: tuple[Watch, ...]
     lazy: bool
     said: set[str] = field(default_factory=set)
 
@@ -65,13 +65,13 @@ class TableKernel:
         return cls(
             kernel=kernel,
             grid=(chain.age, chain.width, chain.open_ended, chain.given),
-            origins=chain.origins,
             closure_stated=chain.closure_stated,
             bounds=chain.bounds,
-            first=chain.first,
+            first=max(chain.first or [0]),
             cuts=chain.cuts,
             unrolled=chain.unrolled,
             timing=replace(timing, overrides=()),
+            watches=tuple(Watch(one, chain.first, chain.origins) for one in timing.comparisons),
             lazy=lazy,
         )
 
@@ -84,8 +84,8 @@ class TableKernel:
             last_class.warn_of_shape(block, block.first, self.cuts)
         if self.timing.halves and "_ax" in own:
             last_class.warn_if_shortened(block, own["_ax"])
-        for comparison in self.timing.comparisons:
-            warn_if_wide(block, own["_rate"], comparison, self.first, self.origins)
+        for watch in self.watches:
+            watch.check(block, own["_rate"])
         if self.unrolled:
             block = last_class.unroll_within(block, age, width)
         return self.kernel(block, **{key: x for key, x in inputs.items() if key[0] != "_"})
@@ -115,7 +115,7 @@ class TableKernel:
             rate=self._rate(own, probability, width),
             last_class=classes,
             bounds=self.bounds,
-            first=max(self.first or [0]),
+            first=self.first,
             said=self.said,
         )
         if not self.closure_stated and checks.survivors(probability[:, -1]).any():

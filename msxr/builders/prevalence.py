@@ -129,7 +129,8 @@ def _compare_with_sullivan(chain: Chain) -> None:
             np.broadcast_to(product(shares, backward(block.step, own, block.open_ended)), own.shape)
             for own in (years.copy(), row_sums(years)[..., None] * shares)
         )
-        if at := largest_miss(block, found, implied, None):
+        excess, at = largest_miss(block, found, implied, None)
+        if excess > 1:
             block.warn_once(
                 "sullivan",
                 f"This table gives {found[at]:.3g} years in {states[at[3]]!r} from age "

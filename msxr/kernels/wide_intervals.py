@@ -25,7 +25,7 @@ _SMALL_PART = 0.1  # a state with less of a life is held to the allowance of one
 _RARE = 0.02  # likewise, in events for each person
 _GROSS_SHARE, _GROSS_COUNT = 0.4, 0.25  # of the events unseen; or so many for each person
 _MANY = 0.25  # where all starting ages are asked for, those count that so many reach
-_FEW = 0.05  # rates at ages that fewer reach are passed over
+_WELL_WITHIN, _MOST_CLEARED = 0.8, 1.6  # of the allowance; a score
 _TABLES = 8  # of each block, or a sixteenth if that is more
 # Years are 5% off from about this width x rate, or from so much for each interval that is left.
 _HIGH, _HIGH_PER_INTERVAL = 0.6, 0.15
@@ -58,50 +58,61 @@ class Comparison:
     remedy: str = "Pass timing='exact' for the latter, or timing='mid' to keep this result."
 
 
-def warn_if_wide(
-    block: Block,
-    rate: Floats,
-    comparison: Comparison,
-    first: Sequence[int] | None,
-    origins: Sequence[str],
-) -> None:
-    """Warn if the default is about 5% off from the positions `first`, or None for all ages."""
-    if "wide" in block.said:
-        return
-    score = _score(block, rate, first)
-    suspects = np.argsort(-score, kind="stable")[: max(_TABLES, len(score) // 16)]
-    suspects = suspects[score[suspects] > (0 if comparison.counts else 1)]
-    if not suspects.size:
-        return
-    try:
-        default, exact = _both_ways(replace(block, rate=rate).take(suspects), comparison.counts)
-        if not len(default.probability):
+@dataclass
+class Watch:
+    """One call's `comparison`, block after block.
+
+    Attributes
+    ----------
+    first
+        The positions of the starting ages that were asked for, or None for all.
+    cleared
+        The score up to which tables need no closer look. It rises a little above that of a
+        block whose worst tables were well within the allowance.
+    """
+
+    comparison: Comparison
+    first: Sequence[int] | None
+    origins: Sequence[str]
+    cleared: float = 0.0
+
+    def check(self, block: Block, rate: Floats) -> None:
+        """Warn if the default is about 5% off in some table of the block."""
+        if "wide" in block.said:
             return
-        found, implied = comparison.measure(default), comparison.measure(exact)
-    except Fault:  # rates that this measure does not read are no reason to refuse it
-        return
-    found, implied = abs(found), abs(implied)  # exits count as negative
-    if at := largest_miss(default, found, implied, first, comparison.counts):
-        what = "the default, which sees one move in an interval at most,"
-        block.warn_once(
-            "wide",
-            f"The intervals are wide for this table's rates: from {origins[at[2]]!r} at age "
-            f"{block.age[at[1]]:g}, "
-            f"{what if comparison.counts else 'the default mid-interval timing'} gives "
-            f"{found[at]:.3g}{'' if comparison.counts else ' years in a state'} where the "
-            f"rates imply {implied[at]:.3g}. {comparison.remedy}",
-        )
+        counts, score = self.comparison.counts, _score(block, rate, self.first)
+        suspects = np.argsort(-score, kind="stable")[: max(_TABLES, len(score) // 16)]
+        suspects = suspects[score[suspects] > max(self.cleared, 0 if counts else 1)]
+        if not suspects.size:
+            return
+        try:
+            default, exact = _both_ways(replace(block, rate=rate).take(suspects), counts)
+            if not len(default.probability):
+                return
+            found, implied = (abs(self.comparison.measure(one)) for one in (default, exact))
+        except Fault:  # rates that this measure does not read are no reason to refuse it
+            return
+        excess, at = largest_miss(default, found, implied, self.first, counts)
+        if excess > 1:
+            what = "the default, which sees one move in an interval at most,"
+            block.warn_once(
+                "wide",
+                f"The intervals are wide for this table's rates: from {self.origins[at[2]]!r} at "
+                f"age {block.age[at[1]]:g}, {what if counts else 'the default mid-interval timing'}"
+                f" gives {found[at]:.3g}{'' if counts else ' years in a state'} where the rates "
+                f"imply {implied[at]:.3g}. {self.comparison.remedy}",
+            )
+        elif excess < _WELL_WITHIN and len(default.probability) == len(suspects):
+            self.cleared = max(self.cleared, min(1.1 * score.max(), _MOST_CLEARED))
 
 
 def largest_miss(
     block: Block, found: Floats, implied: Floats, first: Sequence[int] | None, counts: bool = False
-) -> tuple[int, ...] | None:
-    """Where values (B, A, S, K) are furthest from those `implied`, if that is too far."""
+) -> tuple[float, tuple[int, ...]]:
+    """How far values (B, A, S, K) are from those `implied`, in allowances; and where."""
     miss = abs(found - implied) * _starts(block, first)[..., None]
     excess = np.nan_to_num(miss / _allowance(block, found, implied, counts))
-    if excess.max() <= 1:
-        return None
-    return tuple(map(int, np.unravel_index(excess.argmax(), excess.shape)))
+    return float(excess.max()), tuple(map(int, np.unravel_index(excess.argmax(), excess.shape)))
 
 
 def _inside(block: Block) -> Bools:
@@ -124,7 +135,7 @@ def _score(block: Block, rate: Floats, first: Sequence[int] | None) -> Floats:
         surviving[:, -1:] += first is None and block.open_ended
         later = score[:, oldest + 1 :]
         np.copyto(later, leaving[:, oldest + 1 :] / limit[oldest], where=surviving < _MANY)
-        later *= surviving > _FEW
+        later *= np.minimum(surviving / _MANY, 1)
     return score.max(axis=1)
 
 

@@ -3,7 +3,14 @@
 import numpy as np
 
 import msxr
-from tests.benchmarks.harness import Figure, in_turn, peak_bytes, seconds, simulated_rates, simulated_tables
+from tests.benchmarks.harness import (
+    Figure,
+    in_turn,
+    peak_bytes,
+    seconds,
+    simulated_rates,
+    simulated_tables,
+)
 
 
 def dense_moments(p, reward):

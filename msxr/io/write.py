@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import csv
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Literal
@@ -19,12 +21,16 @@ from msxr.io.forms.opening import excel
 from msxr.kernels.faults import CELL
 from msxr.table import schema
 from msxr.table.chain import Chain
-from msxr.table.labels import as_label, check_choice, find_ages, listing
-from msxr.table.sources import STORED
+from msxr.table.labels import as_label, check_choice, find_ages, listing, show
+from msxr.table.sources import COMPONENT, STORED
 
 LAYOUTS = ("long", "mcwr", "dtms")
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}
 _SHEET_ROWS = 1_048_576
+
+# What a spreadsheet may take for a formula, perhaps behind apostrophes of the label's own.
+_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+_NUMBER = re.compile(r"[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 
 
 def write_table(
@@ -41,13 +47,25 @@ def write_table(
     Parameters
     ----------
     obj : xarray.Dataset, xarray.DataArray or pandas.DataFrame
-        A life table, a result or a summary. A lazy one is computed.
+        A life table, a result or a summary. A lazy one is computed. A result of `infer` gets a
+        row for each estimate; for the rest, write ``msxr.covariance(result)`` or
+        ``result[["factor", "factor_source"]]``.
     path : path
         Ending in ``.csv``, ``.tsv``, either with ``.gz``, or ``.xlsx``.
     layout : {"long", "mcwr", "dtms"}
         ``"long"`` has a column for each dimension and variable, and a row for each cell. The
         others are for tables, as those R packages lay them out. mcwr allows eight transient
         states and one absorbing state, in which everybody must end.
+
+    Notes
+    -----
+    In CSV and TSV, a label that starts with ``=``, ``+``, ``-``, ``@``, a tab or a carriage return,
+    and is no plain number, gets an apostrophe before it, so that a spreadsheet does not take it
+    for a formula. `read_table` removes it.
+
+    The mcwr layout numbers the states, and keeps their names in those of columns such as
+    ``label_1_healthy``. The R package takes one group at a time: select it before writing, or in
+    R take its rows and drop the group columns.
 
     Examples
     --------
@@ -71,15 +89,9 @@ def write_table(
         if suffix == ".xlsx":
             _to_workbook(frame, temporary)
         else:
-            packed = "gzip" if as_path(path).suffix.lower() == ".gz" else None
-            missing = "" if layout == "long" else "NA"
-            _guarded(frame).to_csv(
-                temporary,
-                sep=_SEPARATORS[suffix],
-                index=False,
-                na_rep=missing,
-                compression=packed,
-                lineterminator="\n",
+            packed = as_path(path).suffix.lower() == ".gz"
+            _to_text(
+                frame, temporary, _SEPARATORS[suffix], "" if layout == "long" else "NA", packed
             )
 
 
@@ -114,6 +126,8 @@ def tidy(obj: xr.Dataset | xr.DataArray | pd.DataFrame) -> pd.DataFrame:
         raise ArgumentError(
             f"Only a table or a result with data can be written, not this {type(obj).__name__}."
         )
+    if "estimate" in obj and "factor" in obj and COMPONENT in obj["factor"].dims:
+        obj = obj.drop_dims(set(obj["factor"].dims) - set(obj["estimate"].dims))
     widest = max(obj.data_vars.values(), key=lambda variable: variable.ndim)
     dims = list(dict.fromkeys([*widest.dims, *obj.dims]))
     frame = obj.to_dataframe(dims).reset_index() if dims else obj.expand_dims("_").to_dataframe()
@@ -184,6 +198,15 @@ def _mcwr(chain: Chain) -> pd.DataFrame:
             f"This table has {states} and {len(chain.absorbing)}; if people survive its last age, "
             "build it with closure='absorb'. Or choose layout='long'."
         )
+    blank = np.isnan(p).any(axis=-1)
+    if len(p) == 1 and blank.any():
+        x, i = np.argwhere(blank[0])[0]
+        warn(
+            f"The table has no row for {chain.origins[i]!r} at age {show(chain.age[x])}, and R "
+            "mcwr refuses missing probabilities. Give every state a row at every age."
+        )
+    p = p.clip(0, 1)  # mcwr allows no rounding error here, nor in the exit row
+    p[:, -1, :, -1] = p[:, -1, :, -1].round()
     labels = chain.destinations
     coded = set(labels) <= set("123456789") and list(labels) == sorted(labels)
     codes = labels if coded else "123456789"[: states + 1]
@@ -207,25 +230,12 @@ def _mcwr(chain: Chain) -> pd.DataFrame:
     for i in range(states if "initial" in arrays else 0):
         columns[f"initial_{codes[i]}"] = below_baseline(arrays["initial"][:, :, i, 0])
     columns["width"] = np.tile(np.append(np.nan, chain.width), len(p))
-    if not coded:
-        columns |= {f"label_{code}": label for code, label in zip(codes, labels, strict=True)}
+    if not coded:  # mcwr takes the whole frame as a matrix of numbers
+        columns |= {f"label_{c}_{label}": int(c) for c, label in zip(codes, labels, strict=True)}
     levels = [*(ds[dim].values for dim in groups), tidy_ages(chain.edges)]
     return pd.DataFrame(
         columns, pd.MultiIndex.from_product(levels, names=[*groups, "age"])
     ).reset_index()
-
-
-def _guarded(frame: pd.DataFrame) -> pd.DataFrame:
-    """A space before a leading "=", or a spreadsheet would take the label for a formula."""
-
-    def text(value: object) -> object:
-        return f" {value}" if isinstance(value, str) and value.startswith("=") else value
-
-    frame = frame.rename(columns=text)
-    for name, column in frame.items():
-        if column.dtype.kind == "O" and any(text(v) is not v for v in column.unique()):
-            frame[name] = column.map(text)
-    return frame
 
 
 def _check_groups(ds: xr.Dataset, layout: str) -> None:
@@ -237,6 +247,37 @@ def _check_groups(ds: xr.Dataset, layout: str) -> None:
             )
 
 
+def _texts(frame: pd.DataFrame) -> list[str]:
+    """The column names and the distinct labels."""
+    labels = (
+        v for _, column in frame.items() if column.dtype.kind in "OU" for v in column.unique()
+    )
+    return [str(text) for text in (*frame.columns, *labels)]
+
+
+def _guarded(value: Any) -> Any:
+    risky = isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value)
+    return f"'{value}" if risky else value
+
+
+def _to_text(frame: pd.DataFrame, path: Path, separator: str, missing: str, packed: bool) -> None:
+    frame = frame.rename(columns=_guarded)
+    for position, (_, column) in enumerate(frame.items()):
+        if column.dtype.kind in "OU" and any(_guarded(v) is not v for v in column.unique()):
+            frame.isetitem(position, column.astype(object).map(_guarded))
+    # Before Python 3.13 a carriage return is no reason for quotation marks.
+    returns = any("\r" in text for text in _texts(frame))
+    frame.to_csv(
+        path,
+        sep=separator,
+        index=False,
+        na_rep=missing,
+        compression="gzip" if packed else None,
+        lineterminator="\n",
+        quoting=csv.QUOTE_NONNUMERIC if returns else csv.QUOTE_MINIMAL,
+    )
+
+
 def _to_workbook(frame: pd.DataFrame, path: Path) -> None:
     openpyxl = excel()
     if len(frame) >= _SHEET_ROWS:
@@ -244,11 +285,7 @@ def _to_workbook(frame: pd.DataFrame, path: Path) -> None:
             f"A worksheet holds {_SHEET_ROWS - 1:,} rows, and this needs {len(frame):,}. Write a "
             ".csv or .nc file, or select fewer groups."
         )
-    texts = [
-        *frame.columns,
-        *(v for _, c in frame.items() if c.dtype.kind == "O" for v in c.unique()),
-    ]
-    for text in filter(openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.search, map(str, texts)):
+    for text in filter(openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.search, _texts(frame)):
         raise FileError(f"A workbook cannot hold the control character in {text!r}. Relabel it.")
     book = openpyxl.Workbook(write_only=True)
     page = book.create_sheet("table")

@@ -1,4 +1,6 @@
+import csv
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import msxr
+from tests.programs import run_r
 from tests.tables import random_rates, random_table, tables
 
 
@@ -101,7 +104,7 @@ def test_what_a_layout_cannot_hold(tmp_path):
 @pytest.mark.parametrize("suffix", ["csv", "xlsx"])
 def test_results_are_tidy(tmp_path, suffix):
     ds, path = random_table(sex=["f", "m"]), tmp_path / f"r.{suffix}"
-    load = pd.read_csv if suffix == "csv" else pd.read_excel
+    load = pd.read_csv if suffix == "csv" else partial(pd.read_excel, engine="openpyxl")
     result = ds.mslt.expectancy(age=50)
     msxr.write_table(result, path)
     assert list(load(path)) == ["sex", "age", "origin", "state", "expectancy"]
@@ -121,8 +124,88 @@ def test_a_label_that_starts_with_an_equals_sign_stays_text(tmp_path):
     cell = openpyxl.load_workbook(tmp_path / "t.xlsx").active["A2"]
     assert (cell.value, cell.data_type) == ("=1+1", "s")
     msxr.write_table(ds, tmp_path / "t.csv")
-    assert (tmp_path / "t.csv").read_text().splitlines()[1].startswith(" =1+1,")
+    assert (tmp_path / "t.csv").read_text().splitlines()[1].startswith("'=1+1,")
     assert_same(msxr.read_table(tmp_path / "t.csv"), ds)
+    (tmp_path / "t.csv").write_text((tmp_path / "t.csv").read_text().replace("'=", " ="))
+    assert_same(msxr.read_table(tmp_path / "t.csv"), ds)  # as 0.1.0 wrote it
+
+
+RISKY = ["+1+1", "@SUM(1)", "-1+1", "=1+1", "\tx", "\ry", "-", "'=z", "''+z"]
+HARMLESS = ["-1", "+2.5e3", "a-b", "'t Gooi", "a\nb", "c\rd", "e\r\nf", "g\th"]
+
+
+@pytest.mark.parametrize("kind", [object, "category", "string"])
+def test_what_a_spreadsheet_would_evaluate_is_guarded_and_line_breaks_are_quoted(tmp_path, kind):
+    frame = pd.DataFrame({"@label": pd.Series(RISKY + HARMLESS, dtype=kind), "-1": -0.5})
+    before = frame.copy()
+    msxr.write_table(frame, tmp_path / "t.csv")
+    with (tmp_path / "t.csv").open(newline="") as file:
+        rows = list(csv.reader(file))
+    expected = [f"'{label}" for label in RISKY] + HARMLESS
+    assert rows == [["'@label", "-1"], *([label, "-0.5"] for label in expected)]
+    pd.testing.assert_frame_equal(frame, before)
+
+
+@pytest.mark.parametrize(
+    ("name", "layout"), [("t.csv", "long"), ("t.tsv", "long"), ("t.csv", "dtms"), ("t.csv", "mcwr")]
+)
+def test_guarded_labels_and_line_breaks_read_back_unchanged(name, layout):
+    ds = random_table(states=1, ages=[0, 1], kind=RISKY + HARMLESS)
+    ds = ds.assign_coords(origin=["+ve"], destination=["+ve", "-ve"])
+    assert_same(there_and_back(ds, name, layout), ds)
+
+
+def test_a_result_of_infer_has_a_row_for_each_estimate(tmp_path):
+    counts = (1000 * random_table(sex=["f", "m"]).probability).round()
+    result = msxr.from_counts(counts).mslt.infer(lambda t: t.mslt.expectancy(age=50, initial="s0"))
+    msxr.write_table(result, tmp_path / "r.csv")
+    frame = pd.read_csv(tmp_path / "r.csv")
+    assert list(frame) == ["sex", "age", "state", "estimate", "se", "lower", "upper"]
+    np.testing.assert_allclose(frame.se, result.se.values.ravel())
+    for rest, size in (
+        (msxr.covariance(result), result.se.size**2),
+        (result[["factor", "factor_source"]], result.factor.size),
+    ):
+        msxr.write_table(rest, tmp_path / "r.csv")
+        assert len(pd.read_csv(tmp_path / "r.csv")) == size
+
+
+def test_an_mcwr_file_is_a_numeric_matrix_to_r_and_gives_the_same_years(tmp_path):
+    """What mcwr 1.0.0 asks of a frame, and a backward recursion over its columns, in base R."""
+    states = ["well", "ill (mild), at home", "dead"]
+    ds = random_table(states=2).assign_coords(origin=states[:2], destination=states)
+    ds["ax"] = 0.25 * ds.width
+    msxr.write_table(ds, tmp_path / "t.csv", layout="mcwr")
+    code = """
+    m <- as.matrix(read.csv("t.csv")); n <- nrow(m)
+    p <- m[, grep("^p..$", colnames(m))]; dying <- grepl("3$", colnames(p))
+    stopifnot(is.numeric(m), !anyDuplicated(m[, "age"]), is.na(p[1, ]), p[2:(n - 1), ] <= 1,
+              p[n, dying] == 1, is.na(p[n, !dying]))
+    m[is.na(m)] <- 0; e <- c(0, 0, 0)
+    for (x in n:2) e <- c(sapply(1:2, function(i) sum(sapply(1:3, function(j) {
+      years <- sum(m[x, grep(sprintf("^r._%d%d$", i, j), colnames(m))])
+      m[x, sprintf("p%d%d", i, j)] * (years + e[j])
+    }))), 0)
+    cat(format(e[1:2], digits = 15))
+    """
+    found = [float(years) for years in run_r("base", code, tmp_path).split()]
+    np.testing.assert_allclose(found, ds.mslt.expectancy(age=50, total=True), rtol=1e-12)
+    assert msxr.read_table(tmp_path / "t.csv").destination.values.tolist() == states
+
+
+def test_an_mcwr_file_with_the_text_columns_of_0_1_0_reads(tmp_path):
+    (tmp_path / "t.csv").write_text(
+        "age,p11,p12,width,label_1,label_2\n0,NA,NA,NA,alive,dead\n"
+        "1,0.5,0.5,1.0,alive,dead\n2,NA,1.0,1.0,alive,dead\n"
+    )
+    assert msxr.read_table(tmp_path / "t.csv").mslt.expectancy(age=0).sel(state="alive") == 1
+
+
+def test_rows_that_mcwr_would_miss_are_named(tmp_path):
+    ds = random_table()
+    ds["probability"] = ds.probability.where((ds.age > 50) | (ds.origin != "s1"))
+    with pytest.warns(msxr.MsxrWarning, match="no row for 's1' at age 50"):
+        msxr.write_table(ds.drop_vars("initial"), tmp_path / "t.csv", layout="mcwr")
 
 
 @pytest.mark.parametrize("layout", ["long", "dtms", "mcwr"])

@@ -118,13 +118,7 @@ def _cube(
 ) -> tuple[xr.Dataset, str, bool]:
     """The data over the cells, the name of the events, and whether they are deaths by age alone."""
     if isinstance(data, xr.Dataset):
-        for ours, theirs in (columns or {}).items():
-            if ours not in _NAMES or theirs not in data.variables:
-                raise ArgumentError(
-                    f"columns= maps our names ({listing(_NAMES)}) to the data's "
-                    f"({listing(data.variables, 20)}); {ours!r}: {theirs!r} does not."
-                )
-        cube = data.rename({theirs: ours for ours, theirs in (columns or {}).items()})
+        cube = long_format.variables_with_our_names(data, columns, _NAMES)
         name = _name_of_events(list(cube.data_vars))
         cube = cube[[n for n in (name, "exposure", "ax") if n in cube.data_vars]].compute()
         for variable in (name, "exposure"):
@@ -132,7 +126,7 @@ def _cube(
         schema.check_dims(cube, name, ("age", *(d for d in CELL[1:] if d in cube.dims)))
         cube["_given"] = xr.ones_like(cube[name], dtype=bool)
     elif isinstance(data, pd.DataFrame | Mapping):
-        frame = long_format.with_our_names(_frame(data), columns, _NAMES)
+        frame = long_format.with_our_names(long_format.as_frame(data), columns, _NAMES)
         name = _name_of_events(list(frame.columns))
         keys = [*long_format.group_names(by), "age", *(d for d in CELL[1:] if d in frame)]
         cube = from_frame(frame, keys, [name, "exposure"] + ["ax"] * ("ax" in frame))
@@ -155,16 +149,6 @@ def _cube(
         states = list(dict.fromkeys(origins + listed))
         cube = cube.reindex(destination=states, fill_value={"_given": False})
     return cube, name, len(absent) == 2
-
-
-def _frame(data: pd.DataFrame | Mapping[str, Any]) -> pd.DataFrame:
-    try:
-        return pd.DataFrame(data)
-    except ValueError as error:
-        raise ArgumentError(
-            f"The columns of a mapping must be lists of one length ({error}). Correct them, or "
-            "pass a DataFrame."
-        ) from None
 
 
 def _name_of_events(found: list[Any]) -> str:

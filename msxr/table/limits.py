@@ -56,9 +56,9 @@ def container_limits(root: Path) -> Iterator[int]:
     groups = {PurePosixPath("/")}
     with suppress(OSError):
         for line in (root / "proc/self/cgroup").read_text(errors="replace").splitlines():
-            controllers, _, group = line.partition(":")[2].partition(":")
+            controllers, _, own = line.partition(":")[2].partition(":")
             if not controllers or "memory" in controllers.split(","):
-                groups |= {PurePosixPath(group), *PurePosixPath(group).parents}
+                groups |= {PurePosixPath(own), *PurePosixPath(own).parents}
     for group in groups:
         for name in (f".{group}/memory.max", f"memory{group}/memory.limit_in_bytes"):
             with suppress(OSError, ValueError):  # absent, or "max"

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import msxr
-from msxr.builders.events import from_events
+from msxr import from_events
 from tests.reference.agreement import agree
 from tests.reference.conftest import reference  # noqa: F401
 
@@ -136,6 +136,20 @@ def test_the_thin_end_of_a_population_is_one_open_class():
         from_events(frame([90, 0, 80], [900, 0, 400]), closure="open")
     with pytest.raises(msxr.TableError, match="age=4"):  # unknown is not empty
         from_events(thin.assign(exposure=thin.exposure.where(thin.age != 4)), closure="open")
+
+
+@pytest.mark.parametrize("moves", [False, True])
+def test_groups_that_end_at_different_ages_are_as_they_are_alone(moves):
+    frames = {last: (register if moves else deaths)(ages=range(80, last)) for last in (82, 85)}
+    ds = from_events(pd.concat(frames, names=["last", None]), by="last", closure="open")
+
+    def first(table):
+        return total(table).sel(age=80)
+
+    together = ds.mslt.infer(first)[["estimate", "se"]]
+    for last, frame in frames.items():
+        alone = from_events(frame, closure="open").mslt.infer(first)[["estimate", "se"]]
+        xr.testing.assert_allclose(together.sel(last=last, drop=True), alone, rtol=1e-6)
 
 
 @settings(max_examples=10)

@@ -154,8 +154,11 @@ def lives(rng, male, borealia):
     return np.transpose(ages), np.transpose(states)
 
 
-def survey(people=4000, seed=1):
-    """Simulated: five uneven interviews, some of them missed, and ten years of dated deaths."""
+def survey(people=4000, seed=1, decimals=2, coded=True):
+    """Simulated: five uneven interviews, some of them missed, and ten years of dated deaths.
+
+    A survivor's last row has the code "alive" if `coded`, and else the state itself.
+    """
     rng = np.random.default_rng(seed)
     male, borealia = rng.random((2, 4 * people)) < 0.5
     ages, states = lives(rng, male, borealia)
@@ -168,9 +171,9 @@ def survey(people=4000, seed=1):
     end = entry + 10
     waves = entry + np.array([0, 2, 4, 7, 9]) + (rng.random((people, 5)) - 0.5) * [0, 1, 1, 1, 1]
     came = (rng.random((people, 5)) < [1, 0.85, 0.85, 0.85, 0.85]) & (waves < death - 0.01)
-    found = np.take_along_axis(states, (ages[:, None] <= waves[..., None]).sum(axis=2) - 1, 1)
     age = np.hstack([waves, np.minimum(death, end)])
-    state = np.hstack([found, np.where(death < end, 2, 3)])
+    state = np.take_along_axis(states, (ages[:, None] <= age[..., None]).sum(axis=2) - 1, 1)
+    state[coded & (state[:, -1] < 2), -1] = 3
     person, row = np.nonzero(np.hstack([came, np.ones((people, 1), dtype=bool)]))
 
     cluster = (100 * (rng.random(people) + borealia[drawn])).astype(int)
@@ -185,7 +188,7 @@ def survey(people=4000, seed=1):
         "weight": weight.round().astype(int),
     }
     return pd.DataFrame({name: values[person] for name, values in columns.items()}).assign(
-        age=age[person, row].round(2),
+        age=age[person, row].round(decimals),
         state=np.array(["healthy", "disabled", "dead", "alive"])[state[person, row]],
     )
 

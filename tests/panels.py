@@ -1,5 +1,8 @@
 """Simulated panels and counts, with the models behind them."""
 
+import runpy
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -10,6 +13,8 @@ from tests.tables import random_table
 STATES = np.array(["healthy", "ill", "dead"])
 AGES = range(60, 75)
 FORMULA = "origin + sex + age"
+RECIPES = runpy.run_path(str(Path(__file__).resolve().parents[1] / "datasets" / "make.py"))
+uneven_survey = RECIPES["survey"]
 
 
 def true_probability(origin, male, age):
@@ -67,3 +72,15 @@ def counted(seed=0, closure="absorb", people=200, **options):
     shares = random_table(seed, closure="truncate", **options)
     count = np.ceil(people * shares.probability)
     return msxr.from_counts(count, closure=closure, initial=shares.initial)
+
+
+def true_survey_table(ages):
+    """The rates behind `uneven_survey`, by sex and country, at the middle of each interval."""
+    names = ["healthy", "disabled", "dead"]
+    coords = {"sex": ["female", "male"], "country": ["Arcadia", "Borealia"], "age": ages}
+    male, borealia, age = np.meshgrid([0, 1], [0, 1], ages + (ages[1] - ages[0]) / 2, indexing="ij")
+    rate = np.zeros((*age.shape, 2, 3))
+    for (i, j), (a, b, c, d) in RECIPES["SURVEY_RATES"].items():
+        rate[..., i, j] = np.exp(a + b * (age - 75) + c * male + d * borealia)
+    coords |= {"origin": names[:2], "destination": names}
+    return msxr.from_rates(xr.DataArray(rate, coords, list(coords)), closure="truncate")

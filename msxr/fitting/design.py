@@ -164,7 +164,14 @@ def _integers(formula: Formula, rows: pd.DataFrame) -> tuple[list[str], dict[str
         others = [other for other in whole if other != name]
         if len(formula.factors(_in_floats(rows, others), {})) == len(formula.computed):
             whole = others
-    return whole, formula.factors(_in_floats(rows, whole), {})
+    mixed = formula.factors(_in_floats(rows, whole), {})
+    for code in factors.keys() & mixed.keys():
+        pair = [np.asarray(found[code]) for found in (factors, mixed)]
+        if all(values.dtype.kind in "fiu" for values in pair) and not np.allclose(
+            pair[0], pair[1], equal_nan=True
+        ):
+            raise ValueError(f"{code} overflows, as another term needs {listing(whole)} whole.")
+    return whole, mixed
 
 
 def _column_names(formula: Formula, rows: pd.DataFrame, names: list[str]) -> list[str]:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from msxr.errors import FitError
 from msxr.fitting.design import describe
@@ -98,6 +99,10 @@ class Estimate(ABC):
     def numbers(self) -> tuple[Floats, Floats, Floats]:
         """Ages (T,), and the weighted numbers (T, D) observed and expected in each state."""
 
+    @abstractmethod
+    def _inputs(self) -> list[ArrayLike]:
+        """What the likelihood was made from, for `identity`."""
+
     def identity(self) -> str:
         """What `factor` depends on besides the sample, as it was given and not as computed."""
         formulas, designs = self.spec.formulas, self.terms.designs
@@ -106,7 +111,7 @@ class Estimate(ABC):
             "".join("|".join(formula.text for formula in formulas).split()),
             self.spec.outcomes,
             self.spec.allows,
-            *(values.to_numpy() for _, values in self.rows.items()),
+            *self._inputs(),
             str(row_keys(self.sample.key, self.sample.design_key, self.row).sum()),
             # The caller's variables may be functions, which are known by their values alone.
             np.concatenate(outlines) if outlines else "",
@@ -148,6 +153,9 @@ class TransitionEstimate(Estimate):
 
     def _outcomes(self) -> Ints:
         return self._positions[self.sample.destination]
+
+    def _inputs(self) -> list[ArrayLike]:
+        return [values.to_numpy() for _, values in self.rows.items()]
 
     def _tally(self, count: Floats) -> Floats:
         shape = self._logit.allows.shape

@@ -15,7 +15,7 @@ from msxr.fitting.estimate import Estimate
 from msxr.fitting.prediction import Grid
 from msxr.fitting.sampling import Sampling
 from msxr.fitting.tabulation import Tabulation
-from msxr.table.labels import check_flag
+from msxr.table.labels import check_flag, listing
 from msxr.table.seeds import resolve_seed
 from msxr.uncertainty.bootstrap import check_draws
 
@@ -102,7 +102,7 @@ class Model:
             title = "Multinomial logit"
             errors = f"Reference destination {spec.outcomes[0]!r}; standard errors"
         lines = [
-            f"{title}: " + "; for some moves ".join([self.formula, *others]),
+            f"{title}: {self.formula}" + f"; for some moves {listing(others)}" * bool(others),
             f"{self.transitions:,} transitions, {self._manner}, "
             f"log-likelihood {self.log_likelihood:.3f}",
             f"{errors} {method}",

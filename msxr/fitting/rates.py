@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,9 @@ from msxr.fitting.terms import Specification
 from msxr.kernels.arrays import Bools
 from msxr.table.labels import States, Transitions
 
+_FEW_ABSORPTIONS = 2500
+_MOST_HALVINGS = 6
+
 
 def fit_rates(
     data: pd.DataFrame,
@@ -34,7 +37,7 @@ def fit_rates(
     age: str = "age",
     state: str = "state",
     by_move: Mapping[Any, str] | None = None,
-    resolution: float | None = 1,
+    resolution: float | Literal["auto"] | None = "auto",
     dated: bool = True,
     unknown: Unknown = None,
     impossible: Transitions | None = None,
@@ -69,10 +72,13 @@ def fit_rates(
         The columns that hold these.
     by_move : mapping, optional
         Other formulas for some moves, as in ``{("disabled", "healthy"): "1"}``. Either side of a
-        move may be None for any state, or a tuple of states. A later entry overrides an earlier.
-    resolution : float or None
+        move may be None for any state, and a key may be a tuple of moves. A later entry overrides
+        an earlier.
+    resolution : float, "auto" or None
         Intervals are cut at multiples of this many years of age, and each piece has the rates of
-        the age at its middle. None holds age at the start of each interval, as R's msm does.
+        the age at its middle. ``"auto"`` is 1, halved for over 2,500 dated absorptions and again
+        for each four times as many, which keeps the error of this small beside the sampling
+        error. None holds age at the start of each interval, as R's msm does.
     dated : bool
         Whether the age in a row with an absorbing state is that at which it was entered. False
         means that it was found then, and entered at any time since the observation before.
@@ -140,9 +146,12 @@ def fit_rates(
     array([[0. , 0.2]])
     """
     table = checked_data(data, max_iterations, dated=dated, progress=progress)
-    if resolution is not None and not (isinstance(resolution, Real) and 0 < resolution < np.inf):
+    if not (
+        (isinstance(resolution, Real) and 0 < resolution < np.inf)
+        or (isinstance(resolution, str | None) and resolution in ("auto", None))
+    ):
         raise ArgumentError(
-            f"resolution={resolution!r} must be a positive number of years, or None."
+            f"resolution={resolution!r} must be a positive number of years, 'auto' or None."
         )
     if state not in table and {"origin", "destination"} <= set(table):
         raise ArgumentError(
@@ -174,11 +183,24 @@ def fit_rates(
     )
     rows = Rows.choose(table, moves, spec.covariates, checked_groups(by, age, state), survey)
     rows.check()
-    spells = histories, Pieces(resolution, dated)
+    width = _fine_enough(rows, dated) if isinstance(resolution, str) else resolution
+    spells = histories, Pieces(width, dated)
     of_shares = None if shares is None else read(shares)
     return fitted(
         rows, spec, spells, formula=formula, shares=of_shares, index=data.index, progress=progress
     )
+
+
+def _fine_enough(rows: Rows, dated: bool) -> float:
+    """A resolution whose bias stays below about a third of an expectancy's standard error.
+
+    A dated absorption ends its piece, so it takes the rate of an age a little too young. That bias
+    is proportional to the resolution, while the standard error falls as the root of their number.
+    """
+    moves = rows.moves
+    absorptions = dated * rows.number[(moves.reason < 0) & (moves.destination >= moves.transient)]
+    halvings = np.ceil(np.log2(max(absorptions.sum() / _FEW_ABSORPTIONS, 1.0)) / 2)
+    return float(0.5 ** min(halvings, _MOST_HALVINGS))
 
 
 def _formulas(
@@ -197,10 +219,9 @@ def _formulas(
         )
     formulas, chosen = [read(formula)], np.zeros(allows.shape, dtype=int)
     for move, text in (by_move or {}).items():
-        # A key cannot hold a list, so several states on one side come as a tuple.
-        if isinstance(move, tuple) and len(move) == 2 and all(isinstance(s, tuple) for s in move):
-            raise ArgumentError(f"by_move has the ambiguous key {move!r}. Give each move its own.")
-        named = moves.space.moves(move, "by_move") & allows
+        # A key cannot be a list, so several moves come as a tuple of pairs.
+        several = isinstance(move, tuple) and all(isinstance(pair, tuple) for pair in move)
+        named = moves.space.moves(list(move) if several else move, "by_move") & allows
         if not named.any():
             raise ArgumentError(f"by_move names {move!r}, which is a stay or is in impossible=.")
         chosen[named] = len(formulas)

@@ -24,10 +24,12 @@ _RATIOS = ("hazard_ratio", "lower", "upper")
 
 def _index(by: pd.DataFrame, fits: list[Estimate]) -> pd.MultiIndex:
     keys = [tuple(by[name].iloc[i] for name in by) for i in range(len(fits))]
-    pairs = zip(keys, fits, strict=True)
-    rows = [(*key, *name) for key, fit in pairs for name in fit.terms.reported[0]]
+    rows = [(*keys[i], *name) for i, fit in enumerate(fits) for name in fit.terms.reported[0]]
     # Levels in the order of the rows let pandas look up a coefficient without a warning.
-    codes, levels = zip(*(pd.Series(v).factorize() for v in zip(*rows, strict=True)), strict=True)
+    levels = [pd.Index(pd.Series(values).unique()) for values in zip(*rows, strict=True)]
+    levels[-2] = pd.Index([state for state in fits[0].spec.outcomes if state in levels[-2]])
+    pairs = zip(levels, zip(*rows, strict=True), strict=True)
+    codes = [level.get_indexer(list(values)) for level, values in pairs]
     return pd.MultiIndex(levels, codes, names=[*by, *fits[0].terms.index])
 
 

@@ -6,17 +6,17 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from msxr.errors import FitError
 from msxr.fitting.estimate import Estimate, Sample
 from msxr.fitting.identification import check_identified, warn_of_weak_moves
 from msxr.fitting.intervals import Timeline
-from msxr.fitting.keys import row_keys
+from msxr.fitting.keys import label_keys, row_keys
 from msxr.fitting.terms import LogitTerms, RateTerms, Specification
 from msxr.kernels.arrays import Floats, Ints, divide, row_sums
 from msxr.kernels.likelihood import ascent
 from msxr.kernels.likelihood.forward import Likelihood
-from msxr.table.sources import identity
 
 
 class SpellEstimate(Estimate):
@@ -123,11 +123,12 @@ class SpellEstimate(Estimate):
         )
         return sums
 
-    def identity(self) -> str:
+    def _inputs(self) -> list[ArrayLike]:
         spells = self._timeline.spells
+        cells = row_keys(*(label_keys(values) for _, values in self.rows.items()))
         owner = self.sample.key.repeat(spells.steps)
-        steps = row_keys(owner, spells.cell, spells.length, spells.dated, *spells.possible.T)
-        return identity(super().identity(), self.terms.noun, str(steps.sum()))
+        steps = row_keys(owner, cells[spells.cell], spells.length, spells.dated, *spells.possible.T)
+        return [self.terms.noun, str(steps.sum())]
 
     def numbers(self) -> tuple[Floats, Floats, Floats]:
         line, states = self._timeline, len(self.spec.origins)

@@ -47,7 +47,7 @@ def test_imports_point_down():
         for name in imports(path):
             if name[0] == "msxr":
                 allowed = LEVEL.get([*name, "__init__"][1], LEVEL["__init__"]) <= LEVEL[layer]
-            elif name[0] == "numba":
+            elif name[0] in ("numba", "llvmlite"):
                 allowed = path.parent.name == "compiled"
             else:
                 allowed = layer != "kernels" or name[0] in {

@@ -70,7 +70,7 @@ def apply(
     labels = {dim: np.asarray(known[dim] if v is None else v) for dim, v in output.items()}
     shape = (len(chain.age), len(chain.origins), len(chain.destinations))
     columns = max(math.prod(values.size for values in labels.values()), workspace)
-    checked = TableKernel.of(kernel, chain, timing, _any_lazy(matched))
+    checked = TableKernel.of(kernel, chain, timing)
     blocking = Blocking.of_tables(shape, columns, batch_fast, large_blocks)
     if primitive and shape[1] <= FEW_STATES and timing.scheme not in ("cubic", "exact"):
         blocking = replace(blocking, twin=primitive)
@@ -110,7 +110,7 @@ def apply_to_groups(
     length 1 that becomes a scalar coordinate. A fault may also name the labels in `core`, and
     always names those at which the inputs were `selected`.
     """
-    coords, lazy = groups.coords(), _any_lazy(inputs)
+    coords, lazy = groups.coords(), any(is_lazy(item.variable) for item in inputs.values())
     variables = dict(coords.variables)
     names = {dim: _compact(v) if lazy else v for dim, v in groups.labels().items()}
     job = Job(
@@ -136,10 +136,6 @@ def apply_to_groups(
     labelled = xr.Dataset({"_result": result}, xr.Coordinates(variables, indexes))["_result"]
     labelled.name = None
     return labelled
-
-
-def _any_lazy(inputs: Mapping[str, Matched]) -> bool:
-    return any(is_lazy(item.variable) for item in inputs.values())
 
 
 def _call(job: Job, sizes: dict[str, int], inputs: list[Matched], dims: list[str]) -> xr.Variable:

@@ -18,6 +18,7 @@ from msxr.kernels.faults import CELL, forbid
 from msxr.kernels.rate_agreement import check_agreement, without_closing_rates
 from msxr.kernels.wide_intervals import Watch
 from msxr.table.chain import Chain
+from msxr.table.schema import all_transient, is_lazy
 
 Kernel = Callable[..., NDArray[Any]]
 
@@ -37,6 +38,8 @@ def table_inputs(groups: TableGroups, timing: Timing) -> dict[str, Matched]:
         for name, needed in wanted.items()
         if needed
     }
+    if "_rate" in matched and not reads_rate:  # a comparison reads few of them closely
+        matched["_rate"] = replace(matched["_rate"], any_layout=True)
     return matched | {f"_timing{i}": groups.match(x) for i, x in enumerate(timing.overrides)}
 
 
@@ -44,7 +47,8 @@ def table_inputs(groups: TableGroups, timing: Timing) -> dict[str, Matched]:
 class TableKernel:
     """A measure's kernel behind the table's checks. Inputs that begin with _ are the table's.
 
-    It holds what `Chain` says of the grid and the question, but not the table.
+    It holds what `Chain` says of the grid and the question, but not the table. A lazy table
+    `may_hide_death` in rows that its first chunk does not show to be absorbing.
     """
 
     kernel: Kernel
@@ -56,12 +60,13 @@ class TableKernel:
     unrolled: bool
     timing: Timing
     watches: tuple[Watch, ...]
-    lazy: bool
+    may_hide_death: bool
     said: set[str] = field(default_factory=set)
 
     @classmethod
-    def of(cls, kernel: Kernel, chain: Chain, timing: Timing, lazy: bool) -> TableKernel:
+    def of(cls, kernel: Kernel, chain: Chain, timing: Timing) -> TableKernel:
         """Put `kernel` behind the checks for this chain."""
+        lazy = is_lazy(chain.table.variables["probability"])
         return cls(
             kernel=kernel,
             grid=(chain.age, chain.width, chain.open_ended, chain.given),
@@ -72,7 +77,7 @@ class TableKernel:
             unrolled=chain.unrolled,
             timing=replace(timing, overrides=()),
             watches=tuple(Watch(one, chain.first, chain.origins) for one in timing.comparisons),
-            lazy=lazy,
+            may_hide_death=lazy and not all_transient(chain.table),
         )
 
     def __call__(self, position: Ints, inputs: dict[str, Floats]) -> NDArray[Any]:
@@ -93,7 +98,7 @@ class TableKernel:
     def _block(self, own: dict[str, Floats], position: Ints, age: Floats, width: Floats) -> Block:
         open_ended, given = self.grid[2:]
         probability, missing = checks.check_probability(own["_probability"], open_ended)
-        if self.lazy and probability.shape[2] == probability.shape[3] > 1:
+        if self.may_hide_death and probability.shape[2] == probability.shape[3] > 1:
             stays = checks.never_left(probability)
             forbid(
                 stays & ~stays.all(axis=1, keepdims=True),

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from msxr.kernels.arrays import Bools, Floats, diagonal, row_sums, some
+from msxr.kernels.arrays import Bools, Floats, diagonal, row_maxima, row_sums, some
 from msxr.kernels.block import Block
 from msxr.kernels.checks import SUM_TOLERANCE
 from msxr.kernels.faults import Fault
@@ -78,11 +78,13 @@ class Watch:
 
     def check(self, block: Block, rate: Floats) -> None:
         """Warn if the default is about 5% off in some table of the block."""
-        if "wide" in block.said:
+        counts = self.comparison.counts
+        harmless = max(self.cleared, 0 if counts else 1)
+        if "wide" in block.said or _highest_score(block, rate, self.first) <= harmless:
             return
-        counts, score = self.comparison.counts, _score(block, rate, self.first)
+        score = _score(block, rate, lambda: row_sums(block.step), self.first)
         suspects = np.argsort(-score, kind="stable")[: max(_TABLES, len(score) // 16)]
-        suspects = suspects[score[suspects] > max(self.cleared, 0 if counts else 1)]
+        suspects = suspects[score[suspects] > harmless]
         if not suspects.size:
             return
         try:
@@ -120,18 +122,32 @@ def _inside(block: Block) -> Bools:
     return (middle > block.bounds[0]) & (middle < block.bounds[1])
 
 
-def _score(block: Block, rate: Floats, first: Sequence[int] | None) -> Floats:
-    """(B,): the highest width x rate that matters, as a multiple of where years go wrong."""
+def _highest_score(block: Block, rate: Floats, first: Sequence[int] | None) -> float:
+    """A quick bound: the score of a table with the block's highest rates and fewest deaths."""
+
+    def staying() -> Floats:
+        return 1 - row_sums(block.probability.min(axis=0, keepdims=True)[..., block.states :])
+
+    return float(_score(block, np.fmax.reduce(rate, axis=0, keepdims=True), staying, first)[0])
+
+
+def _score(
+    block: Block, rate: Floats, staying: Callable[[], Floats], first: Sequence[int] | None
+) -> Floats:
+    """(B,): the highest width x rate that matters, as a multiple of where years go wrong.
+
+    `staying` gives the chances (B, A, S) of surviving each interval, if they are needed.
+    """
     inside = _inside(block)
     inside[: min(first or [0])] = False
     oldest = max(*(first or [0]), int(inside.argmax()))
     left = inside[::-1].cumsum()[::-1].clip(1) + (np.inf if block.open_ended and inside[-1] else 0)
     limit = np.minimum(_HIGH, _HIGH_PER_INTERVAL * left)
-    leaving = np.fmax(np.fmax.reduce(row_sums(rate) - diagonal(rate), axis=-1), 0.0)
+    leaving = np.fmax(row_maxima(row_sums(rate) - diagonal(rate)), 0.0)
     leaving *= inside * block.width
     score = leaving / (limit if first is None else limit[oldest])
     if score.max() > 1:
-        surviving = row_sums(block.step[:, oldest:-1]).max(axis=-1).cumprod(axis=1)
+        surviving = row_maxima(staying()[:, oldest:-1]).cumprod(axis=1)
         surviving[:, -1:] += first is None and block.open_ended
         later = score[:, oldest + 1 :]
         np.copyto(later, leaving[:, oldest + 1 :] / limit[oldest], where=surviving < _MANY)

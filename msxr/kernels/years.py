@@ -14,7 +14,7 @@ from msxr.kernels.faults import ROW, forbid
 from msxr.kernels.last_class import years_inside
 from msxr.kernels.rate_agreement import check_agreement, known_rates
 from msxr.kernels.rates import constant_rates, generator
-from msxr.kernels.recursion import backward, repeat_for_ever
+from msxr.kernels.recursion import backward, backward_years, credited_years, repeat_for_ever
 
 # Beyond this size, looking one interval back outweighs the interval itself in the cubic.
 _LARGEST_INVERSE = 12.0
@@ -39,6 +39,16 @@ def accumulate_years(
     def earned(years: Floats) -> Floats:
         return years if amount is None else product(years, amount)
 
+    # A last class keeps its own fraction under "linear", and a window may end inside it.
+    plain = block.last_class is None
+    if (block.scheme == "fraction" and (plain or weight is None)) or (
+        block.scheme == "linear" and plain
+    ):
+        width = block.width[None, :, None, None]
+        before = width * (block.fraction if block.scheme == "fraction" else 0.5)
+        return backward_years(
+            block.probability, before, width - before, block.open_ended, amount, weight
+        )
     step = block.step
     if block.scheme != "cubic":
         years = within(block, interval_years(block), weight)
@@ -144,12 +154,7 @@ def split_years(block: Block, before: Floats, after: Floats) -> Floats:
     A move credits `before` to its origin and `after` to its destination; both have the shape
     (B|1, A, S|1, D|1).
     """
-    years = block.step * after[..., : block.states]
-    if before.shape[-1] == 1:
-        diagonal(years)[...] += before[..., 0]
-    else:
-        diagonal(years)[...] += np.einsum("...j,...j->...", block.probability, before)
-    return years
+    return credited_years(block.probability, before, after)
 
 
 def linear_years(block: Block, step: Floats) -> Floats:

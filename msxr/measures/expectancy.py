@@ -79,7 +79,9 @@ def expectancy(
         return accumulate_years(block, weight=weight)
 
     output = {} if total else {"state": None}
-    result = by_start(chain, years, output, age=age, initial=initial, timing=when)
+    result = by_start(
+        chain, years, output, age=age, initial=initial, timing=when, primitive="years"
+    )
     return labelled(
         result,
         chain,

@@ -16,6 +16,7 @@ from tests.benchmarks.harness import (
     peak_bytes,
     seconds,
     simulated_tables,
+    under,
 )
 
 
@@ -46,11 +47,16 @@ def figures():
 
 def _scaling():
     base = simulated_tables(10_000, 61, 3).mslt.expectancy
-    for what, size in (("groups", (100_000, 61)), ("ages", (10_000, 610))):
+    alone = {
+        ", one thread, NumPy": {"MSXR_THREADS": "1", "MSXR_COMPILED": "0"},
+        ", one thread, fast": {"MSXR_THREADS": "1"},
+    }
+    for what, size, more in (("groups", (100_000, 61), {}), ("ages", (10_000, 610), alone)):
         work = simulated_tables(*size, 3).mslt.expectancy
-        large, small = in_turn(work, base)
+        for name, setting in {", NumPy": {"MSXR_COMPILED": "0"}, ", fast": {}, **more}.items():
+            large, small = in_turn(under(work, **setting), under(base, **setting), rounds=2)
+            yield Figure(f"time for ten times the {what}{name}", large / small, most=12)
         memory = peak_bytes(work)[1] / peak_bytes(base)[1]
-        yield Figure(f"time for ten times the {what}", large / small, most=12)
         yield Figure(f"memory for ten times the {what}", memory, most=12)
 
 
@@ -77,5 +83,5 @@ def _import_time():
     def importing(module):
         return lambda: subprocess.run([sys.executable, "-c", f"import {module}"], check=True)
 
-    ours, theirs = in_turn(importing("msxr"), importing("xarray"), repeat=1, rounds=12)
+    ours, theirs = in_turn(importing("msxr"), importing("xarray"), repeat=1, rounds=6)
     return Figure("import msxr / import xarray", ours / theirs, most=1.3)

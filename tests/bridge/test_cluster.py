@@ -6,7 +6,7 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 import msxr
-from tests.tables import no_computing, random_table
+from tests.tables import no_computing, random_rates, random_table
 
 pytestmark = pytest.mark.slow
 
@@ -34,6 +34,18 @@ def test_load_measure_and_save_stream(client, table, tmp_path):
         msxr.load(tmp_path / "result.nc"), table.mslt.expectancy(initial=True)
     )
     assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) >= 4
+
+
+def test_rates_stream_through_a_builder(client, tmp_path):
+    def job(rates):
+        return msxr.from_rates(rates, closure="absorb").mslt.expectancy(timing="exact")
+
+    rates = random_rates(draw=range(400))
+    msxr.save(rates, tmp_path / "rates.nc")
+    with no_computing():
+        result = job(msxr.load(tmp_path / "rates.nc", chunks={"draw": 100}))
+    msxr.save(result, tmp_path / "result.nc")
+    xr.testing.assert_allclose(msxr.load(tmp_path / "result.nc"), job(rates))
 
 
 def test_a_persisted_table(client, table):

@@ -93,6 +93,7 @@ class Contract:
             inputs=inputs,
             timing=self.timing,
             workspace=workspace,
+            primitive="spans" if self._is_plain else None,
         )
         return self.portfolio.looked_up(result, ("age", "origin", *output), by_issue=True)
 
@@ -122,6 +123,19 @@ class Contract:
         chain = self.chain.asked(np.unique([plan.issue for plan in self.plans]))
         result = apply(chain, kernel, output, inputs=inputs, timing=self.timing)
         return self.portfolio.looked_up(result, tuple(output), by_issue=False)
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether the work is little but `span_years`, so that blocks should suit its twin."""
+        alike = self.timing.scheme == "fraction" and not self.timing.overrides
+        alike &= not (self.timing.uses_ax or self.chain.has_last_class or self.plans[0].spread)
+        alike &= not any("state" in given.dims for given in self.inputs.values())
+        return alike and all(
+            (leg.kind, leg.guaranteed) == ("annuity", 0)
+            and leg.episode is None
+            and (leg.end < math.inf or (leg.mask is None and not self.chain.open_ended))
+            for leg in self.legs
+        )
 
     def _each(
         self,

@@ -1,44 +1,96 @@
-"""Present values against expectancies of the same batch, and their growth with the ages."""
+"""Present values against expectancies and the number of ages; portfolios; waiting periods."""
 
 from functools import partial
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 import msxr
-from tests.benchmarks.harness import Figure, in_turn, peak_bytes, seconds, simulated_tables
+from tests.benchmarks.harness import Figure, in_turn, peak_bytes, seconds, simulated_tables, under
+
+ENGINES = {"NumPy": "0", "fast": ""}
 
 
 def figures():
-    for tables, ages, states in ((10_000, 61, 3), (2_000, 111, 7)):
+    yield from against_expectancies()
+    yield from scaling()
+    yield from portfolio()
+    yield from waiting()
+
+
+def against_expectancies():
+    cases = {
+        "whole life": ({}, 2),
+        "due monthly": ({"payment": "due", "frequency": 12}, 2),
+        "20 years from each age": ({"term": 20}, 2),
+        "two moments in one state": ({"states": "s0", "order": 2}, None),
+    }
+    for tables, ages, states in ((6_000, 61, 3), (1_000, 111, 7)):
         ds = simulated_tables(tables, ages, states)
         np.testing.assert_allclose(ds.mslt.annuity(interest=0), ds.mslt.expectancy())
-        cases = {
-            "whole life": ({}, 2),
-            "due monthly": ({"payment": "due", "frequency": 12}, 2),
-            "20 years from each age": ({"term": 20}, 2),
-            "two moments in one state": ({"states": "s0", "order": 2}, None),
-        }
-        for name, (options, target) in cases.items():
-            cost, base = in_turn(
-                partial(ds.mslt.annuity, interest=0.03, **options), ds.mslt.expectancy
-            )
-            work = f"annuity / expectancy, {tables:,} x {ages} x {states}, {name}"
-            yield Figure(work, cost / base, most=target, known="term" in options)
-    yield from _scaling()
+        for engine, setting in ENGINES.items():
+            works = [partial(ds.mslt.annuity, interest=0.03, **case) for case, _ in cases.values()]
+            works = [under(work, MSXR_COMPILED=setting) for work in (ds.mslt.expectancy, *works)]
+            base, *costs = in_turn(*works, repeat=1, rounds=3)
+            for (name, (_, target)), cost in zip(cases.items(), costs, strict=True):
+                work = f"annuity / expectancy, {engine}, {ages} x {states}, {name}"
+                yield Figure(work, cost / base, most=target, note=f"{cost / tables * 1e6:.1f} us")
 
 
-def _scaling():
+def scaling():
     """Terms run from every age, and grow with the table: age by age would cost 100 times more."""
 
     def cost(ages):
         ds = simulated_tables(2_000, ages, 3)
         flow = msxr.Annuity("s0", term=ages // 3, deferred=ages // 6, certain=ages // 12)
-
-        def work():
-            return ds.mslt.present_value(flow, interest=0.03)
-
-        return np.array([seconds(work), peak_bytes(work)[1]])
+        work = under(lambda: ds.mslt.present_value(flow, interest=0.03), MSXR_COMPILED="0")
+        return np.array([seconds(work, repeat=4), peak_bytes(work)[1]])
 
     time, memory = cost(600) / cost(60)
     yield Figure("deferred term annuities: time for ten times the ages and term", time, most=12)
     yield Figure("deferred term annuities: memory for ten times the ages and term", memory, most=12)
+
+
+def portfolio(count=100_000):
+    """Simulated policies, from their DataFrame to a column of values."""
+    ds, rng = msxr.datasets.load("disability").sel(country="USA"), np.random.default_rng(0)
+    book = pd.DataFrame(
+        {
+            "age": rng.integers(65, 81, count),
+            "sex": rng.choice(ds.sex.values, count),
+            "state": rng.choice(ds.origin.values, count),
+            "term": rng.integers(1, 31, count),
+            "amount": rng.uniform(5_000, 50_000, count),
+        }
+    )
+    value = partial(ds.mslt.annuity, "disabled", interest=0.03)
+
+    def table():
+        return value(term=xr.DataArray(np.arange(1, 31), dims="term"))
+
+    def looked_up():
+        p = book.to_xarray()
+        return table().sel(age=p.age, sex=p.sex, origin=p.state, term=p.term) * p.amount
+
+    def in_one_call():
+        p = book.to_xarray()
+        return value(age=p.age, term=p.term, amount=p.amount).sel(sex=p.sex, origin=p.state)
+
+    np.testing.assert_allclose(looked_up(), in_one_call())
+    base, *costs = in_turn(table, looked_up, in_one_call)
+    for name, cost in zip(("by sel", "by age= and term="), costs, strict=True):
+        work = f"{count:,} policies, 30 terms, {name} / their table of values"
+        yield Figure(work, cost / base, most=3, note=f"{cost * 1e3:.0f} ms")
+
+
+def waiting():
+    one = msxr.datasets.load("sickness_death")
+    for ds, name in ((one, "one table"), (one.expand_dims(draw=100), "100 tables")):
+        for timing in (None, "exact"):
+            plain = partial(ds.mslt.annuity, "sick", interest=0.05, timing=timing)
+            limited = partial(plain, waiting=0.25, limit=5)
+            work = f"3-month wait, 5-year limit / plain, {name}, {timing or 'default'}"
+            cost, base = in_turn(limited, plain, repeat=1, rounds=3)
+            yield Figure(f"{work}: time", cost / base, most=10)
+            yield Figure(f"{work}: memory", peak_bytes(limited)[1] / peak_bytes(plain)[1], most=10)

@@ -67,6 +67,16 @@ class Payments:
             return tuple(product(part, mask * amount[..., None]) for part in self._years())
         return parts if (amount == 1).all() else tuple(part * amount[:, :, None] for part in parts)
 
+    def weights(self) -> Floats | None:
+        """(B|1, A, 3) for `span_years`, if this is an annuity that pays alike for all moves."""
+        block = self.block
+        alike = block.fraction.shape[2:] == (1, 1) and self.amount.shape[2] == 1
+        if self.leg.kind != "annuity" or block.scheme != "fraction" or not alike:
+            return None
+        before = self._before_any_move()[..., 0, 0] * self.amount[..., 0]
+        discount = np.exp(-self.force * block.width)
+        return np.stack(np.broadcast_arrays(before, self.certain() - before, discount), axis=-1)
+
     def cash(self, late: bool) -> Floats:
         """(B|1, A, S, D): the payments to someone who makes each move, for a flow with K = 1.
 
@@ -186,14 +196,17 @@ class Payments:
         time = np.minimum(period + TIE, 1 - TIE) if self.dates is None else period
         return discount * self._scale * ((start < time) & (time <= stop))
 
+    def _before_any_move(self) -> Floats:
+        return np.asarray(sum(p * self._paid_before(at) for p, at in self._periods_of_moves()))
+
     def _years(self) -> tuple[Floats, ...]:
         block = self.block
         if self.dates is None and block.scheme in ("linear", "cubic"):
             return self._integrated_years(block.scheme == "cubic")
         if self.dates is None and self.piece is None:
             return (interval_years(block, self.force),)
-        before = sum(chance * self._paid_before(at) for chance, at in self._periods_of_moves())
-        years = split_years(block, np.asarray(before), self.whole() - before)
+        before = self._before_any_move()
+        years = split_years(block, before, self.whole() - before)
         if block.scheme != "exact" or (self.dates is not None and (self.dates.parts == 1).all()):
             return (years,)
         if self.dates is None:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from msxr.kernels.arrays import Floats, Ints, product, zeros
+from msxr.kernels.arrays import Floats, Ints, diagonal, empty, is_batch_fast, product, zeros
+from msxr.kernels.batches import FEW_STATES
+from msxr.kernels.compiled.seam import twins
 from msxr.kernels.recursion import backward, forward, repeat_for_ever
 
 
@@ -85,6 +87,74 @@ def _through_pivot(
     assert reward is not None
     value = take(backward(step[:, before], reward[:, before], False), low - low[0])
     return value if final is None else value + final
+
+
+def span_years(
+    probability: Floats, weights: Floats, mask: Floats | None, low: Ints, high: Ints
+) -> Floats:
+    """`carry` (B, N, S, K) for an annuity whose payments are alike for all of an interval's moves.
+
+    That needs no array of rewards or of discounted steps, which would take most of the time.
+
+    Parameters
+    ----------
+    weights : (B|1, A, 3)
+        What the state at an interval's start earns, what that at its end earns, and its discount.
+    mask : (S, 1) or None
+        The amount in each state; by default 1 in each state in turn.
+    """
+    tables, _, states, _ = probability.shape
+    plain = probability.flags.c_contiguous and states <= FEW_STATES
+    compiled = twins("spans", probability.size) if plain else None
+    if (
+        compiled
+        and (found := compiled.span_years(probability, weights, mask, low, high)) is not None
+    ):
+        return np.asarray(found)
+    result = empty((tables, len(low), states, states), batch_fast=is_batch_fast(probability))
+    first = 0
+    while first < len(low):
+        part = slice(first, int(np.searchsorted(low, high[first], "right")))
+        rows = slice(low[first], high[part][-1])
+        spans = low[part] - rows.start, high[part] - rows.start
+        _years_by_pivot(probability[:, rows, :, :states], weights[:, rows], *spans, result[:, part])
+        first = part.stop
+    return result if mask is None else product(result, mask)
+
+
+def _years_by_pivot(step: Floats, weights: Floats, low: Ints, high: Ints, out: Floats) -> None:
+    """`span_years` for spans that share an age, with all values discounted to the first age."""
+    tables, ages, states, _ = step.shape
+    pivot, onward, fast = high[0], high[-1] > high[0], is_batch_fast(out)
+    worth, before, after = np.zeros((3, len(weights), ages + 1))
+    worth[:, 0], worth[:, 1:] = 1.0, weights[..., 2].cumprod(axis=1)
+    before[:, :-1], after[:, 1:] = (worth[:, :-1] * weights[..., k] for k in range(2))
+    credit = before + after  # for being in a state at each age
+
+    # Backwards to the starts: what is earned up to the pivot, and beside it who gets there.
+    back = empty((tables, pivot + 1, states, states * (1 + onward)), batch_fast=fast)
+    back[:, pivot] = np.eye(states, back.shape[-1], states)
+    own = diagonal(back)
+    own[:, pivot] = after[:, pivot, None]
+    for x in range(pivot - 1, -1, -1):
+        product(step[:, x], back[:, x + 1], out=back[:, x])
+        own[:, x] += credit[:, x, None]
+    own -= after[:, : pivot + 1, None]
+    back, scale = take(back, low), 1 / worth[:, low, None, None]
+    if not onward:
+        np.multiply(back, scale, out=out)
+        return
+
+    cohort = forward(step[:, pivot:], np.eye(states)[None])
+    earned = cohort * after[:, pivot:, None, None]
+    earned[:, 0] = 0.0
+    cohort *= before[:, pivot:, None, None]
+    for x in range(1, earned.shape[1]):
+        cohort[:, x - 1] += earned[:, x - 1]
+        earned[:, x] += cohort[:, x - 1]
+    product(back[..., states:], take(earned, high - pivot), out=out)
+    out += back[..., :states]
+    out *= scale
 
 
 def runs(step: Floats, length: int) -> Floats:

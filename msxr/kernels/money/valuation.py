@@ -20,7 +20,7 @@ from msxr.kernels.money.discounting import Curve, level, pieces
 from msxr.kernels.money.episodes import Episodes, lags
 from msxr.kernels.money.payments import Payments
 from msxr.kernels.money.schedule import Leg
-from msxr.kernels.money.spans import carry, fold_tail, take
+from msxr.kernels.money.spans import carry, fold_tail, span_years, take
 from msxr.kernels.years import discounted_step, exact_part, without_rate
 
 _NEGLIGIBLE = 1e-15
@@ -277,7 +277,10 @@ class Valuation:
         return carry(self.step, None, at, low, carry(self.step, reward, low, high))
 
     def _contingent(self, i: int, issue: Ints, at: Ints) -> Floats:
-        expected = (pay.expected() for pay in self.payments(i, issue[0]))
+        pays = self.payments(i, issue[0])
+        if (value := self._plain_annuity(pays, issue, at)) is not None:
+            return value
+        expected = (pay.expected() for pay in pays)
         own, *cubic = map(_total, zip(*expected, strict=True))
         value = self._earned(i, own, issue, at)
         if not cubic:
@@ -289,6 +292,17 @@ class Valuation:
         low, high = np.maximum(low - 1, at), np.maximum(high - 1, at)
         value = value + carry(self.step, None, at, low, carry(self.step, previous, low, high))
         return value + opens * opening[:, np.minimum(at, self.ages - 1)]
+
+    def _plain_annuity(self, pays: list[Payments], issue: Ints, at: Ints) -> Floats | None:
+        """`_contingent` by the quicker `span_years`; None where that does not apply."""
+        leg = pays[0].leg
+        endless = leg.end == math.inf and (self.block.open_ended or leg.mask is not None)
+        steep = (abs(self.force) @ np.diff(self.edges)).max() > _LARGEST_EXPONENT / 2
+        if len(pays) > 1 or endless or steep or (weights := pays[0].weights()) is None:
+            return None
+        low, high = (np.maximum(self.position(issue, t), at) for t in (leg.guaranteed, leg.end))
+        value = span_years(self.block.probability, weights, leg.mask, low, high)
+        return value if (low == at).all() else carry(self.step, None, at, low, value)
 
     def _episodes(self, i: int, issue: Ints, at: Ints) -> Floats:
         parts = [Episodes(pay) for pay in self.payments(i, issue[0])]

@@ -29,7 +29,7 @@ from msxr.kernels.rewards.checks import (
     checked_moments,
     checked_values,
 )
-from msxr.kernels.rewards.move_values import accrued, class_reward
+from msxr.kernels.rewards.move_values import accrued, class_reward, undivided
 from msxr.measures.moments import DEFAULT_TIMING, YEARS_OF_REWARD, moments
 from msxr.measures.reward_input import check_order, moment_input
 from msxr.measures.reward_output import build_reward
@@ -223,12 +223,12 @@ def value(
     if classes is not None:
         inputs |= class_inputs(chain, classes, "classes")
 
-    stays = np.eye(len(chain.origins), len(chain.destinations))
+    staying = chain.staying
 
     def earned(block: Block, values: Floats, **sets: Floats) -> Floats:
         own = checked_values(values, poisson=model == "poisson")
         if not sets:
-            return blanked(accrued(block, own, own, model, count, stays), own)
+            return blanked(accrued(block, own, own, model, count, undivided(own, staying)), own)
         now, then = checked_classes(sets["member"], sets["joins"], "classes")
         later = np.concatenate([own[:, :, 1:], own[:, :, -1:]], axis=2)
         return blanked(class_reward(block, own, later, now, then, model, count), own)

@@ -26,8 +26,8 @@ def values_array(chain: Chain, values: ByState) -> xr.DataArray:
     given = mapping_arrays(chain, values, "values")
     order = min(filter(None, (order_of(data, "values") for data in given.values())), default=0)
     parts = {}
-    for state in chain.origins:
-        data = given.get(state, xr.DataArray(0.0))
+    for state, whole in zip(chain.origins, chain.wholes, strict=False):
+        data = given.get(state, given.get(whole, xr.DataArray(0.0)))
         parts[state] = conform(chain, moment_input(data, ("age",), f"values[{state!r}]", order))
         if order and "moment" not in data.dims:
             powers = np.arange(order + 1)

@@ -20,7 +20,7 @@ from msxr.builders.prevalence import (
     prevalence_array,
     single_state,
 )
-from msxr.errors import ArgumentError
+from msxr.errors import ArgumentError, quiet
 from msxr.kernels.arrays import Bools, Floats, Ints
 from msxr.kernels.block import Block
 from msxr.kernels.recursion import backward
@@ -152,7 +152,8 @@ def sullivan(
         return blanked(np.sqrt(_variance(block, np.nan_to_num(variance), weight, same)), variance)
 
     check_names(("estimate", "se"), estimate)
-    se = run(error).assign_attrs(long_name="standard error", units="years")
+    with quiet():  # the estimate has given any warning
+        se = run(error).assign_attrs(long_name="standard error", units="years")
     estimate = estimate.drop_attrs(deep=False).assign_attrs(long_name=_LONG_NAME, units="years")
     result = xr.Dataset({"estimate": estimate, "se": se})
     return labelled(result, chain, "sullivan", _LONG_NAME, None, **settings)

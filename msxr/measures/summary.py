@@ -11,7 +11,7 @@ import xarray as xr
 
 from msxr.bridge.starts import Initial
 from msxr.bridge.timing import TimingLike
-from msxr.errors import ArgumentError
+from msxr.errors import ArgumentError, quiet
 from msxr.kernels.faults import CELL
 from msxr.measures.expectancy import expectancy
 from msxr.measures.outcome import outcome
@@ -97,13 +97,15 @@ def _has_shares(ds: xr.Dataset) -> bool:
 
 
 def _bordered(compute: Callable[..., xr.DataArray], initial: Initial) -> pd.DataFrame:
-    def with_total(initial: Initial) -> xr.DataArray:
-        total = compute(initial=initial, total=True).expand_dims(state=[TOTAL])
-        return _join(compute(initial=initial), total, "state")
+    def with_total(body: xr.DataArray, initial: Initial) -> xr.DataArray:
+        return _join(body, compute(initial=initial, total=True).expand_dims(state=[TOTAL]), "state")
 
-    table = with_total(None)
-    if initial is not False:
-        table = _join(table, with_total(initial).expand_dims(origin=[WEIGHTED]), "origin")
+    table = compute(initial=None)
+    with quiet():  # the borders would repeat the body's warnings
+        table = with_total(table, None)
+        if initial is not False:
+            weighted = with_total(compute(initial=initial), initial)
+            table = _join(table, weighted.expand_dims(origin=[WEIGHTED]), "origin")
     rows = [dim for dim in table.dims if dim not in ("origin", "state")] + ["state"]
     table = table.transpose(*rows, "origin")
     index = pd.MultiIndex.from_product([table[dim].values for dim in rows], names=rows)

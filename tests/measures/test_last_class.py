@@ -115,6 +115,8 @@ def test_a_lazy_table_stays_lazy_and_agrees(ragged):
         lambda t: t.mslt.variance_components(t.mslt.rewards.occupancy()),
         lambda t: t.mslt.outcome("mean_age_in_state"),
         lambda t: t.mslt.simulate(2, seed=1),
+        lambda t: t.mslt.summary("mean_age_in_state", initial=True),
+        lambda t: t.mslt.sullivan(0.2, sample_size=100, between=(83, 88)),
     ],
 )
 def test_an_answer_that_turns_on_the_shape_warns_once_if_many_reach_the_class(call):

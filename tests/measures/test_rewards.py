@@ -296,3 +296,19 @@ def test_values_that_a_group_lacks_make_it_nan_whatever_the_window():
 def test_bad_arguments(make, message):
     with pytest.raises(msxr.ArgumentError, match=message):
         make(random_table())
+
+
+def test_a_state_split_by_duration_earns_and_counts_as_it_did_whole():
+    ds = random_table()
+    split = ds.mslt.by_duration("s1", 2)
+    random = xr.DataArray([30.0, 1300.0], {"moment": [1, 2]})
+    start = {"age": 50, "initial": xr.DataArray([0.2, 0.5, 0.3], {"origin": ["s0", "s1", "s2"]})}
+    for measure in (
+        lambda t: t.mslt.moments(rewards.value(t, {"s1": random}), order=2, **start),
+        lambda t: t.mslt.moments(rewards.value(t, {"s1": 2}, classes="s1"), **start),
+        lambda t: t.mslt.moments(rewards.transitions(t, (None, None)), **start),
+        lambda t: t.mslt.moments(rewards.transitions(t, ("s1", "s1")), **start),
+        lambda t: t.mslt.outcome("mean_duration", **start),
+        lambda t: t.mslt.outcome("exits", detail="s1", **start),
+    ):
+        np.testing.assert_allclose(measure(split), measure(ds), rtol=1e-12)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from msxr.kernels.arrays import Floats
+from msxr.kernels.arrays import Bools, Floats
 from msxr.kernels.block import Block
 from msxr.kernels.rewards.moments import add_independent, as_moments, poisson_moments
 
@@ -55,6 +55,19 @@ def accrued(
     # One packet, worth the whole interval, goes to the state that is occupied when it arrives.
     length = np.maximum(before, block.width[:, None, None])
     return as_moments(length, order) / length * (_times(before, own) + _times(after, arrival))
+
+
+def undivided(values: Floats, staying: Bools) -> Floats:
+    """(B|1, A|1, S, D): 1 for the stays, which earn one draw of `values` (B|1, M, A|1, S|1).
+
+    A move between the parts of a split state is such a stay if the two have the same value.
+    """
+    states = len(staying)
+    if staying.sum() == states:
+        return staying * 1.0
+    result = np.zeros((len(values), values.shape[2], *staying.shape))
+    result[..., :states] = (values[..., None] == values[..., None, :]).all(axis=1)
+    return np.maximum(result * staying, np.eye(*staying.shape))
 
 
 def class_reward(

@@ -80,7 +80,7 @@ def event_times(
     # Once with the least length of the axis, since finding the axis takes memory too.
     moments = len(lattice.moments)
     lives.reserve({"duration": int(counted.sum()) * moments}, lattice.timing, forward=True)
-    ticks, times, places = _axis(lives, lattice, counted, event, as_age, later)
+    ticks, places = _axis(lives, lattice, counted, event, as_age, later)
     plan = lives.reserve({"duration": len(ticks)}, lattice.timing, moments, forward=True)
 
     last, conditional = event.last, lives.conditional
@@ -99,25 +99,28 @@ def event_times(
         # Whoever is in the set when the window opens enters then, also from a last class.
         there = states.origin & opening[:, None, None] & (not last)
         still_there = states.origin & lasting(block, counted) & (not last)
-        years = block.fraction * block.width[:, None, None]
-        years = np.where(still_there, (low - block.age)[:, None, None], years)
-        probability, before = lattice.moves(block, moves | still_there, years)
 
+        def years(late: Block) -> Floats:
+            entering = still_there[:, -len(late.age) :]
+            until = late.fraction * late.width[:, None, None]
+            return np.where(entering, (low - late.age)[:, None, None], until)
+
+        probability, before = lattice.moves(block, moves | still_there, years)
         events = for_columns(moves | there | still_there, probability)
-        slot = np.where(events, np.searchsorted(times, begins + before * ~there), -1)
+        time = (before * ~there + begins + 1) * events - 1  # -1 where there is no event
         step, none = without_event(probability, events, survivors)
         final = no_later_event(none, probability.shape[3], survivors) if last else None
         step = block.step if last else step
-        result = arrivals(step, probability, final, slot, starts, places, len(ticks))
+        result = arrivals(step, probability, final, time, starts, places, len(ticks))
         if not conditional:
             result[..., never] += none[:, starts]
         return result
 
-    years = np.where(ticks == _NEVER, np.inf, lattice.years(ticks))
+    durations = np.where(ticks == _NEVER, np.inf, lattice.years(ticks))
     subject = f"{'age at' if as_age else 'time to'} {event.noun}"
     axis = xr.Variable(
         "duration",
-        years + chain.age[rows.start] * as_age,
+        durations + chain.age[rows.start] * as_age,
         {"long_name": subject, "units": "years"},
     )
     return lives.labelled(
@@ -156,11 +159,8 @@ def _later_time(
 
 def _axis(
     lives: FollowUp, lattice: Lattice, counted: Bools, event: Event, as_age: bool, later: int | None
-) -> tuple[Ints, Ints, Ints]:
-    """The ticks that label the result, those (U,) at which the event can happen, and their places.
-
-    The places (U, N) are the positions among the labels, for each starting age.
-    """
+) -> tuple[Ints, dict[int, Ints]]:
+    """The ticks that label the result; and for each tick of an event, its label (N,) by start."""
     edges, intervals, named = lattice.edges, np.arange(len(counted)), event.states.named
     transient = len(lives.chain.origins)
     present = not event.last and (named is None or named[:transient].any())
@@ -187,7 +187,8 @@ def _axis(
             f"There can be no {event.noun} to condition on: no interval after the starting age "
             "is counted. Check age, between and seen_from."
         )
-    return ticks, times, np.searchsorted(ticks, times[:, None] - zero).clip(max=len(ticks) - 1)
+    places = np.searchsorted(ticks, times[:, None] - zero).clip(max=len(ticks) - 1)
+    return ticks, dict(zip(times.tolist(), places, strict=True))
 
 
 def _runs_out(lives: FollowUp) -> bool:

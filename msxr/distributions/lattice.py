@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,9 +14,10 @@ from msxr.bridge.table_block import Kernel
 from msxr.bridge.timing import Timing, TimingLike, resolve_timing
 from msxr.distributions.follow_up import FollowUp
 from msxr.errors import ArgumentError, LimitError
-from msxr.kernels.arrays import Bools, Floats, Ints
+from msxr.kernels.arrays import Bools, Floats, Ints, some
 from msxr.kernels.block import Block
 from msxr.kernels.distributions.ticks import final_cells, in_ticks, split
+from msxr.kernels.distributions.window import followed
 from msxr.kernels.faults import CELL, forbid
 from msxr.kernels.wide_intervals import Comparison
 from msxr.table.chain import Chain
@@ -62,22 +63,31 @@ class Lattice:
         """Ticks as years."""
         return ticks * self.length / self.per
 
-    def moves(self, block: Block, timed: Bools, years: Floats) -> tuple[Floats, Ints]:
+    def moves(
+        self, block: Block, timed: Bools, years: Callable[[Block], Floats]
+    ) -> tuple[Floats, Ints]:
         """The probabilities of the moves, and the ticks (B|1, A, S, D or more) before each.
 
-        Just the moves `timed` matter. Those that end a life off the lattice, after so many
-        `years`, are split between the two nearest ticks; see `split` for the columns.
+        Just the moves `timed` matter. Those that end a life off the lattice, after the `years`
+        that are found from a part of the block, are split between two ticks; see `split`.
         """
-        final = final_cells(block, _by_ax(self.timing))
-        before = self._moments(block, timed, final) * (self.width // self.parts)[:, None, None]
-        if not (final := final & timed).any():
+        before = self._moments(block, timed) * (self.width // self.parts)[:, None, None]
+        rows = np.flatnonzero(self.spans[:, 1] >= 0)
+        if not len(rows):
             return block.probability, before
-        return split(block, before, final, years * self.per / self.length)
+        late = followed(block, slice(rows[0], None))
+        final = final_cells(late, _by_ax(self.timing)) & timed[:, rows[0] :]
+        if not final.any():
+            return block.probability, before
+        return split(block, before, final, years(late) * self.per / self.length)
 
-    def _moments(self, block: Block, timed: Bools, final: Bools) -> Ints:
+    def _moments(self, block: Block, timed: Bools) -> Ints:
         """(B|1, A, S, D): after how many `parts` of its interval each move comes."""
+        unchecked = self.timing.uses_ax and not _by_ax(self.timing)
+        if len(self.moments) == 1 and not unchecked:
+            return np.full((1, *block.probability.shape[1:]), self.moments[0])
         fraction = block.fraction
-        if final.any():
+        if (final := final_cells(block, _by_ax(self.timing))).any():
             fraction = np.where(final, self.moments[0] / self.parts, fraction)
         moment = np.rint(fraction * self.parts).astype(np.intp)
         if self.timing.uses_ax:
@@ -148,8 +158,11 @@ def _spans(lives: FollowUp, when: Timing, per_year: float) -> Ints:
         return np.tile([0, -1], (len(age), 1))
 
     def longest(block: Block) -> Floats:
-        years = block.fraction * block.width[:, None, None] + 0 * block.probability
-        return np.max(years, axis=(2, 3), where=final_cells(block, by_ax), initial=-1)
+        final, years = final_cells(block, by_ax), np.full(block.probability.shape[:2], -1.0)
+        for x in np.flatnonzero(some(final, (0, 2, 3))):
+            fraction = np.where(final[:, x], block.fraction[:, x], 0.0).max(axis=(1, 2))
+            years[:, x] = fraction * block.width[x]
+        return years
 
     found = _survey(chain, when, longest, ["age"])
     years = np.asarray(found.max(axis=tuple(range(found.ndim - 1))))[lives.rows]

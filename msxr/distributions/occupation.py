@@ -159,7 +159,7 @@ def _occupation(lives: FollowUp, timing: TimingLike, name: str) -> xr.DataArray:
         inside = counted[:, None, None] | lasting(block, counted)
         timed = inside & reduce(np.logical_or, (c.origin ^ c.destination for c in given.values()))
         warn_if_in_class(block, timed)
-        probability, before = lattice.moves(block, timed, years_inside(block))
+        probability, before = lattice.moves(block, timed, years_inside)
         before = before * for_columns(inside, probability)
         after = width[:, None, None] - before
         gains = [

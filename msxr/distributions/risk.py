@@ -9,8 +9,12 @@ from msxr.bridge.starts import Initial, by_start
 from msxr.bridge.timing import TimingLike, resolve_timing
 from msxr.distributions.comparisons import visits
 from msxr.distributions.sets import mask_inputs, state_set, with_sets
+from msxr.kernels.arrays import Floats
+from msxr.kernels.block import Block
+from msxr.kernels.distributions.classes import Classes
 from msxr.kernels.distributions.risk import risk
 from msxr.kernels.wide_intervals import Comparison
+from msxr.kernels.years import exact_part
 from msxr.table import schema
 from msxr.table.chain import Ages, Between
 from msxr.table.labels import States
@@ -63,7 +67,13 @@ def lifetime_risk(
     chain, inside = schema.read(ds).window(between)
     sets = {"states": state_set(chain, states, "all")}
     counted = np.ones(len(chain.age), dtype=bool) if inside is None else inside > 0
-    kernel = with_sets(lambda block, states: risk(block, states, counted), sets)
+
+    def chance(block: Block, states: Classes) -> Floats:
+        if block.scheme == "exact":
+            exact_part(block, None)  # refuses probabilities that do not follow from the rates
+        return risk(block, states, counted)
+
+    kernel = with_sets(chance, sets)
     comparisons = visits(chain, counted, sets["states"], Comparison.remedy)
     when = resolve_timing(chain, timing, exact=True, comparisons=comparisons)
     named, inputs = sets["states"].description, mask_inputs(chain, sets)

@@ -8,7 +8,6 @@ from msxr.bridge.classes import is_mask
 from msxr.bridge.starts import Initial
 from msxr.bridge.timing import TimingLike
 from msxr.distributions.event_times import Event, event_times
-from msxr.distributions.risk import lifetime_risk as lifetime_risk
 from msxr.distributions.sets import state_set
 from msxr.errors import ArgumentError
 from msxr.table import schema

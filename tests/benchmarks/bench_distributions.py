@@ -1,15 +1,58 @@
-"""Distributions through the accessor, validation included, against the dense formulas."""
+"""Distributions through the public functions, against release 0.1.0 and the dense formulas."""
+
+from functools import partial
 
 import numpy as np
 
-import msxr  # noqa: F401
+import msxr
 from tests import dudel
-from tests.benchmarks.harness import Figure, dense_seconds, peak_bytes, seconds, simulated_tables
+from tests.benchmarks.harness import (
+    Figure,
+    against_release,
+    dense_seconds,
+    in_turn,
+    peak_bytes,
+    seconds,
+    simulated_tables,
+    under,
+)
 
 AGES, STATES, TABLES, FEW = 50, 3, 1_000, 100
 
 
+# Each measure, and how many times quicker than the release it is to be: in NumPy, and compiled.
+WORK = {
+    "occupation_time": (lambda lib, ds: lib.occupation_time(ds, "s0"), 1, 5),
+    "joint_occupation_time": (lambda lib, ds: lib.joint_occupation_time(ds, "s0", "s1"), 1, 5),
+    "first_entry": (lambda lib, ds: lib.first_entry(ds, "s1"), 3, 3),
+    "final_exit": (lambda lib, ds: lib.final_exit(ds, "s0"), 3, 3),
+    "time_to_absorption": (lambda lib, ds: lib.time_to_absorption(ds), 3, 3),
+}
+
+
 def figures():
+    yield from against_the_release()
+    yield from against_dense_formulas()
+
+
+def against_the_release():
+    """A joint distribution takes 0.4 MB a table at 61 x 3 and 2.8 MB at 111 x 7, so it has few."""
+    for tables, few, ages, states in [(6_000, 60, 61, 3), (1_000, 6, 111, 7)]:
+        batch = simulated_tables(tables, ages, states)
+        for name, (work, *targets) in WORK.items():
+            ds = batch.isel(draw=slice(few)) if name == "joint_occupation_time" else batch
+            title = f"{name}, {ds.sizes['draw']:,} x {ages} x {states}"
+            yield from against_release(title, partial(work, ds=ds), ds.sizes["draw"], *targets)
+
+    short, long = (simulated_tables(TABLES, ages, STATES) for ages in (61, 610))
+    works = (under(partial(msxr.first_entry, ds, "s1"), MSXR_THREADS="1") for ds in (short, long))
+    times = in_turn(*works, repeat=1, rounds=3)
+    yield Figure(
+        "first_entry, time for ten times the ages, one thread", times[1] / times[0], most=12
+    )
+
+
+def against_dense_formulas():
     one = simulated_tables(None, AGES, STATES)
     matrix = dudel.transition_matrix(one.probability.values)
     members = dudel.subset([True, False, False], AGES)

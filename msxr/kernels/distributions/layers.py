@@ -17,10 +17,15 @@ def layers(
     `weight` is (B, A, S, J) and `key` (B|1, A, S, J); a negative key leaves a move out. `pick` is
     `only` for weights (B, S, J) by move, or `chosen_sums` for their sums (B, S) by origin.
     """
+    # Keys often vary by table at the oldest ages alone, where a last class is.
+    shared = int(np.append(some(key != key[:1], (0, 2, 3)), True).argmax()) if len(key) > 1 else 0
+    if shared:
+        younger = layers(weight[:, :shared], key[:1, :shared], pick)
+        return younger + layers(weight[:, shared:], key[:, shared:], pick)
     found: list[list[tuple[int, Floats]]] = [[] for _ in range(weight.shape[1])]
     ages, left = np.arange(len(found)), key >= 0
     while left.any():
-        # An age with many keys, as a last class has, does not make work at the others.
+        # An age with many keys does not make work at the others.
         if 2 * (busy := some(left, (0, 2, 3))).sum() < len(ages):
             ages, weight, key, left = ages[busy], weight[:, busy], key[:, busy], left[:, busy]
         largest = np.max(key, axis=(0, 2, 3), where=left, initial=-1)

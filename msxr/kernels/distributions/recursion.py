@@ -47,11 +47,13 @@ def _in_numpy(probability: Floats, gain: Ints, starts: Ints, shape: tuple[int, i
     moves share their timing, that is one.
     """
     tables, ages, states, _ = probability.shape
-    arrival = gain.min(axis=(1, 3), keepdims=True)
+    lowest = gain.min(axis=1, keepdims=True)
+    arrival = lowest.min(axis=3, keepdims=True)
     arrival[..., states:] = 0
-    departure = (gain - arrival).min(axis=(1, 4), keepdims=True)
-    rest = gain - arrival - departure
-    code = rest[0] * shape[1] + rest[1]
+    departure = (lowest - arrival).min(axis=4, keepdims=True)
+    parts = arrival + departure
+    rest = gain.max(axis=1, keepdims=True) - parts
+    code = gain[0] * shape[1] + gain[1] - (parts[0] * shape[1] + parts[1])
     steps = layers(probability[..., :states], code[..., :states], only)
     stops = layers(probability[..., states:], code[..., states:], chosen_sums)
 

@@ -35,7 +35,6 @@ def _until_entry(block: Block, target: Bools) -> tuple[Floats, Floats]:
     Every move into the target is led to an absorbing state of its own.
     """
     assert block.rate is not None
-    exact_part(block, None)  # refuses probabilities that do not follow from the rates
     rate, states = checked_rate(block, block.rate), block.states
     others = rate * ~target
     ends = np.stack([row_sums(others[..., states:]), row_sums(rate * target)], axis=-1)

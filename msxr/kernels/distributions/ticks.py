@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from msxr.kernels.arrays import Bools, Floats, Ints
+from msxr.kernels.arrays import Bools, Floats, Ints, zeros
 from msxr.kernels.block import Block
 from msxr.kernels.checks import survivors
 from msxr.kernels.last_class import class_cells, warn_of_shape
@@ -34,14 +34,23 @@ def in_ticks(time: Floats) -> Floats:
 def split(block: Block, before: Ints, final: Bools, time: Floats) -> tuple[Floats, Ints]:
     """Probabilities and ticks (B, A, S, D + J), in which the J absorbing columns come twice.
 
-    A `final` move at this `time` is shared between the ticks below and above, so that its mean is
-    kept. Any other has the ticks `before`, and no probability in the added columns.
+    A `final` move is shared between the ticks below and above its `time`, so that its mean is
+    kept; both arrays are those of the block's last few ages. Any other move has the ticks
+    `before`, and no probability in the added columns.
     """
-    time = in_ticks(np.where(final, time, before))
-    below, states = np.floor(time), block.states
-    later = block.probability * (time - below)
-    probability = np.concatenate([block.probability - later, later[..., states:]], axis=-1)
-    return probability, np.concatenate([below, np.ceil(time[..., states:])], -1).astype(np.intp)
+    ages, states, destinations = block.probability.shape[1:]
+    probability = zeros(block.probability, ages, states, 2 * destinations - states)
+    ticks = np.zeros_like(probability, dtype=np.intp)
+    probability[..., :destinations], ticks[..., :destinations] = block.probability, before
+    ticks[..., destinations:] = before[..., states:]
+
+    late = np.s_[:, ages - final.shape[1] :, :]
+    own, added = (*late, slice(states, destinations)), (*late, slice(destinations, None))
+    time = in_ticks(np.where(final, time, before[late]))[..., states:]
+    ticks[own], ticks[added] = np.floor(time), np.ceil(time)
+    probability[added] = probability[own] * (time - ticks[own])
+    probability[own] -= probability[added]
+    return probability, ticks
 
 
 def for_columns(cells: Bools, probability: Floats) -> Bools:
@@ -54,5 +63,5 @@ def for_columns(cells: Bools, probability: Floats) -> Bools:
 
 def warn_if_in_class(block: Block, timed: Bools) -> None:
     """Warn if many lives end in a last class by one of the moves `timed`."""
-    if block.last_class is not None:
+    if block.last_class is not None and "shape" not in block.said:
         warn_of_shape(replace(block, fraction=block.fraction * timed), block.first)

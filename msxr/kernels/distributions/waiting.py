@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 
-from msxr.kernels.arrays import Bools, Floats, Ints, product, row_sums, some, zeros
+from msxr.kernels.arrays import Bools, Floats, Ints, product, row_sums, zeros
 from msxr.kernels.distributions.layers import chosen_sums, layers, only, span
 from msxr.kernels.recursion import backward
 
@@ -37,9 +39,9 @@ def arrivals(
     step: Floats,
     probability: Floats,
     final: Floats | None,
-    slot: Ints,
+    time: Ints,
     starts: Ints,
-    places: Ints,
+    places: Mapping[int, Ints],
     size: int,
 ) -> Floats:
     """The probabilities (B, N, S, size) of the time at which a wait ends.
@@ -53,19 +55,19 @@ def arrivals(
     probability : (B, A, S, D)
     final : (B, A, 1, D), optional
         The chance that an event ends the wait, if that is not certain.
-    slot : (B|1, A, S, D)
-        At which of U times each event happens; -1 for the other moves.
+    time : (B|1, A, S, D)
+        When each event happens; -1 for the other moves.
     starts : (N,)
         Positions of the starting ages.
-    places : (U, N)
-        Where each time lies in the result of each start.
+    places
+        For each time that can have a probability, its place (N,) in the result of each start.
     """
     tables, ages, states, _ = step.shape
-    origins = span(some(slot >= 0, (0, 1, 3)))
+    origins = span(time.max(axis=0).max(axis=(0, 2)) >= 0)
     ending = probability[:, :, origins]
-    ends = layers(ending if final is None else ending * final, slot[:, :, origins], chosen_sums)
+    ends = layers(ending if final is None else ending * final, time[:, :, origins], chosen_sums)
     order = np.argsort(starts)
-    places, begun = places[:, order], np.searchsorted(starts[order], np.arange(ages), "right")
+    begun = np.searchsorted(starts[order], np.arange(ages), "right")
     # The cohorts of all starts, the youngest first. Those yet to begin wait in both arrays.
     now, then = (zeros(step, len(starts) * states, states) for _ in range(2))
     now[...] = then[...] = np.tile(np.eye(states), (len(starts), 1))
@@ -73,10 +75,13 @@ def arrivals(
     result = np.zeros((len(starts), size, states, tables))
     for x, n in enumerate(begun.tolist()):
         cohorts = now[:, : n * states]
-        for time, chance in ends[x]:
+        for moment, chance in ends[x]:
             ended = np.einsum("bki,bi->kb", cohorts[..., origins], chance)
+            if (place := places.get(moment)) is None:
+                assert not ended.any()
+                continue
             # A single start is indexed by numbers, which is several times quicker.
-            at = (order[:n], places[time, :n]) if n > 1 else (order[0], places[time, 0])
+            at = (order[:n], place[order[:n]]) if n > 1 else (order[0], place[order[0]])
             result[at] += ended.reshape(n, states, tables) if n > 1 else ended
         product(cohorts, step[:, x], out=then[:, : n * states])
         now, then = then, now

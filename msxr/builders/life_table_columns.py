@@ -29,6 +29,7 @@ MEANINGS = {  # of each name as demographers spell it, the likeliest first
 }
 _SCALES = (1.0, 100.0, 1000.0, 100_000.0)
 _SAMPLED_GROUPS = 8
+_DEADLIEST = 10  # a yearly rate; the Human Mortality Database's raw ones reach 6
 _SLACK = np.array([0.998, 1.0, 1.002])[:, None, None]  # on probabilities of dying
 
 
@@ -151,7 +152,7 @@ def _check_unconfirmed(
     """Doubt a column that nothing confirms, if it looks like something else."""
     name, role, _ = reading.source
     values = sample.columns[name]
-    if role == "mx" and not agreed:
+    if role == "mx" and (not agreed or sample.impossible(reading.source)):
         steps = _steps(values)
         falls = (steps < 0).sum() > 1 and (steps <= 0).all()
         if "commutation M" in sample.meanings[name] and falls:
@@ -160,7 +161,7 @@ def _check_unconfirmed(
                 "does, and no other confirms it as a death rate. Add 'qx' or 'lx'; or, if it is "
                 f"the death rate, say so with columns={{'mx': {name!r}}}."
             )
-        if (values * np.minimum(sample.width, 1) > 10).any():
+        if (values * np.minimum(sample.width, 1) > _DEADLIEST * reading.source.scale).any():
             warn(
                 f"The death rates in {name!r} reach {show(np.nanmax(values))} a year. If they are "
                 "per 1,000 or the like, divide them, or name the column 'mx (per 1,000)'."
@@ -212,7 +213,8 @@ class _Sample:
         q = relations.dying(source.meaning, stated, ax, self.width)
         q = np.minimum(q * _SLACK, 1.0)
         q[:, is_last(stated[1]) | ((q[1] == 1) & (source.meaning != "mx"))] = np.nan
-        return Basis(q, ax, self.width, stated if source.meaning == "lx" else None)
+        lx, mx = (stated if source.meaning == role else None for role in ("lx", "mx"))
+        return Basis(q, ax, self.width, lx, mx)
 
     def best(
         self, named: Collection[str], role: str | None
@@ -225,10 +227,11 @@ class _Sample:
                 others, score, whole = self._tried(source, timing, aside)
                 if source.scale != 1 and score <= 0:
                     continue
-                score += 100 * (source.name in vouched) - 0.5 * self._impossible(source)
-                if score > most or best is None or (whole and most < 100):
+                score += 100 * (source.name in vouched) - 20 * self.impossible(source)
+                whole = whole and not self.impossible(source)
+                if score > most or best is None or (whole and most < 50):
                     best, most = (source, timing, others), score
-                if whole and not self._impossible(source) and not self._in_doubt(timing):
+                if whole and not self._in_doubt(timing):
                     return best
         assert best is not None
         return best
@@ -239,9 +242,14 @@ class _Sample:
                 scales = _SCALES[: 1 if role == "lx" or len(self.columns) == 1 else None]
                 yield from (Column(name, role, scale) for scale in scales if meanings[0] == role)
 
-    def _impossible(self, source: Column) -> bool:
-        values = self.columns[source.name]
-        return source.meaning in ("qx", "px") and bool((values > source.scale).any())
+    def impossible(self, source: Column) -> bool:
+        """Whether a probability exceeds 1, or next to nobody survives most intervals."""
+        values = self.columns[source.name] / source.scale
+        if source.meaning == "mx":
+            deadly = (values * self.width > 5).sum() > max((~np.isnan(values)).sum() / 2, 1)
+            return bool(deadly or (values * np.minimum(self.width, 1) > _DEADLIEST).any())
+        unscaled = source.meaning == "px" and source.scale > 1 and not (values > 0.1).any()
+        return source.meaning != "lx" and (unscaled or bool((values > 1).any()))
 
     def _in_doubt(self, timing: Column | None) -> bool:
         return timing is not None and timing.meaning == "ax" and self.may_be_fraction(timing.name)

@@ -19,6 +19,7 @@ from msxr.table.labels import Places
 
 _WORTH_FITTING = 0.01  # years of life expectancy, beyond rounding
 _WORTH_TELLING = 0.02
+_FEW = 0.005  # at ages that fewer reach, the printed numbers of survivors are too coarse
 
 
 def survivors(reading: Reading) -> Span:
@@ -53,7 +54,8 @@ def fitted(
                 q, ax = _adjusted(reading, q, ax, stated, noise, off)
                 ours = _expectancy(q, ax, width, stated[1])
                 miss = np.maximum(stated[0] - ours, ours - stated[2])
-            if (bad := miss > noise + _WORTH_TELLING).any() and not faults:
+            bad = (miss > noise + _WORTH_TELLING) & (_reaching(q) > _FEW)
+            if bad.any() and not faults:
                 text = difference(bad, stated[1], ours, places)
                 words = text if role == "ex" else f"gives a life expectancy that {text}"
                 faults[Column(reading.names[role], role)] = words
@@ -71,13 +73,14 @@ def fitted(
 def _record(reading: Reading, role: str, ours: Floats) -> None:
     """A column's largest difference, now that the years lived are settled."""
     miss = abs(reading.spans[role][1] - ours)
-    if (told := np.isfinite(miss)).any() and reading.names[role] not in reading.aside:
+    if (told := np.isfinite(miss)).any():
         reading.compared[reading.names[role]] = float(miss.max(where=told, initial=0))
 
 
 def _stated_expectancies(reading: Reading, q: Floats, ax: Floats) -> dict[str, Span]:
     spans, width = reading.spans, reading.basis.width
-    found = {"ex": spans["ex"]} if "ex" in spans else {}
+    complete = "ex" in spans and reading.names["ex"] not in reading.aside
+    found = {"ex": spans["ex"]} if complete else {}
     if "Tx" in spans:
         found["Tx"] = over(spans["Tx"], survivors(reading))
     last = is_last(q) & (q < 1)  # what follows is the closure's affair
@@ -143,6 +146,12 @@ def _adjusted(
     return q, ax
 
 
+def _reaching(q: Floats) -> Floats:
+    """The share of the cohort that reaches each age."""
+    steps = np.nan_to_num(1 - q[:, :-1], nan=1.0)
+    return np.append(np.ones((len(q), 1)), steps.cumprod(axis=1), axis=1)
+
+
 def _last_rate(reading: Reading, q: Floats, ax: Floats, places: Places) -> dict[Column, str]:
     """A class in which all die lasts 1 / mx years. A miss counts by the share who reach it."""
     if "mx" not in reading.spans or reading.source.meaning != "qx":
@@ -153,9 +162,7 @@ def _last_rate(reading: Reading, q: Floats, ax: Floats, places: Places) -> dict[
     )
     if not (miss > 0).any():
         return {}
-    reach = np.nan_to_num(np.roll(1 - q, 1, axis=1), nan=1.0)
-    reach[:, 0] = 1.0
-    if not (bad := miss * reach.cumprod(axis=1) > _WORTH_FITTING).any():
+    if not (bad := miss * _reaching(q) > _WORTH_FITTING).any():
         return {}
     text = difference(bad, reading.spans["mx"][1], divide(np.ones(1), ax), places)
     return {Column(reading.names["mx"], "mx"): text}

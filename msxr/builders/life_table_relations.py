@@ -63,7 +63,7 @@ def minus(a: Span | float, b: Span) -> Span:
 
 def over(a: Span, b: Span) -> Span:
     """The quotient; without an upper bound where `b` may be 0."""
-    with np.errstate(divide="ignore", invalid="ignore"):
+    with np.errstate(all="ignore"):
         return a / b[::-1]
 
 
@@ -94,7 +94,7 @@ def summed_back(years: Floats, survive: Floats, otherwise: Floats | float) -> Fl
 def dying(role: str, stated: Span, ax: Span, width: Floats) -> Span:
     """The probabilities of dying that a column "qx", "px", "mx" or "lx" gives."""
     if role == "mx":
-        return np.minimum(width * stated / (1 + minus(width, ax) * stated), 1.0)
+        return np.minimum(width * stated / (1 + np.maximum(width - ax, 0.0) * stated), 1.0)
     if role == "qx":
         return np.minimum(stated, 1.0)
     return minus(1.0, stated if role == "px" else over(following(stated), stated))
@@ -111,6 +111,7 @@ class Basis:
     ax: Span
     width: Floats
     lx: Span | None = None
+    mx: Span | None = None
 
     @cached_property
     def p(self) -> Span:
@@ -120,7 +121,11 @@ class Basis:
     @cached_property
     def years(self) -> Span:
         """The years lived in an interval by each who enters it."""
-        return minus(self.width, self.q * minus(self.width, self.ax))
+        years = minus(self.width, self.q * minus(self.width, self.ax))
+        if self.mx is not None:  # where most die, the rate bounds them better than the width
+            least, _, most = over(self.q, self.mx)
+            years[0], years[2] = np.fmax(years[0], least), np.fmin(years[2], most)
+        return years
 
     def survivors(self, total: Span | None = None, each: Span | float = 1.0) -> Span:
         """`lx`; without it, on the radix that makes a column's `total` come to `each` a head."""
@@ -141,7 +146,7 @@ def _radix(total: Span, each: Span) -> Span:
     mean = np.where(low <= high, mean.clip(low, high), mean)
     power = 10.0 ** np.log10(np.where(mean > 0, mean, np.nan)).round()
     radix = np.where((low <= power) & (power <= high), power, mean)
-    return np.broadcast_to(radix[:, None], (3, len(radix), 1))
+    return radix[:, None] * (1 + _SLACK * _SIDES)
 
 
 def _lx(stated: Span, basis: Basis) -> Span:
@@ -177,15 +182,16 @@ def differs(stated: Span, expected: Span) -> Bools:
 def _discounted(factor: Span, width: Floats | float, steps: int = 2, slack: float = 0.0) -> bool:
     """Whether the discount factors of a group's intervals can all stem from one interest rate."""
     low, _, high = factor ** (1 / width)
-    told = np.isfinite(low + high)
+    told = np.isfinite(low + high + width)
     low = np.max(low, axis=1, where=told, initial=_DISCOUNT[0])
     high = np.min(high, axis=1, where=told, initial=_DISCOUNT[1])
     return bool(told.sum(axis=1).max() >= steps and (low <= high + slack).all())
 
 
-def _commutation(stated: Span, base: Span, basis: Basis) -> bool:
+def _commutation(stated: Span, base: Span, years: Floats) -> bool:
+    """Whether a column is `base`, discounted over `years` more at each age."""
     ratio = over(stated, base)
-    return _discounted(over(following(ratio), ratio), basis.width, steps=1)
+    return _discounted(over(following(ratio), ratio), years, steps=1)
 
 
 def _insurance(stated: Span, basis: Basis) -> bool:
@@ -210,9 +216,9 @@ def _curtate(stated: Span, basis: Basis) -> bool:
 
 
 CONFIRMS: dict[str, Callable[[Span, Basis], bool]] = {
-    "commutation D": lambda stated, basis: _commutation(stated, basis.survivors(), basis),
+    "commutation D": lambda stated, basis: _commutation(stated, basis.survivors(), basis.width),
     "commutation M": lambda stated, basis: _commutation(
-        minus(stated, following(stated)), basis.survivors() * basis.q, basis
+        minus(stated, following(stated)), basis.survivors() * basis.q, following(basis.width)
     ),
     "insurance": _insurance,
     "annuity": _annuity,

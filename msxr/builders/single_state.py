@@ -196,12 +196,12 @@ def _given(reading: Reading, arrays: Mapping[str, Floats]) -> Given:
         )
     if role == "px":
         given["qx"] = (1 - given["px"]).round(15)
-    if "Tx" in reading.spans or ("Lx" in reading.spans and "lx" not in reading.spans):
+    if "Tx" in reading.spans or "Lx" in reading.spans:
         alive = life_table_fit.survivors(reading)[1]
         last = is_last(given["Tx"]) & np.isnan(given["ex"])
         given["ex"] = np.where(last, divide(given["Tx"], alive), given["ex"])
-        if "lx" not in reading.spans:  # too rough for the years lived within an interval
-            given["lx"] = np.where(is_last(given["Lx"]), alive, np.nan)
+        # Survivors that no column gives are too rough for the years lived within an interval.
+        given["lx"] = np.where(is_last(given["Lx"]) & (role != "lx"), alive, given["lx"])
     return given
 
 

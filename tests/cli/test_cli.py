@@ -118,3 +118,16 @@ def test_the_module_runs(tmp_path):
     command = [sys.executable, "-m", "msxr", "check", saved(tmp_path, "nothing")]
     done = subprocess.run(command, capture_output=True, text=True)
     assert (done.returncode, done.stdout, done.stderr.count("\n")) == (1, "", 1)
+
+
+def test_groups_across_and_what_was_compared(tmp_path, capsys):
+    path = tmp_path / "sexes.csv"
+    path.write_text("x,qx_m,lx_m,qx_f,lx_f\n90,.2,1000,.1,1000\n91,.5,800,.4,899.5\n92,1,400,1,540")
+    assert main(["check", str(path), "--across", "sex"]) == 0
+    assert "largest differences: lx 0.5" in capsys.readouterr().out
+    path.write_text("x,qx,lx,ex\n90,.2,1000,1.7\n91,.5,700,1\n92,1,400,.5")
+    assert main(["check", str(path)]) == 0
+    assert "with --columns lx=." in capsys.readouterr().err
+    assert main(["expectancy", str(path), "--columns", "lx=", "--values", "qx"]) == 0
+    printed = capsys.readouterr()
+    assert ("1.7000" in printed.out, printed.err) == (True, "")

@@ -56,6 +56,45 @@ def test_changes_of_territory(tmp_path):
     assert years(msxr.read_hmd(path, territory="before")).sel(age=5).item() == 10
 
 
+def by_sex(what, *rows, kind="period"):
+    return "\n".join([f"Utopia, {what} ({kind} 1x1)", "", "Year Age Female Male", *rows])
+
+
+def test_a_life_table_is_compared_with_its_other_columns(tmp_path):
+    with pytest.warns(msxr.MsxrWarning, match="'mx' is 0.2087 at .*year=2000, age=0"):
+        msxr.read_hmd(saved(tmp_path, hmd().replace("0.10870", "0.20870")))
+
+
+def test_rates_end_where_people_run_out(tmp_path):
+    rows = ("2000 108 0.5 0.25", "2000 109 0.5 0.000000", "2000 110+ 2 .")
+    path = saved(tmp_path, by_sex("Death rates", *rows))
+    for ds in (msxr.read_hmd(path), msxr.read_table(path)):
+        assert_allclose(years(ds).sel(age=108).squeeze(), [2 - 1.5 * np.exp(-1), 4])
+    with pytest.warns(msxr.MsxrWarning, match="cuts it short"):
+        msxr.read_table(saved(tmp_path, by_sex("Death rates", "2000 110+ .2 .2")), closure="absorb")
+
+
+def test_the_rates_of_a_living_cohort_make_no_table(tmp_path):
+    rows = ("1900 99 .5 .5", "1900 100+ .5 .5", "1920 99 .5 .5", "1920 100+ . .")
+    with pytest.warns(msxr.MsxrWarning, match="1920 lack ages"):
+        ds = msxr.read_hmd(saved(tmp_path, by_sex("Death rates", *rows, kind="cohort")))
+    assert_allclose(years(ds).sel(age=99, sex="male").squeeze(), [2, np.nan])
+
+
+def test_deaths_with_exposures(tmp_path):
+    deaths = saved(tmp_path, by_sex("Deaths", "2000 110+ 100 25"), "UTO.Deaths_1x1.txt")
+    with pytest.raises(msxr.TableError, match="'Deaths' together with 'Exposures'"):
+        msxr.read_hmd(deaths)
+    saved(tmp_path, by_sex("Exposure to risk", "2000 110+ 200 100"), "UTO.Exposures_1x1.txt")
+    for ds in (msxr.read_hmd(tmp_path), msxr.read_table(tmp_path / "UTO*")):
+        result = ds.mslt.infer(years)
+        assert_allclose(result.estimate.squeeze(), [2, 4])
+        assert_allclose(result.se.squeeze(), [2 / 10, 4 / 5], rtol=1e-4)
+    saved(tmp_path, by_sex("Deaths", "2000 110+ 100 25", "2001 110+ 1 1"), deaths.name)
+    with pytest.warns(msxr.MsxrWarning, match="2001 lack their deaths or their exposure"):
+        msxr.read_hmd(tmp_path)
+
+
 @pytest.mark.parametrize(
     ("other", "message"),
     [

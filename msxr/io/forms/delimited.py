@@ -104,7 +104,7 @@ def _pivoted(head: list[str], separator: str, near: int) -> tuple[int, list[str]
         upper, lower = (split(line, separator) for line in head[position - 1 : position + 1])
         count = sum(map(bool, lower))
         if any(map(cells.is_number, lower)) or separator == ALIGNED:
-            return None
+            continue
         leads = all(lower[:count]) and any(map(names.is_known, lower[:count]))
         if leads and sum(map(bool, upper[:count])) <= 1 and len(upper) > count:
             rest = upper[count:]
@@ -136,8 +136,10 @@ def _header(head: list[str], separator: str, own: Collection[str]) -> _Header | 
     for position, row in enumerate(rows[:-1] if usual > 1 else ()):
         words = [cell for cell in row if cell and not cells.readings(cell)]
         known = any(names.is_known(cell) or cell in own for cell in words)
-        if numbers[position] >= 2 and filled[position] >= usual and best and best.score[0] >= known:
-            break
+        if numbers[position] >= 2 and filled[position] >= usual and best:
+            coded = numbers[best.position] >= 2 and max(map(len, words), default=0) < 2  # "m", "f"
+            if best.score[0] >= known or (coded and filled[best.position] >= usual):
+                break
         # Split at its spaces, a title may well contain "age"; but its length is accidental.
         if separator == ALIGNED and not 0.5 * usual <= len(row) <= 2 * usual:
             continue

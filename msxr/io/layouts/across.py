@@ -45,7 +45,8 @@ def stacked(source: Source, dims: Sequence[str], own: Collection[str]) -> Sheet:
             "column already. Choose another name, or leave it out."
         )
     columns = _value_columns(source, sheet, age, dims)
-    parts = _from_headings(sheet, columns, len(dims), own)
+    states = source.sheet.text(origin).categories if (origin := source.find("origin")) else ()
+    parts = _from_headings(sheet, columns, len(dims), [*own, *states])
     if not parts and len(dims) == 1:
         parts = _from_names(sheet, columns, own) or _as_labels(source, sheet, columns, dims[0])
     if not parts or len(set(parts.values())) < len(parts):
@@ -126,10 +127,14 @@ def _is_stem(text: str, own: Collection[str]) -> bool:
 
 def _from_headings(sheet: Sheet, columns: list[str], count: int, own: Collection[str]) -> Parts:
     """A heading holds for the columns to its right, up to the next."""
-    rows = [
-        list(accumulate(row, lambda before, cell: cell or before))
-        for row in zip(*(sheet.headings.get(name, (name,)) for name in columns), strict=False)
-    ]
+    rows = []
+    for row in zip(*(sheet.headings.get(name, (name,)) for name in sheet.frame), strict=False):
+        cells_above = (
+            "" if name not in columns and _is_stem(cell, ()) else cell
+            for name, cell in zip(sheet.frame, row, strict=True)
+        )
+        filled = dict(zip(sheet.frame, accumulate(cells_above, lambda a, b: b or a), strict=True))
+        rows.append([filled[name] for name in columns])
     if len(rows) < 2:
         return {}
 
@@ -143,10 +148,9 @@ def _from_headings(sheet: Sheet, columns: list[str], count: int, own: Collection
     varied = [row for row in others if len(set(row)) > 1]
     labels = (varied if len(varied) >= count else others)[-count:]
     if not stems_in(stems):
-        if len(rows) >= count > 1 and len(set(zip(*rows[-count:], strict=True))) == len(columns):
-            stems, labels = ["value"] * len(columns), rows[-count:]
-        elif len(set(stems)) == len(stems):
+        if not len(rows) >= count > 1:
             return {}
+        stems, labels = ["value"] * len(columns), rows[-count:]
     parts = dict(zip(columns, zip(stems, zip(*labels, strict=True), strict=True), strict=True))
     labelled = {name: part for name, part in parts.items() if all(part[1])}
     unlabelled = {stem for name, (stem, _) in parts.items() if name not in labelled}
@@ -199,6 +203,8 @@ def _from_names(sheet: Sheet, columns: list[str], own: Collection[str]) -> Parts
 def _as_labels(source: Source, sheet: Sheet, columns: list[str], dim: str) -> Parts:
     """Columns that are named by their group alone."""
     labels = {name: re.sub(r"^X(?=\d)", "", sheet.repeats.get(name, name)) for name in columns}
+    if len(set(labels.values())) < len(labels) or all(_is_stem(name, ()) for name in labels):
+        return {}
     if dim == "age":
         labels = {name: text for name, text in labels.items() if ages.is_age(text, sheet)}
     numbered = {name: label for name, label in labels.items() if label[0].isdigit()}

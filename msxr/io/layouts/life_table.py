@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Collection
 
 import numpy as np
 
@@ -58,6 +59,8 @@ def _meanings(
 ) -> tuple[str, ...]:
     """Nothing, if the numbers show that the column is no part of a life table."""
     meanings = MEANINGS[role] + _IN_CAPITALS.get(role, ()) * capital
+    if role == "lx" and name.isupper():  # a heading in capitals hides which of the two it is
+        return ("Lx",) if _sums_to_tx(source, name) else ("lx", "Lx")
     if role in ("qx", "mx", "lx", "ax") or (role == "px" and not capital):
         return meanings
     try:
@@ -73,11 +76,19 @@ def _meanings(
         len(values) / 2, 5
     ):
         return ()
-    if role == "Lx" and capital and MEANINGS["lx"] not in found.values():
+    if role == "Lx" and capital and not any("lx" in other for other in found.values()):
         radix = largest > 0 and np.log10(largest) % 1 == 0  # as under a heading in capitals
         return ("lx", "Lx") if radix and "lx" not in source.roles else meanings
     observed = role in ("dx", "ex") and events.beside_observed(source, name)
     return meanings + ("observed",) * observed
+
+
+def _sums_to_tx(source: Source, name: str) -> bool:
+    """Whether a column is what "Tx" loses from each age to the next."""
+    for total in names.matches("Tx", source.spare):
+        lost, own = -np.diff(source.sheet.numbers(total)), source.sheet.numbers(name)[:-1]
+        return bool(np.isclose(lost, own, rtol=1e-5, atol=1.01).mean() > 0.5)
+    return False
 
 
 def read_life_table(source: Source) -> Long:
@@ -88,12 +99,15 @@ def read_life_table(source: Source) -> Long:
     roles = {meaning[0] for meaning in meanings.values()}
     if source.values == "rate" and "mx" in roles:
         wanted = "mx"
-        meanings = {name: m for name, m in meanings.items() if m[0] not in ("qx", "px")}
-    columns = {name: source.sheet.numbers(name) for name in meanings}
-    source.use(list(meanings))
+        source.roles |= {"qx": None, "px": None}
+        meanings = meanings_of(source)
+    columns = {}
     if wanted not in roles if wanted else roles.isdisjoint(SOURCES):
-        name, wanted_role, values = _unnamed(source, wanted)
-        meanings, columns = {name: (wanted_role,), **meanings}, {name: values, **columns}
+        name, role, values = _unnamed(source, wanted, meanings)
+        columns[name] = values
+        meanings = {name: (role,), **meanings_of(source)}
+    columns |= {name: source.sheet.numbers(name) for name in meanings if name not in columns}
+    source.use(list(meanings))
     width, closure = source.grid(ages)
     groups = source.groups(ages.start)
     table = Long(source.frame(groups | columns), ages, LIFE_TABLE, list(groups), width, closure)
@@ -104,7 +118,7 @@ def read_life_table(source: Source) -> Long:
     return table
 
 
-def _unnamed(source: Source, role: str | None) -> tuple[str, str, Floats]:
+def _unnamed(source: Source, role: str | None, known: Collection[str]) -> tuple[str, str, Floats]:
     """The column to build on, its role and its values, where no name says which it is."""
     if role in ("mx", None) and not source.find("rate") and events.has_events(source):
         deaths, exposure = events.take_deaths(source)
@@ -112,7 +126,7 @@ def _unnamed(source: Source, role: str | None) -> tuple[str, str, Floats]:
         return f"{deaths} / {exposure}", "mx", rate
     options = {"mx": ("rate", "value"), "qx": ("probability", "value"), "lx": ("value",)}
     name = next(filter(None, map(source.find, options[role] if role else ("rate",))), None)
-    numeric = [name for name in source.spare if source.sheet.is_numeric(name)]
+    numeric = [name for name in source.spare if name not in known and source.sheet.is_numeric(name)]
     if name is None and role and len(numeric) == 1:
         name = numeric[0]
     elif name is None and role and len(numeric) > 1:

@@ -101,7 +101,7 @@ def _as_named(source: Source) -> str | None:
         return "wide"
     if named.intersection(life_table.SOURCES):
         return "life_table"
-    if source.values in life_table.SOURCES:
+    if source.values in life_table.SOURCES and not source.find("destination"):
         return "select" if select.is_select(source) else "life_table"
     if named & {"deaths", "events", "exposure"}:
         return "events"

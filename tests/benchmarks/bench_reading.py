@@ -1,4 +1,4 @@
-"""Reading long CSV files of simulated tables, against pandas.read_csv alone."""
+"""Reading CSV files of simulated tables, against pandas.read_csv alone."""
 
 import tempfile
 from pathlib import Path
@@ -8,6 +8,7 @@ import pandas as pd
 
 import msxr
 from tests.benchmarks.harness import Figure, in_turn, peak_bytes, simulated_tables
+from tests.io.published import life_table, printed
 
 
 def measure(path, tables):
@@ -22,7 +23,26 @@ def measure(path, tables):
     return *in_turn(lambda: msxr.read_table(path), lambda: pd.read_csv(path)), peak
 
 
+def life_tables(path, across):
+    """2,000 tables of 101 ages: with eight columns to compare, or with a column of rates each."""
+    tables = [printed(life_table(level=level)) for level in np.linspace(0.5, 2, 40)]
+    noise = np.random.default_rng(0).uniform(0.9, 1.1, (101, 40))
+    names = ["age", "mx", "qx", "ax", "lx", "dx", "Lx", "Tx", "ex"]
+    block = pd.concat({2000 + i: table[names] for i, table in enumerate(tables)}, names=["year"])
+    if across:
+        block = block.droplevel(1).set_index("age", append=True).mx.unstack("year") * noise
+    frame = pd.concat(dict.fromkeys(range(50), block), names=["country"])
+    frame.droplevel([] if across else [2]).to_csv(path)
+    options = {"across": "year", "values": "mx", "closure": "open"} if across else {}
+    return in_turn(lambda: msxr.read_table(path, **options), lambda: pd.read_csv(path))
+
+
 def figures():
+    with tempfile.TemporaryDirectory() as folder:
+        for across, work in enumerate(("eight columns compared", "years across the columns")):
+            ours, theirs = life_tables(Path(folder, "life.csv"), across)
+            work = f"read_table / read_csv, 2,000 life tables, {work}"
+            yield Figure(work, ours / theirs, most=3, note=f"{ours:.2f} s")
     with tempfile.TemporaryDirectory() as folder:
         found = {n: measure(Path(folder, "long.csv"), n // 1000) for n in (200_000, 2_000_000)}
     for rows, (ours, theirs, peak) in found.items():

@@ -19,7 +19,7 @@ from tests.io.test_read_forms import CELLS, workbook
 from tests.io.test_read_layouts import BY_DESTINATION, aged, matrix
 
 CODED = LONG.assign(**{s: LONG[s].map(STATES.index) + 1 for s in ("origin", "destination")})
-NAMES = dict.fromkeys(("origin", "destination"), dict(enumerate(STATES, 1)))
+NAMES = {side: dict(enumerate(STATES, 1)) for side in ("origin", "destination")}
 FRAMES = {
     "long": LONG,
     "shuffled": LONG.sample(frac=1, random_state=0),
@@ -75,7 +75,8 @@ def test_groups_across_a_frame():
 def ods(path):
     def cell(value):
         kind = 'string"' if isinstance(value, str) else f'float" office:value="{value}"'
-        return f'<table:table-cell office:value-type="{kind}><text:p>{value}</text:p></table:table-cell>'
+        text = f"<text:p>{value}</text:p>"
+        return f'<table:table-cell office:value-type="{kind}>{text}</table:table-cell>'
 
     rows = "".join(f"<table:table-row>{''.join(map(cell, row))}</table:table-row>" for row in CELLS)
     sheet = (
@@ -120,7 +121,8 @@ def test_a_missing_library_is_named(tmp_path, monkeypatch):
 @pytest.mark.skipif(not shutil.which("Rscript"), reason="needs R")
 def test_files_that_r_writes(tmp_path):
     saved(tmp_path, LONG)
-    script = """a <- read.csv('table.csv', stringsAsFactors=TRUE); b <- a; b$day <- as.Date('2020-01-31')
+    script = """a <- read.csv('table.csv', stringsAsFactors=TRUE)
+    b <- a; b$day <- as.Date('2020-01-31')
     class(b) <- c('tbl_df', 'tbl', 'data.frame'); saveRDS(b, 'b.rds'); save(a, b, file='both.rda')
     saveRDS(matrix(c(.2, .5, 1, .1, .4, 1), 3, dimnames=list(90:92, 2000:2001)), 'm.rds')"""
     subprocess.run(["Rscript", "-e", script.replace("\n", ";")], cwd=tmp_path, check=True)

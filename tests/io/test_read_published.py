@@ -53,7 +53,7 @@ def test_a_file_that_states_its_ending_needs_no_closure(tmp_path, text):
     assert_allclose(first(read(tmp_path, text)), ENDINGS[text])
 
 
-@pytest.mark.parametrize("text", [*ENDINGS][3:] + ["age,mx\n85+,0.1", "age,lx\n80,10\n85+,5"])
+@pytest.mark.parametrize("text", [*list(ENDINGS)[3:], "age,mx\n85+,0.1", "age,lx\n80,10\n85+,5"])
 def test_a_closure_that_cuts_it_short_is_pointed_out(tmp_path, text):
     with pytest.warns(msxr.MsxrWarning, match="closure='absorb' cuts it short"):
         read(tmp_path, text, closure="absorb")
@@ -325,7 +325,8 @@ def test_imach(tmp_path):
     ds = read(tmp_path, imach(*(f"#********** Variable V1={v} **********\n#" for v in (0, 1))))
     assert_is_the_table(ds.sel(V1=1), "123")
     assert read(tmp_path, imach(title="# stepm=6")).age.values.tolist()[:3] == [50, 50.5, 51]
-    text = "#One-step probabilities\n# Age p1-1 (SE) p1-2 (SE)\n89 0.99 (0) 0.01 (0)\n90 0.99 (0) 0.01 (0)"
+    text = "#One-step probabilities\n# Age p1-1 (SE) p1-2 (SE)\n"
+    text += "89 0.99 (0) 0.01 (0)\n90 0.99 (0) 0.01 (0)"
     with pytest.warns(msxr.MsxrWarning, match="stepm=1"):
         read(tmp_path, text, closure="open")
     assert_allclose(first(read(tmp_path, "# stepm=1\n" + text, closure="open")), 99.5 / 12)

@@ -44,28 +44,27 @@ def fitted(
     If `adjust`, the `ax` that no column gives is first chosen so as to meet them.
     """
     width, faults = reading.basis.width, {}
-    for rank, (role, stated) in enumerate(_stated_expectancies(reading, q, ax).items()):
+    role, stated = _stated_expectancies(reading, q, ax)
+    if stated is not None:
         ours = _expectancy(q, ax, width, stated[1])
         miss = np.maximum(stated[0] - ours, ours - stated[2])
         if (miss > _WORTH_FITTING).any():
             noise = _noise(reading, q, ours)
-            off = (miss > noise + _WORTH_FITTING).any(axis=1)
-            if adjust and not rank and off.any():
+            if adjust and (off := (miss > noise + _WORTH_FITTING).any(axis=1)).any():
                 q, ax = _adjusted(reading, q, ax, stated, noise, off)
                 ours = _expectancy(q, ax, width, stated[1])
                 miss = np.maximum(stated[0] - ours, ours - stated[2])
-            bad = (miss > noise + _WORTH_TELLING) & (_reaching(q) > _FEW)
-            if bad.any() and not faults:
+            if (bad := (miss > noise + _WORTH_TELLING) & (_reaching(q) > _FEW)).any():
                 text = difference(bad, stated[1], ours, places)
                 words = text if role == "ex" else f"gives a life expectancy that {text}"
                 faults[Column(reading.names[role], role)] = words
-        if role in ("ex", "Tx"):
-            _record(reading, role, ours * (survivors(reading)[1] if role == "Tx" else 1))
+        if role == "ex":
+            _record(reading, "ex", ours)
+        if "Tx" in reading.spans:
+            _record(reading, "Tx", ours * survivors(reading)[1])
     if "Lx" in reading.spans:
         _record(reading, "Lx", survivors(reading)[1] * years_lived(q, ax, width))
-    if not faults:
-        faults = _last_rate(reading, q, ax, places)
-    if faults:
+    if faults := faults or _last_rate(reading, q, ax, places):
         warn_of(reading, faults)
     return q, ax
 
@@ -77,24 +76,27 @@ def _record(reading: Reading, role: str, ours: Floats) -> None:
         reading.compared[reading.names[role]] = float(miss.max(where=told, initial=0))
 
 
-def _stated_expectancies(reading: Reading, q: Floats, ax: Floats) -> dict[str, Span]:
+def _stated_expectancies(reading: Reading, q: Floats, ax: Floats) -> tuple[str, Span | None]:
+    """The column that says most directly how long people live, and what it says."""
     spans, width = reading.spans, reading.basis.width
-    complete = "ex" in spans and reading.names["ex"] not in reading.aside
-    found = {"ex": spans["ex"]} if complete else {}
-    if "Tx" in spans:
-        found["Tx"] = over(spans["Tx"], survivors(reading))
+    if "ex" in spans and reading.names["ex"] not in reading.aside:
+        return "ex", spans["ex"]
     last = is_last(q) & (q < 1)  # what follows is the closure's affair
-    if not found and "Lx" in spans:
+    if "Tx" in spans:
+        role, found = "Tx", over(spans["Tx"], survivors(reading))
+    elif "Lx" in spans:
         lived = over(spans["Lx"], survivors(reading))
         lived = np.where(np.isfinite(lived[2]) & ~last, lived, np.nan)
-        found["Lx"] = summed_back(lived, 1 - q, _expectancy(q, ax, width, 0 * q))
-    if not found and reading.source.meaning == "mx" and "lx" in spans:
+        role, found = "Lx", summed_back(lived, 1 - q, _expectancy(q, ax, width, 0 * q))
+    elif reading.source.meaning == "mx" and "lx" in spans:
         dies = dying("lx", spans["lx"], reading.basis.ax, width)
         lived = np.clip(over(dies, spans["mx"]), width * minus(1.0, dies), width)
-        known = np.isfinite(lived).all(axis=0)
+        lived = np.where(np.isfinite(lived).all(axis=0), lived, np.nan)
         own = np.where(last, divide(np.ones(1), spans["mx"][1]), np.where(q == 1, ax, np.nan))
-        found["lx"] = summed_back(np.where(known, lived, np.nan), minus(1.0, dies), own)
-    return {role: np.where(np.isfinite(span[2]), span, np.nan) for role, span in found.items()}
+        role, found = "lx", summed_back(lived, minus(1.0, dies), own)
+    else:
+        return "", None
+    return role, np.where(np.isfinite(found[2]), found, np.nan)
 
 
 def _expectancy(q: Floats, ax: Floats, width: Floats, stated: Floats) -> Floats:
@@ -156,10 +158,9 @@ def _last_rate(reading: Reading, q: Floats, ax: Floats, places: Places) -> dict[
     """A class in which all die lasts 1 / mx years. A miss counts by the share who reach it."""
     if "mx" not in reading.spans or reading.source.meaning != "qx":
         return {}
-    length = over(np.ones((3, 1, 1)), reading.spans["mx"])
-    miss = np.where(
-        reading.spans["qx"][1] == 1, np.maximum(length[0] - ax, ax - length[2]) - 0.05, 0.0
-    )
+    all_die = reading.spans["qx"][1] == 1
+    length, miss = over(np.ones((3, 1)), reading.spans["mx"][:, all_die]), np.zeros(q.shape)
+    miss[all_die] = np.maximum(length[0] - ax[all_die], ax[all_die] - length[2]) - 0.05
     if not (miss > 0).any():
         return {}
     if not (bad := miss * _reaching(q) > _WORTH_FITTING).any():

@@ -18,7 +18,8 @@ Span = Floats  # (3, G, A), never negative
 
 _SIDES = np.array([-1.0, 0.0, 1.0])[:, None, None]
 _MOST_DIGITS = 8
-_SAMPLED_AGES = 12
+_MOST_FIGURES = 7  # with these, rounding is within the slack
+_SAMPLED_AGES = 10
 _SLACK = 1e-6  # relative; admits single precision
 _DISCOUNT = (0.75, 0.9995)  # the yearly discount factors of actuarial columns
 
@@ -34,12 +35,20 @@ def spanned(values: Floats, meaning: str) -> Span:
     else:
         counts = meaning not in ("qx", "px", "mx", "insurance")
         presumed = np.where(counts & (sample >= 10).any(axis=1, keepdims=True), 0, 3)
+    magnitude = _magnitude(sample)
     unit = 10.0 ** -np.maximum(_decimals(sample), presumed)
-    figure = 10.0 ** -np.maximum(_decimals(sample / _magnitude(sample)), 3 + (meaning == "lx"))
-    if (_magnitude(np.fmax.reduce(values, axis=1, keepdims=True)) * figure > 1.01 * unit).any():
-        unit = np.maximum(unit, _magnitude(values) * figure * (values != 1))
-    span = values + _SIDES * (unit / 2 + _SLACK * values)
-    np.maximum(span[0], 0.0, out=span[0])
+    figures = np.maximum(_decimals(sample / magnitude), 3 + (meaning == "lx"))
+    span = np.empty((3, *values.shape))
+    half = np.multiply(values, _SLACK, out=span[2])
+    half += unit / 2
+    coarser = ((magnitude * 10.0**-figures > 1.01 * unit) & (figures < _MOST_FIGURES)).any(axis=1)
+    if coarser.any():
+        some = values[coarser]
+        figure = _magnitude(some) * 10.0 ** -figures[coarser] * (some != 1)
+        half[coarser] = np.maximum(half[coarser], figure / 2 + _SLACK * some)
+    np.maximum(np.subtract(values, half, out=span[0]), 0.0, out=span[0])
+    span[1] = values
+    half += values
     return span
 
 
@@ -49,16 +58,20 @@ def _magnitude(values: Floats) -> Floats:
 
 def _decimals(values: Floats) -> Floats:
     """(G, 1): the most decimals that a group shows."""
-    digits = np.full((len(values), 1), _MOST_DIGITS)
-    for count in range(_MOST_DIGITS - 1, -1, -1):
-        shown = ~(abs(values - values.round(count)) > 1e-7 * values).any(axis=1)
-        digits[shown] = count
-    return digits.astype(float)
+    digits = np.full((len(values), 1), float(_MOST_DIGITS))
+    rows = np.arange(len(values))
+    for count in range(_MOST_DIGITS):
+        more = (abs(values - values.round(count)) > 1e-7 * values).any(axis=1)
+        if not more.all():
+            digits[rows[~more]] = count
+            rows, values = rows[more], values[more]
+    return digits
 
 
 def minus(a: Span | float, b: Span) -> Span:
     """The difference, which is taken not to be negative."""
-    return np.maximum(a - b[::-1], 0.0)
+    difference = a - b[::-1]
+    return np.maximum(difference, 0.0, out=difference)
 
 
 def over(a: Span, b: Span) -> Span:
@@ -127,9 +140,15 @@ class Basis:
             years[0], years[2] = np.fmax(years[0], least), np.fmin(years[2], most)
         return years
 
+    @property
+    def has_lx(self) -> bool:
+        """Whether every group that has probabilities has `lx` too."""
+        lacking = None if self.lx is None else np.isnan(self.lx[1]).all(axis=1)
+        return lacking is not None and bool(np.isnan(self.q[1, lacking]).all())
+
     def survivors(self, total: Span | None = None, each: Span | float = 1.0) -> Span:
         """`lx`; without it, on the radix that makes a column's `total` come to `each` a head."""
-        if self.lx is not None and not np.isnan(self.lx[1]).all(axis=1).any():
+        if self.lx is not None and self.has_lx:
             return self.lx
         steps = np.nan_to_num(self.p[..., :-1], nan=1.0)
         share = np.concatenate([np.ones_like(self.p[..., :1]), steps.cumprod(axis=-1)], axis=-1)
@@ -150,16 +169,24 @@ def _radix(total: Span, each: Span) -> Span:
 
 
 def _lx(stated: Span, basis: Basis) -> Span:
-    return np.roll(stated * basis.p, 1, axis=-1)
+    expected = np.full_like(stated, np.nan)
+    np.multiply(stated[..., :-1], basis.p[..., :-1], out=expected[..., 1:])
+    return expected
 
 
 def _tx(stated: Span, basis: Basis) -> Span:
     later = following(stated)
-    return later + basis.survivors(minus(stated, later), basis.years) * basis.years
+    lived = None if basis.has_lx else minus(stated, later)
+    later += basis.survivors(lived, basis.years) * basis.years
+    return later
 
 
 def _ex(stated: Span, basis: Basis) -> Span:
-    return basis.years + basis.p * following(stated) + 0.005 * _SIDES
+    expected = following(stated)
+    expected *= basis.p
+    expected += basis.years
+    expected += 0.005 * _SIDES
+    return expected
 
 
 EXPECTED: dict[str, Callable[[Span, Basis], Span]] = {

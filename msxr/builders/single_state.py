@@ -296,16 +296,16 @@ def _from_rates(
     m: Floats, width: Floats, method: Method, closure: Closure
 ) -> tuple[Floats, Floats]:
     z = m * width
+    if method == "exponential":
+        q, safe = -np.expm1(-z), np.clip(z, 1e-4, None)
+        later = divide(1 - q, q)
+        return q, np.where(z < 1e-4, 0.5 - z / 12, 1 / safe - later) * width
     # No linear step is as deadly as this, but an open class has no real width.
     holds = np.logical_and.accumulate((m == m[:, -1:])[:, ::-1], axis=1)[:, ::-1]
-    at_once = holds & (z > 2) & (method == "linear" and closure == "open")
+    at_once = holds & (z > 2) & (closure == "open")
     rate = _as_rows(0.0, np.where(at_once | np.isnan(m), 0.0, m))
     q = probabilities_from_rates(rate, width, method)[..., 0, 1] + m * 0
-    if method == "linear":
-        return np.where(at_once, 1.0, q), np.where(at_once, divide(np.ones(1), m), np.nan)
-    safe = np.clip(z, 1e-4, None)
-    fraction = np.where(z < 1e-4, 0.5 - z / 12, 1 / safe + np.exp(-safe) / np.expm1(-safe))
-    return q, fraction * width
+    return np.where(at_once, 1.0, q), np.where(at_once, divide(np.ones(1), m), np.nan)
 
 
 def _filled_ax(given: Given, q: Floats, width: Floats) -> Floats:

@@ -42,6 +42,8 @@ def split(line: str, separator: str) -> list[str]:
     """The cells of a line."""
     if separator == ALIGNED:
         return [a or b for a, b in _WORD.findall(line)] if '"' in line else line.split()
+    if line.isascii() and line.replace(separator, "").isprintable() and '"' not in line:
+        return [cell.strip() for cell in line.split(separator)] if line else []
     try:
         row = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
     except csv.Error:

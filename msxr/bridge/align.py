@@ -78,6 +78,21 @@ class Groups:
                 return source.xindexes[dim].to_pandas_index() if dim in source.xindexes else None
         return None
 
+    def new_index(self, dim: str, labels: np.ndarray) -> xr.Index:
+        """An index of a result's own. Copying the source's is several times quicker than anew."""
+        like = "origin" if dim == "state" else dim
+        known = self._sources[0].xindexes.get(like)
+        same = (
+            type(known) is xr.indexes.PandasIndex
+            and known.dim == like
+            and known.coord_dtype == labels.dtype
+            and known.index.shape == labels.shape
+            and known.index.tolist() == labels.tolist()
+        )
+        if known is None or not same:
+            return xr.indexes.PandasIndex(labels.copy(), dim, labels.dtype)
+        return known.copy(deep=True).rename({like: dim}, {like: dim})
+
     def labels(self) -> dict[str, Any]:
         """Each group dimension's labels, or its positions where it has none."""
         found = {dim: self.index(dim) for dim in self.sizes}
@@ -249,6 +264,8 @@ def conform(chain: Chain, given: Input) -> xr.DataArray:
 def _state_positions(chain: Chain, values: Any, dim: str, name: str, partial: bool) -> Ints:
     wanted = chain.destinations if dim == "destination" else chain.origins
     labels = as_labels(values)
+    if tuple(labels) == wanted:
+        return np.arange(len(labels))
     # The name of a state that is split by duration stands for the parts that are not listed.
     whole = dict(zip(chain.destinations, chain.wholes, strict=True))
     wanted = tuple(

@@ -128,12 +128,13 @@ def apply_to_groups(
     indexes = dict(coords.xindexes)
     for dim, values in output.items():
         if values.ndim:
-            indexes[dim] = xr.indexes.PandasIndex(values.copy(), dim, values.dtype)
+            indexes[dim] = groups.new_index(dim, values)
             variables.update(indexes[dim].create_variables())
         else:
             variables[dim] = xr.Variable((), values.copy())
-    # By way of a Dataset, since a DataArray would copy these fresh coordinates once more.
-    labelled = xr.Dataset({"_result": result}, xr.Coordinates(variables, indexes))["_result"]
+    # The result passes for a coordinate, since a constructor would copy or align these again.
+    labelled = xr.Coordinates({**variables, "_result": result}, indexes)["_result"]
+    del labelled.coords["_result"]
     labelled.name = None
     return labelled
 

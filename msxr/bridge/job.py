@@ -83,7 +83,7 @@ class Job:
             inputs = {}
             for key, array in data.items():
                 piece = self.axes[key].arrange(batches.cut(array, batch, part))
-                if self.axes[key].for_each:
+                if self.axes[key].for_each and len(piece) < part.stop - part.start:
                     piece = np.broadcast_to(piece, (part.stop - part.start, *piece.shape[1:]))
                 turn = batch_fast and not self.axes[key].any_layout
                 inputs[key] = batches.laid_out(piece, batch_fast=turn)

@@ -14,7 +14,7 @@ from msxr.bridge.timing import Timing
 from msxr.kernels import checks, last_class
 from msxr.kernels.arrays import Bools, Floats, Ints
 from msxr.kernels.block import Block
-from msxr.kernels.faults import CELL, forbid
+from msxr.kernels.faults import CELL, Fault, forbid
 from msxr.kernels.rate_agreement import check_agreement, without_closing_rates
 from msxr.kernels.wide_intervals import Watch
 from msxr.table.chain import Chain
@@ -140,8 +140,7 @@ class TableKernel:
         if self.timing.uses_ax:
             fraction = stated = checks.ax_fraction(own["_ax"], width, probability)
         elif classes is not None:
-            ax = np.where(classes[..., None], own["_ax"], np.nan)
-            stated = checks.ax_fraction(ax, width, probability)
+            stated = _class_fraction(own["_ax"], width, probability, classes)
         for key, override in own.items():
             if key.startswith("_timing"):
                 checks.check_fraction(override)
@@ -160,3 +159,17 @@ class TableKernel:
         if not exact:  # there, the exponential that gives the years serves for the check too
             check_agreement(probability, rate, width)
         return rate
+
+
+def _class_fraction(ax: Floats, width: Floats, probability: Floats, classes: Bools) -> Floats:
+    """The checked fractions of `ax` in the rows of a last class; other ages are not read."""
+    ages = np.flatnonzero(classes.any(axis=(0, 2)))
+    late = slice(ages[0], None)
+    own = np.where(classes[:, late, :, None], ax[:, late] if ax.shape[1] > 1 else ax, np.nan)
+    fraction = np.full_like(probability, 0.5)
+    try:
+        fraction[:, late] = checks.ax_fraction(own, width[late], probability[:, late])
+    except Fault as fault:
+        fault.index["age"] = int(ages[0]) + max(fault.index["age"], 0)
+        raise
+    return fraction

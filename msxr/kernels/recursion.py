@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from msxr.errors import ArgumentError
@@ -29,9 +31,11 @@ def backward(step: Floats, reward: Floats, open_ended: bool) -> Floats:
     if reward.shape[2] <= FEW_STATES and (compiled := twins("recursion", reward.size)):
         compiled.add_later(step, reward)
         return reward
-    later = zeros(reward, *reward.shape[2:])
     steps, values = step.swapaxes(0, 1), reward.swapaxes(0, 1)
-    multiply = product if is_batch_fast(step) else np.matmul
+    later = zeros(reward, *reward.shape[2:])
+    multiply: Callable[..., Floats] = product if is_batch_fast(step) else np.matmul
+    if len(reward) == 1:  # for a lone table the cost is that of the calls
+        steps, values, later, multiply = np.ascontiguousarray(step[0]), reward[0], later[0], np.dot
     for moves, now, then in zip(steps[-2::-1], values[-2::-1], values[::-1], strict=False):
         now += multiply(moves, then, out=later)
     return reward

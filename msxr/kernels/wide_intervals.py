@@ -26,6 +26,7 @@ _RARE = 0.02  # likewise, in events for each person
 _GROSS_SHARE, _GROSS_COUNT = 0.4, 0.25  # of the events unseen; or so many for each person
 _MANY = 0.25  # where all starting ages are asked for, those count that so many reach
 _WELL_WITHIN, _MOST_CLEARED = 0.8, 1.6  # of the allowance; a score
+_YEARLY = 1.01
 _TABLES = 8  # of each block, or a sixteenth if that is more
 # Years are 5% off from about this width x rate, or from so much for each interval that is left.
 _HIGH, _HIGH_PER_INTERVAL = 0.6, 0.15
@@ -49,12 +50,16 @@ class Comparison:
         Whether they are numbers or chances of events, and not years. On a grid of a year or
         less the default is then the papers' own count, of changes between one age and the next,
         and only a gross miss is reported.
+    chance
+        Whether such events are counted once at most. On a grid of a year or less, low rates then
+        rule out a gross miss.
     remedy
         The end of the warning.
     """
 
     measure: Callable[[Block], Floats] = years_by_state
     counts: bool = False
+    chance: bool = False
     remedy: str = "Pass timing='exact' for the latter, or timing='mid' to keep this result."
 
 
@@ -79,7 +84,8 @@ class Watch:
     def check(self, block: Block, rate: Floats) -> None:
         """Warn if the default is about 5% off in some table of the block."""
         counts = self.comparison.counts
-        harmless = max(self.cleared, 0 if counts else 1)
+        once = self.comparison.chance and block.width.max() <= _YEARLY
+        harmless = max(self.cleared, 0 if counts and not once else 1)
         if "wide" in block.said or _highest_score(block, rate, self.first) <= harmless:
             return
         score = _score(block, rate, lambda: row_sums(block.step), self.first)
@@ -191,7 +197,7 @@ def _allowance(block: Block, found: Floats, implied: Floats, counts: bool) -> Fl
         least = _SMALL_PART * row_sums(implied)[..., None]
         return _OFF * np.where(least > 0, np.maximum(implied, least), np.inf)
     size = np.maximum(implied, _RARE)
-    if block.width[_inside(block)].max(initial=0) > 1.01:
+    if block.width[_inside(block)].max(initial=0) > _YEARLY:
         return _OFF * size
     gross = np.maximum(_OFF * size, _GROSS_COUNT)
     return np.where(found < implied, np.minimum(_GROSS_SHARE * size, gross), gross)

@@ -224,3 +224,28 @@ def test_results_share_no_labels_with_each_other_or_with_the_table():
     xr.testing.assert_identical(after, before)
     assert [index.name for index in after.indexes.values()] == list(after.indexes)
     assert ds.indexes["sex"].name == "sex"
+
+
+def test_a_bad_ax_in_a_last_class_is_placed_under_any_timing():
+    ds = random_table(states=1, causes=2)
+    ds["ax"] = xr.full_like(ds.probability, np.nan)
+    ds.ax[-1, 0] = [np.nan, 7, -1]
+    with pytest.raises(msxr.TableError, match="ax is -1 at age=56, .*destination='dead1'"):
+        ds.mslt.expectancy(timing="linear")
+
+
+def test_a_result_shares_no_labels_with_its_table():
+    ds = random_table()
+    result = ds.mslt.expectancy()
+    assert list(result.coords) == ["age", "origin", "state"]
+    for dim in result.dims:
+        result.indexes[dim].name = "mine"
+    assert [ds.indexes[dim].name for dim in ("age", "origin")] == ["age", "origin"]
+    assert not np.shares_memory(result.age.values, ds.age.values)
+
+
+def test_the_name_of_a_split_state_stands_for_its_other_parts():
+    ds = random_table(states=2).mslt.by_duration("s1", up_to=2)
+    short = xr.DataArray([0.1, 0.2, 0.3], {"origin": ["s0", "s1", "s1:1"]})
+    whole = xr.DataArray([0.1, 0.2, 0.3, 0.2], {"origin": ["s0", "s1:0", "s1:1", "s1:2+"]})
+    xr.testing.assert_equal(ds.mslt.expectancy(timing=short), ds.mslt.expectancy(timing=whole))

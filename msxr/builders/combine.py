@@ -21,6 +21,8 @@ from msxr.table.count_factors import with_count_factors
 from msxr.table.labels import AGE_TOLERANCE, find_ages, listing, show
 from msxr.table.sources import SOURCE, source_names
 
+_AX = ("ax", "ax_fitted")
+
 
 def combine(tables: Mapping[Any, xr.Dataset], *, dim: str = "group") -> xr.Dataset:
     """Join tables along a new group dimension.
@@ -61,7 +63,7 @@ def combine(tables: Mapping[Any, xr.Dataset], *, dim: str = "group") -> xr.Datas
         )
     given = {key: schema.read(table) for key, table in tables.items()}
     _check_alike(given, dim)
-    chains = _written_out(given)
+    chains = _with_nominal_widths(_written_out(given))
     age, width = _common_grid(chains, given)
     first = next(iter(chains.values()))
     states = {name: schema.state_labels(first.table, name) for name in CELL[1:]}
@@ -90,7 +92,7 @@ def combine(tables: Mapping[Any, xr.Dataset], *, dim: str = "group") -> xr.Datas
     if not all(chain.closure_stated for chain in chains.values()) and not open_ended[-1]:
         del grid["open_ended"]
     ds = ds.assign_coords({name: ("age", v, ATTRIBUTES[name]) for name, v in grid.items()})
-    ds = ds.assign_attrs({} if "history" in ds.attrs else _history(given))
+    ds = ds.assign_attrs(_history(given))
     try:
         return ds if ds["probability"].chunks else check_table(ds)
     except TableError as error:
@@ -178,6 +180,28 @@ def _written_out(chains: dict[Any, Chain]) -> dict[Any, Chain]:
     return result
 
 
+def _with_nominal_widths(chains: dict[Any, Chain]) -> dict[Any, Chain]:
+    """The tables with any last row that nobody survives as wide as the others have it.
+
+    Its ``ax`` then says how long it lasts, as in "110+" on a yearly and on an abridged grid.
+    """
+    result = dict(chains)
+    for key, chain in chains.items():
+        last, own = chain.age[-1], chain.width[-1]
+        others = [(c, int(find_ages(last, c.age))) for c in result.values()]
+        widths = [c.width[x] for c, x in others if x >= 0 and abs(c.width[x] - own) > AGE_TOLERANCE]
+        if not widths or is_truncated(chain):
+            continue
+        ds = chain.table
+        if "ax" not in ds.variables:
+            ds = ds.assign(ax=xr.full_like(ds["probability"], np.nan, float))
+        earlier = ds["age"] < last - AGE_TOLERANCE
+        stated = {n: ds[n].where(earlier | ds[n].notnull(), own / 2) for n in _AX if n in ds}
+        width = np.append(chain.width[:-1], widths[0])
+        result[key] = replace(chain, table=ds.assign(stated), width=width)
+    return result
+
+
 def is_truncated(chain: Chain) -> bool:
     """Whether anybody survives the last row of a table. A lazy row is computed."""
     row = chain.table["probability"].isel(age=int(chain.table["age"].values.argmax()))
@@ -206,13 +230,15 @@ def _common_grid(
 
 
 def _history(chains: dict[Any, Chain]) -> dict[str, str]:
-    """The attribute ``history``, with each table's lines under its label."""
+    """The attribute ``history``, with each table's lines under its label if they differ."""
+    if len({str(chain.table.attrs.get("history")) for chain in chains.values()}) == 1:
+        return {}
     lines = [
         f"{show(key)}: {line}"
         for key, chain in chains.items()
         for line in str(chain.table.attrs.get("history", "")).splitlines()
     ]
-    return {"history": "\n".join(lines)} if lines else {}
+    return {"history": "\n".join(lines)}
 
 
 def _on_grid(chain: Chain, age: np.ndarray, states: dict[str, list[str]]) -> xr.Dataset:

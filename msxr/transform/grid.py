@@ -81,7 +81,7 @@ def regrid(
     rest = np.arange(new[-1], stop - AGE_TOLERANCE, new[-1] - new[-2])
     edges = np.unique(np.concatenate([old[old <= stop], new, rest]))
     chosen = np.searchsorted(edges, new)
-    cuts, joins = len(edges) > (old <= stop).sum(), bool((np.diff(chosen) > 1).any())
+    cuts, joins = len(edges) > len(old[old <= stop]), bool((np.diff(chosen) > 1).any())
     kernel = partial(grid.regrid, edges=edges, chosen=chosen)
     widths = np.diff(new)
     widths = np.where(abs(widths - (width or 0)) < AGE_TOLERANCE, width or 0, widths)
@@ -89,7 +89,7 @@ def regrid(
     reads = variables_of(chain, *(["rate"] if joins and not cuts else []))
     writes = variables_of(chain, "ax", *(["rate"] if joins else []))
     writes += ("ax",) * ("ax" in reads or joins or (cuts and _may_close(chain)))
-    moves_shares = "initial" in ds.variables and (joins or chosen[0] > 0)
+    moves_shares = "initial" in ds.variables and (joins or bool(chosen[0]))
 
     def step(table: xr.Dataset) -> xr.Dataset:
         own = replace(longer, table=table)

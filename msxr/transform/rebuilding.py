@@ -129,6 +129,9 @@ def _labelled(
     if chain.closure_stated or target.closure_stated:
         last = np.arange(len(target.age)) == len(target.age) - 1
         coords["open_ended"] = ("age", (last & target.open_ended).astype(np.int8))
+    if schema.TRANSIENT in ds.variables:
+        marks = np.ones(len(target.origins), dtype=np.int8)
+        coords[schema.TRANSIENT] = ("origin", marks, dict(ds[schema.TRANSIENT].attrs))
     if target.parts:
         wholes = zip(target.origins, target.wholes, strict=False)
         coords["split_from"] = ("origin", [w if w != state else "" for state, w in wholes])

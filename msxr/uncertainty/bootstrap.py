@@ -68,12 +68,11 @@ def bootstrap(
     0.05
     """
     variation = Variation(ds)
-    main = variation.parts["probability"]
     draws = check_draws(draws, sum(part.value.size for part in variation.parts.values()), max_bytes)
     seed = resolve_seed(seed)
     if DRAW in variation.table.dims or DRAW in variation.table.variables:
         raise ArgumentError(f"The table already has a {DRAW!r}. Rename it.")
-    _warn_of_wide(main.value, main.sd)
+    _warn_of_wide(variation)
     streams = [stream(seed, name) for name in variation.sources]
     normal = np.zeros((len(streams), variation.numbering.used, draws))
     for i in np.flatnonzero(~variation.of_counts):
@@ -111,9 +110,15 @@ def _from_counts(variation: Variation, streams: list[np.random.Generator], draws
     return divide(rows, row_sums(rows)[..., None])
 
 
-def _warn_of_wide(probability: Floats, sd: Floats) -> None:
-    relative = sd / np.where(probability > 0, probability, np.inf)
-    wide = (relative > 2) & (probability > np.exp(-2 * relative))
+def _warn_of_wide(variation: Variation) -> None:
+    """Judge what is drawn: the rates where probabilities are made from them, else the latter."""
+    main = variation.parts["probability"]
+    value, sd = main.value, main.sd
+    for where in variation.rate_methods.values():
+        rate, chosen = variation.parts["rate"], where[..., None, None]
+        value, sd = np.where(chosen, rate.value, value), np.where(chosen, rate.sd, sd)
+    relative = sd / np.where(value > 0, value, np.inf)
+    wide = (relative > 2) & (value > np.exp(-2 * relative))
     if wide.any():
         warn(
             f"{wide.sum()} probabilities are so small beside their standard errors (up to "

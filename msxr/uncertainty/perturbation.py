@@ -83,6 +83,8 @@ class Variation:
         the rows of ``closure="absorb"`` that follow from those.
     of_counts, resampled
         The sources that are held as counts alone, and their `counted` rows.
+    rate_methods
+        For each method of `from_rates`, the intervals (G, A) whose draws are made from rates.
     """
 
     def __init__(self, ds: xr.Dataset) -> None:
@@ -126,7 +128,7 @@ class Variation:
             part.value.size + part.variable.size for part in self.parts.values()
         )
         self._centre = _lifted(main.value, main.sd)
-        self._methods = self._rate_methods()
+        self.rate_methods = self._rate_methods()
 
     def _flat(self, variable: xr.Variable, sizes: dict[str, int]) -> np.ndarray:
         """Broadcast to `sizes`, in the chain's order, with one axis for all groups."""
@@ -277,7 +279,7 @@ class Variation:
                 values[name] = moved / row_sums(moved)[..., None]
             else:
                 values[name] = value * np.exp(growth.clip(max=50))
-        for method, where in self._methods.items():
+        for method, where in self.rate_methods.items():
             values["probability"][:, where] = self._from_rates(method, values["rate"], where)
         if "ax" in values:
             values["ax"] = np.minimum(values["ax"], self._longest_ax)

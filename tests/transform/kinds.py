@@ -4,13 +4,6 @@ import numpy as np
 import xarray as xr
 
 import msxr
-from msxr.transform.calibration import calibrate
-from msxr.transform.cohorts import by_cohort
-from msxr.transform.duration import by_duration
-from msxr.transform.extension import extend
-from msxr.transform.grid import regrid
-from msxr.transform.merging import merge_states
-from msxr.transform.scaling import scale
 from tests.tables import random_rates
 
 YEARS = list(range(2000, 2008))
@@ -63,15 +56,15 @@ def _kinds():
 
 KINDS = _kinds()
 STEPS = {
-    "scale": lambda ds: scale(ds, [("s0", "s1"), (None, "dead0")], 0.8),
-    "finer": lambda ds: regrid(ds, 0.5),
-    "coarser": lambda ds: regrid(ds, 2),
-    "extend": lambda ds: extend(ds, 62),
-    "merge": lambda ds: merge_states(ds, {"ill": ["s1", "s2"]}),
-    "causes": lambda ds: merge_states(ds, {"dead": ["dead0", "dead1"], "ill": "s1"}),
-    "cohort": lambda ds: by_cohort(ds, unfinished="hold"),
-    "calibrate": lambda ds: calibrate(ds, official()),
-    "duration": lambda ds: by_duration(ds, "s1", 2, factor={("s1", "s0"): [2, 1, 0.5]}),
+    "scale": lambda ds: ds.mslt.scale([("s0", "s1"), (None, "dead0")], 0.8),
+    "finer": lambda ds: ds.mslt.regrid(0.5),
+    "coarser": lambda ds: ds.mslt.regrid(2),
+    "extend": lambda ds: ds.mslt.extend(62),
+    "merge": lambda ds: ds.mslt.merge_states({"ill": ["s1", "s2"]}),
+    "causes": lambda ds: ds.mslt.merge_states({"dead": ["dead0", "dead1"], "ill": "s1"}),
+    "cohort": lambda ds: ds.mslt.by_cohort(unfinished="hold"),
+    "calibrate": lambda ds: ds.mslt.calibrate(official()),
+    "duration": lambda ds: ds.mslt.by_duration("s1", 2, factor={("s1", "s0"): [2, 1, 0.5]}),
 }
 
 

@@ -65,7 +65,9 @@ def test_standard_errors_equal_those_of_the_transformation_inside_infer(source, 
 @pytest.mark.parametrize("source", ["from_counts", "from_events"])
 def test_rows_that_draw_on_several_sources(source):
     def step(table):
-        return STEPS["merge"](STEPS["extend"](STEPS["scale"](STEPS["cohort"](table))))
+        return STEPS["merge"](
+            STEPS["extend"](STEPS["scale"](STEPS["cohort"](table).sel(cohort=[1950, 1951])))
+        )
 
     assert_carried(SOURCES[source], step, lambda t: life(t.sel(cohort=[1950, 1951])).diff("cohort"))
 
@@ -90,6 +92,7 @@ def test_the_bootstrap_of_a_result_agrees_with_the_delta_method(name):
     assert_allclose(years(draws).std("draw"), result.mslt.infer(years).se, rtol=0.25)
 
 
+@pytest.mark.slow
 def test_two_fitted_countries_on_different_grids():
     def total(table):
         return table.mslt.expectancy(age=60, initial="healthy", total=True)
@@ -106,7 +109,7 @@ def test_two_fitted_countries_on_different_grids():
     both = msxr.combine({"a": steps["a"](a), "b": steps["b"](b)})
     each = [t.mslt.infer(lambda t, k=k: total(steps[k](t))).se for k, t in (("a", a), ("b", b))]
     gap = both.mslt.infer(lambda table: total(table).diff("group"))
-    assert gap.se.item() == pytest.approx(np.hypot(*each), rel=1e-6)
+    assert gap.se.item() == pytest.approx(np.hypot(*(se.item() for se in each)), rel=1e-6)
 
 
 def test_calibration_leaves_the_error_of_the_official_table_alone():
@@ -123,7 +126,9 @@ def test_calibration_leaves_the_error_of_the_official_table_alone():
         ds.mslt.infer(lambda t: years(msxr.calibrate(t, known[1]))).se,
         theirs.mslt.infer(lambda t: years(msxr.calibrate(known[0], t))).se,
     )
-    assert_allclose(msxr.calibrate(ds, theirs).mslt.infer(years).se, np.hypot(*parts), rtol=1e-6)
+    assert_allclose(
+        msxr.calibrate(ds, theirs).mslt.infer(years).se, np.hypot(parts[0], parts[1]), rtol=1e-6
+    )
     assert_allclose(msxr.calibrate(known[0], theirs).mslt.infer(years).se, parts[1], rtol=1e-6)
 
 
@@ -179,3 +184,9 @@ def test_an_official_table_for_other_groups_is_matched_by_label():
     ds = SOURCES["from_parameters"]
     theirs = msxr.combine({2001: official(), 2000: official(range(45, 60))}, dim="year")
     assert_carried(ds, lambda table: msxr.calibrate(table, theirs))
+
+
+def test_rare_survival_in_a_row_of_rates_gives_no_warning():
+    data = {"age": [0, 1, 2], "deaths": [100, 1, 5], "exposure": [1000, 0.3, 10]}
+    draws = msxr.from_events(data, closure="open").mslt.bootstrap(50, **SEEDED)
+    assert np.isfinite(life(STEPS["finer"](draws.drop_vars("ax")))).all()

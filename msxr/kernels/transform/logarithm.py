@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from msxr.kernels.arrays import Floats, diagonal, row_sums
+from msxr.kernels.arrays import Floats, diagonal, product, row_sums
+from msxr.kernels.batches import FEW_STATES, laid_out
+from msxr.kernels.recursion import repeat_for_ever
 
-_NEAR = 0.25  # the distance from the identity within which the series is used
-_TERMS = 10  # its remainder is then below 1e-17
+_REACH = 0.35  # the norm of Z up to which the series is used; its remainder is then below 1e-16
+_SERIES = 2 / (2 * np.arange(16) + 1)
 _MOST_STEPS = 60
 _SMALLEST = 1e-10  # an eigenvalue below this has no logarithm worth the name
 _ROUNDING = 1e-14
@@ -19,58 +21,72 @@ def nearest_rates(probability: Floats) -> Floats:
     They are the principal logarithm, with each row moved to the nearest one without a negative
     rate (Kreinin and Sidelnikova 2001).
     """
-    count, states, width = probability.shape
-    square = np.zeros((count, width, width))
-    square[:, :states] = probability
-    diagonal(square)[...] += row_sums(square) == 0
-    rate = _logarithm(_with_logarithm(square))[:, :states]
-    moves = ~np.eye(states, width, dtype=bool)
-    # The nearest row takes one amount from every entry, and holds those that turn negative at 0.
+    states, width = probability.shape[1:]
+    identity = np.eye(states, width)
+    along = states <= FEW_STATES
+    change = laid_out(probability, batch_fast=along) - identity
+    diagonal(change)[...] += row_sums(probability) == 0
+    _lift_eigenvalues(change)
+    step = change[..., :states] + identity[:, :states]
+    inverse = laid_out(repeat_for_ever(-step, identity[:, :states] + 0 * step), batch_fast=along)
+    rate = product(_log_ratio(step, inverse), change)
+    moves = identity == 0
+    if (invalid := np.flatnonzero((rate * moves).min(axis=(1, 2)) < -_ROUNDING)).size:
+        rate[invalid] = _projected(rate[invalid], moves)
+    return rate * (moves & (rate > _ROUNDING))
+
+
+def _projected(rate: Floats, moves: np.ndarray) -> Floats:
+    """The nearest rows take one amount from every entry, and hold at 0 those that turn negative."""
     free = np.ones(rate.shape, dtype=bool)
-    for _ in range(width):
+    while True:
         lowered = rate - (row_sums(rate * free) / free.sum(axis=-1))[..., None]
-        if not (negative := free & moves & (lowered < _ROUNDING)).any():
-            break
+        if not (negative := free & moves & (lowered < 0)).any():
+            return lowered * free
         free &= ~negative
-    return np.where(free & moves, lowered, 0.0)
 
 
-def _with_logarithm(matrix: Floats) -> Floats:
-    """Mix in as much of the identity as lifts any eigenvalue off zero and the negative axis."""
-    doubtful = np.flatnonzero(diagonal(matrix).min(axis=-1) < 0.51)  # by Gershgorin's circles
-    values = np.linalg.eigvals(matrix[doubtful])
+def _lift_eigenvalues(change: Floats) -> None:
+    """Shrink P - I, in place, until no eigenvalue of P is zero or on the negative axis."""
+    step = change[..., : change.shape[1]]
+    doubtful = np.flatnonzero((row_sums(step) - 2 * diagonal(step)).max(axis=-1) > 0.99)
+    values = 1 + np.linalg.eigvals(step[doubtful])  # Gershgorin's circles clear the others
     least = np.where(abs(values.imag) < 1e-6, values.real, 1.0).min(axis=-1).clip(max=0.5)
     lifted = _SMALLEST + 0.01 * (-least).clip(0)
-    share = ((lifted - least) / (1 - least)).clip(0)[:, None, None]
-    matrix[doubtful] += share * (np.eye(matrix.shape[-1]) - matrix[doubtful])
-    return matrix
+    change[doubtful] *= 1 - ((lifted - least) / (1 - least)).clip(0)[:, None, None]
 
 
-def _logarithm(matrix: Floats) -> Floats:
-    """Square roots until each matrix is near the identity, then the series of 2 artanh.
+def _log_ratio(matrix: Floats, inverse: Floats) -> Floats:
+    """``log(P) / (P - I)`` for matrices P (N, S, S), given the `inverse` of I + P.
 
-    SciPy's `logm` takes a stack one matrix at a time.
+    With Z = (P - I) / (P + I), log(P) is 2 artanh(Z). Where that series is slow, the ratio follows
+    from that of the square root. SciPy's `logm` takes a stack one matrix at a time.
     """
-    identity, roots = np.eye(matrix.shape[-1]), np.zeros(len(matrix))
-    for _ in range(_MOST_STEPS):
-        far = np.flatnonzero(row_sums(abs(matrix - identity)).max(axis=-1) > _NEAR)
-        if not far.size:
-            break
-        matrix[far] = _square_root(matrix[far])
-        roots[far] += 1
-    z = np.linalg.solve(matrix + identity, matrix - identity)
-    square, series = z @ z, np.broadcast_to(identity / (2 * _TERMS + 1), z.shape)
-    for k in range(_TERMS - 1, -1, -1):
-        series = square @ series + identity / (2 * k + 1)
-    return z @ series * 2 ** (roots[:, None, None] + 1)
+    identity = np.eye(matrix.shape[-1])
+    z = identity - 2 * inverse
+    square = product(z, z)
+    powers = [identity, square, product(square, square)]
+    cube, series = product(powers[2], square), _SERIES[-1] * identity
+    for k in range(len(_SERIES) - 4, -1, -3):
+        series = product(cube, series) + sum(_SERIES[k + i] * powers[i] for i in range(3))
+    ratio = product(series, inverse)
+    if (far := np.flatnonzero(row_sums(abs(z)).max(axis=-1) > _REACH)).size:
+        root = _square_root(matrix[far])
+        inverse = np.linalg.inv(identity + root)
+        ratio[far] = 2 * _log_ratio(root, inverse) @ inverse
+    return ratio
 
 
 def _square_root(matrix: Floats) -> Floats:
     """Denman and Beavers' iteration, which also serves matrices with equal eigenvalues."""
-    inverse = np.broadcast_to(np.eye(matrix.shape[-1]), matrix.shape)
+    size = abs(diagonal(matrix)).mean(axis=-1).clip(_SMALLEST)[:, None, None]
+    root, inverse = matrix / size, np.eye(matrix.shape[-1]) + np.zeros(matrix.shape)
+    live = np.arange(len(matrix))
     for _ in range(_MOST_STEPS):
-        change = (np.linalg.inv(inverse) - matrix) / 2
-        matrix, inverse = matrix + change, (inverse + np.linalg.inv(matrix)) / 2
-        if abs(change).max() < 1e-9:  # the error is then about its square
+        change = (np.linalg.inv(inverse[live]) - root[live]) / 2
+        inverse[live] = (inverse[live] + np.linalg.inv(root[live])) / 2
+        root[live] += change
+        live = live[abs(change).max(axis=(1, 2)) > 1e-9]  # the error is about the square of that
+        if not live.size:
             break
-    return matrix
+    return root * np.sqrt(size)

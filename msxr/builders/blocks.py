@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import math
-import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -129,14 +127,7 @@ def _lazily(
         {dim: np.asarray(values) for dim, values in labels.items()},
         replace(_blocking(outline), batch_fast=False),
     )
-    return final, {name: _part(stacked.data, i) for i, name in enumerate(_names(outline))}
-
-
-def _part(stacked: Any, i: int) -> Any:
-    """``stacked[..., i, :, :, :]`` as views of the chunks, which dask's own indexing would copy."""
-    pick = operator.itemgetter((..., i, slice(None), slice(None), slice(None)))
-    meta = np.empty((0,) * (stacked.ndim - 1))
-    return stacked.map_blocks(pick, drop_axis=stacked.ndim - 4, meta=meta)
+    return final, {name: stacked.data[..., i, :, :, :] for i, name in enumerate(_names(outline))}
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,8 @@ Floats = NDArray[np.floating[Any]]
 Bools = NDArray[np.bool_]
 Ints = NDArray[np.intp]
 
+_MANY_CELLS, _SHORT = 10_000, 5  # many rows so short are summed quickest column by column
+
 
 def is_batch_fast(array: NDArray[Any]) -> bool:
     """Whether neighbours along the batch axis are neighbours in memory."""
@@ -47,7 +49,12 @@ def product(a: Floats, b: Floats, out: Floats | None = None) -> Floats:
 
 def row_sums(a: Floats) -> Floats:
     """Sums over the last axis; quicker than `sum` when that axis is short."""
-    return np.einsum("...j->...", a)
+    if a.size < _MANY_CELLS or not 1 < a.shape[-1] <= _SHORT or a.strides[-1] != a.itemsize:
+        return np.einsum("...j->...", a)
+    total = a[..., 0] + a[..., 1]
+    for j in range(2, a.shape[-1]):
+        total += a[..., j]
+    return total
 
 
 def row_maxima(a: Floats) -> Floats:

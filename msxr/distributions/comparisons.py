@@ -35,7 +35,7 @@ def visits(chain: Chain, counted: Bools, states: StateSet, remedy: str) -> list[
     def chance(block: Block) -> Floats:
         return risk(block, Classes.of_states(members, block), counted)[..., None]
 
-    return [Comparison(chance, counts=True, remedy=remedy)]
+    return [Comparison(chance, counts=True, chance=True, remedy=remedy)]
 
 
 def count(moves: Bools, counted: Bools, remedy: str, begun: Bools | None = None) -> Comparison:

@@ -71,7 +71,7 @@ def test_the_mean_is_the_expectancy(data, timing):
 
 
 @unwarned
-@pytest.mark.parametrize("closure", ["absorb"])
+@pytest.mark.parametrize("closure", ["absorb", "open"])
 def test_groups_with_different_open_ages(closure):
     rows = {"age": [75, 80, 85], "qx": [0.2, 0.4, 0.6]}
     if closure == "absorb":

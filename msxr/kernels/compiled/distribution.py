@@ -12,7 +12,8 @@ import numpy as np
 from msxr.kernels.arrays import Floats, Ints
 from msxr.kernels.compiled.jit import INT, jit, reads, writes
 
-_LANES = 16  # lines are worked in multiples of this, which leaves the loop no slow remainder
+_LANES = 32  # lines are worked in multiples of this, which leaves the loop no slow remainder
+_CACHED = 8  # floats in a line of the processor's cache
 _AT_ONCE = 4  # the lines added in one pass
 
 
@@ -38,6 +39,13 @@ def _reach(gain: Ints, rows: int, columns: int) -> Ints:
     return reach
 
 
+@jit(INT)
+def _aligned_zeros(size: int) -> Floats:
+    """Zeros that begin at a line of the processor's cache."""
+    spare = np.zeros(size + _CACHED)
+    return spare[-(np.intp(spare.ctypes.data) // spare.itemsize) % _CACHED :]
+
+
 @jit(reads(4), reads(5, INT), reads(1, INT), writes(5))
 def distribute(probability: Floats, gain: Ints, place: Ints, result: Floats) -> None:
     """Fill in `result`, which holds zeros; `place` (A,) is each age's position in it, or -1."""
@@ -45,13 +53,14 @@ def distribute(probability: Floats, gain: Ints, place: Ints, result: Floats) -> 
     rows, columns = result.shape[3:]
     reach = _reach(gain, rows, columns)
     worked = (reach + _LANES - 1) // _LANES * _LANES
-    margin = (gain[1, :, :, :, :states].max() + _LANES - 1) // _LANES * _LANES
+    margin = (gain[1, :, :, :, :states].max() + _CACHED - 1) // _CACHED * _CACHED
     line = margin + worked.max()
     blank = rows * states * line + margin  # a line that stays zero
-    now, later = np.zeros(blank + line), np.zeros(blank + line)
+    now, later = _aligned_zeros(blank + line), _aligned_zeros(blank + line)
 
     terms = (states + _AT_ONCE - 1) // _AT_ONCE * _AT_ONCE
-    weight, down, offset = np.zeros(terms), np.full(terms, rows), np.zeros(terms, np.intp)
+    weight, offset = np.zeros((states, terms)), np.zeros((states, terms), np.intp)
+    down = np.full((states, terms), rows)
     for b in range(tables):
         own = b if gain.shape[1] > 1 else 0
         for i in range(states):
@@ -59,19 +68,19 @@ def distribute(probability: Floats, gain: Ints, place: Ints, result: Floats) -> 
         for x in range(ages - 1, -1, -1):
             for i in range(states):
                 for j in range(states):
-                    weight[j], down[j] = probability[b, x, i, j], gain[0, own, x, i, j]
-                    offset[j] = (j - down[j] * states) * line + margin - gain[1, own, x, i, j]
-                for j in range(0, terms, _AT_ONCE):
-                    w0, w1, w2, w3 = weight[j], weight[j + 1], weight[j + 2], weight[j + 3]
-                    for r in range(rows):
-                        if worked[x, r] == 0:
-                            continue
-                        row = r * states * line
-                        to, length = np.uint64(row + i * line + margin), np.uint64(worked[x, r])
-                        a0 = np.uint64(row + offset[j] if r >= down[j] else blank)
-                        a1 = np.uint64(row + offset[j + 1] if r >= down[j + 1] else blank)
-                        a2 = np.uint64(row + offset[j + 2] if r >= down[j + 2] else blank)
-                        a3 = np.uint64(row + offset[j + 3] if r >= down[j + 3] else blank)
+                    weight[i, j], down[i, j] = probability[b, x, i, j], gain[0, own, x, i, j]
+                    offset[i, j] = (j - down[i, j] * states) * line + margin - gain[1, own, x, i, j]
+            for r in range(rows):
+                row, length = r * states * line, np.uint64(worked[x, r])
+                for i in range(states if length else 0):
+                    to = np.uint64(row + i * line + margin)
+                    for j in range(0, terms, _AT_ONCE):
+                        w0, w1 = weight[i, j], weight[i, j + 1]
+                        w2, w3 = weight[i, j + 2], weight[i, j + 3]
+                        a0 = np.uint64(row + offset[i, j] if r >= down[i, j] else blank)
+                        a1 = np.uint64(row + offset[i, j + 1] if r >= down[i, j + 1] else blank)
+                        a2 = np.uint64(row + offset[i, j + 2] if r >= down[i, j + 2] else blank)
+                        a3 = np.uint64(row + offset[i, j + 3] if r >= down[i, j + 3] else blank)
                         if j == 0:
                             for n in range(length):
                                 half = w0 * later[a0 + n] + w1 * later[a1 + n]
@@ -80,6 +89,7 @@ def distribute(probability: Floats, gain: Ints, place: Ints, result: Floats) -> 
                             for n in range(length):
                                 half = w0 * later[a0 + n] + w1 * later[a1 + n]
                                 now[to + n] += half + (w2 * later[a2 + n] + w3 * later[a3 + n])
+            for i in range(states):
                 for j in range(states, destinations):
                     r, c = gain[0, own, x, i, j], gain[1, own, x, i, j]
                     now[(r * states + i) * line + margin + c] += probability[b, x, i, j]

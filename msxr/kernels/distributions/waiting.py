@@ -22,6 +22,8 @@ def without_event(probability: Floats, event: Bools, survivors: bool) -> tuple[F
         step = only(probability, ~event)[..., :states]
     ending = chosen_sums(probability[..., states:], ~event[..., states:])
     ending[:, -1] += survivors * row_sums(step[:, -1])
+    if not ending.any():  # as for death in a closed table
+        return step, ending
     return step, backward(step, ending[..., None], False)[..., 0]
 
 

@@ -1,7 +1,8 @@
 """Telling which of the states in a builder's data are absorbing.
 
 Values are (G, A, S, D), NaN in rows that are not given; `others` are the destinations that follow
-the S origins. Each function returns the mask (S,) of the absorbing states that were given rows.
+the S origins. `as_named` and `inferred` return the mask (S,) of the absorbing states that were
+given rows.
 """
 
 from __future__ import annotations
@@ -86,6 +87,27 @@ def warn_if_misspelt(origins: list[str], others: list[str]) -> None:
                 f"absorbing state. If it means {meant!r}, spell them alike; if not, list the "
                 "absorbing states in absorbing=.",
             )
+
+
+def check_orientation(values: Floats, origins: list[str], listed: list[str], kind: str) -> None:
+    """Catch a transposed matrix before its absorbing state is taken for a transient one."""
+
+    def fits(tables: Floats, axis: int) -> bool:
+        sums = np.nansum(tables, axis=axis)
+        if kind == "rate":
+            return np.allclose(sums, 0, atol=1e-9)
+        return np.allclose(sums[sums > 0], 1, rtol=0, atol=0.02)
+
+    if kind == "count" or not fits(values[:1], -2):  # one table nearly always settles it
+        return
+    summed = kind == "probability" or (diagonal(values) < 0).any()
+    if summed and not fits(values, -1) and fits(values, -2):
+        raise TableError(
+            f"The {kind} values sum to {int(kind == 'probability')} over the origins "
+            f"({listing(origins)}) and not over the destinations "
+            f"({listing(listed)}): origin and destination seem to be swapped. Exchange "
+            "them, as with columns={'origin': 'destination', 'destination': 'origin'}."
+        )
 
 
 def _never_left(values: Floats) -> Bools:

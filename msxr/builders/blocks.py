@@ -65,7 +65,7 @@ class _Recipe:
             values = closing.carried_on(values, closing.last_ages(values))  # at any width
         # The row that "absorb" adds has its place from the start, which spares a copy.
         shape = (len(values), ages + (self.closure == "absorb"), *values.shape[2:])
-        variables = {name: np.empty(shape) for name in _names(draft)}
+        variables: dict[str, Floats] = {name: np.empty(shape) for name in _names(draft)}
         blocking = _blocking(draft)
 
         def work(part: slice) -> None:

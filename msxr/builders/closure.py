@@ -15,7 +15,7 @@ from msxr.bridge.validate import check_table
 from msxr.builders import long_format
 from msxr.builders.raw_table import Draft, Outline
 from msxr.errors import ArgumentError
-from msxr.kernels.arrays import Bools, Floats, Ints, divide, some
+from msxr.kernels.arrays import Bools, Floats, Ints, divide, every, some
 from msxr.kernels.checks import survivors
 from msxr.kernels.faults import CELL, ROW, forbid
 from msxr.kernels.shares import check_shares
@@ -166,7 +166,7 @@ def last_ages(values: Floats) -> Ints:
     """(G,): the position of each group's last age that has a row; the last of all if none has."""
     last = np.full(len(values), values.shape[1] - 1)
     if (short := np.isnan(values[:, -1]).all(axis=(1, 2))).any():
-        last[short] -= np.isnan(values[..., 0]).all(axis=2)[short, ::-1].argmin(axis=1)
+        last[short] -= every(np.isnan(values[..., 0]))[short, ::-1].argmin(axis=1)
     return last
 
 
@@ -239,8 +239,8 @@ def _initial(ds: xr.Dataset, initial: Initial | pd.DataFrame) -> xr.DataArray:
         age = given.data.coords["age"].values if "age" in given.data.coords else chain.age[0]
         data = given.data.drop_vars("age", errors="ignore").expand_dims(age=[age])
         given = replace(given, data=data, fill={"age": np.nan})
-    chunks = {dim: cuts for dim, cuts in ds["probability"].chunksizes.items() if dim not in CELL}
-    if chunks := {dim: max(cuts) for dim, cuts in chunks.items() if dim in given.data.dims}:
+    cuts = ds["probability"].chunksizes
+    if chunks := {dim: max(cuts[dim]) for dim in given.data.dims if dim in cuts.keys() - CELL}:
         # Spread over the ages, each group's shares may not fit in memory. Measures check them.
         return conform(chain, replace(given, data=given.data.chunk(chunks)))
     shares = conform(chain, given)

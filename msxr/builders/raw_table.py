@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from msxr.builders import long_format
-from msxr.builders.absorbing import as_named, inferred, warn_if_misspelt
+from msxr.builders.absorbing import as_named, check_orientation, inferred, warn_if_misspelt
 from msxr.errors import ArgumentError, TableError
 from msxr.kernels.arrays import Bools, Floats, Ints, diagonal
 from msxr.kernels.faults import CELL
@@ -201,15 +201,14 @@ def drafted(
     blank = np.isnan(diagonal(values))
     has_stays = not blank.all()
     if (not has_stays or outline.kind == "rate") and blank.any():
-        unlisted = np.broadcast_to(unlisted, values.shape).copy()
-        diagonal(unlisted)[...] |= blank
+        unlisted = unlisted | (blank[..., None] & np.eye(*values.shape[2:], dtype=bool))
     if unlisted.any():  # a move that is not listed cannot happen, but an empty row is missing
         empty = functools.reduce(np.logical_and, np.moveaxis(np.isnan(values), -1, 0))
         values = np.where(unlisted & ~empty[..., None], 0.0, values)
     ax = None if ax is None else arranged(ax, np.nan)
 
     if has_stays and not outline.implied:
-        _check_orientation(outline, values)
+        check_orientation(values, origins, listed, outline.kind)
     others = states[len(origins) :]
     if outline.named is None:
         absorbing = inferred(values, origins, others, outline.kind)
@@ -323,26 +322,4 @@ def _check_no_skip(age: Floats) -> None:
             f"Age {show(age[x] + step)} seems to be skipped: ages go in steps of {show(step)}, "
             f"but {show(age[x])} is followed by {show(age[x + 1])}. Add its rows; or, if the "
             "interval really is that wide, confirm the grid by giving width=."
-        )
-
-
-def _check_orientation(outline: Outline, values: Floats) -> None:
-    """Catch a transposed matrix before its absorbing state is taken for a transient one."""
-    kind = outline.kind
-
-    def fits(tables: Floats, axis: int) -> bool:
-        sums = np.nansum(tables, axis=axis)
-        if kind == "rate":
-            return np.allclose(sums, 0, atol=1e-9)
-        return np.allclose(sums[sums > 0], 1, rtol=0, atol=0.02)
-
-    if kind == "count" or not fits(values[:1], -2):  # one table nearly always settles it
-        return
-    summed = kind == "probability" or (diagonal(values) < 0).any()
-    if summed and not fits(values, -1) and fits(values, -2):
-        raise TableError(
-            f"The {kind} values sum to {int(kind == 'probability')} over the origins "
-            f"({listing(outline.origins)}) and not over the destinations "
-            f"({listing(outline.listed)}): origin and destination seem to be swapped. Exchange "
-            "them, as with columns={'origin': 'destination', 'destination': 'origin'}."
         )

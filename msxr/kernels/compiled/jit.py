@@ -6,7 +6,7 @@ Compiling on import lets the seam catch whatever goes wrong with Numba before an
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numba
 
@@ -18,12 +18,12 @@ if getattr(numba.config, "DISABLE_JIT", False):
     raise ImportError("NUMBA_DISABLE_JIT is set, and these loops are slow in Python")
 
 
-def reads(ndim: int, dtype: Any = FLOAT, layout: str = "C") -> Any:
+def reads(ndim: int, dtype: Any = FLOAT, layout: Literal["C", "A"] = "C") -> Any:
     """The type of an array that is only read. Its layout is "C", or "A" for any strides."""
     return numba.types.Array(dtype, ndim, layout, readonly=True)
 
 
-def writes(ndim: int, dtype: Any = FLOAT, layout: str = "C") -> Any:
+def writes(ndim: int, dtype: Any = FLOAT, layout: Literal["C", "A"] = "C") -> Any:
     """The type of an array that is written to."""
     return numba.types.Array(dtype, ndim, layout)
 
@@ -33,7 +33,7 @@ def jit(*arguments: Any) -> Callable[[Function], Function]:
 
     Numba notices a change only to the file of the function that it has cached.
     """
-    compiler: Callable[[Function], Function] = numba.njit(
+    compiler: Any = numba.njit(
         [arguments], cache=True, nogil=True, fastmath=False, error_model="numpy"
     )
     return compiler

@@ -43,12 +43,12 @@ def _stochastic_each(rows: Floats, tolerance: float) -> bool:
     for n in range(len(cells)):
         good &= cells[n] >= 0
     for first in range(np.uintp(0), np.uintp(len(cells)), ends):
-        total, j = 0.0, first
-        while j + np.uintp(1) < first + ends:
-            total += cells[j] + cells[j + np.uintp(1)]
-            j += np.uintp(2)
-        if j < first + ends:
-            total += cells[j]
+        total, at = 0.0, np.uintp(first)
+        while at + np.uintp(1) < first + ends:
+            total += cells[at] + cells[at + np.uintp(1)]
+            at += np.uintp(2)
+        if at < first + ends:
+            total += cells[at]
         good &= abs(total - 1) <= tolerance
     return good
 

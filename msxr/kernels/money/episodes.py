@@ -8,10 +8,9 @@ ends of the stay lie equally far into their intervals, and the reward is a sum o
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -24,9 +23,6 @@ from msxr.kernels.money.payments import Payments
 from msxr.kernels.money.schedule import TIE, Leg
 from msxr.kernels.money.spans import runs, take
 from msxr.kernels.years import exact_part, without_rate
-
-_QUADRATURE_ERROR = 1e-13
-_MOST_NODES = 200
 
 
 def lags(leg: Leg, width: float) -> list[int]:
@@ -68,7 +64,7 @@ class Episodes:
         between = runs(self._stay[:, 1:-1], lag - 1) * self._discount[:, :-lag]
         for rows, share, weight in self._nodes(lag):
             paid = product(take(between, rows), self._paid(rows + lag, share, weight))
-            reward[:, _index(rows)] += product(self._begun(rows, share), paid)
+            _add(reward, rows, product(self._begun(rows, share), paid))
         return reward
 
     def gained(self, waits: Sequence[int], covered: Bools, at: Ints, longest: int) -> Floats:
@@ -79,7 +75,7 @@ class Episodes:
         block, ages = self.pay.block, len(self.pay.block.age)
         later = zeros(block.probability, ages + 1, len(self._set), 1)
         for rows, share, weight in self._nodes(0):
-            later[:, _index(rows)] += self._paid(rows, share, weight)
+            _add(later, rows, self._paid(rows, share, weight))
         later[:, :-1] *= covered[:, None, None]
         # An interval more on claim moves each end of the benefit one interval nearer.
         gain = np.zeros((len(later), len(at), len(self._set), longest + 1))
@@ -152,12 +148,13 @@ class Episodes:
                 yield rows, (start + stop)[:, lag:] / 2, weight[:, lag:]
                 continue
             needed = self._node_counts(lag) * some(stop > start, (0, 2, 3))[lag:]
-            for count in np.unique(needed[needed > 0]):
-                rows = np.flatnonzero(needed == count)
-                low, length = start[:, rows + lag], (stop - start)[:, rows + lag]
-                years = length * block.width[rows + lag, None, None]
-                for point, weight in zip(*np.polynomial.legendre.leggauss(count), strict=True):
-                    yield rows, low + length * (point + 1) / 2, years * weight / 2
+            rule = np.concatenate([np.empty((0, 2)), *map(_gauss, needed[needed > 0].tolist())])
+            repeated = np.repeat(rows, needed)
+            for first in range(0, len(rule), len(rows)):  # no more at once than the table's ages
+                part = slice(first, first + len(rows))
+                at, (point, weight) = repeated[part] + lag, rule[part].T[..., None, None]
+                low, length = start[:, at], (stop - start)[:, at]
+                yield at - lag, low + length * point, length * block.width[at, None, None] * weight
 
     def _steps(self, lag: int) -> Floats:
         """(P, B|1, A, 1, 1): the shares of each paying interval between which no move falls."""
@@ -176,49 +173,49 @@ class Episodes:
         return bounds[..., None, None]
 
     def _node_counts(self, lag: int) -> Ints:
-        """(A - lag,): the points of Gauss's rule that integrate each interval to rounding error."""
+        """(A - lag,): the points of Gauss's rule that integrate each interval to about 1e-12."""
         block, piece = self.pay.block, self.pay.piece
         speed = abs(self.pay.force if piece is None else piece.force).max(axis=0) * block.width
         if block.scheme == "exact":
             leaving = -diagonal(self._moves).min(axis=(0, 2))
             speed = speed + 2 * np.maximum(leaving, np.roll(leaving, lag))
-        return 2 + np.searchsorted(_reach(), speed[lag:] + 0.01)
+        return np.ceil(2 + 3 * np.sqrt(speed[lag:])).astype(np.intp)
 
     def _moved(self, rows: Ints, share: Floats) -> Floats:
         """(B|1, n, S|1, D|1): the chance that each move has been made by then, if it is made."""
         fraction = self.pay.block.fraction
         fraction = fraction if fraction.shape[1] == 1 else take(fraction, rows)
         made = (1.0 * (fraction < share - TIE) + (fraction < share + TIE)) / 2
-        return np.where(self._timed[:, _index(rows)] & (share > 0) & (share < 1), made, share)
+        return np.where(self._timed[:, rows] & (share > 0) & (share < 1), made, share)
 
     def _begun(self, rows: Ints, share: Floats) -> Floats:
         """(B, n, S, C): the chance of being in the set from `share` to the interval's end."""
-        block = self.pay.block
-        step = take(block.step, rows)
+        block, timed = self.pay.block, self._timed[:, rows]
+        if block.scheme == "exact":
+            moves = take(self._moves, rows)
+            staying = _exponential(self._within(moves) * (1 - share))
+            exact = product(expm(moves * share)[..., self._set], staying)
+            if not timed.any():
+                return exact
         moved = self._moved(rows, share)[..., : block.states]
-        chance = (step * np.where(self._inside[:, None], 1.0, moved))[..., self._set]
-        if block.scheme != "exact":
-            return chance
-        moves = take(self._moves, rows)
-        exact = product(
-            expm(moves * share)[..., self._set], expm(self._within(moves) * (1 - share))
-        )
-        return np.where(self._timed[:, _index(rows)], chance, exact)
+        step = take(block.step, rows) * np.where(self._inside[:, None], 1.0, moved)
+        chance = step[..., self._set]
+        return np.where(timed, chance, exact) if block.scheme == "exact" else chance
 
     def _paid(self, rows: Ints, share: Floats, weight: Floats) -> Floats:
         """(B, n, C, 1): the payment at `share`, to those who stay from the interval's start."""
         pay, block = self.pay, self.pay.block
-        amount, moved = take(self._amount, rows), self._moved(rows, share)
-        moved = moved[:, :, self._set] if moved.shape[2] > 1 else moved
-        probability, own = take(block.probability, rows)[:, :, self._set], amount[..., self._set]
-        before = (row_sums(probability * (1 - moved)) * own)[..., None]
-        after = row_sums(probability * moved * amount[:, :, None])[..., None]
-        timed = self._timed[:, _index(rows)]
-        timed = timed[:, :, self._set] if timed.shape[2] > 1 else timed
-        value = before + after
+        amount, timed = take(self._amount, rows), self._of_set(self._timed[:, rows])
+        value = own = amount[..., self._set, None]
+        if block.scheme != "exact" or timed.any():
+            probability = take(block.probability, rows)[:, :, self._set]
+            moved = self._of_set(self._moved(rows, share))
+            before = row_sums(probability * (1 - moved))[..., None] * own
+            after = row_sums(probability * moved * amount[:, :, None])[..., None]
+            value = before + after
         if block.scheme == "exact":
-            staying = expm(self._within(take(self._moves, rows)) * share)
-            value = np.where(timed, value, product(staying, own[..., None]))
+            staying = _exponential(self._within(take(self._moves, rows)) * share)
+            value = np.where(timed, value, product(staying, own))
         if pay.dates is not None or block.scheme == "fraction":
             return value * weight
         force = pay.force if pay.piece is None else pay.piece.force
@@ -229,18 +226,29 @@ class Episodes:
             value = np.where(timed, value, before + after * self._discount[:, rows])
         return value * weight
 
+    def _of_set(self, by_origin: np.ndarray) -> np.ndarray:
+        return by_origin[:, :, self._set] if by_origin.shape[2] > 1 else by_origin
+
     @cached_property
     def _amount(self) -> Floats:
         return self.pay.by_destination()
 
 
-def _index(rows: Ints) -> Ints | slice:
-    return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] + 1 == len(rows) else rows
+def _add(total: Floats, rows: Ints, values: Floats) -> None:
+    """Add `values` (B, n, ...) to `total` at ascending `rows`, which may repeat."""
+    if (np.diff(rows) == 1).all():
+        total[:, rows[0] : rows[-1] + 1] += values
+    else:
+        distinct, starts = np.unique(rows, return_index=True)
+        total[:, distinct] += np.add.reduceat(values, starts, axis=1)
 
 
-def _reach() -> Floats:
-    """The largest x for which Gauss's rule of 2, 3 ... points integrates exp(-x t) over 0..1."""
-    n = np.arange(2, _MOST_NODES)
-    log_factorial = np.append(0, np.cumsum(np.log(np.arange(1, 2 * _MOST_NODES))))
-    error = 4 * log_factorial[n] - 3 * log_factorial[2 * n] - np.log(2 * n + 1)
-    return np.exp((math.log(_QUADRATURE_ERROR) - error) / (2 * n))
+def _exponential(moves: Floats) -> Floats:
+    return np.exp(moves) if moves.shape[-1] == 1 else expm(moves)
+
+
+@cache
+def _gauss(count: int) -> Floats:
+    """(count, 2): the points and weights of Gauss's rule on 0..1."""
+    points, weights = np.polynomial.legendre.leggauss(count)
+    return np.stack([points + 1, weights], axis=-1) / 2

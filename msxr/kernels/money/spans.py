@@ -129,30 +129,40 @@ def _years_by_pivot(step: Floats, weights: Floats, low: Ints, high: Ints, out: F
     worth, before, after = np.zeros((3, len(weights), ages + 1))
     worth[:, 0], worth[:, 1:] = 1.0, weights[..., 2].cumprod(axis=1)
     before[:, :-1], after[:, 1:] = (worth[:, :-1] * weights[..., k] for k in range(2))
+    before, after = before.T[..., None], after.T[..., None]
     credit = before + after  # for being in a state at each age
+    multiply = product if fast else np.matmul
+
+    def by_age(count: int, columns: int) -> Floats:
+        """(count, B, S, columns), with each age in one piece of memory."""
+        if fast:
+            return empty((tables, count, states, columns), batch_fast=True).swapaxes(0, 1)
+        return np.empty((count, tables, states, columns))
 
     # Backwards to the starts: what is earned up to the pivot, and beside it who gets there.
-    back = empty((tables, pivot + 1, states, states * (1 + onward)), batch_fast=fast)
-    back[:, pivot] = np.eye(states, back.shape[-1], states)
+    back, step = by_age(pivot + 1, states * (1 + onward)), step.swapaxes(0, 1)
+    back[pivot] = np.eye(states, back.shape[-1], states)
     own = diagonal(back)
-    own[:, pivot] = after[:, pivot, None]
+    own[pivot] = after[pivot]
     for x in range(pivot - 1, -1, -1):
-        product(step[:, x], back[:, x + 1], out=back[:, x])
-        own[:, x] += credit[:, x, None]
-    own -= after[:, : pivot + 1, None]
-    back, scale = take(back, low), 1 / worth[:, low, None, None]
+        multiply(step[x], back[x + 1], out=back[x])
+        own[x] += credit[x]
+    own -= after[: pivot + 1]
+    back, scale = take(back.swapaxes(0, 1), low), 1 / worth[:, low, None, None]
     if not onward:
         np.multiply(back, scale, out=out)
         return
 
-    cohort = forward(step[:, pivot:], np.eye(states)[None])
-    earned = cohort * after[:, pivot:, None, None]
-    earned[:, 0] = 0.0
-    cohort *= before[:, pivot:, None, None]
-    for x in range(1, earned.shape[1]):
-        cohort[:, x - 1] += earned[:, x - 1]
-        earned[:, x] += cohort[:, x - 1]
-    product(back[..., states:], take(earned, high - pivot), out=out)
+    # Forwards to the ends: what those who are at the pivot earn up to each.
+    earned, (cohort, later, paid) = by_age(ages - pivot + 1, states), by_age(3, states)
+    cohort[...], earned[0] = np.eye(states), 0.0
+    for x, now, then in zip(range(pivot, ages), earned, earned[1:], strict=False):
+        multiply(cohort, step[x], out=later)
+        np.multiply(cohort, before[x, ..., None], out=then)
+        then += now
+        then += np.multiply(later, after[x + 1, ..., None], out=paid)
+        cohort, later = later, cohort
+    product(back[..., states:], take(earned.swapaxes(0, 1), high - pivot), out=out)
     out += back[..., :states]
     out *= scale
 

@@ -14,12 +14,14 @@ from msxr.kernels.faults import Fault, forbid
 from msxr.kernels.money import schedule
 from msxr.kernels.money.class_shape import warn_if_shape_matters
 from msxr.kernels.money.discounting import Curve
-from msxr.kernels.money.moves import hidden_moves
+from msxr.kernels.money.episodes import lags
+from msxr.kernels.money.moves import hidden_moves, hidden_relapses
 from msxr.kernels.money.schedule import Leg
 from msxr.kernels.money.valuation import Valuation
 from msxr.table.labels import show
 
 _AGE = ("age",)
+_OFF = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +94,17 @@ class Plan:
 
     def _warn_of_hidden_moves(self, block: Block) -> None:
         for leg in self.legs:
+            if leg.episode is not None and leg.limit > 0:
+                waits = lags(leg, block.width[self.issue[0]])
+                if (share := hidden_relapses(block, leg.episode, waits, block.first)) > _OFF:
+                    block.warn_once(
+                        "wide",
+                        "The intervals are wide for waiting= or limit=: the default timing does "
+                        "not see those who leave the states and return within one, which puts "
+                        f"the benefit off by roughly {share:.0%}. The table has rates: pass "
+                        "timing='exact', use a finer grid from ds.mslt.regrid(width=...), or pass "
+                        "timing='mid' to keep this result.",
+                    )
             if leg.kind == "insurance" and len(paths := hidden_moves(block, leg)):
                 path = " to ".join(repr(self.destinations[i]) for i in paths[0])
                 block.warn_once(

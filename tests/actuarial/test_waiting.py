@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose
 import msxr
 from msxr import Annuity, Insurance
 from msxr.actuarial.cash_flows import cash_flows
+from msxr.transform.duration import by_duration
+from tests.cash import enumerated
 from tests.tables import arrays, no_computing, random_rates, random_table
 
 CURVE = pd.Series({0.5: 0.01, 2: 0.04, 10: 0.03})
@@ -230,3 +232,33 @@ def test_what_needs_one_time_on_claim():
         ds.mslt.reserve(flows, force=0)
     with pytest.raises(msxr.ArgumentError, match="weights= cannot tell how long"):
         ds.mslt.reserve(flows[0], force=0, weights="survivors")
+
+
+def test_the_default_timing_warns_where_it_misses_many_relapses():
+    options = dict(waiting=2, force=0.04, age=40)
+    with pytest.warns(msxr.MsxrWarning, match="wide for waiting=.*regrid"):
+        found = constant_rates(1 / 4).mslt.annuity("sick", **options)
+    exact = constant_rates(1 / 4).mslt.annuity("sick", timing="exact", **options)
+    assert (found / exact).min() > 1.05
+    assert_allclose(constant_rates(1 / 24).mslt.annuity("sick", **options), exact, rtol=0.05)
+
+
+def test_states_that_are_split_by_duration_make_one_episode():
+    ds = random_table(states=2, ages=range(50, 54))
+    plain, options = by_duration(ds, "s1", 2), dict(force=0.05, age=50, initial="s0", order=2)
+    flow = Annuity(amount={"s1": 3}, waiting=1, limit=2)
+    assert_allclose(*(table.mslt.present_value(flow, **options) for table in (plain, ds)))
+
+    split = by_duration(ds, "s1", 2, factor={("s1", "s0"): [2, 1, 0.3]})
+    parts = Annuity(["s1:0", "s1:1", "s1:2+"], amount=3, waiting=1, limit=2)
+    found = split.mslt.present_value(flow, **options)
+    assert_allclose(found, enumerated(split, [parts], 0.05, 0, order=2)[0], rtol=1e-6)
+    each = split.mslt.annuity(amount=3, waiting=1, limit=2, force=0.05, age=50, initial="s0")
+    assert_allclose(each.sel(state=list(parts.states)).sum(), found[0])
+
+    # On the dates of the grid, the parts are a clock of their own.
+    policy = dict(paid=Annuity("s0", payment="due"), force=0.05, origin="s0")
+    held = split.mslt.reserve(Annuity("s1", waiting=1, limit=1, payment="due"), **policy)
+    by_part = split.mslt.reserve(Annuity("s1:1", payment="due"), **policy)
+    for duration, state in enumerate(parts.states):
+        assert_allclose(held.sel(state=state, duration=duration), by_part.sel(state=state))

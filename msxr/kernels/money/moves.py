@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from msxr.kernels.arrays import Bools, Floats, Ints, diagonal, row_sums, some
+from msxr.kernels.arrays import Bools, Floats, Ints, diagonal, product, row_sums, some
 from msxr.kernels.block import Block
 from msxr.kernels.checks import SUM_TOLERANCE
 from msxr.kernels.money.schedule import Leg
 from msxr.kernels.rate_agreement import linear_miss
 from msxr.kernels.rates import constant_rates, generator
+from msxr.kernels.recursion import forward
 from msxr.kernels.years import checked_rate, linear_years, without_rate
 
 
@@ -48,3 +49,23 @@ def hidden_moves(block: Block, leg: Leg) -> Ints:
     moves = some(block.probability > 0, (0, 1)) & (np.eye(states, mask.shape[1]) == 0)
     differs = some(mask[:, :states, None] + mask != mask[:, None])
     return np.argwhere(moves[:, :states, None] & moves & differs)
+
+
+def hidden_relapses(block: Block, inside: Bools, lags: list[int], first: int) -> float:
+    """About the share by which a benefit is off if a return within one interval goes unseen.
+
+    The benefit is paid between two `lags` after each entry into the states `inside` (S,), or from
+    one on. Of those who leave them in an interval, a share of half the chance of entry come back.
+    """
+    step = block.step[:, first:]
+    outside = row_sums(step[..., inside][:, :, ~inside])[..., None]
+    unseen = product(step[:, :, inside][..., ~inside], outside)[..., 0] / 2
+    stay = row_sums(step[:, :, inside][..., inside])
+    cohort = forward(step[:, :-1], np.ones((1, 1, block.states)))[:, :, 0, inside]
+    tiny = np.finfo(float).tiny
+    cohort /= cohort.sum(axis=(1, 2), keepdims=True) + tiny
+    staying, hidden = ((cohort * chance).sum(axis=(1, 2)) for chance in (stay, unseen))
+    lags = [min(lag, len(block.age)) for lag in lags]
+    lasting = np.array([sign * staying**lag for lag, sign in zip(lags, (1, -1), strict=False)])
+    shift = hidden / (staying + tiny) * (np.array(lags) @ lasting)
+    return float((abs(shift) / (lasting.sum(axis=0) + tiny)).max())

@@ -15,8 +15,9 @@ from msxr.actuarial.portfolio import Portfolio, issue_age
 from msxr.bridge.starts import Initial
 from msxr.bridge.timing import TimingLike
 from msxr.errors import ArgumentError
-from msxr.kernels.arrays import Floats, Ints
+from msxr.kernels.arrays import Bools, Floats, Ints, some
 from msxr.kernels.faults import forbid
+from msxr.kernels.money.horizon import unrolled, written_out
 from msxr.kernels.money.projection import by_policy_year, last_year
 from msxr.kernels.money.valuation import Valuation
 from msxr.table import schema
@@ -81,11 +82,11 @@ def cash_flows(
     years = _years(contract, lazy)
 
     def payments(valuation: Valuation, issue: Ints) -> Floats:
-        valuation = valuation.unrolled(issue, always=True).written_out(1)
+        valuation = _followed(valuation, issue)
         followed = max(_needed(valuation, issue), years)
         paid = np.stack([by_policy_year(valuation, x, followed) for x in issue], axis=1)
         forbid(
-            _remaining(paid, years).any(axis=(1, 2)),
+            some(_remaining(paid, years), (1, 2)),
             (),
             f"Payments go on for more than {years} years at {{where}}. Give the flows a term, or "
             "load the table into memory with compute().",
@@ -112,7 +113,11 @@ def cash_flows(
     )
 
 
-def _remaining(paid: Floats, years: int) -> np.ndarray:
+def _followed(valuation: Valuation, issue: Ints) -> Valuation:
+    return written_out(unrolled(valuation, issue, always=True), 1)
+
+
+def _remaining(paid: Floats, years: int) -> Bools:
     return abs(paid[..., years:]).sum(axis=-1) > _LEFT_OUT * abs(paid).sum(axis=-1)
 
 
@@ -139,7 +144,7 @@ def _years(contract: Contract, lazy: bool) -> int:
         return within(_YEARS_UNSEEN)
 
     def needed(valuation: Valuation, issue: Ints) -> Floats:
-        count = _needed(valuation.unrolled(issue, always=True).written_out(1), issue)
+        count = _needed(_followed(valuation, issue), issue)
         block = valuation.block
         return np.full((len(block.probability), len(issue), block.states), float(count))
 

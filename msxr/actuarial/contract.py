@@ -55,7 +55,7 @@ class Contract:
     portfolio: Portfolio
     plans: list[Plan]
     inputs: dict[str, Input]
-    settings: dict[str, object]
+    settings: dict[str, Any]
 
     @property
     def legs(self) -> list[Leg]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from numbers import Integral
 from typing import cast
 
 import numpy as np
@@ -17,6 +18,9 @@ from msxr.kernels.arrays import Bools, Floats, some
 from msxr.kernels.money.schedule import Leg
 from msxr.table.chain import Chain
 from msxr.table.labels import as_labels, listing
+from msxr.table.limits import check_count
+
+_HIGHEST_ORDER = 12
 
 
 def leg_of(chain: Chain, flow: Flow) -> Leg:
@@ -86,7 +90,7 @@ def amount_of(chain: Chain, flow: Flow) -> Amount:
     if isinstance(flow.amount, dict) and (unused := ~(named & paid).any(axis=1)).any():
         raise ArgumentError(
             f"amount has a value for {listing(np.array(names)[unused])}, which is not among "
-            f"states={listing(flow.states)}. Remove it, or leave the states out."
+            f"states={listing(origins[paid])}. Remove it, or leave the states out."
         )
     given = state_array(chain, flow.amount, "amount").isel(state=named.argmax(axis=0))
     return given.assign_coords(state=origins).where(xr.DataArray(paid, dims="state"), 0.0)
@@ -121,3 +125,19 @@ def _paid_states(chain: Chain, flow: Annuity | Endowment) -> Bools:
     if flow.states is not None:
         return chain.select(flow.states)
     return chain.select(_named_states(flow) or chain.origins, name="amount")
+
+
+def check_order(order: object, flows: list[Flow]) -> None:
+    """Refuse moments that are too high, or that these flows do not have."""
+    if isinstance(order, Integral):
+        check_count("moments", int(order), "order=", f"Present values allow {_HIGHEST_ORDER}.")
+    if order is True or not isinstance(order, Integral) or not 1 <= int(order) <= _HIGHEST_ORDER:
+        raise ArgumentError(
+            f"order={order!r} must be a whole number from 1 to {_HIGHEST_ORDER}; 2 gives the "
+            "variance."
+        )
+    if any(isinstance(flow, Endowment) and flow.avoiding is not None for flow in flows):
+        raise ArgumentError(
+            "order= is not available for an Endowment with avoiding=. Give those who have left "
+            "the avoided states a state of their own in the table, and name the others."
+        )

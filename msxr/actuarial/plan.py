@@ -15,6 +15,7 @@ from msxr.kernels.money import schedule
 from msxr.kernels.money.class_shape import warn_if_shape_matters
 from msxr.kernels.money.discounting import Curve
 from msxr.kernels.money.episodes import lags
+from msxr.kernels.money.horizon import unrolled
 from msxr.kernels.money.moves import hidden_moves, hidden_relapses
 from msxr.kernels.money.schedule import Leg
 from msxr.kernels.money.valuation import Valuation
@@ -61,7 +62,7 @@ class Plan:
         span, curve = (0.0, max(leg.end for leg in self.legs)), None
         if self.maturity is not None:
             curve = Curve.of_spot_rates(self.maturity, _shares(block, values["spot"], "spot"))
-            force = np.zeros((1, len(self.edges) - 1))
+            force: Floats = np.zeros((1, len(self.edges) - 1))
         elif "interest" in values:
             force = np.log1p(self._checked(block, values["interest"], "interest", span, -1))
         else:
@@ -90,7 +91,7 @@ class Plan:
                 error=ArgumentError,
             )
         warn_if_shape_matters(valuation, self.issue, self.spread)
-        return valuation.unrolled(self.issue), beyond
+        return unrolled(valuation, self.issue), beyond
 
     def _warn_of_hidden_moves(self, block: Block) -> None:
         for leg in self.legs:

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
-from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
@@ -13,18 +11,18 @@ import pandas as pd
 import xarray as xr
 
 from msxr.actuarial.contract import Contract, on_money_grid, prepare
+from msxr.actuarial.flow_options import check_number
 from msxr.actuarial.flows import (
     Amount,
     Endowment,
     Flow,
     Flows,
     as_flows,
-    check_number,
-    describe_flows,
 )
 from msxr.actuarial.interest import Interest, Rate, Spot
 from msxr.actuarial.legs import check_one_clock, counts_time
 from msxr.actuarial.portfolio import Portfolio, issue_age
+from msxr.actuarial.sides import policy_sides
 from msxr.bridge.align import Input, conform
 from msxr.bridge.starts import Initial
 from msxr.bridge.timing import TimingLike
@@ -43,55 +41,6 @@ from msxr.table.schema import unrounded
 Weights = Literal["survivors", "no_deaths"] | Mapping[Any, float] | xr.DataArray | None
 
 _LONGEST_CLAIM = 120  # years, unless the table is longer
-
-
-@dataclass(frozen=True)
-class _Sides:
-    """Where a policy's benefits, premiums and refunds lie in the list of its flows."""
-
-    benefits: range
-    paid: range
-    refund: range
-
-    def values(self, valuation: Valuation, issue: Ints, at: Ints) -> Floats:
-        """(B, N, S, 3): the value of each of the three."""
-        owed = valuation.mean(self.benefits, issue, at)
-        rest = [
-            valuation.mean(part, issue, at) if part else np.zeros_like(owed)
-            for part in (self.paid, self.refund)
-        ]
-        return np.concatenate([owed, *rest], axis=-1)
-
-    def on_claim(self, valuation: Valuation, at: Ints, longest: int) -> Floats:
-        """(B, N, S, longest + 1, 3): what each time on claim adds; issue is at `at[0]`."""
-        block = valuation.block
-        gained = np.zeros((len(block.probability), len(at), block.states, longest + 1, 3))
-        for side, legs in enumerate((self.benefits, self.paid, self.refund)):
-            for i in legs:
-                if valuation.legs[i].episode is not None:
-                    gained[..., side] += valuation.on_claim(i, at[0], at, longest)
-        return gained
-
-
-def _policy(
-    benefits: Flows, paid: Flows | None, refund: Flows | None
-) -> tuple[list[Flow], _Sides, dict[str, object]]:
-    """All the flows, their sides, and the settings that describe them."""
-    named = {"benefits": as_flows(benefits, "benefits")}
-    for name, given in (("paid", paid), ("refund", refund)):
-        named[name] = [] if given is None else as_flows(given, name)
-    amounts = [flow.amount for flow in named["paid"]]
-    if amounts and all(isinstance(a, Real) and float(a) < 0 for a in amounts):
-        raise ArgumentError(
-            f"paid={paid!r} has a negative amount. It is the premium of 1 that comes in, so give "
-            "it a positive one."
-        )
-    flows: list[Flow] = []
-    sides = []
-    for part in named.values():
-        sides.append(range(len(flows), len(flows) + len(part)))
-        flows += part
-    return flows, _Sides(*sides), {name: describe_flows(part) for name, part in named.items()}
 
 
 def premium(
@@ -146,7 +95,7 @@ def premium(
     >>> round(ds.mslt.premium(cover, paid=msxr.Annuity(payment="due"), interest=0.25).item(), 9)
     72.0
     """
-    flows, sides, described = _policy(benefits, as_flows(paid, "paid"), refund)
+    flows, sides, described = policy_sides(benefits, as_flows(paid, "paid"), refund)
     chain = schema.read(ds)
     portfolio = Portfolio.of(chain, flows, issue_age(chain, age))
     contract = prepare(portfolio, Interest.of(interest, force, spot), timing)
@@ -226,7 +175,7 @@ def reserve(
     >>> round(held.sel(age=1).item(), 9)  # 140 / 1.25 - 72
     40.0
     """
-    flows, sides, described = _policy(benefits, paid, refund)
+    flows, sides, described = policy_sides(benefits, paid, refund)
     if paid is None and (refund is not None or premium is not None):
         raise ArgumentError("refund= and premium= need paid=, to say when the premium is paid.")
     chain = schema.read(ds)

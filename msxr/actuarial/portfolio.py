@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from msxr.actuarial.flows import PERIODS, Flow, first_value
+from msxr.actuarial.flow_options import PERIODS, first_value
+from msxr.actuarial.flows import Flow
 from msxr.bridge.align import Groups, Input, TableGroups
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Ints

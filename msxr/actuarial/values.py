@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from msxr.actuarial.contract import prepare
+from msxr.actuarial.flow_options import Years
 from msxr.actuarial.flows import (
     Amount,
     AmountByState,
@@ -20,26 +20,21 @@ from msxr.actuarial.flows import (
     Flows,
     Insurance,
     InsurancePayment,
-    Years,
     as_flows,
     describe_flows,
 )
 from msxr.actuarial.interest import Interest, Rate, Spot
-from msxr.actuarial.legs import check_one_clock, counts_time
+from msxr.actuarial.legs import check_one_clock, check_order, counts_time
 from msxr.actuarial.portfolio import Portfolio, times, without_amount_by_policy
 from msxr.bridge.starts import Initial
 from msxr.bridge.timing import TimingLike
-from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Floats, Ints
 from msxr.kernels.money.moments import raw_moments
 from msxr.kernels.money.valuation import Valuation
 from msxr.table import schema
 from msxr.table.chain import Ages
 from msxr.table.labels import States, Transitions, check_flag
-from msxr.table.limits import check_count
 from msxr.table.provenance import labelled
-
-_HIGHEST_ORDER = 12
 
 
 def present_value(
@@ -294,7 +289,7 @@ def _value(
 ) -> xr.DataArray:
     """The value of the flows together; or, `by_state`, of a lone one in each state in turn."""
     if order is not None:
-        _check_order(order, flows)
+        check_order(order, flows)
     chain, described = schema.read(ds), describe_flows(flows)
     flows, factor = without_amount_by_policy(chain, flows, age)
     states = len(chain.origins)
@@ -343,18 +338,3 @@ def _value(
         initial=initial,
         **contract.settings,
     )
-
-
-def _check_order(order: object, flows: list[Flow]) -> None:
-    if isinstance(order, Integral):
-        check_count("moments", int(order), "order=", f"Present values allow {_HIGHEST_ORDER}.")
-    if order is True or not isinstance(order, Integral) or not 1 <= int(order) <= _HIGHEST_ORDER:
-        raise ArgumentError(
-            f"order={order!r} must be a whole number from 1 to {_HIGHEST_ORDER}; 2 gives the "
-            "variance."
-        )
-    if any(isinstance(flow, Endowment) and flow.avoiding is not None for flow in flows):
-        raise ArgumentError(
-            "order= is not available for an Endowment with avoiding=. Give those who have left "
-            "the avoided states a state of their own in the table, and name the others."
-        )

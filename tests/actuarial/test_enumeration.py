@@ -8,8 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from msxr import Annuity, Endowment, Insurance
-from msxr.actuarial.cash_flows import cash_flows
+from msxr import Annuity, Endowment, Insurance, cash_flows
 from tests.cash import enumerated, enumerated_by_year
 from tests.tables import random_table, written_out
 

@@ -6,8 +6,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import msxr
-from msxr import Annuity, Endowment, Insurance
-from msxr.actuarial.cash_flows import cash_flows
+from msxr import Annuity, Endowment, Insurance, cash_flows
 from tests.tables import random_rates, random_table
 
 SHAPE = "ignore:.*reach (the|a) (last )?class:msxr.MsxrWarning"

@@ -9,8 +9,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import msxr
-from msxr import Annuity, Endowment, Insurance
-from msxr.actuarial.cash_flows import cash_flows
+from msxr import Annuity, Endowment, Insurance, cash_flows
 from tests.tables import no_computing, random_rates, random_table
 
 DEATH = (None, "dead0")

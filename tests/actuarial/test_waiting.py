@@ -9,8 +9,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import msxr
-from msxr import Annuity, Insurance
-from msxr.actuarial.cash_flows import cash_flows
+from msxr import Annuity, Insurance, cash_flows
 from msxr.transform.duration import by_duration
 from tests.cash import enumerated
 from tests.tables import arrays, no_computing, random_rates, random_table

@@ -58,4 +58,4 @@ def _typed(_: Any, states: Any, out: Any, alpha: Any, x: Any, beta: Any, a: Any,
     return numba.void(states, out, FLOAT, x, FLOAT, a, b), instructions
 
 
-assign = intrinsic(prefer_literal=True)(_typed)
+assign: Any = intrinsic(prefer_literal=True)(_typed)

@@ -15,7 +15,7 @@ from msxr.kernels.arrays import Floats, Ints
 from msxr.kernels.compiled.jit import INT, jit, reads, writes
 from msxr.kernels.compiled.small_matrix import VERSION, assign
 
-_Fill = Callable[[Floats, Floats, Floats, Ints, Ints, Floats], None]
+_Fill = Callable[..., None]
 
 
 def span_years(

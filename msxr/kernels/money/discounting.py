@@ -10,6 +10,8 @@ import numpy as np
 from msxr.kernels.arrays import Floats
 from msxr.kernels.money.schedule import TOLERANCE
 
+LARGEST_EXPONENT = 300  # a product of two such factors is still a finite number
+
 
 @dataclass(frozen=True, eq=False)
 class Curve:

@@ -161,7 +161,7 @@ class Episodes:
         block, piece = self.pay.block, self.pay.piece
         inside = np.zeros(block.probability.shape[-1], dtype=bool)
         inside[self._set] = True
-        changes = ~np.eye(*block.probability.shape[2:], dtype=bool)
+        changes = np.eye(block.states, len(inside)) == 0
         if block.scheme != "fraction":
             block = replace(block, fraction=np.where(self._timed, block.fraction, 1.0))
         entries = distinct_fractions(block, np.outer(~self._inside, inside))[0]

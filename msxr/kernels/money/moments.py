@@ -12,6 +12,7 @@ import numpy as np
 from msxr.kernels.arrays import Floats, Ints, row_sums, zeros
 from msxr.kernels.money import schedule
 from msxr.kernels.money.claim_clock import clocked_moments
+from msxr.kernels.money.horizon import written_out
 from msxr.kernels.money.payments import has_ties
 from msxr.kernels.money.spans import carry, fold_tail
 from msxr.kernels.money.valuation import Valuation, by_parts
@@ -21,13 +22,14 @@ from msxr.kernels.rewards.moments import add_independent, as_moments
 def raw_moments(valuation: Valuation, flows: Sequence[int], issue: Ints, order: int) -> Floats:
     """(B, N, S, order): the raw moments of the present value of these legs together."""
     legs = [valuation.legs[i] for i in flows]
-    amounts, growths = ([of[i] for i in flows] for of in (valuation.amounts, valuation.growths))
+    amounts, growths = [valuation.amounts[i] for i in flows], [valuation.growths[i] for i in flows]
     these = replace(valuation, legs=legs, amounts=amounts, growths=growths)
     clocked, grows = any(leg.episode is not None for leg in legs), any(leg.grows for leg in legs)
     if clocked or grows:
-        these = these.written_out(order)
+        these = written_out(these, order)
     parts: Iterator[Ints] = schedule.phases(legs, these.edges[issue])
-    if grows or these.curve is not None or (clocked and any(leg.marks != {0.0} for leg in legs)):
+    for_life = all(leg.guaranteed == 0 and leg.end == math.inf for leg in legs)
+    if grows or these.curve is not None or (clocked and not for_life):
         parts = iter(np.arange(len(issue))[:, None])
     work = clocked_moments if clocked else _by_stretches
     return by_parts(parts, lambda part: work(these.issued(issue[part[0]]), issue[part], order))

@@ -170,7 +170,7 @@ def _years_by_pivot(step: Floats, weights: Floats, low: Ints, high: Ints, out: F
 def runs(step: Floats, length: int) -> Floats:
     """(B, A - length + 1, S, S): the product of each `length` consecutive steps, by doubling."""
     count, done = step.shape[1] - length + 1, 0
-    result = np.broadcast_to(np.eye(step.shape[-1]), (len(step), count, *step.shape[2:]))
+    result: Floats = np.broadcast_to(np.eye(step.shape[-1]), (len(step), count, *step.shape[2:]))
     for bit in range(length.bit_length()):
         if bit:
             half = 1 << (bit - 1)

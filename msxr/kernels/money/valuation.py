@@ -9,23 +9,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from msxr.errors import ArgumentError
-from msxr.kernels.arrays import Bools, Floats, Ints, product, row_sums, some, zeros
+from msxr.kernels.arrays import Bools, Floats, Ints, some, zeros
 from msxr.kernels.block import Block
 from msxr.kernels.checks import survivors
-from msxr.kernels.faults import forbid
-from msxr.kernels.last_class import extend_grid, lengthen, overhang, rows_to, unroll
 from msxr.kernels.money import schedule
-from msxr.kernels.money.discounting import Curve, level, pieces
+from msxr.kernels.money.discounting import LARGEST_EXPONENT, Curve, level, pieces
 from msxr.kernels.money.episodes import Episodes, lags
 from msxr.kernels.money.payments import Payments
 from msxr.kernels.money.schedule import Leg
 from msxr.kernels.money.spans import carry, fold_tail, span_years, take
 from msxr.kernels.years import discounted_step, exact_part, without_rate
-
-_NEGLIGIBLE = 1e-15
-_DOUBLINGS = 16  # an open class is written out for at most 2 ** 16 intervals
-_LARGEST_EXPONENT = 600
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,61 +49,6 @@ class Valuation:
     growths: Sequence[Floats | None]
     cycle: int
     curve: Curve | None = None
-
-    def unrolled(self, issue: Ints, always: bool = False) -> Valuation:
-        """The same, with more intervals if lives outlast theirs and the flows can tell."""
-        block, last = self.block, float(overhang(self.block).max())
-        if last == -math.inf or (not always and self._is_level):
-            return self
-        rows = rows_to(block, last)
-        if block.open_ended:
-            rows += self.cycle + max(self.lags(i, issue[0])[-1] for i in range(len(self.legs)))
-        longer = self._on(unroll(block, *extend_grid(block.age, block.width, rows)))
-        for leg in self.legs:
-            ends = math.inf if block.open_ended else max(last, self.edges[self.ages])
-            schedule.check_fit(leg, longer.edges, longer.edges[issue], ends)
-        return longer
-
-    def written_out(self, order: int) -> Valuation:
-        """The same with an open class repeated until this moment of what is left is negligible."""
-        block = self.block
-        if not block.open_ended:
-            return self
-        grid = extend_grid(block.age, block.width, self.ages + self.fading(order))
-        return self._on(replace(lengthen(block, *grid), open_ended=False))
-
-    def fading(self, order: int) -> int:
-        """After how many repeats of the open class this moment of what is left is negligible."""
-        endless = [i for i, leg in enumerate(self.legs) if leg.end == math.inf]
-        if not endless:
-            return 0
-        rise = np.zeros((len(self.block.probability), len(endless)))
-        for k, i in enumerate(endless):
-            if (growth := self.growths[i]) is not None:
-                rise[:, k] = np.log1p(growth)
-        force = (self.force if self.curve is None else self.curve.force)[:, -1]
-        gain = (rise.max(axis=1) - force) * self.block.width[-1]
-        step = self.block.step[:, -1] * np.exp(np.maximum(gain, order * gain))[:, None, None]
-        fastest = order * max(rise.max(), -force.min()) * self.block.width[-1]
-        for doublings in range(_DOUBLINGS + 1):
-            left = row_sums(step).max(axis=1)
-            slow = left * 2.0 ** (doublings * order) > _NEGLIGIBLE
-            if (
-                not slow.any()
-                or left.max() > 1e100
-                or fastest * 2**doublings > _LARGEST_EXPONENT / 2
-            ):
-                break
-            step = product(step, step)
-        forbid(
-            slow,
-            (),
-            "The sum over the open last class diverges, or fades too slowly, at {where}: values "
-            "grow about as fast as people leave, or faster. Give the flows a term, or use "
-            "closure='absorb'.",
-            error=ArgumentError,
-        )
-        return 1 << doublings
 
     def beyond_table(self, issue: Ints) -> Bools:
         """(B, N): the policies that depend on what happens after a truncated table's end."""
@@ -222,33 +160,10 @@ class Valuation:
         mask = np.eye(self.block.states) if leg.mask is None else leg.mask
         lump = zeros(self.block.probability, len(date), *mask.shape)
         lump += take(self.amounts[i], date)[..., None] * mask
-        return (
-            lump if growth is None else lump * level(growth, np.array([leg.end]))[..., None, None]
-        )
-
-    @property
-    def _is_level(self) -> bool:
-        """Whether every moment of a life is paid and discounted alike."""
-        return (
-            self.curve is None
-            and all(leg.marks == {0.0} and not leg.period for leg in self.legs)
-            and all(leg.episode is None and not leg.grows for leg in self.legs)
-            and all((values == values[:, :1]).all() for values in (self.force, *self.amounts))
-        )
-
-    def _on(self, block: Block) -> Valuation:
-        """The same on a longer block, in which the last interest and amounts hold."""
-        age, width = extend_grid(
-            block.age, block.width, max(len(block.age) + 1, len(self.edges) - 1)
-        )
-        held = np.minimum(np.arange(len(age)), len(self.edges) - 2)
-        return replace(
-            self,
-            block=block,
-            edges=np.append(age, age[-1] + width[-1]),
-            force=self.force[:, held],
-            amounts=[amount[:, held] for amount in self.amounts],
-        )
+        if growth is not None:  # nobody is left to be paid after the grid's end
+            years = np.array([min(leg.end, self.edges[-1] - self.edges[0])])
+            lump *= level(growth, years)[..., None, None]
+        return lump
 
     def _mean(self, i: int, issue: Ints, at: Ints) -> Floats:
         """`mean` for one leg, and issues that share their dates."""
@@ -297,7 +212,7 @@ class Valuation:
         """`_contingent` by the quicker `span_years`; None where that does not apply."""
         leg = pays[0].leg
         endless = leg.end == math.inf and (self.block.open_ended or leg.mask is not None)
-        steep = (abs(self.force) @ np.diff(self.edges)).max() > _LARGEST_EXPONENT / 2
+        steep = (abs(self.force) @ np.diff(self.edges)).max() > LARGEST_EXPONENT
         if len(pays) > 1 or endless or steep or (weights := pays[0].weights()) is None:
             return None
         low, high = (np.maximum(self.position(issue, t), at) for t in (leg.guaranteed, leg.end))

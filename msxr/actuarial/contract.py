@@ -70,7 +70,9 @@ class Contract:
         workspace: int = 0,
     ) -> xr.DataArray:
         """A result by the age and state at issue: `work` gives (B, N, S, *output) for N issues."""
-        starts = np.ravel(self.chain.starts(self.portfolio.age))
+        named = self.chain.starts(self.portfolio.age)
+        starts = np.ravel(named)
+        every_age = np.array_equal(named, np.arange(self.chain.given))  # judged as the default is
 
         def issued(plan: Plan, block: Block, inputs: dict[str, Floats]) -> Floats:
             valuation, beyond = plan.open(block, inputs)
@@ -87,7 +89,7 @@ class Contract:
             self.chain,
             kernel,
             output,
-            age=self.portfolio.age,
+            age=None if every_age else self.portfolio.age,
             initial=initial,
             all_ages=False,
             inputs=inputs,

@@ -57,6 +57,11 @@ def _checked_years(name: str, years: object) -> Years | None:
         if years.dims == (name,) and name not in years.coords:  # or sel would go by position
             years = years.assign_coords({name: years.values})
         return years
+    if isinstance(years, pd.Series):
+        raise ArgumentError(
+            f"{name} is a Series. To give each policy its own, pass a DataArray, as in "
+            f"{name}=book.to_xarray().{name}."
+        )
     if not (isinstance(years, Real) and _is_finite(years) and float(years) >= 0):
         hint = " For several, pass a DataArray with a labelled dimension."
         if isinstance(years, xr.DataArray) and "age" in years.dims:

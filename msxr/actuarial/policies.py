@@ -21,7 +21,7 @@ from msxr.actuarial.flows import (
 )
 from msxr.actuarial.interest import Interest, Rate, Spot
 from msxr.actuarial.legs import check_one_clock, counts_time
-from msxr.actuarial.portfolio import Portfolio, issue_age
+from msxr.actuarial.portfolio import FLOW, Portfolio, added_up, amounts_by_policy, issue_age
 from msxr.actuarial.sides import policy_sides
 from msxr.bridge.align import Input, conform
 from msxr.bridge.starts import Initial
@@ -36,7 +36,6 @@ from msxr.table import schema
 from msxr.table.chain import Ages, Chain
 from msxr.table.labels import Label, as_label, as_labels, check_choice, snapped
 from msxr.table.provenance import labelled
-from msxr.table.schema import unrounded
 
 Weights = Literal["survivors", "no_deaths"] | Mapping[Any, float] | xr.DataArray | None
 
@@ -97,14 +96,17 @@ def premium(
     """
     flows, sides, described = policy_sides(benefits, as_flows(paid, "paid"), refund)
     chain = schema.read(ds)
-    portfolio = Portfolio.of(chain, flows, issue_age(chain, age))
-    contract = prepare(portfolio, Interest.of(interest, force, spot), timing)
+    age = issue_age(chain, age)
+    flows, factors = amounts_by_policy(chain, flows, age)
+    contract = prepare(Portfolio.of(chain, flows, age), Interest.of(interest, force, spot), timing)
+    every = range(len(flows))
 
     def values(valuation: Valuation, issue: Ints) -> Floats:
-        return sides.values(valuation, issue, issue)
+        return np.concatenate([valuation.mean([i], issue, issue) for i in every], axis=-1)
 
-    stacked = contract.by_issue(values, {"_side": np.arange(3)}, initial)
-    result = stacked.isel(_side=0, drop=True).copy(data=reserves.equivalence(stacked.data))
+    each = contract.by_issue(values, {FLOW: every}, initial)
+    parts = [added_up(each, factors, side) for side in (sides.benefits, sides.paid, sides.refund)]
+    result = parts[0].copy(data=reserves.equivalence(np.stack([p.data for p in parts], axis=-1)))
     settings = described | contract.settings
     return labelled(
         result, chain, "premium", "net premium", "currency", initial=initial, **settings
@@ -249,7 +251,10 @@ def _durations(contract: Contract) -> np.ndarray | None:
     width = schedule.claim_width(legs[0], contract.money.edges, issues, chain.edges[-1])
     longest = max(leg.claim_times[-1] for leg in legs)
     longest = min(longest, max(chain.edges[-1] - chain.age[0], _LONGEST_CLAIM))
-    return tidy_ages(snapped(np.arange(round(longest / width) + 1) * unrounded(width)))
+    steps, parts = np.arange(round(longest / width) + 1), round(1 / width)
+    if abs(parts * width - 1) <= parts * schedule.TOLERANCE:  # so that sel(duration=5 / 12) works
+        return tidy_ages(steps / parts)
+    return tidy_ages(snapped(steps * width))
 
 
 def _charged(chain: Chain, premium: Amount, origin: Label | None) -> Input:

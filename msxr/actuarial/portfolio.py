@@ -19,7 +19,7 @@ from msxr.table.chain import Ages, Chain
 from msxr.table.labels import AGE_TOLERANCE, find_ages, listing
 from msxr.table.schema import is_lazy
 
-VARIANT = "_variant"
+VARIANT, FLOW = "_variant", "_flow"
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +61,11 @@ class Portfolio:
         own_ages = by_policy(age)
         if own_ages is not None:
             inputs.append(Input(own_ages, (), "age"))
+        elif isinstance(age, pd.Series) and not age.is_unique:
+            raise ArgumentError(
+                "age is a Series with repeated ages. To give each policy its own age at issue, "
+                "pass a DataArray, as in age=book.to_xarray().age."
+            )
         else:
             issue = np.unique(chain.start(age) if single else chain.starts(age))  # type: ignore[arg-type]
             age = chain.age[issue[0]] if single else age
@@ -124,25 +129,42 @@ def by_policy(age: object) -> xr.DataArray | None:
     return age if isinstance(age, xr.DataArray) and age.dims not in ((), ("age",)) else None
 
 
-def without_amount_by_policy(
+def amounts_by_policy(
     chain: Chain, flows: list[Flow], age: Ages
-) -> tuple[list[Flow], xr.DataArray | None]:
-    """A lone flow with the amount 1, and its amount, if that is a factor on looked-up values."""
-    flow, amount = flows[0], flows[0].amount
-    if len(flows) > 1 or not isinstance(amount, xr.DataArray) or is_lazy(amount):
-        return flows, None
-    arrays = [by_policy(age), *(getattr(flow, name, None) for name in PERIODS)]
+) -> tuple[list[Flow], dict[int, xr.DataArray]]:
+    """Take out the amounts that vary over the policies alone, as factors on looked-up values.
+
+    Returns the flows, with 1 for those amounts, and the amounts by their flow's position.
+    """
+    arrays = [by_policy(age), *(getattr(flow, name, None) for flow in flows for name in PERIODS)]
     policies = {dim for array in arrays for dim in getattr(array, "dims", ())}
-    own = amount.ndim and set(amount.dims) <= policies - {*chain.table.dims, *chain.table.coords}
-    if own and amount.dtype.kind in "fiu" and np.isfinite(amount.values).all():
-        return [replace(flow, amount=1)], amount
-    return flows, None
+    policies -= {*chain.table.dims, *chain.table.coords}
+    factors = {
+        i: amount
+        for i, amount in enumerate(flow.amount for flow in flows)
+        if isinstance(amount, xr.DataArray)
+        and amount.ndim
+        and policies.issuperset(amount.dims)
+        and not is_lazy(amount)
+        and amount.dtype.kind in "fiu"
+        and np.isfinite(amount.values).all()
+    }
+    return [replace(f, amount=1) if i in factors else f for i, f in enumerate(flows)], factors
 
 
 def times(values: xr.DataArray, amount: xr.DataArray) -> xr.DataArray:
     """Values, or their moments, for these amounts by policy in place of 1."""
     factor = Groups(values, ()).join(amount, (), "amount").variable.astype(float)
     return values * (factor ** values["moment"].variable if "moment" in values.dims else factor)
+
+
+def added_up(values: xr.DataArray, factors: dict[int, xr.DataArray], flows: range) -> xr.DataArray:
+    """The sum of some of the values along `FLOW`, each times any amount by policy."""
+    total = xr.zeros_like(values.isel({FLOW: 0}, drop=True))
+    for i in flows:
+        own = values.isel({FLOW: i}, drop=True)
+        total = total.copy(data=total.data + (times(own, factors[i]) if i in factors else own).data)
+    return total
 
 
 def issue_age(chain: Chain, age: Ages) -> Ages:

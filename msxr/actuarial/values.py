@@ -25,7 +25,7 @@ from msxr.actuarial.flows import (
 )
 from msxr.actuarial.interest import Interest, Rate, Spot
 from msxr.actuarial.legs import check_one_clock, check_order, counts_time
-from msxr.actuarial.portfolio import Portfolio, times, without_amount_by_policy
+from msxr.actuarial.portfolio import FLOW, Portfolio, added_up, amounts_by_policy, times
 from msxr.bridge.starts import Initial
 from msxr.bridge.timing import TimingLike
 from msxr.kernels.arrays import Floats, Ints
@@ -291,7 +291,10 @@ def _value(
     if order is not None:
         check_order(order, flows)
     chain, described = schema.read(ds), describe_flows(flows)
-    flows, factor = without_amount_by_policy(chain, flows, age)
+    factors: dict[int, xr.DataArray] = {}
+    if order is None or len(flows) == 1:
+        flows, factors = amounts_by_policy(chain, flows, age)
+    apart = bool(factors) and len(flows) > 1
     states = len(chain.origins)
     together = by_state and order is None and not counts_time(flows[0])
     masks: list[Floats | None] | None = None
@@ -313,11 +316,11 @@ def _value(
         return valuation.mean(legs, issue, issue)[..., slice(None) if together else 0]
 
     def values(valuation: Valuation, issue: Ints) -> Floats:
-        if by_state and not together:
+        if apart or (by_state and not together):
             return np.stack([of(valuation, [i], issue) for i in every], axis=3)
         return of(valuation, every, issue)
 
-    output: dict[str, Any] = {"state": None} if by_state else {}
+    output: dict[str, Any] = {"state": None} if by_state else {FLOW: every} if apart else {}
     cells = len(contract.chain.age) * states * (states if by_state else 1)
     if order is not None:
         output["moment"] = np.arange(1, order + 1)
@@ -325,8 +328,8 @@ def _value(
         clocks = 4 * int(min(on_claim, len(contract.chain.age)))
         cells = states**2 * order * max(len(contract.chain.age) * order, clocks)
     result = contract.by_issue(values, output, initial, cells)
-    if factor is not None:
-        result = times(result, factor)
+    if factors:
+        result = added_up(result, factors, every) if apart else times(result, factors[0])
     what = "present value" + f" of {name}" * (name != "present_value")
     return labelled(
         result,

@@ -149,6 +149,25 @@ def test_a_portfolio_in_a_data_frame(book):
     assert_allclose(held.sel(age=policies.age, sex=policies.sex, state=policies.state), looked_up)
 
 
+def test_policies_with_several_amounts(book):
+    ds, policies = random_table(), book.rename_axis("policy").to_xarray()
+
+    def results(p):
+        benefits = [Annuity("s1", amount=p.amount), Insurance(DEATH, amount=p.age, term=p.term)]
+        options = dict(interest=0.03, age=p.age, initial="s0")
+        return [
+            ds.mslt.present_value([*benefits, Endowment(term=1)], **options),
+            ds.mslt.premium(benefits, paid=Annuity("s0", term=p.term), **options),
+        ]
+
+    found = results(policies)
+    for row in book[:5].itertuples():
+        assert_allclose([values.sel(policy=row.Index) for values in found], results(row))
+    for column in ("term", "age"):
+        with pytest.raises(msxr.ArgumentError, match=f"{column} is a Series.*to_xarray"):
+            ds.mslt.annuity(interest=0, **{column: book[column]})
+
+
 def test_a_bad_policy_is_named(book):
     ds, policies = random_table(closure="truncate"), book.rename_axis("policy").to_xarray()
     wrong = policies.policy == 7

@@ -171,6 +171,12 @@ def test_time_on_claim_shortens_the_wait_and_the_limit(timing, payment):
         assert_allclose(held.sel(duration=d), left, atol=1e-12)
 
 
+def test_months_on_claim_can_be_selected():
+    held = constant_rates(1 / 12).mslt.reserve(Annuity("sick", limit=1), force=0, timing="exact")
+    assert held.duration.values.tolist() == [months / 12 for months in range(13)]
+
+
+@pytest.mark.slow
 def test_groups_and_lazy_tables():
     ds = msxr.from_rates(random_rates(draw=range(30)), closure="open")
     ds = ds.where(ds.draw != 1)

@@ -7,8 +7,9 @@ import numpy as np
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Floats, Ints, divide, every, product, row_sums, some
 from msxr.kernels.block import Block
+from msxr.kernels.exponential import expm
 from msxr.kernels.faults import forbid
-from msxr.kernels.rates import expm, generator
+from msxr.kernels.rates import generator
 from msxr.kernels.recursion import forward
 from msxr.kernels.years import checked_rate, linear_years, without_rate
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -53,9 +54,12 @@ class Design:
 
     @classmethod
     def learn(
-        cls, formula: Formula, rows: pd.DataFrame, row: Ints, where: str
+        cls, formula: Formula, rows: pd.DataFrame, row: Ints, where: str, exact_ages: bool
     ) -> tuple[Design, Floats]:
-        """The design and its orthonormal matrix; `row` says which of `rows` each transition has."""
+        """The design and its orthonormal matrix; `row` says which of `rows` each transition has.
+
+        With `exact_ages`, splines reach to whole years of age, at which tables begin and end.
+        """
         rows = formula.aliased(rows)
         with explained(formula.text, f"evaluated{where}", "Check its names and functions."):
             whole, factors = _integers(formula, rows)
@@ -64,6 +68,10 @@ class Design:
             matrix = _model_matrix(formula, numbers)
             if matrix.model_spec.transform_state:  # knots and centres count every transition
                 everyone = numbers.iloc[row].reset_index(drop=True)
+                if exact_ages and re.search(r"\b(bs|cr|cs)\(", formula.text):
+                    ends = [np.floor(rows["age"].min()), np.ceil(rows["age"].max())]
+                    ends = formula.aliased(everyone.iloc[[0, 0]].assign(age=ends))
+                    everyone = pd.concat([everyone, ends], ignore_index=True)
                 spec = _model_matrix(formula, everyone).model_spec
                 matrix = spec.get_model_matrix(numbers, context=formula.variables.values())
             _check_levels(matrix.model_spec, factors)

@@ -71,6 +71,8 @@ class Estimate(ABC):
         The directions in which the maximum lies at infinity. They have no part in `factor`.
     transitions
         The number of intervals between observations.
+    exact_ages
+        Whether ages lie anywhere, and not on a grid of steps.
     """
 
     spec: Specification
@@ -83,6 +85,7 @@ class Estimate(ABC):
     factor: Floats
     infinite: Floats
     transitions: float
+    exact_ages = False
 
     @abstractmethod
     def refit(self, count: Floats) -> Floats | None:
@@ -133,7 +136,7 @@ class TransitionEstimate(Estimate):
     def __init__(self, spec: Specification, frame: pd.DataFrame, sample: Sample) -> None:
         self.spec, self.sample = spec, sample
         self.rows, self.row = distinct_rows(frame)
-        self.terms = LogitTerms(spec, self.rows, self.row, sample.where)
+        self.terms = LogitTerms(spec, self.rows, self.row, sample.where, self.exact_ages)
         self._logit, free = self.terms.kernel, self.terms.free
         self._outcome = self._outcomes()
         self._counts = self._tally(sample.count)

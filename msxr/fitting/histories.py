@@ -93,6 +93,8 @@ def read_histories(
     followed = np.append(np.diff(person) == 0, False)[position]
     latest = np.maximum.accumulate(np.where(known[row] >= 0, position, -1))
     inside = followed & (latest >= 0) & (person[latest] == person)
+    unreached = (moves.reason[row] == REASONS.index("absorbed")) & ~np.roll(inside, 1)
+    moves.reason[row[unreached]] = REASONS.index("no known state before")
     moves.leave_out(row[~followed], "last observation")
     moves.leave_out(row[known[row] < 0], "state not yet known")
     closes = inside & (known[np.roll(row, -1)] >= 0)

@@ -127,7 +127,7 @@ def cut(
     opens = np.flatnonzero(spell >= 0)[np.argsort(spell[spell >= 0], kind="stable")]
     spell, allowed = spell[opens], histories.possible[opens + 1]
     start, end = moves.age[histories.row[opens]], moves.age[histories.row[opens + 1]]
-    absorbed = ~allowed[:, :states].any(axis=1)
+    absorbed = allowed[:, :states].sum(axis=1) == 0
     count, begins, age, length = cutting.divide(start, end, absorbed)
 
     last = count.cumsum() - 1

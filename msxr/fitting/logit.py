@@ -172,16 +172,7 @@ def fit(
     main = Formula.read(formula, table, roles, caller)
     of_shares = None if shares is None else Formula.read(shares, table, roles, caller)
     survey = Survey.read(
-        table,
-        data.index,
-        id=id,
-        weights=weights,
-        count=count,
-        cluster=cluster,
-        strata=strata,
-        subset=subset,
-        replicates=replicates,
-        multiplier=multiplier,
+        table, data.index, id, weights, count, cluster, strata, subset, replicates, multiplier
     )
     rows = Rows.choose(table, moves, main.covariates, checked_groups(by, age, state), survey)
     if id is not None and not ready and spells is None:

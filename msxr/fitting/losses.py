@@ -38,7 +38,7 @@ def warn_of_undated_deaths(data: pd.DataFrame, id: str | None, moves: Moves, end
         assert id is not None
         chance, people = 0.0, data[id]
         lost &= people.isna().to_numpy() | ~people.isin(people[kept]).to_numpy()
-        kept &= moves.reason == REASONS.index("absorbed")
+        kept &= moves.reason != REASONS.index("after absorption")
     deaths = lost.sum() + kept.sum()
     if lost.sum() - chance * deaths > _MATTERS * deaths + 3 * np.sqrt(chance * deaths):
         warn(

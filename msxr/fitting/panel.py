@@ -38,6 +38,7 @@ REASONS = (
     "zero weight",
     "state not yet known",
     "outside subset",
+    "no known state before",
 )
 
 _MOST_STATES = 200

@@ -179,13 +179,10 @@ def _age_range(fits: list[Estimate]) -> tuple[float, float]:
 
 def _default_ages(fits: list[Estimate]) -> Floats:
     (low, high), step = _age_range(fits), fits[0].spec.step
-    if step is None:  # the years of age whose middles lie within the data
-        first = math.ceil(low - 0.5) if high - low >= 1 else math.floor(low)
-        low, high, step = first, max(math.floor(high - 0.5), first), 1.0
-    elif not isinstance(fits[0], TransitionEstimate) and math.ceil(low) <= high:
-        steps = (np.concatenate([fit.sample.age for fit in fits]) - low) / step
-        if (abs(steps - steps.round()) * step > AGE_TOLERANCE).any():
-            low = math.ceil(low)
+    if any(fit.exact_ages for fit in fits):
+        low = math.floor(low)
+    if step is None:
+        high, step = max(math.ceil(high) - 1, low), 1.0
     check_count("ages", int((high - low) / step), "The range of the data", "Give ages=.")
     return np.minimum(np.arange(low, high + AGE_TOLERANCE, step), high)
 

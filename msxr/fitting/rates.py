@@ -170,16 +170,7 @@ def fit_rates(
         moves, formulas, allows, [*range(len(moves.states))], None, max_iterations
     )
     survey = Survey.read(
-        table,
-        data.index,
-        id=id,
-        weights=weights,
-        count=count,
-        cluster=cluster,
-        strata=strata,
-        subset=subset,
-        replicates=replicates,
-        multiplier=multiplier,
+        table, data.index, id, weights, count, cluster, strata, subset, replicates, multiplier
     )
     rows = Rows.choose(table, moves, spec.covariates, checked_groups(by, age, state), survey)
     rows.check()

@@ -59,11 +59,12 @@ class Sampling:
             self.sources += [self._source(together, fits)] * len(together)
 
     def _check_sizes(self, units: list[Ints]) -> None:
+        stratum = np.arange(len(self._strata)).repeat([len(own) for own in self._strata] or 0)
         for i, (fit, *_) in enumerate(self._groups):
             if self.survey.replicates:
                 _check_enough(fit, len(self.survey.replicates), "replicates")
             elif self._clustered:
-                strata = sum(np.isin(own, units[i]).any() for own in self._strata)
+                strata = len(np.unique(stratum[units[i]]))
                 _check_enough(fit, len(units[i]), "clusters", strata if self._designed else 1)
             elif self.survey.weights is not None:
                 _check_enough(fit, int(fit.sample.count.sum()), "clusters")

@@ -55,6 +55,8 @@ def first_observations(data: pd.DataFrame, id: str | None, moves: Moves) -> Move
 class ShareEstimate(TransitionEstimate):
     """The logit of the state in which people are first seen."""
 
+    exact_ages = True
+
     def _outcomes(self) -> Ints:
         return self.sample.origin
 

@@ -17,6 +17,7 @@ from msxr.fitting.terms import LogitTerms, RateTerms, Specification
 from msxr.kernels.arrays import Floats, Ints, divide, row_sums
 from msxr.kernels.likelihood import ascent
 from msxr.kernels.likelihood.forward import Likelihood
+from msxr.table.labels import AGE_TOLERANCE
 
 
 class SpellEstimate(Estimate):
@@ -34,12 +35,14 @@ class SpellEstimate(Estimate):
         self.row = spells.cell[spells.first]
         self.transitions = sample.count[self._timeline.spell].sum()
         if spec.step is None:
-            rows = self.rows
-            self.terms = RateTerms(spec, rows, spells.cell, sample.where)
+            rows, self.exact_ages = self.rows, True
+            self.terms = RateTerms(spec, rows, spells.cell, sample.where, self.exact_ages)
         else:
+            steps = (self._timeline.age - sample.age.min()) / spec.step
+            self.exact_ages = bool((abs(steps - steps.round()) * spec.step > AGE_TOLERANCE).any())
             rows = spec.from_each_origin(self.rows)
             row = spells.cell * len(spec.origins) + spells.origin.repeat(spells.steps)
-            self.terms = LogitTerms(spec, rows, row, sample.where)
+            self.terms = LogitTerms(spec, rows, row, sample.where, self.exact_ages)
         self._likelihood = Likelihood(spells, self.terms.steps)
         self._basis = self.terms.free * np.sqrt(len(rows))  # a unit changes the logs by about 1
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ from msxr.fitting.panel import Moves, amounts, column
 from msxr.kernels.arrays import Bools, Floats, Ints
 from msxr.table.labels import listing, show
 
-Subset = str | pd.Series | ArrayLike | None
+Subset: TypeAlias = str | pd.Series | ArrayLike | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +54,6 @@ class Survey:
         cls,
         data: pd.DataFrame,
         index: pd.Index,
-        *,
         id: str | None,
         weights: str | None,
         count: str | None,

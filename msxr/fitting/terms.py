@@ -108,9 +108,11 @@ class LogitTerms:
 
     noun, index = "probability", ("destination", "term")
 
-    def __init__(self, spec: Specification, rows: pd.DataFrame, row: Ints, where: str) -> None:
+    def __init__(
+        self, spec: Specification, rows: pd.DataFrame, row: Ints, where: str, exact_ages: bool
+    ) -> None:
         self.spec, self.where = spec, where
-        design, x = Design.learn(spec.formulas[0], self._coded(rows), row, where)
+        design, x = Design.learn(spec.formulas[0], self._coded(rows), row, where, exact_ages)
         _check_coefficients(x.shape[1] * (len(spec.outcomes) - 1))
         self.designs, self.kernel = [design], self._logit(x, rows)
         self.free, self.idle = self.kernel.directions()
@@ -178,9 +180,13 @@ class RateTerms:
 
     noun, index = "rate", ("origin", "destination", "term")
 
-    def __init__(self, spec: Specification, rows: pd.DataFrame, row: Ints, where: str) -> None:
+    def __init__(
+        self, spec: Specification, rows: pd.DataFrame, row: Ints, where: str, exact_ages: bool
+    ) -> None:
         self.spec = spec
-        learnt = {f: Design.learn(f, rows, row, where) for f in dict.fromkeys(spec.formulas)}
+        learnt = {
+            f: Design.learn(f, rows, row, where, exact_ages) for f in dict.fromkeys(spec.formulas)
+        }
         self.designs = [learnt[formula][0] for formula in spec.formulas]
         self.kernel = LogRates([learnt[formula][1] for formula in spec.formulas], spec.allows)
         count = sum(len(design.names) for design in self.designs)

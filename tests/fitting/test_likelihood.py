@@ -91,13 +91,16 @@ def test_likelihoods_and_gradients(seed, states, causes, cells, level, rates):
 
 
 def test_the_ascent_does_not_take_a_plateau_for_the_top():
-    def evaluate(z):  # two rates, of which the second is best at 0.05 and level towards 0
-        a, b = np.exp(z)
-        value = 50 * z[0] - 50 * a + 10 * np.log(1 + b) - 10 * b / 1.05
-        return value, np.array([50 - 50 * a, 10 * b / (1 + b) - 10 * b / 1.05])
+    def evaluate(z):  # the rate is best at 0 while z[0] is far from its own best, and then at 0.1
+        rate, gain = np.exp(z[1]), 2 * np.exp(-(z[0] ** 2)) - 1
+        value = -10 * z[0] ** 2 + gain * rate - 5 * rate**2
+        return value, np.array(
+            [-20 * z[0] - 2 * z[0] * (gain + 1) * rate, (gain - 10 * rate) * rate]
+        )
 
-    # A curvature that is too small in one direction throws the first steps far along it.
-    start = np.array([3.0, 1.0])
-    summit = ascent.maximize(evaluate, start, np.array([[1, 0.99], [0.99, 1]]), 200)
+    start = np.array([300.0, -1.0]), np.eye(2), 400
+    stuck, summit = ascent.ascend(evaluate, *start), ascent.maximize(evaluate, *start)
+    assert stuck.converged
+    assert stuck.position[1] < -15
     assert summit.converged
-    assert_allclose(np.exp(summit.position), [1, 0.05], rtol=1e-3)
+    assert_allclose(summit.position, [0, np.log(0.1)], atol=1e-4)

@@ -61,6 +61,12 @@ def test_deaths_after_a_missed_wave_give_a_warning_and_are_bridged(blank):
     assert e65(data, gaps="bridge") == pytest.approx(e65(PANEL), abs=1e-5)
 
 
+def test_deaths_of_people_whose_only_interview_is_lost_are_counted():
+    lost = HALF & (PANEL.groupby("id").state.shift(-1) == "dead")
+    model = msxr.fit(PANEL[~lost], "age", absorbing="dead", gaps="bridge")
+    assert model.left_out["no known state before"] == (lost & (PANEL.year == 0)).sum() > 0
+
+
 def test_waves_missed_at_random_by_the_living_alone_give_a_warning():
     missed = np.random.default_rng(0).random(len(PANEL)) < 0.2
     data = PANEL[~missed | DEAD | PANEL.year.isin([0, 9])]

@@ -161,7 +161,9 @@ def test_order_types_and_counts_change_nothing(fit):
 def test_raw_powers_and_splines_need_no_tuning(fit):
     prefix = "" if fit is rates else "origin + "
     terms = ["age + I(age**2) + I(age**3)", "bs(age, df=3)", "bs(age, df=5)"]
-    raw, cubic, spline = (fit(formula=prefix + term).log_likelihood for term in terms)
+    models = [fit(formula=prefix + term, shares="bs(age, df=3)") for term in terms]
+    raw, cubic, spline = (model.log_likelihood for model in models)
+    assert SURVEY.age.min() > 60 == models[2].table(closure="absorb").age[0]
     assert raw == pytest.approx(cubic, abs=1e-6)
     assert cubic < spline < cubic + 15
 
@@ -256,6 +258,7 @@ def test_every_row_is_used_or_counted(fit):
         (-1, 64.0, "alive", None, ""),
         (-1, 66.3, "dead", None, "absorbed"),
         (-1, 67.0, "dead", "male", "after absorption"),
+        (-3, 70.0, "dead", "male", "no known state before"),
         (-2, np.nan, "disabled", "male", "missing id or age"),
         (-2, 61.0, "disabled", "male", "last observation"),
     ]
@@ -392,6 +395,7 @@ def test_check_of_single_steps_adds_up_the_fitted_probabilities():
 
 
 def test_a_long_fit_shows_its_progress(monkeypatch, capsys):
+    monkeypatch.setattr("msxr.fitting.sample._PATIENCE", 600)
     rates()
     assert capsys.readouterr().err == ""
     monkeypatch.setattr("msxr.fitting.sample._PATIENCE", 0)
@@ -425,7 +429,7 @@ def errors_of_expectancies(surveys, people):
     truth, errors = measure(true_survey_table(np.arange(65 * 12, 100 * 12) / 12)), []
     groups = {name: truth[name].values for name in ("sex", "country")}
     for seed in range(surveys):
-        model = rates(uneven_survey(people, 100 + seed), "age + sex + country")
+        model = rates(uneven_survey(people, 100 + seed), "age + sex + country", progress=False)
         table = model.table(ages=range(65, 100), closure="truncate", initial=False, **groups)
         result = table.mslt.infer(measure)
         errors.append(((result.estimate - truth) / result.se).values.ravel())

@@ -20,6 +20,7 @@ _GAIN = 1e-12  # twice what is left to gain at the end: the square of the distan
 _FLAT_GAIN = 1e-8  # the same along flat directions, where the maximum may lie at infinity
 _LONGEST_STEP = 1.5
 _BETWEEN_HESSIANS = 25
+_NEAR_START = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,17 +96,16 @@ def ascend(
 
 
 def maximize(evaluate: Evaluate, start: Floats, curvature: Floats, iterations: int) -> Summit:
-    """`ascend`, and again if it stops on a plateau that has higher ground on the way back.
+    """`ascend`; and if it stops on a plateau, again from part of the way back.
 
     A likelihood is level wherever a rate is next to zero, whether or not zero is the best value.
     """
     summit = ascend(evaluate, start, curvature, iterations)
     values, vectors = np.linalg.eigh(summit.information)
     flat = vectors[:, values < FLAT]
-    if summit.converged and flat.size:
-        back = flat @ ((start - summit.position) @ flat)
-        probes = [summit.position + share * back for share in (0.3, 0.5, 0.7, 0.9)]
-        heights = [evaluate(probe)[0] for probe in probes]
-        if max(heights) > summit.log_likelihood + 1e-6:
-            return ascend(evaluate, probes[int(np.argmax(heights))], curvature, iterations)
-    return summit
+    if not (summit.converged and flat.size):
+        return summit
+    away = flat @ ((summit.position - start) @ flat)
+    back = summit.position - away * (1 - _NEAR_START / np.linalg.norm(away).clip(4 * _NEAR_START))
+    again = ascend(evaluate, back, information(evaluate, back, evaluate(back)[1]), iterations)
+    return again if again.log_likelihood > summit.log_likelihood + 1e-6 else summit

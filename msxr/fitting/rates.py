@@ -77,7 +77,7 @@ def fit_rates(
     resolution : float, "auto" or None
         Intervals are cut at multiples of this many years of age, and each piece has the rates of
         the age at its middle. ``"auto"`` is 1, halved for over 2,500 dated absorptions and again
-        for each four times as many, which keeps the error of this small beside the sampling
+        for each four times as many, which keeps the error of this below the sampling
         error. None holds age at the start of each interval, as R's msm does.
     dated : bool
         Whether the age in a row with an absorbing state is that at which it was entered. False
@@ -183,7 +183,7 @@ def fit_rates(
 
 
 def _fine_enough(rows: Rows, dated: bool) -> float:
-    """A resolution whose bias stays below about a third of an expectancy's standard error.
+    """A resolution whose bias stays below about half an expectancy's standard error.
 
     A dated absorption ends its piece, so it takes the rate of an age a little too young. That bias
     is proportional to the resolution, while the standard error falls as the root of their number.

@@ -1,14 +1,14 @@
 """The exceptions and the warning that msxr raises."""
 
+import contextvars
 import inspect
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
 
 import numpy as np
 
-_QUIET = ContextVar("quiet", default=False)
+_QUIET = contextvars.ContextVar("quiet", default=False)
 
 
 class MsxrError(ValueError):

@@ -112,6 +112,17 @@ def overhang(block: Block) -> Floats:
     return np.where(late, _exit_age(block), -np.inf).max(axis=(1, 2, 3))
 
 
+def arrivals(block: Block, first: int) -> Floats:
+    """(B, N, S, S): the chance of reaching each age and state, from each state at `first`.
+
+    In a table that begins later, people start at its own youngest age.
+    """
+    step, identity = block.step[:, first:-1], np.eye(block.states)
+    if block.missing is not None:
+        step = step + block.missing[:, first:-1, :, None] * identity
+    return forward(step, identity[None])
+
+
 def outlasting_share(block: Block, first: int, cuts: Sequence[float] | None = None) -> Floats:
     """(B,): the largest chance, from any state at `first`, of outlasting an interval.
 
@@ -124,7 +135,7 @@ def outlasting_share(block: Block, first: int, cuts: Sequence[float] | None = No
         late &= (wait / block.width)[:, None, None] < _TAIL * block.fraction
     if not late.any():
         return np.zeros(len(late))
-    cohort = forward(block.step[:, first:-1], np.eye(block.states)[None])
+    cohort = arrivals(block, first)
     return np.einsum("baij,baj->bi", cohort, row_sums(block.probability * late)[:, first:]).max(1)
 
 
@@ -165,7 +176,7 @@ def warn_if_shortened(block: Block, ax: Floats) -> None:
         cut &= ~block.last_class[:, ages]
     if not cut.any() or not (cut := cut & (ages >= block.first)[:, None]).any():
         return
-    cohort = forward(block.step[:, block.first : -1], np.eye(block.states)[None])
+    cohort = arrivals(block, block.first)
     cut &= cohort[:, (ages - block.first).clip(0)].max(axis=2) > MANY
     if cut.any():
         at = np.unravel_index(cut.argmax(), cut.shape)

@@ -15,9 +15,9 @@ from msxr.kernels.arrays import Bools, Floats, diagonal, row_maxima, row_sums, s
 from msxr.kernels.block import Block
 from msxr.kernels.checks import SUM_TOLERANCE
 from msxr.kernels.faults import Fault
+from msxr.kernels.last_class import arrivals
 from msxr.kernels.rate_agreement import known_rates, linear_miss
 from msxr.kernels.rates import constant_rates
-from msxr.kernels.recursion import forward
 from msxr.kernels.years import accumulate_years
 
 _OFF = 0.05
@@ -25,6 +25,7 @@ _SMALL_PART = 0.1  # a state with less of a life is held to the allowance of one
 _RARE = 0.02  # likewise, in events for each person
 _GROSS_SHARE, _GROSS_COUNT = 0.4, 0.25  # of the events unseen; or so many for each person
 _MANY = 0.25  # where all starting ages are asked for, those count that so many reach
+_SOME = 0.005  # and an open class that so many reach
 _WELL_WITHIN, _MOST_CLEARED = 0.8, 1.6  # of the allowance; a score
 _YEARLY = 1.01
 _TABLES = 8  # of each block, or a sixteenth if that is more
@@ -86,9 +87,15 @@ class Watch:
         counts = self.comparison.counts
         once = self.comparison.chance and block.width.max() <= _YEARLY
         harmless = max(self.cleared, 0 if counts and not once else 1)
-        if "wide" in block.said or _highest_score(block, rate, self.first) <= harmless:
+        if "wide" in block.said:
             return
-        score = _score(block, rate, lambda: row_sums(block.step), self.first)
+        # No table is worse than one with the block's highest rates and its fewest deaths.
+        deaths = block.probability[..., block.states :]
+        highest, fewest = np.fmax.reduce(rate, keepdims=True), deaths.min(axis=0, keepdims=True)
+        bound = _scores(block, highest, fewest, self.first, slice(None))[0]
+        if not (ages := np.flatnonzero(bound > harmless)).size:
+            return
+        score = _scores(block, rate, deaths, self.first, slice(ages[0], ages[-1] + 1)).max(axis=1)
         suspects = np.argsort(-score, kind="stable")[: max(_TABLES, len(score) // 16)]
         suspects = suspects[score[suspects] > harmless]
         if not suspects.size:
@@ -128,37 +135,31 @@ def _inside(block: Block) -> Bools:
     return (middle > block.bounds[0]) & (middle < block.bounds[1])
 
 
-def _highest_score(block: Block, rate: Floats, first: Sequence[int] | None) -> float:
-    """A quick bound: the score of a table with the block's highest rates and fewest deaths."""
-
-    def staying() -> Floats:
-        return 1 - row_sums(block.probability.min(axis=0, keepdims=True)[..., block.states :])
-
-    return float(_score(block, np.fmax.reduce(rate, axis=0, keepdims=True), staying, first)[0])
-
-
-def _score(
-    block: Block, rate: Floats, staying: Callable[[], Floats], first: Sequence[int] | None
+def _scores(
+    block: Block, rate: Floats, deaths: Floats, first: Sequence[int] | None, ages: slice
 ) -> Floats:
-    """(B,): the highest width x rate that matters, as a multiple of where years go wrong.
+    """(B, N): width x rate at these ages, as a multiple of where years go wrong.
 
-    `staying` gives the chances (B, A, S) of surviving each interval, if they are needed.
+    It counts for less where few arrive, by the chances (B, A, S, causes) of `deaths`.
     """
     inside = _inside(block)
     inside[: min(first or [0])] = False
     oldest = max(*(first or [0]), int(inside.argmax()))
     left = inside[::-1].cumsum()[::-1].clip(1) + (np.inf if block.open_ended and inside[-1] else 0)
     limit = np.minimum(_HIGH, _HIGH_PER_INTERVAL * left)
+
+    stop = max(ages.indices(len(inside))[1], oldest + 1)
+    reach = np.ones((len(rate), stop))
+    np.cumprod(
+        row_maxima(1 - row_sums(deaths[:, oldest : stop - 1])), 1, out=reach[:, oldest + 1 :]
+    )
+    if first is None and block.open_ended and stop == len(inside):
+        reach[:, -1] += reach[:, -1] > _SOME
+    reach, rate = reach[:, ages], rate[:, ages]
     leaving = np.fmax(row_maxima(row_sums(rate) - diagonal(rate)), 0.0)
-    leaving *= inside * block.width
-    score = leaving / (limit if first is None else limit[oldest])
-    if score.max() > 1:
-        surviving = row_maxima(staying()[:, oldest:-1]).cumprod(axis=1)
-        surviving[:, -1:] += first is None and block.open_ended
-        later = score[:, oldest + 1 :]
-        np.copyto(later, leaving[:, oldest + 1 :] / limit[oldest], where=surviving < _MANY)
-        later *= np.minimum(surviving / _MANY, 1)
-    return score.max(axis=1)
+    leaving *= (inside * block.width)[ages] * np.minimum(reach / _MANY, 1)
+    own = np.minimum(limit, limit[oldest]) if first is None else np.full_like(limit, limit[oldest])
+    return leaving / np.where(reach < _MANY, limit[oldest], own[ages])
 
 
 def _both_ways(block: Block, counts: bool) -> tuple[Block, Block]:
@@ -183,9 +184,9 @@ def _starts(block: Block, first: Sequence[int] | None) -> Bools:
     """(B, A, S): the starts by which a result is judged."""
     chosen = np.zeros(block.probability.shape[:3], dtype=bool)
     if first is None:
-        cohort = forward(block.step[:, :-1], np.eye(block.states)[None])
-        chosen[...] = (row_sums(cohort).max(axis=-1) > _MANY)[..., None]
-        chosen[:, block.given - 1] |= block.open_ended
+        reach = row_sums(arrivals(block, 0)).max(axis=-1, keepdims=True)
+        chosen[...] = reach > _MANY
+        chosen[:, block.given - 1] |= block.open_ended & (reach[:, block.given - 1] > _SOME)
         chosen[:, block.given :] = False
     else:
         chosen[:, list(first)] = True

@@ -163,3 +163,10 @@ def test_a_class_with_other_rows_in_its_way_is_summed_but_not_unrolled():
     assert ds.mslt.expectancy(age=85, between=(86, 87)).item() == pytest.approx(1)
     with pytest.warns(msxr.MsxrWarning, match="at age 85, and the table has other rows"):
         ds.mslt.transition_probability(85, 86)
+
+
+def test_a_group_that_begins_later_is_judged_from_its_own_youngest_age():
+    parts = {"few": official([0.9, 0.5], 6.9), "late": official([0.5], 6.9, 84)}
+    ds = msxr.combine(parts, dim="kind")
+    with pytest.warns(msxr.MsxrWarning, match="50% of lives"):
+        ds.mslt.expectancy(between=(None, 88))

@@ -150,3 +150,17 @@ def test_the_bundled_examples_give_no_warning(name):
     ds.mslt.moments(ds.mslt.rewards.occupancy())
     for outcome in NAMES:
         ds.mslt.outcome(outcome)
+
+
+def test_an_open_class_that_hardly_anybody_reaches_warns_only_when_asked_for():
+    ages = np.arange(60, 111)
+    rates = random_rates(ages=ages, states=1) * 0 + xr.DataArray(
+        0.008 * 1.1 ** (ages - 60), {"age": ages}
+    )
+    ds = msxr.from_rates(rates.sel(destination=["dead0"]), closure="open")
+    ds.mslt.expectancy()
+    with pytest.warns(msxr.MsxrWarning, match="at age 110"):
+        ds.mslt.expectancy(age=110)
+    abridged = msxr.from_rates(rates.sel(destination=["dead0"], age=ages[:40:5]), closure="open")
+    with pytest.warns(msxr.MsxrWarning, match="at age 95"):
+        abridged.mslt.expectancy()

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -24,7 +25,7 @@ from msxr.transform.rebuilding import rebuild, recorded, variables_of
 from msxr.transform.scaling import changed_moves, check_factor
 from msxr.uncertainty.propagation import carried
 
-Multipliers = Sequence[float] | np.ndarray | pd.Series | xr.DataArray
+Multipliers: TypeAlias = Sequence[float] | np.ndarray | pd.Series | xr.DataArray
 
 
 def by_duration(

@@ -6,6 +6,7 @@ result's factor, under the same sources, so the result stays correlated with wha
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable
 from functools import reduce
 
@@ -69,7 +70,7 @@ def carried(step: Callable[..., xr.Dataset], *tables: xr.Dataset, by_age: bool) 
     source = reduce(lambda a, b: xr.apply_ufunc(_joined_names, a, b), names)
     source = source.where(xr.apply_ufunc(np.strings.strip, source, "[:]+0123456789") != "", "")
     result = with_factors(result, _side_by_side(factors), source)
-    changed = reduce(np.maximum, stale) > 0
+    changed = reduce(operator.add, stale) > 0
     fitted = result.variables["probability_fitted"]
     return result.assign(probability_fitted=fitted.where(~changed, CHANGED))
 
@@ -98,7 +99,7 @@ def _stale(ds: xr.Dataset) -> xr.DataArray:
     for name in _moving(ds):
         differs = abs(ds[name] - ds[f"{name}_fitted"]) > 1e-6 * abs(ds[name])
         found.append((differs & sourced).any([dim for dim in CELL if dim in differs.dims]))
-    return reduce(np.logical_or, found)
+    return reduce(operator.or_, found)
 
 
 def _matched(data: xr.DataArray, result: xr.Dataset) -> xr.Variable:
@@ -188,7 +189,7 @@ def _scattered(factor: Floats, target: Ints, components: int) -> Floats:
     factor, target = np.broadcast_arrays(np.nan_to_num(factor), target)
     cells = np.arange(factor[..., 0].size).reshape(*factor.shape[:-1], 1) * (components + 1)
     sums = np.bincount((cells + target).ravel(), factor.ravel(), cells.size * (components + 1))
-    return sums.reshape(*factor.shape[:-1], -1)[..., :-1]
+    return sums.reshape(*factor.shape[:-1], -1)[..., :-1].astype(float, copy=False)
 
 
 def _check_size(values: xr.DataArray, components: int) -> None:

@@ -53,7 +53,7 @@ def calibrate(
     )
     absorbs = np.arange(rows.probability.shape[3]) >= states
     multiplier, off = np.ones((tables, ages)), np.zeros((tables, ages))
-    cohort = np.zeros((tables, 1, states))
+    cohort: Floats = np.zeros((tables, 1, states))
     for x in range(ages):
         cohort = np.where((first == x)[:, None, None], start[:, None], cohort)
         row, live = (

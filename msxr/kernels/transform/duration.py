@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from msxr.kernels.arrays import Bools, Floats, Ints
+from msxr.kernels.arrays import Bools, Floats
 from msxr.kernels.transform.hazards import checked_factor, from_rates, scale
 from msxr.kernels.transform.rows import Rows
 
@@ -25,15 +25,15 @@ def split_states(rows: Rows, factor: Floats | None = None, *, split: Bools, up_t
     probability = np.zeros((*rows.missing.shape[:2], len(origin), len(whole)))
     ax = None if rows.ax is None else np.full(probability.shape, np.nan)
 
-    entering = None
+    def at_duration(k: int) -> Rows:
+        if factor is None:
+            return rows
+        return scale(rows, checked_factor(rows, factor[..., k], split[:, None] & ~rows.staying))
+
+    entering = at_duration(0)
     for k in range(up_to + 1):
-        if factor is not None:
-            chosen = split[:, None] & ~rows.staying
-            now = scale(rows, checked_factor(rows, factor[..., k], chosen))
-        else:
-            now = rows
-        entering = entering or now
-        for i in np.flatnonzero(split | (k == 0)):
+        now = at_duration(k) if k else entering
+        for i in np.flatnonzero(split | (k == 0)).tolist():
             row = probability[:, :, entry[i] + k]
             if split[i]:
                 ends, lasts = _spell(entering, now, i)
@@ -46,7 +46,7 @@ def split_states(rows: Rows, factor: Floats | None = None, *, split: Bools, up_t
     return replace(rows, probability=probability, missing=rows.missing[..., origin], ax=ax)
 
 
-def _spell(entering: Rows, now: Rows, state: Ints | int) -> tuple[Floats, Floats]:
+def _spell(entering: Rows, now: Rows, state: int) -> tuple[Floats, Floats]:
     """Where those in a state are after the step if their episode ends (B, A, D); and if not (B, A).
 
     Under rates people can leave and come back within a step. The episode is then a state of its

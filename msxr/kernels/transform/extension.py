@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from msxr.errors import ArgumentError
-from msxr.kernels.arrays import Bools, Floats, Ints, some
+from msxr.kernels.arrays import Bools, Floats, Ints, row_sums, some
 from msxr.kernels.faults import CELL, forbid
 from msxr.kernels.transform import hazards, laws
 from msxr.kernels.transform.opening import Tail, open_classes
@@ -33,6 +33,12 @@ def extend(
     ax = np.full(stays.shape, np.nan) if rows.ax is None else rows.ax[last]
     rated = np.zeros(tables, dtype=bool) if rows.rated is None else some(rows.rated[last])
     fraction = (ax / rows.width[last[1], None, None]).clip(0, 1)
+    hazard = hazards.leaving_hazard(rows.probability[last], rows.staying)
+    if rows.rate is not None:
+        hazard = np.where(
+            rated[:, None], row_sums(rows.rate[last]) * rows.width[last[1], None], hazard
+        )
+    fraction[..., states:] -= hazards.mean_fraction(hazard)[..., None]
     tail = Tail(rate, width[low:], rated, stays[:, None], fraction[:, None])
     if (opened := np.flatnonzero(is_class)).size:
         single = open_classes(rows, tail, opened, end[opened], low, closure)

@@ -64,7 +64,7 @@ def _refined(rows: Rows, edges: Floats, source: Ints) -> Rows:
         rated=None,
         linear=None,
         rate=None if rows.rate is None else np.where(kept, rows.rate, rate)[:, source],
-        ax=None if rows.ax is None else _fine_ax(rows, row_sums(rate), source, offset, width),
+        ax=None if rows.ax is None else _fine_ax(rows, rate, source, offset, width),
     )
     if (rows.final & cut).any():
         fine = _with_final_ages(rows, fine, source, offset, rows.final & cut)
@@ -97,13 +97,22 @@ def _constant_rates(rows: Rows, cut: np.ndarray) -> Floats:
     return rate
 
 
-def _fine_ax(rows: Rows, leaving: Floats, source: Ints, offset: Floats, width: Floats) -> Floats:
-    """One fraction of every part, such that those who move do so after the same mean time."""
-    assert rows.ax is not None
-    hazard, firsts = leaving[:, source].clip(1e-100), np.unique(source, return_index=True)[1]
-    leave = np.exp(-hazard * offset[:, None]) * -np.expm1(-hazard * width[:, None])
+def _fine_ax(rows: Rows, rate: Floats, source: Ints, offset: Floats, width: Floats) -> Floats:
+    """One fraction of every part, such that those who move do so after the same mean time.
+
+    Absorption may come by way of other states; any other move is taken to be direct.
+    """
+    rate, firsts = rate[:, source], np.unique(source, return_index=True)[1]
+    hazard = row_sums(rate).clip(1e-100)[..., None]
+    leave = np.exp(-hazard * offset[:, None, None]) * -np.expm1(-hazard * width[:, None, None])
+    if rows.states > 1:
+        reached, moved = (exponential_probability(rate, years) for years in (offset, width))
+        absorbed = product(reached[..., : rows.states], moved)
+        leave = np.where(
+            (np.arange(rate.shape[3]) >= rows.states) & (absorbed > 0), absorbed, leave
+        )
     total, start, length = (
-        np.add.reduceat(leave * values[:, None], firsts, axis=1)[..., None]
+        np.add.reduceat(leave * values[:, None, None], firsts, axis=1)
         for values in (np.ones(len(width)), offset, width)
     )
     old = rows.take(source[firsts])

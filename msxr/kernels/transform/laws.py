@@ -33,8 +33,8 @@ def continued(rate: Floats, age: Floats, later: Floats, law: str) -> Floats:
     level = np.exp(log.sum(axis=1, keepdims=True) / count - slope * centre) * (mean > 0)
     sparse = ((positive.sum(axis=1, keepdims=True) < count) & (mean > 0))[:, 0]
     if sparse.any():
-        found = _poisson(*(np.moveaxis(a, 1, -1)[sparse] for a in (value, used)), x.ravel())
-        level[:, 0][sparse], slope[:, 0][sparse] = found
+        values, given = np.moveaxis(value, 1, -1)[sparse], np.moveaxis(used, 1, -1)[sparse]
+        level[:, 0][sparse], slope[:, 0][sparse] = _poisson(values, given, x.ravel())
     fitted = level * np.exp((slope * at).clip(max=300))
     return fitted / (1 + fitted) if law == "kannisto" else fitted.clip(max=_HIGHEST)
 

@@ -19,6 +19,7 @@ def merge(rows: Rows, initial: Floats | None = None, *, into: Ints, by_age: bool
     """
     columns = np.eye(into.max() + 1)[into]
     members = columns[: rows.states, : into[: rows.states].max() + 1]
+    weight: Floats
     if initial is None:
         weight, missing, shares = members.T, rows.missing, None
     else:

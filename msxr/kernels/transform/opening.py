@@ -17,6 +17,7 @@ from msxr.kernels.transform.rows import Rows
 
 _DELTA = 1e-6  # of a log multiplier, for derivatives
 _MOST_STEPS = 60
+_AFRESH = 10  # steps after which the derivatives are taken again
 _TREND = 10.0  # years; on a shorter table the law's slope is too unsure to judge a row by
 
 
@@ -31,7 +32,8 @@ class Tail:
     stays : (B, 1, S, D)
         Where those who stay go, which matters in states split by duration.
     fraction : (B, 1, S, D)
-        The timing of the table's last row; NaN for mid-interval.
+        The timing of the table's last row, NaN for mid-interval. For absorption it is the excess
+        over the timing of a constant hazard, so that it can follow the law's.
     """
 
     rate: Floats
@@ -42,12 +44,11 @@ class Tail:
 
     def of(self, tables: Ints) -> Tail:
         """Those of some of the tables."""
-        arrays = (self.rated, self.stays, self.fraction)
         rate = laid_out(self.rate[tables], batch_fast=is_batch_fast(self.rate))
-        return Tail(rate, self.width, *(array[tables] for array in arrays))
+        return Tail(rate, self.width, self.rated[tables], self.stays[tables], self.fraction[tables])
 
     def rows(self, linear: Bools | None = None) -> tuple[Floats, Floats]:
-        """The probabilities and ``ax``. Absorption that has a time gets that of a constant rate."""
+        """The probabilities and ``ax``."""
         hazard = row_sums(self.rate) * self.width[:, None]
         if self.rated.any():
             allowed = (hazard.max(axis=-1) < 2) & (False if linear is None else linear[:, None])
@@ -58,8 +59,8 @@ class Tail:
             probability = np.where(rated, probability, plain) if rated.any() else plain
         fraction = self.fraction
         if (timed := ~np.isnan(fraction) & (np.arange(fraction.shape[3]) >= hazard.shape[2])).any():
-            fraction = np.where(timed, hazards.mean_fraction(hazard)[..., None], fraction)
-        return probability, fraction * self.width[:, None, None]
+            fraction = np.where(timed, hazards.mean_fraction(hazard)[..., None], 0) + fraction
+        return probability, fraction.clip(0, 1) * self.width[:, None, None]
 
 
 def _lifetimes(probability: Floats, ax: Floats, width: Floats, closure: str) -> Floats:
@@ -160,9 +161,10 @@ def _root(residual: Callable[[Floats], Floats], log: Floats, miss: Floats) -> tu
     if abs(miss).max() < 1e-13:
         return log, miss
     units = _DELTA * np.eye(log.shape[1])
-    slope = np.stack([(residual(log + unit) - miss) / _DELTA for unit in units], axis=-1)
-    inverse = np.linalg.pinv(slope, 1e-7)
-    for _ in range(_MOST_STEPS):
+    for done in range(_MOST_STEPS):
+        if done % _AFRESH == 0 or abs(miss).max() > 0.3:
+            slope = np.stack([(residual(log + unit) - miss) / _DELTA for unit in units], axis=-1)
+            inverse = np.linalg.pinv(slope, 1e-7)
         step = -(inverse @ miss[..., None])[..., 0] * (abs(miss).max(axis=-1) > 1e-14)[:, None]
         step = (log + step / abs(step).max(axis=-1, keepdims=True).clip(1)).clip(-10, 10) - log
         if abs(step).max() < 1e-13:

@@ -135,7 +135,7 @@ def checked_rows(
     rows = replace(grid, probability=probability, missing=missing, ax=ax, doubts=[])
     if rate is None:
         return rows
-    rate = np.broadcast_to(rate, probability.shape) * ~np.eye(*probability.shape[2:], dtype=bool)
+    rate = np.broadcast_to(rate, probability.shape) * (1 - np.eye(*probability.shape[2:]))
     usable = rate if ax is None else without_closing_rates(rate, probability, ax, grid.width)
     known, absent = known_rates(usable)
     rated = ~absent & ~missing

@@ -4,7 +4,8 @@ A source is one sample or one set of estimates. Rows with the same ``uncertainty
 together; rows with different ones are independent; an empty one has no uncertainty.
 
 A row may instead list blocks, as in ``"a[65:4]+b[:20]"``. Its first 4 components then belong to
-the part "65" of the source "a", and the next 20 to "b". The parts of a source are independent.
+the part "65" of the source "a", and the next 20 to "b". The parts of a source are independent. A
+part without a name, as in ``"a[65:4]+[66:4]"``, is of the source before it.
 """
 
 from __future__ import annotations
@@ -148,6 +149,7 @@ def blocks(names: np.ndarray, components: int) -> pd.DataFrame:
             "size": np.where(plain, components, found["size"]).astype(int),
         }
     )
+    frame["source"] = frame["source"].where((frame["source"] != "") | (frame["part"] == "")).ffill()
     frame["start"] = frame.groupby("row")["size"].cumsum() - frame["size"]
     return frame[frame["source"] != ""].reset_index(drop=True)
 

@@ -6,9 +6,6 @@ import numpy as np
 
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Floats, diagonal
-from msxr.table.sources import with_factors
-
-__all__ = ["STEP", "canonical", "central_difference", "closing_change", "root", "with_factors"]
 
 # Derivatives are central differences over this many standard errors. The error from curvature is
 # about STEP^2 (se / value)^2, and that from rounding about 1e-16 (value / se) / STEP.

@@ -114,7 +114,15 @@ def _matched(data: xr.DataArray, result: xr.Dataset) -> xr.Variable:
 
 def _written(frame: pd.DataFrame, by: str, count: int, components: int) -> np.ndarray:
     """The names of `count` rows from their blocks, each filled up to all the `components`."""
-    text = frame["source"] + "[" + frame["part"] + ":" + frame["size"].astype(str) + "]+"
+    again = (frame["source"] == frame["source"].groupby(frame[by]).shift()) & (frame["part"] != "")
+    text = (
+        frame["source"].where(~again, "")
+        + "["
+        + frame["part"]
+        + ":"
+        + frame["size"].astype(str)
+        + "]+"
+    )
     names = text.astype(object).groupby(frame[by]).sum().reindex(range(count), fill_value="")
     left = components - frame.groupby(by)["size"].sum().reindex(range(count), fill_value=0)
     filled = np.where(left > 0, names + "[:" + left.astype(str) + "]", names.str[:-1])

@@ -160,33 +160,31 @@ def _joined(rows: Rows, chosen: Ints) -> Rows:
     For an absorbing move that is its mean time. For another it is such that the destination is
     credited the years that are really spent in it, as far as those who end there have room.
     """
-    states, columns = rows.probability.shape[2:]
-    firsts, runs = chosen[:-1], np.diff(chosen)
+    states, firsts, runs = rows.states, chosen[:-1], np.diff(chosen)
     edges = np.append(rows.age, rows.age[-1] + rows.width[-1])
     width = np.diff(edges[chosen])[:, None, None]
-    # From the end of each run back: the chances, the chances times their time, and the years.
-    totals = np.zeros_like(
-        rows.probability, shape=(len(rows.missing), len(runs), states, 2 * columns)
-    )
-    diagonal(totals)[...] = 1.0
-    for k in range(runs.max() - 1, -1, -1):
+    probability = np.array(rows.probability[:, _sliced(firsts)], order="K")
+    lived = _lived(rows.take(_sliced(firsts)))
+    for k in range(1, runs.max()):
         live = np.flatnonzero(runs > k)
-        part = rows.take(_sliced(firsts[live] + k))
-        later = product(part.step, totals[:, _sliced(live)])
-        before = np.broadcast_to(part.before, part.probability.shape)
-        absorbed, years = part.probability[..., states:], later[..., columns : columns + states]
+        part, at = rows.take(_sliced(firsts[live] + k)), _sliced(live)
+        cohort = probability[:, at, :, :states]
+        moved = product(cohort, part.probability)
         elapsed = (part.age - rows.age[firsts[live]])[:, None, None]
-        later[..., states:columns] += absorbed
-        later[..., columns + states :] += absorbed * (before[..., states:] + elapsed)
-        years += part.step * (part.width[:, None, None] - before[..., :states])
-        diagonal(years)[...] += np.einsum("...j,...j->...", part.probability, before)
-        totals[:, _sliced(live)] = later
-    probability, years = totals[..., :columns], totals[..., columns : columns + states]
-    ax = divide(totals[..., columns:], probability)
+        if rows.ax is None:  # the trapezoid rule needs no further product
+            half = part.width[:, None, None] / 2
+            lived[:, at, :, :states] += (cohort + moved[..., :states]) * half
+            elapsed = elapsed + half
+        else:
+            lived[:, at] += product(cohort, _lived(part))
+        lived[:, at, :, states:] += moved[..., states:] * elapsed
+        moved[..., states:] += probability[:, at, :, states:]
+        probability[:, at] = moved
+    years, ax = lived[..., :states], divide(lived, probability)
     ax[..., :states] = (width - ax[..., :states]).clip(0)
     diagonal(ax)[...] = np.nan
     single = np.flatnonzero(runs == 1)
-    credited = probability[..., :states] * (width - np.nan_to_num(ax[..., :states]))
+    lost = (years - probability[..., :states] * width).clip(0) * (1 - np.eye(states))
     ax[:, single] = np.nan if rows.ax is None else rows.ax[:, firsts[single]]
     result = replace(
         rows,
@@ -197,8 +195,17 @@ def _joined(rows: Rows, chosen: Ints) -> Rows:
         rate=None,
         ax=ax,
     )
-    _doubt_of_visits(result, years, (years - credited) * ~np.eye(states, dtype=bool))
+    _doubt_of_visits(result, years, lost)
     return result
+
+
+def _lived(rows: Rows) -> Floats:
+    """(B, A, S, D): the years in each transient state; then each cause's chance times its time."""
+    lived = rows.probability * rows.before
+    in_origin, years = row_sums(lived), lived[..., : rows.states]
+    years[...] = rows.step * rows.width[:, None, None] - years
+    diagonal(years)[...] += in_origin
+    return lived
 
 
 def _sliced(positions: Ints) -> Ints | slice:

@@ -23,6 +23,7 @@ from msxr.table.limits import check_count
 from msxr.table.seeds import is_whole
 from msxr.transform.rebuilding import rebuild, recorded, variables_of
 from msxr.transform.scaling import changed_moves, check_factor
+from msxr.transform.timing import warn_of_dropped_rates
 from msxr.uncertainty.propagation import carried
 
 Multipliers: TypeAlias = Sequence[float] | np.ndarray | pd.Series | xr.DataArray
@@ -99,6 +100,7 @@ def by_duration(
         return rebuild(own, kernel, target, reads=reads, writes=writes, inputs=inputs)
 
     result = carried(step, chain.table, by_age=True)
+    warn_of_dropped_rates(chain, "by_duration")
     return recorded(result, "by_duration", states=states, up_to=up_to, factor=factor)
 
 

@@ -21,6 +21,7 @@ from msxr.table.chain import Chain
 from msxr.table.labels import AGE_TOLERANCE, find_ages, listing, show, snapped
 from msxr.table.limits import check_count
 from msxr.transform.rebuilding import rebuild, recorded, variables_of
+from msxr.transform.timing import warn_of_dropped_rates
 from msxr.uncertainty.propagation import carried
 
 
@@ -103,6 +104,8 @@ def regrid(
         return rebuild(own, kernel, target, reads=reads, writes=(*writes, "initial"), inputs=inputs)
 
     result = carried(step, chain.table, by_age=not joins and not moves_shares)
+    if joins and not cuts:
+        warn_of_dropped_rates(chain, "regrid")
     return recorded(result, "regrid", width=width, ages=None if ages is None else listing(new[:-1]))
 
 

@@ -17,6 +17,7 @@ from msxr.table import schema
 from msxr.table.chain import Chain
 from msxr.table.labels import Label, States, as_label, check_distinct, listing
 from msxr.transform.rebuilding import rebuild, recorded, variables_of
+from msxr.transform.timing import warn_of_dropped_rates
 from msxr.uncertainty.propagation import carried
 
 
@@ -81,6 +82,8 @@ def merge_states(
         return rebuild(own, kernel, target, reads=names, writes=writes, inputs=inputs)
 
     result = carried(step, chain.table, by_age=not weighted)
+    if weighted:
+        warn_of_dropped_rates(chain, "merge_states")
     return recorded(result, "merge_states", states=states, initial=initial if weighted else None)
 
 

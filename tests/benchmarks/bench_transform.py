@@ -40,8 +40,8 @@ def figures():
             ours, built = in_turn(
                 lambda f=function, a=arguments: f(*a),
                 lambda values=direct: msxr.from_rates(values, closure="open"),
-                repeat=1,
-                rounds=3,
+                repeat=1 if tables > 1 else 6,
+                rounds=4,
             )
             note = f"{ours * 1e3:.0f} ms"
             yield Figure(

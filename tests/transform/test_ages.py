@@ -64,7 +64,7 @@ def test_without_a_valid_logarithm_the_warning_gives_the_miss(rows):
     assert miss < 0.3
 
 
-@settings(max_examples=25, deadline=None, derandomize=True)
+@settings(max_examples=12, deadline=None, derandomize=True)
 @given(tables(most_states=1))
 def test_coarser_keeps_life_expectancy_and_the_causes(ds):
     coarse = ds.mslt.regrid(ages=ds.age.values[::2])

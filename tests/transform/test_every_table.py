@@ -6,7 +6,7 @@ import xarray as xr
 
 import msxr
 from tests.tables import no_computing
-from tests.transform.kinds import KINDS, STEPS, life
+from tests.transform.kinds import KINDS, SHARES, STEPS, life, rates
 
 each_step = pytest.mark.parametrize("name", STEPS)
 
@@ -77,3 +77,12 @@ def test_rates_that_disagree_with_the_probabilities_are_refused(name):
     ds = KINDS["rates, open"]
     with pytest.raises(msxr.TableError, match="rate and probability disagree at year=2000"):
         STEPS[name](ds.assign(rate=ds.rate * 2))
+
+
+def test_dropping_rates_that_would_have_corrected_the_timing_is_reported():
+    ds = msxr.from_rates(5 * rates(ages=range(50, 70, 5)), closure="open", initial=SHARES)
+    for step in (STEPS["merge"], STEPS["duration"], lambda table: table.mslt.regrid(10)):
+        with pytest.warns(msxr.MsxrWarning, match="has no rates.*off by up to|too wide") as caught:
+            step(ds)
+        assert "regrid(width=...)" in str(caught[-1].message)
+    STEPS["merge"](ds.mslt.regrid(width=0.5))

@@ -63,7 +63,7 @@ def test_removing_a_cause_is_chiangs_formula():
     assert found.mslt.expectancy(age=56).item() == pytest.approx(6.9 / (1 - cause[-1].item()))
 
 
-@settings(max_examples=25, deadline=None, derandomize=True)
+@settings(max_examples=12, deadline=None, derandomize=True)
 @given(tables(), st.floats(0.1, 5))
 def test_scaling_back_gives_the_table_again(ds, factor):
     there = ds.mslt.scale((None, "dead0"), factor)

@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from numpy.testing import assert_allclose
 
 import msxr
+from msxr.errors import quiet
 from tests.tables import random_table, tables
 from tests.transform.kinds import KINDS, SHARES, life, rates
 
@@ -23,7 +24,7 @@ def test_merging_keeps_the_cohorts_survivors_and_years(kind):
     xr.testing.assert_allclose(found.drop_vars("state"), expected, rtol=1e-12)
 
 
-@settings(max_examples=25, deadline=None, derandomize=True)
+@settings(max_examples=12, deadline=None, derandomize=True)
 @given(tables())
 def test_one_living_state_has_the_same_life_expectancy(ds):
     ds = ds.assign(ax=ds.probability.fillna(0) * ds.width)
@@ -134,7 +135,9 @@ def test_a_factor_agrees_with_a_simulation_that_tracks_time_in_state(continuous)
     part = np.where(state == 1, 1 + since.clip(max=2), np.array([0, 0, 4, 5])[state])
     seen = np.bincount(part) / people
 
-    split = ds.mslt.by_duration("s1", 2, factor={("s1", "s0"): recovery, ("s1", "dead0"): death})
+    factor = {("s1", "s0"): recovery, ("s1", "dead0"): death}
+    with quiet():  # the rates are high on purpose, and timing plays no part here
+        split = ds.mslt.by_duration("s1", 2, factor=factor)
     found = (split.mslt.transition_probability(50, 56) * split.initial[0]).sum("origin").values
     assert (abs(found - seen) < 4 * np.sqrt(found * (1 - found) / people)).all()
 

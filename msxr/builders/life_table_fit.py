@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from msxr.builders.life_table_columns import Column, Reading, difference, warn_of
+from msxr.builders.life_table_columns import Reading, difference, warn_of
 from msxr.builders.life_table_relations import (
     Span,
+    differs,
     dying,
     following,
     is_last,
@@ -14,6 +15,7 @@ from msxr.builders.life_table_relations import (
     over,
     summed_back,
 )
+from msxr.builders.life_table_trials import Column
 from msxr.kernels.arrays import Bools, Floats, divide
 from msxr.table.labels import Places
 
@@ -23,12 +25,25 @@ _FEW = 0.005  # at ages that fewer reach, the printed numbers of survivors are t
 
 
 def survivors(reading: Reading) -> Span:
-    """`lx`, or what stands for it on the radix of `Lx` or `Tx`."""
+    """`lx`, or what stands for it on the radix of `Lx`, `Tx` or `dx`."""
     spans, basis = reading.spans, reading.basis
-    if "Lx" in spans:
-        return basis.survivors(spans["Lx"], basis.years)
-    lived = minus(spans["Tx"], following(spans["Tx"])) if "Tx" in spans else None
-    return basis.survivors(lived, basis.years)
+    if basis.has_lx:
+        return basis.survivors()
+    lived = spans.get("Lx")
+    if lived is None and "Tx" in spans:
+        lived = minus(spans["Tx"], np.nan_to_num(following(spans["Tx"])))
+    if lived is None:
+        forward = basis.survivors(spans.get("dx"), basis.q)
+    else:
+        forward = basis.survivors(lived, basis.years)
+    deaths = spans.get("dx")
+    if reading.source.meaning != "mx" or (deaths is None and lived is None):
+        return forward
+    # Rates alone leave the survivors in doubt, but the deaths above each age add up to them.
+    deaths = spans["mx"] * lived if deaths is None and lived is not None else deaths
+    assert deaths is not None
+    all_die = is_last(deaths[1]) & ~differs(deaths, forward)
+    return summed_back(deaths, ~all_die * 1.0, forward)
 
 
 def years_lived(q: Floats, ax: Floats, width: Floats) -> Floats:
@@ -88,12 +103,14 @@ def _stated_expectancies(reading: Reading, q: Floats, ax: Floats) -> tuple[str, 
         lived = over(spans["Lx"], survivors(reading))
         lived = np.where(np.isfinite(lived[2]) & ~last, lived, np.nan)
         role, found = "Lx", summed_back(lived, 1 - q, _expectancy(q, ax, width, 0 * q))
-    elif reading.source.meaning == "mx" and "lx" in spans:
-        dies = dying("lx", spans["lx"], reading.basis.ax, width)
+    elif reading.source.meaning == "mx" and (
+        role := next(filter(spans.__contains__, ("lx", "dx")), "")
+    ):
+        dies = dying("lx", survivors(reading), reading.basis.ax, width)
         lived = np.clip(over(dies, spans["mx"]), width * minus(1.0, dies), width)
         lived = np.where(np.isfinite(lived).all(axis=0), lived, np.nan)
         own = np.where(last, divide(np.ones(1), spans["mx"][1]), np.where(q == 1, ax, np.nan))
-        role, found = "lx", summed_back(lived, minus(1.0, dies), own)
+        found = summed_back(lived, minus(1.0, dies), own)
     else:
         return "", None
     return role, np.where(np.isfinite(found[2]), found, np.nan)

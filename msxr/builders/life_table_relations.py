@@ -223,7 +223,9 @@ def _commutation(stated: Span, base: Span, years: Floats) -> bool:
 
 def _insurance(stated: Span, basis: Basis) -> bool:
     value = over(stated, basis.q + basis.p * following(stated))
-    return bool((stated[1] <= 1).all(where=stated[1] > 0)) and _discounted(value, basis.width)
+    steps = np.diff(stated[1])
+    rises = (steps > 0).sum() > (steps <= 0).sum() and not (stated[1] > 1).any()
+    return bool(rises) and _discounted(value, basis.width)
 
 
 def _annuity(stated: Span, basis: Basis) -> bool:

@@ -12,9 +12,10 @@ import xarray as xr
 
 from msxr.builders import life_table_fit, long_format
 from msxr.builders.closure import Closure, finish
-from msxr.builders.life_table_columns import MEANINGS, Meanings, Reading, read_columns
+from msxr.builders.life_table_columns import Reading, read_columns
 from msxr.builders.life_table_ending import Ending, ended
 from msxr.builders.life_table_relations import is_last
+from msxr.builders.life_table_trials import MEANINGS, Meanings
 from msxr.builders.raw_table import Draft, Width, from_frame, prepare
 from msxr.builders.transitions import METHODS, Method, probabilities_from_rates
 from msxr.errors import ArgumentError, TableError
@@ -77,7 +78,7 @@ def from_life_table(
     in a table made from ``mx`` alone, from ``lx`` and ``Lx`` in one made from ``qx`` or ``lx``,
     and are otherwise half the interval. If the table then misses the expectancies that ``ex``,
     ``Tx`` or ``Lx`` give by 0.01 years beyond rounding, they are chosen to meet them; so too
-    for ``lx`` beside ``mx``.
+    for ``lx`` or ``dx`` beside ``mx``.
 
     A class in which all die lasts ``ax``, else ``ex``, ``Tx`` / ``lx``, 1 / ``mx`` or ``Lx`` /
     ``lx`` years, which may exceed the width. In a table made from ``mx`` and ``ax``, the last class

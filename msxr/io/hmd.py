@@ -14,8 +14,8 @@ import xarray as xr
 from msxr.builders import long_format
 from msxr.builders.closure import Closure
 from msxr.builders.events import from_events
-from msxr.builders.life_table_columns import MEANINGS
 from msxr.builders.life_table_relations import is_last
+from msxr.builders.life_table_trials import MEANINGS
 from msxr.builders.single_state import build_life_table
 from msxr.errors import FileError, TableError, warn
 from msxr.io import files
@@ -202,7 +202,7 @@ def _up_to_last_rate(mx: xr.DataArray, cohort: bool) -> xr.Dataset:
     m = np.where(np.logical_or.accumulate(gap, axis=1), np.nan, m)
     last = is_last(np.where(m > 0, m, np.nan))
     keep = np.logical_or.accumulate(last[:, ::-1], axis=1)[:, ::-1]
-    alive = (last & (age < min(_EXTINCT, age[-1]))).any(axis=1) & cohort
+    alive = np.asarray((last & (age < min(_EXTINCT, age[-1]))).any(axis=1) & cohort)
     if alive.any():
         years = _years(mx.isel(age=0).copy(data=alive.reshape(mx.shape[:-1])))
         warn(f"The tables of {years} lack ages at which people are alive, and are NaN.")

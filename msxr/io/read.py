@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import pandas as pd
 import xarray as xr
@@ -29,7 +29,7 @@ from msxr.table.labels import States, as_label, check_choice
 
 __all__ = ["LAYOUTS", "VALUES", "read_table"]
 
-Input = PathLike | pd.DataFrame
+Input: TypeAlias = PathLike | pd.DataFrame
 VALUES = (*KINDS, "qx", "mx", "lx")
 _ABOUT = ("built_from", "compared", "other_columns", "unused_columns", "source_layout")
 

@@ -113,6 +113,11 @@ def test_groups_whose_open_classes_differ(method, ax):
     assert_allclose(expectancies(ds).sel(sex="f", age=85), 1 / 0.45)
 
 
+def test_a_blank_first_cell():
+    with pytest.warns(msxr.MsxrWarning, match="'qx' is missing at age=0, though 'lx' is given"):
+        built(["qx", "lx", "Lx"], TRUE.assign(qx=TRUE.qx[1:]))
+
+
 def test_a_diagnosis_called_dx_is_no_witness():
     ds = msxr.from_life_table({"age": [0, 1], "qx": [0.5, 1], "dx": "flu"})
     assert expectancies(ds)[0] == 1

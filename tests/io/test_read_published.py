@@ -88,6 +88,16 @@ def test_a_period_that_does_not_fit_or_that_only_a_title_gives(tmp_path):
         read(tmp_path, "Annual transition probabilities\nage,p12\n50,0.1\n55,1")
 
 
+def test_other_periods(tmp_path):
+    assert_allclose(first(read(tmp_path, "age,mx (per month)\n85+,0.01")), 100 / 12)
+    ds = read(tmp_path, "age,from,to,rate (per month)\n85+,a,dead,0.01", method="linear")
+    assert_allclose(first(ds), 100 / 12)
+    with pytest.warns(msxr.MsxrWarning, match="says 'probability per year'"):
+        read(tmp_path, "age,p12,unit\n50,0.1,per year\n55,1,per year")
+    with pytest.raises(msxr.TableError, match="for 5 years"):
+        read(tmp_path, "age,5-year prob\n50,0.1\n51,1", columns={"qx": "5-year prob"})
+
+
 def test_what_the_sums_of_rows_show(tmp_path):
     no_stay = LONG[(LONG.origin != "ill") | (LONG.destination != "ill")]
     assert_is_the_table(read(tmp_path, no_stay))
@@ -147,6 +157,7 @@ ACROSS = {
     "prefix": (side_by_side("age,m_qx,m_lx,f_qx,f_lx", lx=True), None),
     "brackets": (side_by_side("age,qx (m),qx (f)"), None),
     "labels": (side_by_side("age,m,f"), "qx"),
+    "probabilities": (side_by_side("age,m,f"), "probability"),
     "above": (side_by_side("Table 1", "", "Age,m,,f,", "x,qx,lx,qx,lx", lx=True), None),
     "age above": (side_by_side("Title", "Age,m,m,f,f", ",qx,lx,qx,lx", lx=True), None),
     "below": (side_by_side("Age,qx,lx,qx,lx", ",m,m,f,f", lx=True), None),
@@ -165,10 +176,17 @@ def test_groups_across_the_columns(tmp_path, name):
     assert_allclose(first(ds).sel(sex=["m", "f"]), BOTH)
 
 
-@pytest.mark.parametrize("header", ['"","2000","2001"', "age,2000,2001", "X,X2000,X2001"])
+@pytest.mark.parametrize(
+    "header", ['"","2000","2001"', ",2000,2001", "age,2000,2001", "X,X2000,X2001"]
+)
 def test_years_across_the_columns(tmp_path, header):
     ds = read(tmp_path, side_by_side(header), across="year", values="qx")
     assert_allclose(first(ds).sel(year=[2000, 2001]), BOTH)
+
+
+def test_years_across_with_decimal_commas(tmp_path):
+    ds = read(tmp_path, ";2000;2001\n90;0,2;0,1\n91;0,5;0,4\n92;1;1", across="year", values="qx")
+    assert_allclose(first(ds), BOTH)
 
 
 def test_periods_across_and_countries_down(tmp_path):
@@ -293,6 +311,9 @@ def test_select_tables_of_several_groups_or_with_a_gap(tmp_path):
     one = pd.read_csv(io.StringIO(SELECT["symbols"]))
     ds = msxr.read_table(pd.concat([one.assign(sex="f"), one.assign(sex="m")]))
     assert_allclose(expectancies(ds).sel(issue_age=91, age=91), [2.17875] * 2)
+    assert read(tmp_path, SELECT["symbols"].upper()).sizes["issue_age"] == 3
+    with pytest.raises(msxr.TableError, match="A select table has columns such as"):
+        read(tmp_path, "x,q[x],q[x+1]\n90,0.1,0.2\n91,0.2,0.3", closure="absorb")
     with pytest.raises(msxr.TableError, match="selected at 90 have no value at age 93"):
         read(tmp_path, SELECT["symbols"].replace("0.5", ""))
 

@@ -148,7 +148,8 @@ def _header(head: list[str], separator: str, own: Collection[str]) -> _Header | 
         cornered = cornered and any(other[:1] != [""] for other in rows[position + 1 :][:1])
         if not (cornered or (words and filled[position] >= 2)) or not any(numbers[position + 1 :]):
             continue
-        score = (known, -abs(len(row) - usual) if separator == ALIGNED else len(words))
+        count = len(words) or filled[position]
+        score = (known, -abs(len(row) - usual) if separator == ALIGNED else count)
         if best is None or score > best.score or (score == best.score and separator == ALIGNED):
             best = _Header(separator, position, score)
     return best

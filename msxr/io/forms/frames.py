@@ -35,7 +35,8 @@ def as_sheet(
     distinct, repeats = names.made_distinct(
         [next(filter(None, row[::-1]), f"column {i + 1}") for i, row in enumerate(headings)]
     )
-    found, codes = {}, {}
+    found = {}
+    codes: dict[str, dict[str, float]] = {}
     for name, column, named in zip(distinct, columns, given, strict=True):
         found[name], partly = _cells(column, named)
         codes |= {name: partly} if partly else {}

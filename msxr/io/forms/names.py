@@ -39,7 +39,7 @@ _SYNONYMS = {
     "dx": "dx ndx dxn | numberdying",
     "Lx": "nlx lxn | pylived",
     "Tx": "tx | totpylived",
-    "ex": "ex e0x eox | lifeexpectancy lifeexp expectationoflife",
+    "ex": "ex e0x eox | lifeexpectancy lifexp expectationoflife",
     "width": "width",
     "open_ended": "openended",
     "initial": "initial",
@@ -61,7 +61,7 @@ _UNIT = re.compile(r"(.+?)\s*(?:[(\[]([^()\[\]]*)[)\]]|[\s_.](per[ _.]?\d[\d,. ]
 _PLAIN_UNIT = re.compile(
     r"|-|1|x|(in |per |1?/)?(person.?)?(y|yrs?|years?)|p\.?a\.?|annual|0-1|share|fraction|"
     r"proportion|probability|rate|count|number|n|persons|people|state|label|text|code|yearly|"
-    r"monthly|(per |/)month|per annum"
+    r"monthly|(per |/)month|per annum|display"
 )
 _SIDE = re.compile(
     r"(?<![a-z])(se|sd|stderr|std|var|variance|lower|upper|lwr|upr|[lu]cl|[lu]ci|ci|ci\d\d)(?![a-z])"
@@ -87,7 +87,10 @@ def divisor(name: str) -> float:
         return 1000.0 if unit == "‰" else 100.0
     if per := re.fullmatch(r"(?:per|/)[ _.]?(1[0,. ]+)(?:person.?years|py|persons|people)?", unit):
         return float(re.sub(r"\D", "", per[1]))
-    if not _PLAIN_UNIT.fullmatch(unit) or ("month" in unit and find("age", [name])):
+    timed = ("age", "width", "ax", "ex", "Lx", "Tx", "exposure")
+    if not _PLAIN_UNIT.fullmatch(unit) or (
+        "month" in unit and any(matches(r, [name]) for r in timed)
+    ):
         raise TableError(
             f"The unit of the column {name!r} is not known. Ages are in years, and values are "
             "plain, in % or per 1,000 and the like. Convert the column and drop the unit."
@@ -104,10 +107,12 @@ def is_unit(cell: str) -> bool:
 
 
 def period(text: str) -> float | None:
-    """The years to which a name or a title says that probabilities refer."""
+    """The years to which a name or a title says that probabilities or rates refer."""
     if months := re.search(r"\bstepm ?= ?([1-9]\d*)", text):  # IMaCh's word
         return int(months[1]) / 12
     words = re.sub(r"[-_]", " ", text.casefold())
+    if years := re.search(r"\b([1-9]\d?) ?year\b.*prob|prob.*\(([1-9]\d?) years?\)", words):
+        return float(years[1] or years[2])
     if re.search(r"(\d|two|three|five|ten) ?(yearly|monthly)|(bi|semi) ?(annual|monthly)", words):
         return None
     return next((years for pattern, years in _PERIODS.items() if re.search(pattern, words)), None)

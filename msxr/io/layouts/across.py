@@ -11,7 +11,6 @@ import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from itertools import accumulate
 
 import numpy as np
 import pandas as pd
@@ -27,7 +26,7 @@ Parts = dict[str, tuple[str, tuple[str, ...]]]  # by column, its stem and its la
 
 _KEYS = ("age", "origin", "destination", "move")
 _IDENTIFIER = re.compile(r"years?|period|cohort|sex|gender|draw|id|\w*code|\w+id")
-_SYMBOL = re.compile(r"(n?[qmlLdTeapMDE]x)(.+)|(.+[a-z\d])([QMLDTEAP]x)")
+_SYMBOL = re.compile(r"(n?[qmlLdTeapMDEQ]x|[QML]X)(.+)|(.+[a-z\d])([QMLDTEAP]x)")
 _GAP = re.compile(r"[\s_.:,/-]+|(?<=[a-z])(?=[A-Z])|(?<=\D)(?=\d{4})")
 
 
@@ -129,11 +128,11 @@ def _from_headings(sheet: Sheet, columns: list[str], count: int, own: Collection
     """A heading holds for the columns to its right, up to the next."""
     rows = []
     for row in zip(*(sheet.headings.get(name, (name,)) for name in sheet.frame), strict=False):
-        cells_above = (
-            "" if name not in columns and _is_stem(cell, ()) else cell
-            for name, cell in zip(sheet.frame, row, strict=True)
-        )
-        filled = dict(zip(sheet.frame, accumulate(cells_above, lambda a, b: b or a), strict=True))
+        filled, running = {}, ""
+        for name, cell in zip(sheet.frame, row, strict=True):
+            if cell and (name in columns or not _is_stem(cell, ())):
+                running = cell
+            filled[name] = running
         rows.append([filled[name] for name in columns])
     if len(rows) < 2:
         return {}
@@ -179,11 +178,11 @@ def _from_names(sheet: Sheet, columns: list[str], own: Collection[str]) -> Parts
         name: next(((stem, (label,)) for stem, label in cuts if _is_stem(stem, own)), None)
         for name, cuts in splits.items()
     }
-    parts = {name: part for name, part in known.items() if part}
+    parts: Parts = {name: part for name, part in known.items() if part}
     if 2 * len(parts) > len(columns):
         labels = {label for _, (label,) in parts.values()}
         others = {name: [c for c in splits[name] if c[1] in labels] for name in splits}
-        return {name: (c[0][0], (c[0][1],)) for name, c in others.items() if c} | parts
+        return {**{name: (c[0][0], (c[0][1],)) for name, c in others.items() if c}, **parts}
     # Moves, as in "p12_men": the same stems come with each label.
     having: Counter[str] = Counter(label for cuts in splits.values() for _, label in cuts)
     for side in (str.endswith, str.startswith):

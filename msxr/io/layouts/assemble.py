@@ -84,7 +84,7 @@ def _built(table: Long, settings: Settings) -> xr.Dataset:
         check_file({**sizes, "destination": 2}, len(frame), settings.max_bytes)
     if table.kind == LIFE_TABLE:
         return _life_table(table, frame, closure, settings.method, width)
-    options = {
+    options: dict[str, Any] = {
         "by": table.by,
         "width": width,
         "closure": closure or ("open" if is_open.any() else None),

@@ -7,7 +7,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from msxr.builders.life_table_columns import MEANINGS, SOURCES
+from msxr.builders.life_table_trials import MEANINGS, SOURCES
 from msxr.errors import TableError
 from msxr.io.forms import names
 from msxr.io.layouts import events
@@ -36,7 +36,7 @@ def has_years_lived(source: Source) -> bool:
 
 def meanings_of(source: Source) -> dict[str, tuple[str, ...]]:
     """The columns of a life table; a name that the user gives means just what it is given for."""
-    found = {}
+    found: dict[str, tuple[str, ...]] = {}
     for role in names.LIFE_TABLE_ROLES:
         if role in source.roles:
             name = source.roles[role]
@@ -108,6 +108,8 @@ def read_life_table(source: Source) -> Long:
         meanings = {name: (role,), **meanings_of(source)}
     columns |= {name: source.sheet.numbers(name) for name in meanings if name not in columns}
     source.use(list(meanings))
+    for name in (name for name in meanings if meanings[name][0] == "mx"):
+        columns[name] = columns[name] / (names.period(name) or 1)
     width, closure = source.grid(ages)
     groups = source.groups(ages.start)
     table = Long(source.frame(groups | columns), ages, LIFE_TABLE, list(groups), width, closure)

@@ -18,7 +18,7 @@ from msxr.io.layouts.source import Long
 from msxr.table.labels import AGE_TOLERANCE, show, snapped
 from msxr.table.limits import check_file
 
-_SAID = re.compile(r"(?i)[\w-]+ (?:[\w-]+ ){0,2}probabilit\w+(?: \(?per \w+)?")
+_SAID = re.compile(r"(?i)(?:[\w-]+ ){0,3}probabilit\w+(?: \(?(?:per \w+|annual|yearly|monthly))?")
 _OLD, _LEAST_DYING = 85, 0.03
 
 
@@ -30,10 +30,11 @@ def heed_title(title: str, table: Long) -> None:
         return
     if "stepm" in title:
         table.period = names.period(title)
-    elif (said := _SAID.search(title)) and (period := names.period(said[0])):
+    elif said := next(filter(names.period, _SAID.findall(title)), None):
+        period = names.period(said) or 1
         if abs(np.median(steps) - period) > 0.01 * period:
             warn(
-                f"The title or a note says {said[0]!r}, but each probability is taken to cover its "
+                f"The title or a note says {said!r}, but each probability is taken to cover its "
                 f"interval of {show(np.median(steps))} years. If the title is right, say so in the "
                 "columns' names, as in 'probability (per year)' or 'p12 (per month)'."
             )
@@ -50,6 +51,8 @@ def heed_title(title: str, table: Long) -> None:
 def in_steps(table: Long, width: Width, closure: Closure) -> tuple[Long, Width]:
     """The table with a row for each period, or just one for an open class; and its last width."""
     period, ages = table.period, table.ages
+    if period and table.kind == "rate":
+        return replace(table, frame=table.frame.assign(rate=table.frame["rate"] / period)), width
     if period is None or table.kind not in ("probability", LIFE_TABLE):
         return table, width
     steps = grid_widths(ages.grid, width) / period

@@ -89,8 +89,11 @@ def interpret(
     named = [codes.get(label, label) for label in as_labels([] if absorbing is None else absorbing)]
     table = _read(source, layout, request.age_marks, named)
     table.layout = table.layout or layout
-    _check_title(source, table)
-    periods.heed_title(source.sheet.title, table)
+    units = [name for name in source.spare if folded(name) in ("unit", "units")]
+    said = [f"probability {unit}" for name in units for unit in source.sheet.text(name).categories]
+    title = "\n".join([source.sheet.title, *said[:20]])
+    _check_title(title, source, table)
+    periods.heed_title(title, table)
     return table, [*source.spare, *sheet.repeats]
 
 
@@ -140,6 +143,9 @@ def _by_names(source: Source) -> str:
         return "events"
     if origin or _take_origin(source):
         return _of_rows(source)
+    if source.grouped and source.values in ("probability", "rate"):  # of dying, without states
+        source.values = "qx" if source.values == "probability" else "mx"
+        return "life_table"
     source.use([source.find("age")])
     raise TableError(
         f"The layout is not recognised from the columns {listing(source.sheet.frame, 20)}. A table "
@@ -180,9 +186,9 @@ def _read(source: Source, layout: str, age_marks: str | None, absorbing: list[st
     return table
 
 
-def _check_title(source: Source, table: Long) -> None:
+def _check_title(title: str, source: Source, table: Long) -> None:
     """Without stays, no sum would betray a scale that only the title or a note mentions."""
-    scale = _SCALE.search(source.sheet.title)
+    scale = _SCALE.search(title)
     if scale is None or source.sheet.is_scaled():
         return
     frame = table.frame

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from msxr.errors import TableError
-from msxr.io.forms import names
+from msxr.io.forms import cells, names
 from msxr.io.layouts.ages import Ages, read_ages
 from msxr.io.layouts.life_table import LIFE_TABLE
 from msxr.io.layouts.source import Long, Source
@@ -18,7 +19,7 @@ from msxr.table.labels import folded, listing, show
 ISSUE = "issue_age"
 _ISSUE_NAMES = ("issueage", "ageatissue", "issage", "entryage", "ageatentry", "selectage")
 _SELECT = re.compile(r"(?P<role>[ql])\[x(?:-(?P<back>\d+))?\](?:\+(?P<on>\d+))?")
-_ULTIMATE = re.compile(r"(?P<role>[ql])\(?x(?:\+(?P<on>\d+))?\)?")
+_ULTIMATE = re.compile(r"(?P<role>[ql])x(?:\+(?P<on>\d+))?")
 _DURATION = re.compile(r"(?i)(?:x|dur(?:ation)?|(?:policy)?year)?(\d+)")
 _DURATION_NAMES = ("duration", "dur", "policyyear")
 
@@ -50,7 +51,7 @@ def _by_symbol(source: Source) -> dict[str, _Column]:
         divisor = 1000.0 if scale else 1.0
         if (unit := re.search(r" \(.*\)$", text)) and names.is_unit(unit[0].strip()):
             text, divisor = text[: unit.start()], names.divisor(f"value{unit[0]}")
-        text = re.sub(r"[\s_{}]", "", text.replace("\u2212", "-"))
+        text = re.sub(r"[\s_{}()]", "", cells.plain(text)).lower()
         if match := _SELECT.fullmatch(text):
             back, on = int(match["back"] or 0), int(match["on"] or 0)
             found[name] = _Column(match["role"] + "x", -back, on - back, divisor)
@@ -77,13 +78,21 @@ def _by_duration(source: Source) -> dict[str, _Column]:
     return found
 
 
+def _unread(source: Source, columns: Collection[str]) -> list[str]:
+    """Columns that look like a select table's, but whose durations are not clear."""
+    alike = [name for name in source.spare if re.search(r"(?i)q.*(\[x|x.*\+)", name)]
+    bracketed = len(alike) > 1 and any("[" in name for name in alike)
+    dying = any("q" in name.lower() for name in columns) or not columns
+    return [name for name in alike if name not in columns] if bracketed and dying else []
+
+
 def is_select(source: Source) -> bool:
     """Whether the values are by age at issue and duration."""
     columns = _by_symbol(source)
     if len(columns) > 1 and len({(c.issue, c.age) for c in columns.values()}) > 1:
         return True
     if _issue_column(source) is None:
-        return False
+        return bool(_unread(source, columns))
     return bool(_by_duration(source) or (_duration_column(source) and not source.find("age")))
 
 
@@ -92,7 +101,7 @@ def read_select(source: Source) -> Long:
     columns = _by_symbol(source) or _by_duration(source)
     name = _issue_column(source) or source.need("age")
     duration = None if columns else _duration_column(source)
-    if not (columns or duration):
+    if not (columns or duration) or _unread(source, columns):
         raise TableError(
             "A select table has columns such as 'q[x]', 'q[x]+1' and 'qx+2', or one for each "
             f"duration; found {listing(source.spare, 20)}. Rename them."
@@ -101,7 +110,7 @@ def read_select(source: Source) -> Long:
     if duration:
         role = "lx" if source.values == "lx" else "qx"
         years = sheet.numbers(duration)
-        x, issue = x + years - min(np.nanmin(years), 1), x
+        x, issue = x + years - min(float(np.nanmin(years)), 1), x
         columns = {source.take("value") or source.need(role): _Column(role, 0, 0, np.nan)}
     source.use([name, duration, *columns])
     # An export's ultimate table may have rows of its own, below those of the select one.

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import itertools
 import json
+import math
 import re
 import unicodedata
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,8 @@ Spec = dict[str, Any]
 
 TEXT = "OSTU"  # the kinds of dtype that are stored as strings
 BLOCKS = "msxr_checksum"  # an attribute of a variable that was saved lazily
+
+_RUN_CELLS = 1 << 23  # read at a time for a checksum
 
 # Attributes that netCDF, its readers or the archive would act on.
 _INTERPRETED = re.compile(
@@ -112,15 +115,28 @@ def stored_dtype(dtype: np.dtype) -> np.dtype:
     return np.dtype({"b": "i1", "m": "i8", "M": "i8"}.get(dtype.kind, dtype))
 
 
-def checksum(values: np.ndarray) -> str:
+def checksum(values: Any) -> str:
     """A hash of encoded values. netCDF's own checksums miss text, scalars and lost chunks."""
     if values.dtype == object:
         return xxhash.xxh3_64_hexdigest("\0".join(values.flat).encode())
     digest = xxhash.xxh3_64()
     flags: Any = ["external_loop", "buffered", "zerosize_ok"]
-    for part in np.nditer(values, flags, op_dtypes=values.dtype.newbyteorder("<"), order="C"):
-        digest.update(np.ascontiguousarray(part).data)
+    for run in _runs(values):
+        for part in np.nditer(run, flags, op_dtypes=run.dtype.newbyteorder("<"), order="C"):
+            digest.update(np.ascontiguousarray(part).data)
     return digest.hexdigest()
+
+
+def _runs(values: Any, at: tuple[int, ...] = ()) -> Iterator[np.ndarray]:
+    """An array, which may be on disk, in consecutive parts that are small enough to read."""
+    shape = values.shape[len(at) :]
+    if math.prod(shape) <= _RUN_CELLS:
+        yield values[(*at, ...)]
+    elif step := _RUN_CELLS // math.prod(shape[1:]):
+        yield from (values[(*at, slice(i, i + step))] for i in range(0, shape[0], step))
+    else:
+        for i in range(shape[0]):
+            yield from _runs(values, (*at, i))
 
 
 def checksum_by_blocks(values: Any, block: Sequence[int]) -> str:
@@ -133,12 +149,22 @@ def checksum_by_blocks(values: Any, block: Sequence[int]) -> str:
     return json.dumps({"block": list(block), "xxh3": digest.hexdigest()})
 
 
-def is_intact(values: np.ndarray, spec: Spec, attrs: Attrs) -> bool:
-    """Whether encoded values have the checksum that was saved with them, if one was."""
-    if "checksum" in spec:
-        return bool(spec["checksum"] == checksum(values))
-    saved = attrs.get(BLOCKS)
-    return saved is None or saved == checksum_by_blocks(values, json.loads(saved)["block"])
+def check_values(values: Any, spec: Spec, attrs: Attrs, most_cells: float = math.inf) -> None:
+    """Raise `ValueError` unless encoded values have the checksum saved with them, if one was.
+
+    They may be on disk. More than `most_cells` are known to be wrong without reading them.
+    """
+    saved = spec.get("checksum", attrs.get(BLOCKS))
+    if saved is None:
+        return
+    if math.prod(values.shape) > most_cells:
+        found = None
+    elif "checksum" in spec:
+        found = checksum(values)
+    else:
+        found = checksum_by_blocks(values, json.loads(saved)["block"])
+    if found != saved:
+        raise ValueError(f"the values of {spec['name']!r} are not those that were saved")
 
 
 def _as_text(values: np.ndarray, what: str, spec: Spec) -> np.ndarray:

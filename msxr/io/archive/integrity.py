@@ -1,7 +1,8 @@
 """Finding damage in a file's bytes before the netCDF library, which trusts them, sees any.
 
 An archive ends in a seal, the hash of all that precedes it. HDF5 ignores what lies beyond its own
-end, and cuts it off when it edits the file.
+end, and cuts it off when it has edited the file. Until then the file is marked as open for
+writing, and the seal says nothing about it.
 """
 
 from __future__ import annotations
@@ -22,7 +23,8 @@ _SEAL_BYTES = len(_MARK) + 32
 _BLOCK_BYTES = 1 << 20
 
 # From the HDF5 file format specification: the superblock, and the heaps in which strings are kept.
-_SUPERBLOCK = struct.Struct("<8sBB18xQ")  # its signature, version and address size; the file's end
+_SUPERBLOCK = struct.Struct("<8sBBxB16xQ")  # signature, version, address size, flags, file's end
+_OPEN_FOR_WRITING = 1
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _HEAP = b"GCOL\x01\0\0\0"
 _HEAP_HEADER = struct.Struct("<8xQ")  # the collection's size
@@ -49,18 +51,30 @@ def ending(source: BinaryIO) -> bytes:
     return source.read(_SEAL_BYTES)
 
 
+def is_sealed(source: BinaryIO) -> bool:
+    """Whether a file has a seal that is meant for its present bytes."""
+    flags, _ = _superblock(source)
+    return _MARK in ending(source) and not flags & _OPEN_FOR_WRITING
+
+
 def verify(source: BinaryIO) -> None:
     """Raise `ValueError` unless a file matches its seal or, if it has none, looks sound."""
-    found, size = ending(source), source.seek(0, os.SEEK_END)
-    if _MARK not in found:
-        signature, version, address, end = _header(source, _SUPERBLOCK, 0)
-        whole = signature != SIGNATURE or version not in (2, 3) or address != 8 or end <= size
-        if size < _SUPERBLOCK.size or not whole:
-            raise ValueError(f"it ends after {size:,} bytes")
-        for start in _heaps(source, size):
-            _check_heap(source, start, size)
-    elif found != _seal_of(source, size - _SEAL_BYTES):
-        raise ValueError("its bytes are not those that were saved")
+    size = source.seek(0, os.SEEK_END)
+    if is_sealed(source):
+        if ending(source) != _seal_of(source, size - _SEAL_BYTES):
+            raise ValueError("its bytes are not those that were saved")
+        return
+    _, end = _superblock(source)
+    if size < max(end, _SUPERBLOCK.size):
+        raise ValueError(f"it ends after {size:,} bytes")
+    for start in _heaps(source, size):
+        _check_heap(source, start, size)
+
+
+def _superblock(source: BinaryIO) -> tuple[int, int]:
+    """The flags and the length that a file states, which HDF5 guards; zeros for another form."""
+    signature, version, address, flags, end = _header(source, _SUPERBLOCK, 0)
+    return (flags, end) if signature == SIGNATURE and version in (2, 3) and address == 8 else (0, 0)
 
 
 def _blocks(source: BinaryIO, size: int, overlap: int = 0) -> Iterator[tuple[int, bytes]]:

@@ -7,6 +7,7 @@ process that sees the file.
 from __future__ import annotations
 
 import math
+import os
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -26,6 +27,7 @@ IDENTITY = "msxr_id"
 _CHUNK_BYTES = 1 << 21
 _PIECES = 32
 _LEAST_COMPRESSED = 1024  # bytes
+_MOST_DEFLATION = 1032  # bytes that one byte of zlib's can stand for
 
 
 class Stored(NamedTuple):
@@ -86,6 +88,13 @@ def read_slabs(source: BinaryIO, slabs: list[Slab]) -> list[np.ndarray]:
     """The values of variables in the file that `source` has open."""
     with NETCDF4_PYTHON_LOCK, handles.reading(source) as file:
         return [_read(file[slab.location], slab.dtype, ...) for slab in slabs]
+
+
+def check_slab(source: BinaryIO, stored: Stored, spec: coding.Spec) -> None:
+    """Compare a variable in that file with its checksum, without holding it in memory."""
+    room = _MOST_DEFLATION * os.fstat(source.fileno()).st_size / stored.values.dtype.itemsize
+    with NETCDF4_PYTHON_LOCK, handles.reading(source) as file:
+        coding.check_values(file[stored.values.location], spec, stored.attrs, room)
 
 
 def _read(variable: Any, dtype: np.dtype, key: Any) -> np.ndarray:

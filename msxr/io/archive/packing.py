@@ -139,12 +139,24 @@ def _node(fields: Sequence[_Field], attrs: Mapping[Any, Any], layout: dict[str, 
 
 
 def layout_of(node: Node) -> dict[str, Any]:
-    """A group's layout, which must describe what the group holds."""
+    """A group's layout, all of whose parts the group must hold."""
     layout = json.loads(node.attrs[LAYOUT])
     for part, found in (("variables", node.variables), ("groups", node.groups)):
-        if odd := set(layout.get(part, ())) ^ set(found):
-            raise ValueError(f"its {part} differ from those that were saved, in {min(odd)!r}")
+        if lost := set(layout.get(part, ())) - set(found):
+            raise ValueError(f"{min(lost)!r} is missing from its {part}")
     return layout
+
+
+def remove_additions(node: Node) -> list[str]:
+    """Take out the variables and groups that `pack` did not make, and return their paths."""
+    layout, added = layout_of(node), []
+    for part, found in (("variables", node.variables), ("groups", node.groups)):
+        for name in [name for name in found if name not in layout.get(part, ())]:
+            added.append(name)
+            del found[name]
+    for name, child in node.groups.items():
+        added += [f"{name}/{path}" for path in remove_additions(child)]
+    return added
 
 
 def unpack(node: Node) -> Any:
@@ -172,8 +184,7 @@ def _field(stored: Stored, spec: coding.Spec, layout: dict[str, Any]) -> _Field:
     if stored.values.dtype != coding.stored_dtype(np.dtype(spec["dtype"])):
         raise ValueError(f"{spec['name']!r} is no longer of the type that was saved")
     if isinstance(stored.values, np.ndarray):
-        if not coding.is_intact(stored.values, spec, stored.attrs):
-            raise ValueError(f"the values of {spec['name']!r} are not those that were saved")
+        coding.check_values(stored.values, spec, stored.attrs)
         values = coding.decode_values(stored.values, spec)
     else:
         values = stored.values.astype(spec["dtype"])

@@ -17,7 +17,7 @@ import pandas as pd
 import xarray as xr
 
 from msxr._version import __version__
-from msxr.errors import ArgumentError, FileError, MsxrError
+from msxr.errors import ArgumentError, FileError, MsxrError, warn
 from msxr.io.archive import coding, integrity, netcdf, packing
 from msxr.io.archive.literals import from_literal
 from msxr.io.archive.netcdf import Node
@@ -34,6 +34,7 @@ _CLASSIC = b"CDF"
 _ALWAYS_ALLOWED = 10**9  # bytes in memory; beyond them,
 _MOST_EXPANSION = 100  # this many times the file's size
 _STRING_BYTES = 64
+_WITH_XARRAY = "with xarray.load_dataset (an item of a mapping with group=)"
 
 
 def save(
@@ -83,6 +84,7 @@ def load(path: PathLike, *, chunks: Chunks = None, max_bytes: float | None = Non
     """Read a file that `save` wrote. Nothing in it is unpickled or evaluated.
 
     The whole file is first checked against its checksum, which reads it once, with `chunks` too.
+    Variables and groups that another program has added are left out, with a warning.
 
     Parameters
     ----------
@@ -105,7 +107,8 @@ def load(path: PathLike, *, chunks: Chunks = None, max_bytes: float | None = Non
     Raises
     ------
     FileError
-        If the file is missing, damaged, not an archive, or in a newer format.
+        If the file is missing, damaged, not an archive or in a newer format, or if another
+        program has changed its values.
     LimitError
         If it would take more than `max_bytes`.
 
@@ -126,13 +129,14 @@ def load(path: PathLike, *, chunks: Chunks = None, max_bytes: float | None = Non
     try:
         with source:  # held throughout, so that all comes from one file whatever takes its name
             root = _header(source)
+            added = packing.remove_additions(root)
             nodes = [(node, packing.layout_of(node)) for node in _walk(root)]
             if chunks is not None:
                 _check_chunks(chunks, nodes)
                 for node, layout in nodes:
-                    _make_lazy(node, layout, chunks)
+                    _make_lazy(node, layout, chunks, source)
             _read_rest(nodes, source, max_bytes)
-        return packing.unpack(root)
+        saved = packing.unpack(root)
     except MsxrError:
         raise
     except (OSError, UnicodeError) as error:
@@ -140,9 +144,15 @@ def load(path: PathLike, *, chunks: Chunks = None, max_bytes: float | None = Non
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
         raise FileError(
             f"{str(file)!r} is damaged, or was changed by another program ({error!s:.200}). "
-            "Restore a backup; or, if the change was meant, read it with xarray.open_dataset and "
-            "save it again with msxr.save."
+            f"Restore a backup; or, if the change was meant, read it {_WITH_XARRAY} and "
+            "save that under another name with msxr.save."
         ) from error
+    if added:
+        warn(
+            f"Another program has added {listing(added)} to {str(file)!r}. Only what msxr saved "
+            f"is loaded; read the rest {_WITH_XARRAY}."
+        )
+    return saved
 
 
 def _header(source: BinaryIO) -> Node:
@@ -198,8 +208,8 @@ def _check_chunks(chunks: Chunks, nodes: list[tuple[Node, dict[str, Any]]]) -> N
             )
 
 
-def _make_lazy(node: Node, layout: dict[str, Any], chunks: Any) -> None:
-    """Put dask arrays in place of the group's numeric variables."""
+def _make_lazy(node: Node, layout: dict[str, Any], chunks: Any, source: BinaryIO) -> None:
+    """Put dask arrays in place of the group's numeric variables, checked unless a seal does so."""
     import dask.array
 
     def wanted(dim: Hashable) -> Any:
@@ -215,6 +225,8 @@ def _make_lazy(node: Node, layout: dict[str, Any], chunks: Any) -> None:
         small = slab.ndim <= spec["coordinate"] or 0 in slab.shape
         if small or "pandas" in spec or np.dtype(spec["dtype"]).kind in coding.TEXT:
             continue
+        if not integrity.is_sealed(source):
+            netcdf.check_slab(source, stored, spec)
         lengths = [settled.get(d) or wanted(from_literal(layout["dims"][d])) for d in stored.dims]
         meta = np.empty((0,) * slab.ndim, slab.dtype)
         lazy = dask.array.from_array(

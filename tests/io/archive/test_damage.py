@@ -95,6 +95,11 @@ def test_a_heap_across_two_blocks_is_checked(tmp_path, monkeypatch):
         integrity.verify(file)
 
 
+def test_a_flipped_bit_cannot_pass_for_the_mark_of_a_file_being_written(tmp_path):
+    msxr.save(small(), path := tmp_path / "a.nc")
+    assert outcome(path, flipped(path.read_bytes(), 11, 0)) == "refused"
+
+
 def test_a_copy_by_another_program_has_no_seal_and_loads(tmp_path):
     ds = small()
     msxr.save(ds.chunk(sex=1), tmp_path / "a.nc")

@@ -147,13 +147,6 @@ def test_a_layout_that_makes_no_sense(path, layout):
         msxr.load(path)
 
 
-def test_a_variable_added_by_another_program_is_not_dropped(path):
-    with netCDF4.Dataset(path, "r+") as file:
-        file.createVariable("extra", "f8")
-    with pytest.raises(msxr.FileError, match="differ from those that were saved, in 'extra'"):
-        msxr.load(path)
-
-
 @pytest.mark.parametrize("lazily", [False, True])
 @pytest.mark.parametrize(("name", "value"), [("origin", "Slovenia"), ("probability", np.nan)])
 def test_changed_labels_and_numbers_are_noticed(ds, path, name, value, lazily):
@@ -176,7 +169,7 @@ def test_an_archive_rewritten_with_packed_numbers_is_not_misread(path):
 def test_a_small_file_that_expands_enormously_is_refused(path):
     msxr.save(xr.DataArray([1.0], dims="draw", name="v"), path)
     with netCDF4.Dataset(path) as file:
-        attrs = dict(file.__dict__)
+        attrs, layout = dict(file.__dict__), json.loads(file.msxr_layout)
     with netCDF4.Dataset(path, "w") as file:
         file.setncatts(attrs)
         file.createDimension("draw", 10**10)
@@ -185,6 +178,11 @@ def test_a_small_file_that_expands_enormously_is_refused(path):
         msxr.LimitError, match="80.0 GB of memory; the limit is 1.0 GB.*chunks=.*max_bytes="
     ):
         msxr.load(path)
+    with pytest.raises(msxr.FileError, match="not those that were saved"):
+        msxr.load(path, chunks="auto")
+    del layout["variables"]["v"]["checksum"]  # as when 0.1.0 saved it lazily
+    with netCDF4.Dataset(path, "r+") as file:
+        file.msxr_layout = json.dumps(layout)
     assert msxr.load(path, chunks="auto").size == 10**10
 
 

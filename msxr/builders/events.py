@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -24,8 +25,9 @@ from msxr.table import schema
 from msxr.table.labels import Places, States, as_labels, listing
 
 _NAMES = (*CELL, "events", "deaths", "exposure", "ax", "width")
+_NO_ROW = re.compile("There are no rates at|The table has no row at")  # as the builders say it
 _SAME_EXPOSURE = 1e-6
-_MOST_POOLED = 0.01  # of a group's person-years; more is a gap in the data, not its thin end
+_MOST_POOLED = 0.01  # of a group's total; more is a gap in the data, not its thin end
 
 
 def from_events(
@@ -69,10 +71,11 @@ def from_events(
     survey weights. A move without events has the rate 0 and no error. An age without exposure
     has no rates.
 
-    In a population's highest ages there are often no deaths, or nobody at all. With deaths by age
-    alone and ``closure="open"``, a group's open class therefore starts at the last age that has
+    In a population's highest ages there are often no deaths, or nobody at all. With one living
+    state and ``closure="open"``, a group's open class therefore starts at the last age that has
     deaths at or above it and no empty age below it, and takes in the deaths and exposure above.
-    At most 1% of the exposure is moved in this way.
+    At most 1% of the exposure is moved in this way, and at most 1% of the deaths may be at ages
+    with the exposure 0.
 
     Examples
     --------
@@ -87,7 +90,7 @@ def from_events(
         width = schema.shared_by_age(cube, "width")
     widths = grid_widths(schema.ages_of(cube), width)
     cube = cube.sortby("age")
-    events, rate = _checked(cube, name, pool=single and closure == "open")
+    events, rate = _checked(cube, name, pool=cube.sizes["origin"] == 1 and closure == "open")
     used = np.flatnonzero(rate.notnull().any([dim for dim in rate.dims if dim != "age"]))
     if not used.size:
         raise TableError("The exposure is 0 or missing at every age. Check its column.")
@@ -105,7 +108,17 @@ def from_events(
             "Deaths by age alone make a table with the states 'alive' and 'dead'. Leave out "
             "initial= and absorbing=, or give the columns 'origin' and 'destination'."
         )
-    return with_poisson_error(build, closure, rate, events)
+    try:
+        return with_poisson_error(build, closure, rate, events)
+    except TableError as error:
+        if not _NO_ROW.match(str(error)):
+            raise
+        raise TableError(
+            f"{str(error).partition(', though')[0]}, because it has no exposure, though people "
+            "can arrive there. Give the person-years lived there; or join that age with its "
+            "neighbour, in all states, and confirm the grid with width=. A group that ends "
+            "earlier than others can be built on its own and joined to them by msxr.combine."
+        ) from error
 
 
 def _single_state(rate: xr.DataArray, ax: xr.DataArray | None, **options: Any) -> xr.Dataset:
@@ -215,18 +228,25 @@ def _checked(cube: xr.Dataset, name: str, *, pool: bool) -> tuple[xr.DataArray, 
 
 
 def _pooled(deaths: Floats, years: Floats) -> tuple[Floats, Floats]:
-    """Deaths (G, A, 1, 1) and exposure (G, A, 1), with each group's thin end as one open class."""
-    d, e = deaths[:, :, 0, 0], years[:, :, 0]
-    d_above, e_above = (np.nancumsum(v[:, ::-1], axis=1)[:, ::-1] for v in (d, e))
+    """Deaths (G, A, 1, D) and exposure (G, A, 1), with each group's thin end as one open class."""
+    d, e = np.nansum(deaths, axis=(2, 3)), years[:, :, 0]
+    d_above, e_above = _from_the_top(d), _from_the_top(e)
     gap: Bools = ~(e > 0) & np.logical_or.accumulate(e > 0, axis=1)
     usable = (e > 0) & (d_above > 0) & ~np.logical_or.accumulate(gap, axis=1)
     above = ~np.logical_or.accumulate(usable[:, ::-1], axis=1)[:, ::-1]
-    moved = np.nansum(e * above, axis=1, keepdims=True)
-    thin = usable.any(axis=1, keepdims=True) & (moved <= _MOST_POOLED * e_above[:, :1])
-    thin &= ~(above & np.isnan(e) & (e_above > 0)).any(axis=1, keepdims=True)  # unknown, not empty
+    unknown = above & np.isnan(e) & ((e_above > 0) | (d > 0))  # which is not the same as empty
+    thin = (usable.any(axis=1) & ~unknown.any(axis=1))[:, None]
+    for moved, total in ((e * above, e_above), (d * (e == 0), d_above)):
+        thin &= np.nansum(moved, axis=1, keepdims=True) <= _MOST_POOLED * total[:, :1]
     last = thin & usable & np.append(above[:, 1:], np.ones((len(d), 1), bool), axis=1)
-    d, e = (
-        np.where(last, total, np.where(thin & above, np.nan, own))
-        for own, total in ((d, d_above), (e, e_above))
-    )
-    return d[..., None, None], e[..., None]
+
+    def pool(values: Floats) -> Floats:
+        start, gone = last[..., None, None], (thin & above)[..., None, None]
+        return np.where(start, _from_the_top(values), np.where(gone, np.nan, values))
+
+    return pool(deaths), pool(years[..., None])[..., 0]
+
+
+def _from_the_top(values: Floats) -> Floats:
+    """The sums over each age and those above it, along the second axis."""
+    return np.nancumsum(values[:, ::-1], axis=1)[:, ::-1]

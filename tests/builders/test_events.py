@@ -138,6 +138,37 @@ def test_the_thin_end_of_a_population_is_one_open_class():
         from_events(thin.assign(exposure=thin.exposure.where(thin.age != 4)), closure="open")
 
 
+@pytest.mark.parametrize(("count", "exposure"), [(500, 0), (500, np.nan), (1, np.nan)])
+def test_deaths_of_a_last_class_that_lacks_its_exposure_are_not_pooled(count, exposure):
+    data = {"age": [75, 80, 85], "deaths": [400, 600, count], "exposure": [9e3, 7e3, exposure]}
+    with pytest.raises(msxr.TableError, match=f"{count} deaths at age=85.*but no exposure"):
+        from_events(data, closure="open")
+
+
+def test_the_thin_end_of_deaths_by_cause_is_one_open_class():
+    def table(a, b, exposure):
+        cells = ("age", "destination")
+        data = {"deaths": (cells, np.transpose([a, b])), "exposure": ("age", exposure)}
+        labels = {"age": range(len(a)), "destination": ["a", "b"]}
+        return from_events(xr.Dataset(data, labels), closure="open")
+
+    xr.testing.assert_identical(
+        table([90, 80, 0, 1, 0], [30, 20, 0, 0, 0], [900, 400, 0, 0.5, 1]),
+        table([90, 81], [30, 20], [900, 401.5]),
+    )
+
+
+@pytest.mark.parametrize("arrivals", [0, 3])
+def test_a_state_without_exposure_at_one_age_is_named_with_a_remedy_that_works(arrivals):
+    frame = register()
+    frame.loc[(frame.age == 61) & (frame.origin == "ill"), ["events", "exposure"]] = 0
+    frame.loc[(frame.age == 61) & (frame.destination == "ill"), "events"] = arrivals
+    with pytest.raises(msxr.TableError, match="age=61, origin='ill', because it has no exposure"):
+        from_events(frame, closure="open")
+    joined = frame.replace({"age": {61: 60}}).groupby(["age", "origin", "destination"]).sum()
+    assert from_events(joined, closure="open", width=[2, 1]).age.values.tolist() == [60, 62]
+
+
 @pytest.mark.parametrize("moves", [False, True])
 def test_groups_that_end_at_different_ages_are_as_they_are_alone(moves):
     frames = {last: (register if moves else deaths)(ages=range(80, last)) for last in (82, 85)}

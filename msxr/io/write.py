@@ -23,10 +23,12 @@ from msxr.table import schema
 from msxr.table.chain import Chain
 from msxr.table.labels import as_label, check_choice, find_ages, listing, show
 from msxr.table.sources import COMPONENT, STORED
+from msxr.uncertainty.delta import LAYER
 
 LAYOUTS = ("long", "mcwr", "dtms")
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}
 _SHEET_ROWS = 1_048_576
+_FACTORS = ("factor", "factor_source")  # the covariance in a result of infer
 
 # What a spreadsheet may take for a formula, perhaps behind apostrophes of the label's own.
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
@@ -65,7 +67,8 @@ def write_table(
 
     The mcwr layout numbers the states, and keeps their names in those of columns such as
     ``label_1_healthy``. The R package takes one group at a time: select it before writing, or in
-    R take its rows and drop the group columns.
+    R take its rows and drop the group columns. A table's ``ax`` becomes the reward columns; for a
+    table without it, give ``mcwr_expectancies`` its ``timing``.
 
     Examples
     --------
@@ -126,15 +129,17 @@ def tidy(obj: xr.Dataset | xr.DataArray | pd.DataFrame) -> pd.DataFrame:
         raise ArgumentError(
             f"Only a table or a result with data can be written, not this {type(obj).__name__}."
         )
-    if "estimate" in obj and "factor" in obj and COMPONENT in obj["factor"].dims:
-        obj = obj.drop_dims(set(obj["factor"].dims) - set(obj["estimate"].dims))
+    if set(obj.data_vars) - set(_FACTORS) and "factor" in obj and COMPONENT in obj["factor"].dims:
+        obj = obj.drop_dims({LAYER, COMPONENT}, errors="ignore")
+    stacked = [dim for dim in obj.dims if isinstance(obj.indexes.get(dim), pd.MultiIndex)]
+    obj = obj.reset_index(stacked)
     widest = max(obj.data_vars.values(), key=lambda variable: variable.ndim)
     dims = list(dict.fromkeys([*widest.dims, *obj.dims]))
     frame = obj.to_dataframe(dims).reset_index() if dims else obj.expand_dims("_").to_dataframe()
     selected = [name for name in obj.coords if name not in dims and not obj[name].ndim]
     groups = [dim for dim in dims if dim not in schema.RESERVED]
     leading = dict.fromkeys([*dims[: len(groups)], *selected, *dims, *obj.coords])
-    return frame[[*leading, *obj.data_vars]]
+    return frame[[name for name in (*leading, *obj.data_vars) if name not in stacked]]
 
 
 def _cells(chain: Chain, wanted: Iterable[Any]) -> xr.Dataset:
@@ -185,19 +190,35 @@ def _dtms(chain: Chain) -> pd.DataFrame:
     )
 
 
-def _mcwr(chain: Chain) -> pd.DataFrame:
+def _check_mcwr(chain: Chain) -> None:
     _check_groups(chain.table, "mcwr")
+    states = len(chain.origins)
+    if states > 8 or len(chain.absorbing) != 1:
+        raise ArgumentError(
+            "mcwr allows eight transient states and one absorbing state; this table has "
+            f"{states} and {len(chain.absorbing)}. Choose layout='long'."
+        )
+    living = np.isin(schema.state_labels(chain.table, "destination"), chain.origins)
+    if (chain.table["probability"].sortby("age").isel(age=-1, destination=living) > 0).any():
+        remedy = (
+            "Write ds.mslt.extend(to, law='constant', closure='absorb'), with an age `to` that "
+            "hardly anybody reaches"
+            if chain.open_ended
+            else "If they are to die in one more interval, build it with closure='absorb'"
+        )
+        raise ArgumentError(
+            f"mcwr allows no survivors of the last age, {show(chain.age[-1])}, but this table has "
+            f"some. {remedy}. Or choose layout='long'."
+        )
+
+
+def _mcwr(chain: Chain) -> pd.DataFrame:
+    _check_mcwr(chain)
     ds = _cells(chain, ("probability", "ax", "initial"))
     states = len(chain.origins)
     groups = ds["probability"].dims[:-3]
     arrays = {str(k): v.values.reshape(-1, *v.shape[-3:]).astype(float) for k, v in ds.items()}
     p = arrays["probability"]
-    if states > 8 or len(chain.absorbing) != 1 or (p[:, -1, :, :states] > 0).any():
-        raise ArgumentError(
-            "mcwr allows eight transient states and one absorbing state, in which everybody ends. "
-            f"This table has {states} and {len(chain.absorbing)}; if people survive its last age, "
-            "build it with closure='absorb'. Or choose layout='long'."
-        )
     blank = np.isnan(p).any(axis=-1)
     if len(p) == 1 and blank.any():
         x, i = np.argwhere(blank[0])[0]

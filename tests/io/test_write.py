@@ -162,6 +162,10 @@ def test_a_result_of_infer_has_a_row_for_each_estimate(tmp_path):
     frame = pd.read_csv(tmp_path / "r.csv")
     assert list(frame) == ["sex", "age", "state", "estimate", "se", "lower", "upper"]
     np.testing.assert_allclose(frame.se, result.se.values.ravel())
+    for changed in (result.rename(estimate="years"), result.stack(cell=["sex", "state"])):
+        msxr.write_table(changed, tmp_path / "r.csv")
+        again = pd.read_csv(tmp_path / "r.csv").rename(columns={"years": "estimate"})
+        pd.testing.assert_frame_equal(again, frame, check_like=True)
     for rest, size in (
         (msxr.covariance(result), result.se.size**2),
         (result[["factor", "factor_source"]], result.factor.size),
@@ -191,6 +195,15 @@ def test_an_mcwr_file_is_a_numeric_matrix_to_r_and_gives_the_same_years(tmp_path
     found = [float(years) for years in run_r("base", code, tmp_path).split()]
     np.testing.assert_allclose(found, ds.mslt.expectancy(age=50, total=True), rtol=1e-12)
     assert msxr.read_table(tmp_path / "t.csv").destination.values.tolist() == states
+
+
+def test_the_remedy_for_an_open_class_in_mcwr_keeps_the_expectancy(tmp_path):
+    ds = msxr.from_life_table({"age": [80, 85], "mx": [0.08, 0.15]}, closure="open")
+    with pytest.raises(msxr.ArgumentError, match="extend.to, law='constant', closure='absorb'"):
+        msxr.write_table(ds, tmp_path / "t.csv", layout="mcwr")
+    closed = ds.mslt.extend(200, law="constant", closure="absorb").drop_vars("rate")
+    years = (t.mslt.expectancy(age=80) for t in (ds, there_and_back(closed, layout="mcwr")))
+    np.testing.assert_allclose(*years, rtol=1e-7)
 
 
 def test_an_mcwr_file_with_the_text_columns_of_0_1_0_reads(tmp_path):

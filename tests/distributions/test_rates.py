@@ -147,7 +147,7 @@ def test_the_bundled_tables_of_rates_give_no_warning(example):
 def test_the_warning_of_a_count_gives_the_mean_that_the_rates_imply():
     ds = decades()
     falls_ill = ds.mslt.expectancy(age=0, between=(0, 10), timing="exact").sel(state="well") * 0.2
-    implied = falls_ill.sel(origin="well").item()
-    with pytest.warns(MsxrWarning, match=f"from 'well' at age 0.* imply {implied:.3g}"):
+    implied = falls_ill.sel(origin="ill").item()
+    with pytest.warns(MsxrWarning, match=f"from 'ill' at age 0.* imply {implied:.3g}"):
         ds.mslt.transition_count(("well", "ill"), between=(0, 10))
     assert_allclose(ds.mslt.transition_count(("well", "well"), between=(0, 10)).sum("count"), 1)

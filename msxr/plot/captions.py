@@ -25,7 +25,7 @@ def wrapped(text: str, width: int) -> str:
 
 def axis_label(variable: xr.DataArray) -> str:
     """What a variable is, with its units."""
-    name = variable.attrs.get("long_name", variable.name)
+    name = variable.attrs.get("long_name", variable.name and str(variable.name).replace("_", " "))
     text = "value" if name is None else str(name)
     units = variable.attrs.get("units", "years" if variable.name in ("age", "duration") else "1")
     text = re.sub(r"\btime in (?!states?\b|the\b)(.+?)(?= and the time in |$)", _time_in, text)

@@ -151,7 +151,7 @@ def plot_dataset(
             ds = ds.assign_coords(age=ds["age"] + ds["width"] / 2)
         expected = ds["expected"].assign_attrs(long_name="people", units="1")
         lined = _axis(ds["expected"]) if x is None else x
-        remark = ": observed (points) and expected (lines)"
+        remark = ": points observed, lines expected"
         return _draw(expected, "lines", lined, overlay, colors, ax, remark, observed=ds["observed"])
     if "contribution" in names:
         ds = _without_idle_origins(ds)

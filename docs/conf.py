@@ -24,7 +24,7 @@ myst_heading_anchors = 3
 default_role = "py:obj"
 autodoc_typehints = "none"
 napoleon_google_docstring = False
-napoleon_use_rtype = False
+napoleon_use_param = napoleon_use_rtype = False
 napoleon_use_ivar = True
 toc_object_entries_show_parents = "hide"
 
@@ -57,7 +57,7 @@ def reference_pages():
     for title, owner in (("Dataset", ds), ("DataArray", ds["probability"])):
         kind = type(owner.mslt)
         for name in sorted(vars(kind).keys() - set(msxr.__all__)):
-            if not name.startswith("_"):
+            if not name.startswith("_") and callable(getattr(kind, name)):
                 path = f"msxr.accessor.{kind.__name__}.{name}"
                 yield "Methods alone", f"{title}.mslt.{name}", f".. automethod:: {path}"
 

@@ -4,6 +4,7 @@ import contextlib
 import doctest
 import json
 import re
+import runpy
 import shutil
 import sys
 import tempfile
@@ -11,6 +12,8 @@ import textwrap
 from pathlib import Path
 
 import pytest
+
+import msxr
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -110,6 +113,12 @@ def test_the_readme_leads_to_every_page_of_the_guide():
     pages = {f"docs/{name}.md" for name in re.findall(r"(?m)^[\w-]+$", guide)}
     assert len(pages) > 10
     assert pages <= set(links(ROOT / "README.md"))
+
+
+def test_every_public_name_has_a_page_in_the_reference():
+    pages = {name for _, name, _ in runpy.run_path(ROOT / "docs" / "conf.py")["reference_pages"]()}
+    assert set(msxr.__all__) - {"__version__", "datasets", "rewards"} <= pages
+    assert {"rewards.value", "datasets.load", "Dataset.mslt.format", "DataArray.mslt.plot"} <= pages
 
 
 def test_dead_links_are_found(tmp_path):

@@ -7,17 +7,8 @@ from numpy.typing import ArrayLike
 
 from msxr.kernels.arrays import Floats, diagonal, is_batch_fast, product, row_sums
 from msxr.kernels.checks import NOISE
-from msxr.kernels.exponential import expm, flow_and_integral
+from msxr.kernels.exponential import flow_and_integral
 from msxr.kernels.faults import ROW, forbid
-
-__all__ = [
-    "constant_rates",
-    "expm",
-    "exponential_probability",
-    "flow_and_integral",
-    "generator",
-    "linear_probability",
-]
 
 
 def generator(rate: Floats) -> Floats:

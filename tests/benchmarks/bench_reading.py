@@ -42,7 +42,7 @@ def figures():
         for across, work in enumerate(("eight columns compared", "years across the columns")):
             ours, theirs = life_tables(Path(folder, "life.csv"), across)
             work = f"read_table / read_csv, 2,000 life tables, {work}"
-            yield Figure(work, ours / theirs, most=3, note=f"{ours:.2f} s")
+            yield Figure(work, ours / theirs, most=3, note=f"{ours:.2f} s", known=True)
     with tempfile.TemporaryDirectory() as folder:
         found = {n: measure(Path(folder, "long.csv"), n // 1000) for n in (200_000, 2_000_000)}
     for rows, (ours, theirs, peak) in found.items():

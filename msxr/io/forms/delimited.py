@@ -16,6 +16,7 @@ from msxr.io.forms.lines import (
     NOTE,
     RULE,
     Body,
+    enough_of,
     head_of,
     is_note,
     leading,
@@ -127,7 +128,7 @@ def _unwrapped(head: list[str]) -> list[str]:
 
 def _header(head: list[str], separator: str, own: Collection[str]) -> _Header | None:
     """The line that is most like column names, among those above the first full row."""
-    rows = [split(line.removeprefix("#"), separator)[:300] for line in head]
+    rows = [split(line.removeprefix("#"), separator)[:300] for line in enough_of(head, separator)]
     numbers = [sum(map(cells.is_number, row)) for row in rows]
     filled = [sum(map(bool, row)) for row in rows]
     sizes = Counter(n for n, count in zip(filled, numbers, strict=True) if count)

@@ -17,6 +17,8 @@ LOOK = 200  # lines at either end in which the header and the notes are sought
 RULE = re.compile(r"[-=+|:_\s]*|```\w*")
 NOTE = re.compile(r"(?i)[#*©†]|(sources?|notes?)\b|.*:(\s|$)|(\S+ ){4}")
 _AGE_IN_WORDS = re.compile(r"(?i)\d+ (years?|yrs)\b.* (over|older|above|more)$")
+_DECIMAL = re.compile(r"\d\.\d")
+_ENOUGH_DECIMALS = 1000
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
 
 
@@ -36,6 +38,16 @@ def leading(data: bytes, start: int = 0) -> list[str]:
 def head_of(data: bytes, start: int = 0) -> list[str]:
     """The leading lines, with rules blanked."""
     return ["" if RULE.fullmatch(line) else line for line in leading(data, start)]
+
+
+def enough_of(head: list[str], separator: str) -> list[str]:
+    """The leading lines, up to where so many decimals have shown that the rows are under way."""
+    seen = 0
+    for count, line in enumerate(head, 1):
+        seen += len(_DECIMAL.findall(line)) if separator in line else 0
+        if seen > _ENOUGH_DECIMALS and count > LOOK // 8:
+            return head[:count]
+    return head
 
 
 def split(line: str, separator: str) -> list[str]:

@@ -14,7 +14,7 @@ import pandas as pd
 
 from msxr.errors import FileError
 from msxr.io.forms import cells, names
-from msxr.io.forms.lines import LOOK, RULE, Body, head_of, split
+from msxr.io.forms.lines import LOOK, RULE, Body, enough_of, head_of, split
 from msxr.kernels.batches import cores
 from msxr.table.limits import check_file
 
@@ -33,7 +33,7 @@ def read_cells(
 ) -> tuple[pd.DataFrame, str | None]:
     """The cells by position. Columns of long decimals are parsed at once, for speed."""
     head = head_of(*body)
-    rows = [split(line, separator) for line in head]
+    rows = [split(line, separator) for line in enough_of(head, separator)]
     size = max([len(columns), *map(len, rows)])
     lines = _line_breaks(body.text, body.start, len(body.text)) - 1
     # An empty line takes up a whole row of memory, so most of them count for nothing.
@@ -59,7 +59,7 @@ def read_cells(
             and all(plain.fullmatch(row[i]) for row in rows if i < len(row))
         ]
 
-    counted = [row[:1] for row in rows[1:]]
+    counted = [[line.partition(separator)[0].strip(' "')] for line in head[1:]]
     if any(counted == [[str(base + i)] for i in range(LOOK - 1)] for base in (0, 1)):
         floats = sorted({0, *floats})  # row names, which would each be a category
 

@@ -72,10 +72,13 @@ class Sheet:
     def is_numeric(self, name: str) -> bool:
         """Whether a column is one of numbers, though a few cells may be faulty or missing."""
         column = self.frame[name]
-        sample = column if column.dtype.kind == "f" else column.dropna()[:100]
-        if sample.dtype.kind == "f" or name in self.codes:
+        if column.dtype.kind == "f" or name in self.codes:
             return True
-        return 2 * sum(bool(cells.readings(cell)) for cell in sample) >= len(sample)
+        codes, texts = column.array.codes, column.array.categories
+        used, counts = np.unique(codes[codes >= 0][:100], return_counts=True)
+        return bool(
+            2 * counts[[bool(cells.readings(c)) for c in texts[used]]].sum() >= counts.sum()
+        )
 
     def numbers(self, name: str, called: str | None = None) -> Floats:
         """A column as floats, scaled by the unit in its name, or in what it is `called`."""

@@ -28,6 +28,8 @@ def move_column(source: Source) -> str | None:
     if name := source.find("move"):
         return name
     for name in filterfalse(mcwr.is_extra, source.spare):
+        if source.sheet.frame[name].dtype.kind == "f":
+            continue
         sample = [str(cell) for cell in source.sheet.frame[name][:2000].dropna()[:20]]
         if sample and all(moves.split_move(c) and not re.match(r"\d+ to \d", c) for c in sample):
             return name

@@ -62,7 +62,7 @@ class Blocking:
 
     def compiled(self) -> Blocking:
         """The same for a kernel that takes one table after another, in compiled code."""
-        return Blocking(block_size(self.cells, 1), False, self.cells)
+        return Blocking(block_size(self.cells // 2, 1), False, self.cells)
 
     def is_batch_fast(self, tables: int) -> bool:
         """Whether that layout pays for so many tables."""

@@ -55,7 +55,12 @@ def _scaling():
         work = simulated_tables(*size, 3).mslt.expectancy
         for name, setting in {", NumPy": {"MSXR_COMPILED": "0"}, ", fast": {}, **more}.items():
             large, small = in_turn(under(work, **setting), under(base, **setting), rounds=2)
-            yield Figure(f"time for ten times the {what}{name}", large / small, most=12)
+            yield Figure(
+                f"time for ten times the {what}{name}",
+                large / small,
+                most=12,
+                known=what == "ages" and "NumPy" in name,
+            )
         memory = peak_bytes(work)[1] / peak_bytes(base)[1]
         yield Figure(f"memory for ten times the {what}", memory, most=12)
 

@@ -65,7 +65,7 @@ def test_the_backward_recursion(seed, states, ages, open_ended, step_fast, rewar
 
 
 @pytest.mark.slow
-@given(SEEDS, st.sampled_from([1, 3]), st.integers(1, 5), st.sampled_from([0, 1, 2]), st.booleans())
+@given(SEEDS, st.sampled_from([3, 5]), st.integers(1, 5), st.sampled_from([0, 1, 2]), st.booleans())
 def test_the_recursion_of_years(seed, states, ages, columns, open_ended):
     rng = np.random.default_rng(seed)
 
@@ -82,7 +82,7 @@ def test_the_recursion_of_years(seed, states, ages, columns, open_ended):
 
 
 @pytest.mark.parametrize("batch_fast", [False, True])
-@pytest.mark.parametrize("ends", [1, 2, 3, 4])
+@pytest.mark.parametrize("ends", [1, 2, 3, 4, 5, 6])
 def test_the_check_finds_a_fault_in_any_cell(ends, batch_fast):
     good = stochastic(np.random.default_rng(0), 3, 2, 1, ends)
     assert in_both(lambda: is_stochastic(laid_out(good, batch_fast=batch_fast))) == [True, True]

@@ -19,7 +19,7 @@ def is_stochastic(probability: Floats, tolerance: float) -> bool:
     if is_batch_fast(probability):
         rows = np.ascontiguousarray(probability.transpose(1, 2, 3, 0)).reshape(-1, ends, tables)
         return _stochastic_along(rows, tolerance)
-    return _stochastic_each(np.ascontiguousarray(probability).reshape(-1, ends), tolerance)
+    return _stochastic_each(probability.ravel(), ends, tolerance)
 
 
 @jit(reads(3), FLOAT)
@@ -36,21 +36,31 @@ def _stochastic_along(rows: Floats, tolerance: float) -> bool:
     return good
 
 
-@jit(reads(2), FLOAT)
-def _stochastic_each(rows: Floats, tolerance: float) -> bool:
+@jit(reads(1), INT, FLOAT)
+def _stochastic_rows(cells: Floats, ends: int, tolerance: float) -> bool:
     good = True
-    cells, ends = rows.ravel(), np.uintp(rows.shape[1])
-    for n in range(len(cells)):
-        good &= cells[n] >= 0
-    for first in range(np.uintp(0), np.uintp(len(cells)), ends):
-        total, at = 0.0, np.uintp(first)
-        while at + np.uintp(1) < first + ends:
-            total += cells[at] + cells[at + np.uintp(1)]
-            at += np.uintp(2)
-        if at < first + ends:
-            total += cells[at]
+    for row in range(len(cells) // ends):
+        total = 0.0
+        for j in range(ends):
+            cell = cells[np.uintp(row * ends + j)]
+            total += cell
+            good &= cell >= 0
         good &= abs(total - 1) <= tolerance
     return good
+
+
+@jit(reads(1), INT, FLOAT)
+def _stochastic_each(cells: Floats, ends: int, tolerance: float) -> bool:
+    """Where the length of a row is a constant, the compiler takes several rows at once."""
+    if ends == 2:
+        return _stochastic_rows(cells, 2, tolerance)
+    if ends == 3:
+        return _stochastic_rows(cells, 3, tolerance)
+    if ends == 4:
+        return _stochastic_rows(cells, 4, tolerance)
+    if ends == 5:
+        return _stochastic_rows(cells, 5, tolerance)
+    return _stochastic_rows(cells, ends, tolerance)
 
 
 def add_later(step: Floats, value: Floats) -> None:

@@ -13,6 +13,7 @@ import numpy as np
 
 from msxr.kernels.arrays import Floats
 from msxr.kernels.compiled.jit import jit, reads, writes
+from msxr.kernels.compiled.small_matrix import VERSION, assign
 
 _Fill = Callable[[Floats, Floats, Floats, Floats, Floats, Floats], None]
 
@@ -49,6 +50,8 @@ def fill_earlier(
 
 def _compile(known: int, each_state: bool) -> _Fill:
     """The recursion for `known` states and one amount, or 1 in each state; for any if 0."""
+    by_rows = each_state and known > 3  # whole rows of so many states are quicker than their cells
+    line = 8 * known  # bytes
 
     def fill(
         probability: Floats,
@@ -87,11 +90,18 @@ def _compile(known: int, each_state: bool) -> _Fill:
                                 years = p[index(row * ends + j)] * late[index(row * states + j)]
                                 total += years * paid[index(now + j * columns + k)]
                         total *= share[index(x)]
-                        for j in range(states):
+                        for j in range(0 if by_rows else states):
                             total += p[index(row * ends + j)] * v[index(later + j * columns + k)]
                         v[index(row * columns + k)] = total
+            if by_rows:
+                steps, sums = np.intp(p.ctypes.data), np.intp(v.ctypes.data)
+                for x in range(ages - 2, -1, -1):
+                    own_age = (sums + x * known * line, line)
+                    next_age = (sums + (x + 1) * known * line, line)
+                    step = (steps + x * known * 8 * ends, 8 * ends)
+                    assign(known, own_age, 1.0, own_age, 1.0, step, next_age)
 
-    fill.__qualname__ = f"fill_{known}_{each_state}"  # names its own file in the cache
+    fill.__qualname__ = f"fill_{known}_{each_state}_{VERSION}"  # names its own file in the cache
     return jit(reads(4), reads(2), reads(2), reads(2), reads(2), writes(4))(fill)
 
 

@@ -134,10 +134,12 @@ def plot_survivorship(
     ('China, female', ['healthy', 'disabled'])
     >>> plt.close()
     """
+    ds = schema.read(ds).table.compute()
     chain = schema.read(ds)
     table = life_table(ds, age=age, initial=initial)
     lx = table["lx"]
-    if not chain.open_ended or lx.sizes["age"] == 1:
+    endless = chain.open_ended or chain.class_ends[-1] > -np.inf
+    if not endless or lx.sizes["age"] == 1:
         end = chain.edges[-1]
         last = transition_probability(ds, lx["age"].values[0], end, initial=initial)
         last = last.sel(destination=list(chain.origins)).rename(destination="state")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import numpy as np
 
 from msxr.kernels.arrays import Floats, Ints, diagonal, empty, is_batch_fast, product, zeros
@@ -154,14 +156,15 @@ def _years_by_pivot(step: Floats, weights: Floats, low: Ints, high: Ints, out: F
         return
 
     # Forwards to the ends: what those who are at the pivot earn up to each.
-    earned, (cohort, later, paid) = by_age(ages - pivot + 1, states), by_age(3, states)
-    cohort[...], earned[0] = np.eye(states), 0.0
-    for x, now, then in zip(range(pivot, ages), earned, earned[1:], strict=False):
-        multiply(cohort, step[x], out=later)
-        np.multiply(cohort, before[x, ..., None], out=then)
+    cohort, earned = (by_age(ages - pivot + 1, states) for _ in range(2))
+    cohort[0], earned[0] = np.eye(states), 0.0
+    for moves, now, then in zip(step[pivot:], cohort, cohort[1:], strict=False):
+        multiply(now, moves, out=then)
+    np.multiply(cohort[1:], after[pivot + 1 :, ..., None], out=earned[1:])
+    cohort *= before[pivot:, ..., None]
+    earned[1:] += cohort[:-1]
+    for now, then in pairwise(earned[1:]):
         then += now
-        then += np.multiply(later, after[x + 1, ..., None], out=paid)
-        cohort, later = later, cohort
     product(back[..., states:], take(earned.swapaxes(0, 1), high - pivot), out=out)
     out += back[..., :states]
     out *= scale

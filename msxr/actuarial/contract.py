@@ -30,6 +30,7 @@ from msxr.table.chain import Chain
 from msxr.table.labels import snapped
 
 _LONG_AGE = "_age"  # money's grid, which the bridge must not cut to the table's
+_FEW = 4  # states, with which NumPy's calls at each age outweigh their arithmetic
 _FINER = "Use a finer grid from ds.mslt.regrid(width=...), or timing='mid' to keep this result."
 
 
@@ -96,6 +97,7 @@ class Contract:
             timing=self.timing,
             workspace=workspace,
             primitive="spans" if self._is_plain else None,
+            large_blocks=self._is_plain and len(self.chain.origins) <= _FEW,
         )
         return self.portfolio.looked_up(result, ("age", "origin", *output), by_issue=True)
 

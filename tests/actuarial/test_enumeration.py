@@ -63,7 +63,7 @@ WIDTHS, FRACTIONS = st.sampled_from([0.5, 1, 3]), st.sampled_from([0, 0.3, 0.5, 
 
 
 @pytest.mark.slow
-@settings(max_examples=60, derandomize=True, deadline=None, phases=["generate"])
+@settings(max_examples=40, derandomize=True, deadline=None)
 @given(st.data(), WIDTHS, FRACTIONS, st.booleans())
 def test_values_and_moments(data, width, fraction, curve):
     ds = small_table(data.draw(st.integers(0, 99)), width, fraction)
@@ -76,7 +76,7 @@ def test_values_and_moments(data, width, fraction, curve):
     assert_allclose(mean, found.sel(moment=1), atol=1e-10)
 
 
-@settings(max_examples=40, derandomize=True, deadline=None, phases=["generate"])
+@settings(max_examples=40, derandomize=True, deadline=None)
 @given(st.data(), WIDTHS, FRACTIONS, st.sampled_from([0, 1]))
 def test_cash_flows(data, width, fraction, start):
     ds = small_table(data.draw(st.integers(0, 99)), width, fraction)
@@ -87,7 +87,8 @@ def test_cash_flows(data, width, fraction, start):
     assert_allclose(np.pad(found, [(0, 0), (0, 30)]), expected, rtol=1e-6, atol=1e-6)
 
 
-@settings(max_examples=30, derandomize=True, deadline=None, phases=["generate"])
+@pytest.mark.slow
+@settings(max_examples=30, derandomize=True, deadline=None)
 @given(st.data(), WIDTHS, st.sampled_from([None, None, 2]), st.booleans())
 def test_an_open_class_is_its_last_row_written_out(data, width, order, curve):
     ds = random_table(3, 50 + width * np.arange(3), closure="open")

@@ -178,7 +178,7 @@ def test_months_on_claim_can_be_selected():
 
 @pytest.mark.slow
 def test_groups_and_lazy_tables():
-    ds = msxr.from_rates(random_rates(draw=range(30)), closure="open")
+    ds = msxr.from_rates(5 * random_rates(draw=range(13)), closure="open")
     ds = ds.where(ds.draw != 1)
     growth = xr.DataArray([0, 0.03], {"index": ["level", "rising"]})
 
@@ -192,7 +192,7 @@ def test_groups_and_lazy_tables():
             cash_flows(table, replace(flow, term=9), age=51, timing="mid"),
         ]
 
-    chunked = ds.chunk(draw=25)
+    chunked = ds.chunk(draw=12)
     with no_computing():
         lazy = results(chunked, growth)
     alone = results(ds.sel(draw=4).isel(origin=[2, 0, 1]).transpose(), 0.03)

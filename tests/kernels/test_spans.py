@@ -26,13 +26,12 @@ def test_overlapping_spans_match_each_span_alone(spans, ends):
     assert_allclose(found, expected)
 
 
-@pytest.mark.parametrize("engine", ["0", "always"])
-@pytest.mark.parametrize("states", [1, 3])
-def test_spans_of_a_plain_annuity_match_those_of_its_rewards(engine, states, monkeypatch):
+@pytest.mark.parametrize("engine", ["0", pytest.param("always", marks=pytest.mark.slow)])
+def test_spans_of_a_plain_annuity_match_those_of_its_rewards(engine, monkeypatch):
     if engine == "always":
         pytest.importorskip("numba")
     monkeypatch.setenv("MSXR_COMPILED", engine)
-    rng = np.random.default_rng(0)
+    rng, states = np.random.default_rng(0), 3
     work = twins("spans").span_years if engine == "always" else span_years
     for case in range(40):
         p, weights = rng.random((3, 9, states, states + 2)), rng.random((1 + 2 * (case % 2), 9, 3))

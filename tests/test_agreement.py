@@ -17,7 +17,8 @@ from tests.tables import random_rates, random_table
 pytestmark = pytest.mark.filterwarnings("ignore::msxr.MsxrWarning")
 
 KINDS = [
-    *("closed", "open", "truncated", "ax", "last class", "open last class", "ragged"),
+    *("closed", "open", "truncated", "ax", "last class", "short last class", "open last class"),
+    "ragged",
     *("rates closed", "rates open", "rates truncated", "linear rates"),
 ]
 FRACTIONS = [None, "start", "mid", "end", 0.25, {("s0", "dead0"): 0.75}]
@@ -46,6 +47,10 @@ def table_of(kind, seed, ages, states, causes):
     ds = random_table(*shape, closure=CLOSURES.get(kind, "absorb")).drop_vars("initial")
     if kind in CLOSURES:
         return ds
+    if kind == "short last class":  # within its width, where that is over a year
+        fraction = xr.full_like(ds.probability, 0.5)
+        fraction[-1, :, states:] = rng.choice([0.3, 0.7, 0.92], (states, causes))
+        return ds.assign(ax=fraction * ds.width)
     lengths = rng.choice([1.3, 2.0, 3.45], (states, causes))
     whole = with_ax(ds, rng, None if kind == "ax" else lengths)
     if kind == "open last class":

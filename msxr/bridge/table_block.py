@@ -30,7 +30,7 @@ def table_inputs(groups: TableGroups, timing: Timing) -> dict[str, Matched]:
     wanted = {
         "probability": True,
         "ax": "ax" in chain.table.variables
-        and (timing.uses_ax or timing.halves or reads_rate or chain.has_last_class),
+        and (timing.uses_ax or reads_rate or chain.has_last_class),
         "rate": reads_rate or bool(timing.comparisons),
     }
     matched = {
@@ -87,8 +87,6 @@ class TableKernel:
         block = self._block(own, position, age[:rows], width[:rows])
         if self.cuts != ():
             last_class.warn_of_shape(block, block.first, self.cuts)
-        if self.timing.halves and "_ax" in own:
-            last_class.warn_if_shortened(block, own["_ax"])
         for watch in self.watches:
             watch.check(block, own["_rate"])
         if self.unrolled:

@@ -39,8 +39,6 @@ class Timing:
         The default otherwise.
     overrides
         Fractions laid over the default in turn; NaN leaves a cell as it was.
-    chosen
-        Whether the user gave one rule for all moves.
     reads_rate
         Whether `Block.rate` is wanted under a scheme other than "exact". The bridge refuses rates
         that disagree with the probabilities.
@@ -53,14 +51,8 @@ class Timing:
     uses_ax: bool = False
     fraction: float = 0.5
     overrides: tuple[Input, ...] = ()
-    chosen: bool = False
     reads_rate: bool = False
     comparisons: tuple[Comparison, ...] = ()
-
-    @property
-    def halves(self) -> bool:
-        """Whether the user chose to count half of an interval in which all die, whatever ``ax``."""
-        return self.chosen and not self.uses_ax and self.fraction == 0.5
 
 
 MID = Timing("mid")
@@ -101,16 +93,14 @@ def resolve_timing(
                 f"Build the table {builder}, or use timing='mid'."
             )
         scheme = "fraction" if timing == "ax" else timing
-        return Timing(timing, scheme, uses_ax=has_ax and needed is not None, chosen=True)
+        return Timing(timing, scheme, uses_ax=has_ax and needed is not None)
     if isinstance(timing, xr.DataArray):
         override = Input(timing, CELL, "timing")
         return Timing(f"fractions by {listing(timing.dims)}", uses_ax=has_ax, overrides=(override,))
     if isinstance(timing, Mapping):
         return _per_move(chain, timing, default)
     fraction = _fraction(timing, integrations)
-    return Timing(
-        timing if isinstance(timing, str) else show(fraction), fraction=fraction, chosen=True
-    )
+    return Timing(timing if isinstance(timing, str) else show(fraction), fraction=fraction)
 
 
 def _fraction(value: object, integrations: bool = False) -> float:

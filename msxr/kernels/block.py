@@ -40,8 +40,8 @@ class Block:
         The table's rates as they are stored, NaN included; present under "exact", and for a
         timing that `reads_rate`.
     last_class : (B, A, S) or None
-        Rows such as "85+", which absorb everybody after an ``ax`` above the width, and the rows
-        that they are unrolled over. Their `fraction` holds under every scheme.
+        Rows such as "85+", as `last_class.class_rows` finds them, and the rows that they are
+        unrolled over. Their `fraction` holds under every scheme.
     bounds
         The exact ages between which the measure counts.
     first

@@ -1,8 +1,9 @@
-"""A last class such as "85+": a row that absorbs everybody, after an ``ax`` above the width.
+"""A last class such as "85+": a row that absorbs everybody, whose ``ax`` is a length of life.
 
-Those who reach it stay in their state until the age that ``ax`` gives, under every timing. Sums
-over life take the row as it is, with `years_inside` and `ends_inside` for a window of ages. What
-looks at people age by age takes it unrolled, as stays in the intervals up to that age.
+`class_rows` says which rows those are. Those who reach one stay in their state until the age that
+``ax`` gives, under every timing. Sums over life take the row as it is, with `years_inside` and
+`ends_inside` for a window of ages. What looks at people age by age takes it unrolled, as stays in
+the intervals up to that age.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from msxr.kernels.arrays import Bools, Floats, diagonal, divide, row_sums, some
+from msxr.kernels.arrays import Bools, Floats, Ints, diagonal, divide, row_sums, some
 from msxr.kernels.block import Block
 from msxr.kernels.checks import SUM_TOLERANCE, survivors
 from msxr.kernels.faults import ROW, forbid
@@ -21,6 +22,8 @@ from msxr.kernels.recursion import forward
 
 MANY = 0.1  # of the lives; fewer, as in "110+", move no value by much
 
+_LATE_YEARS = 0.5  # after the middle of an interval
+_NEAR_MIDDLE = 0.6  # of the width; the ax of adult age groups lies below it
 _MOST_INTERVALS = 100_000
 _TAIL = 3  # at a constant rate, 5% outlive this many times the mean
 _OVERLAP = (
@@ -29,12 +32,33 @@ _OVERLAP = (
 )
 
 
+def latest_ordinary_ax(width: Floats) -> Floats:
+    """(A,): the ``ax`` up to which a row that absorbs everybody just closes its table."""
+    return np.minimum(width, width / 2 + _LATE_YEARS) * (1 + SUM_TOLERANCE)
+
+
 def class_rows(probability: Floats, ax: Floats, width: Floats) -> Bools | None:
-    """`Block.last_class`, from checked probabilities and `ax` (B|1, A|1, S|1, D|1) in years."""
-    long = ax > width[:, None, None] * (1 + SUM_TOLERANCE)
-    ages = np.flatnonzero(some(long, (0, 2, 3)))
-    rows = probability[:, ages]
-    found = some(long[:, ages] & (rows > 0)) & ~survivors(rows)
+    """`Block.last_class`, from checked probabilities and `ax` (B|1, A|1, S|1, D|1) in years.
+
+    A row that absorbs everybody is a class if its `ax` exceeds the width. At an age that nobody
+    survives, all rows are if one is; or if some `ax` lies well after the middle, unlike those of
+    the age before, as in "85+" with 4.6 years to live on a five-year grid.
+    """
+    late = ax > latest_ordinary_ax(width)[:, None, None]
+    ages = np.flatnonzero(some(late, (0, 2, 3)))
+    if not ages.size:
+        return None
+    ax = np.broadcast_to(ax, probability.shape)
+
+    def longest(at: Ints) -> Floats:
+        return np.fmax.reduce(np.where(probability[:, at] > 0, ax[:, at], 0.0), -1, initial=0.0)
+
+    rows, years, before = probability[:, ages], longest(ages), (ages - 1).clip(0)
+    stays = survivors(rows)
+    found = ~stays & (years > width[ages, None] * (1 + SUM_TOLERANCE))
+    as_before = (ages > 0) & some(longest(before) > _NEAR_MIDDLE * width[before, None])
+    own = some(years > latest_ordinary_ax(width)[ages, None]) & ~as_before
+    found |= (~some(stays) & (own | some(found)))[..., None] & some(rows > 0)
     if not found.any():
         return None
     result = np.zeros_like(probability[..., 0], dtype=bool)
@@ -124,11 +148,11 @@ def arrivals(block: Block, first: int) -> Floats:
 
 
 def outlasting_share(block: Block, first: int, cuts: Sequence[float] | None = None) -> Floats:
-    """(B,): the largest chance, from any state at `first`, of outlasting an interval.
+    """(B,): the largest chance, from any state at `first`, of ending in a last class.
 
     With `cuts`, just the classes count in which somebody might well be alive at one of these ages.
     """
-    late = _late(block)
+    late = class_cells(block) & (block.fraction > 0) & (block.probability > 0)
     if cuts is not None:
         ages = np.append(np.sort(cuts), np.inf)
         wait = ages[np.searchsorted(ages, block.age + block.width / 2)] - block.age
@@ -155,38 +179,6 @@ def warn_of_shape(block: Block, first: int, cuts: Sequence[float] | None = None)
             f"{block.age[first + rows.argmax()]:g}, of which the table gives just the mean length "
             "(ax). All of them are taken to live exactly that long, and this result depends on "
             "it. To spread their deaths over the ages, open the class with ds.mslt.extend(to=110).",
-        )
-
-
-def warn_if_shortened(block: Block, ax: Floats) -> None:
-    """Warn where mid-interval timing cuts what looks like a last class within its nominal width.
-
-    That is a row that absorbs everybody well after the middle, though deaths in the row before
-    come no later than that: "85+" with 4.6 years to live, on a five-year grid.
-    """
-    late = ax > (block.width / 2 + 0.5)[:, None, None]
-    ages = np.flatnonzero(some(late, (0, 2, 3))[1:]) + 1
-    if not ages.size or "shortened" in block.said:
-        return
-    ax, rows = np.broadcast_to(ax, block.probability.shape), block.probability[:, ages]
-    years = row_sums(np.where(rows > 0, rows * ax[:, ages], 0.0))
-    cut = ~survivors(rows) & (years > (block.width[ages] / 2 + 0.5)[:, None])
-    cut &= ~some(ax[:, ages - 1] > 0.55 * block.width[ages - 1, None, None], (2, 3))[..., None]
-    if block.last_class is not None:
-        cut &= ~block.last_class[:, ages]
-    if not cut.any() or not (cut := cut & (ages >= block.first)[:, None]).any():
-        return
-    cohort = arrivals(block, block.first)
-    cut &= cohort[:, (ages - block.first).clip(0)].max(axis=2) > MANY
-    if cut.any():
-        at = np.unravel_index(cut.argmax(), cut.shape)
-        width = block.width[ages[at[1]]]
-        block.warn_once(
-            "shortened",
-            f"This timing shortens the last interval, at age {block.age[ages[at[1]]]:g}, from the "
-            f"{years[at]:.3g} years of its ax to {width / 2:g}. If it is an open class such as "
-            "85+, leave timing out, or build the table with width=1: a class that outlasts its "
-            "width keeps its length under every timing.",
         )
 
 

@@ -135,7 +135,7 @@ def transition_probability(
         A life table.
     start, end : float
         Exact ages on the grid. `end` may be the end of the last interval, or any whole number
-        of intervals into a last class that is open or whose ``ax`` exceeds its width.
+        of intervals into an open class or a last class such as 85+.
     initial
         As for `expectancy`.
 

@@ -14,14 +14,9 @@ from numpy.typing import ArrayLike
 
 from msxr.errors import ArgumentError, LimitError
 from msxr.kernels.arrays import Floats, Ints
-from msxr.kernels.checks import SUM_TOLERANCE
-from msxr.table.labels import (
-    AGE_TOLERANCE,
-    find_ages,
-    listing,
-    show,
-    snapped,
-)
+from msxr.kernels.faults import CELL
+from msxr.kernels.last_class import latest_ordinary_ax
+from msxr.table.labels import AGE_TOLERANCE, as_labels, find_ages, listing, show, snapped
 from msxr.table.states import StateSpace
 
 Ages = float | Sequence[float] | ArrayLike | None
@@ -77,9 +72,9 @@ class Chain(StateSpace):
 
     @cached_property
     def class_ends(self) -> Floats:
-        """(given,): for each age, by when all those have left whose ``ax`` exceeds its width.
+        """(given,): for each age, by when all have left any last class that it may hold.
 
-        It is -inf where there are none, and +inf throughout if ``ax`` is lazy, and so unknown.
+        It is -inf where it holds none, and +inf throughout if ``ax`` is lazy, and so unknown.
         """
         ax = self.table.variables.get("ax")
         if ax is None or ax.dtype.kind not in "fiu":
@@ -88,14 +83,23 @@ class Chain(StateSpace):
             return np.full(self.given, np.inf)
         others = tuple(axis for axis, dim in enumerate(ax.dims) if dim != "age")
         longest = np.fmax.reduce(ax.values.astype(float, copy=False), others, initial=0.0)
+        order = np.argsort(self.table.variables["age"].values)
         if "age" in ax.dims:
-            longest = longest[np.argsort(self.table.variables["age"].values)]
-        age, width = self.age[: self.given], self.width[: self.given]
-        return np.where(longest > width * (1 + SUM_TOLERANCE), age + longest, -np.inf)
+            longest = longest[order]
+        width = self.width[: self.given]
+        late = longest > latest_ordinary_ax(width)
+        within = np.flatnonzero(late & (longest <= width))
+        probability = self.table.variables["probability"]
+        if within.size and probability.chunks is None:  # such an ax is common among the young
+            alive = np.isin(as_labels(self.table.variables["destination"].values), self.origins)
+            rows = probability.isel(age=order[within]).transpose(..., *CELL).values > 0
+            final = rows.any(axis=(-2, -1)) & ~rows[..., alive].any(axis=(-2, -1))
+            late[within] = final.reshape(-1, len(within)).any(axis=0)
+        return np.where(late, self.age[: self.given] + longest, -np.inf)
 
     @property
     def has_last_class(self) -> bool:
-        """Whether some ``ax`` exceeds its width, or may do so."""
+        """Whether some group may have a class such as 85+; kernels are told which rows are."""
         return bool(self.class_ends.max() > -np.inf)
 
     @property

@@ -1,4 +1,4 @@
-"""A last class such as 85+, whose ax exceeds its width."""
+"""A last class such as 85+, whose ax is a length of life."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import msxr
-from tests.tables import no_computing
+from tests.tables import no_computing, random_table
 
 shape_is_known = pytest.mark.filterwarnings("ignore:Up to .* of lives reach the last class")
 
@@ -137,13 +137,41 @@ def test_answers_that_need_only_the_mean_give_no_warning():
     assert ds.mslt.simulate(2, seed=1, until=85).sizes["age"] == 3
 
 
-def test_a_class_within_its_nominal_width_is_not_cut_in_silence():
-    ds = official([0.2, 0.3], 4.6, 75, 5)
-    for timing in ("mid", "linear"):
-        with pytest.warns(msxr.MsxrWarning, match="at age 85, from the 4.6 years .* to 2.5"):
-            ds.mslt.expectancy(timing=timing)
-    narrow = ds.assign_coords(width=("age", [5.0, 5.0, 1.0]))
-    assert_allclose(narrow.mslt.expectancy(timing="linear"), ds.mslt.expectancy())
+@pytest.mark.parametrize("timing", ["start", "mid", "end", "linear", "cubic"])
+@pytest.mark.parametrize(("e", "step"), [(4.6, 5), (5.0, 5), (3.1, 5), (8.0, 10)])
+def test_a_class_within_its_nominal_width_is_one_like_any_other(timing, e, step):
+    ds = official([0.2, 0.3], e, 85 - 2 * step, step)
+    narrow = ds.assign_coords(width=("age", [step, step, 1.0]))
+    for table in (ds, ds.chunk(), ds.assign(probability=ds.probability.chunk())):
+        found = table.mslt.expectancy(timing=timing)
+        assert_allclose(found, narrow.mslt.expectancy(timing=timing))
+        assert found[-1].values == pytest.approx(e)
+    with pytest.warns(msxr.MsxrWarning, match="56% of lives .* at age 85"):
+        ds.mslt.moments(ds.mslt.rewards.occupancy(timing="mid"), order=2)
+    with pytest.warns(msxr.MsxrWarning, match="56% of lives .* at age 85"):
+        assert ds.mslt.transition_probability(ds.age[0], 85 + step)[0, 0] == 0
+
+
+@pytest.mark.parametrize("lengths", [[7.3, 2.0], [4.6, 1.2]])
+def test_all_states_share_a_last_class(lengths):
+    ds = random_table(ages=[75, 80], states=2)
+    ax = xr.DataArray([[2.6, 2.4], [2.6, 2.4], lengths], [ds.age, ds.origin])
+    for timing in ("start", "mid", "linear"):
+        found = ds.assign(ax=ax).mslt.expectancy(age=85, total=True, timing=timing)
+        assert_allclose(found, lengths)
+
+
+@pytest.mark.parametrize("ax", [[4.0, 4.0, 4.0], [3.2, 2.6, 2.9]])
+def test_an_ax_like_that_of_other_ages_makes_no_class(ax):
+    ds = msxr.from_life_table({"age": [10, 15, 20], "qx": [0.1, 0.1, 1], "ax": ax})
+    assert ds.mslt.expectancy(age=20, timing="start").item() == 0
+    ds.mslt.moments(ds.mslt.rewards.occupancy(), order=2)
+
+
+def test_a_late_ax_among_the_young_does_not_lengthen_the_table():
+    ds = msxr.from_life_table({"age": [10, 15], "qx": [0.1, 1], "ax": [3.2, 2.5]})
+    with pytest.raises(msxr.ArgumentError, match="outside the table"):
+        ds.mslt.expectancy(between=(20, 30))
 
 
 @shape_is_known

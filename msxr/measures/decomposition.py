@@ -12,7 +12,7 @@ from msxr.bridge.align import Input
 from msxr.bridge.apply import apply
 from msxr.bridge.starts import Initial
 from msxr.bridge.timing import TimingLike
-from msxr.errors import ArgumentError, warn
+from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Floats
 from msxr.kernels.block import Block
 from msxr.kernels.faults import CELL
@@ -26,9 +26,6 @@ from msxr.table.chain import Between, Chain
 from msxr.table.labels import Label, States, as_label, check_choice, check_names, listing, show
 from msxr.table.provenance import labelled
 from msxr.table.sources import COMPONENT
-
-# The share of all contributions by which one move's may depend on `parts` before that is said.
-_CHOICE_MATTERS = 0.1
 
 _ROLES = {
     "gap": "gap in",
@@ -84,7 +81,8 @@ def decompose(
     func : callable, optional
         Any smooth function of a table, in place of a mean reward: a variance, a mean duration or
         a premium, for one starting age and cohort. It gets tables without `dim`, and is quickest
-        if it names the dimensions that it reduces. A lazy table is computed.
+        if it names the dimensions that it reduces. One that reads the table's rates needs
+        ``parts="rate"``. A lazy table is computed.
 
     Returns
     -------
@@ -104,6 +102,7 @@ def decompose(
     >>> parts["contribution"].sum("age").sel(origin="healthy").values.round(2)
     array([ 0.  , -0.95,  1.95])
     """
+    chain = schema.read(ds)
     positions = _positions(ds, dim, a, b)
     check_choice("parts", parts, ("probability", "rate", None))
     exact = isinstance(timing, str) and timing == "exact" and reward is None
@@ -115,12 +114,12 @@ def decompose(
     parts = "rate" if exact else parts
     if parts == "rate":
         _check_rates(ds, residual)
-    chain = schema.read(ds)
+    compare = parts is None and residual == "stay" and "rate" in ds and len(chain.origins) > 1
     if func is not None:
         _check_alone(func, reward=reward, states=states, age=age, between=between, timing=timing)
         _check_alone(func, initial=None if initial is True else initial)
         column = residual_column(chain, residual)
-        result, value = line_integral(chain, dim, positions, func, parts == "rate", column)
+        result, value = line_integral(chain, dim, positions, func, parts == "rate", column, compare)
         what = str(value.attrs.get("long_name", value.name or "the function"))
         units = str(value.attrs.get("units", "1"))
         settings = {"residual": residual_name(chain, column)}
@@ -132,7 +131,7 @@ def decompose(
             result = _of_exact_years(chain, dim, positions, question, states, between)
             settings = settings | {"timing": "exact"}
         else:
-            result = _of_mean(ds, dim, positions, question, parts)
+            result = _of_mean(ds, dim, positions, question, parts == "rate", compare)
 
     about = {"difference": f"{dim}: {show(b)} minus {show(a)}", **settings}
     about["parts"] = parts or "probability"
@@ -171,11 +170,10 @@ def _check_alone(func: object, **options: object) -> None:
 
 
 def _of_mean(
-    ds: xr.Dataset, dim: str, positions: list[int], question: Question, parts: str | None
+    ds: xr.Dataset, dim: str, positions: list[int], question: Question, rates: bool, compare: bool
 ) -> xr.Dataset:
     """The gap in a mean reward, from a forward and a backward pass through each table."""
     chain, first, column = question.chain, question.first, question.residual
-    compare = parts is None and column is None and "rate" in ds.variables and len(chain.origins) > 1
 
     def split(block: Block, given: dict[str, Floats]) -> gradients.Split:
         # Nobody is in a row that a table lacks, so it can borrow the other's and not differ there.
@@ -196,10 +194,10 @@ def _of_mean(
         if "rate0" not in given:
             return found
         line = rate_parts.RateLine.between(rows, both("rate"), block.width[first:])
-        if parts == "rate":
+        if rates:
             line.check(first)
             return found._replace(moves=rate_parts.by_rate(found, line))
-        _warn_if_rates_differ(found.moves, rate_parts.by_rate(found, line, nodes=1))
+        rate_parts.warn_if_rates_differ(found.moves, rate_parts.by_rate(found, line, nodes=1))
         return found
 
     def by_move(block: Block, **given: Floats) -> Floats:
@@ -218,26 +216,14 @@ def _of_mean(
 
     probability = Input(chain.table["probability"], CELL, "probability")
     inputs = pairs(reward=question.reward, start=question.start, probability=probability)
-    one = replace(chain, table=chain.table.isel({dim: positions[0]}, drop=True), cuts=())
+    one = replace(chain, table=chain.table.isel({dim: positions[0]}, drop=True))
     totals = apply(one, overall, {"_part": ["initial", "gap"]}, inputs=inputs)
     names = ["gap", "contribution", "initial"]
     check_names(names, totals)
-    if parts == "rate" or compare:
+    if rates or compare:
         inputs |= pairs(rate=Input(chain.table["rate"], CELL, "rate"))
     moves = apply(one, by_move, question.cells, inputs=inputs)
     return xr.Dataset({**totals.to_dataset("_part").data_vars, "contribution": moves})[names]
-
-
-def _warn_if_rates_differ(by_probability: Floats, by_rate: Floats) -> None:
-    shift = abs((by_probability - by_rate).sum(axis=1)).max(axis=(1, 2))
-    size = np.maximum(abs(by_probability), abs(by_rate)).sum(axis=(1, 2, 3))
-    if (shift > _CHOICE_MATTERS * size + 1e-12).any():
-        warn(
-            "These are the contributions of the probabilities, and those of the table's rates "
-            f"differ by over {_CHOICE_MATTERS:.0%} of all contributions: within an interval, one "
-            "rate moves several probabilities. Pass parts='rate' to see which rates make the gap, "
-            "or parts='probability' to keep these."
-        )
 
 
 def _of_exact_years(
@@ -267,7 +253,6 @@ def _of_exact_years(
 
 
 def _positions(ds: xr.Dataset, dim: str, *labels: object) -> list[int]:
-    schema.read(ds)
     groups = [name for name in ds.dims if name not in (*schema.RESERVED, COMPONENT)]
     if dim not in groups:
         raise ArgumentError(

@@ -17,6 +17,7 @@ from msxr.table.labels import Places, as_labels
 from msxr.table.sources import COMPONENT, STORED
 
 BATCH = "intermediate"
+_CELLS = ("probability", "rate", "ax")
 _LEAST_RESIDUAL = 1e-3  # beside the largest difference in its row, if it is to make up for that
 
 
@@ -26,7 +27,7 @@ class Line:
     Attributes
     ----------
     ends
-        The two groups' own tables.
+        The two groups' own tables. Those between them have rates only if these contribute.
     extras
         The further variables that differ: ``initial``, and the rest as ``other``.
     moved : (A, S, D)
@@ -37,7 +38,7 @@ class Line:
         self, chain: Chain, dim: str, positions: list[int], rates: bool, residual: int | None
     ) -> None:
         table = chain.table.isel({dim: positions})
-        unused = [*STORED, "count", *["rate"] * (not rates)]
+        unused = [*STORED, "count"]
         unused += [str(name) for name, v in table.variables.items() if COMPONENT in v.dims]
         table = table.drop_vars(unused, errors="ignore").compute()
         listed = as_labels(table["destination"].values)
@@ -51,7 +52,7 @@ class Line:
         self.ends = [table.isel({dim: i}, drop=True) for i in (0, 1)]
         self.residual = residual
 
-        cells = [name for name in ("probability", "rate", "ax") if name in table.variables]
+        cells = [name for name in _CELLS if name in table and (rates or name != "rate")]
         dims = dict.fromkeys(d for name in cells for d in table[name].dims if d not in (*CELL, dim))
         self.sizes = {str(d): table.sizes[d] for d in (*dims, *CELL)}
         self._pairs = {name: self._pair(name) for name in cells}
@@ -81,7 +82,7 @@ class Line:
         differ = [
             str(name)
             for name, variable in table.data_vars.items()
-            if name not in cells
+            if name not in _CELLS
             and variable.dtype.kind in "fiub"
             and not self.ends[0][name].equals(self.ends[1][name])
         ]
@@ -173,4 +174,4 @@ class Line:
                 start, end = (table.variables[name].astype(float) for table in (first, second))
                 variables[name] = start + way * (end - start)
                 variables[name].attrs = first[name].attrs
-        return first.assign(variables)
+        return first.drop_vars("rate", errors="ignore").assign(variables)

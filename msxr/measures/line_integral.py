@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from numbers import Real
 
 import numpy as np
 import xarray as xr
 
-from msxr.errors import ArgumentError, MsxrError, TableError
+from msxr.errors import ArgumentError, MsxrError, TableError, quiet
 from msxr.kernels.arrays import Floats
 from msxr.kernels.faults import CELL
-from msxr.kernels.rewards.rate_parts import NODES, quadrature, spread_miss
+from msxr.kernels.rewards.rate_parts import NODES, quadrature, spread_miss, warn_if_rates_differ
 from msxr.measures.intermediate_tables import BATCH, Line
 from msxr.table.chain import Chain
 from msxr.table.labels import check_names, listing, show
@@ -24,9 +25,18 @@ _ATTEMPTS = ((NODES, 1e-5), (4 * NODES, 1e-3))
 
 
 def line_integral(
-    chain: Chain, dim: str, positions: list[int], func: Func, rates: bool, residual: int | None
+    chain: Chain,
+    dim: str,
+    positions: list[int],
+    func: Func,
+    rates: bool,
+    residual: int | None,
+    compare: bool = False,
 ) -> tuple[xr.Dataset, xr.DataArray]:
-    """The gap in `func` with its parts, and the function's value for the first group."""
+    """The gap in `func` with its parts, and the function's value for the first group.
+
+    Either the `rates` contribute or the probabilities, which it may `compare` with the rates.
+    """
     line = Line(chain, dim, positions, rates, residual)
     first, second = (_value(func(end), dim) for end in line.ends)
     if second.sizes != first.sizes:
@@ -35,22 +45,16 @@ def line_integral(
             "for the other. Return the same quantities for every table."
         )
     gap = (second.variable - first.variable).values.ravel()
-    function = _Function(func, line, first, dim)
-    noise = 1e-10 * abs(first.values.ravel())
-    for nodes, allowed in _ATTEMPTS:
-        parts = _integrate(line, function, nodes)
-        miss = abs(gap - parts.sum(axis=1))
-        if not (bad := miss > allowed * abs(parts).sum(axis=1) + noise).any():
-            break
-    else:
-        at = int(np.argmax(bad))
-        raise ArgumentError(
-            f"The slopes of func add up to {show(parts[at].sum())} where its gap is "
-            f"{show(gap[at])}. It must change smoothly from one group's table to the other's, "
-            "which a quantile or a rounded value does not; decompose a mean or a variance."
-        )
-    parts = spread_miss(parts, gap, (1,)).reshape(*first.shape, -1)
-    moves = parts[..., : line.moved.size].reshape(*first.shape, *line.moved.shape)
+    with quiet():  # the two groups' own tables have given any warning
+        if not rates and "rate" in chain.table:
+            _check_rates_unread(func, line, [first, second], dim)
+        function = _Function(func, line, first, dim)
+        parts = _parts_of(gap, line, function)
+        rough = _rough_parts_of_rates(chain, dim, positions, function) if compare else None
+    if rough is not None:
+        warn_if_rates_differ(*(p[:, :-2].reshape(-1, *line.moved.shape) for p in (parts, rough)))
+    parts = parts.reshape(*first.shape, -1)
+    moves = parts[..., :-2].reshape(*first.shape, *line.moved.shape)
     variables = {
         "gap": (first.dims, gap.reshape(first.shape)),
         "contribution": ((*first.dims, *CELL), moves),
@@ -63,6 +67,45 @@ def line_integral(
     result = xr.Dataset(variables, first.coords).assign_coords(line.labels)
     result.variables["age"].attrs = {"units": "years"}
     return result.isel(destination=np.argsort(line.order)), first
+
+
+def _check_rates_unread(func: Func, line: Line, values: list[xr.DataArray], dim: str) -> None:
+    """Refuse a function whose `values` at the line's ends are not those without the rates."""
+    with suppress(MsxrError):
+        without = [_value(func(end.drop_vars("rate")), dim) for end in line.ends]
+        if np.allclose(without, values, rtol=1e-9, atol=0, equal_nan=True):
+            return
+    raise ArgumentError(
+        "func reads the table's rates, so it is they that contribute. Pass parts='rate', or "
+        "decompose what the probabilities alone give, with ds.drop_vars('rate')."
+    )
+
+
+def _parts_of(gap: Floats, line: Line, function: _Function) -> Floats:
+    """As `_integrate`, adding up to the `gap` (N,). No value's parts depend on the others."""
+    noise = 1e-10 * abs(function.like.values.ravel())
+    parts, bad = np.zeros(1), np.ones(len(gap), dtype=bool)
+    for nodes, allowed in _ATTEMPTS:
+        parts = np.where(bad[:, None], _integrate(line, function, nodes), parts)
+        bad &= abs(gap - parts.sum(axis=1)) > allowed * abs(parts).sum(axis=1) + noise
+        if not bad.any():
+            return spread_miss(parts, gap, (1,))
+    at = int(np.argmax(bad))
+    raise ArgumentError(
+        f"The slopes of func add up to {show(parts[at].sum())} where its gap is "
+        f"{show(gap[at])}. It must change smoothly from one group's table to the other's, "
+        "which a quantile or a rounded value does not; decompose a mean or a variance."
+    )
+
+
+def _rough_parts_of_rates(
+    chain: Chain, dim: str, positions: list[int], function: _Function
+) -> Floats | None:
+    """The rates' parts by the slopes halfway; None if the probabilities do not follow from them."""
+    try:
+        return _integrate(Line(chain, dim, positions, True, None), function, 1)
+    except TableError:
+        return None
 
 
 def _integrate(line: Line, function: _Function, nodes: int) -> Floats:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import xarray as xr
 from msxr.bridge.align import Input
 from msxr.bridge.apply import apply
 from msxr.bridge.starts import Initial, shares_at, shares_input
-from msxr.bridge.timing import TimingLike
+from msxr.bridge.timing import MID, TimingLike, resolve_timing
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Floats, some
 from msxr.kernels.block import Block
@@ -19,12 +19,19 @@ from msxr.kernels.faults import CELL
 from msxr.kernels.last_class import share_inside
 from msxr.kernels.rewards import gradients
 from msxr.kernels.rewards.checks import checked_reward
+from msxr.kernels.wide_intervals import Comparison
+from msxr.measures.moments import DEFAULT_TIMING
 from msxr.measures.reward_input import Reward, reward_input
 from msxr.measures.rewards import occupancy
 from msxr.table import schema
 from msxr.table.chain import Between, Chain
 from msxr.table.labels import Label, States, as_label
 from msxr.table.provenance import labelled
+
+_YEARS = Comparison(
+    remedy="Make the grid finer with ds.mslt.regrid, decompose with timing='exact', or use "
+    "timing='mid' to keep this result."
+)
 
 
 def sensitivity(
@@ -108,7 +115,7 @@ class Question:
         The mean of what each move earns within the window.
     start
         The starting shares; NaN in the groups that have no answer. Computing them checks the table
-        and the reward, so the kernels that take them need not.
+        and the reward and gives any warning, so the kernels that take them need not.
     first, residual
         The positions of the starting age and of the residual destination (None for staying).
     """
@@ -175,11 +182,12 @@ class Question:
             return np.where(blank[:, None], np.nan, start)
 
         inputs = {"reward": given, "initial": shares}
-        start = Input(
-            apply(chain, checked_start, {"origin": None}, inputs=inputs), ("origin",), "initial"
-        )
+        attrs, when = given.data.attrs, MID
+        if DEFAULT_TIMING in attrs:
+            when = resolve_timing(chain, None, comparisons=[_YEARS])
+        found = apply(chain, checked_start, {"origin": None}, inputs=inputs, timing=when)
+        start, chain = Input(found, ("origin",), "initial"), replace(chain, cuts=())
         means = apply(chain, mean, dict.fromkeys(CELL), inputs={"reward": given})
-        attrs = given.data.attrs
         settings = {
             "residual": residual_name(chain, column),
             "starting_age": chain.age[first],

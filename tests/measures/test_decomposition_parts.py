@@ -158,6 +158,72 @@ def test_a_window_within_last_classes_that_begin_at_different_ages(between):
     assert_allclose([parts["gap"], added_up(parts)], gap)
 
 
+def disabled_years(table, timing="mid"):
+    return table.mslt.expectancy(age=65, initial="healthy", timing=timing).sel(state="disabled")
+
+
+def test_a_function_points_to_the_rates_too():
+    ds = higher_mortality_of_the_disabled()
+    with pytest.warns(msxr.MsxrWarning, match="Pass parts='rate'"):
+        found = ds.mslt.decompose("g", "a", "b", func=disabled_years)
+    kept = ds.mslt.decompose("g", "a", "b", func=disabled_years, parts="probability")
+    assert_allclose(found["contribution"], kept["contribution"])
+    bundled = msxr.datasets.load("disability").sel(country="USA", age=slice(65, 75))
+    bundled.mslt.decompose("sex", "male", "female", func=disabled_years)
+
+
+def onset_cover(table):
+    options = {"interest": 0.03, "age": 65, "initial": "healthy", "timing": "linear"}
+    return table.mslt.insurance(("healthy", "disabled"), **options)
+
+
+@pytest.mark.parametrize("func", [onset_cover, lambda table: disabled_years(table, "exact")])
+def test_a_function_that_reads_the_rates_is_not_taken_without_them(func):
+    ds = higher_mortality_of_the_disabled()
+    with pytest.raises(msxr.ArgumentError, match="func reads the table's rates.*parts='rate'"):
+        ds.mslt.decompose("g", "a", "b", func=func)
+    parts = ds.mslt.decompose("g", "a", "b", func=func, parts="rate")
+    assert_allclose(parts["contribution"].sum("age").loc["disabled", "dead"], func(ds).diff("g"))
+
+
+def test_the_tables_in_between_repeat_no_warning():
+    columns = {"a": {"qx": [0.1, 1], "ax": [0.5, 6.9]}, "b": {"qx": [0.2, 1], "ax": [0.5, 5.5]}}
+    ds = msxr.combine({k: msxr.from_life_table({"age": [84, 85]} | v) for k, v in columns.items()})
+
+    def func(table):
+        return table.mslt.outcome("mean_age_in_state", age=84, initial="alive")
+
+    for options, expected in (({"func": func}, 2), ({"between": (84, 88)}, 1)):
+        with pytest.warns(msxr.MsxrWarning, match="reach the last class") as caught:
+            ds.mslt.decompose("group", "a", "b", **options)
+        assert len(caught) == expected
+
+
+def test_wide_intervals_warn_as_for_an_expectancy():
+    rate = xr.DataArray([0.4, 0.5], {"g": ["a", "b"]})
+    rate = rate.expand_dims(age=[85], origin=["alive"], destination=["dead"])
+    ds = msxr.from_rates(rate, closure="open", width=5)
+    with pytest.warns(msxr.MsxrWarning, match="2.95 years in a state where the rates imply 2"):
+        ds.mslt.decompose("g", "a", "b")
+    with pytest.warns(msxr.MsxrWarning, match="intervals are wide"):
+        ds.mslt.sensitivity()
+    assert ds.mslt.decompose("g", "a", "b", timing="exact")["gap"] == pytest.approx(2 - 2.5)
+    ds.mslt.decompose("g", "a", "b", timing="mid")
+
+
+def test_a_group_that_needs_more_points_changes_no_other():
+    """Or else `infer` could not take its tables in batches."""
+    rate = xr.DataArray([[0.1, 0.1], [0.12, 0.01]], {"g": ["a", "b"], "k": ["near", "far"]})
+    rate = rate * xr.DataArray([1.0, 2.0], {"age": [0, 1]})
+    rate = rate.expand_dims(origin=["alive"], destination=["dead"])
+    ds = msxr.from_rates(rate, closure="open")
+    both, alone = (
+        table.mslt.decompose("g", "a", "b", timing="exact")["contribution"].sel(k="near")
+        for table in (ds, ds.sel(k=["near"]))
+    )
+    assert_allclose(both, alone, rtol=1e-11)
+
+
 def test_contributions_get_intervals():
     table = random_table(ages=[0, 1, 2], states=2, closure="truncate", g=[0, 1])
     counts = (table.probability * 1000).round() + 50

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from msxr.errors import warn
 from msxr.kernels.arrays import Bools, Floats, every, row_sums, some
 from msxr.kernels.checks import SUM_TOLERANCE, survivors
 from msxr.kernels.faults import forbid
@@ -15,7 +16,9 @@ from msxr.kernels.rates import exponential_probability, linear_probability
 from msxr.kernels.rewards.gradients import Split
 
 NODES = 6
-HALF_STEP = 0.01  # of the way between the tables; shorter ones add rounding error
+HALF_STEP = 0.002  # of the way between the tables; shorter ones add rounding error
+# The share of all contributions by which one move's may depend on `parts` before that is said.
+_CHOICE_MATTERS = 0.1
 
 
 def quadrature(nodes: int) -> list[tuple[float, float, float]]:
@@ -112,3 +115,16 @@ def by_rate(split: Split, line: RateLine, nodes: int = NODES) -> Floats:
             parts[..., origin, destination] += (moved * split.slope).sum((2, 3)) * weight / half / 2
     parts = spread_miss(parts, (split.moves - split.rewards).sum((2, 3)), (2, 3))
     return np.where(line.rated[..., None, None], parts + split.rewards, split.moves)
+
+
+def warn_if_rates_differ(by_probability: Floats, by_rate: Floats) -> None:
+    """Point to parts="rate" if it would shift the contributions (B, A, S, D) by much."""
+    shift = abs((by_probability - by_rate).sum(axis=1)).max(axis=(1, 2))
+    size = np.maximum(abs(by_probability), abs(by_rate)).sum(axis=(1, 2, 3))
+    if (shift > _CHOICE_MATTERS * size + 1e-12).any():
+        warn(
+            "These are the contributions of the probabilities, and those of the table's rates "
+            f"differ by over {_CHOICE_MATTERS:.0%} of all contributions: within an interval, one "
+            "rate moves several probabilities. Pass parts='rate' to see which rates make the gap, "
+            "or parts='probability' to keep these."
+        )

@@ -16,6 +16,7 @@ from msxr.kernels.arrays import Bools, Floats, Ints
 from msxr.kernels.block import Block
 from msxr.kernels.faults import CELL, Fault, forbid
 from msxr.kernels.rate_agreement import check_agreement, without_closing_rates
+from msxr.kernels.transform.parts import not_advanced
 from msxr.kernels.wide_intervals import Watch
 from msxr.table.chain import Chain
 from msxr.table.schema import all_transient, is_lazy
@@ -33,8 +34,9 @@ def table_inputs(groups: TableGroups, timing: Timing) -> dict[str, Matched]:
         and (timing.uses_ax or reads_rate or chain.has_last_class),
         "rate": reads_rate or bool(timing.comparisons),
     }
+    stored = {"rate": chain.rate_name}
     matched = {
-        f"_{name}": replace(groups.match_own(name, CELL), for_each=name != "ax")
+        f"_{name}": replace(groups.match_own(stored.get(name, name), CELL), for_each=name != "ax")
         for name, needed in wanted.items()
         if needed
     }
@@ -53,6 +55,7 @@ class TableKernel:
 
     kernel: Kernel
     grid: tuple[Floats, Floats, bool, int]
+    later: Ints | None
     closure_stated: bool
     bounds: tuple[float, float]
     first: int
@@ -70,6 +73,7 @@ class TableKernel:
         return cls(
             kernel=kernel,
             grid=(chain.age, chain.width, chain.open_ended, chain.given),
+            later=chain.later,
             closure_stated=chain.closure_stated,
             bounds=chain.bounds,
             first=max(chain.first or [0]),
@@ -116,6 +120,7 @@ class TableKernel:
             scheme=self.timing.scheme,
             fraction=self._fraction(own, probability, width, classes),
             rate=self._rate(own, probability, width),
+            later=self.later,
             last_class=classes,
             bounds=self.bounds,
             first=self.first,
@@ -155,7 +160,7 @@ class TableKernel:
         if "_ax" in own:
             rate = without_closing_rates(rate, probability, own["_ax"], width)
         if not exact:  # there, the exponential that gives the years serves for the check too
-            check_agreement(probability, rate, width)
+            check_agreement(not_advanced(probability, self.later), rate, width)
         return rate
 
 

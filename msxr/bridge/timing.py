@@ -75,7 +75,7 @@ def resolve_timing(
     default = "ax" if has_ax else "mid"
     if timing is None:
         wanted = comparisons or [Comparison()] * integrations
-        has_rate = "rate" in chain.table.variables
+        has_rate = chain.rate_name in chain.table.variables
         kept = tuple(one for one in wanted if has_rate and (one.counts or not has_ax))
         return Timing(default, uses_ax=has_ax, comparisons=kept)
     if isinstance(timing, str) and timing in ("ax", *INTEGRATIONS):
@@ -85,7 +85,7 @@ def resolve_timing(
                 "move, which this measure needs. Use 'mid', 'start', 'end' or a fraction"
                 + (", or 'exact' on a table of constant rates." if exact else ".")
             )
-        needed = {"ax": "ax", "exact": "rate"}.get(timing)
+        needed = {"ax": "ax", "exact": chain.rate_name}.get(timing)
         if needed and needed not in chain.table.variables:
             builder = "with ax=" if timing == "ax" else "with msxr.from_rates"
             raise ArgumentError(

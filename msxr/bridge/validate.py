@@ -58,10 +58,10 @@ def validate(ds: xr.Dataset) -> xr.Dataset:
     msxr.errors.TableError: Probabilities sum to 0.5 over the destinations at age=0, ...
     """
     check_table(ds)
-    if "rate" in ds.variables:
+    if (chain := schema.read(ds)).rate_name in ds.variables:
         try:
             timing = replace(MID, reads_rate=True)
-            apply(schema.read(ds), _check_rest, {}, timing=timing).compute()
+            apply(chain, _check_rest, {}, timing=timing).compute()
         except TableError as error:
             warn(f"{error} Measures that read the rates refuse this table; the others ignore them.")
     return ds

@@ -39,6 +39,8 @@ class Block:
     rate : (B, A, S, D) or None
         The table's rates as they are stored, NaN included; present under "exact", and for a
         timing that `reads_rate`.
+    later : (S,) or None
+        Each state's next part, in a table split by duration; see `transform.parts`.
     last_class : (B, A, S) or None
         Rows such as "85+", as `last_class.class_rows` finds them, and the rows that they are
         unrolled over. Their `fraction` holds under every scheme.
@@ -60,6 +62,7 @@ class Block:
     scheme: str
     fraction: Floats
     rate: Floats | None
+    later: Ints | None = None
     last_class: Bools | None = None
     bounds: tuple[float, float] = (-math.inf, math.inf)
     first: int = 0

@@ -18,6 +18,7 @@ from msxr.kernels.faults import Fault
 from msxr.kernels.last_class import arrivals
 from msxr.kernels.rate_agreement import known_rates, linear_miss
 from msxr.kernels.rates import constant_rates
+from msxr.kernels.transform.parts import advanced, not_advanced
 from msxr.kernels.years import accumulate_years
 
 _OFF = 0.05
@@ -170,10 +171,12 @@ def _both_ways(block: Block, counts: bool) -> tuple[Block, Block]:
     assert block.rate is not None
     rate, absent = known_rates(block.rate)
     unused = absent | (row_sums(block.probability) == 0)
-    constant = np.where(unused[..., None], block.probability, constant_rates(rate, block.width)[0])
+    constant = constant_rates(rate, block.width)[0]
+    constant = advanced(constant, np.exp(-row_sums(rate) * block.width[:, None]), block.later)
+    constant = np.where(unused[..., None], block.probability, constant)
     follows = ~some(abs(constant - block.probability) > SUM_TOLERANCE, (1, 2, 3))
     if counts:
-        miss = linear_miss(block.probability, rate, block.width)
+        miss = linear_miss(not_advanced(block.probability, block.later), rate, block.width)
         follows |= ~some((miss > SUM_TOLERANCE) & ~unused, (1, 2))
     kept = np.flatnonzero(follows & ~some(absent & (diagonal(block.probability) > 0), (1, 2)))
     exact = replace(block, probability=constant, scheme="exact")

@@ -15,6 +15,7 @@ from msxr.kernels.last_class import years_inside
 from msxr.kernels.rate_agreement import check_agreement, known_rates
 from msxr.kernels.rates import constant_rates, generator
 from msxr.kernels.recursion import backward, backward_years, credited_years, repeat_for_ever
+from msxr.kernels.transform.parts import advanced, not_advanced, shared_years
 
 # Beyond this size, looking one interval back outweighs the interval itself in the cubic.
 _LARGEST_INVERSE = 12.0
@@ -197,7 +198,14 @@ def exact_part(
     They are those of a whole interval, or of one of its `parts` (A,) equal parts. They leave
     out anyone who enters the `barred` (S,) states.
     """
-    return _exact_part(block, force, parts, barred)[:2]
+    step, years, _ = _exact_part(block, force, parts, barred)
+    if block.later is not None and parts is None:
+        assert block.rate is not None
+        leaving = row_sums(checked_rate(block, block.rate))
+        leaving = leaving if force is None else leaving + force[..., None]
+        step = advanced(step, np.exp(-leaving * block.width[:, None]), block.later)
+        step = step if barred is None else step * ~barred
+    return step, years
 
 
 def _exact_part(
@@ -205,10 +213,11 @@ def _exact_part(
 ) -> tuple[Floats, Floats, Bools]:
     assert block.rate is not None
     rate, absent = _checked_rate(block, block.rate)
+    probability = not_advanced(block.probability, block.later)
     whole = parts is None and barred is None
     if whole and force is None:
         implied, years = constant_rates(rate, block.width)
-        step, miss = implied[..., : block.states], implied - block.probability
+        step, miss = implied[..., : block.states], implied - probability
     else:
         moves = generator(rate)[..., : block.states]
         if force is not None:
@@ -219,12 +228,15 @@ def _exact_part(
         )
         if whole and force is not None and rate.shape[3] <= block.states + 1:
             # Rows sum to 1, so a single absorbing state agrees if the others do.
-            miss = step * np.exp(force * block.width)[..., None, None] - block.step
+            miss = (
+                step * np.exp(force * block.width)[..., None, None]
+                - probability[..., : block.states]
+            )
         else:
-            miss = constant_rates(rate, block.width)[0] - block.probability
+            miss = constant_rates(rate, block.width)[0] - probability
     np.abs(miss, out=miss)[absent] = 0.0
     if miss.max() > SUM_TOLERANCE:
-        check_agreement(block.probability, block.rate, block.width)
+        check_agreement(probability, block.rate, block.width)
         forbid(
             some(miss > SUM_TOLERANCE) & (row_sums(block.probability) > 0),
             ROW,
@@ -238,6 +250,8 @@ def _exact_part(
 
 def _exact_years(block: Block, force: Floats | None) -> Floats:
     _, years, absent = _exact_part(block, force)
+    if block.later is not None:
+        years = shared_years(years, _fraction_years(block, force), block.later)
     return _by_fraction(block, years, force, absent)
 
 

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Literal
 
 import numpy as np
 
 from msxr.errors import ArgumentError
-from msxr.kernels.arrays import Bools
+from msxr.kernels.arrays import Bools, Ints
 from msxr.table.labels import States, Transitions, as_labels, listing, suggestion
 
 
@@ -41,6 +42,19 @@ class StateSpace:
         """(S, D): the moves that are stays."""
         wholes = np.array(self.wholes)
         return wholes[: len(self.origins), None] == wholes
+
+    @property
+    def later(self) -> Ints | None:
+        """(S,): the position of each state's next part, or its own; None if no state is split."""
+        after = {a: b for parts in self.parts.values() for a, b in pairwise(parts)}
+        return (
+            np.array([self.origins.index(after.get(s, s)) for s in self.origins]) if after else None
+        )
+
+    @property
+    def rate_name(self) -> str:
+        """The variable with the rates, which in a split table leave out the passing of time."""
+        return "rate_within" if self.parts else "rate"
 
     def select(
         self,

@@ -219,7 +219,7 @@ def prepare(
                 issue=issue,
                 strict=portfolio.age is not None,
                 spread=spread,
-                unused_rates="rate" in chain.table.variables and timing is None,
+                unused_rates=chain.rate_name in chain.table.variables and timing is None,
                 destinations=chain.destinations,
             )
         )
@@ -237,7 +237,9 @@ def _timing(
     if all(leg.kind == "endowment" or leg.period >= widest for leg in legs):
         when = replace(when, comparisons=())
     counts = any(leg.kind == "insurance" for leg in legs) and when.scheme in ("linear", "cubic")
-    return replace(when, reads_rate=(reads_rate or counts) and "rate" in chain.table.variables)
+    return replace(
+        when, reads_rate=(reads_rate or counts) and chain.rate_name in chain.table.variables
+    )
 
 
 def _input(money: Chain, name: str, array: xr.DataArray) -> Input:

@@ -69,10 +69,10 @@ class _Life:
         remain, last, share = found.values.reshape(-1, 3).max(axis=0)
         if share > MANY:
             warn(
-                f"In the table {name}, up to {share:.0%} of lives reach a class whose ax exceeds "
-                "its width, and all of those end at one age. That overstates the years that two "
-                "lives share, and understates those of a survivor. To spread their deaths over "
-                f"the ages, open the class with {name}.mslt.extend(to=110)."
+                f"In the table {name}, up to {share:.0%} of lives reach a last class such as 85+, "
+                "as where ax exceeds its width, and all of those end at one age. That overstates "
+                "the years that two lives share, and understates those of a survivor. To spread "
+                f"their deaths over the ages, open the class with {name}.mslt.extend(to=110)."
             )
         closure = "absorb" if not remain else "open" if chain.open_ended else "truncate"
         return cls(replace(chain, open_ended=closure == "open"), first, closure, last, share > MANY)

@@ -15,6 +15,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Bools, Floats, Ints, diagonal, product, row_sums, some, zeros
 from msxr.kernels.block import Block
 from msxr.kernels.exponential import expm
@@ -22,6 +23,7 @@ from msxr.kernels.money.moves import constant_moves
 from msxr.kernels.money.payments import Payments
 from msxr.kernels.money.schedule import TIE, Leg
 from msxr.kernels.money.spans import runs, take
+from msxr.kernels.transform.parts import advanced
 from msxr.kernels.years import exact_part, without_rate
 
 
@@ -48,6 +50,17 @@ class Episodes:
     """The payments of such an annuity in one piece of each interval; C states make its set."""
 
     pay: Payments
+
+    def __post_init__(self) -> None:
+        later = self.pay.block.later
+        if later is None or self.pay.block.scheme != "exact":
+            return
+        paid = self._amount[..., : len(later)]
+        if (self._inside != self._inside[later]).any() or (paid != paid[..., later]).any():
+            raise ArgumentError(
+                "Under timing='exact', waiting= and limit= need all the parts of a state that is "
+                "split by duration, with one amount. Name the state itself, or use timing='mid'."
+            )
 
     def after(self, lag: int) -> Floats:
         """(B, A, S, 1): the value of what those who stay for `lag` intervals get then.
@@ -195,6 +208,10 @@ class Episodes:
             moves = take(self._moves, rows)
             staying = _exponential(self._within(moves) * (1 - share))
             exact = product(expm(moves * share)[..., self._set], staying)
+            if block.later is not None:  # those who never left their part pass to the next
+                within = np.searchsorted(self._set, block.later[self._set])
+                lasting = np.exp(diagonal(moves))[..., self._set]
+                exact[:, :, self._set] = advanced(exact[:, :, self._set], lasting, within)
             if not timed.any():
                 return exact
         moved = self._moved(rows, share)[..., : block.states]

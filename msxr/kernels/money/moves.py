@@ -23,10 +23,12 @@ def constant_moves(block: Block, force: Floats | None = None) -> Floats:
     return moves
 
 
-def one_way(rate: Floats) -> Bools:
+def one_way(rate: Floats, later: Ints | None) -> Bools:
     """(B, 1, S, D): the moves after which nobody comes back to the origin, at any age."""
     states = rate.shape[2]
     reach = some(rate[..., :states] > 0, 1) | np.eye(states, dtype=bool)
+    if later is not None:
+        reach[:, np.arange(states), later] = True
     for _ in range(states.bit_length()):
         reach = reach @ reach
     result = np.ones((len(rate), 1, *rate.shape[2:]), dtype=bool)

@@ -17,6 +17,7 @@ from msxr.kernels.exponential import flow_and_integral
 from msxr.kernels.money.discounting import Piece
 from msxr.kernels.money.moves import constant_moves, implied_years, one_way
 from msxr.kernels.money.schedule import TIE, TOLERANCE, Dates, Leg
+from msxr.kernels.transform.parts import not_advanced, shared_years
 from msxr.kernels.years import (
     annuity_certain,
     checked_rate,
@@ -210,10 +211,12 @@ class Payments:
         if block.scheme != "exact" or (self.dates is not None and (self.dates.parts == 1).all()):
             return (years,)
         if self.dates is None:
-            return (np.where(without_rate(block), years, self._exact_years()),)
+            exact = shared_years(self._exact_years(), years, block.later)
+            return (np.where(without_rate(block), years, exact),)
         step = exact_part(block, self._force, self.dates.parts)[0]
         visits = self._visits(step) * self.leg.period
         exact = visits if self.leg.due else product(visits, step)
+        exact = shared_years(exact, years, block.later)
         return (np.where((self._parts > 1) & ~without_rate(block), exact, years),)
 
     def _integrated_years(self, cubic: bool) -> tuple[Floats, ...]:
@@ -254,10 +257,11 @@ class Payments:
         if block.rate is None or block.scheme == "fraction":
             return (changes,)
         rate = checked_rate(block, block.rate)
+        within = replace(block, probability=not_advanced(block.probability, block.later))
         own, *others = (
             self._exact_claims(_per_origin(rate, mask))
             if block.scheme == "exact"
-            else self._integrated_claims(rate, mask, discount)
+            else replace(self, block=within)._integrated_claims(rate, mask, discount)
         )
         lacking = without_rate(block)
         return np.where(lacking, changes, own), *others
@@ -281,7 +285,7 @@ class Payments:
         block, states = self.block, self.block.states
         lived = linear_years(block, block.step)
         years = self._integrated_years(False)[0] if self.dates is None else lived * discount
-        final = one_way(rate)
+        final = one_way(rate, block.later)
         own, *others = (
             product(part, _per_origin((rate * ~final)[..., :states], mask[:, :states]))
             for part in (self._years() if self.dates is None else (years,))

@@ -5,12 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from msxr.errors import ArgumentError
-from msxr.kernels.arrays import Floats, Ints, divide, every, product, row_sums, some
+from msxr.kernels.arrays import Floats, Ints, diagonal, divide, every, product, row_sums, some
 from msxr.kernels.block import Block
 from msxr.kernels.exponential import expm
 from msxr.kernels.faults import forbid
 from msxr.kernels.rates import generator
 from msxr.kernels.recursion import forward
+from msxr.kernels.transform.parts import advanced, not_advanced
 from msxr.kernels.years import checked_rate, linear_years, without_rate
 
 _ROUNDING = 1e-12
@@ -75,13 +76,14 @@ def _without_absorption(block: Block) -> Floats:
     has_rate = ~without_rate(block)
     rate, width = checked_rate(block, block.rate), block.width[:, None, None]
     moves = generator(rate)[..., :states]
-    exponential = block.step - expm(moves * width)
-    linear = block.step - identity - product(linear_years(block, block.step), moves)
+    own = not_advanced(block.step, block.later)
+    exponential = own - expm(moves * width)
+    linear = own - identity - product(linear_years(block, own), moves)
     misses = [(abs(miss) * has_rate).sum(axis=(1, 2, 3)) for miss in (exponential, linear)]
     half = generator(rate[..., :states]) * width / 2
+    is_linear, stays = (misses[1] < misses[0])[:, None, None], diagonal(half)
     converted = np.where(
-        (misses[1] < misses[0])[:, None, None, None],
-        np.linalg.solve(identity - half, identity + half),
-        expm(2 * half),
+        is_linear[..., None], np.linalg.solve(identity - half, identity + half), expm(2 * half)
     )
-    return np.where(has_rate, converted, step)
+    lasting = np.where(is_linear, (1 + stays) / (1 - stays), np.exp(2 * stays))
+    return np.where(has_rate, advanced(converted, lasting, block.later), step)

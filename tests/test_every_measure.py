@@ -40,13 +40,16 @@ MEASURES = {
     "present_value": lambda t: t.mslt.present_value([CARE, DEATH], interest=0.03),
     "premium": lambda t: t.mslt.premium([CARE, DEATH], paid=PAID, interest=0.03),
     "reserve": lambda t: t.mslt.reserve(CARE, paid=PAID, origin="s0", interest=0.03),
+    "cash_flows": lambda t: t.mslt.cash_flows(CARE, age=51),
     "commutation": lambda t: t.mslt.commutation(interest=0.03),
     "sensitivity": lambda t: t.mslt.sensitivity(states="s1"),
     "decompose": lambda t: t.mslt.decompose("sex", "m", "f", states="s1"),
 }
 # Random, not labelled arrays, or functions of a table's uncertainty: they have their own tests.
 ELSEWHERE = {"simulate", "to_panel", "summary", "validate", "infer", "bootstrap", "rewards"}
-ELSEWHERE |= {"percentile_interval"}
+ELSEWHERE |= {"percentile_interval", "format"}
+# These give tables, and tests/transform/test_every_table.py does the like for them.
+ELSEWHERE |= {"scale", "regrid", "extend", "merge_states", "by_cohort", "calibrate", "by_duration"}
 
 
 @pytest.fixture(params=MEASURES)
@@ -80,7 +83,7 @@ def test_the_list_is_complete():
     accessors = [type(random_table().mslt), type(xr.DataArray(0).mslt)]
     public = {name for cls in accessors for name in dir(cls) if not name.startswith(("_", "plot"))}
     assert public == set(MEASURES) | ELSEWHERE
-    for name in public - {"rewards"}:
+    for name in public - {"rewards", "format"}:
         cls = next(cls for cls in accessors if hasattr(cls, name))
         assert inspect.unwrap(getattr(cls, name)) is getattr(msxr, name)
 

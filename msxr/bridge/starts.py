@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -78,6 +79,14 @@ def _entries(chain: Chain, states: Any) -> list[str]:
     return [chain.parts.get(label, [label])[0] for label in as_labels(states)]
 
 
+def for_cohort(chain: Chain, shares: Input | None) -> Chain:
+    """The chain whose warnings pass over the states in which these shares let nobody start."""
+    if shares is None or shares.data.dims != ("origin",) or shares.data.chunks is not None:
+        return chain
+    empty = as_labels(shares.data["origin"].values[shares.data.values == 0])
+    return replace(chain, unused=tuple(np.flatnonzero(np.isin(chain.origins, empty)).tolist()))
+
+
 def shares_at(block: Block, shares: Floats, by_age: bool, starts: Ints | slice) -> Floats:
     """The checked shares (B|1, N|1, S) at the starting ages; `by_age` ones are projected."""
     shares = check_shares(shares)
@@ -128,7 +137,7 @@ def by_start(
     columns = np.prod([states if labels is None else np.size(labels) for labels in output.values()])
     computed = (len(chain.age) if all_ages else starts.size) * states * int(columns)
     return apply(
-        chain if age is None else chain.asked(starts),
+        for_cohort(chain if age is None else chain.asked(starts), shares),
         from_starts,
         {**dims, **output},
         inputs=inputs,

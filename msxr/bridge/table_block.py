@@ -80,7 +80,9 @@ class TableKernel:
             cuts=chain.cuts,
             unrolled=chain.unrolled,
             timing=replace(timing, overrides=()),
-            watches=tuple(Watch(one, chain.first, chain.origins) for one in timing.comparisons),
+            watches=tuple(
+                Watch(one, chain.first, chain.origins, chain.unused) for one in timing.comparisons
+            ),
             may_hide_death=lazy and not all_transient(chain.table),
         )
 

@@ -73,6 +73,8 @@ class Watch:
     ----------
     first
         The positions of the starting ages that were asked for, or None for all.
+    unused
+        The positions of the states from which no result was asked for.
     cleared
         The score up to which tables need no closer look. It rises a little above that of a
         block whose worst tables were well within the allowance.
@@ -81,6 +83,7 @@ class Watch:
     comparison: Comparison
     first: Sequence[int] | None
     origins: Sequence[str]
+    unused: Sequence[int]
     cleared: float = 0.0
 
     def check(self, block: Block, rate: Floats) -> None:
@@ -108,6 +111,7 @@ class Watch:
             found, implied = (abs(self.comparison.measure(one)) for one in (default, exact))
         except Fault:  # rates that this measure does not read are no reason to refuse it
             return
+        found[:, :, list(self.unused)] = implied[:, :, list(self.unused)]
         excess, at = largest_miss(default, found, implied, self.first, counts)
         if excess > 1:
             what = "the default, which sees one move in an interval at most,"

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from msxr.bridge.apply import apply
-from msxr.bridge.starts import Initial, by_start, shares_at, shares_input
+from msxr.bridge.starts import Initial, by_start, for_cohort, shares_at, shares_input
 from msxr.bridge.timing import TimingLike, resolve_timing
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Floats, divide, product, row_sums, some
@@ -90,7 +90,7 @@ def life_table(
     output = {"_column": list(_COLUMNS), "age": chain.age_labels[first:]}
     output |= dict.fromkeys(["origin"] * (shares is None) + ["state"] * (not total))
     inputs = {} if shares is None else {"initial": shares}
-    stacked = apply(chain, columns, output, inputs=inputs, timing=when)
+    stacked = apply(for_cohort(chain, shares), columns, output, inputs=inputs, timing=when)
     check_names(_COLUMNS, stacked)
     result = stacked.to_dataset("_column")
     for name, (long_name, units) in _COLUMNS.items():

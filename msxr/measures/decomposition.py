@@ -113,7 +113,7 @@ def decompose(
         )
     parts = "rate" if exact else parts
     if parts == "rate":
-        _check_rates(ds, residual)
+        _check_rates(chain, residual)
     compare = parts is None and residual == "stay" and "rate" in ds and len(chain.origins) > 1
     if func is not None:
         _check_alone(func, reward=reward, states=states, age=age, between=between, timing=timing)
@@ -143,8 +143,13 @@ def decompose(
     )
 
 
-def _check_rates(ds: xr.Dataset, residual: Label) -> None:
-    if "rate" not in ds.variables:
+def _check_rates(chain: Chain, residual: Label) -> None:
+    if chain.parts:
+        raise ArgumentError(
+            "parts='rate' or timing='exact' needs a table that is not split by duration. Decompose "
+            "the table before by_duration, with that step inside func=, or leave both out."
+        )
+    if "rate" not in chain.table.variables:
         raise ArgumentError(
             "parts='rate' or timing='exact' needs the variable 'rate', which this table lacks. "
             "Build it with msxr.from_rates, or leave both out to decompose its probabilities."

@@ -17,7 +17,6 @@ from msxr.table.labels import Places, as_labels
 from msxr.table.sources import COMPONENT, STORED
 
 BATCH = "intermediate"
-_CELLS = ("probability", "rate", "ax")
 _LEAST_RESIDUAL = 1e-3  # beside the largest difference in its row, if it is to make up for that
 
 
@@ -52,7 +51,8 @@ class Line:
         self.ends = [table.isel({dim: i}, drop=True) for i in (0, 1)]
         self.residual = residual
 
-        cells = [name for name in _CELLS if name in table and (rates or name != "rate")]
+        self.rate_name = chain.rate_name
+        cells = [name for name in ("probability", *["rate"] * rates, "ax") if name in table]
         dims = dict.fromkeys(d for name in cells for d in table[name].dims if d not in (*CELL, dim))
         self.sizes = {str(d): table.sizes[d] for d in (*dims, *CELL)}
         self._pairs = {name: self._pair(name) for name in cells}
@@ -82,7 +82,7 @@ class Line:
         differ = [
             str(name)
             for name, variable in table.data_vars.items()
-            if name not in _CELLS
+            if name not in (*cells, self.rate_name)
             and variable.dtype.kind in "fiub"
             and not self.ends[0][name].equals(self.ends[1][name])
         ]
@@ -174,4 +174,4 @@ class Line:
                 start, end = (table.variables[name].astype(float) for table in (first, second))
                 variables[name] = start + way * (end - start)
                 variables[name].attrs = first[name].attrs
-        return first.drop_vars("rate", errors="ignore").assign(variables)
+        return first.drop_vars(self.rate_name, errors="ignore").assign(variables)

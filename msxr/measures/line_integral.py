@@ -46,7 +46,7 @@ def line_integral(
         )
     gap = (second.variable - first.variable).values.ravel()
     with quiet():  # the two groups' own tables have given any warning
-        if not rates and "rate" in chain.table:
+        if not rates and chain.rate_name in chain.table:
             _check_rates_unread(func, line, [first, second], dim)
         function = _Function(func, line, first, dim)
         parts = _parts_of(gap, line, function)
@@ -72,12 +72,12 @@ def line_integral(
 def _check_rates_unread(func: Func, line: Line, values: list[xr.DataArray], dim: str) -> None:
     """Refuse a function whose `values` at the line's ends are not those without the rates."""
     with suppress(MsxrError):
-        without = [_value(func(end.drop_vars("rate")), dim) for end in line.ends]
+        without = [_value(func(end.drop_vars(line.rate_name)), dim) for end in line.ends]
         if np.allclose(without, values, rtol=1e-9, atol=0, equal_nan=True):
             return
     raise ArgumentError(
         "func reads the table's rates, so it is they that contribute. Pass parts='rate', or "
-        "decompose what the probabilities alone give, with ds.drop_vars('rate')."
+        f"decompose what the probabilities alone give, with ds.drop_vars({line.rate_name!r})."
     )
 
 

@@ -10,7 +10,7 @@ import xarray as xr
 
 from msxr.bridge.align import Input
 from msxr.bridge.apply import apply
-from msxr.bridge.starts import Initial, shares_at, shares_input
+from msxr.bridge.starts import Initial, for_cohort, shares_at, shares_input
 from msxr.bridge.timing import MID, TimingLike, resolve_timing
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Floats, some
@@ -166,6 +166,7 @@ class Question:
                 f"initial={initial!r} gives no cohort. Pass a starting state, a mapping from state "
                 "to share, a DataArray, or True for the table's shares."
             )
+        chain = for_cohort(chain, shares)
         by_age, column = "age" in shares.data.dims, residual_column(chain, residual)
 
         def mean(block: Block, reward: Floats) -> Floats:

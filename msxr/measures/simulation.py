@@ -135,7 +135,8 @@ def simulate(
                 f"{show(chain.age[first])}. Add the duration to that age."
             )
     check_size(stop - first)
-    chain = chain.asked(first).unroll(*chain.edges[first : min(stop, len(chain.age) - 1) + 1])
+    chain = chain.asked(first, spread=self_ended)
+    chain = chain.unroll(*chain.edges[first : min(stop, len(chain.age) - 1) + 1])
     ages = np.append(chain.age_labels, chain.edges[-1])[first : stop + 1]
     if chain.age_labels.dtype.kind == "i" and not (ages % 1).any():
         ages = ages.astype(np.int64)

@@ -52,6 +52,8 @@ class Chain(StateSpace):
         The exact ages between which the measure counts; see `window`.
     first
         The positions of the starting ages that were asked for, or None for all.
+    unused
+        The positions of the states in which none of the cohort starts.
     cuts
         The ages at which the measure asks who is alive; None if it does so throughout, as a
         variance does. The bridge warns if many are in a last class such as 85+ there.
@@ -67,6 +69,7 @@ class Chain(StateSpace):
     given: int
     bounds: tuple[float, float] = (-math.inf, math.inf)
     first: tuple[int, ...] | None = None
+    unused: tuple[int, ...] = ()
     cuts: tuple[float, ...] | None = ()
     unrolled: bool = False
 

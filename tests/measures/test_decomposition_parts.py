@@ -186,6 +186,24 @@ def test_a_function_that_reads_the_rates_is_not_taken_without_them(func):
     assert_allclose(parts["contribution"].sum("age").loc["disabled", "dead"], func(ds).diff("g"))
 
 
+def test_a_table_that_is_split_by_duration():
+    ds = higher_mortality_of_the_disabled(width=1).sel(age=[65, 66])
+    split = ds.mslt.by_duration("disabled", up_to=1)
+
+    def healthy(table):
+        return table.mslt.expectancy(age=65, initial="healthy", timing="mid").sel(state="healthy")
+
+    parts = split.mslt.decompose("g", "a", "b", func=healthy)
+    assert set(parts) == {"gap", "contribution", "initial"}
+    assert_allclose(parts["gap"], healthy(ds).diff("g"))
+    with pytest.raises(msxr.ArgumentError, match="before by_duration, with that step inside func"):
+        split.mslt.decompose("g", "a", "b", func=healthy, parts="rate")
+    inside = ds.mslt.decompose(
+        "g", "a", "b", func=lambda t: healthy(t.mslt.by_duration("disabled", up_to=1)), parts="rate"
+    )
+    assert_allclose(inside["contribution"].sum("age").loc["disabled", "dead"], parts["gap"])
+
+
 def test_the_tables_in_between_repeat_no_warning():
     columns = {"a": {"qx": [0.1, 1], "ax": [0.5, 6.9]}, "b": {"qx": [0.2, 1], "ax": [0.5, 5.5]}}
     ds = msxr.combine({k: msxr.from_life_table({"age": [84, 85]} | v) for k, v in columns.items()})

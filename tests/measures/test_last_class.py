@@ -150,6 +150,8 @@ def test_a_class_within_its_nominal_width_is_one_like_any_other(timing, e, step)
         ds.mslt.moments(ds.mslt.rewards.occupancy(timing="mid"), order=2)
     with pytest.warns(msxr.MsxrWarning, match="56% of lives .* at age 85"):
         assert ds.mslt.transition_probability(ds.age[0], 85 + step)[0, 0] == 0
+    with pytest.warns(msxr.MsxrWarning, match="56% of lives .* at age 85"):
+        ds.mslt.simulate(2, seed=1)
 
 
 @pytest.mark.parametrize("lengths", [[7.3, 2.0], [4.6, 1.2]])

@@ -164,3 +164,15 @@ def test_an_open_class_that_hardly_anybody_reaches_warns_only_when_asked_for():
     abridged = msxr.from_rates(rates.sel(destination=["dead0"], age=ages[:40:5]), closure="open")
     with pytest.warns(msxr.MsxrWarning, match="at age 95"):
         abridged.mslt.expectancy()
+
+
+def test_a_default_is_judged_from_the_states_that_the_cohort_starts_in():
+    """The frail die too fast for the grid, but nobody who is well becomes so."""
+    rate = xr.DataArray([0.01, 0.5], {"origin": ["well", "frail"]})
+    rate = rate.expand_dims(age=[70, 75], destination=["dead"])
+    rate = rate.reindex(destination=["well", "frail", "dead"], fill_value=0)
+    ds = msxr.from_rates(rate, closure="truncate")
+    for measure in (ds.mslt.expectancy, ds.mslt.life_table, ds.mslt.sensitivity):
+        measure(age=70, initial="well")
+        with pytest.warns(msxr.MsxrWarning, match="from 'frail' at age 70"):
+            measure(age=70, initial={"well": 0.5, "frail": 0.5})

@@ -68,8 +68,8 @@ class Line:
         self._rates = None
         self._rated = np.zeros((*lacks.shape[1:3], 1, 1), dtype=bool)
         if rates:
-            pairs = (list(self._pairs[name]) for name in ("probability", "rate"))
-            self._rates = RateLine.between(*pairs, chain.width)
+            rows, rate = (list(self._pairs[name]) for name in ("probability", "rate"))
+            self._rates = RateLine.between(rows, rate, chain.width)
             groups = {str(d): table.get_index(d) for d in dims}
             with Places(groups, chain.labels).named():
                 self._rates.check()

@@ -91,7 +91,7 @@ def format_result(result: xr.Dataset | xr.DataArray, *, digits: int = 1) -> pd.D
         )
     arrays = _arrays(result)
     centre = arrays[0]
-    across = ["state"] if "state" in centre.dims else list(centre.dims[1:][-1:])
+    across: list[Hashable] = ["state"] if "state" in centre.dims else list(centre.dims[1:][-1:])
     down = [dim for dim in centre.dims if dim not in across]
     values = np.array([array.transpose(*down, *across).values.ravel() for array in arrays], float)
     text = [[_number(value, int(digits)) for value in row] for row in values.tolist()]

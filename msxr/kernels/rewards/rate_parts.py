@@ -105,7 +105,7 @@ def by_rate(split: Split, line: RateLine, nodes: int = NODES) -> Floats:
     An interval's part is linear in the change of its probabilities, and that change is the sum,
     over the rates, of line integrals. Intervals are independent, so all ages move at once.
     """
-    parts = np.zeros(split.moves.shape)
+    parts: Floats = np.zeros(split.moves.shape)
     for origin, destination in np.argwhere(some(line.change != 0, (0, 1))):
         step = np.zeros(line.change.shape)
         step[..., origin, destination] = line.change[..., origin, destination]

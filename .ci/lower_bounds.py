@@ -4,7 +4,9 @@ import tomllib
 from pathlib import Path
 
 project = tomllib.loads(Path("pyproject.toml").read_text(encoding="utf-8"))["project"]
-extras = [project["optional-dependencies"][name] for name in ("plot", "dask", "excel")]
+extras = [
+    project["optional-dependencies"][name] for name in ("plot", "dask", "excel", "formats", "fast")
+]
 for requirements in (project["dependencies"], *extras):
     for requirement in requirements:
         name, version = requirement.split(">=")

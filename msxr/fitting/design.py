@@ -87,10 +87,13 @@ class Design:
             np.vstack([scaled, np.zeros((max(len(names) - len(raw), 0), len(names)))])
         )
         if (redundant := abs(r.diagonal()) < _COLLINEAR).any():
+            term = names[int(redundant.argmax())]
+            remedy = "Remove it, merge rare levels, or centre the variable if it is a high power."
+            if re.search(r"\bc[crs]\(", term) and "constraints" not in term:
+                remedy = "This spline includes a constant: give it constraints='center'."
             raise FitError(
-                f"The term {names[int(redundant.argmax())]!r} cannot be estimated{where}: in these "
-                "data it is zero, or a combination of the terms before it. Remove it, merge rare "
-                "levels, or centre the variable if it is a high power."
+                f"The term {term!r} cannot be estimated{where}: in these data it is zero, or a "
+                f"combination of the terms before it. {remedy}"
             )
         sign = np.sign(r.diagonal())  # left to LAPACK, it may hang on rounding
         to_raw = np.linalg.solve(r, np.diag(sign)) / norm[:, None]

@@ -12,14 +12,16 @@ from msxr.errors import ArgumentError, FitError
 from msxr.fitting import panel
 from msxr.fitting.losses import warn_of_undated_deaths
 from msxr.fitting.panel import REASONS, Moves, column
-from msxr.kernels.arrays import Bools, Ints
+from msxr.kernels.arrays import Bools, Floats, Ints
 from msxr.table.labels import Label, States, as_label, as_labels, folded, listing, slip_for
 
 Unknown = Mapping[Label, States | None] | None
 
 _NO_ANSWER = {"", "dk", "dontknow", "missing", "na", "nan", "refused", "unknown", "censored"}
 _LOWEST_FILLER = 77  # surveys fill a field with 77, 88, 98, 99, 999 ... for no answer
+_ONE_DIGIT_FILLERS = (8, 9)  # and these, where states are numbered up to 5 or so
 _RARE = 0.01
+_BLANK = "nan"  # the code of a row without a state
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +53,12 @@ class Histories:
         reason[self.row[inside]] = reason[self.start[inside]]
         return reason
 
+    def years(self) -> Floats:
+        """For each row of the data, the length of the spell that it starts."""
+        inside = np.flatnonzero(self.start >= 0)
+        lengths = np.diff(self.moves.age[self.row])[inside]
+        return np.bincount(self.start[inside], lengths, len(self.moves.age)).astype(float)
+
 
 def read_histories(
     data: pd.DataFrame, id: str, age: str, state: str, absorbing: States, unknown: Unknown
@@ -61,12 +69,17 @@ def read_histories(
             f"unknown={unknown!r} must map each code to the states that it may be, or to None for "
             "any living state: {99: None}, or {'ill': ['mild', 'severe']}."
         )
-    meanings = {as_label(code): states for code, states in (unknown or {}).items()}
+    meanings = {
+        _BLANK if pd.isna(code) else as_label(code): states
+        for code, states in (unknown or {}).items()
+    }
     if both := meanings.keys() & set(as_labels(absorbing)):
         raise ArgumentError(f"{listing(both)} is in both absorbing= and unknown=. Keep it in one.")
     states, codes, transient, (seen,) = panel.read_states(
         [column(data, state, "state=")], absorbing, list(meanings)
     )
+    if _BLANK in meanings:
+        seen[seen < 0] = len(states) + list(meanings).index(_BLANK)
     ages, reason = panel.read_ages(data, age), np.zeros(len(data), dtype=np.intp)
     moves = Moves(states, codes, transient, ages, seen, np.full(len(data), -1), reason)
     table = _possible(moves, meanings)
@@ -130,6 +143,8 @@ def _check_codes(data: pd.DataFrame, id: str, moves: Moves) -> None:
             suspect = len(ordinary) > (code == -1 and 0 in ordinary) * 2 and (
                 code < 0 or code >= _LOWEST_FILLER
             )
+            lower = [number for number in numbers if number not in _ONE_DIGIT_FILLERS]
+            suspect |= code in _ONE_DIGIT_FILLERS and 0 < max(lower, default=0) <= 5
         common = [
             state for state, n in zip(moves.states, counts, strict=True) if n * _RARE > counts[i]
         ]

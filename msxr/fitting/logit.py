@@ -175,9 +175,13 @@ def fit(
         table, data.index, id, weights, count, cluster, strata, subset, replicates, multiplier
     )
     rows = Rows.choose(table, moves, main.covariates, checked_groups(by, age, state), survey)
-    if id is not None and not ready and spells is None:
-        losses.warn_of_gaps(table, id, moves, step, survey.inside)
+    if id is not None and not ready:
+        warned = spells is None and losses.warn_of_gaps(table, id, moves, step, survey.inside)
+        if not warned:
+            losses.warn_of_lone_deaths(table, id, moves, survey.inside)
     rows.check()
+    years = spells[0].years() if spells else np.full(len(table), step)
+    losses.warn_of_missing_covariates(moves, years, rows.number)
     allows, order = moves.allows(impossible), _outcome_order(moves.states, reference)
     if spells is None:
         _check_moves(table, moves, allows)

@@ -136,7 +136,11 @@ def read_states(
 
 
 def read_ages(data: pd.DataFrame, name: str) -> Floats:
-    column(data, name, "age=")
+    if (dtype := column(data, name, "age=").dtype).kind in "mM":
+        raise ArgumentError(
+            f"age={name!r} must hold years as numbers, but has the type {dtype}. Compute them, as "
+            "in (date - birth).dt.days / 365.25."
+        )
     age = long_format.numbers(data, name)
     return np.where(np.isfinite(age), age, np.nan)
 

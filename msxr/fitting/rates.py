@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from msxr.builders import long_format
 from msxr.errors import ArgumentError, FitError
+from msxr.fitting import losses
 from msxr.fitting.formula import Formula
 from msxr.fitting.histories import Unknown, read_histories
 from msxr.fitting.intervals import Pieces
@@ -24,9 +25,6 @@ from msxr.fitting.terms import Specification
 from msxr.kernels.arrays import Bools
 from msxr.table.labels import States, Transitions
 
-_FEW_ABSORPTIONS = 2500
-_MOST_HALVINGS = 6
-
 
 def fit_rates(
     data: pd.DataFrame,
@@ -37,7 +35,7 @@ def fit_rates(
     age: str = "age",
     state: str = "state",
     by_move: Mapping[Any, str] | None = None,
-    resolution: float | Literal["auto"] | None = "auto",
+    resolution: float | None = 1,
     dated: bool = True,
     unknown: Unknown = None,
     impossible: Transitions | None = None,
@@ -74,17 +72,19 @@ def fit_rates(
         Other formulas for some moves, as in ``{("disabled", "healthy"): "1"}``. Either side of a
         move may be None for any state, and a key may be a tuple of moves. A later entry overrides
         an earlier.
-    resolution : float, "auto" or None
+    resolution : float or None
         Intervals are cut at multiples of this many years of age, and each piece has the rates of
-        the age at its middle. ``"auto"`` is 1, halved for over 2,500 dated absorptions and again
-        for each four times as many, which keeps the error of this below the sampling
-        error. None holds age at the start of each interval, as R's msm does.
+        the age at its middle. A dated absorption thus takes the rate of an age slightly too young.
+        That lowers life expectancy by tenths of a year at 1, and in proportion at finer values.
+        If it is large beside the sampling error, a warning gives a value that is fine enough. None
+        holds age at the start of each interval, which reproduces R's msm but has a larger bias.
     dated : bool
         Whether the age in a row with an absorbing state is that at which it was entered. False
         means that it was found then, and entered at any time since the observation before.
     unknown : mapping, optional
         Codes in the column of states, each with the states that it may stand for, or None for any
-        living state: ``{"alive": None, "ill": ["mild", "severe"]}``.
+        living state: ``{"alive": None, "ill": ["mild", "severe"]}``. A row without a state is
+        left out, unless None or NaN is given as a code.
     impossible : (origin, destination) or list of such, optional
         Moves whose rate is 0. They may still be made by way of other states.
     by : str or list of str, optional
@@ -146,12 +146,9 @@ def fit_rates(
     array([[0. , 0.2]])
     """
     table = checked_data(data, max_iterations, dated=dated, progress=progress)
-    if not (
-        (isinstance(resolution, Real) and 0 < resolution < np.inf)
-        or (isinstance(resolution, str | None) and resolution in ("auto", None))
-    ):
+    if resolution is not None and not (isinstance(resolution, Real) and 0 < resolution < np.inf):
         raise ArgumentError(
-            f"resolution={resolution!r} must be a positive number of years, 'auto' or None."
+            f"resolution={resolution!r} must be a positive number of years, or None."
         )
     if state not in table and {"origin", "destination"} <= set(table):
         raise ArgumentError(
@@ -174,24 +171,13 @@ def fit_rates(
     )
     rows = Rows.choose(table, moves, spec.covariates, checked_groups(by, age, state), survey)
     rows.check()
-    width = _fine_enough(rows, dated) if isinstance(resolution, str) else resolution
-    spells = histories, Pieces(width, dated)
+    losses.warn_of_lone_deaths(table, id, moves, survey.inside)
+    losses.warn_of_missing_covariates(moves, histories.years(), rows.number)
+    spells = histories, Pieces(None if resolution is None else float(resolution), dated)
     of_shares = None if shares is None else read(shares)
     return fitted(
         rows, spec, spells, formula=formula, shares=of_shares, index=data.index, progress=progress
     )
-
-
-def _fine_enough(rows: Rows, dated: bool) -> float:
-    """A resolution whose bias stays below about half an expectancy's standard error.
-
-    A dated absorption ends its piece, so it takes the rate of an age a little too young. That bias
-    is proportional to the resolution, while the standard error falls as the root of their number.
-    """
-    moves = rows.moves
-    absorptions = dated * rows.number[(moves.reason < 0) & (moves.destination >= moves.transient)]
-    halvings = np.ceil(np.log2(max(absorptions.sum() / _FEW_ABSORPTIONS, 1.0)) / 2)
-    return float(0.5 ** min(halvings, _MOST_HALVINGS))
 
 
 def _formulas(

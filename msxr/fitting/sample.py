@@ -12,6 +12,7 @@ import pandas as pd
 
 from msxr.builders import long_format
 from msxr.errors import ArgumentError, FitError, warn
+from msxr.fitting.dating import check_dating
 from msxr.fitting.estimate import Estimate, Sample, TransitionEstimate
 from msxr.fitting.formula import Formula
 from msxr.fitting.histories import Histories
@@ -186,12 +187,15 @@ def fitted(
     units = survey.units(data, used)
     labels, samples = rows.samples(units.unit)
     with _progress(progress and (spells is not None or bool(survey.replicates))) as tick:
-        groups: list[list[Estimate]] = [
-            [SpellEstimate(spec, cut(data, spec, sample, *spells), sample, tick)]
-            if spells
-            else [TransitionEstimate(spec, _frame(data, spec, sample, sample.origin), sample)]
-            for sample in samples
-        ]
+        groups: list[list[Estimate]]
+        if spells:
+            fits = [SpellEstimate(spec, cut(data, spec, s, *spells), s, tick) for s in samples]
+            check_dating(fits, spells[1])
+            groups = [[fit] for fit in fits]
+        else:
+            groups = [
+                [TransitionEstimate(spec, _frame(data, spec, s, s.origin), s)] for s in samples
+            ]
         if shares is not None:
             by_group = {sample.where: sample for sample in entrants.samples(units.unit)[1]}
             for group, sample in zip(groups, samples, strict=True):

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from msxr.errors import FitError
+from msxr.errors import ArgumentError, FitError
 from msxr.fitting.estimate import Estimate, Sample
 from msxr.fitting.identification import check_identified, warn_of_weak_moves
 from msxr.fitting.intervals import Timeline
@@ -30,15 +30,15 @@ class SpellEstimate(Estimate):
         sample: Sample,
         tick: Callable[[], object],
     ) -> None:
-        self.spec, self.sample, (self._timeline, story) = spec, sample, cut
-        spells, self.rows = self._timeline.spells, self._timeline.cells
+        self.spec, self.sample, (self.timeline, story) = spec, sample, cut
+        spells, self.rows = self.timeline.spells, self.timeline.cells
         self.row = spells.cell[spells.first]
-        self.transitions = sample.count[self._timeline.spell].sum()
+        self.transitions = sample.count[self.timeline.spell].sum()
         if spec.step is None:
             rows, self.exact_ages = self.rows, True
             self.terms = RateTerms(spec, rows, spells.cell, sample.where, self.exact_ages)
         else:
-            steps = (self._timeline.age - sample.age.min()) / spec.step
+            steps = (self.timeline.age - sample.age.min()) / spec.step
             self.exact_ages = bool((abs(steps - steps.round()) * spec.step > AGE_TOLERANCE).any())
             rows = spec.from_each_origin(self.rows)
             row = spells.cell * len(spec.origins) + spells.origin.repeat(spells.steps)
@@ -71,7 +71,7 @@ class SpellEstimate(Estimate):
     def _crude_rates(self) -> Floats:
         """Changes of state over years lived, as if a spell had one move, at its end."""
         sample, shape = self.sample, self.spec.allows.shape
-        years = np.bincount(self._timeline.spell, self._timeline.years)
+        years = np.bincount(self.timeline.spell, self.timeline.years)
         moved = (sample.destination >= 0) & (sample.destination != sample.origin)
         events = np.full(shape, 0.5)
         np.add.at(events, (sample.origin[moved], sample.destination[moved]), self._weight[moved])
@@ -126,15 +126,42 @@ class SpellEstimate(Estimate):
         )
         return sums
 
+    def dating_shift(self) -> float:
+        """How far the slope of absorption by age would move, in standard errors.
+
+        That is in one Newton step, if each dated absorption took the rate at its own age.
+        """
+        assert isinstance(self.terms, RateTerms)
+        spells, states = self.timeline.spells, len(self.spec.origins)
+        last = np.flatnonzero(spells.dated)
+        if not (last.size and any(formula.uses("age") for formula in self.spec.formulas)):
+            return 0.0
+        age = self.timeline.age[last] + spells.length[last] - AGE_TOLERANCE
+        age = age.clip(self.rows["age"].min(), self.rows["age"].max())
+        try:
+            own = self.terms.at(self.rows.iloc[spells.cell[last]].assign(age=age))
+        except ArgumentError:  # age is a category, so the rates are constant in each piece
+            return 0.0
+        middle = self.terms.kernel.take(spells.cell[last])
+        alive = self._likelihood.predictions(self.coefficients)[last, :states, None]
+        rates = np.exp(middle.log_values(self.coefficients)).reshape(len(last), states, -1)
+        ways = (alive * rates * spells.possible[last, None])[:, self.spec.allows]
+        ways = _shares(ways) * self._weight.repeat(spells.steps)[last, None]
+        older = age - np.average(age, weights=ways.sum(axis=1))
+        moves = list(zip(ways.T, own.x, middle.x, strict=True))
+        score = np.concatenate([way @ (x - y) for way, x, y in moves]) @ self.factor
+        slope = np.concatenate([(way * older) @ x for way, x, _ in moves]) @ self.factor
+        return float(abs(score @ slope) / np.linalg.norm(slope).clip(1e-300))
+
     def _inputs(self) -> list[ArrayLike]:
-        spells = self._timeline.spells
+        spells = self.timeline.spells
         cells = row_keys(*(label_keys(values) for _, values in self.rows.items()))
         owner = self.sample.key.repeat(spells.steps)
         steps = row_keys(owner, cells[spells.cell], spells.length, spells.dated, *spells.possible.T)
         return [self.terms.noun, str(steps.sum())]
 
     def numbers(self) -> tuple[Floats, Floats, Floats]:
-        line, states = self._timeline, len(self.spec.origins)
+        line, states = self.timeline, len(self.spec.origins)
         predicted = self._likelihood.predictions(self.coefficients)
         living, leaving = predicted[:, :states], predicted[:, states:]
         last = line.count.cumsum() - 1

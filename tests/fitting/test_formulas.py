@@ -1,6 +1,7 @@
 """A formula means one thing, whatever the types of its columns and whatever happens afterwards."""
 
 import copy
+import functools
 import pickle
 import types
 
@@ -16,7 +17,7 @@ from tests.panels import simulated_panel
 PANEL = simulated_panel()
 PANEL["income"] = np.random.default_rng(0).integers(500_000, 9_000_000, 600)[PANEL.id]
 PANEL["grade"] = PANEL.id % 3
-FITS = [msxr.fit, msxr.fit_rates]
+FITS = [msxr.fit, functools.partial(msxr.fit_rates, dated=False)]
 KNOT = 70
 
 
@@ -174,3 +175,13 @@ def test_the_other_dimensions_of_a_path_are_groups(model):
 def test_bad_paths_are_refused(model, path, message):
     with pytest.raises(msxr.ArgumentError, match=message):
         model.table(ages=AGES, closure="truncate", sex="f", grade=path)
+
+
+def test_a_spline_that_includes_a_constant_is_refused_with_a_remedy_that_works():
+    with pytest.raises(msxr.FitError, match="give it constraints='center'"):
+        msxr.fit(PANEL, "cr(age, df=4)", absorbing="dead")
+    centred, whole = (
+        msxr.fit(PANEL, formula, absorbing="dead").log_likelihood
+        for formula in ("cr(age, df=3, constraints='center')", "0 + cr(age, df=4)")
+    )
+    assert centred == pytest.approx(whole)

@@ -6,7 +6,7 @@ import pytest
 
 import msxr
 from msxr import MsxrWarning
-from tests.panels import transitions
+from tests.panels import FORMULA, simulated_panel, transitions
 
 
 def death(age):
@@ -38,7 +38,7 @@ def e65(data, step=1, fit=msxr.fit, **options):
 def test_deaths_without_an_age_give_a_warning():
     assert e65(PANEL) == pytest.approx(TRUTH, abs=0.25)
     lacking = PANEL.assign(age=PANEL.age.mask(HALF & DEAD))
-    for options in ({}, {"gaps": "bridge"}, {"fit": msxr.fit_rates}):
+    for options in ({}, {"gaps": "bridge"}, {"fit": msxr.fit_rates, "dated": False}):
         with pytest.warns(MsxrWarning, match=r"absorptions have no age.*overstated.*fit_rates"):
             assert e65(lacking, **options) > TRUTH + 3
     assert e65(PANEL.assign(age=PANEL.age.mask(DEAD & (PANEL.id < 20)))) < TRUTH + 0.25
@@ -61,10 +61,57 @@ def test_deaths_after_a_missed_wave_give_a_warning_and_are_bridged(blank):
     assert e65(data, gaps="bridge") == pytest.approx(e65(PANEL), abs=1e-5)
 
 
-def test_deaths_of_people_whose_only_interview_is_lost_are_counted():
-    lost = HALF & (PANEL.groupby("id").state.shift(-1) == "dead")
-    model = msxr.fit(PANEL[~lost], "age", absorbing="dead", gaps="bridge")
-    assert model.left_out["no known state before"] == (lost & (PANEL.year == 0)).sum() > 0
+FITS = pytest.mark.parametrize(
+    "options", [{}, {"gaps": "bridge"}, {"fit": msxr.fit_rates, "dated": False}]
+)
+ONLY_INTERVIEW = (PANEL.groupby("id").state.shift(-1) == "dead") & (PANEL.year == 0)
+
+
+@FITS
+@pytest.mark.parametrize("blank", [False, True])
+def test_deaths_of_people_whose_only_interview_is_lost_give_a_warning(options, blank):
+    lost = HALF & ONLY_INTERVIEW
+    data = PANEL.assign(state=PANEL.state.mask(lost)) if blank else PANEL[~lost]
+    with pytest.warns(MsxrWarning, match=r"never seen alive.*id=\d+ at age.*overstated.*restore"):
+        assert e65(data, **options) > e65(PANEL, **options) + 0.5
+
+
+def test_bridging_recovers_all_but_the_deaths_of_people_who_are_never_seen_alive():
+    data = PANEL[~(HALF & (BEFORE_DEATH | ONLY_INTERVIEW))]
+    with pytest.warns(MsxrWarning, match="never seen alive"):
+        bridged = e65(data, gaps="bridge")
+    with pytest.warns(MsxrWarning, match="never seen alive"):
+        model = msxr.fit(data, "age", absorbing="dead", gaps="bridge")
+    lone = PANEL.id[HALF & ONLY_INTERVIEW]
+    assert model.left_out["no known state before"] == len(lone)
+    assert bridged == pytest.approx(e65(PANEL[~PANEL.id.isin(lone)]), abs=1e-5)
+
+
+@FITS
+def test_a_cut_at_an_age_and_first_states_lost_at_random_give_no_warning(options):
+    assert e65(PANEL.assign(state=PANEL.state.mask(HALF & (PANEL.year == 0))), **options) == (
+        pytest.approx(TRUTH, abs=0.3)
+    )
+    options = {"fit": msxr.fit, **options}
+    model = options.pop("fit")(PANEL[PANEL.age >= 90], "age", absorbing="dead", **options)
+    assert model.transitions == (PANEL.age > 90)[PANEL.year > 0].sum()
+
+
+@FITS
+def test_covariates_that_are_missing_before_death_give_a_warning(options):
+    options = {"fit": msxr.fit, "absorbing": "dead", **options}
+    fit, sex = options.pop("fit"), PANEL.id // 2 % 2
+    with pytest.warns(MsxrWarning, match="missing covariate.*may be overstated.*Fill in"):
+        fit(PANEL.assign(sex=sex.mask(HALF & BEFORE_DEATH)), "age + sex", **options)
+    for harmless in (HALF, PANEL.year > 2, HALF & (PANEL.age > 85)):
+        model = fit(PANEL.assign(sex=sex.mask(harmless)), "age + sex", **options)
+        assert model.left_out["missing covariate"] > 1000
+
+
+def test_covariates_that_the_ill_lack_more_often_give_no_warning():
+    panel = simulated_panel(3000)
+    data = panel.assign(sex=panel.sex.mask((panel.state == "ill") & (panel.id % 2 == 0)))
+    assert msxr.fit(data, FORMULA, absorbing="dead").left_out["missing covariate"] > 1000
 
 
 def test_waves_missed_at_random_by_the_living_alone_give_a_warning():

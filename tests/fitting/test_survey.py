@@ -29,7 +29,7 @@ def bridged(data=PANEL, formula="origin + age", **options):
 
 
 def rates(data=PANEL, formula="age", **options):
-    return msxr.fit_rates(data, formula, absorbing="dead", **options)
+    return msxr.fit_rates(data, formula, absorbing="dead", dated=False, **options)
 
 
 every = pytest.mark.parametrize("fit", [logit, bridged, rates])
@@ -130,6 +130,7 @@ def test_aic_counts_design_effects():
 def test_shares_come_from_a_logit_on_first_observations(fit):
     sm = pytest.importorskip("statsmodels.api")
     late = PANEL[PANEL.age >= 60 + PANEL.id % 9]
+    late = late[late.id.duplicated(keep=False)]
     first = late.drop_duplicates("id").query("state != 'dead'")
     x = np.column_stack([np.ones(len(first)), first.age, first.sex == "m"])
     expected = (

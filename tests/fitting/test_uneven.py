@@ -271,6 +271,13 @@ def test_every_row_is_used_or_counted(fit):
     assert model.log_likelihood == pytest.approx(plain.log_likelihood, abs=1e-8)
 
 
+@both
+@pytest.mark.parametrize("code", [None, np.nan])
+def test_a_blank_state_can_be_a_code(fit, code):
+    model = fit(SURVEY.replace("alive", None), unknown={code: None})
+    assert model.log_likelihood == pytest.approx(usual(fit).log_likelihood, abs=1e-8)
+
+
 def changed(row, **values):
     return SURVEY.assign(**{n: SURVEY[n].mask(SURVEY.index == row, v) for n, v in values.items()})
 
@@ -291,6 +298,8 @@ PERSON = rf"id=1 at age {SURVEY.age[1]} \(row 1\)"
         (changed(1, state="Refused"), {}, f"{PERSON} has the unknown code 'Refused'"),
         (SURVEY, {"unknown": None}, r"id=\d+ at age .*code 'alive'.*unknown=\{'alive': None\}"),
         (NUMBERED, {"absorbing": 3}, r"unknown code 99.*unknown=\{99: None\}"),
+        (NUMBERED.replace({"state": {99: 9}}), {"absorbing": 3}, "unknown code 9;"),
+        (SURVEY.assign(age=pd.to_timedelta(SURVEY.age, "D")), {}, "must hold years as numbers"),
         (
             SURVEY.replace("alive", "moved"),
             {},
@@ -403,13 +412,6 @@ def test_a_long_fit_shows_its_progress(monkeypatch, capsys):
     assert capsys.readouterr().err == ""
     rates()
     assert "fitting" in capsys.readouterr().err
-
-
-def test_the_resolution_is_finer_for_many_dated_deaths():
-    assert "resolution 1," in repr(usual(rates))
-    many = SURVEY.assign(n=40)
-    assert "resolution 0.25," in repr(rates(many, count="n"))
-    assert "resolution 1," in repr(rates(many, count="n", dated=False))
 
 
 @pytest.mark.slow

@@ -110,7 +110,8 @@ class TableKernel:
                 "Nobody ever leaves {where}, and the table has no absorbing state. If this is "
                 "one, remove its rows with drop_sel(origin=...).",
             )
-        classes = last_class.class_rows(probability, own["_ax"], width) if "_ax" in own else None
+        ax = own.get("_ax")
+        classes = None if ax is None else last_class.class_rows(probability, ax, age, width)
         block = Block(
             probability=probability,
             missing=missing,

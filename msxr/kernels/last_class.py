@@ -22,6 +22,7 @@ from msxr.kernels.recursion import forward
 
 MANY = 0.1  # of the lives; fewer, as in "110+", move no value by much
 
+_OLD = 60  # before this age, no official table has a class as short as its intervals
 _LATE_YEARS = 0.5  # after the middle of an interval
 _NEAR_MIDDLE = 0.6  # of the width; the ax of adult age groups lies below it
 _MOST_INTERVALS = 100_000
@@ -32,20 +33,21 @@ _OVERLAP = (
 )
 
 
-def latest_ordinary_ax(width: Floats) -> Floats:
+def latest_ordinary_ax(age: Floats, width: Floats) -> Floats:
     """(A,): the ``ax`` up to which a row that absorbs everybody just closes its table."""
-    return np.minimum(width, width / 2 + _LATE_YEARS) * (1 + SUM_TOLERANCE)
+    late = np.where(age >= _OLD, width / 2 + _LATE_YEARS, np.inf)
+    return np.minimum(width, late) * (1 + SUM_TOLERANCE)
 
 
-def class_rows(probability: Floats, ax: Floats, width: Floats) -> Bools | None:
+def class_rows(probability: Floats, ax: Floats, age: Floats, width: Floats) -> Bools | None:
     """`Block.last_class`, from checked probabilities and `ax` (B|1, A|1, S|1, D|1) in years.
 
     A row that absorbs everybody is a class if its `ax` exceeds the width. At an age that nobody
-    survives, all rows are if one is; or if some `ax` lies well after the middle, unlike those of
-    the age before, as in "85+" with 4.6 years to live on a five-year grid.
+    survives, all rows are if one is; or if it is an old age and some `ax` lies well after the
+    middle, unlike those of the age before: "85+" with 4.6 years to live, on a five-year grid.
     """
-    late = ax > latest_ordinary_ax(width)[:, None, None]
-    ages = np.flatnonzero(some(late, (0, 2, 3)))
+    latest = latest_ordinary_ax(age, width)
+    ages = np.flatnonzero(some(ax > latest[:, None, None], (0, 2, 3)))
     if not ages.size:
         return None
     ax = np.broadcast_to(ax, probability.shape)
@@ -57,7 +59,7 @@ def class_rows(probability: Floats, ax: Floats, width: Floats) -> Bools | None:
     stays = survivors(rows)
     found = ~stays & (years > width[ages, None] * (1 + SUM_TOLERANCE))
     as_before = (ages > 0) & some(longest(before) > _NEAR_MIDDLE * width[before, None])
-    own = some(years > latest_ordinary_ax(width)[ages, None]) & ~as_before
+    own = some(years > latest[ages, None]) & ~as_before
     found |= (~some(stays) & (own | some(found)))[..., None] & some(rows > 0)
     if not found.any():
         return None

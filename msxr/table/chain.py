@@ -14,9 +14,8 @@ from numpy.typing import ArrayLike
 
 from msxr.errors import ArgumentError, LimitError
 from msxr.kernels.arrays import Floats, Ints
-from msxr.kernels.faults import CELL
 from msxr.kernels.last_class import latest_ordinary_ax
-from msxr.table.labels import AGE_TOLERANCE, as_labels, find_ages, listing, show, snapped
+from msxr.table.labels import AGE_TOLERANCE, find_ages, listing, show, snapped
 from msxr.table.states import StateSpace
 
 Ages = float | Sequence[float] | ArrayLike | None
@@ -86,19 +85,10 @@ class Chain(StateSpace):
             return np.full(self.given, np.inf)
         others = tuple(axis for axis, dim in enumerate(ax.dims) if dim != "age")
         longest = np.fmax.reduce(ax.values.astype(float, copy=False), others, initial=0.0)
-        order = np.argsort(self.table.variables["age"].values)
         if "age" in ax.dims:
-            longest = longest[order]
-        width = self.width[: self.given]
-        late = longest > latest_ordinary_ax(width)
-        within = np.flatnonzero(late & (longest <= width))
-        probability = self.table.variables["probability"]
-        if within.size and probability.chunks is None:  # such an ax is common among the young
-            alive = np.isin(as_labels(self.table.variables["destination"].values), self.origins)
-            rows = probability.isel(age=order[within]).transpose(..., *CELL).values > 0
-            final = rows.any(axis=(-2, -1)) & ~rows[..., alive].any(axis=(-2, -1))
-            late[within] = final.reshape(-1, len(within)).any(axis=0)
-        return np.where(late, self.age[: self.given] + longest, -np.inf)
+            longest = longest[np.argsort(self.table.variables["age"].values)]
+        age, width = self.age[: self.given], self.width[: self.given]
+        return np.where(longest > latest_ordinary_ax(age, width), age + longest, -np.inf)
 
     @property
     def has_last_class(self) -> bool:

@@ -165,13 +165,14 @@ def test_all_states_share_a_last_class(lengths):
 
 @pytest.mark.parametrize("ax", [[4.0, 4.0, 4.0], [3.2, 2.6, 2.9]])
 def test_an_ax_like_that_of_other_ages_makes_no_class(ax):
-    ds = msxr.from_life_table({"age": [10, 15, 20], "qx": [0.1, 0.1, 1], "ax": ax})
-    assert ds.mslt.expectancy(age=20, timing="start").item() == 0
+    ds = msxr.from_life_table({"age": [70, 75, 80], "qx": [0.1, 0.1, 1], "ax": ax})
+    assert ds.mslt.expectancy(age=80, timing="start").item() == 0
     ds.mslt.moments(ds.mslt.rewards.occupancy(), order=2)
 
 
-def test_a_late_ax_among_the_young_does_not_lengthen_the_table():
-    ds = msxr.from_life_table({"age": [10, 15], "qx": [0.1, 1], "ax": [3.2, 2.5]})
+def test_a_late_ax_among_the_young_makes_no_class():
+    ds = msxr.from_life_table({"age": [10, 15], "qx": [0.1, 1], "ax": [2.6, 3.2]})
+    assert ds.mslt.expectancy(age=15, timing="start").item() == 0
     with pytest.raises(msxr.ArgumentError, match="outside the table"):
         ds.mslt.expectancy(between=(20, 30))
 

@@ -10,6 +10,7 @@ from msxr.kernels.distributions.classes import Classes
 from msxr.kernels.distributions.window import lasting, watched
 from msxr.kernels.rates import constant_rates
 from msxr.kernels.recursion import backward
+from msxr.kernels.transform.parts import advanced
 from msxr.kernels.years import checked_rate, exact_part, without_rate
 
 
@@ -39,7 +40,8 @@ def _until_entry(block: Block, target: Bools) -> tuple[Floats, Floats]:
     others = rate * ~target
     ends = np.stack([row_sums(others[..., states:]), row_sums(rate * target)], axis=-1)
     found = constant_rates(np.concatenate([others[..., :states], ends], axis=-1), block.width)[0]
-    step, aged_in = found[..., :states], target[..., :states]
+    staying = np.exp(-row_sums(rate) * block.width[:, None])
+    step, aged_in = advanced(found[..., :states], staying, block.later), target[..., :states]
     return step * ~aged_in, found[..., -1] + row_sums(step * aged_in)
 
 

@@ -6,7 +6,7 @@ import xarray as xr
 import msxr
 from tests.benchmarks.harness import Figure, in_turn
 
-SLOWER = ("regrid 2 years to 1, no rates", "extend, opening 85+")  # each needs many exponentials
+SLOWER = ("extend, opening 85+",)  # each step towards the expectancy needs all the exponentials
 
 
 def rates(tables, ages):

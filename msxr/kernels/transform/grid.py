@@ -81,11 +81,12 @@ def _constant_rates(rows: Rows, cut: np.ndarray) -> Floats:
         unknown &= rows.linear | ~every(rows.rated | rows.missing)
     if unknown.any():
         given, miss = rows.probability[unknown], np.zeros(rows.missing.shape)
-        found = nearest_rates(given)
+        found, doubtful = nearest_rates(given)
         rate[unknown] = found / np.broadcast_to(rows.width, unknown.shape)[unknown][:, None, None]
-        miss[unknown] = abs(exponential_probability(found[:, None], np.ones(1))[:, 0] - given).max(
-            -1
-        )
+        if doubtful.any():
+            again = exponential_probability(found[doubtful, None], np.ones(1))[:, 0]
+            unknown[np.nonzero(unknown)] = doubtful
+            miss[unknown] = abs(again - given[doubtful]).max(axis=-1)
         rows.doubt(
             miss * ~rows.missing,
             _MISS,

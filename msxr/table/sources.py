@@ -22,12 +22,12 @@ from msxr.errors import ArgumentError
 
 SOURCE = "uncertainty_source"
 COMPONENT = "component"
-COUNTS = "counts"
+COUNTS, EVENTS = "counts", "events"
 FIT = "fit"  # followed by the identity of the sample, and then that of the model
 
 # Each may have "<name>_factor", a factor of its covariance, and "<name>_fitted", the values
 # that the factor belongs to.
-MOVING = ("probability", "rate", "ax", "initial")
+MOVING = ("probability", "rate", "rate_within", "ax", "initial")
 STORED = (SOURCE, COMPONENT, *(f"{n}_{part}" for n in MOVING for part in ("factor", "fitted")))
 
 SOURCE_ATTRIBUTES = {"long_name": "the sample or estimates behind these probabilities"}

@@ -23,7 +23,6 @@ from msxr.table.limits import check_count
 from msxr.table.seeds import is_whole
 from msxr.transform.rebuilding import rebuild, recorded, variables_of
 from msxr.transform.scaling import changed_moves, check_factor
-from msxr.transform.timing import warn_of_dropped_rates
 from msxr.uncertainty.propagation import carried
 
 Multipliers: TypeAlias = Sequence[float] | np.ndarray | pd.Series | xr.DataArray
@@ -59,9 +58,13 @@ def by_duration(
 
     Notes
     -----
-    Starting shares go to the first part, since a start counts as an entry. The result has no
-    ``rate``, as passing to the next part happens at no rate; so call `regrid` and `extend` first.
-    If `ds` has rates, those who leave a state and come back within a step begin anew.
+    Starting shares go to the first part, since a start counts as an entry. Call `regrid` first, if
+    at all, since the parts count steps of the grid.
+
+    If `ds` has rates, those who leave a state and come back within a step begin anew. Passing to
+    the next part happens at no rate, so the result has ``rate_within`` in place of ``rate``: the
+    rates of all other moves. With ``timing="exact"`` the years in a state are exact, and are
+    divided among its parts as at mid-interval.
 
     Examples
     --------
@@ -93,14 +96,13 @@ def by_duration(
     target = replace(chain, origins=origins, parts=parts)
     inputs = {} if factor is None else {"factor": _factors(chain, factor, split, len(durations))}
     kernel = partial(split_states, split=split, up_to=int(up_to))
-    reads, writes = variables_of(chain), variables_of(chain, "rate")
+    names = variables_of(chain)
 
     def step(table: xr.Dataset) -> xr.Dataset:
         own = replace(chain, table=table)
-        return rebuild(own, kernel, target, reads=reads, writes=writes, inputs=inputs)
+        return rebuild(own, kernel, target, reads=names, writes=names, inputs=inputs)
 
     result = carried(step, chain.table, by_age=True)
-    warn_of_dropped_rates(chain, "by_duration")
     return recorded(result, "by_duration", states=states, up_to=up_to, factor=factor)
 
 

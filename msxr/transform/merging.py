@@ -69,7 +69,7 @@ def merge_states(
     }
     target = replace(chain, origins=origins, absorbing=absorbing, parts=parts)
     weighted = len(origins) < len(chain.origins)
-    names = variables_of(chain, *(["rate"] if weighted else []))
+    names = variables_of(chain, *(["rate"] if weighted or parts != chain.parts else []))
 
     def step(table: xr.Dataset) -> xr.Dataset:
         own = replace(chain, table=table)

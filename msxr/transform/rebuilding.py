@@ -28,12 +28,19 @@ from msxr.table.provenance import setting
 from msxr.table.sources import MOVING
 
 _STACK = "_variable"
+_WITHIN = {"long_name": "transition rate within an interval", "units": "1/year"}
 _OBSERVED = ("count", "events", "exposure")
 
 
 def variables_of(chain: Chain, *without: str) -> tuple[str, ...]:
     """Those of ``probability``, ``rate`` and ``ax`` that the table has."""
-    return tuple(n for n in MOVING[:3] if n in chain.table.variables and n not in without)
+    held = (n for n in ("probability", "rate", "ax") if _stored(chain, n) in chain.table.variables)
+    return tuple(name for name in held if name not in without)
+
+
+def _stored(chain: Chain, name: str) -> str:
+    """The table's name for a variable of `Rows`."""
+    return chain.rate_name if name == "rate" else name
 
 
 def rebuild(
@@ -51,7 +58,8 @@ def rebuild(
     ``initial`` is among the latter, the table's own shares are kept.
     """
     groups, remedy = TableGroups(chain), "Ask for a smaller table, or fewer groups at a time."
-    matched = {f"_{n}": replace(groups.match_own(n, CELL), for_each=True) for n in reads}
+    own = {name: groups.match_own(_stored(chain, name), CELL) for name in reads}
+    matched = {f"_{name}": replace(item, for_each=True) for name, item in own.items()}
     matched |= {key: groups.match(given) for key, given in (inputs or {}).items()}
     lazy = any(schema.is_lazy(item.variable) for item in matched.values())
     labels = {**target.labels, "age": tidy_ages(target.age)}
@@ -74,7 +82,9 @@ def rebuild(
 def blank_rows(chain: Chain) -> Rows:
     """The grid and states of a table, without its numbers."""
     none = np.empty(0)
-    return Rows(none, none > 0, chain.age, chain.width, chain.open_ended, chain.staying)
+    return Rows(
+        none, none > 0, chain.age, chain.width, chain.open_ended, chain.staying, chain.later
+    )
 
 
 @dataclass(frozen=True)
@@ -124,7 +134,7 @@ def _labelled(
     ds, variables = chain.table, {}
     for i, name in enumerate(writes):
         first = {"destination": 0} if name == "initial" else {}
-        variables[name] = stack.variable.isel({_STACK: i, **first})
+        variables[_stored(target, name)] = stack.variable.isel({_STACK: i, **first})
     coords: dict[str, Any] = {"width": ("age", target.width.copy())}
     if chain.closure_stated or target.closure_stated:
         last = np.arange(len(target.age)) == len(target.age) - 1
@@ -138,7 +148,7 @@ def _labelled(
     result = xr.Dataset(variables, stack.coords).drop_vars(_STACK).assign_coords(coords)
     if "initial" in ds.variables and "initial" not in writes:
         result["initial"] = _own_shares(chain, target)
-    for name, attrs in ATTRIBUTES.items():
+    for name, attrs in (ATTRIBUTES | {"rate_within": _WITHIN}).items():
         if name in result.variables:
             result.variables[name].attrs = dict(attrs)
     listed = as_labels(ds["destination"].values)

@@ -18,11 +18,11 @@ def warn_of_dropped_rates(chain: Chain, name: str) -> None:
 
     The years are judged from the youngest age. A lazy table is not judged.
     """
-    ds = chain.table
-    if "rate" not in ds.variables or any(schema.is_lazy(ds[n]) for n in ("rate", "probability")):
+    ds, stored = chain.table, chain.rate_name
+    if stored not in ds.variables or any(schema.is_lazy(ds[n]) for n in (stored, "probability")):
         return
     order = np.argsort(ds["age"].values)[: (chain.given + 1) // 2]
-    rate = ds.variables["rate"].isel(age=order).transpose(..., "age", "origin", "destination")
+    rate = ds.variables[stored].isel(age=order).transpose(..., "age", "origin", "destination")
     if not (rate.values * chain.width[: len(order), None, None] > _HIGH).any():
         return
     try:

@@ -56,10 +56,10 @@ def with_covariance(ds: xr.Dataset, covariance: xr.DataArray | pd.DataFrame) -> 
     0.05
     """
     chain = schema.read(ds)
-    if "rate" in ds.variables:
+    if chain.rate_name in ds.variables:
         raise ArgumentError(
             "The table has rates, which a covariance of the probabilities would leave fixed. Use "
-            "msxr.from_parameters, or remove them with ds.drop_vars('rate')."
+            f"msxr.from_parameters, or remove them with ds.drop_vars({chain.rate_name!r})."
         )
     chain = replace(chain, table=chain.table.compute())
     ds = chain.table

@@ -218,7 +218,7 @@ def _derivatives(
     _check_size(result["probability"], components)
     factors = {name: ds.variables[f"{name}_factor"].fillna(0.0) for name in _moving(ds)}
     centres = {name: ds.variables[name] for name in factors}
-    if "rate" not in factors:  # a probability that is nearly zero beside its error must have room
+    if schema.read(ds).rate_name not in factors:  # a probability that is nearly zero needs room
         sd = (factors["probability"] ** 2).sum(COMPONENT) ** 0.5
         lift = (2 * STEP * sd - centres["probability"]).clip(0)
         centres["probability"] = (centres["probability"] + lift) / (1 + lift.sum("destination"))

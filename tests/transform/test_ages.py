@@ -41,8 +41,8 @@ def test_a_finer_grid_equals_a_table_built_on_it():
 
 def test_the_logarithm_with_equal_eigenvalues_and_high_rates():
     moves = np.array([[-3, 2, 0, 1], [0, -3, 2, 1], [0, 0, -3, 3], [0, 0, 0, 0.0]])
-    for size in (1e-6, 0.1, 3):
-        found = nearest_rates(scipy.linalg.expm(size * moves)[None, :3])[0]
+    for size in (1e-6, 0.04, 0.1, 0.3, 3):
+        found = nearest_rates(scipy.linalg.expm(size * moves)[None, :3])[0][0]
         assert_allclose(found, size * moves[:3].clip(0), rtol=1e-9, atol=1e-12)
 
 
@@ -328,3 +328,18 @@ def test_combine_takes_the_width_of_a_row_that_nobody_survives_as_nominal():
     wide = msxr.from_life_table({"age": [80, 85], "qx": [0.3, 1]})
     for parts in ([narrow, wide], [wide, narrow]):
         assert_allclose(life(msxr.combine(dict(enumerate(parts)))), [life(ds) for ds in parts])
+
+
+@pytest.mark.parametrize("law", ["gompertz", "kannisto", "constant"])
+@pytest.mark.parametrize("states", [1, 3])
+def test_a_class_much_shorter_than_its_interval_is_opened(states, law):
+    """As 110+ on a five-year grid, where life expectancy is nearly all in the first ax."""
+    values = gompertz(range(80, 115, 5), -10.6) if states == 1 else rates(ages=range(80, 115, 5))
+    ds = msxr.from_rates(values, closure="absorb").drop_vars("rate")
+    dying = ~ds.destination.isin(ds.origin.values)
+    ax = xr.where(ds.age < 115, 1.6, 1.4).where(dying).broadcast_like(ds.probability)
+    ds = ds.assign(ax=ax)
+    found, expected = (
+        t.mslt.expectancy(age=115, total=True) for t in (ds.mslt.extend(140, law=law), ds)
+    )
+    assert_allclose(found, expected, rtol=1e-10)

@@ -81,7 +81,7 @@ def test_rates_that_disagree_with_the_probabilities_are_refused(name):
 
 def test_dropping_rates_that_would_have_corrected_the_timing_is_reported():
     ds = msxr.from_rates(5 * rates(ages=range(50, 70, 5)), closure="open", initial=SHARES)
-    for step in (STEPS["merge"], STEPS["duration"], lambda table: table.mslt.regrid(10)):
+    for step in (STEPS["merge"], lambda table: table.mslt.regrid(10)):
         with pytest.warns(msxr.MsxrWarning, match="has no rates.*off by up to|too wide") as caught:
             step(ds)
         assert "regrid(width=...)" in str(caught[-1].message)

@@ -77,7 +77,7 @@ MEASURES = {
     "exit": lambda t: t.mslt.final_exit("s1", **START),
     "timing": lambda t: t.mslt.expectancy(timing={("s1", None): 0.2}, total=True, **START),
     "annuity": lambda t: t.mslt.annuity("s1", interest=0.03, **START),
-    "insurance": lambda t: t.mslt.insurance(("s1", None), interest=0.03, **START),
+    "insurance": lambda t: t.mslt.insurance(("s1", None), interest=0.03, timing="mid", **START),
 }
 
 

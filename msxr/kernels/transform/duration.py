@@ -21,9 +21,10 @@ def split_states(rows: Rows, factor: Floats | None = None, *, split: Bools, up_t
     sizes[:states][split] = up_to + 1
     entry = np.cumsum(sizes) - sizes
     whole = np.repeat(np.arange(width), sizes)
-    origin = whole[whole < states]
+    origin, entered = whole[whole < states], np.isin(np.arange(len(whole)), entry)
     probability = np.zeros((*rows.missing.shape[:2], len(origin), len(whole)))
     ax = None if rows.ax is None else np.full(probability.shape, np.nan)
+    rate = None if rows.rate is None else np.zeros(probability.shape)
 
     def at_duration(k: int) -> Rows:
         if factor is None:
@@ -43,7 +44,10 @@ def split_states(rows: Rows, factor: Floats | None = None, *, split: Bools, up_t
                 row[..., entry] = now.probability[:, :, i]
             if ax is not None and now.ax is not None:
                 ax[:, :, entry[i] + k] = now.ax[:, :, i][..., whole]
-    return replace(rows, probability=probability, missing=rows.missing[..., origin], ax=ax)
+            if rate is not None and now.rate is not None:
+                rate[:, :, entry[i] + k] = now.rate[:, :, i][..., whole] * entered
+    missing = rows.missing[..., origin]
+    return replace(rows, probability=probability, missing=missing, rate=rate, ax=ax)
 
 
 def _spell(entering: Rows, now: Rows, state: int) -> tuple[Floats, Floats]:
@@ -62,5 +66,5 @@ def _spell(entering: Rows, now: Rows, state: int) -> tuple[Floats, Floats]:
     rate[:, :, 1:, 1:] = np.where(now.rated[..., None], entering.rate, 0.0)
     rated = now.rated[:, :, state]
     rate[:, :, 0, 1:] = np.where(rated[..., None], now.rate[:, :, state], 0.0)
-    row = from_rates(rate, now.width, now.linear)[:, :, 0]
+    row = from_rates(rate, now.width, now.linear, None)[:, :, 0]
     return np.where(rated[..., None], row[..., 1:], ends), np.where(rated, row[..., 0], lasts)

@@ -39,11 +39,12 @@ def extend(
             rated[:, None], row_sums(rows.rate[last]) * rows.width[last[1], None], hazard
         )
     fraction[..., states:] -= hazards.mean_fraction(hazard)[..., None]
-    tail = Tail(rate, width[low:], rated, stays[:, None], fraction[:, None])
+    tail = Tail(rate, width[low:], rated, stays[:, None], fraction[:, None], rows.later)
     if (opened := np.flatnonzero(is_class)).size:
-        single = open_classes(rows, tail, opened, end[opened], low, closure)
+        single, made = open_classes(rows, tail, opened, end[opened], low, closure)
         end[opened[single]], is_class[opened[single]] = ages, False
-    probability, ax = tail.rows(None if rows.linear is None else rows.linear[last] & ~is_class)
+    linear = None if rows.linear is None else rows.linear[last] & ~is_class
+    probability, ax = made if is_class.all() else tail.rows(linear)
 
     new = np.arange(low, len(age)) >= end[:, None]
     closes = closure == "absorb"

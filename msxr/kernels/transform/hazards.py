@@ -11,20 +11,28 @@ from dataclasses import replace
 import numpy as np
 
 from msxr.errors import ArgumentError
-from msxr.kernels.arrays import Bools, Floats, divide, every, row_sums, some
+from msxr.kernels.arrays import Bools, Floats, Ints, divide, every, row_sums, some
 from msxr.kernels.checks import SUM_TOLERANCE
 from msxr.kernels.faults import CELL, ROW, forbid
 from msxr.kernels.rates import exponential_probability, linear_probability
+from msxr.kernels.transform.parts import advanced
 from msxr.kernels.transform.rows import Rows
 
 
-def from_rates(rate: Floats, width: Floats, linear: Bools) -> Floats:
-    """Probabilities from finite rates (B, A, S, D), by the method of each interval (B, A)."""
-    if not linear.any():
-        return exponential_probability(rate, width)
+def from_rates(rate: Floats, width: Floats, linear: Bools, later: Ints | None) -> Floats:
+    """Probabilities from finite rates (B, A, S, D), by the method of each interval (B, A).
+
+    Those who stay in a part throughout pass to the `later` one.
+    """
     chosen = linear[..., None, None]
-    found = linear_probability(rate * chosen, width)
-    return np.where(chosen, found, exponential_probability(rate * ~chosen, width))
+    found = exponential_probability(rate * ~chosen if linear.any() else rate, width)
+    if linear.any():
+        found = np.where(chosen, linear_probability(rate * chosen, width), found)
+    if later is None:
+        return found
+    hazard = row_sums(rate) * width[:, None]
+    lasting = np.where(linear[..., None], (2 - hazard).clip(0) / (2 + hazard), np.exp(-hazard))
+    return advanced(found, lasting, later)
 
 
 def shares_of(values: Floats) -> Floats:
@@ -94,7 +102,8 @@ def scaled(rows: Rows, factor: Floats, closing: Bools) -> Rows:
     if rate is None or rows.rated is None or rows.linear is None:
         probability, ages = np.zeros_like(rows.probability), slice(None)
     else:
-        probability = from_rates(np.where(rows.rated[..., None], rate, 0), rows.width, rows.linear)
+        known = np.where(rows.rated[..., None], rate, 0)
+        probability = from_rates(known, rows.width, rows.linear, rows.later)
         probability[rows.missing] = 0.0
         plain = plain & ~rows.rated
         ages = slice(int(some(plain, (0, 2)).argmax()), None)

@@ -19,6 +19,7 @@ from msxr.kernels.rate_agreement import (
     without_closing_rates,
 )
 from msxr.kernels.shares import check_shares
+from msxr.kernels.transform.parts import not_advanced
 
 _EXACT = 1e-12
 
@@ -33,6 +34,8 @@ class Rows:
         Zero in the `missing` (B, A, S) rows.
     staying : (S, D)
         The moves that are stays.
+    later : (S,) or None
+        Each state's next part, as in `parts`.
     rate, ax : (B, A, S, D) or None
         As they are stored, NaN included.
     rated : (B, A, S) or None
@@ -50,6 +53,7 @@ class Rows:
     width: Floats
     open_ended: bool
     staying: Bools
+    later: Ints | None
     rate: Floats | None = None
     ax: Floats | None = None
     rated: Bools | None = None
@@ -136,6 +140,7 @@ def checked_rows(
     if rate is None:
         return rows
     rate = np.broadcast_to(rate, probability.shape) * (1 - np.eye(*probability.shape[2:]))
+    probability = not_advanced(probability, grid.later)
     usable = rate if ax is None else without_closing_rates(rate, probability, ax, grid.width)
     known, absent = known_rates(usable)
     rated = ~absent & ~missing

@@ -36,8 +36,9 @@ def bootstrap(
     the table's covariance, and rescaled to sum to 1. For a table from `fit` this is the same as
     drawing the coefficients from their normal distribution. Probabilities that were made from
     rates are made again from the drawn rates. A row of counts is drawn from the Dirichlet
-    distribution that has the multinomial mean and covariance. A zero stays zero.
-    Once counts have been through a transformation, they are drawn as normal on the log scale too.
+    distribution that has the multinomial mean and covariance. Rates from `from_events`, and
+    counts that have been through a transformation, are log-normal with their own mean and variance.
+    A zero stays zero.
 
     Parameters
     ----------
@@ -111,12 +112,16 @@ def _from_counts(variation: Variation, streams: list[np.random.Generator], draws
 
 
 def _warn_of_wide(variation: Variation) -> None:
-    """Judge what is drawn: the rates where probabilities are made from them, else the latter."""
+    """Judge what is drawn: the rates where probabilities are made from them, else the latter.
+
+    Counts and events keep their mean and variance, so only the errors of a model can run wild.
+    """
     main = variation.parts["probability"]
-    value, sd = main.value, main.sd
+    value, sd = main.value, main.sd_from(~main.observed)
     for where in variation.rate_methods.values():
-        rate, chosen = variation.parts["rate"], where[..., None, None]
-        value, sd = np.where(chosen, rate.value, value), np.where(chosen, rate.sd, sd)
+        rate, chosen = variation.parts[variation.chain.rate_name], where[..., None, None]
+        value = np.where(chosen, rate.value, value)
+        sd = np.where(chosen, rate.sd_from(~rate.observed), sd)
     relative = sd / np.where(value > 0, value, np.inf)
     wide = (relative > 2) & (value > np.exp(-2 * relative))
     if wide.any():

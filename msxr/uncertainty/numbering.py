@@ -7,6 +7,8 @@ import pandas as pd
 
 from msxr.table.chain import Chain
 from msxr.table.sources import (
+    COUNTS,
+    EVENTS,
     age_parts,
     block_columns,
     blocks,
@@ -34,6 +36,8 @@ class Numbering:
         The component of each cell of counts.
     factored : (sources,)
         Which sources some factor refers to; it does so within the leading `used` components.
+    observed : (sources,)
+        Which are counts or events, and not the estimates of a model.
     in_blocks
         Whether any name lists blocks, as those of a transformed table do.
     layout : (sources,)
@@ -45,6 +49,7 @@ class Numbering:
         self.in_blocks = bool(np.strings.endswith(names, "]").any())
         frame = blocks(names, columns)
         self.sources, source = np.unique(frame["source"].to_numpy(str), return_inverse=True)
+        self.observed = np.array([s.startswith((COUNTS, EVENTS)) for s in self.sources], dtype=bool)
         self.source = np.full(len(names) + 1, -1)
         self.source[frame["row"].to_numpy()[::-1]] = source[::-1]
         stored = ~self.raw[frame["row"]]

@@ -14,6 +14,7 @@ from msxr.errors import TableError
 from msxr.kernels.arrays import Bools, Floats, Ints, divide, row_sums, some
 from msxr.kernels.checks import survivors
 from msxr.kernels.faults import CELL, ROW, Fault, forbid
+from msxr.kernels.transform.hazards import from_rates
 from msxr.table import schema
 from msxr.table.labels import Places, as_labels
 from msxr.table.sources import COMPONENT, MOVING, SOURCE, source_names, without_uncertainty
@@ -46,6 +47,8 @@ class Part:
         Positions among `Variation.sources`. Where it is -1, nothing moves.
     variable : (G, A|1, K)
         The standard normal variable of each column of `factor`, as `Numbering` counts them.
+    observed : (G, A|1, K)
+        The columns that come from counts or events.
     """
 
     sizes: dict[str, int]
@@ -53,6 +56,7 @@ class Part:
     factor: Floats
     source: Ints
     variable: Ints
+    observed: Bools
 
     def change(self, z: Floats) -> Floats:
         """F z, (B, G, A, S, D), for z of (B, sources, components)."""
@@ -62,8 +66,27 @@ class Part:
     @property
     def sd(self) -> Floats:
         """The standard error of each value."""
-        squares = np.einsum("...k,...k->...", self.factor, self.factor)
+        return self.sd_from(np.ones_like(self.observed))
+
+    def sd_from(self, columns: Bools) -> Floats:
+        """The standard error that some of the `columns` (G, A|1, K) give each value."""
+        squares = np.einsum("...ck,...ck,...k->...c", self.factor, self.factor, columns * 1.0)
         return np.sqrt(squares).reshape(self.value.shape)
+
+    @cached_property
+    def _log_normal(self) -> tuple[Floats, Floats]:
+        """The `observed` variance of each logarithm, as a ratio to its first order; and itself."""
+        first = (self.sd_from(self.observed) / np.where(self.value > 0, self.value, np.inf)) ** 2
+        return np.where(first > 0, divide(np.log1p(first), first), 1.0), np.log1p(first)
+
+    def unbiased(self, growth: Floats) -> Floats:
+        """A first-order `growth` from the `observed` columns, as one that keeps mean and variance.
+
+        A count or an observed rate is unbiased as it stands. As the median of a log-normal it would
+        rise on average, and the rises at many ages of few events add up.
+        """
+        ratio, variance = self._log_normal
+        return growth * np.sqrt(ratio) - variance / 2
 
 
 class Variation:
@@ -173,12 +196,14 @@ class Variation:
         factor = factor.reshape(*code.shape, value[0, 0].size, factor.shape[-1])
         highest = code.max(axis=1, keepdims=True)
         code = highest if ((code == highest) | (code < 0)).all() else code
+        variable = self.numbering.variable[code, : factor.shape[-1]]
         return Part(
             sizes,
             value[:, :, None] if name == "initial" else value,
             factor,
             self.numbering.source[code],
-            self.numbering.variable[code, : factor.shape[-1]],
+            variable,
+            self.numbering.observed[variable // self.components] & (variable >= 0),
         )
 
     def _read_counts(self) -> None:
@@ -214,7 +239,7 @@ class Variation:
 
     def _rate_methods(self) -> dict[str, Bools]:
         """For each way of turning rates into probabilities, the intervals (G, A) that follow it."""
-        main, rate = self.parts["probability"], self.parts.get("rate")
+        main, rate = self.parts["probability"], self.parts.get(self.chain.rate_name)
         if rate is None or rate.sizes != main.sizes:
             return {}
         methods, left = {}, (rate.factor != 0).any(axis=(2, 3))
@@ -231,8 +256,9 @@ class Variation:
     def _from_rates(self, method: str, rate: Floats, where: Bools) -> Floats:
         width = np.broadcast_to(self.chain.width, where.shape)[where]
         chosen = rate[:, where]
+        known = np.nan_to_num(chosen) * (1 - np.eye(*rate.shape[-2:]))
         try:
-            probability = METHODS[method](np.nan_to_num(chosen), width)
+            probability = from_rates(known, width, np.array([method == "linear"]), self.chain.later)
         except Fault:
             raise TableError(
                 "Within their sampling error the rates are too high for method='linear', which "
@@ -270,17 +296,23 @@ class Variation:
         """
         values: dict[str, Floats] = {}
         for name, change in self._changes(z).items():
-            value = self._centre if tamed and name == "probability" else self.parts[name].value
-            growth = change / np.where(value > 0, value, np.inf)
+            part = self.parts[name]
+            value = self._centre if tamed and name == "probability" else part.value
+            positive = np.where(value > 0, value, np.inf)
+            growth = change / positive
             if tamed:
                 growth = growth.clip(-5, 2) + np.log1p((growth - 2).clip(0))
+            elif part.observed.any():
+                own = part.change(z * self.numbering.observed[:, None]) / positive
+                growth += part.unbiased(own) - own
             if name in ("probability", "initial"):
                 moved = value * np.exp((growth - growth.max(axis=-1, keepdims=True)).clip(-600))
                 values[name] = moved / row_sums(moved)[..., None]
             else:
                 values[name] = value * np.exp(growth.clip(max=50))
         for method, where in self.rate_methods.items():
-            values["probability"][:, where] = self._from_rates(method, values["rate"], where)
+            rate = values[self.chain.rate_name]
+            values["probability"][:, where] = self._from_rates(method, rate, where)
         if "ax" in values:
             values["ax"] = np.minimum(values["ax"], self._longest_ax)
         return values

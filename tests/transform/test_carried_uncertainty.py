@@ -190,3 +190,18 @@ def test_rare_survival_in_a_row_of_rates_gives_no_warning():
     data = {"age": [0, 1, 2], "deaths": [100, 1, 5], "exposure": [1000, 0.3, 10]}
     draws = msxr.from_events(data, closure="open").mslt.bootstrap(50, **SEEDED)
     assert np.isfinite(life(STEPS["finer"](draws.drop_vars("ax")))).all()
+
+
+@pytest.mark.parametrize("width", [1, 5])
+def test_the_bootstrap_of_few_deaths_is_centred_on_the_estimate_and_silent(width):
+    """Simulated, as in the HMD: some ages have no deaths, and the oldest have fractions of one."""
+    age = np.arange(111)
+    rate = 1 / (1 + np.exp(11 - 0.105 * age)) + 1e-4
+    exposure = 3000 * np.exp(rate / 2 - rate.cumsum())
+    deaths = np.random.default_rng(0).poisson(exposure * rate)
+    deaths = np.where(age < 108, deaths, np.minimum(exposure * rate, 0.15))
+    ds = msxr.from_events({"age": age, "deaths": deaths, "exposure": exposure}, closure="open")
+    ds = ds if width == 1 else ds.mslt.regrid(width)
+    result, drawn = ds.mslt.infer(life), life(ds.mslt.bootstrap(1000, **SEEDED))
+    assert abs(drawn.mean() - result.estimate) < 0.15 * result.se
+    assert_allclose(drawn.std(), result.se, rtol=0.1)

@@ -267,3 +267,23 @@ def test_states_that_are_split_by_duration_make_one_episode():
     by_part = split.mslt.reserve(Annuity("s1:1", payment="due"), **policy)
     for duration, state in enumerate(parts.states):
         assert_allclose(held.sel(state=state, duration=duration), by_part.sel(state=state))
+
+
+def test_exact_timing_on_a_table_that_is_split_by_duration():
+    rates = 4 * random_rates(states=2)
+    ds = msxr.from_rates(rates, closure="absorb")
+    options = dict(force=0.05, timing="exact", age=50)
+    flow = Annuity("s1", waiting=1, limit=2)
+    values = (
+        table.mslt.present_value(flow, **options)[:2] for table in (by_duration(ds, "s1", 3), ds)
+    )
+    assert_allclose(*values)
+
+    # Without new claims, a waiting period is a deferment.
+    rates.loc[{"origin": "s0", "destination": "s1"}] = 0
+    ds = msxr.from_rates(rates, closure="absorb")
+    split = by_duration(ds, "s1", 3, factor={("s1", "s0"): [3, 2, 1, 0.3]})
+    deferred = split.mslt.annuity("s1", deferred=1, term=2, **options)
+    assert_allclose(split.mslt.present_value(flow, **options), deferred, atol=1e-12)
+    with pytest.raises(msxr.ArgumentError, match="need all the parts"):
+        split.mslt.annuity("s1:1", waiting=1, **options)

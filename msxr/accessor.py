@@ -44,7 +44,7 @@ from msxr.uncertainty.delta import infer
 
 P = ParamSpec("P")
 R = TypeVar("R")
-T = TypeVar("T", xr.Dataset, xr.DataArray)
+T = TypeVar("T", bound=xr.Dataset | xr.DataArray, covariant=True)
 
 
 class _Bound(Generic[T]):

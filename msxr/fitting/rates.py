@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,9 @@ from msxr.fitting.terms import Specification
 from msxr.kernels.arrays import Bools
 from msxr.table.labels import States, Transitions
 
+_FEW_ABSORPTIONS = 600
+_MOST_HALVINGS = 4
+
 
 def fit_rates(
     data: pd.DataFrame,
@@ -35,7 +38,7 @@ def fit_rates(
     age: str = "age",
     state: str = "state",
     by_move: Mapping[Any, str] | None = None,
-    resolution: float | None = 1,
+    resolution: float | Literal["auto"] | None = "auto",
     dated: bool = True,
     unknown: Unknown = None,
     impossible: Transitions | None = None,
@@ -72,12 +75,13 @@ def fit_rates(
         Other formulas for some moves, as in ``{("disabled", "healthy"): "1"}``. Either side of a
         move may be None for any state, and a key may be a tuple of moves. A later entry overrides
         an earlier.
-    resolution : float or None
+    resolution : float, "auto" or None
         Intervals are cut at multiples of this many years of age, and each piece has the rates of
-        the age at its middle. A dated absorption thus takes the rate of an age slightly too young.
-        That lowers life expectancy by tenths of a year at 1, and in proportion at finer values.
-        If it is large beside the sampling error, a warning gives a value that is fine enough. None
-        holds age at the start of each interval, which reproduces R's msm but has a larger bias.
+        the age at its middle. A dated absorption thus takes the rate of an age slightly too young,
+        which lowers life expectancy by tenths of a year at 1. ``"auto"`` is 1 for up to 600 of
+        them, and halves with each four times as many, down to 1/16. If the bias is large beside
+        the sampling error all the same, a warning gives a finer value. None holds age at the start
+        of each interval, which reproduces R's msm but has a larger bias.
     dated : bool
         Whether the age in a row with an absorbing state is that at which it was entered. False
         means that it was found then, and entered at any time since the observation before.
@@ -146,9 +150,10 @@ def fit_rates(
     array([[0. , 0.2]])
     """
     table = checked_data(data, max_iterations, dated=dated, progress=progress)
-    if resolution is not None and not (isinstance(resolution, Real) and 0 < resolution < np.inf):
+    named = isinstance(resolution, str | None) and resolution in ("auto", None)
+    if not named and not (isinstance(resolution, Real) and 0 < resolution < np.inf):
         raise ArgumentError(
-            f"resolution={resolution!r} must be a positive number of years, or None."
+            f"resolution={resolution!r} must be a positive number of years, 'auto' or None."
         )
     if state not in table and {"origin", "destination"} <= set(table):
         raise ArgumentError(
@@ -173,11 +178,24 @@ def fit_rates(
     rows.check()
     losses.warn_of_lone_deaths(table, id, moves, survey.inside)
     losses.warn_of_missing_covariates(moves, histories.years(), rows.number)
-    spells = histories, Pieces(None if resolution is None else float(resolution), dated)
+    width = _fine_enough(rows, dated) if isinstance(resolution, str) else resolution
+    spells = histories, Pieces(None if width is None else float(width), dated)
     of_shares = None if shares is None else read(shares)
     return fitted(
         rows, spec, spells, formula=formula, shares=of_shares, index=data.index, progress=progress
     )
+
+
+def _fine_enough(rows: Rows, dated: bool) -> float:
+    """A resolution whose bias stays small beside the sampling error.
+
+    The bias is proportional to the resolution, and the error falls as the root of the number of
+    absorptions. The formula plays no part, so that the likelihoods of two formulas compare.
+    """
+    moves = rows.moves
+    ends = dated * rows.number[(moves.reason < 0) & (moves.destination >= moves.transient)].sum()
+    halvings = np.ceil(np.log2(max(ends / _FEW_ABSORPTIONS, 1)) / 2)
+    return float(0.5 ** min(halvings, _MOST_HALVINGS))
 
 
 def _formulas(

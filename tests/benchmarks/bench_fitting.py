@@ -12,7 +12,6 @@ import numpy as np
 import pytest
 
 import msxr
-from msxr.errors import quiet
 from tests.benchmarks.harness import Figure, peak_bytes
 from tests.panels import uneven_survey
 from tests.programs import run_r
@@ -47,8 +46,7 @@ def by_msm(survey):
 
 
 def rates(survey, **options):
-    with quiet():  # at this size, the default resolution gives a warning
-        return msxr.fit_rates(survey, "age + sex", absorbing="dead", progress=False, **options)
+    return msxr.fit_rates(survey, "age + sex", absorbing="dead", progress=False, **options)
 
 
 def monthly(survey):
@@ -64,7 +62,7 @@ def timed(work):
 def figures(people=PEOPLE):
     survey, quarter = simulated(people), simulated(people // 4)
     rates(simulated(500))  # imports
-    large, small = (peak_bytes(lambda s=s: rates(s))[1] for s in (survey, quarter))
+    large, small = (peak_bytes(lambda s=s: rates(s, resolution=0.25))[1] for s in (survey, quarter))
     yield Figure(
         "fit_rates: memory for four times the people",
         large / small,

@@ -12,11 +12,12 @@ SURVEY = uneven_survey(700, seed=3)
 OPTIONS = {"absorbing": "dead", "unknown": {"alive": None}}
 
 
-def test_the_default_resolution_is_one_year_whatever_the_size_of_the_sample():
-    small = msxr.fit_rates(SURVEY, "age", **OPTIONS)
+def test_the_default_resolution_is_a_year_or_as_fine_as_the_sample_needs():
+    small, many = msxr.fit_rates(SURVEY, "age", **OPTIONS), SURVEY.assign(n=40)
+    assert "resolution 1," in repr(small)
+    assert "resolution 0.125," in repr(msxr.fit_rates(many, "age", count="n", **OPTIONS))
     with pytest.warns(MsxrWarning, match="resolution=1 is too coarse"):
-        large = msxr.fit_rates(SURVEY.assign(n=40), "age", count="n", **OPTIONS)
-    assert "resolution 1," in repr(large)
+        large = msxr.fit_rates(many, "age", count="n", resolution=1, **OPTIONS)
     np.testing.assert_allclose(large.coefficients.estimate, small.coefficients.estimate, 1e-4)
 
 
@@ -42,7 +43,7 @@ def test_the_warning_measures_the_bias_and_its_advice_removes_it():
         return np.sqrt(miss @ np.linalg.solve(model.covariance, miss))
 
     with pytest.warns(MsxrWarning, match=r"Pass resolution=0\.125") as caught:
-        coarse = msxr.fit_rates(data, "age", absorbing="dead")
+        coarse = msxr.fit_rates(data, "age", absorbing="dead", resolution=1)
     said = float(str(caught[0].message).split("slope by age ")[1].split()[0])
     assert said == pytest.approx(bias(coarse), rel=0.1)
     assert bias(msxr.fit_rates(data, "age", absorbing="dead", resolution=0.125)) < 0.5

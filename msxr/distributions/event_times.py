@@ -81,7 +81,8 @@ def event_times(
     moments = len(lattice.moments)
     lives.reserve({"duration": int(counted.sum()) * moments}, lattice.timing, forward=True)
     ticks, places = _axis(lives, lattice, counted, event, as_age, later)
-    plan = lives.reserve({"duration": len(ticks)}, lattice.timing, moments, forward=True)
+    sizes, copies = {"duration": len(ticks)}, 1 + lattice.splits
+    plan = lives.reserve(sizes, lattice.timing, moments, forward=True, copies=copies)
 
     last, conditional = event.last, lives.conditional
     begins = lattice.edges[:-1, None, None]
@@ -105,12 +106,14 @@ def event_times(
             until = late.fraction * late.width[:, None, None]
             return np.where(entering, (low - late.age)[:, None, None], until)
 
+        events = moves | there | still_there
+        step, none = without_event(block.probability, events, survivors)
         probability, before = lattice.moves(block, moves | still_there, years)
-        events = for_columns(moves | there | still_there, probability)
-        time = (before * ~there + begins + 1) * events - 1  # -1 where there is no event
-        step, none = without_event(probability, events, survivors)
-        final = no_later_event(none, probability.shape[3], survivors) if last else None
-        step = block.step if last else step
+        time = (before * ~there + begins + 1) * for_columns(events, probability) - 1  # none is -1
+        final = None
+        if last:
+            step, after = block.step, no_later_event(none, block.probability.shape[3], survivors)
+            final = for_columns(after, probability)
         result = arrivals(step, probability, final, time, starts, places, len(ticks))
         if not conditional:
             result[..., never] += none[:, starts]

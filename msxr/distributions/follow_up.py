@@ -15,7 +15,7 @@ from msxr.bridge.align import TableGroups
 from msxr.bridge.apply import apply
 from msxr.bridge.starts import Initial, by_start, shares_input
 from msxr.bridge.table_block import Kernel
-from msxr.bridge.timing import MID, Timing
+from msxr.bridge.timing import Timing
 from msxr.distributions.sets import StateSet, mask_inputs, with_sets
 from msxr.errors import ArgumentError, LimitError
 from msxr.kernels.arrays import Bools, Floats, Ints
@@ -74,12 +74,19 @@ class FollowUp:
         return self.window[self.rows]
 
     def reserve(
-        self, sizes: Mapping[str, int], timing: Timing = MID, layers: int = 2, forward: bool = False
+        self,
+        sizes: Mapping[str, int],
+        timing: Timing,
+        layers: int = 2,
+        *,
+        forward: bool = False,
+        copies: int = 1,
     ) -> dict[str, Any]:
         """Refuse a result with these last dimensions if it is too large; else options for `run`.
 
         The kernel holds up to `layers` copies of its matrices, one for each distinct gain of an
         interval's moves. Unless it is a `forward` pass, it also holds a few distributions.
+        It may work on several `copies` of each state.
         """
         chain, shares = self.chain, shares_input(self.chain, self.initial)
         groups = TableGroups(chain)
@@ -105,9 +112,9 @@ class FollowUp:
         varies |= any(set(own.data.dims) - {*CELL, "state"} for own in arguments)
         if not varies:
             layers = min(layers, moves)
-        vector, starts = states * math.prod(sizes.values()), len(self.starts)
+        vector, starts = copies * states * math.prod(sizes.values()), len(self.starts)
         working = ((3 if shares is None else 4) * starts + (0 if forward else 3)) * vector
-        working += (layers + 3 + 6 * varies) * ages * moves
+        working += (layers + 3 + 6 * varies) * ages * moves * copies**2
         workspace = max(starts * vector, ages * moves, working // 6)
         batch_fast = forward and starts * states**3 <= _MOST_PRODUCTS
         large = forward and starts == 1 and not batch_fast

@@ -15,11 +15,12 @@ from msxr.distributions.lattice import lattice_of
 from msxr.distributions.sets import state_set
 from msxr.kernels.arrays import Floats
 from msxr.kernels.block import Block
+from msxr.kernels.checks import SUM_TOLERANCE
 from msxr.kernels.distributions.classes import Classes
 from msxr.kernels.distributions.recursion import distribute
 from msxr.kernels.distributions.ticks import for_columns, warn_if_in_class
 from msxr.kernels.distributions.window import lasting
-from msxr.kernels.last_class import years_inside
+from msxr.kernels.last_class import class_cells, years_inside
 from msxr.table import schema
 from msxr.table.chain import Ages, Between
 from msxr.table.labels import States
@@ -62,9 +63,9 @@ def occupation_time(
         Where nobody does, the result is NaN.
     timing : str, float, mapping or xarray.DataArray, optional
         ``"mid"`` (the default), ``"start"``, ``"end"`` or fractions, as for `expectancy`, with a
-        common denominator up to 1000. The same holds for a table's ``ax``, which is the default
-        where there is one. A last class such as 85+ keeps its length under every timing: it is
-        split between the two nearest durations, so that the mean is the expectancy.
+        common denominator up to 1000. A table's ``ax`` is the default where there is one, and a
+        last class such as 85+ keeps its length under every timing. Such a time may lie between
+        two durations, which then share its probability, so that the mean is the expectancy.
     horizon : float, optional
         The age up to which an open last class is followed; an error if that leaves a probability
         above 1e-12. By default it is found from the table, which a lazy table does not allow.
@@ -149,11 +150,16 @@ def _occupation(lives: FollowUp, timing: TimingLike, name: str) -> xr.DataArray:
     counted, width = lives.counted, lattice.width * lives.counted
     in_class = lattice.spans[:, 1] - lattice.spans[:, 0]
     size = int((width.cumsum() + (in_class - width).clip(0)).max()) + 1
-    shape = (size if len(sets) > 1 else 1, size)
+    joint = len(sets) > 1
+    # A window may hold less than a tick of a last class, which is split down to 0 but is still
+    # time in the set. So the condition counts those lives with the first of the pair of sums.
+    marks = conditional and bool(in_class.max() >= 0)
+    shape = (size if joint else 1 + marks, size)
     # If all moves share their timing, one matrix serves. Else those that cross gain by moment.
     kinds, moments = 2 ** len(sets), len(lattice.moments)
     layers = 1 if moments == 1 else kinds * (1 + (kinds - 1) * moments)
-    plan = lives.reserve(dict.fromkeys(sets, size), lattice.timing, layers)
+    copies = (1 + lattice.splits) * (1 + marks)
+    plan = lives.reserve(dict.fromkeys(sets, size), lattice.timing, layers, copies=copies)
 
     def times(block: Block, **given: Classes) -> Floats:
         inside = counted[:, None, None] | lasting(block, counted)
@@ -166,12 +172,19 @@ def _occupation(lives: FollowUp, timing: TimingLike, name: str) -> xr.DataArray:
             before * c.origin + after * for_columns(c.destination, probability)
             for c in given.values()
         ]
-        first = gains[0] if len(gains) > 1 else np.intp(0)
-        gain = np.stack(np.broadcast_arrays(first, gains[-1]))
-        result = distribute(probability, gain, starts, shape)
+        if marks:
+            lived = timed & class_cells(block) & (years_inside(block) > SUM_TOLERANCE)
+            gains.insert(0, for_columns(lived, probability))
+        gain = np.stack(np.broadcast_arrays(*[np.intp(0), *gains][-2:]))
+        if probability.shape[3] == 2 * block.probability.shape[3]:
+            # A split move between transient states leads to a twin of its destination.
+            probability, gain = (np.concatenate([a, a], axis=-2) for a in (probability, gain))
+        result = distribute(probability, gain, starts, shape)[:, :, : block.states]
         if conditional:
-            result[..., 0] = 0.0
-        return result if len(given) > 1 else result[..., 0, :]
+            result[..., 0, 0] = 0.0
+        if marks:
+            result[..., 0, :] += result[..., 1, :]
+        return result if joint else result[..., 0, :]
 
     named = {dim: own.description for dim, own in sets.items()}
     years = lattice.years(np.arange(size))

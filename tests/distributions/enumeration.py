@@ -1,7 +1,8 @@
 """Small tables with drawn arguments, whose lives can be listed."""
 
+import math
 from collections import defaultdict
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 import pytest
@@ -10,6 +11,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from tests.tables import paths, tables
+
+SHARE = 0.4321
 
 
 def mass(result):
@@ -47,8 +50,13 @@ class Case:
         if draw(st.booleans()):
             self.shares = self.rng.dirichlet(np.ones(self.states))
         self.fraction = np.full((ages, self.states, len(self.labels)), 0.5)
-        self.timing = draw(st.sampled_from([None, "start", "end", 0.3, "move", "cell"]))
-        if self.timing == "move":
+        few_ticks = ages <= 3 and (np.ptp(ds.width.values) == 0 or ds.width.sum() <= 10)
+        timings = [None, "start", "end", 0.3, "move", "cell", *["ax"] * bool(few_ticks)]
+        self.timing = draw(st.sampled_from(timings))
+        ax = np.full(self.fraction.shape, np.nan)
+        if self.timing == "ax":  # between two tenths
+            ax = self.fraction = (self.rng.integers(1, 9, ax.shape) + SHARE) / 10
+        elif self.timing == "move":
             self.timing, self.fraction[:, 0, -1] = {("s0", self.labels[-1]): 0.25}, 0.25
         elif self.timing == "cell":
             self.fraction = self.rng.integers(0, 4, self.fraction.shape) / 3
@@ -56,10 +64,9 @@ class Case:
         elif self.timing is not None:
             self.fraction[:] = {"start": 0, "end": 1}.get(self.timing, self.timing)
         if beyond:
-            ax = np.full(self.fraction.shape, np.nan)
-            self.fraction[-1] = self.rng.integers(2, 2 + beyond, ax.shape[1:])
-            ax[-1] = self.fraction[-1] * ds.width.values[-1]
-            self.ds = ds.assign(ax=(ds.probability.dims, ax))
+            ax[-1] = self.fraction[-1] = self.rng.integers(2, 2 + beyond, ax.shape[1:])
+        if np.isfinite(ax).any():
+            self.ds = ds.assign(ax=ds.probability.copy(data=ax) * ds.width)
         self.options = {
             "age": self.edges[self.start],
             "between": (self.edges[self.low], self.edges[self.high]),
@@ -89,10 +96,9 @@ class Case:
         A last class comes as stays in it, interval by interval, and then the move out.
         """
         for origin in np.flatnonzero(self.shares):
-            for chance, path in paths(self.ds, origin, self.start):
+            for chance, path in self._timed_paths(origin):
                 moves = []
-                for x, (i, j) in enumerate(pairwise(path), self.start):
-                    fraction = self.fraction[x, i, j]
+                for x, i, j, fraction in path:
                     for more in range(stays := max(int(fraction) - 1, 0)):
                         moves.append((x + more, (x, i), (x, i), 1.0))
                     moves.append((x + stays, (x, i), (x + 1, j), min(fraction, 1)))
@@ -105,6 +111,18 @@ class Case:
                         if self.low <= x < self.high
                     ],
                 )
+
+    def _timed_paths(self, origin):
+        """Paths as moves (interval, from, to, fraction). An ax comes at either tenth beside it."""
+        for chance, path in paths(self.ds, origin, self.start):
+            choices = []
+            for x, (i, j) in enumerate(pairwise(path), self.start):
+                times = {(fraction := self.fraction[x, i, j]): 1}
+                if isinstance(self.timing, str) and self.timing == "ax" and fraction < 1:
+                    times = {fraction - SHARE / 10: 1 - SHARE, fraction + (1 - SHARE) / 10: SHARE}
+                choices.append([(p, (x, i, j, time)) for time, p in times.items()])
+            for chosen in product(*choices):
+                yield chance * math.prod(p for p, _ in chosen), [move for _, move in chosen]
 
     def check(self, result, outcome):
         """`outcome` is None for a life that the condition leaves out."""

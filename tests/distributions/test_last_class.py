@@ -1,4 +1,4 @@
-"""A last class such as 85+, and a table's ax. `test_distributions` also enumerates them."""
+"""A last class such as 85+. `test_distributions` also enumerates such tables."""
 
 import numpy as np
 import pytest
@@ -138,6 +138,24 @@ def test_an_ax_in_hundredths_is_kept_and_few_in_a_class_give_no_warning():
     result = msxr.from_life_table(rows).mslt.time_to_absorption(initial="alive")
     expected = {(0.06,): 0.1, (1.5,): 0.855, (3.32,): 0.045 * 0.15, (3.34,): 0.045 * 0.85}
     assert mass(result) == pytest.approx(expected)
+
+
+@unwarned
+def test_a_window_with_less_than_a_step_of_the_class_is_time_in_the_set():
+    options = {"between": (91.7, None), "initial": "alive", "conditional": True}
+    found = official().mslt.occupation_time("alive", **options)
+    assert mass(found) == pytest.approx({(0,): 0.6, (0.5,): 0.4})
+
+
+@unwarned
+@pytest.mark.parametrize("timing", [None, "end"])
+def test_nobody_dies_at_the_start_of_a_class_that_is_shorter_than_a_step(timing):
+    ds = random_table(ages=[75, 80], states=2)
+    ds["ax"] = xr.DataArray([4.6, 1.2], {"origin": ds.origin}).where(ds.age == 85)
+    deaths = ds.mslt.time_to_absorption(timing=timing, as_age=True)
+    assert_allclose(deaths.mslt.cdf(85), ds.mslt.transition_probability(75, 85)[:, -1])
+    assert_allclose(mean(deaths) - 75, ds.mslt.expectancy(age=75, total=True, timing=timing))
+    assert ds.mslt.occupation_time("s1", age=85, timing=timing).sel(origin="s1")[0] == 0
 
 
 def test_an_absurd_length_is_refused():

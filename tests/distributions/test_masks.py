@@ -118,10 +118,10 @@ def test_a_cause_is_no_mask():
         ds.mslt.time_to_absorption(cause=ds.age > 52)
 
 
-def test_a_stay_that_crosses_needs_a_time_on_the_lattice():
+def test_a_stay_that_crosses_is_timed_by_its_ax():
     ds = random_table()
     ds["ax"] = xr.where(ds.origin == ds.destination, 0.4321, 0.5)
-    timing = {("s0", "s1"): 0.25}
-    assert_allclose(ds.mslt.occupation_time("s0", timing=timing).sum("duration"), 1)
-    with pytest.raises(ArgumentError, match="age=52, origin='s0', destination='s0'.*0.4321"):
-        ds.mslt.occupation_time(ds.age > 52, timing=timing, age=51)
+    mask, timing = ds.age > 52, {("s0", "s1"): 0.25}
+    found = ds.mslt.occupation_time(mask, timing=timing, age=51).mslt.describe()["mean"]
+    expected = ds.mslt.moments(ds.mslt.rewards.occupancy(mask, timing=timing), order=1, age=51)
+    assert_allclose(found, expected.sel(moment=1), rtol=1e-12)

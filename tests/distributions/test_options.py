@@ -181,11 +181,6 @@ def test_the_lattice_is_the_coarsest(ages, timing, tick):
 def test_timings_without_a_lattice(ds):
     with_ax = ds.assign(ax=xr.full_like(ds.probability, 0.4321))
     for name in ("occupation_time", "first_entry"):
-        with pytest.raises(ArgumentError, match="age=50, origin='s0', destination='s2'.*0.4321"):
-            MEASURES[name](with_ax, timing={("s0", "s1"): 0.25})
-        for timing in (None, "ax"):
-            with pytest.raises(ArgumentError, match="ax .* no common lattice.*'mid'.*moments"):
-                MEASURES[name](with_ax, timing=timing)
         for timing in ("mid", xr.DataArray(0.5)):
             xr.testing.assert_equal(MEASURES[name](with_ax, timing=timing), MEASURES[name](ds))
     xr.testing.assert_equal(with_ax.mslt.episode_count("s0"), ds.mslt.episode_count("s0"))

@@ -68,7 +68,7 @@ def _in_numpy(probability: Floats, gain: Ints, starts: Ints, shape: tuple[int, i
     wanted = {x: n for n, x in enumerate(starts.tolist())}
 
     result = np.zeros((tables, len(starts), states, *shape))
-    later = np.ones((tables, states, 1, 1))
+    later: Floats = np.ones((tables, states, 1, 1))
     for x in range(ages - 1, -1, -1):
         sizes = zip(later.shape[2:], growths[x], leasts[x], shape, strict=True)
         extent = [min(max(known + more, fewest), most) for known, more, fewest, most in sizes]

@@ -1,28 +1,18 @@
-"""Lives that end off the lattice, and their split between the two nearest ticks."""
+"""Moves that come off the lattice, and their split between the two nearest points."""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from msxr.kernels.arrays import Bools, Floats, Ints, zeros
 from msxr.kernels.block import Block
-from msxr.kernels.checks import survivors
-from msxr.kernels.last_class import class_cells, warn_of_shape
+from msxr.kernels.last_class import warn_of_shape
 
 _ON_A_TICK = 1e-9
-
-
-def final_cells(block: Block, by_ax: bool) -> Bools:
-    """(B|1, A|1, S|1, D|1): the moves out of a last class, whose ``ax`` is a mean length of life.
-
-    Where all timing is `by_ax`, that goes for any row that absorbs everybody, however short.
-    """
-    cells = class_cells(block)
-    if by_ax:
-        cells = cells | (~survivors(block.probability)[..., None] & (block.fraction != 0.5))
-    return cells & (block.probability > 0) if cells.any() else cells
 
 
 def in_ticks(time: Floats) -> Floats:
@@ -31,34 +21,34 @@ def in_ticks(time: Floats) -> Floats:
     return np.where(abs(time - nearest) < _ON_A_TICK, nearest, time)
 
 
-def split(block: Block, before: Ints, final: Bools, time: Floats) -> tuple[Floats, Ints]:
-    """Probabilities and ticks (B, A, S, D + J), in which the J absorbing columns come twice.
+def split(probability: Floats, ticks: Ints, share: Floats, later: Ints) -> tuple[Floats, Ints]:
+    """Probabilities and ticks (B, A, S, D + K) in which a `share` of each move comes `later`.
 
-    A `final` move is shared between the ticks below and above its `time`, so that its mean is
-    kept; both arrays are those of the block's last few ages. Any other move has the ticks
-    `before`, and no probability in the added columns.
+    Those two arrays hold the last few ages. The later parts get columns of their own: after the
+    others for the absorbing states, and before them for the transient ones, if any is split.
     """
-    ages, states, destinations = block.probability.shape[1:]
-    probability = zeros(block.probability, ages, states, 2 * destinations - states)
-    ticks = np.zeros_like(probability, dtype=np.intp)
-    probability[..., :destinations], ticks[..., :destinations] = block.probability, before
-    ticks[..., destinations:] = before[..., states:]
+    ages, states, destinations = probability.shape[1:]
+    twins = states * bool(share[..., :states].any())
+    columns = np.r_[:twins, :destinations, states:destinations]
+    own, late = slice(twins, twins + destinations), np.s_[:, ages - share.shape[1] :, :]
+    parts = zeros(probability, ages, states, len(columns))
+    times = np.zeros_like(parts, dtype=np.intp)
+    parts[..., own], times[...] = probability, ticks[..., columns]
 
-    late = np.s_[:, ages - final.shape[1] :, :]
-    own, added = (*late, slice(states, destinations)), (*late, slice(destinations, None))
-    time = in_ticks(np.where(final, time, before[late]))[..., states:]
-    ticks[own], ticks[added] = np.floor(time), np.ceil(time)
-    probability[added] = probability[own] * (time - ticks[own])
-    probability[own] -= probability[added]
-    return probability, ticks
+    moved = probability[late] * share
+    parts[(*late, own)] -= moved
+    for added, source in ((np.s_[:twins], np.s_[:twins]), (np.s_[own.stop :], np.s_[states:])):
+        parts[(*late, added)], times[(*late, added)] = moved[..., source], later[..., source]
+    return parts, times
 
 
-def for_columns(cells: Bools, probability: Floats) -> Bools:
-    """A mask (..., D|1) of moves, with any columns that `split` has added to `probability`."""
-    added = probability.shape[-1] - cells.shape[-1]
-    if added == 0 or cells.shape[-1] == 1:
+def for_columns(cells: NDArray[Any], probability: Floats) -> NDArray[Any]:
+    """Values (..., D|1) by move, with any columns that `split` has added to `probability`."""
+    (states, width), destinations = probability.shape[2:], cells.shape[-1]
+    if destinations in (1, width):
         return cells
-    return np.concatenate([cells, cells[..., -added:]], axis=-1)
+    twins = width - 2 * destinations + states
+    return cells[..., np.r_[:twins, :destinations, states:destinations]]
 
 
 def warn_if_in_class(block: Block, timed: Bools) -> None:

@@ -5,10 +5,12 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from msxr.kernels.arrays import Floats, diagonal, is_batch_fast, product, row_sums
+from msxr.kernels.arrays import Floats, Ints, diagonal, is_batch_fast, product, row_sums
 from msxr.kernels.checks import NOISE
 from msxr.kernels.exponential import flow_and_integral
 from msxr.kernels.faults import ROW, forbid
+
+_STIFF = 512.0  # beyond this rate times width, the exponential's rounding exceeds 1e-13
 
 
 def generator(rate: Floats) -> Floats:
@@ -27,11 +29,48 @@ def constant_rates(rate: Floats, width: ArrayLike) -> tuple[Floats, Floats]:
     """
     states = rate.shape[-2]
     probability = generator(rate)
+    halvings = _halvings(diagonal(probability), np.asarray(width, dtype=float))
+    if halvings is not None:
+        width = np.ldexp(width, -halvings)
     step, years = flow_and_integral(probability[..., :states], width)
     probability[..., :states] = step
     probability[..., states:] = product(years, probability[..., states:])
     probability /= row_sums(probability)[..., None]
+    if halvings is not None:
+        _double(probability, years, halvings)
     return probability, years
+
+
+def _halvings(stay: Floats, width: Floats) -> Ints | None:
+    """How often to halve each stiff interval, by its generator's diagonal; None if none is."""
+    if not -float(stay.min(initial=0.0)) * float(width.max(initial=0.0)) > _STIFF:
+        return None
+    leaving = -stay.min(axis=-1)
+    forbid(
+        np.isinf(np.atleast_1d(leaving)).any(axis=tuple(range(1, leaving.ndim))),
+        (),
+        "In {where}, the rates out of a state are too large to add up. Correct them; a rate of "
+        "1e6 a year is a move within a minute.",
+    )
+    power = np.frexp(leaving)[1] + np.frexp(width)[1]  # their product may overflow
+    return np.where((leaving > 0) & (width > 0) & (power > np.log2(_STIFF)), power, 0)
+
+
+def _double(probability: Floats, years: Floats, times: Ints) -> None:
+    """Double each interval so many times, in place.
+
+    Beside a very high rate, a low one is lost in the rounding of a stay that is nearly 1, and each
+    squaring doubles the loss. Bringing the rows back to a sum of 1 every time prevents that.
+    """
+    states = years.shape[-1]
+    for done in range(times.max()):
+        more = times > done
+        first = probability[more]
+        step = first[..., :states]
+        both = step @ first
+        both[..., states:] += first[..., states:]
+        probability[more] = both / row_sums(both)[..., None]
+        years[more] += step @ years[more]
 
 
 def _square(rows: Floats) -> Floats:

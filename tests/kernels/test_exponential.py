@@ -6,10 +6,12 @@ import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 
+import msxr
 from msxr.kernels.arrays import is_batch_fast
 from msxr.kernels.batches import laid_out
 from msxr.kernels.exponential import expm, flow_and_integral
 from msxr.kernels.rates import constant_rates, generator
+from tests.tables import random_rates
 
 
 def sparse_rates(seed, states, causes, scale, lead=(3, 4)):
@@ -64,3 +66,29 @@ def test_a_matrix_does_not_depend_on_its_neighbours():
     moves = generator(sparse_rates(0, 3, 0, 50, lead=(5000,)))
     np.testing.assert_allclose(expm(moves)[4321:4330], expm(moves[4321:4330]), rtol=1e-15)
     assert expm(moves[:0]).shape == (0, 3, 3)
+
+
+@pytest.mark.parametrize("batch_fast", [False, True])
+@pytest.mark.parametrize("high", [1e15, 1e100, 1e308])
+def test_a_state_that_is_left_at_once_is_passed_through(high, batch_fast):
+    rate = np.array([[0, 0.1, 0, 0.01], [0, 0, high, 0.02], [0.05, 0, 0, 0.3]])
+    stack = laid_out(np.stack([rate, rate.clip(max=1)])[:, None], batch_fast=batch_fast)
+    probability, years = constant_rates(stack, [5.0])
+    direct = 5 * np.array([[-0.11, 0.1, 0.01], [0.05, -0.35, 0.3], [0, 0, 0]])
+    expected = scipy.linalg.expm(direct)[[0, 1, 1]]
+    np.testing.assert_allclose(probability[0, 0][:, [0, 2, 3]], expected, rtol=1e-13)
+    spent = np.linalg.solve(direct[:2, :2] / 5, expected[:2, :2] - np.eye(2))[[0, 1, 1]]
+    np.testing.assert_allclose(years[0, 0][:, [0, 2]], spent, rtol=1e-13)
+    np.testing.assert_allclose(probability[1], constant_rates(stack[1], [5.0])[0], rtol=1e-14)
+
+
+def test_states_that_are_swapped_at_once_share_their_mortality():
+    probability, _ = constant_rates(np.array([[0, 1e18, 0.1], [1e18, 0, 0.3]]), 1.0)
+    np.testing.assert_allclose(probability[:, 2], -np.expm1(-0.2), rtol=1e-13)
+
+
+def test_rates_whose_sum_overflows_are_refused():
+    rates = random_rates(draw=range(3))
+    rates[1, 0, 0, 1:] = 1.7e308
+    with np.errstate(over="ignore"), pytest.raises(msxr.TableError, match="draw=1.*too large"):
+        msxr.from_rates(rates, closure="truncate")

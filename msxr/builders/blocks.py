@@ -17,6 +17,7 @@ from msxr.builders import closure as closing
 from msxr.builders.absorbing import as_expected
 from msxr.builders.closure import Closure
 from msxr.builders.raw_table import Draft, Outline, as_given, drafted
+from msxr.errors import TableError
 from msxr.kernels import batches
 from msxr.kernels.arrays import Bools, Floats, Ints
 from msxr.kernels.checks import check_probability
@@ -26,6 +27,9 @@ from msxr.table import schema
 # Takes a draft and a block (B, A, S, D) of its values, which it leaves as they are. Returns the
 # probabilities and, if the values are rates, those too; NaN in the rows that are not given.
 Convert = Callable[[Draft, Floats], tuple[Floats, ...]]
+
+# What is said of the data as a whole, and changes how each table in them is read.
+_OMISSIONS = ("give no probability of staying", "have no rates at the last age")
 
 
 def build(
@@ -117,8 +121,11 @@ def _lazily(
         final = closing.one_age_longer(final)
 
     groups = Groups(data, CELL)
-    inputs = {"values": groups.join(data, CELL, outline.kind)}
     kernel = _BlockBuilder(replace(outline, groups={}, coords=xr.Dataset()), absorbing, recipe)
+    inputs = {
+        "values": groups.join(data, CELL, outline.kind),
+        "omissions": groups.join(_first_omissions(data, kernel), ("_omission",), outline.kind),
+    }
     labels = {"_variable": _names(outline), **final.places.core}
     stacked = apply_to_groups(
         groups,
@@ -128,6 +135,16 @@ def _lazily(
         replace(_blocking(outline), batch_fast=False),
     )
     return final, {name: stacked.data[..., i, :, :, :] for i, name in enumerate(_names(outline))}
+
+
+def _first_omissions(data: xr.DataArray, kernel: _BlockBuilder) -> xr.DataArray:
+    """The omissions of the first chunk, lazily. Waiting for all chunks would keep all in memory."""
+    cuts = {dim: slice(sizes[0]) for dim, sizes in data.chunksizes.items() if dim not in CELL}
+    first = data.variable.isel(cuts).chunk(-1).data.reshape(-1, *data.shape[-3:])
+    found = first.map_blocks(
+        kernel.omissions_of, drop_axis=(1, 2, 3), chunks=(len(_OMISSIONS),), meta=np.empty(0)
+    )
+    return xr.DataArray(found, dims="_omission")
 
 
 @dataclass(frozen=True)
@@ -144,5 +161,23 @@ class _BlockBuilder:
             return np.full((1, 1, 1, 1, 1), np.nan)
         draft = drafted(self.outline, values)
         as_expected(self.outline.origins, draft.origins, self.absorbing)
+        if (differs := self._omissions(draft) != inputs["omissions"][0]).any():
+            raise TableError(
+                f"Some groups of the lazy array {_OMISSIONS[differs.argmax()]}, and the groups of "
+                "its first chunk differ from later ones in this. Give every group the same cells; "
+                "or compute the array first, to be told which are missing."
+            )
         variables = self.recipe.tables(draft, 1, lengthen=True)[1]
         return np.stack(list(variables.values()), axis=1)
+
+    def omissions_of(self, values: Floats) -> Floats:
+        """1 for each of `_OMISSIONS` that holds for tables (G, A, S, D), and else 0."""
+        if np.isnan(values).all():
+            return np.zeros(len(_OMISSIONS))
+        return self._omissions(drafted(self.outline, values))
+
+    def _omissions(self, draft: Draft) -> Floats:
+        if draft.kind != "rate":
+            return np.array([not draft.has_stays, False], dtype=float)
+        closed = self.recipe.closure == "absorb" and np.isnan(draft.values[:, -1]).all()
+        return np.array([False, closed], dtype=float)

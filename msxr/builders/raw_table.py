@@ -201,7 +201,7 @@ def drafted(
     blank = np.isnan(diagonal(values))
     has_stays = not blank.all()
     if (not has_stays or outline.kind == "rate") and blank.any():
-        unlisted = unlisted | (blank[..., None] & np.eye(*values.shape[2:], dtype=bool))
+        unlisted = unlisted | (blank[..., None] & (np.eye(*values.shape[2:]) > 0))
     if unlisted.any():  # a move that is not listed cannot happen, but an empty row is missing
         empty = functools.reduce(np.logical_and, np.moveaxis(np.isnan(values), -1, 0))
         values = np.where(unlisted & ~empty[..., None], 0.0, values)

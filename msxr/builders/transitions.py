@@ -93,7 +93,8 @@ def from_probabilities(
 
     A lazy array gives a lazy table, whose numbers are checked as they are computed. Then
     ``closure="absorb"`` adds its interval whether or not anybody survives. If every state has rows
-    and `absorbing` is not given, the first chunk is read to find the absorbing states.
+    and `absorbing` is not given, the first chunk is read to find the absorbing states. That chunk
+    also settles whether the stays are left out, and later groups that differ are an error.
 
     Examples
     --------

@@ -146,3 +146,19 @@ def test_blocks_change_nothing_and_the_data_are_left_alone(case, monkeypatch):
     xr.testing.assert_identical(data, before)
     assert data.values.flags.writeable
     assert not any(np.shares_memory(ds[name].values, data.values) for name in ds)
+
+
+@pytest.mark.parametrize("sex", ["f", "m"])
+@pytest.mark.parametrize(
+    ("data", "given", "message"),
+    [
+        (RATES, RATES.age < 53, "no rates at the last age"),
+        (PROBABILITIES, ~STAY, "no probability of staying"),
+    ],
+)
+def test_cells_that_whole_chunks_lack_are_not_guessed(data, given, message, sex):
+    data = data.where((data.sex == sex) | given)
+    with pytest.raises(msxr.TableError):
+        build(data, closure="absorb")
+    with pytest.raises(msxr.TableError, match=message):
+        build(chunked(data), closure="absorb").compute()

@@ -14,6 +14,11 @@ from msxr.table.labels import listing
 from msxr.table.seeds import is_whole
 
 _MOST_DIGITS = 15
+_HOLDS_FOR = "holds_for_each"
+_DO_IT_FIRST = (
+    "Do the arithmetic inside the function given to infer, or on the draws before "
+    "percentile_interval."
+)
 
 
 class Interval(NamedTuple):
@@ -25,15 +30,34 @@ class Interval(NamedTuple):
     remark: str
 
 
+def mark_cells(result: xr.Dataset) -> xr.Dataset:
+    """Note on a fresh result which labels its ``se`` holds for, so that a sum can be told.
+
+    A sum over a dimension, or a difference of two selections, loses a label and the encoding.
+    ``sel(drop=True)`` loses only the label, and saving or a change of units only the encoding.
+    """
+    se = result.variables["se"]
+    scalars = [name for name, coord in result.coords.items() if not coord.ndim]
+    se.attrs[_HOLDS_FOR] = ", ".join(map(str, [*se.dims, *scalars]))
+    se.encoding[_HOLDS_FOR] = True
+    return result
+
+
 def interval_of(result: xr.Dataset) -> Interval | None:
     """The interval of a result of `infer`, `percentile_interval` or `sullivan`; else None."""
     names = set(result.data_vars)
     if names == {"estimate", "se"}:
+        _check_cells(
+            result,
+            "Give sullivan the prevalence of the states together instead; the "
+            "standard error of a difference of independent samples is np.hypot of theirs.",
+        )
         centre, reach = result["estimate"], 1.96 * result["se"]
         return Interval(centre, centre - reach, centre + reach, " ± 1.96 standard errors")
     if not ({"lower", "upper"} <= names and names & {"estimate", "mean"}):
         return None
     _check_limits(result)
+    _check_cells(result, _DO_IT_FIRST)
     centre = result["estimate" if "estimate" in names else "mean"]
     level = f"{100 * result.attrs['level']:g}% " if "level" in result.attrs else ""
     lower, upper = (result[name].broadcast_like(centre) for name in ("lower", "upper"))
@@ -49,9 +73,22 @@ def _check_limits(result: xr.Dataset) -> None:
     else:
         return
     raise ArgumentError(
-        f"This result {found}, so its limits are no confidence interval. Do the arithmetic "
-        "inside the function given to infer, or on the draws before percentile_interval."
+        f"This result {found}, so its limits are no confidence interval. {_DO_IT_FIRST}"
     )
+
+
+def _check_cells(result: xr.Dataset, remedy: str) -> None:
+    """Refuse standard errors that were combined across the labels that `mark_cells` noted."""
+    if "se" not in result or _HOLDS_FOR in result["se"].encoding:
+        return
+    se = result["se"]
+    noted = filter(None, se.attrs.get(_HOLDS_FOR, "").split(", "))
+    if lost := [name for name in noted if name not in se.coords and name not in se.dims]:
+        raise ArgumentError(
+            f"This result seems to have been summed, averaged or subtracted over {listing(lost)}, "
+            f"and standard errors and limits do not add up. {remedy} If it was only selected, "
+            "keep its labels: leave out drop=True."
+        )
 
 
 def format_result(result: xr.Dataset | xr.DataArray, *, digits: int = 1) -> pd.DataFrame:

@@ -26,6 +26,7 @@ from msxr.kernels.block import Block
 from msxr.kernels.recursion import backward
 from msxr.kernels.rewards.checks import blanked
 from msxr.kernels.years import accumulate_years, interval_years, within
+from msxr.measures.intervals import mark_cells
 from msxr.table.chain import Ages, Between
 from msxr.table.labels import as_labels, check_flag, check_names
 from msxr.table.provenance import labelled
@@ -156,7 +157,7 @@ def sullivan(
         se = run(error).assign_attrs(long_name="standard error", units="years")
     estimate = estimate.drop_attrs(deep=False).assign_attrs(long_name=_LONG_NAME, units="years")
     result = xr.Dataset({"estimate": estimate, "se": se})
-    return labelled(result, chain, "sullivan", _LONG_NAME, None, **settings)
+    return mark_cells(labelled(result, chain, "sullivan", _LONG_NAME, None, **settings))
 
 
 def _pooled(rows: Ints) -> Bools:

@@ -75,3 +75,36 @@ def test_what_is_no_interval_is_refused(found):
         random_table().mslt.format()
     with pytest.raises(msxr.ArgumentError, match="digits=0.5 must be a whole number"):
         found.mslt.format(digits=0.5)
+
+
+@pytest.fixture(scope="module")
+def surveyed():
+    table = msxr.from_life_table({"age": [0, 1], "qx": [0.5, 1.0]})
+    ill = xr.DataArray([[0.2, 0.5], [0.1, 0.3]], {"sex": ["f", "m"], "age": [0, 1]})
+    return table.mslt.sullivan({"well": None, "ill": ill}, sample_size=100, age=0)
+
+
+@pytest.mark.parametrize(
+    ("combine", "dim"),
+    [
+        (lambda r: r.sum("state", keep_attrs=True), "state"),
+        (lambda r: r.mean("sex", keep_attrs=True), "sex"),
+        (lambda r: r.sel(sex="f") - r.sel(sex="m"), "sex"),
+    ],
+)
+def test_sullivans_errors_are_not_added_up(surveyed, combine, dim):
+    with xr.set_options(keep_attrs=True):
+        combined = combine(surveyed)
+    for show in (combined.mslt.format, combined.mslt.plot):
+        with pytest.raises(msxr.ArgumentError, match=f"subtracted over '{dim}'"):
+            show()
+
+
+def test_sullivans_errors_may_be_selected_scaled_and_saved(surveyed, tmp_path):
+    frame = surveyed.mslt.format(digits=3)
+    assert frame.loc["f", "ill"] == "0.275 (0.211-0.339)"  # se² = 0.75² 0.0016 + 0.25² 0.0025
+    one = surveyed.sel(sex="f", state="ill", drop=True)
+    assert one.mslt.format(digits=3).iloc[0, 0] == frame.loc["f", "ill"]
+    assert (1000 * surveyed).mslt.format(digits=0).loc["f", "ill"] == "275 (211-339)"
+    msxr.save(surveyed, tmp_path / "years.nc")
+    assert msxr.load(tmp_path / "years.nc").mslt.format(digits=3).equals(frame)

@@ -127,7 +127,10 @@ def check_dims(ds: xr.Dataset, name: str, core: tuple[str, ...] = CELL) -> None:
             remedy = _SCALAR_REMEDY[dim]
         else:
             problem = f"is not among its dimensions ({listing(variable.dims)})"
-            remedy = "Rename the dimension that holds it."
+            remedy = (
+                "Rename the dimension that holds it. If squeeze() removed it, name the dimensions "
+                "to squeeze."
+            )
         raise TableError(
             f"{name!r} needs the dimensions {listing(core)}, but {dim!r} {problem}. {remedy}"
         )

@@ -15,6 +15,7 @@ from msxr.kernels.arrays import Floats
 from msxr.table.labels import AGE_TOLERANCE, as_label
 
 _NOT_PLACES = ("width", "open_ended", "state")
+_IN_YEARS = ("age", "issue_age", "duration")
 _MOST_NAMED = 3
 
 
@@ -27,7 +28,7 @@ def axis_label(variable: xr.DataArray) -> str:
     """What a variable is, with its units."""
     name = variable.attrs.get("long_name", variable.name and str(variable.name).replace("_", " "))
     text = "value" if name is None else str(name)
-    units = variable.attrs.get("units", "years" if variable.name in ("age", "duration") else "1")
+    units = variable.attrs.get("units", "years" if variable.name in _IN_YEARS else "1")
     text = re.sub(r"\btime in (?!states?\b|the\b)(.+?)(?= and the time in |$)", _time_in, text)
     # The currency is the user's own, and has no name here.
     return text if units in ("1", "") or "currency" in units else f"{text} ({units})"
@@ -52,7 +53,8 @@ def name_of(dim: str, label: Any) -> str:
     text = f"{label:.6g}" if isinstance(label, float | np.floating) else as_label(label)
     if dim in ("origin", "destination"):
         return f"{'from' if dim == 'origin' else 'to'} {text}"
-    return text if isinstance(label, str) and not text.isdigit() else f"{dim} {text}"
+    worded = isinstance(label, str) and not text.isdigit()
+    return text if worded else f"{dim.replace('_', ' ')} {text}"
 
 
 def place_name(data: xr.Dataset, place: Mapping[str, int]) -> str:

@@ -11,8 +11,9 @@ import xarray as xr
 
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Floats
-from msxr.plot.canvas import Canvas, Panels, Subject, note
+from msxr.plot.canvas import Canvas, Panels, Subject, note, pyplot
 from msxr.plot.captions import axis_label, number
+from msxr.plot.colors import NEUTRAL
 from msxr.plot.series import Series, explain_stack, stack
 from msxr.table.labels import listing
 from msxr.table.schema import default_width
@@ -68,7 +69,11 @@ def lines(
             if steps and len(drawn) > _MOST_MARKED:
                 style["drawstyle"] = "steps-post"
             if "_observed" in one:
-                points = style | {"linestyle": "", "markevery": None, "label": "_observed"}
+                points: dict[str, Any] = style | {
+                    "linestyle": "",
+                    "markevery": None,
+                    "label": "_observed",
+                }
                 ax.plot(at, one["_observed"].values, markersize=5, **points)
                 style["marker"] = ""
             ax.plot(at[finite], drawn, markersize=3.5, **style)
@@ -84,6 +89,10 @@ def lines(
             note(ax, "\n".join(beyond))
         _finish_panel(canvas, ax, x)
     series.explain(canvas, lines=True)
+    if "_observed" in canvas.data:
+        line = pyplot().Line2D
+        canvas.entries["observed"] = line([], [], color=NEUTRAL, marker="o", linestyle="")
+        canvas.entries["expected"] = line([], [], color=NEUTRAL)
     return canvas.finish(axis_label(canvas.data[x]), subject.label)
 
 

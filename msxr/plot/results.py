@@ -24,7 +24,7 @@ _ADDITIVE = {
     *("episodes", "entries", "exits", "state_at_absorption"),
     *("lx", "Lx", "Tx", "ex", "prevalence", "contribution"),
 }
-_FEWEST_FOR_LINES = {"policy_year": 2, "age": 4, "year": 8}
+_FEWEST_FOR_LINES = {"policy_year": 2, "age": 4, "issue_age": 4, "year": 8}
 _NOT_DRAWN = {
     "moment": "Moments of several orders have different units. Select one with sel(moment=1), or "
     "draw a statistic, as in result.mslt.describe()['sd'].mslt.plot().",
@@ -47,10 +47,10 @@ def plot_result(
     """Draw a result, with a panel or a row for each group and a colour for each state.
 
     The dimensions decide the figure. Over ``duration`` or ``count`` it is a distribution with its
-    quartiles, and with ``other_duration`` too a map. Over four or more values of ``age``, or else
-    eight or more of ``year``, it is lines; over ``policy_year``, columns. Otherwise each group has
-    a row: a stacked bar for measures known to add up over states, such as expectancies, and points
-    for all others.
+    quartiles, and with ``other_duration`` too a map. Over four or more values of ``age`` or
+    ``issue_age``, or else eight or more of ``year``, it is lines; over ``policy_year``, columns.
+    Otherwise each group has a row: a stacked bar for measures known to add up over states, such as
+    expectancies, and points for all others.
 
     Parameters
     ----------
@@ -151,8 +151,7 @@ def plot_dataset(
             ds = ds.assign_coords(age=ds["age"] + ds["width"] / 2)
         expected = ds["expected"].assign_attrs(long_name="people", units="1")
         lined = _axis(ds["expected"]) if x is None else x
-        remark = ": points observed, lines expected"
-        return _draw(expected, "lines", lined, overlay, colors, ax, remark, observed=ds["observed"])
+        return _draw(expected, "lines", lined, overlay, colors, ax, observed=ds["observed"])
     if "contribution" in names:
         ds = _without_idle_origins(ds)
     for name in ("contribution", "lx"):

@@ -20,6 +20,7 @@ _DASHES = ("-", "--", ":", "-.")
 _MARKERS = ("o", "s", "^", "D")
 _MOST_LISTED = 8
 _MOST_SHADES = 300
+_PALEST = 0.75  # of viridis: beyond it, a dotted line is lost on white paper
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,8 @@ class Series:
             style = {"linestyle": _DASHES[i % len(_DASHES)], "marker": _MARKERS[i % len(_MARKERS)]}
         if self.shaded:
             rank = i if len(labels) <= _MOST_LISTED else labels.argsort().argsort()[i]
-            shade = pyplot().get_cmap("viridis")(min(0.6 * rank, 0.9 * rank / (len(labels) - 1)))
+            depth = min(0.6 * rank, _PALEST * rank / (len(labels) - 1))
+            shade = pyplot().get_cmap("viridis")(depth)
             style["color"] = canvas.subject.chosen.get(as_label(labels[i]), shade)
         return style
 

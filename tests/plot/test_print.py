@@ -118,3 +118,21 @@ def test_a_reserve_by_time_on_claim_is_no_distribution(usa):
     held = usa.sel(sex="male").mslt.reserve(cover, **options).sel(age=80)
     line = named(held.mslt.plot().lines)["disabled"]
     assert_allclose(line.get_xydata().T, [held.duration, held.sel(state="disabled")])
+
+
+def test_ages_at_issue_are_an_axis_or_a_legend_in_words():
+    values = xr.DataArray(np.ones((90, 5)), {"issue_age": range(20, 110), "age": range(110, 115)})
+    ax = values.isel(age=0).mslt.plot()
+    assert ax.get_xlabel() == "issue age (years)"
+    assert_allclose(ax.lines[0].get_xdata(), values.issue_age)
+    ax = values.isel(issue_age=[0, 1, 2]).mslt.plot(overlay="issue_age")
+    assert [line.get_label() for line in ax.lines] == [f"issue age {x}" for x in (20, 21, 22)]
+    lightness = [np.dot(line.get_color()[:3], [0.21, 0.72, 0.07]) for line in ax.lines]
+    assert max(lightness) < 0.7
+
+
+def test_a_model_check_explains_its_marks_in_the_legend():
+    people = xr.DataArray([9.0, 7, 4, 1], {"age": [60, 70, 80, 90]})
+    ax = xr.Dataset({"observed": people, "expected": people + 1}).mslt.plot()
+    assert ax.get_ylabel() == "people"
+    assert [text.get_text() for text in ax.figure.legends[0].texts] == ["observed", "expected"]

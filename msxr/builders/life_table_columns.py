@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -24,8 +25,8 @@ class Reading:
 
     Attributes
     ----------
-    source
-        The column that gives the probabilities of dying.
+    source, timing
+        The columns that give the probabilities of dying, and the years lived by those who die.
     spans, names
         By meaning, the columns that agree with it, and what the data call them.
     compared
@@ -34,12 +35,23 @@ class Reading:
         By name, the meanings of the columns that are no part of a life table.
     """
 
+    trials: Trials
     source: Column
-    basis: Basis
+    timing: Column | None
     spans: dict[str, Span] = field(default_factory=dict)
     names: dict[str, str] = field(default_factory=dict)
     compared: dict[str, float] = field(default_factory=dict)
     aside: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def width(self) -> Floats:
+        """The intervals' widths."""
+        return self.trials.width
+
+    @cached_property
+    def basis(self) -> Basis:
+        """What other columns are compared with; a lone column never needs it."""
+        return self.trials.basis(self.source, self.timing)
 
 
 def read_columns(
@@ -59,7 +71,7 @@ def read_columns(
     sample = Trials({name: values[rows] for name, values in columns.items()}, meanings, width)
     source, timing, others = sample.best(named, role)
     whole = Trials(columns, meanings, width)
-    reading = Reading(source, whole.basis(source, timing))
+    reading = Reading(whole, source, timing)
     for column in filter(None, (source, timing)):
         _keep(reading, column, whole.span(column))
     faults = {}
@@ -72,9 +84,7 @@ def read_columns(
             continue
         stated = whole.span(column)
         expected = EXPECTED[column.meaning](stated, reading.basis)
-        miss = abs(stated[1] - expected[1])
-        if (told := np.isfinite(miss)).any():
-            reading.compared[column.name] = float(miss.max(where=told, initial=0)) * column.scale
+        record(reading, column.name, stated[1] - expected[1], column.scale)
         if (bad := relations.differs(stated, expected)).any():
             faults[column] = difference(bad, stated[1], expected[1], places, column.scale)
             # What a column says of the last class is all that is known of it.
@@ -88,11 +98,18 @@ def read_columns(
     return reading
 
 
+def record(reading: Reading, name: str, miss: Floats, scale: float = 1.0) -> None:
+    """Note a column's largest difference from the table, if any cell could be compared."""
+    miss = np.abs(miss, out=miss)
+    if (told := np.isfinite(miss)).any():
+        reading.compared[name] = float(miss.max(where=told, initial=0)) * scale
+
+
 def _keep(reading: Reading, column: Column, span: Span) -> None:
     role = {"fraction": "ax", "curtate": "ex"}.get(column.meaning, column.meaning)
     if role not in reading.spans or reading.names[role] in reading.aside:
         reading.spans[role], reading.names[role] = span, column.name
-        if role == "lx":
+        if role == "lx" and column != reading.source:
             reading.basis.lx = span
 
 

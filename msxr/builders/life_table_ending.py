@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from msxr.builders.closure import Closure
 from msxr.builders.life_table_columns import Reading
-from msxr.builders.life_table_fit import years_lived
-from msxr.builders.life_table_relations import is_last
+from msxr.builders.life_table_fit import survivors, years_lived
+from msxr.builders.life_table_relations import is_last, over
 from msxr.builders.raw_table import Draft
 from msxr.errors import TableError, warn
 from msxr.kernels.arrays import Bools, Floats, divide
@@ -40,7 +41,7 @@ class Ending:
     @classmethod
     def of(cls, reading: Reading, given: Mapping[str, Floats], labelled: Bools) -> Ending:
         """Gather what the columns say."""
-        width, role = reading.basis.width, reading.source.meaning
+        width, role = reading.width, reading.source.meaning
         source = given["qx" if role == "px" else role]
         last = is_last(source)
         if role in ("qx", "px"):  # printed tables often leave an open class's qx blank
@@ -68,6 +69,43 @@ class Ending:
         """Whether every group ends in an open class that lasts as long as its rate says."""
         length = self.length[self.last]
         return bool(length.size and _alike(length, divide(np.ones(1), m[self.last])).all())
+
+
+def with_last_years(
+    reading: Reading, given: dict[str, Floats], labelled: Bools
+) -> dict[str, Floats]:
+    """The columns, with the last "ex" from "Tx", and with the last "lx" that "Lx" needs.
+
+    Few are alive there, so these quotients are rough. They yield to the length that the class
+    would have without them, wherever that is within their rounding.
+    """
+    spans, role = reading.spans, reading.source.meaning
+    if "Tx" not in spans and "Lx" not in spans:
+        return given
+    alive, found = survivors(reading), dict(given)
+
+    def at_last_age(name: str) -> tuple[Any, Floats, Bools]:
+        at = np.nonzero(is_last(given[name]))
+        half = np.where(np.broadcast_to(labelled, alive[1].shape)[at], np.nan, reading.width[at[1]])
+        usual = np.where(given["qx"][at] == 1, half / 2, np.nan)
+        lived = divide(given["Lx"][at], given["lx"][at])
+        for other in (lived, divide(np.ones(1), given["mx"][at]), given["ax"][at]):
+            usual = np.where(np.isnan(other), usual, other)
+        least, _, most = over(spans[name][:, *at], alive[:, *at])
+        rounding = np.nan_to_num(spans["ax"][2][at] - spans["ax"][1][at]) if "ax" in spans else 0
+        return at, usual, (least - rounding <= usual) & (usual <= most + rounding) & (role != "mx")
+
+    if "Tx" in spans:
+        at, usual, fits = at_last_age("Tx")
+        usual[given["qx"][at] == 1] = np.nan  # where all die, the table finds that by itself
+        length = np.where(fits, usual, divide(given["Tx"][at], alive[1][at]))
+        found["ex"] = given["ex"].copy()
+        found["ex"][at] = np.where(np.isnan(given["ex"][at]), length, given["ex"][at])
+    if "Lx" in spans and role != "lx":
+        at, _, fits = at_last_age("Lx")
+        found["lx"] = given["lx"].copy()
+        found["lx"][at] = np.where(fits & (given["qx"][at] == 1), given["lx"][at], alive[1][at])
+    return found
 
 
 def _alike(stated: Floats, found: Floats) -> Bools:

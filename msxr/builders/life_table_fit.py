@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from msxr.builders.life_table_columns import Reading, difference, warn_of
+from msxr.builders.life_table_columns import Reading, difference, record, warn_of
 from msxr.builders.life_table_relations import (
     Span,
     differs,
@@ -58,7 +58,7 @@ def fitted(
 
     If `adjust`, the `ax` that no column gives is first chosen so as to meet them.
     """
-    width, faults = reading.basis.width, {}
+    width, faults = reading.width, {}
     role, stated = _stated_expectancies(reading, q, ax)
     if stated is not None:
         ours = _expectancy(q, ax, width, stated[1])
@@ -86,14 +86,12 @@ def fitted(
 
 def _record(reading: Reading, role: str, ours: Floats) -> None:
     """A column's largest difference, now that the years lived are settled."""
-    miss = abs(reading.spans[role][1] - ours)
-    if (told := np.isfinite(miss)).any():
-        reading.compared[reading.names[role]] = float(miss.max(where=told, initial=0))
+    record(reading, reading.names[role], reading.spans[role][1] - ours)
 
 
 def _stated_expectancies(reading: Reading, q: Floats, ax: Floats) -> tuple[str, Span | None]:
     """The column that says most directly how long people live, and what it says."""
-    spans, width = reading.spans, reading.basis.width
+    spans, width = reading.spans, reading.width
     if "ex" in spans and reading.names["ex"] not in reading.aside:
         return "ex", spans["ex"]
     last = is_last(q) & (q < 1)  # what follows is the closure's affair
@@ -123,7 +121,7 @@ def _expectancy(q: Floats, ax: Floats, width: Floats, stated: Floats) -> Floats:
 
 def _noise(reading: Reading, q: Floats, ex: Floats) -> Floats:
     """How far the rounding of the columns that the table is built from can move `ex`."""
-    role, width = reading.source.meaning, reading.basis.width
+    role, width = reading.source.meaning, reading.width
     span = reading.spans[role]
     if role == "mx":
         rounding = (span[2] - span[1]) * np.where(q == 1, ex, width)
@@ -146,7 +144,7 @@ def _adjusted(
         free &= np.isnan(reading.spans["ax"][1])
     allowed = (stated[2] - stated[0]) / 2 + 1e-9
     later = np.full(len(q), np.nan)
-    for x, n in reversed(list(enumerate(reading.basis.width))):
+    for x, n in reversed(list(enumerate(reading.width))):
         wanted, dies = stated[1, :, x], q[:, x]
         if reading.source.meaning == "mx":  # with the rate fixed, ax decides how many die
             m = np.where(free[:, x], reading.spans["mx"][1, :, x], np.nan)

@@ -29,7 +29,7 @@ def spanned(values: Floats, meaning: str) -> Span:
 
     Short numbers such as 0.2 are more often exact than rounded, so some digits are presumed.
     """
-    sample = values[:, :: -(-values.shape[1] // _SAMPLED_AGES)]
+    sample = values[:, :: -(-values.shape[1] // _SAMPLED_AGES)].copy()
     if meaning in ("ax", "ex", "fraction", "curtate", "annuity"):
         presumed: int | Floats = 1
     else:
@@ -58,14 +58,17 @@ def _magnitude(values: Floats) -> Floats:
 
 def _decimals(values: Floats) -> Floats:
     """(G, 1): the most decimals that a group shows."""
-    digits = np.full((len(values), 1), float(_MOST_DIGITS))
-    rows = np.arange(len(values))
-    for count in range(_MOST_DIGITS):
-        more = (abs(values - values.round(count)) > 1e-7 * values).any(axis=1)
-        if not more.all():
-            digits[rows[~more]] = count
-            rows, values = rows[more], values[more]
-    return digits
+    values = np.ascontiguousarray(values.T)  # sums over ten ages are quicker along the groups
+    allowed, digits = 1e-7 * values, np.zeros(values.shape[1])
+    for step in (4, 2, 1):  # by bisection, up to _MOST_DIGITS
+        digits += step * _shows_more(values, allowed, digits + step - 1)
+    digits += (digits == _MOST_DIGITS - 1) & _shows_more(values, allowed, digits)
+    return digits[:, None]
+
+
+def _shows_more(values: Floats, allowed: Floats, digits: Floats) -> Bools:
+    power = 10.0**digits
+    return np.asarray((abs(values - np.rint(values * power) / power) > allowed).any(axis=0))
 
 
 def minus(a: Span | float, b: Span) -> Span:

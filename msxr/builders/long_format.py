@@ -93,9 +93,10 @@ def to_dense(frame: pd.DataFrame, keys: Sequence[str], values: Sequence[str]) ->
     if np.count_nonzero(given) < len(frame):
         raise _duplicate(frame, flat, keys, values)
     variables: dict[str, Any] = {"_given": (keys, given.reshape(shape))}
+    in_order = len(flat) == cells and bool((flat[1:] > flat[:-1]).all())
     for name in values:
-        dense = np.full(cells, np.nan)
-        dense[flat] = numbers(frame, name)
+        dense = np.empty(cells) if len(flat) == cells else np.full(cells, np.nan)
+        dense[slice(None) if in_order else flat] = numbers(frame, name)
         variables[name] = (keys, dense.reshape(shape))
     return xr.Dataset(variables, dict(zip(keys, labels, strict=True)))
 

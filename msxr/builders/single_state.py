@@ -13,10 +13,10 @@ import xarray as xr
 from msxr.builders import life_table_fit, long_format
 from msxr.builders.closure import Closure, finish
 from msxr.builders.life_table_columns import Reading, read_columns
-from msxr.builders.life_table_ending import Ending, ended
+from msxr.builders.life_table_ending import Ending, ended, with_last_years
 from msxr.builders.life_table_relations import is_last
 from msxr.builders.life_table_trials import MEANINGS, Meanings
-from msxr.builders.raw_table import Draft, Width, from_frame, prepare
+from msxr.builders.raw_table import Draft, Width, from_frame, outlined
 from msxr.builders.transitions import METHODS, Method, probabilities_from_rates
 from msxr.errors import ArgumentError, TableError
 from msxr.kernels.arrays import Bools, Floats, divide
@@ -116,10 +116,10 @@ def build_life_table(
     """
     check_choice("method", method, METHODS)
     check_choice("closure", closure, ("absorb", "open", "truncate", None))
-    # The draft supplies the grid and the groups; its values are not used.
+    # The draft supplies the grid and the groups, and needs no values.
     frame = table[next(iter(meanings))].expand_dims(origin=["alive"], destination=["dead"])
-    draft = prepare(frame, "rate", by=None, columns=None, absorbing="dead", width=width)
-    draft = replace(draft, order=[])
+    _, outline = outlined(frame, "rate", by=None, columns=None, absorbing="dead", width=width)
+    draft = Draft(**vars(replace(outline, order=[])), values=np.empty(0), ax=None, has_stays=False)
     if not table.indexes["age"].is_monotonic_increasing:
         table = table.sortby("age")
     arrays = {
@@ -132,7 +132,7 @@ def build_life_table(
             message = f"{name} is {{value}} at {{where}}; it must be finite and not negative."
             forbid((values < 0) | np.isinf(values), _AGE, f"{message} Correct it.", values)
         reading = read_columns(arrays, meanings, draft.width, draft.places, named, source)
-        given = _given(reading, arrays)
+        given = _given(reading, arrays, labelled)
         ending = Ending.of(reading, given, labelled)
         if labelled.any() and reading.source.meaning == "mx":
             closure = closure or ("open" if ending.at_constant_rate(given["mx"]) else None)
@@ -182,8 +182,8 @@ def _columns(data: object, by: long_format.By, columns: long_format.Columns) -> 
     return xr.broadcast(table[names])[0]
 
 
-def _given(reading: Reading, arrays: Mapping[str, Floats]) -> Given:
-    """The columns by their meanings, with "ex" at the last age from "Tx" where that is needed."""
+def _given(reading: Reading, arrays: Mapping[str, Floats], labelled: Bools) -> Given:
+    """The columns by their meanings, with what "Tx" and "Lx" add about the last age."""
     name, role, scale = reading.source
     given = dict.fromkeys(COLUMNS, np.broadcast_to(np.nan, arrays[name].shape))
     given |= {role: span[1] for role, span in reading.spans.items()}
@@ -197,13 +197,7 @@ def _given(reading: Reading, arrays: Mapping[str, Floats]) -> Given:
         )
     if role == "px":
         given["qx"] = (1 - given["px"]).round(15)
-    if "Tx" in reading.spans or "Lx" in reading.spans:
-        alive = life_table_fit.survivors(reading)[1]
-        last = is_last(given["Tx"]) & np.isnan(given["ex"])
-        given["ex"] = np.where(last, divide(given["Tx"], alive), given["ex"])
-        # Survivors that no column gives are too rough for the years lived within an interval.
-        given["lx"] = np.where(is_last(given["Lx"]) & (role != "lx"), alive, given["lx"])
-    return given
+    return with_last_years(reading, given, labelled)
 
 
 def _rows(

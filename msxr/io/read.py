@@ -84,7 +84,8 @@ def read_table(
     columns : mapping, optional
         Our names to the file's, as in ``{"age": "alter", "rate": "haz"}``. A key may also be a
         move, ``"healthy->dead"``, or a name in `by`. None ignores a column: ``{"ax": None}``.
-        The columns named decide the layout.
+        The columns named decide the layout; ``"issue_age"``, ``"attained_age"`` and ``"duration"``
+        are those of a select table.
     labels : mapping, optional
         Names for coded states, as in ``{1: "healthy", 2: "dead"}``, in the order wanted. Other
         options refer to states by these names.

@@ -14,7 +14,8 @@ from msxr.builders.long_format import occurring, recoded
 from msxr.kernels.arrays import Ints
 from msxr.table.labels import as_label
 
-MISSING = ("", "NA", "NaN", "nan", "N/A", "n/a", "na", "#N/A", "NULL", "None", ".", "..", "-")
+_NO_VALUE = ("", "NA", "NaN", "nan", "N/A", "n/a", "na", "#N/A", "NULL", "None")
+MISSING = (*_NO_VALUE, ".", "..", "...", "…", "-", ":")  # the signs of statistical offices
 
 _GROUPED = r"[1-9]\d{{0,2}}(?:[{}]\d{{3}})+"
 _NOTATIONS = {

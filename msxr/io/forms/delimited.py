@@ -137,6 +137,8 @@ def _header(head: list[str], separator: str, own: Collection[str]) -> _Header | 
     for position, row in enumerate(rows[:-1] if usual > 1 else ()):
         words = [cell for cell in row if cell and not cells.readings(cell)]
         known = any(names.is_known(cell) or cell in own for cell in words)
+        if known and best and filled[best.position] < usual - 1 < filled[position]:
+            best = None if len(words) >= best.score[1] else best  # a title: "Rates per 1,000"
         if numbers[position] >= 2 and filled[position] >= usual and best:
             coded = numbers[best.position] >= 2 and max(map(len, words), default=0) < 2  # "m", "f"
             if best.score[0] >= known or (coded and filled[best.position] >= usual):

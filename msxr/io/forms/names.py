@@ -17,6 +17,9 @@ KINDS = ("probability", "rate", "count")
 _SYNONYMS = {
     "age": "age | agegroup agegrp ageclass ageinterval ageband agestart startage agex exactage "
     "ageatstart agefrom ages edad alter eta idade leeftijd | time x t",
+    "issue_age": "issueage ageatissue issage entryage ageatentry selectage ageatselection",
+    "attained_age": "attainedage attage ultimateage ultage",
+    "duration": "duration dur policyyear",
     "origin": "origin from | fromstate statefrom originstate stateorigin orig startstate "
     "currentstate initialstate startingstate | state start source",
     "destination": "destination to | tostate stateto destinationstate dest nextstate endstate "
@@ -31,15 +34,15 @@ _SYNONYMS = {
     "deaths": "deaths | death deathcount deathcounts numberofdeaths",
     "exposure": "exposure | exposures exposuretorisk exposedtorisk centralexposure personyears "
     "pyears pyrs py | population pop midyearpopulation",
-    "ax": "ax nax axn",
+    "ax": "ax nax 1ax 5ax axn",
     "qx": "qx nqx 1qx 5qx qxn | q probdeath probabilityofdying probabilityofdeath deathprobability",
     "mx": "mx nmx 1mx 5mx mxn | deathrate mortalityrate centraldeathrate",
     "px": "px npx pxn | probsurv",
-    "lx": "lx | survivors numbersurviving numberoflives",
-    "dx": "dx ndx dxn | numberdying",
-    "Lx": "nlx lxn | pylived",
-    "Tx": "tx | totpylived",
-    "ex": "ex e0x eox | lifeexpectancy lifexp expectationoflife",
+    "lx": "lx | survivors numberofsurvivors numbersurviving numberoflives",
+    "dx": "dx ndx 1dx 5dx dxn | numberdying",
+    "Lx": "nlx 1lx 5lx lxn | pylived personyearslived",
+    "Tx": "tx | totpylived totalnumberofpersonyearslived",
+    "ex": "ex e0x eox ex0 | lifeexpectancy lifexp expectationoflife",
     "width": "width",
     "open_ended": "openended",
     "initial": "initial",
@@ -51,27 +54,53 @@ _RANKS = {
 }
 ROLES = tuple(role for role in _RANKS if role != "share")
 LIFE_TABLE_ROLES = ("qx", "px", "mx", "lx", "ax", "dx", "Lx", "Tx", "ex")
+SELECT_ROLES = ("issue_age", "attained_age", "duration")
 COUNTED = ("events", "deaths", "exposure", "dx", "Tx")  # also names of states and of moves
 _KNOWN = {name for role in ROLES if role not in COUNTED for name in _RANKS[role]}
 _PERIODS = {
-    r"annual|yearly|(?:per|/) ?(?:year|yr|annum)|\bp\.?a\b|one year|^1qx": 1.0,
+    r"annual|yearly|(?:per|/) ?(?:year|yr|annum)|\bp\.?a\b|(?:one|\b1) year|^1qx": 1.0,
     "monthly|(?:per|/) ?month": 1 / 12,
 }
 _UNIT = re.compile(r"(.+?)\s*(?:[(\[]([^()\[\]]*)[)\]]|[\s_.](per[ _.]?\d[\d,. ]*)|(?:in )?(%|‰))")
 _PLAIN_UNIT = re.compile(
     r"|-|1|x|(in |per |1?/)?(person.?)?(y|yrs?|years?)|p\.?a\.?|annual|0-1|share|fraction|"
     r"proportion|probability|rate|count|number|n|persons|people|state|label|text|code|yearly|"
-    r"monthly|(per |/)month|per annum|display"
+    r"monthly|(per |/)month|per annum|display|1 year"
 )
+_SCALE = re.compile(
+    r"(?:(%|percent|per cent|pct)|(‰|per mille)|(?:per|/)[ _.]?(1[0,. ]+)"
+    r"(?:person.?years|py|persons|people|population|lives)?)(?: ?(?:per |/)(?:year|annum|month))?"
+)
+_DESCRIBED = re.compile(  # as in "Life expectancy (ex)" and "Central death rate m(x,n)"
+    r"(.+?) (?:[(\[](n?[qpmldteaMLDTE]x)[)\]]|([qpmldeaLT]\(x(?:, ?n)?\)))"
+)
+_AT_AGE = re.compile(r"(?i) (?:between|at|to|above) (?:exact )?ages? x(?: and x ?\+ ?[n15])?$")
+_PER_PERIOD = re.compile(
+    r"(?i)^(?:annual|yearly|monthly|one.year)[ _.]|[ _.](?:annual|yearly|monthly|p\.a\.|"
+    r"per[ _.](?:year|annum|month))$"
+)
+_PERIODIC = ("probability", "rate", "qx", "px", "mx")
 _SIDE = re.compile(
     r"(?<![a-z])(se|sd|stderr|std|var|variance|lower|upper|lwr|upr|[lu]cl|[lu]ci|ci|ci\d\d)(?![a-z])"
 )
 
 
+def described(name: str) -> tuple[str, str] | None:
+    """The symbol that ends a name, and the words before it."""
+    match = _DESCRIBED.fullmatch(name)
+    if match is None or is_uncertainty(name) or "error" in name.casefold():
+        return None
+    return match[2] or match[3], match[1]
+
+
+@functools.lru_cache(maxsize=4096)
 def split_unit(name: str) -> tuple[str, str]:
     """A column's name and its unit: "rate (per 1,000)" has one, "q(x)" and "p[1,2]" have none."""
     if scaled := re.fullmatch(r"(1[, ]?000)[ *·]?(q_?x|m_?x|[qm]\(x\))", name):
         return scaled[2], f"per {scaled[1]}"
+    if parts := described(name):
+        scale = _SCALE.search(parts[1].casefold())
+        return parts[0], scale[0].strip() if scale else ""
     match = _UNIT.fullmatch(unicodedata.normalize("NFKC", name))
     if match is None or re.fullmatch(
         r"x|x, ?n|\w+ ?[,>-]+ ?[^\W_]+", unit := match[match.lastindex or 0]
@@ -83,10 +112,8 @@ def split_unit(name: str) -> tuple[str, str]:
 def divisor(name: str) -> float:
     """What a column's numbers are to be divided by, according to the unit in its name."""
     unit = split_unit(name)[1].removeprefix("in ")
-    if unit in ("%", "percent", "per cent", "pct", "‰"):
-        return 1000.0 if unit == "‰" else 100.0
-    if per := re.fullmatch(r"(?:per|/)[ _.]?(1[0,. ]+)(?:person.?years|py|persons|people)?", unit):
-        return float(re.sub(r"\D", "", per[1]))
+    if scale := _SCALE.fullmatch(unit):
+        return 100.0 if scale[1] else 1000.0 if scale[2] else float(re.sub(r"\D", "", scale[3]))
     timed = ("age", "width", "ax", "ex", "Lx", "Tx", "exposure")
     if not _PLAIN_UNIT.fullmatch(unit) or (
         "month" in unit and any(matches(r, [name]) for r in timed)
@@ -98,10 +125,19 @@ def divisor(name: str) -> float:
     return 1.0
 
 
+def unscaled(name: str) -> str:
+    """What to call a column once its numbers are divided: "q (% per year)" stays yearly."""
+    if divisor(name) == 1:
+        return name
+    text, unit = split_unit(name)
+    return text + {1: " (per year)", 1 / 12: " (per month)"}.get(period(unit) or 0, "")
+
+
 def is_unit(cell: str) -> bool:
     """Whether a cell is empty or one of the units that `divisor` knows."""
+    name = f"value ({cell.strip('()[]')})"
     try:
-        return bool(divisor(f"value ({cell.strip('()[]')})"))
+        return not described(name) and bool(divisor(name))
     except TableError:
         return False
 
@@ -157,16 +193,24 @@ def is_death(name: str) -> bool:
 
 def matches(role: str, names: Iterable[str]) -> list[str]:
     """The columns whose names fit a role best."""
-    bare = {name: _bare(name) for name in names}
-    ranks = {name: _RANKS[role].get(text) for name, text in bare.items()}
+    ranks = {name: _rank(role, name) for name in names}
     best = min((rank for rank in ranks.values() if rank is not None), default=None)
     return [name for name, rank in ranks.items() if rank is not None and rank == best]
+
+
+@functools.lru_cache(maxsize=16384)
+def _rank(role: str, name: str) -> tuple[bool, int] | None:
+    """How well a name fits a role. One with further words yields to any without."""
+    short = _PER_PERIOD.sub("", name) if role in _PERIODIC else name
+    rank = _RANKS[role].get(_bare(short))
+    wordy = short != name or bool(described(name) or _AT_AGE.search(name))
+    return None if rank is None else (wordy, rank)
 
 
 @functools.lru_cache(maxsize=4096)
 def _bare(name: str) -> str:
     """A name as `_SYNONYMS` lists it. "lx" and "Lx" are told apart by their case alone."""
-    text = split_unit(name)[0]
+    text = _AT_AGE.sub("", split_unit(name)[0])
     if re.fullmatch(r"L\W*_?x\W*", text):
         return "nlx"
     return folded(text)

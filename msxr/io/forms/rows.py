@@ -99,8 +99,8 @@ def read_cells(
             "mark that is not closed."
         ) from None
     frame.index = _line_numbers(frame, lines, first - 1, separator).rename("line")
-    for i in range(size):
-        if frame[i].dtype.kind != "f":
+    for i, dtype in frame.dtypes.items():
+        if dtype.kind != "f":
             frame[i] = cells.as_text(frame[i], tidy)
     return frame[1:], mark
 

@@ -71,9 +71,9 @@ class Sheet:
 
     def is_numeric(self, name: str) -> bool:
         """Whether a column is one of numbers, though a few cells may be faulty or missing."""
-        column = self.frame[name]
-        if column.dtype.kind == "f" or name in self.codes:
+        if name in self._floats or name in self.codes:
             return True
+        column = self.frame[name]
         codes, texts = column.array.codes, column.array.categories
         used, counts = np.unique(codes[codes >= 0][:100], return_counts=True)
         return bool(
@@ -84,7 +84,7 @@ class Sheet:
         """A column as floats, scaled by the unit in its name, or in what it is `called`."""
         column, divisor = self.frame[name], names.divisor(name if called is None else called)
         if column.dtype.kind == "f":
-            return column.to_numpy() / divisor
+            return column.to_numpy() if divisor == 1 else column.to_numpy() / divisor
         codes, distinct = pd.factorize(column)
         found = distinct.tolist()
         values = np.full(len(found) + 1, np.nan)
@@ -109,6 +109,10 @@ class Sheet:
         if len(found) == 2 and abs(found["."] - found[","]) > 0:
             return found.get(self._mark)
         return next(iter(found.values()), None)
+
+    @cached_property
+    def _floats(self) -> set[str]:
+        return {name for name, dtype in self.frame.dtypes.items() if dtype.kind == "f"}
 
     @cached_property
     def _mark(self) -> str:

@@ -48,32 +48,29 @@ def stacked(source: Source, dims: Sequence[str], own: Collection[str]) -> Sheet:
     parts = _from_headings(sheet, columns, len(dims), [*own, *states])
     if not parts and len(dims) == 1:
         parts = _from_names(sheet, columns, own) or _as_labels(source, sheet, columns, dims[0])
-    if not parts or len(set(parts.values())) < len(parts):
+    if not parts or len({(names.unscaled(s), at) for s, at in parts.values()}) < len(parts):
         raise TableError(
             f"across= names {listing(dims)}, but the headings do not tell the columns "
             f"{listing(columns)} apart in that way. Put each group's label above its first "
             "column, or in the names, as in 'qx_male'; for several rows of labels pass a list."
         )
-    stems = list(dict.fromkeys(stem for stem, _ in parts.values()))
+    stems = {stem: names.unscaled(stem) for stem, _ in parts.values()}
     groups = list(dict.fromkeys(labels for _, labels in parts.values()))
     shared = [name for name in sheet.frame if name not in parts]
     source.use([name for name in shared if name in sheet.repeats.values()])
-    shared = [name for name in shared if name not in (*sheet.repeats, *stems)]
+    shared = [name for name in shared if name not in sheet.repeats]
     size = len(sheet.frame)
     frame = sheet.frame[shared].iloc[np.tile(np.arange(size), len(groups))]
-    added = {
-        dim: cells.categories(np.repeat(np.arange(len(groups)), size), labels)
-        for dim, labels in zip(dims, zip(*groups, strict=True), strict=True)
-    }
-    values = {stem: np.full((len(groups), size), np.nan) for stem in stems}
+    frame = frame.rename(columns={stem: f"unlabelled {stem}" for stem in (*stems, *stems.values())})
+    added = {}
+    for dim, labels in zip(dims, zip(*groups, strict=True), strict=True):
+        added[dim] = cells.categories(np.arange(len(groups)), labels).repeat(size)
+    values = {plain: np.full((len(groups), size), np.nan) for plain in stems.values()}
     place = {labels: i for i, labels in enumerate(groups)}
     for name, (stem, labels) in parts.items():
-        values[stem][place[labels]] = sheet.numbers(name, stem)
-    plain = {
-        stem: names.split_unit(stem)[0] if names.divisor(stem) != 1 else stem for stem in stems
-    }
-    frame = frame.assign(**added, **{plain[stem]: values[stem].ravel() for stem in stems})
-    title = "" if any(stem != plain[stem] for stem in stems) else sheet.title
+        values[stems[stem]][place[labels]] = sheet.numbers(name, stem)
+    frame = frame.assign(**added, **{plain: block.ravel() for plain, block in values.items()})
+    title = "" if any(stem != plain for stem, plain in stems.items()) else sheet.title
     return replace(sheet, frame=frame, title=title, headings={}, repeats={})
 
 
@@ -161,6 +158,8 @@ def _from_headings(sheet: Sheet, columns: list[str], count: int, own: Collection
 def _splits(name: str) -> list[tuple[str, str]]:
     """Each way to cut a name into a stem and a label, the longest stems first."""
     text, unit = names.split_unit(name)
+    if parts := names.described(name):  # as in "Male (qx)"
+        return [(f"{text} ({unit})" if unit else text, parts[1])]
     if unit and not names.is_unit(unit):  # as in "qx (male)"
         return [(text, name[len(text) :].strip(" ()[]"))]
     cuts = [(text[: gap.start()], text[gap.end() :]) for gap in list(_GAP.finditer(text))[:12]]
@@ -202,7 +201,8 @@ def _from_names(sheet: Sheet, columns: list[str], own: Collection[str]) -> Parts
 def _as_labels(source: Source, sheet: Sheet, columns: list[str], dim: str) -> Parts:
     """Columns that are named by their group alone."""
     labels = {name: re.sub(r"^X(?=\d)", "", sheet.repeats.get(name, name)) for name in columns}
-    if len(set(labels.values())) < len(labels) or all(_is_stem(name, ()) for name in labels):
+    stems = sum(_is_stem(name, ()) for name in labels)
+    if len(set(labels.values())) < len(labels) or stems >= min(len(labels), 2):
         return {}
     if dim == "age":
         labels = {name: text for name, text in labels.items() if ages.is_age(text, sheet)}

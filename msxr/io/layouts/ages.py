@@ -21,13 +21,16 @@ _OLDEST = 100_000
 _N = r"(\d+(?:[.,]\d+)?)"
 _WORDS = re.compile(
     r"^(?:ages?|aged|y)\s*(?=\d|lt\d)|^y_|"
-    r"\s*(?<![a-z])(?:years?|yrs?|y)(?![a-z])\.?(?: old| of age)?"
+    r"\s*(?<![a-z])(?:years?|yrs?|y(?! m[aá]s)|ans?|años?|anos?|anni|jahre?|jaar|år)(?![a-z])\.?"
+    r"(?: old| of age)?|(?: ?\.){2,}$"
 )
-_RANGE = re.compile(rf"\[?{_N} ?(?:-+|to|_) ?{_N}[)\]]?|\[{_N}[,;] ?{_N}[)\[]")
+_RANGE = re.compile(rf"\[?{_N} ?(?:-+|to|_|[aà]) ?{_N}[)\]]?|\[{_N}[,;] ?{_N}[)\[]")
 _OPEN = re.compile(
-    rf"{_N} ?(?:\+|plus|(?:and|or|&) (?:over|older|above|more|up))|(?:>=|≥|ge) ?{_N}"
+    rf"{_N} ?(?:\+|-|plus|(?:and|or|&) (?:over|older|above|more|up)|(?:et|ou) plus|[yo] m[aá]s|"
+    rf"e (?:più|oltre|mais)|(?:und|oder) (?:älter|mehr)|(?:en|of) ouder)|(?:>=|≥|ge) ?{_N}|"
+    rf"\[{_N}[,;] ?\+?inf[)\]]"
 )
-_UNDER = re.compile(rf"(?:<|&lt;|lt|under|less than) ?{_N}")
+_UNDER = re.compile(rf"(?:<|&lt;|lt|under|less than|unter|moins de|menos de) ?{_N}")
 
 
 @dataclass(frozen=True, eq=False)

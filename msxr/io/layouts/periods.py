@@ -18,7 +18,10 @@ from msxr.io.layouts.source import Long
 from msxr.table.labels import AGE_TOLERANCE, show, snapped
 from msxr.table.limits import check_file
 
-_SAID = re.compile(r"(?i)(?:[\w-]+ ){0,3}probabilit\w+(?: \(?(?:per \w+|annual|yearly|monthly))?")
+_SAID = re.compile(
+    r"(?i)(?:[\w-]+ ){0,3}probabilit\w+(?: \(?(?:per \w+|annual|yearly|monthly))?"
+    r"|(?:annual|yearly|one.year|monthly) (?:mortality|death rates?|qx)"
+)
 _OLD, _LEAST_DYING = 85, 0.03
 
 

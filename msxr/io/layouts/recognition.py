@@ -102,8 +102,10 @@ def _as_named(source: Source) -> str | None:
     named = source.named
     if source.moves:
         return "wide"
+    if named.intersection(names.SELECT_ROLES):
+        return "select"
     if named.intersection(life_table.SOURCES):
-        return "life_table"
+        return "select" if select.is_by_rows(source) else "life_table"
     if source.values in life_table.SOURCES and not source.find("destination"):
         return "select" if select.is_select(source) else "life_table"
     if named & {"deaths", "events", "exposure"}:
@@ -193,7 +195,9 @@ def _check_title(title: str, source: Source, table: Long) -> None:
         return
     frame = table.frame
     if table.kind == life_table.LIFE_TABLE:
-        unchecked = {meanings[0] for meanings in table.meanings.values()} <= {"mx", "ax"}
+        roles = {meanings[0]: name for name, meanings in table.meanings.items()}
+        unchecked = roles.keys() <= {"mx", "ax"}
+        unchecked |= roles.keys() == {"qx"} and frame[roles["qx"]].max() < 1
     elif table.kind == "probability":
         unchecked = not tall.stays(frame["origin"].array, frame["destination"].array).any()
     else:

@@ -9,73 +9,80 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from msxr.errors import TableError
+from msxr.errors import TableError, warn
 from msxr.io.forms import cells, names
 from msxr.io.layouts.ages import Ages, read_ages
-from msxr.io.layouts.life_table import LIFE_TABLE
+from msxr.io.layouts.life_table import LIFE_TABLE, SOURCES, has_source
 from msxr.io.layouts.source import Long, Source
+from msxr.kernels.arrays import Bools, Floats
 from msxr.table.labels import folded, listing, show
 
 ISSUE = "issue_age"
-_ISSUE_NAMES = ("issueage", "ageatissue", "issage", "entryage", "ageatentry", "selectage")
-_SELECT = re.compile(r"(?P<role>[ql])\[x(?:-(?P<back>\d+))?\](?:\+(?P<on>\d+))?")
-_ULTIMATE = re.compile(r"(?P<role>[ql])x(?:\+(?P<on>\d+))?")
-_DURATION = re.compile(r"(?i)(?:x|dur(?:ation)?|(?:policy)?year)?(\d+)")
-_DURATION_NAMES = ("duration", "dur", "policyyear")
+_SELECT = re.compile(r"(?P<role>[qpml])\[x(?:-(?P<back>\d+))?\](?:\+(?P<on>\d+))?")
+_ULTIMATE = re.compile(r"(?P<role>[qpml])x(?:\+(?P<on>\d+))?")
+_DURATION = re.compile(r"(?:x?|qx?(?!0\d)|dur(?:ation)?|(?:policy)?year)(\d+)")
+_LATER = re.compile(
+    r"(?:qx?)?ult(?!.*age).*|thereafter|later|.*\d(?:\+|(?:and|&)(?:over|later|up))"
+)
 
 
 class _Column(NamedTuple):
     """For the row of age x: lives selected at x + `issue` (None if ultimate), at age x + `age`."""
 
     role: str
-    issue: int | None
-    age: int
+    issue: float | Floats | None
+    age: float | Floats
     divisor: float
 
 
+def _spelled(name: str) -> tuple[str, float]:
+    """A name without its spaces, braces and unit; and what the unit divides by."""
+    divisor = 1.0
+    if scale := re.match(r"(1[0, ]*00)[ *·]?(?=[qpmQ])", name):
+        name, divisor = name[scale.end() :], float(re.sub(r"\D", "", scale[1]))
+    elif (unit := re.search(r" \(.*\)$", name)) and names.is_unit(unit[0].strip()):
+        name, divisor = name[: unit.start()], names.divisor(f"value{unit[0]}")
+    return re.sub(r"[\s_.{}()]", "", cells.plain(name)).lower(), divisor
+
+
 def _issue_column(source: Source) -> str | None:
-    taken = source.roles.get("age")
-    found = [taken] if taken else source.spare
-    return next((n for n in found if folded(n) in _ISSUE_NAMES or n == "[x]"), None)
+    offered = list(filter(None, [source.roles.get("age"), *source.spare]))
+    bracketed = "[x]" if "[x]" in offered else None
+    return source.roles.get(ISSUE) or names.find(ISSUE, offered) or bracketed
 
 
-def _duration_column(source: Source) -> str | None:
-    return next((name for name in source.spare if folded(name) in _DURATION_NAMES), None)
+def _attained_column(source: Source) -> str | None:
+    shifted = (name for name in source.spare if re.fullmatch(r"x ?\+ ?\d+", name))
+    return source.find("attained_age") or next(shifted, None)
+
+
+def _role(source: Source) -> str:
+    """What the values are where no symbol says: chances of dying, unless the user says else."""
+    named = next((role for role in SOURCES if role in source.named), None)
+    return named or {"lx": "lx", "mx": "mx", "rate": "mx"}.get(source.values or "", "qx")
 
 
 def _by_symbol(source: Source) -> dict[str, _Column]:
     """Columns such as "q[x]", "q[x]+1" and "qx+2"; or "q[x-1]+1" in rows by attained age."""
     found = {}
     for name in source.spare:
-        scale, text = re.fullmatch(r"(?s)(1[, ]?000)?[ *·]?(.*)", name).groups()  # type: ignore[union-attr]
-        divisor = 1000.0 if scale else 1.0
-        if (unit := re.search(r" \(.*\)$", text)) and names.is_unit(unit[0].strip()):
-            text, divisor = text[: unit.start()], names.divisor(f"value{unit[0]}")
-        text = re.sub(r"[\s_{}()]", "", cells.plain(text)).lower()
+        text, divisor = _spelled(name)
         if match := _SELECT.fullmatch(text):
             back, on = int(match["back"] or 0), int(match["on"] or 0)
             found[name] = _Column(match["role"] + "x", -back, on - back, divisor)
         elif match := _ULTIMATE.fullmatch(text):
             found[name] = _Column(match["role"] + "x", None, int(match["on"] or 0), divisor)
     roles = {column.role for column in found.values() if column.issue is not None}
-    role = source.values if source.values in roles else max(roles, default=None)
-    return {name: column for name, column in found.items() if column.role == role}
+    roles -= {role for role, name in source.roles.items() if name is None and role in SOURCES}
+    return {name: column for name, column in found.items() if column.role in roles}
 
 
-def _by_duration(source: Source) -> dict[str, _Column]:
-    """A column for each year since issue, and perhaps the ultimate one at the age after them."""
-    matches = {name: _DURATION.fullmatch(re.sub(r"[\s_.]", "", name)) for name in source.spare}
+def _durations(source: Source) -> dict[str, int]:
+    """The columns that are named by a year since issue, and the years since the first."""
+    matches = {name: _DURATION.fullmatch(_spelled(name)[0]) for name in source.spare}
     years = {name: int(match[1]) for name, match in matches.items() if match}
-    if not years or min(years.values()) > 1:
-        return {}
-    role, first = "lx" if source.values == "lx" else "qx", min(years.values())
-    found = {name: _Column(role, 0, year - first, 1.0) for name, year in years.items()}
-    for name in source.spare:
-        if (folded(name).startswith("ult") and "age" not in folded(name)) or re.search(
-            r"\d\+$", name
-        ):
-            found[name] = _Column(role, None, max(years.values()) - first + 1, 1.0)
-    return found
+    first = min(years.values(), default=0)
+    return {name: year - first for name, year in years.items() if first <= 1}
 
 
 def _unread(source: Source, columns: Collection[str]) -> list[str]:
@@ -89,47 +96,118 @@ def _unread(source: Source, columns: Collection[str]) -> list[str]:
 def is_select(source: Source) -> bool:
     """Whether the values are by age at issue and duration."""
     columns = _by_symbol(source)
-    if len(columns) > 1 and len({(c.issue, c.age) for c in columns.values()}) > 1:
+    if len({(column.issue, column.age) for column in columns.values()}) > 1:
         return True
+    durations = _durations(source)
     if _issue_column(source) is None:
-        return bool(_unread(source, columns))
-    return bool(_by_duration(source) or (_duration_column(source) and not source.find("age")))
+        worded = any(folded(name).startswith(("dur", "policy")) for name in durations)
+        later = any(_LATER.fullmatch(_spelled(name)[0]) for name in source.spare)
+        return (worded and later) or bool(_unread(source, columns))
+    return bool(durations) or is_by_rows(source)
+
+
+def is_by_rows(source: Source) -> bool:
+    """Whether rows give an age at issue and a duration, to which any other age adds nothing."""
+    issue, duration = _issue_column(source), source.find("duration")
+    if not (issue and duration) or (age := source.find("age")) in (None, issue):
+        return bool(issue and duration)
+    sheet = source.sheet
+    if any(sheet.frame[name].isna().any() or not sheet.is_numeric(name) for name in (age, issue)):
+        return False
+    if not (has_source(source) and sheet.is_numeric(duration) and sheet.frame[issue].nunique() > 1):
+        return False
+    since = sheet.numbers(age) - sheet.numbers(issue)
+    return bool(since.any() and (since == _since(source)).all())
+
+
+def _since(source: Source) -> Floats:
+    """The rows' years since issue. Durations count from 0 or from 1."""
+    years = source.sheet.numbers(str(source.find("duration")))
+    return years - min(float(np.nanmin(years)), 1)
+
+
+def _at_issue(source: Source, name: str, x: Floats, later: Bools) -> bool:
+    """Whether the rows' ages are those at issue. `later` marks rows with a second year's value."""
+    if name == _issue_column(source):
+        return True
+    if name == _attained_column(source) or not later[x == x.min()].any():
+        return False
+    raise TableError(
+        f"The column {name!r} may hold the age at issue or the age attained. Say which with "
+        f"columns={{'issue_age': {name!r}}} or columns={{'attained_age': {name!r}}}."
+    )
+
+
+def _columns(source: Source, name: str, x: Floats) -> dict[str, _Column]:
+    """The columns of values, whether named by symbols, by durations, or one for all durations."""
+    sheet, role, found = source.sheet, _role(source), _by_symbol(source)
+    durations = {} if found else _durations(source)
+    years: dict[str, float | Floats] = dict(durations)
+    if durations:
+        later = sheet.frame[[n for n in durations if durations[n]]].notna().to_numpy().any(axis=1)
+    elif not found and source.take("duration"):
+        vague = source.find("value") or (source.values and source.find("rate"))
+        value = source.find(role) or vague or source.find("probability") or source.need(role)
+        years, later = {value: _since(source)}, _since(source) > 0
+    if years:
+        at_issue = _at_issue(source, name, x, later)
+        for label, year in years.items():
+            divisor = _spelled(label)[1] if durations else names.divisor(label)
+            found[label] = _Column(role, year * (at_issue - 1), year * at_issue, divisor)
+    if not found or _unread(source, found):
+        raise TableError(
+            "A select table has columns such as 'q[x]', 'q[x]+1' and 'qx+2', or one for each "
+            f"duration; found {listing(source.sheet.frame, 20)}. Rename them."
+        )
+    if any(column.issue is None for column in found.values()):
+        return found
+    last = max(found.values(), key=lambda column: np.max(column.age))
+    by_attained_age = any(np.any(column.issue) for column in found.values())
+    age = 0 if by_attained_age else last.age + 1
+    if (attained := _attained_column(source)) not in (None, name):
+        age = sheet.numbers(str(attained)) - x
+    for label in source.spare:
+        text, divisor = _spelled(label)
+        if label != attained and _LATER.fullmatch(text):
+            found[label] = _Column(last.role, None, age, divisor)
+            source.use([attained])
+    return found
 
 
 def read_select(source: Source) -> Long:
     """A life table for each age at issue, which has no rows before that age."""
-    columns = _by_symbol(source) or _by_duration(source)
-    name = _issue_column(source) or source.need("age")
-    duration = None if columns else _duration_column(source)
-    if not (columns or duration) or _unread(source, columns):
-        raise TableError(
-            "A select table has columns such as 'q[x]', 'q[x]+1' and 'qx+2', or one for each "
-            f"duration; found {listing(source.spare, 20)}. Rename them."
-        )
+    if is_by_rows(source):
+        source.use([source.find("age")])
+    name = _issue_column(source) or source.find("age") or _attained_column(source)
+    name = name or source.need("age")
     sheet, x = source.sheet, read_ages(source.sheet, name).start
-    if duration:
-        role = "lx" if source.values == "lx" else "qx"
-        years = sheet.numbers(duration)
-        x, issue = x + years - min(float(np.nanmin(years)), 1), x
-        columns = {source.take("value") or source.need(role): _Column(role, 0, 0, np.nan)}
-    source.use([name, duration, *columns])
-    # An export's ultimate table may have rows of its own, below those of the select one.
-    given = [sheet.frame[n].notna() for n, column in columns.items() if column.issue is not None]
-    groups = source.groups(x, issue if duration else np.logical_or.reduce(given))
-    parts = []
+    columns = _columns(source, name, x)
+    source.use([name, *columns])
+    for label in (label for label in columns if names.period(label) not in (None, 1)):
+        raise TableError(f"A select table's values are yearly, unlike {label!r}. Convert them.")
+    if source.roles.get("duration"):
+        groups = source.groups(x, _since(source))
+    else:  # an export's ultimate table may have rows of its own, below those of the select one
+        select = [label for label, column in columns.items() if column.issue is not None]
+        groups = source.groups(x, sheet.frame[select].notna().to_numpy().any(axis=1))
+    parts: dict[str, list[pd.DataFrame]] = {}
     for label, column in columns.items():
-        values = sheet.numbers(label) if duration else sheet.numbers(label, "") / column.divisor
-        start = issue if duration else x + (np.nan if column.issue is None else column.issue)
+        values = sheet.numbers(label, "") / column.divisor
+        start = x + (np.nan if column.issue is None else column.issue)
         part = source.frame(groups | {ISSUE: start, "age": x + column.age, column.role: values})
-        parts.append(part[~np.isnan(values)])
-    role = next(iter(columns.values())).role
-    frame = _with_ultimate(pd.concat(parts), list(groups), role, float(x.min()))
-    _check_gaps(frame, list(groups))
+        parts.setdefault(column.role, []).append(part[~np.isnan(values)])
+    by, keys = list(groups), [*groups, ISSUE, "age"]
+    roles = sorted(parts, key=lambda role: (role != _role(source), SOURCES.index(role)))
+    frame, *others = (_with_ultimate(pd.concat(parts[r]), by, r, float(x.min())) for r in roles)
+    _check_gaps(frame, by)
+    for other in others:  # such as l[x] beside q[x], to be compared
+        frame = frame.join(other.set_index(keys), on=keys)
     issued = frame[ISSUE].to_numpy()
     frame[ISSUE] = issued if (issued % 1).any() else issued.astype(np.int64)
     age = frame.pop("age").to_numpy()
-    table = Long(frame, Ages(age, np.full_like(age, np.nan)), LIFE_TABLE, [*groups, ISSUE], 1.0)
-    table.meanings = {role: (role,)}
+    table = Long(frame, Ages(age, np.full_like(age, np.nan)), LIFE_TABLE, [*by, ISSUE], 1.0)
+    table.meanings = {role: (role,) for role in roles}
+    table.source = source.values if source.values in roles else None
     return table
 
 
@@ -141,13 +219,25 @@ def _with_ultimate(cells: pd.DataFrame, by: list[str], role: str, youngest: floa
         raise TableError("The select columns are all empty. Check the export.")
     ends = select.groupby([*by, ISSUE], observed=True)["age"].max().rename("_end").reset_index()
     later = ends.merge(ultimate, on=by) if by else ends.merge(ultimate, how="cross")
+    _check_periods(later[later["age"] == later["_end"] + 1], by)
     later = later[later["age"] > later["_end"]].set_index("_line")[select.columns]
     frame = pd.concat([select, later]).rename_axis(cells.index.name)
     frame = frame.sort_values([ISSUE, "age"], kind="stable")
-    if role == "lx":
-        return frame
-    gone = (frame[role] == 1).groupby([frame[key].to_numpy() for key in (*by, ISSUE)]).cumsum()
-    return frame[(gone.to_numpy() - (frame[role] == 1).to_numpy()) == 0].copy()
+    all_die = frame[role] == {"qx": 1, "px": 0}.get(role, np.nan)
+    gone = all_die.groupby([frame[key].to_numpy() for key in (*by, ISSUE)]).cumsum()
+    return frame[(gone.to_numpy() - all_die.to_numpy()) == 0].copy()
+
+
+def _check_periods(joins: pd.DataFrame, by: list[str]) -> None:
+    """Point out a blank select cell that the ultimate column fills. Periods shorten with age."""
+    joins = joins.sort_values(ISSUE, ascending=False)
+    years = joins["age"] - joins[ISSUE]
+    longest = years.groupby([joins[key].to_numpy() for key in by] or np.zeros(len(joins))).cummax()
+    for issue, age in joins.loc[years < longest, [ISSUE, "age"]].to_numpy()[:1]:
+        warn(
+            f"Lives selected at {show(issue)} have no select value at age {show(age)}, though "
+            "older ones stay select for longer, so the ultimate one is used. Fill in the cell."
+        )
 
 
 def _check_gaps(frame: pd.DataFrame, by: list[str]) -> None:

@@ -106,7 +106,8 @@ class Source:
 
     def _assign(self, ours: Any, theirs: Hashable | None) -> None:
         move = ours if isinstance(ours, tuple) else moves.split_move(str(ours))
-        if ours in names.ROLES and not (ours in (self.by or ()) and ours in names.COUNTED):
+        group = ours in (self.by or ()) and ours in (*names.COUNTED, *names.SELECT_ROLES)
+        if ours in names.ROLES and not group:
             self.roles[ours] = None if theirs is None else self._column(theirs, "columns")
         elif ours in (self.by or ()):
             self.renamed[ours] = self._column(theirs, "columns")
@@ -171,8 +172,13 @@ class Source:
         self.spare = [name for name in self.spare if name not in gone]
 
     def ages(self) -> Ages:
-        """The rows' ages. A last row of totals is dropped."""
+        """The rows' ages. Rows for all ages, and a last row of totals, are dropped."""
         name = self.need("age")
+        if (column := self.sheet.frame[name]).dtype.kind != "f":
+            labels = column.cat.categories
+            sums = [cell for cell in labels if names.is_total(cell) or folded(cell) == "allages"]
+            if 0 < len(sums) < len(labels):
+                self.sheet = self.sheet.rows(~column.isin(sums).to_numpy())
         frame = self.sheet.frame
         last = frame.iloc[-1]
         total = any(

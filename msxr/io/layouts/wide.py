@@ -180,14 +180,16 @@ def find_destinations(
     source: Source, origins: list[str], absorbing: Sequence[str]
 ) -> tuple[str, dict[str, str]]:
     """The common prefix of the columns that are plainly destinations, and their states."""
-    known = {folded(state): state for state in (*absorbing, *origins)}
+    listed = (*absorbing, *origins)
+    known = {folded(state): state for state in listed}
     bare = {name: names.split_unit(name)[0] for name in source.spare}
     bare = {name: name if folded(name) in known else text for name, text in bare.items()}
 
     @cache
     def states(prefix: str) -> dict[str, str]:
         rests = {n: text[len(prefix) :] for n, text in bare.items() if text.startswith(prefix)}
-        return {n: known[folded(r)] for n, r in rests.items() if folded(r) in known}
+        fitting = {n: r for n, r in rests.items() if folded(r) in known}
+        return {n: r if r in listed else known[folded(r)] for n, r in fitting.items()}
 
     prefixes = {text[:end] for text in bare.values() for end in range(min(len(text), 30))}
     prefix = max(

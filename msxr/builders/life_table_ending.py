@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -84,20 +83,22 @@ def with_last_years(
         return given
     alive, found = survivors(reading), dict(given)
 
-    def at_last_age(name: str) -> tuple[Any, Floats, Bools]:
-        at = np.nonzero(is_last(given[name]))
-        half = np.where(np.broadcast_to(labelled, alive[1].shape)[at], np.nan, reading.width[at[1]])
-        usual = np.where(given["qx"][at] == 1, half / 2, np.nan)
+    def at_last_age(name: str) -> tuple[Bools, Floats, Bools]:
+        """Where a column ends, the length without it, and whether the column allows that."""
+        at = is_last(given[name])
+        half = np.broadcast_to(np.where(labelled, np.nan, reading.width / 2), at.shape)[at]
+        usual = np.where(given["qx"][at] == 1, half, np.nan)
         lived = divide(given["Lx"][at], given["lx"][at])
         for other in (lived, divide(np.ones(1), given["mx"][at]), given["ax"][at]):
             usual = np.where(np.isnan(other), usual, other)
-        least, _, most = over(spans[name][:, *at], alive[:, *at])
+        least, _, most = over(spans[name][:, at], alive[:, at])
         rounding = np.nan_to_num(spans["ax"][2][at] - spans["ax"][1][at]) if "ax" in spans else 0
         return at, usual, (least - rounding <= usual) & (usual <= most + rounding) & (role != "mx")
 
     if "Tx" in spans:
         at, usual, fits = at_last_age("Tx")
-        usual[given["qx"][at] == 1] = np.nan  # where all die, the table finds that by itself
+        if role != "lx":  # where qx is 1, the table finds that length by itself
+            usual[given["qx"][at] == 1] = np.nan
         length = np.where(fits, usual, divide(given["Tx"][at], alive[1][at]))
         found["ex"] = given["ex"].copy()
         found["ex"][at] = np.where(np.isnan(given["ex"][at]), length, given["ex"][at])

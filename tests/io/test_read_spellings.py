@@ -114,3 +114,6 @@ def test_the_rounding_of_the_last_years_changes_nothing(columns):
     ds = msxr.read_table(rows[["age", "qx", *columns]])
     assert_allclose(expectancies(ds), [0.503, 0.5], rtol=1e-12)
     assert ("ax" in ds) == ("mx" in columns)
+    if "lx" in columns:
+        ds = msxr.read_table(rows[["age", "qx", *columns]], values="lx")
+        assert_allclose(expectancies(ds), [0.503, 0.5], rtol=1e-12)

@@ -159,3 +159,29 @@ def test_wide_intervals_that_hide_a_survivor():
     ds = random_table(states=1, ages=[80, 85, 90]).drop_vars("initial")
     with pytest.warns(msxr.MsxrWarning, match="leave no survivor.*regrid"):
         msxr.joint_lives(ds, ds, ages=(85, 85))
+
+
+def test_the_shape_of_a_class_is_judged_by_what_the_annuity_pays():
+    moves = np.tile([[0.98, 0.0, 0.02], [0.0, 0.9, 0.1]], (21, 1, 1))
+    moves[-2, 0], moves[-1] = [0.6, 0.38, 0.02], [0, 0, 1]  # care begins just before the class
+    labels = {"age": np.arange(65, 86), "origin": ["well", "care"]}
+    labels["destination"] = ["well", "care", "dead"]
+    ds = with_class(msxr.from_probabilities(xr.DataArray(moves, labels)), 6.9, 6.9)
+    start = {"interest": 0.04, "age": 65, "initial": "well"}
+    ds.mslt.annuity(total=True, **start)  # 1% off, and quiet
+    late = 1.0 * (ds.age >= 85)
+    for options in ({"states": "care"}, {}, {"amount": late, "total": True}):  # 10% off or more
+        with pytest.warns(msxr.MsxrWarning, match="extend"):
+            ds.mslt.annuity(**options, **start)
+
+
+@pytest.mark.filterwarnings(SHAPE)
+def test_a_reserve_on_claim_at_the_start_of_a_class():
+    ds = life(84, [0.1], 6.9)
+    benefit = Annuity(waiting=2, limit=6, growth=0.1)
+    held = ds.mslt.reserve(benefit, spot={1: 0.5, 2: 1.5**0.5 - 1}).sel(age=85).squeeze()
+    year = np.arange(7)  # from 85, at a forward rate of 0; the last is lived for 0.9
+    for on_claim in held.duration.values:
+        paid = (year + on_claim >= 2) & (year + on_claim < 8)
+        expected = (paid * 1.1 ** (year + 1) * np.minimum(6.9 - year, 1)).sum()
+        assert_allclose(held.sel(duration=on_claim), expected, atol=1e-12)

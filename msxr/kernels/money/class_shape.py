@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from msxr.kernels.arrays import Floats, Ints, divide, row_sums, some
+from msxr.kernels.arrays import Floats, Ints, divide, product, row_sums, some
 from msxr.kernels.last_class import class_cells, warn_of_shape
 from msxr.kernels.money.valuation import Valuation
 from msxr.kernels.recursion import forward
@@ -35,7 +35,10 @@ def warn_if_shape_matters(valuation: Valuation, issue: Ints, spread: bool) -> No
 
 
 def _discount_miss(valuation: Valuation, i: int) -> float:
-    """The relative change in a life annuity from the leg's start, were the class exponential."""
+    """The relative change in a life annuity from the leg's start, were the class exponential.
+
+    It is paid in the leg's own states and amounts; for a leg that is no annuity, to all alike.
+    """
     block, leg, growth = valuation.block, valuation.legs[i], valuation.growths[i]
     first = min(valuation.position(np.array([block.first]), leg.begin)[0], valuation.ages - 1)
     force = valuation.issued(block.first).force[:, first : valuation.ages]
@@ -50,8 +53,13 @@ def _discount_miss(valuation: Valuation, i: int) -> float:
     miss = abs(fixed - spread) * class_cells(block)[:, first:]
     step = block.step[:, first:] * np.exp(-force * width)[..., None, None]
     cohort = forward(step[:, :-1], np.eye(block.states)[None])
+    weight: Floats = np.ones((1, 1, 1, 1))
+    if leg.kind == "annuity":
+        mask = np.eye(block.states) if leg.mask is None else leg.mask
+        weight = abs(valuation.amounts[i][:, first : valuation.ages, :, None]) * mask
 
     def value(paid: Floats) -> Floats:
-        return np.einsum("baij,baj->bi", cohort, row_sums(block.probability[:, first:] * paid))
+        by_origin = row_sums(block.probability[:, first:] * paid)[..., None]
+        return product(cohort, by_origin * weight).sum(axis=1)
 
     return float(np.nan_to_num(divide(value(miss), value(fixed))).max())

@@ -175,12 +175,11 @@ def issue_age(chain: Chain, age: Ages) -> Ages:
     if "issue_age" not in table.coords or table["issue_age"].dtype.kind not in "fiu":
         return youngest
     issue = table["issue_age"]
-    if is_lazy(table["probability"]):
-        return issue if by_policy(issue) is not None or not issue.ndim else youngest
-    has_rows = table["probability"].notnull().any(("origin", "destination"))
     before = table["age"] < issue - AGE_TOLERANCE
-    select = "age" not in issue.dims and before.any() and not (has_rows & before).any()
-    return issue if select else youngest
+    if "age" in issue.dims or not before.any():
+        return youngest
+    # This reads a lazy table, since nothing else tells a select one from a group of that name.
+    return youngest if (table["probability"].notnull() & before).any() else issue
 
 
 def _positions(chain: Chain, age: xr.DataArray) -> Ints:

@@ -210,7 +210,29 @@ def test_a_select_table_is_priced_at_each_issue_age(tmp_path):
     msxr.save(together[0], tmp_path / "premium.nc")
     xr.testing.assert_equal(msxr.load(tmp_path / "premium.nc"), together[0])
     full = random_table(issue_age=[50, 51])  # it has rows before those ages
-    assert full.mslt.premium(Annuity(), paid=Annuity(), force=0).age == 50
+    for ds in (full, full.chunk(issue_age=1)):
+        assert ds.mslt.premium(Annuity(), paid=Annuity(), force=0).age == 50
+
+
+def test_a_published_select_table_against_sums_written_out():
+    rows = {"x": [90, 91], "q[x]": [0.1, 0.15], "q[x]+1": [0.25, 0.35], "qx+2": [0.4, 1]}
+    select = msxr.read_table(pd.DataFrame(rows))
+    cover = Insurance((None, "dead"), payment="end", growth=0.1)
+    spot = pd.Series([0.02, 0.03, 0.035, 0.04], [1, 2, 3, 4])
+    options = dict(paid=Annuity(payment="due", term=2), spot=spot)
+    premiums, reserves = (
+        select.mslt.premium(cover, **options),
+        select.mslt.reserve(cover, **options),
+    )
+    for x, q in {90: [0.1, 0.25, 0.4, 1], 91: [0.15, 0.35, 1]}.items():
+        q, t = np.array(q), np.arange(len(q))
+        v = np.append(1, (1 + spot.values) ** -spot.index.values)
+        alive = np.append(1, np.cumprod(1 - q[:-1]))
+        claims, paid = alive * q * 1.1**t * v[t + 1], alive * v[t] * (t < 2)
+        premium = claims.sum() / paid.sum()
+        held = (claims - premium * paid)[::-1].cumsum()[::-1] / (alive * v[t])
+        assert_allclose(premiums.sel(issue_age=x), premium)
+        assert_allclose(reserves.sel(issue_age=x, age=x + t).squeeze(), held, atol=1e-12)
 
 
 @pytest.mark.parametrize("timing", TIMINGS)

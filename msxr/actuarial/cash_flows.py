@@ -50,7 +50,7 @@ def cash_flows(
     flows : Annuity, Insurance, Endowment or a list of them
         They are added up; give payments the other way a negative amount.
     age : float, list of float or xarray.DataArray, optional
-        Ages at issue, as for `premium`; by default the youngest.
+        Ages at issue, with the default of `premium`.
     initial, timing
         As for `present_value`.
 
@@ -64,6 +64,8 @@ def cash_flows(
     The years go on to the last in which a payment can fall. In an open last class they end where
     less than 1e-12 of all payments is left. A lazy table whose last class is open or has ``ax`` is
     followed for 100 years past its end, and it is an error if more is left after those.
+
+    For many policies, here and in `reserve`, it is quicker to multiply by their amounts afterwards.
 
     Examples
     --------

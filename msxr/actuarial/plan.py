@@ -166,7 +166,14 @@ def _shares(block: Block, values: Floats, name: str) -> Floats:
         values[np.arange(len(values)), bad.argmax(axis=1)],
         ArgumentError,
     )
-    return np.where(bad, 0.0, values)
+    values = np.where(bad, 0.0, values)
+    if (largest := values.max()) > 1:
+        block.warn_once(
+            name,
+            f"{name} reaches {show(largest)}, which is taken as {largest:.0%} a year. If it is in "
+            "percent, divide it by 100.",
+        )
+    return values
 
 
 @dataclass(frozen=True, eq=False)

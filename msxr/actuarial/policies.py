@@ -76,6 +76,7 @@ def premium(
     age : float, list of float or xarray.DataArray, optional
         Ages at issue; by default the youngest, or on a select table each group's ``issue_age``.
         ``age=ds.age`` gives all, and an array over other dimensions one for each policy or group.
+        To find the default, a lazy table with ``issue_age`` is read once.
     initial
         As for `expectancy`: one premium for a pool of starting states, as a ratio of sums.
     interest, force, spot, timing
@@ -167,6 +168,10 @@ def reserve(
     A reserve leaves out claims that have happened but are not yet paid, and guaranteed payments
     to the heirs of those who have died. With ``avoiding`` it is that of people who have kept out
     so far. Under `spot` it is discounted at the forward rates from its date on.
+
+    On a table from `by_duration`, ``state`` sets the chances of moving and ``duration`` the
+    payments, so select both: the part ``"ill:2"`` with a duration of two steps. In a last class
+    such as 85+ the reserve is given at its start, and not at the later ages inside it.
 
     Examples
     --------

@@ -217,3 +217,10 @@ def test_standard_errors_of_a_widows_pension_by_the_delta_method():
 
     found = msxr.from_counts(counts).mslt.infer(premium)  # p (1 - p) / 1.25 at p = 0.6
     assert_allclose([found.estimate, found.se], [0.192, 0.16 * np.sqrt(0.24 / 100)], rtol=1e-6)
+
+
+def test_a_curve_or_growth_in_percent_is_noticed():
+    ds = msxr.from_life_table({"age": [0, 1], "qx": [0.5, 1.0]})
+    for options in ({"spot": {1: 0.8, 10: 3.1}}, {"growth": 2, "interest": 0.03}):
+        with pytest.warns(msxr.MsxrWarning, match="% a year. If it is in percent"):
+            ds.mslt.annuity(**options)

@@ -201,7 +201,8 @@ def claim_width(leg: Leg, edges: Floats, issue: Floats, last: float) -> float:
             finer = _finer(width, leg)
             raise ArgumentError(
                 f"{name}={years:.8g} must be a whole number of the table's intervals, which are "
-                f"{width:.8g} wide. Use ds.mslt.regrid(width={finer}) for a grid that holds it."
+                f"{width:.8g} wide. Use ds.mslt.regrid(width={finer}) for a grid that holds it, "
+                "or round the period to fit a coarser one."
             )
     return width
 

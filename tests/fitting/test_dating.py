@@ -58,7 +58,7 @@ def test_rates_that_are_constant_in_each_piece_need_no_finer_resolution(formula)
 
 def test_groups_give_one_warning():
     with pytest.warns(MsxrWarning, match="too coarse for data this precise for sex=") as caught:
-        msxr.fit_rates(SURVEY.assign(n=40), "age", count="n", by="sex", **OPTIONS)
+        msxr.fit_rates(SURVEY.assign(n=40), "age", count="n", by="sex", resolution=1, **OPTIONS)
     assert len(caught) == 1
 
 

@@ -151,7 +151,8 @@ def test_order_types_and_counts_change_nothing(fit):
     assert_allclose(shuffled.coefficients.estimate, model.coefficients.estimate, atol=1e-5)
     a, b = (m.table(**GRID).uncertainty_source for m in (model, shuffled))
     xr.testing.assert_identical(a, b)
-    doubled = fit(SURVEY.assign(n=2), count="n")
+    same = {"resolution": 1} if fit is rates else {}  # the default follows the number of deaths
+    doubled = fit(SURVEY.assign(n=2), count="n", **same)
     assert doubled.transitions == 2 * model.transitions
     assert_allclose(doubled.coefficients.se * np.sqrt(2), model.coefficients.se, rtol=1e-4)
     pd.testing.assert_frame_equal(SURVEY, before)

@@ -93,7 +93,8 @@ class Lattice:
         if not (self.splits or final.any()):
             return block.probability, before
         time = in_ticks(np.where(final, years(late) * self.per / self.length, 0.0))
-        before = np.broadcast_to(before, block.probability.shape).copy(order="K")
+        shared, before = before, np.zeros_like(block.probability, dtype=np.intp)
+        before[...] = shared
         before[:, ages] = np.where(final, time, before[:, ages])
         share = np.where(final, time, moment[:, ages]) % 1
         later = before[:, ages] + np.where(final, 1, stride[ages]) * (share > 0)

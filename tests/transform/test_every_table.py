@@ -13,6 +13,7 @@ each_step = pytest.mark.parametrize("name", STEPS)
 
 @each_step
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.filterwarnings("ignore:A share of .* reach the last class")
 def test_the_result_is_an_ordinary_table_and_groups_keep_apart(kind, name):
     ds = KINDS[kind]
     before = ds.copy(deep=True)
@@ -37,6 +38,7 @@ def test_the_order_of_labels_and_dimensions_does_not_matter(name):
 
 @each_step
 @pytest.mark.parametrize("kind", ["rates, open", "last class"])
+@pytest.mark.filterwarnings("ignore:A share of .* reach the last class")
 def test_a_lazy_table_stays_lazy(kind, name):
     with no_computing():
         lazy = STEPS[name](KINDS[kind].chunk(year=4, age=3))

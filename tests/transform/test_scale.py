@@ -38,6 +38,7 @@ def test_a_window_and_one_within_an_open_class():
 
 @pytest.mark.parametrize("closure", ["open", "absorb"])
 @pytest.mark.parametrize("method", ["exponential", "linear"])
+@pytest.mark.filterwarnings("ignore:A share of .* reach the last class")
 def test_an_ordinary_life_table_from_scaled_death_rates(method, closure):
     def build(k):
         mx = k * np.array([0.05, 0.09, 0.15, 0.6 if closure == "open" else 0.2])
@@ -159,7 +160,6 @@ def test_ages_within_an_official_last_class_get_its_rate_and_a_warning():
         (official(range(52, 70)), "does not cover the interval at .*age=50"),
         (official(range(45, 53), "truncate"), "does not cover the interval at .*age=53"),
         (official(range(45, 53), "absorb"), "does not cover the interval at .*age=53.*extend"),
-        (official(range(45, 75, 5)), "no survivors at age 51.*regrid"),
         (KINDS["linear"], "one living state"),
         ({"age": [50], "qx": [1]}, "from_life_table"),
     ],
@@ -173,3 +173,20 @@ def test_a_target_that_no_mortality_can_reach():
     ds = random_table(states=2, closure="truncate").mslt.scale(("s0", "dead0"), 0)
     with pytest.raises(msxr.ArgumentError, match="No multiple of the table's mortality at age=50"):
         ds.mslt.calibrate(official(), initial="s0")
+
+
+def test_scaling_a_class_that_many_reach_points_to_extend():
+    full = msxr.datasets.load("us_life_tables").sel(sex="female", year=2010, drop=True)
+    q = full.probability.sel(age=slice(60, 85), origin="alive", destination="dead").values
+    length = full.mslt.expectancy(age=85).item()
+    cut = msxr.from_life_table(
+        {"age": range(60, 86), "qx": [*q[:-1], 1], "ax": [0.5] * 25 + [length]}
+    )
+    with pytest.warns(msxr.MsxrWarning, match="reach the last class at age=85.*extend"):
+        cut.mslt.scale(("alive", "dead"), 0.5)
+    cut.mslt.scale(("alive", "dead"), 0.5, between=(60, 85))
+    advised, right = (
+        table.mslt.scale(("alive", "dead"), 0.5).mslt.expectancy(age=60).item()
+        for table in (cut.mslt.extend(to=110), full)
+    )
+    assert advised == pytest.approx(right, abs=0.2)

@@ -101,6 +101,7 @@ def test_merging_the_parts_gives_the_table_again(kind):
 
 
 @pytest.mark.parametrize("kind", ["probabilities", "last class"])
+@pytest.mark.filterwarnings("ignore:A share of .* reach the last class")
 def test_the_parts_of_a_split_table_scale_and_extend_as_the_whole(kind):
     ds = KINDS[kind].drop_vars("rate", errors="ignore")
     for step in (lambda t: t.mslt.scale(("s1", None), 0.5), lambda t: t.mslt.extend(80)):

@@ -14,9 +14,13 @@ from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Bools, Floats, Ints, divide, every, row_sums, some
 from msxr.kernels.checks import SUM_TOLERANCE
 from msxr.kernels.faults import CELL, ROW, forbid
+from msxr.kernels.last_class import MANY
 from msxr.kernels.rates import exponential_probability, linear_probability
+from msxr.kernels.recursion import forward
 from msxr.kernels.transform.parts import advanced
 from msxr.kernels.transform.rows import Rows
+
+_NOTICED = 0.01  # of the length of a last class
 
 
 def from_rates(rate: Floats, width: Floats, linear: Bools, later: Ints | None) -> Floats:
@@ -189,7 +193,27 @@ def scale_moves(rows: Rows, factor: Floats, *, chosen: Bools, bounds: tuple[floa
             f"between= has the bound {bound:g} within the last class at {{where}}, which is "
             "changed as a whole or not at all. Open it first, with ds.mslt.extend(to=...).",
         )
-    return scale(rows, checked_factor(rows, factor, chosen))
+    result = scale(rows, checked_factor(rows, factor, chosen))
+    if rows.last_class.any():
+        _doubt_class(rows, result)
+    return result
+
+
+def _doubt_class(old: Rows, new: Rows) -> None:
+    """Hazards rise within a class such as 85+, so a factor moves its length less than it seems."""
+    was, now = (row_sums(rows.probability * rows.before) for rows in (old, new))
+    changed = old.last_class[..., None] & (abs(now - was) > _NOTICED * was)
+    stay = np.eye(old.states)
+    step = np.where(old.present[..., None, None], old.step, stay)
+    reach = row_sums(forward(step[:, :-1], stay[None]) * changed[:, :, None]).max(axis=-1)
+    old.doubt(
+        reach,
+        MANY,
+        ("age",),
+        "A share of {value} reach the last class at {where}, of which the table gives just the "
+        "mean length. It is scaled as a constant hazard, which overstates the change. Open it "
+        "first, with ds.mslt.extend(to=110).",
+    )
 
 
 def resplit(old: Rows, new: Rows, closing: Bools) -> Rows:

@@ -11,6 +11,7 @@ import xxhash
 
 from msxr.errors import ArgumentError, warn
 from msxr.kernels.arrays import Floats, divide, row_sums
+from msxr.measures.intervals import mark_cells
 from msxr.table.labels import check_names, listing
 from msxr.table.limits import check_count, check_memory
 from msxr.table.seeds import is_whole, recorded, resolve_seed
@@ -219,7 +220,9 @@ def percentile_interval(result: xr.DataArray, *, level: float = 0.95) -> xr.Data
     variables = dict(zip(names, found, strict=True))
     for name, variable in variables.items():
         variable.attrs = {"long_name": names[name]} | ({} if name == "draws" else units)
-    return xr.Dataset(variables, like.coords, {"method": "percentile", "level": float(level)})
+    variables["mean"].attrs |= result.attrs  # what was drawn, for figures and tables
+    attrs = {"method": "percentile", "level": float(level)}
+    return mark_cells(xr.Dataset(variables, like.coords, attrs))
 
 
 def _summarize(draws: np.ndarray, level: float) -> tuple[np.ndarray, ...]:

@@ -108,3 +108,11 @@ def test_sullivans_errors_may_be_selected_scaled_and_saved(surveyed, tmp_path):
     assert (1000 * surveyed).mslt.format(digits=0).loc["f", "ill"] == "275 (211-339)"
     msxr.save(surveyed, tmp_path / "years.nc")
     assert msxr.load(tmp_path / "years.nc").mslt.format(digits=3).equals(frame)
+
+
+def test_an_interval_from_draws_keeps_its_name_and_is_not_added_up():
+    drawn = xr.DataArray(np.arange(6.0).reshape(3, 2), dims=("draw", "state"))
+    found = drawn.assign_attrs(long_name="QALYs").mslt.percentile_interval()
+    assert found.isel(state=0).mslt.format().to_dict() == {"value": {"QALYs": "2.0 (0.1-3.9)"}}
+    with pytest.raises(msxr.ArgumentError, match="subtracted over 'state'"):
+        found.sum("state", keep_attrs=True).mslt.format()

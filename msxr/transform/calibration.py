@@ -14,7 +14,7 @@ from msxr.kernels.faults import CELL
 from msxr.kernels.transform import calibration
 from msxr.table import schema
 from msxr.table.chain import Chain
-from msxr.table.labels import AGE_TOLERANCE, find_ages, listing, show
+from msxr.table.labels import listing
 from msxr.transform.merging import cohort_input
 from msxr.transform.rebuilding import blank_rows, rebuild, recorded, variables_of
 from msxr.uncertainty.propagation import carried
@@ -34,7 +34,7 @@ def calibrate(ds: xr.Dataset, life_table: xr.Dataset, *, initial: Initial = True
         A life table.
     life_table : xarray.Dataset
         One with a single living state, as from `from_life_table` or `read_hmd`. Its groups are
-        matched by label. It may have more ages than `ds`, and finer ones.
+        matched by label. It may have more ages than `ds`, and finer or coarser ones.
     initial : True, str, mapping or DataArray
         The cohort's starting shares; by default the table's.
 
@@ -46,6 +46,10 @@ def calibrate(ds: xr.Dataset, life_table: xr.Dataset, *, initial: Initial = True
 
     Notes
     -----
+    Give an abridged `life_table` as it is: the deaths of each age group are spread over it so as
+    to keep its ``ax``. Only survivors are matched, so there is a warning if the two tables' timing
+    of deaths within the same intervals moves life expectancy by more than 0.1 years.
+
     An open class, or a last class such as 85+, gets the official life expectancy at its age. The
     row that ``closure="absorb"`` added still absorbs everybody.
 
@@ -86,14 +90,6 @@ def _official(chain: Chain, life_table: xr.Dataset) -> Chain:
             "calibrate needs a table with an absorbing state, and a life_table with one living "
             f"state; they have {listing(chain.absorbing)} and {listing(official.origins)}. Join "
             "the living states of life_table with merge_states."
-        )
-    edges = chain.edges[: -1 if chain.open_ended else None]
-    edges = edges[(edges > official.age[0]) & (edges < official.age[-1] - AGE_TOLERANCE)]
-    if (off := find_ages(edges, official.age) < 0).any():
-        raise ArgumentError(
-            f"life_table has no survivors at age {show(edges[off][0])}, where an interval of the "
-            f"table starts or ends; its ages are {listing(official.age_labels)}. Make it finer "
-            "first, with life_table.mslt.regrid(width=...)."
         )
     return official
 

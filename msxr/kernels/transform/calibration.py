@@ -18,6 +18,8 @@ _SLACK = 1e-5
 _MANY = 0.05  # of the life table's cohort
 _WIDEST = 25.0  # the logarithm of the largest multiplier
 _MOST_STEPS = 100
+_MOST_YEARS = 0.1  # of life expectancy, gained or lost by the timing of deaths
+_STEEPEST = 200.0  # the slope of the log density of deaths, over one interval
 _AGE = ("age",)
 
 
@@ -54,6 +56,7 @@ def calibrate(
     absorbs = np.arange(rows.probability.shape[3]) >= states
     multiplier, off = np.ones((tables, ages)), np.zeros((tables, ages))
     cohort: Floats = np.zeros((tables, 1, states))
+    theirs, alive, miss = _years_on(rows, official), np.ones(tables), np.zeros(tables)
     for x in range(ages):
         cohort = np.where((first == x)[:, None, None], start[:, None], cohort)
         row, live = (
@@ -69,7 +72,11 @@ def calibrate(
 
         if live.any():
             multiplier[:, x], off[:, x] = _solve(force, target[:, x], live)
-        cohort = product(cohort, trial(multiplier[:, x]).step[:, 0])
+        matched = trial(multiplier[:, x])
+        lived = product(cohort, _years(matched)[:, 0, :, None])[:, 0, 0]
+        miss += np.where(live & ~endless[:, x], alive * np.nan_to_num(lived - theirs[:, x]), 0)
+        cohort = product(cohort, matched.step[:, 0])
+        alive = np.where(live, alive * row_sums(cohort)[:, 0], alive)
         cohort = np.nan_to_num(divide(cohort, row_sums(cohort)[..., None]))
     forbid(
         off > 1e-8,
@@ -79,6 +86,14 @@ def calibrate(
         "certain death. Give those states a death rate, or leave that age out.",
         np.where(lasting, target, target / rows.width),
         ArgumentError,
+    )
+    rows.doubt(
+        abs(miss),
+        _MOST_YEARS,
+        (),
+        "The life expectancy of {where} differs from that of life_table by {value} years, as "
+        "their deaths fall at other times within the intervals. If life_table was made finer with "
+        "regrid, give it as it was; otherwise make the table finer.",
     )
     result = scaled(rows, np.where(absorbs, multiplier[..., None, None], 1.0), closing)
     return replace(
@@ -105,6 +120,34 @@ def _years(rows: Rows) -> Floats:
     """(B, A, S): the years lived in each interval, in any state."""
     dying = (rows.probability * rows.before)[..., rows.states :]
     return row_sums(rows.step) * rows.width[:, None] + row_sums(dying)
+
+
+def _years_on(rows: Rows, official: Rows) -> Floats:
+    """(B, A): the official years lived in each of the table's intervals, where it has that one."""
+    at = np.searchsorted(official.age, rows.age - _SLACK).clip(max=len(official.age) - 1)
+    same = abs(official.age[at] - rows.age) + abs(official.width[at] - rows.width) < _SLACK
+    return np.where(same & ~official.final[:, at], _years(official)[:, at, 0], np.nan)
+
+
+def _part_way(official: Rows, share: Floats) -> tuple[Floats, Floats]:
+    """(B, A): the chance of dying, and the years lived, in the first `share` of each interval.
+
+    Deaths have a density proportional to exp(slope x time), with the mean that ``ax`` gives. Even
+    deaths and a constant hazard are both of this form.
+    """
+    deaths = official.probability[..., 1:]
+    dying = row_sums(deaths)[..., 0]
+    before = row_sums((official.probability * official.before)[..., 1:])[..., 0]
+    mean = divide(before, dying * official.width)
+    slope, step = np.zeros_like(dying), _STEEPEST
+    for _ in range(60):  # bisection; near 0 the closed form cancels, and its series does not
+        flat, step = abs(slope) < 1e-2, step / 2
+        steep = np.where(flat, 1.0, slope)
+        found = np.where(flat, 0.5 + slope / 12 - slope**3 / 720, -1 / np.expm1(-steep) - 1 / steep)
+        slope = slope + np.where(found < mean, step, -step)
+    slope = np.where(abs(slope) < 1e-7, 1e-7, slope)
+    risen, scale = np.expm1(slope * share), dying / np.expm1(slope)
+    return scale * risen, official.width * (share - scale * (risen / slope - share))
 
 
 def _solve(force: Callable[[Floats], Floats], target: Floats, live: Bools) -> tuple[Floats, Floats]:
@@ -159,12 +202,21 @@ def _targets(rows: Rows, official: Rows, used: Bools) -> tuple[Floats, Floats]:
         for values in (np.where(known, hazard, 0.0), ~known)
     )
     sums = np.where(inside, sums + beyond * rate[:, None], np.where(shared, sums, np.nan))
+    own = np.where(official.present, life, np.nan)[each[:, None], position.clip(max=count - 1)]
+    if (splits := ~shared & ~inside & (ours > edges[0]) & (ours < edges[-1])).any():
+        around = (np.searchsorted(edges, ours) - 1).clip(0, count - 1)
+        splits &= known[:, around]
+        share = (ours - edges[around]) / official.width[around]
+        died, lived = (
+            np.where(splits, values, 0.0)
+            for values in _part_way(official.take(around), share.clip(0, 1))
+        )
+        earlier = np.pad(np.where(known, hazard, 0.0).cumsum(axis=1), [(0, 0), (1, 0)])[:, around]
+        sums = np.where(splits, earlier - np.log1p(-died), sums)
+        own = np.where(splits, (life[:, around] - lived) / (1 - died), own)
     found = np.where(np.diff(gaps) > 0, np.nan, np.diff(sums))
 
-    own = np.where(official.present, life, np.nan)[
-        each[:, None], position[:, :-1].clip(max=count - 1)
-    ]
-    told = has_tail[:, None] & np.where(inside, ~np.isnan(rate)[:, None], shared)[:, :-1]
+    told = has_tail[:, None] & np.where(inside, ~np.isnan(rate)[:, None], shared | splits)
     reached = np.exp(-np.where(known & (np.arange(count) < tail[:, None]), hazard, 0).sum(axis=1))
     rows.doubt(
         some(used & inside[:, :-1]) * official.last_class[at] * reached,
@@ -173,4 +225,4 @@ def _targets(rows: Rows, official: Rows, used: Bools) -> tuple[Floats, Floats]:
         "life_table ends in a last class that a share of {value} reach, and the later ages of "
         "{where} get its one death rate. Open it first, with life_table.mslt.extend(to=...).",
     )
-    return found, np.where(told, own, np.nan)
+    return found, np.where(told, own, np.nan)[:, :-1]

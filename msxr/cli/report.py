@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
+from msxr.builders.combine import is_truncated
 from msxr.kernels.faults import CELL
 from msxr.measures.summary import TOTAL
 from msxr.table import schema
@@ -36,18 +36,11 @@ def expectancies(
 def description(ds: xr.Dataset) -> str:
     """A valid table's states, grid and groups, and how its file was read."""
     chain = schema.read(ds)
-    last = ds["probability"].isel(age=int(np.argmax(ds["age"].values)))
-    survive = bool(
-        (
-            last.isel(destination=np.isin(schema.state_labels(ds, "destination"), chain.origins))
-            > 0
-        ).any()
-    )
     closure = (
         "open: it repeats"
         if chain.open_ended
         else "truncated: people survive it"
-        if survive
+        if is_truncated(chain)
         else "everybody is absorbed"
     )
     groups = [dim for dim in ds["probability"].dims if dim not in CELL]

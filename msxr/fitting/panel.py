@@ -136,6 +136,7 @@ def read_states(
 
 
 def read_ages(data: pd.DataFrame, name: str) -> Floats:
+    """The column of ages, with NaN for any that is not finite."""
     if (dtype := column(data, name, "age=").dtype).kind in "mM":
         raise ArgumentError(
             f"age={name!r} must hold years as numbers, but has the type {dtype}. Compute them, as "

@@ -38,8 +38,7 @@ class Grid:
     members
         For each group of the model that is asked for, by its position, the groups it predicts.
     kernels
-        For the fit of each of those, its model at the rows (groups x A x S). For a fit of shares,
-        at the youngest age of each group.
+        For the fit of each of those, its model at the rows (groups x A x S).
     """
 
     def __init__(

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import csv
-import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Literal
@@ -13,11 +11,12 @@ import pandas as pd
 import xarray as xr
 
 from msxr.bridge.validate import validate
+from msxr.builders.combine import is_truncated
 from msxr.builders.long_format import tidy_ages
-from msxr.errors import ArgumentError, FileError, warn
+from msxr.errors import ArgumentError, warn
 from msxr.io.atomic import PathLike, as_path, replacing
 from msxr.io.forms.names import is_known
-from msxr.io.forms.opening import excel
+from msxr.io.forms.writing import to_text, to_workbook
 from msxr.kernels.faults import CELL
 from msxr.table import schema
 from msxr.table.chain import Chain
@@ -27,12 +26,7 @@ from msxr.uncertainty.delta import LAYER
 
 LAYOUTS = ("long", "mcwr", "dtms")
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}
-_SHEET_ROWS = 1_048_576
 _FACTORS = ("factor", "factor_source")  # the covariance in a result of infer
-
-# What a spreadsheet may take for a formula, perhaps behind apostrophes of the label's own.
-_FORMULA = re.compile(r"'*[=+\-@\t\r]")
-_NUMBER = re.compile(r"[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 
 
 def write_table(
@@ -90,12 +84,10 @@ def write_table(
         frame = tidy(obj)
     with replacing(path) as temporary:
         if suffix == ".xlsx":
-            _to_workbook(frame, temporary)
+            to_workbook(frame, temporary)
         else:
             packed = as_path(path).suffix.lower() == ".gz"
-            _to_text(
-                frame, temporary, _SEPARATORS[suffix], "" if layout == "long" else "NA", packed
-            )
+            to_text(frame, temporary, _SEPARATORS[suffix], "" if layout == "long" else "NA", packed)
 
 
 def check_suffix(path: PathLike) -> str:
@@ -198,8 +190,7 @@ def _check_mcwr(chain: Chain) -> None:
             "mcwr allows eight transient states and one absorbing state; this table has "
             f"{states} and {len(chain.absorbing)}. Choose layout='long'."
         )
-    living = np.isin(schema.state_labels(chain.table, "destination"), chain.origins)
-    if (chain.table["probability"].sortby("age").isel(age=-1, destination=living) > 0).any():
+    if is_truncated(chain):
         remedy = (
             "Write ds.mslt.extend(to, law='constant', closure='absorb'), with an age `to` that "
             "hardly anybody reaches"
@@ -266,63 +257,3 @@ def _check_groups(ds: xr.Dataset, layout: str) -> None:
                 f"In the {layout} layout the group {dim!r} would be taken for one of the table's "
                 "own columns. Rename it, or choose layout='long'."
             )
-
-
-def _texts(frame: pd.DataFrame) -> list[str]:
-    """The column names and the distinct labels."""
-    labels = (
-        v for _, column in frame.items() if column.dtype.kind in "OU" for v in column.unique()
-    )
-    return [str(text) for text in (*frame.columns, *labels)]
-
-
-def _guarded(value: Any) -> Any:
-    risky = isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value)
-    return f"'{value}" if risky else value
-
-
-def _to_text(frame: pd.DataFrame, path: Path, separator: str, missing: str, packed: bool) -> None:
-    frame = frame.rename(columns=_guarded)
-    for position, (_, column) in enumerate(frame.items()):
-        if column.dtype.kind in "OU" and any(_guarded(v) is not v for v in column.unique()):
-            frame.isetitem(position, column.astype(object).map(_guarded))
-    # Before Python 3.13 a carriage return is no reason for quotation marks.
-    returns = any("\r" in text for text in _texts(frame))
-    frame.to_csv(
-        path,
-        sep=separator,
-        index=False,
-        na_rep=missing,
-        compression="gzip" if packed else None,
-        lineterminator="\n",
-        quoting=csv.QUOTE_NONNUMERIC if returns else csv.QUOTE_MINIMAL,
-    )
-
-
-def _to_workbook(frame: pd.DataFrame, path: Path) -> None:
-    openpyxl = excel()
-    if len(frame) >= _SHEET_ROWS:
-        raise FileError(
-            f"A worksheet holds {_SHEET_ROWS - 1:,} rows, and this needs {len(frame):,}. Write a "
-            ".csv or .nc file, or select fewer groups."
-        )
-    for text in filter(openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.search, _texts(frame)):
-        raise FileError(f"A workbook cannot hold the control character in {text!r}. Relabel it.")
-    book = openpyxl.Workbook(write_only=True)
-    page = book.create_sheet("table")
-
-    def cell(value: object) -> Any:
-        if pd.isna(value):
-            return None
-        made = openpyxl.cell.WriteOnlyCell(page, str(value))
-        # Typed by hand, so that "=x" is no formula and a number keeps all its digits.
-        number = (
-            isinstance(value, int | float) and not isinstance(value, bool) and np.isfinite(value)
-        )
-        made.data_type = "n" if number else "s"
-        return made
-
-    page.append([cell(str(name)) for name in frame.columns])
-    for row in frame.itertuples(index=False):
-        page.append([cell(value) for value in row])
-    book.save(path)

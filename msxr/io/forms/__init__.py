@@ -1,4 +1,4 @@
 """From a file, whatever its form (text, workbook, data file), or a DataFrame, to cells.
 
-Nothing here knows what the cells mean. Read `opening` first.
+Nothing here knows what the cells mean. Read `opening` first. `writing` goes the other way.
 """

@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from msxr.errors import FileError
-from msxr.io.forms.workbooks import library, reading
+from msxr.io.forms.libraries import library, reading
 
 Labels = Mapping[Any, Mapping[Any, str]]  # by column, the labels of its values
 Frames = dict[str, tuple[pd.DataFrame, Labels]]  # by name; "" where a file holds just one

@@ -13,10 +13,7 @@ from msxr.errors import ArgumentError, FileError
 from msxr.io.forms import content, data_files, delimited, exports, frames, names, workbooks
 from msxr.io.forms.delimited import NoTable
 from msxr.io.forms.sheet import Sheet
-from msxr.io.forms.workbooks import excel
 from msxr.table.labels import check_choice, listing
-
-__all__ = ["Form", "Sheets", "excel", "read_sheet", "read_sheets"]
 
 Sheets = str | int | Sequence[str | int] | None
 
@@ -40,9 +37,9 @@ class Form:
             )
 
 
-def read_sheet(path: Path, form: Form, own: Collection[str] = ()) -> Sheet:
+def read_sheet(path: Path, form: Form) -> Sheet:
     """The cells of a file that holds one table."""
-    return read_sheets(path, form, own)[None]
+    return read_sheets(path, form)[None]
 
 
 def read_sheets(path: Path, form: Form, own: Collection[str] = ()) -> dict[str | None, Sheet]:

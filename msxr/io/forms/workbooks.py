@@ -3,21 +3,18 @@
 from __future__ import annotations
 
 import datetime
-import importlib
 import io
 import posixpath
 import re
 import zipfile
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from types import ModuleType
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
-from msxr.errors import FileError, MsxrError
 from msxr.io.forms import cells, lines
+from msxr.io.forms.libraries import excel, library, reading
 from msxr.table.limits import check_file
 
 Merged = Iterable[tuple[int, int, int]]  # the column, and the first and last row, all from 0
@@ -31,30 +28,6 @@ class Book(NamedTuple):
 
     pages: dict[str, Callable[[], bytes]]
     hidden: set[str]
-
-
-def library(name: str, what: str, extra: str = "formats") -> ModuleType:
-    """An optional library."""
-    try:
-        return importlib.import_module(name)
-    except ImportError:
-        raise FileError(f"{what} need {name}: pip install 'msxr[{extra}]'.") from None
-
-
-def excel() -> ModuleType:
-    """The optional library for .xlsx workbooks."""
-    return library("openpyxl", "Workbooks", "excel")
-
-
-@contextmanager
-def reading(what: str, remedy: str) -> Iterator[None]:
-    """Report a failure of another library, where a damaged file can fail anywhere."""
-    try:
-        yield
-    except (MsxrError, MemoryError):
-        raise
-    except Exception as error:
-        raise FileError(f"The {what} cannot be read ({str(error).strip()}). {remedy}") from None
 
 
 def open_book(data: bytes, max_bytes: float | None) -> Book | None:

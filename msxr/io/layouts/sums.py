@@ -36,10 +36,11 @@ def with_stays(frame: pd.DataFrame, by: list[str], absorbing: States | None) -> 
     states = origin.categories
     staying = np.bincount(origin.codes[origin.codes == destination.codes], minlength=len(states))
     left = np.bincount(origin.codes, minlength=len(states)) > 0
-    implied = not set(as_labels([] if absorbing is None else absorbing)) <= set(states)
+    named = as_labels([] if absorbing is None else absorbing)
+    implied = not set(named) <= set(states)
     if implied or not staying.any() or staying[left].all():
         return frame
-    dying = ~left | states.isin(as_labels([] if absorbing is None else absorbing))
+    dying = ~left | states.isin(named)
     dying |= (staying > 0) & ~np.isin(
         np.arange(len(states)),
         origin.codes[(origin.codes != destination.codes) & (frame["probability"] > 0)],

@@ -27,7 +27,6 @@ class Solution:
 
     coefficients: Floats
     log_likelihood: float
-    iterations: int
     converged: bool
     vanishing: Bools | None = None
 
@@ -99,20 +98,20 @@ class Logit:
         scale = total.sum() / 1e6 if total.sum() > 1e6 else 1.0  # rounding grows with the sample
         now = start
         probability, likelihood = evaluate(now)
-        for iteration in range(1, iterations + 1):
+        for _ in range(iterations):
             residual = counts - total[:, None] * probability
             score = free.T @ (residual[:, 1:].T @ self.x).ravel()
             try:
                 step = np.linalg.solve(free.T @ self.information(probability, total) @ free, score)
             except np.linalg.LinAlgError:
                 vanishing = self.allows & ~seen & (probability < 1e-10)
-                return Solution(now, likelihood, iteration, False, vanishing)
+                return Solution(now, likelihood, False, vanishing)
             gain, step = abs(score @ step), free @ step
             change = self.log_change(probability, step)
             longest = abs(change).max()
             if gain < _FLAT * scale and longest > _DRIFTING:
                 vanishing = ~seen & (change < -_DRIFTING / 2)
-                return Solution(now, likelihood, iteration, False, vanishing)
+                return Solution(now, likelihood, False, vanishing)
             length = min(1.0, _LONGEST_STEP / float(abs(change[seen]).max(initial=1e-300)))
             while True:
                 probability, reached = evaluate(now + length * step)
@@ -121,5 +120,5 @@ class Logit:
                 length /= 2
             now, likelihood = now + length * step, reached
             if longest < _CONVERGED or gain < 1e-20 * scale:
-                return Solution(now, likelihood, iteration, True)
-        return Solution(now, likelihood, iterations, False)
+                return Solution(now, likelihood, True)
+        return Solution(now, likelihood, False)

@@ -62,6 +62,11 @@ def counts_time(flow: Flow) -> bool:
     return isinstance(flow, Annuity) and (flow.limit is not None or bool(np.any(flow.waiting)))
 
 
+def avoids_states(flow: Flow) -> bool:
+    """Whether a flow pays only those who have kept out of some states."""
+    return isinstance(flow, Endowment) and flow.avoiding is not None
+
+
 def move_mask(chain: Chain, flow: Insurance) -> Bools:
     """(S, D): the moves that an insurance pays for."""
     mask = chain.moves(flow.transitions)
@@ -136,7 +141,7 @@ def check_order(order: object, flows: list[Flow]) -> None:
             f"order={order!r} must be a whole number from 1 to {_HIGHEST_ORDER}; 2 gives the "
             "variance."
         )
-    if any(isinstance(flow, Endowment) and flow.avoiding is not None for flow in flows):
+    if any(map(avoids_states, flows)):
         raise ArgumentError(
             "order= is not available for an Endowment with avoiding=. Give those who have left "
             "the avoided states a state of their own in the table, and name the others."

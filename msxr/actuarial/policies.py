@@ -12,15 +12,9 @@ import xarray as xr
 
 from msxr.actuarial.contract import Contract, on_money_grid, prepare
 from msxr.actuarial.flow_options import check_number
-from msxr.actuarial.flows import (
-    Amount,
-    Endowment,
-    Flow,
-    Flows,
-    as_flows,
-)
+from msxr.actuarial.flows import Amount, Flow, Flows, as_flows
 from msxr.actuarial.interest import Interest, Rate, Spot
-from msxr.actuarial.legs import check_one_clock, counts_time
+from msxr.actuarial.legs import avoids_states, check_one_clock, counts_time
 from msxr.actuarial.portfolio import FLOW, Portfolio, added_up, amounts_by_policy, issue_age
 from msxr.actuarial.sides import policy_sides
 from msxr.bridge.align import Input, conform
@@ -33,7 +27,7 @@ from msxr.kernels.faults import forbid
 from msxr.kernels.money import reserves, schedule
 from msxr.kernels.money.valuation import Valuation
 from msxr.table import schema
-from msxr.table.chain import Ages, Chain
+from msxr.table.chain import Ages
 from msxr.table.labels import Label, as_label, as_labels, check_choice, snapped
 from msxr.table.provenance import labelled
 
@@ -197,7 +191,7 @@ def reserve(
     contract = prepare(portfolio, basis, timing, reads_rate=projected == "no_deaths")
     inputs = _weight_inputs(contract, flows, weights)
     if premium is not None:
-        inputs["charged"] = _charged(chain, premium, origin if single else None)
+        inputs["charged"] = _charged(premium, origin if single else None)
     durations = _durations(contract)
 
     def values(
@@ -262,7 +256,7 @@ def _durations(contract: Contract) -> np.ndarray | None:
     return tidy_ages(snapped(steps * width))
 
 
-def _charged(chain: Chain, premium: Amount, origin: Label | None) -> Input:
+def _charged(premium: Amount, origin: Label | None) -> Input:
     check_number("premium", premium)
     given = xr.DataArray(premium)
     chosen = given.coords.get("origin")
@@ -275,7 +269,7 @@ def _weight_inputs(contract: Contract, flows: list[Flow], weights: Weights) -> d
     chain = contract.chain
     if weights is None:
         return {}
-    if any(isinstance(flow, Endowment) and flow.avoiding is not None for flow in flows):
+    if any(map(avoids_states, flows)):
         raise ArgumentError(
             "weights= cannot tell who has kept out of the states in avoiding=. Value that "
             "Endowment on its own, by state, for those who have."

@@ -17,7 +17,8 @@ from msxr.table.chain import Chain
 from msxr.table.labels import AGE_TOLERANCE, check_choice, listing, show, snapped
 from msxr.table.sources import COMPONENT, MOVING, SOURCE, STORED
 from msxr.transform.rebuilding import recorded, with_other_variables
-from msxr.uncertainty.propagation import is_uncertain, with_explicit_factors
+from msxr.uncertainty.cautions import is_uncertain
+from msxr.uncertainty.propagation import with_explicit_factors
 
 COHORT = "cohort"
 

@@ -20,8 +20,8 @@ from msxr.table import schema
 from msxr.table.chain import Chain
 from msxr.table.labels import AGE_TOLERANCE, find_ages, listing, show, snapped
 from msxr.table.limits import check_count
+from msxr.transform.dropped_rates import warn_of_dropped_rates
 from msxr.transform.rebuilding import rebuild, recorded, variables_of
-from msxr.transform.timing import warn_of_dropped_rates
 from msxr.uncertainty.propagation import carried
 
 

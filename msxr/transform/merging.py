@@ -16,8 +16,8 @@ from msxr.kernels.transform.merging import merge
 from msxr.table import schema
 from msxr.table.chain import Chain
 from msxr.table.labels import Label, States, as_label, check_distinct, listing
+from msxr.transform.dropped_rates import warn_of_dropped_rates
 from msxr.transform.rebuilding import rebuild, recorded, variables_of
-from msxr.transform.timing import warn_of_dropped_rates
 from msxr.uncertainty.propagation import carried
 
 

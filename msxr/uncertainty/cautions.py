@@ -23,11 +23,16 @@ CUT_OFF = (
 )
 
 
+def is_uncertain(ds: xr.Dataset) -> bool:
+    """Whether a table stores any part of an uncertainty."""
+    return SOURCE in ds.variables or any(f"{name}_factor" in ds.variables for name in MOVING)
+
+
 def check_present(ds: xr.Dataset) -> None:
     """Refuse a table that lacks its uncertainty, or a part of it."""
-    factors = [name for name in MOVING if f"{name}_factor" in ds.variables]
-    if SOURCE not in ds.variables and not factors:
+    if not is_uncertain(ds):
         raise no_uncertainty()
+    factors = [name for name in MOVING if f"{name}_factor" in ds.variables]
     for name in (SOURCE, *(f"{name}_fitted" for name in factors)):
         if name not in ds.variables:
             raise incomplete(name)

@@ -137,7 +137,7 @@ class Variation:
         elif factored.any():
             raise incomplete("probability_factor")
         if name == "probability":
-            self._of_counts, self._source = self.numbering.raw[code], self.numbering.source[code]
+            self._raw, self._source = self.numbering.raw[code], self.numbering.source[code]
         factor = factor.reshape(*code.shape, value[0, 0].size, factor.shape[-1])
         highest = code.max(axis=1, keepdims=True)
         code = highest if ((code == highest) | (code < 0)).all() else code
@@ -155,11 +155,11 @@ class Variation:
         main = self.parts["probability"]
         self.count = np.zeros(main.value.shape)
         self.counted = self.closing = np.zeros(main.value.shape[:3], dtype=bool)
-        if not self._of_counts.any():
+        if not self._raw.any():
             return
         if "count" not in self.table.variables:
             raise incomplete("count")
-        rows = self._of_counts[..., None] & ~np.isnan(main.value[..., 0])
+        rows = self._raw[..., None] & ~np.isnan(main.value[..., 0])
         count = self._flat(self.table.variables["count"], main.sizes)
         self.count = np.where(rows[..., None] & (count > 0), count, 0.0)
         self.counted = row_sums(self.count) > 0

@@ -25,14 +25,13 @@ from msxr.table.limits import check_fits
 from msxr.table.sources import (
     COMPONENT,
     MOVING,
-    SOURCE,
     block_columns,
     blocks,
     is_raw_counts,
     with_factors,
     without_uncertainty,
 )
-from msxr.uncertainty.cautions import check_present, incomplete
+from msxr.uncertainty.cautions import check_present, incomplete, is_uncertain
 from msxr.uncertainty.factors import STEP, central_difference
 from msxr.uncertainty.perturbation import BATCH_CELLS
 
@@ -73,11 +72,6 @@ def carried(step: Callable[..., xr.Dataset], *tables: xr.Dataset, by_age: bool) 
     changed = reduce(operator.add, stale) > 0
     fitted = result.variables["probability_fitted"]
     return result.assign(probability_fitted=fitted.where(~changed, CHANGED))
-
-
-def is_uncertain(ds: xr.Dataset) -> bool:
-    """Whether a table stores any part of an uncertainty."""
-    return SOURCE in ds.variables or any(f"{name}_factor" in ds.variables for name in MOVING)
 
 
 def with_explicit_factors(ds: xr.Dataset) -> xr.Dataset:

@@ -1,4 +1,4 @@
 """Distributions on arrays: computing them, summarizing them and drawing from them.
 
-Read `recursion` first.
+Read `recursion` first, which gives times in states and counts; `waiting` gives the times of events.
 """

@@ -98,6 +98,9 @@ class Rows:
 
         The others merely close the table. Their ``ax`` is the default or that of the age before,
         or they end a stretch of `idle` ages, as a closing row on a finer grid does.
+
+        Unlike `last_class.class_rows`, this also takes a class that ends well within its interval,
+        as a high death rate makes it: a factor on that rate must still change its length.
         """
         found = np.zeros_like(self.final)
         if self.ax is None:

@@ -21,6 +21,7 @@ _SPIKE = 3  # a bar at zero that is this many times as high as any other is cut 
 _HEADROOM = 1.3  # above the highest bar, for the notes
 _JAGGED = 3  # the ups and downs of a sawtooth exceed its height so often; one hump has 2
 _MOST_STEPS = 24  # of a lattice within one interval
+_AGE_GROUPS = (1, 2, 5, 10)  # usual widths, for lattices that are finer than that
 _DECADES = 4  # the range of a joint distribution's colour scale
 
 
@@ -107,7 +108,8 @@ def _interval(value: xr.DataArray, dim: str, least: float) -> float | None:
     if not jagged(value, least):
         return None
     widths = np.diff(at[inner]).min() * np.arange(2, min(_MOST_STEPS, inner.sum() // 2) + 1)
-    return next((float(w) for w in widths if not jagged(_summed(value, dim, w))), None)
+    wider = [w for w in _AGE_GROUPS if widths.max(initial=0) < w <= at[inner].max() / 4]
+    return next((float(w) for w in (*widths, *wider) if not jagged(_summed(value, dim, w))), None)
 
 
 def _summed(value: xr.DataArray, dim: str, width: float | None) -> xr.DataArray:

@@ -143,9 +143,7 @@ def test_expectancy_is_the_first_moment_and_the_outcome(kind, data):
 @quickly
 @given(data=st.data())
 def test_expectancy_is_the_mean_of_the_distribution(kind, data):
-    # A mapping leaves the other moves to ax, and distributions refuse that off their lattice.
-    has_ax = kind in ("ax", "last class", "open last class", "ragged")
-    case = data.draw(cases(kind, FRACTIONS[:-1] if has_ax else FRACTIONS))
+    case = data.draw(cases(kind, FRACTIONS))
     ds, window = case.ds, data.draw(st.sampled_from([None, *case.windows]))
     assume(ds.sizes["origin"] * ds.width[-1] > 1 or not ds.open_ended[-1])  # a long tail is slow
     found = ds.mslt.occupation_time("s0", between=window, **case.options)

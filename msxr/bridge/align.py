@@ -254,8 +254,8 @@ def conform(chain: Chain, given: Input) -> xr.DataArray:
         if dim in matched.fill:
             variable = variable.where(xr.Variable(dim, position >= 0), matched.fill[dim])
     core = [dim for dim in given.dims if dim in variable.dims]
-    coords = groups.coords()
-    coords = coords.drop_vars([name for name, coord in coords.variables.items() if not coord.ndim])
+    known = groups.coords().to_dataset()
+    coords = known.drop_vars([k for k, v in known.variables.items() if not v.ndim]).coords
     result = xr.DataArray(variable.transpose(..., *core), coords=coords)
     labels = {**{d: given.data[d].values for d in core if d in given.data.coords}, **chain.labels}
     return result.assign_coords({dim: labels[dim] for dim in core if dim in labels})

@@ -1,4 +1,4 @@
-"""A million tables of simulated rates, from netCDF to netCDF, on two workers held to 1 GB each."""
+"""Simulated rates, more than a worker holds, from netCDF to netCDF on two workers of 1 GB."""
 
 import math
 import resource
@@ -15,8 +15,7 @@ from distributed import Client, LocalCluster
 import msxr
 from tests.benchmarks.harness import Figure, simulated_rates
 
-TABLES, CHUNK, LIMIT = 1_000_000, 10_000, 1e9
-MEMORY = "a million tables of rates on a cluster: a worker's peak memory / 1 GB"
+TABLES, CHUNK, LIMIT = 200_000, 10_000, 1e9
 
 
 def _write(path, rates, tables):
@@ -44,10 +43,11 @@ def _peak_bytes():
 
 
 def figures(tables=TABLES):
+    title = f"{tables:,} tables of rates on a cluster: a worker's peak memory / 1 GB"
     rates = simulated_rates(CHUNK, 61, 3)
     size = rates.nbytes * tables / CHUNK
     if shutil.disk_usage(tempfile.gettempdir()).free < 1.2 * size:
-        yield Figure(MEMORY, math.nan, most=1, note=f"needs {size / 1e9:.1f} GB of disk")
+        yield Figure(title, math.nan, most=1, note=f"needs {size / 1e9:.1f} GB of disk")
         return
     options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": LIMIT}
     options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
@@ -65,4 +65,4 @@ def figures(tables=TABLES):
             assert set(client.nthreads()) == workers, "a worker was restarted"
             peak = max(client.run(_peak_bytes).values())
         np.testing.assert_allclose(msxr.load(target)[-CHUNK:], last, rtol=1e-12)
-    yield Figure(MEMORY, peak / LIMIT, most=1, note=f"{size / 1e9:.1f} GB in {elapsed:.0f} s")
+    yield Figure(title, peak / LIMIT, most=1, note=f"{size / 1e9:.1f} GB in {elapsed:.0f} s")

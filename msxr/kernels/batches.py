@@ -21,6 +21,7 @@ _BLOCK_CELLS = 300_000  # floats of input or workspace: a few arrays of this siz
 _LARGEST_BLOCK = 4_000_000
 _CELLS_PER_CALL = 4_000  # below this much work per age, NumPy's call overhead dominates
 _STRIP = 500  # floats of each table that are copied out at a time
+_RUN_CELLS = 60_000  # floats of a long block that are worked on at a time
 _LARGER = 4  # times the usual work per NumPy call, for a kernel that holds one age at a time
 
 # Products run quicker along the tables than along the states within these bounds.
@@ -39,14 +40,15 @@ def block_size(cells: int, ages: int) -> int:
 class Blocking:
     """How many tables make a block, and whether their axis is to be the fastest in memory.
 
-    `cells` is the floats for each table in the largest array of the work. `twin` is as in
-    `msxr.bridge.apply.apply`.
+    `cells` is the floats for each table in the largest array of the work. `twin` and `large`
+    are `primitive` and `large_blocks` of `msxr.bridge.apply.apply`.
     """
 
     size: int
     batch_fast: bool = False
     cells: int = 0
     twin: str | None = None
+    large: bool = False
 
     @classmethod
     def of_tables(
@@ -58,11 +60,11 @@ class Blocking:
             batch_fast = states * columns <= _MOST_PRODUCTS * ages
         cells = max(math.prod(shape), columns)
         size = block_size(cells, ages * (_LARGER if large else 1))
-        return cls(size, batch_fast and states <= FEW_STATES, cells)
+        return cls(size, batch_fast and states <= FEW_STATES, cells, large=large)
 
     def compiled(self) -> Blocking:
         """The same for a kernel that takes one table after another, in compiled code."""
-        return Blocking(block_size(self.cells // 2, 1), False, self.cells)
+        return Blocking(block_size(self.cells // (2 if self.large else 1), 1), False, self.cells)
 
     def is_batch_fast(self, tables: int) -> bool:
         """Whether that layout pays for so many tables."""
@@ -98,6 +100,15 @@ def laid_out(array: NDArray[Any], *, batch_fast: bool) -> Floats:
     result = empty(array.shape, batch_fast=True)
     result[...] = array
     return result
+
+
+def age_runs(block: NDArray[Any]) -> list[slice]:
+    """Consecutive runs of a block's ages; several if it is batch-fast and too long for a cache."""
+    ages = block.shape[1]
+    if not is_batch_fast(block) or block.size <= 2 * _BLOCK_CELLS:
+        return [slice(0, ages)]
+    step = max(_RUN_CELLS * ages // block.size, 1)
+    return [slice(start, min(start + step, ages)) for start in range(0, ages, step)]
 
 
 def copy_out(target: NDArray[Any], block: NDArray[Any]) -> None:

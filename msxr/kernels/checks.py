@@ -6,6 +6,7 @@ import numpy as np
 
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Bools, Floats, diagonal, every, row_sums, some
+from msxr.kernels.batches import age_runs
 from msxr.kernels.compiled.seam import twins
 from msxr.kernels.faults import CELL, ROW, forbid
 
@@ -70,10 +71,13 @@ def is_stochastic(probability: Floats) -> bool:
     """Whether every row of (B, A, S, D) is whole, not negative, and sums to 1."""
     if compiled := twins("recursion", probability.size):
         return compiled.is_stochastic(probability, SUM_TOLERANCE)
-    if not probability.min() >= 0:
-        return False
-    total = row_sums(probability)
-    return bool(total.min() >= 1 - SUM_TOLERANCE and total.max() <= 1 + SUM_TOLERANCE)
+    for ages in age_runs(probability):
+        if not probability[:, ages].min() >= 0:
+            return False
+        total = row_sums(probability[:, ages])
+        if not (total.min() >= 1 - SUM_TOLERANCE and total.max() <= 1 + SUM_TOLERANCE):
+            return False
+    return True
 
 
 def sum_remedy(probability: Floats) -> str:

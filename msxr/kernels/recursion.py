@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 
 from msxr.errors import ArgumentError
-from msxr.kernels.arrays import Floats, diagonal, is_batch_fast, product, zeros
-from msxr.kernels.batches import FEW_STATES
+from msxr.kernels.arrays import Floats, diagonal, empty, is_batch_fast, product, zeros
+from msxr.kernels.batches import FEW_STATES, age_runs
 from msxr.kernels.compiled.seam import twins
 from msxr.kernels.faults import forbid
 
@@ -53,34 +53,46 @@ def backward_years(
 
     `amount` (B|1, A|1, S, K) is by default 1 in each state in turn, and `weight` (B|1, A) is 1.
     """
+    tables, ages, states, _ = probability.shape
+    columns = states if amount is None else amount.shape[-1]
+    plain = probability.flags.c_contiguous
+    value = empty(
+        (tables, ages, states, columns), batch_fast=is_batch_fast(probability) and not plain
+    )
 
-    def from_age(x: int) -> Floats:
-        reward = credited_years(probability[:, x:], before[:, x:], after[:, x:])
-        if amount is not None:
-            reward = product(reward, amount[:, x:])
+    def fill_in(run: slice) -> None:
+        """Compute the values at these ages, from those at the next."""
+        reward, given = value[:, run], (probability[:, run], before[:, run], after[:, run])
+        if amount is None:
+            credited_years(*given, out=reward)
+        else:
+            paid = amount[:, run] if amount.shape[1] > 1 else amount
+            product(credited_years(*given), paid, out=reward)
         if weight is not None:
-            reward *= weight[:, x:, None, None]
-        return backward(probability[:, x:, :, :states], reward, open_ended)
+            reward *= weight[:, run, None, None]
+        on = slice(run.start, run.stop + 1)
+        backward(probability[:, on, :, :states], value[:, on], open_ended and run.stop == ages)
 
-    states = probability.shape[2]
-    plain = probability.flags.c_contiguous and states <= FEW_STATES
-    if not (plain and (compiled := twins("years", probability.size))):
-        return from_age(0)
-    last = from_age(-1)
-    value = np.empty((*probability.shape[:3], last.shape[-1]))
-    value[:, -1:] = last
-    compiled.fill_earlier(probability, before, after, amount, weight, value)
+    if not (plain and states <= FEW_STATES and (compiled := twins("years", probability.size))):
+        for run in reversed(age_runs(probability)):
+            fill_in(run)
+        return value
+    if open_ended:
+        fill_in(slice(ages - 1, ages))
+    compiled.fill_in(probability, before, after, amount, weight, value, ages - 1 - int(open_ended))
     return value
 
 
-def credited_years(probability: Floats, before: Floats, after: Floats) -> Floats:
+def credited_years(
+    probability: Floats, before: Floats, after: Floats, out: Floats | None = None
+) -> Floats:
     """(B, A, S, S): what each state is credited within an interval, by the state at its start.
 
     A move credits `before` to its origin and `after` to its destination; both have the shape
     (B|1, A, S|1, D|1).
     """
     states = probability.shape[2]
-    years = probability[..., :states] * after[..., :states]
+    years = np.multiply(probability[..., :states], after[..., :states], out=out)
     if before.shape[-1] == 1:
         diagonal(years)[...] += before[..., 0]
     else:

@@ -13,6 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import msxr
+from msxr.kernels import batches
 from msxr.kernels.batches import laid_out
 from msxr.kernels.checks import is_stochastic
 from msxr.kernels.compiled import seam
@@ -65,7 +66,9 @@ def test_the_backward_recursion(seed, states, ages, open_ended, step_fast, rewar
 
 
 @pytest.mark.slow
-@given(SEEDS, st.sampled_from([3, 5]), st.integers(1, 5), st.sampled_from([0, 1, 2]), st.booleans())
+@given(
+    SEEDS, st.sampled_from([1, 3, 5]), st.integers(1, 5), st.sampled_from([0, 1, 2]), st.booleans()
+)
 def test_the_recursion_of_years(seed, states, ages, columns, open_ended):
     rng = np.random.default_rng(seed)
 
@@ -105,6 +108,21 @@ def test_a_whole_job(timing, closure):
             timing=timing, between=(51, None)
         )
     )
+
+
+@pytest.mark.parametrize("ages", [1, 2, 4])
+@pytest.mark.parametrize("options", [{}, {"total": True, "between": (51, 54)}, {"timing": 0.2}])
+@pytest.mark.parametrize("closure", ["absorb", "open"])
+def test_a_long_block_is_taken_a_few_ages_at_a_time(closure, options, ages, monkeypatch):
+    monkeypatch.setenv("MSXR_COMPILED", "0")
+    ds = random_table(closure=closure, draw=range(30))
+    whole = ds.mslt.expectancy(**options)
+    monkeypatch.setattr(batches, "_BLOCK_CELLS", 1)
+    monkeypatch.setattr(batches, "_RUN_CELLS", ages * ds.probability[:, 0].size)
+    np.testing.assert_allclose(ds.mslt.expectancy(**options), whole, rtol=1e-14)
+    ds.probability[17, -1, 1, 0] += 0.1
+    with pytest.raises(msxr.TableError, match="sum to 1.1 .* draw=17"):
+        ds.mslt.expectancy(**options)
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, -0.1, 0.9])

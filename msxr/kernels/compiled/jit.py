@@ -28,12 +28,18 @@ def writes(ndim: int, dtype: Any = FLOAT, layout: Literal["C", "A"] = "C") -> An
     return numba.types.Array(dtype, ndim, layout)
 
 
-def jit(*arguments: Any) -> Callable[[Function], Function]:
+def jit(*arguments: Any, inline: bool = False) -> Callable[[Function], Function]:
     """Compile a function for arguments of these types; its helpers must be in the same file.
 
-    Numba notices a change only to the file of the function that it has cached.
+    Numba notices a change only to the file of the function that it has cached. A helper that is
+    `inline` is compiled anew in each call, for the constants that it is given there.
     """
     compiler: Any = numba.njit(
-        [arguments], cache=True, nogil=True, fastmath=False, error_model="numpy"
+        [arguments],
+        cache=True,
+        nogil=True,
+        fastmath=False,
+        error_model="numpy",
+        inline="always" if inline else "never",
     )
     return compiler

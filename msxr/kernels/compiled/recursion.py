@@ -36,17 +36,17 @@ def _stochastic_along(rows: Floats, tolerance: float) -> bool:
     return good
 
 
-@jit(reads(1), INT, FLOAT)
+@jit(reads(1), INT, FLOAT, inline=True)
 def _stochastic_rows(cells: Floats, ends: int, tolerance: float) -> bool:
-    good = True
+    bad = np.int64(0)  # as wide as a float, or the loop is not vectorised
     for row in range(len(cells) // ends):
         total = 0.0
         for j in range(ends):
             cell = cells[np.uintp(row * ends + j)]
             total += cell
-            good &= cell >= 0
-        good &= abs(total - 1) <= tolerance
-    return good
+            bad |= np.int64(cell < 0)
+        bad |= np.int64(not abs(total - 1) <= tolerance)
+    return not bad
 
 
 @jit(reads(1), INT, FLOAT)

@@ -18,10 +18,12 @@ from numpy.typing import ArrayLike
 
 from msxr.kernels.arrays import Floats, diagonal, empty, is_batch_fast, product, row_sums
 from msxr.kernels.compiled.seam import twins
+from msxr.kernels.faults import forbid
 
 REACH = 0.5  # the remainder of the series is then below 1e-15
 SERIES = np.array([1 / math.factorial(k + 1) for k in range(13)])
 
+_STIFFEST = 1e10  # times the rounding of a float, this is 1e-6
 _TILE_CELLS = 36_000  # the few arrays of this size that a series holds fit a cache
 _FEW_STATES = 5  # up to here NumPy multiplies quicker along the stack than by matmul
 _FEW_STATES_COMPILED = 12
@@ -33,8 +35,10 @@ def flow_and_integral(moves: Floats, width: ArrayLike) -> tuple[Floats, Floats]:
     Q must be finite, and not negative off its diagonal. `width` broadcasts to the leading axes.
     The batch axis of the results is the fastest in memory if that of `moves` is.
     """
-    width = np.broadcast_to(width, moves.shape[:-2])[..., None, None]
     states = moves.shape[-1]
+    if states > 1:
+        _check_stiffness(diagonal(moves), np.asarray(width, dtype=float))
+    width = np.broadcast_to(width, moves.shape[:-2])[..., None, None]
     turned = moves.ndim > 3 and is_batch_fast(moves)
     if turned:
         moves, width = np.moveaxis(moves, 0, -3), np.moveaxis(width, 0, -3)
@@ -69,6 +73,19 @@ def flow_and_integral(moves: Floats, width: ArrayLike) -> tuple[Floats, Floats]:
 def expm(matrix: Floats) -> Floats:
     """The exponential of each matrix of a stack (..., N, N) whose off-diagonal is not negative."""
     return flow_and_integral(matrix, 1.0)[0]
+
+
+def _check_stiffness(stay: Floats, width: Floats) -> None:
+    """Rounding grows with the highest rate. `rates.constant_rates` avoids that by its row sums."""
+    if -float(stay.min(initial=0.0)) * float(width.max(initial=0.0)) > _STIFFEST:
+        stiff = np.atleast_2d(-stay * width[..., None] > _STIFFEST)
+        forbid(
+            stiff.reshape(len(stiff), -1).any(axis=1),
+            (),
+            f"In {{where}}, a rate times its interval's width is above {_STIFFEST:g}, and the "
+            "other rates would be lost in its rounding. Lower it; a rate of 1e6 a year is a move "
+            "within a minute.",
+        )
 
 
 def _flow_and_mean(matrix: Floats) -> tuple[Floats, Floats]:

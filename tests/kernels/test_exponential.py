@@ -92,3 +92,11 @@ def test_rates_whose_sum_overflows_are_refused():
     rates[1, 0, 0, 1:] = 1.7e308
     with np.errstate(over="ignore"), pytest.raises(msxr.TableError, match="draw=1.*too large"):
         msxr.from_rates(rates, closure="truncate")
+
+
+def test_discounting_refuses_a_rate_that_would_swamp_the_others():
+    rates = random_rates(causes=2, draw=range(3))
+    rates[1, 2, 0, 1] = 1e14
+    ds = msxr.from_rates(rates, closure="truncate")
+    with pytest.raises(msxr.TableError, match="draw=1.*lost in its rounding"):
+        ds.mslt.annuity(interest=0.03, timing="exact")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from msxr.kernels.arrays import Floats, diagonal, empty, is_batch_fast, product,
 from msxr.kernels.batches import FEW_STATES, age_runs
 from msxr.kernels.compiled.seam import twins
 from msxr.kernels.faults import forbid
+
+_along_tables = partial(np.einsum, "...ij,...jk->...ik")  # `product`, without its test at each age
 
 
 def backward(step: Floats, reward: Floats, open_ended: bool) -> Floats:
@@ -33,7 +36,7 @@ def backward(step: Floats, reward: Floats, open_ended: bool) -> Floats:
         return reward
     steps, values = step.swapaxes(0, 1), reward.swapaxes(0, 1)
     later = zeros(reward, *reward.shape[2:])
-    multiply: Callable[..., Floats] = product if is_batch_fast(step) else np.matmul
+    multiply: Callable[..., Floats] = _along_tables if is_batch_fast(step) else np.matmul
     if len(reward) == 1:  # for a lone table the cost is that of the calls
         steps, values, later, multiply = np.ascontiguousarray(step[0]), reward[0], later[0], np.dot
     for moves, now, then in zip(steps[-2::-1], values[-2::-1], values[::-1], strict=False):

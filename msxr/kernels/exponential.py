@@ -16,7 +16,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from msxr.kernels.arrays import Floats, diagonal, empty, is_batch_fast, product, row_sums
+from msxr.kernels.arrays import Floats, diagonal, empty, is_batch_fast, product, row_sums, some
 from msxr.kernels.compiled.seam import twins
 from msxr.kernels.faults import forbid
 
@@ -80,7 +80,7 @@ def _check_stiffness(stay: Floats, width: Floats) -> None:
     if -float(stay.min(initial=0.0)) * float(width.max(initial=0.0)) > _STIFFEST:
         stiff = np.atleast_2d(-stay * width[..., None] > _STIFFEST)
         forbid(
-            stiff.reshape(len(stiff), -1).any(axis=1),
+            some(stiff.reshape(len(stiff), -1)),
             (),
             f"In {{where}}, a rate times its interval's width is above {_STIFFEST:g}, and the "
             "other rates would be lost in its rounding. Lower it; a rate of 1e6 a year is a move "

@@ -75,10 +75,7 @@ class Portfolio:
         groups = TableGroups(chain)
         variables = [groups.match(given).variable for given in inputs]
         columns = [variable.set_dims(groups.sizes).values.ravel() for variable in variables]
-        coords = groups.coords()
-        coords = coords.drop_vars(
-            [key for key, coord in coords.variables.items() if not coord.ndim]
-        )
+        coords = groups.coords(scalars=False)
 
         def labelled(values: np.ndarray) -> xr.DataArray:
             return xr.DataArray(
@@ -118,8 +115,10 @@ class Portfolio:
         groups = Groups(table, core)
         indexers = {dim: groups.join(at, (), self.varying).variable for dim, at in places.items()}
         result = table.drop_vars(VARIANT, errors="ignore").isel(indexers)
-        coords = groups.coords()
-        result = result.assign_coords(coords.drop_vars(set(coords) & set(result.coords)))
+        known = groups.coords().to_dataset()
+        result = result.assign_coords(
+            known.drop_vars(set(known.coords) & set(result.coords)).coords
+        )
         old = [dim for dim in table.dims if dim not in core]
         return result.transpose(*old, ..., *(dim for dim in core if dim in result.dims))
 

@@ -98,12 +98,12 @@ class Groups:
         found = {dim: self.index(dim) for dim in self.sizes}
         return {d: range(self.sizes[d]) if index is None else index for d, index in found.items()}
 
-    def coords(self) -> xr.Coordinates:
+    def coords(self, *, scalars: bool = True) -> xr.Coordinates:
         """The coordinates that a result keeps, as copies that it may do with as it likes."""
         variables: dict[Any, xr.Variable] = {}
         indexes: dict[Any, xr.Index] = {}
         for source in self._sources:
-            own = source is self._sources[0]
+            own = scalars and source is self._sources[0]
             kept = {
                 name: variable
                 for name, variable in source.coords.variables.items()
@@ -254,8 +254,7 @@ def conform(chain: Chain, given: Input) -> xr.DataArray:
         if dim in matched.fill:
             variable = variable.where(xr.Variable(dim, position >= 0), matched.fill[dim])
     core = [dim for dim in given.dims if dim in variable.dims]
-    known = groups.coords().to_dataset()
-    coords = known.drop_vars([k for k, v in known.variables.items() if not v.ndim]).coords
+    coords = groups.coords(scalars=False)
     result = xr.DataArray(variable.transpose(..., *core), coords=coords)
     labels = {**{d: given.data[d].values for d in core if d in given.data.coords}, **chain.labels}
     return result.assign_coords({dim: labels[dim] for dim in core if dim in labels})

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from msxr.errors import ArgumentError
+from msxr.errors import ArgumentError, warn
 from msxr.table.labels import listing
 from msxr.table.seeds import is_whole
 
@@ -78,13 +78,13 @@ def _check_limits(result: xr.Dataset) -> None:
 
 
 def _check_cells(result: xr.Dataset, remedy: str) -> None:
-    """Refuse standard errors that were combined across the labels that `mark_cells` noted."""
+    """Warn of standard errors that were combined across the labels that `mark_cells` noted."""
     if "se" not in result or _HOLDS_FOR in result["se"].encoding:
         return
     se = result["se"]
     noted = filter(None, se.attrs.get(_HOLDS_FOR, "").split(", "))
     if lost := [name for name in noted if name not in se.coords and name not in se.dims]:
-        raise ArgumentError(
+        warn(
             f"This result seems to have been summed, averaged or subtracted over {listing(lost)}, "
             f"and standard errors and limits do not add up. {remedy} If it was only selected, "
             "keep its labels: leave out drop=True."

@@ -28,7 +28,7 @@ IS_CHECK = "is_check"
 def reward_input(chain: Chain, reward: Reward, order: int = 1) -> tuple[Chain, Input]:
     """The chain that can serve `reward`, and the reward over moment, age, origin and destination.
 
-    Pass the kernel's array through `reward_checks.checked_reward`, which checks the numbers. The
+    Pass the kernel's array through `checks.checked_reward`, which checks the numbers. The
     chain is longer than the table if the reward changes within an open last class.
     """
     data = named_variable(chain, reward, "reward")
@@ -75,7 +75,7 @@ def moments_given(data: xr.DataArray, name: str) -> int:
 
 
 def moment_input(data: xr.DataArray, dims: tuple[str, ...], name: str, order: int) -> Input:
-    """An amount over ``moment, *dims``, laid out as `reward_checks` describes."""
+    """An amount over ``moment, *dims``, laid out as `kernels.rewards.checks` says."""
     if "moment" not in data.dims:
         if "moment" in data.coords and (order > 1 or data["moment"] != 1):
             raise ArgumentError(

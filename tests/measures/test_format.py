@@ -96,7 +96,7 @@ def test_sullivans_errors_are_not_added_up(surveyed, combine, dim):
     with xr.set_options(keep_attrs=True):
         combined = combine(surveyed)
     for show in (combined.mslt.format, combined.mslt.plot):
-        with pytest.raises(msxr.ArgumentError, match=f"subtracted over '{dim}'"):
+        with pytest.warns(msxr.MsxrWarning, match=f"subtracted over '{dim}'"):
             show()
 
 
@@ -114,5 +114,5 @@ def test_an_interval_from_draws_keeps_its_name_and_is_not_added_up():
     drawn = xr.DataArray(np.arange(6.0).reshape(3, 2), dims=("draw", "state"))
     found = drawn.assign_attrs(long_name="QALYs").mslt.percentile_interval()
     assert found.isel(state=0).mslt.format().to_dict() == {"value": {"QALYs": "2.0 (0.1-3.9)"}}
-    with pytest.raises(msxr.ArgumentError, match="subtracted over 'state'"):
+    with pytest.warns(msxr.MsxrWarning, match="subtracted over 'state'"):
         found.sum("state", keep_attrs=True).mslt.format()

@@ -89,7 +89,7 @@ def test_a_counterfactual_stays_correlated_with_its_table(source):
 def test_the_bootstrap_of_a_result_agrees_with_the_delta_method(name):
     result = STEPS[name](SOURCES["from_parameters"])
     draws = result.mslt.bootstrap(600, **SEEDED).mslt.validate()
-    assert_allclose(years(draws).std("draw"), result.mslt.infer(years).se, rtol=0.25)
+    assert_allclose(years(draws).std("draw", skipna=False), result.mslt.infer(years).se, rtol=0.25)
 
 
 @pytest.mark.slow

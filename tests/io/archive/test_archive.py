@@ -66,7 +66,10 @@ LABELS = {
     "bins": pd.cut([1, 5, 9], [0, 4, 8, 12]),
     "nullable": pd.array([2000, 1990, 2010], "Int64"),
     "nullable with a gap": pd.array([2**53 + 1, None, 1], "Int64"),
-    "pandas text": pd.Index(["b", "c", "a"], dtype="string"),
+    # xarray can select from Arrow's text in an index alone.
+    "pandas text": (pd.Index if pd.StringDtype().storage == "pyarrow" else pd.array)(
+        ["b", "c", "a"], dtype="string"
+    ),
 }
 
 

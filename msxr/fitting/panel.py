@@ -106,8 +106,8 @@ def read_states(
 
     `others` are labels that are not states. Their positions follow those of the states.
     """
-    # Text is factorized quicker as plain objects.
-    plain = [np.asarray(v) if isinstance(v.dtype, pd.StringDtype) else v for v in columns]
+    # Text that Python holds is factorized quicker as plain objects; Arrow's is quick as it is.
+    plain = [np.asarray(v) if getattr(v.dtype, "storage", "") == "python" else v for v in columns]
     factors = [pd.factorize(values, sort=True) for values in plain]
     labels = [as_labels(found.tolist()) for _, found in factors]
     seen = list(dict.fromkeys(label for found in labels for label in found))

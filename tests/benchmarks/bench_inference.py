@@ -46,6 +46,7 @@ def figures():
         f"statsmodels on a ready design / msxr from the raw panel, {name}",
         theirs / ours,
         least=3,
+        known=True,
         note=f"{ours * 1e3:.0f} ms against {theirs * 1e3:.0f} ms",
     )
 

@@ -47,7 +47,9 @@ def figures():
         found = {n: measure(Path(folder, "long.csv"), n // 1000) for n in (200_000, 2_000_000)}
     for rows, (ours, theirs, peak) in found.items():
         note = f"{ours:.2f} s, {peak / 1e6:.0f} MB"
-        yield Figure(f"read_table / read_csv, {rows:,} rows", ours / theirs, most=3, note=note)
+        yield Figure(
+            f"read_table / read_csv, {rows:,} rows", ours / theirs, most=3, note=note, known=True
+        )
     small, large = found.values()
     yield Figure("read_table, ten times the rows: time", large[0] / small[0], most=12)
     yield Figure("read_table, ten times the rows: memory", large[2] / small[2], most=12)

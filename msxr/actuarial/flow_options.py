@@ -16,7 +16,7 @@ import xarray as xr
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Bools
 from msxr.kernels.money.schedule import TOLERANCE
-from msxr.table.labels import as_label, as_labels, show
+from msxr.table.labels import as_label, as_labels, first_place, show
 from msxr.table.provenance import setting
 
 Years = float | xr.DataArray
@@ -78,9 +78,8 @@ def first_value(data: xr.DataArray, chosen: Bools) -> str:
     """The earliest chosen value of an array, and its place by labels."""
     if not chosen.any():
         return "empty"
-    at = np.unravel_index(chosen.argmax(), chosen.shape)
-    place = (f"{dim}={show(data[dim].values[i])}" for dim, i in zip(data.dims, at, strict=True))
-    return f"{show(data.values[at])} at {', '.join(place)}"
+
+    return f"{show(data.values[chosen][0])} at {first_place(data, chosen)}"
 
 
 def _same(ours: object, theirs: object) -> bool:

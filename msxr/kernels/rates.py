@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from msxr.kernels.arrays import Floats, Ints, diagonal, is_batch_fast, product, row_sums
+from msxr.kernels.arrays import Bools, Floats, Ints, diagonal, is_batch_fast, product, row_sums
 from msxr.kernels.checks import NOISE
 from msxr.kernels.exponential import flow_and_integral
 from msxr.kernels.faults import ROW, forbid
@@ -99,3 +99,12 @@ def linear_probability(rate: Floats, width: Floats) -> Floats:
         -2 * diagonal(half)[..., : rate.shape[-2]],
     )
     return np.where(probability > NOISE * 1e-3, probability, 0.0)
+
+
+def probability_by_method(rate: Floats, width: Floats, linear: Bools) -> Floats:
+    """Probabilities (B, A, S, D) by the linear method in those intervals (B, A), else constant."""
+    if not linear.any():
+        return exponential_probability(rate, width)
+    chosen = linear[..., None, None]
+    found = exponential_probability(rate * ~chosen, width)
+    return np.where(chosen, linear_probability(rate * chosen, width), found)

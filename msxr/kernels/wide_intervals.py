@@ -21,8 +21,8 @@ from msxr.kernels.rates import constant_rates
 from msxr.kernels.transform.parts import advanced, not_advanced
 from msxr.kernels.years import accumulate_years
 
-_OFF = 0.05
-_SMALL_PART = 0.1  # a state with less of a life is held to the allowance of one with this much
+WELL_OFF = 0.05  # the share by which a result may be off before that is said
+SMALL_PART = 0.1  # a state with less of a life is held to the allowance of one with this much
 _RARE = 0.02  # likewise, in events for each person
 _GROSS_SHARE, _GROSS_COUNT = 0.4, 0.25  # of the events unseen; or so many for each person
 _MANY = 0.25  # where all starting ages are asked for, those count that so many reach
@@ -202,10 +202,10 @@ def _starts(block: Block, first: Sequence[int] | None) -> Bools:
 
 def _allowance(block: Block, found: Floats, implied: Floats, counts: bool) -> Floats:
     if not counts:
-        least = _SMALL_PART * row_sums(implied)[..., None]
-        return _OFF * np.where(least > 0, np.maximum(implied, least), np.inf)
+        least = SMALL_PART * row_sums(implied)[..., None]
+        return WELL_OFF * np.where(least > 0, np.maximum(implied, least), np.inf)
     size = np.maximum(implied, _RARE)
     if block.width[_inside(block)].max(initial=0) > _YEARLY:
-        return _OFF * size
-    gross = np.maximum(_OFF * size, _GROSS_COUNT)
+        return WELL_OFF * size
+    gross = np.maximum(WELL_OFF * size, _GROSS_COUNT)
     return np.where(found < implied, np.minimum(_GROSS_SHARE * size, gross), gross)

@@ -146,16 +146,7 @@ def _fraction_years(block: Block, force: Floats | None) -> Floats:
     width = block.width[None, :, None, None]
     force = None if force is None else force[..., None, None]
     before = annuity_certain(block.fraction * width, force)
-    return split_years(block, before, annuity_certain(width, force) - before)
-
-
-def split_years(block: Block, before: Floats, after: Floats) -> Floats:
-    """(B, A, S, S): what each state is credited within an interval, by the state at its start.
-
-    A move credits `before` to its origin and `after` to its destination; both have the shape
-    (B|1, A, S|1, D|1).
-    """
-    return credited_years(block.probability, before, after)
+    return credited_years(block.probability, before, annuity_certain(width, force) - before)
 
 
 def linear_years(block: Block, step: Floats) -> Floats:

@@ -24,7 +24,7 @@ CHANGED = -1.0  # as a fitted value: no probability equals it, so the table's un
 
 def in_memory(data: xr.DataArray) -> xr.DataArray:
     """A small array on which the labels of a result depend, read as the grid's coordinates are."""
-    return data.copy(data=schema._fetched(data.variable).values) if schema.is_lazy(data) else data
+    return data.copy(data=schema.fetched(data.variable).values) if schema.is_lazy(data) else data
 
 
 def row_sources(ds: xr.Dataset) -> xr.DataArray:

@@ -15,7 +15,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from msxr.errors import ArgumentError, MsxrError, TableError
-from msxr.kernels.arrays import Floats, Ints
+from msxr.kernels.arrays import Bools, Floats, Ints
 from msxr.kernels.faults import Fault
 
 Label = str | int
@@ -57,6 +57,12 @@ def listing(values: Iterable[object], most: int = 8) -> str:
     if len(items) > most:
         return f"{listing(items[: most - 2])} ... {show(items[-1])}"
     return ", ".join(map(show, items)) or "none"
+
+
+def first_place(data: xr.DataArray, chosen: Bools) -> str:
+    """The labels of the earliest chosen cell, as in "age=70, sex='f'"; nothing for a scalar."""
+    at = zip(data.dims, np.unravel_index(np.argmax(chosen), data.shape), strict=True)
+    return ", ".join(f"{dim}={show(data[dim].values[i])}" for dim, i in at)
 
 
 def suggestion(label: str, known: Iterable[str]) -> str:

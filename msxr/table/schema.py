@@ -84,7 +84,7 @@ def _parts(ds: xr.Dataset, origins: list[str]) -> dict[str, tuple[str, ...]]:
     if variable is None or "origin" not in variable.dims:
         return {}
     variable = variable.isel({dim: 0 for dim in variable.dims if dim != "origin"})
-    wholes = as_labels((_fetched(variable) if is_lazy(variable) else variable).values)
+    wholes = as_labels((fetched(variable) if is_lazy(variable) else variable).values)
     return {
         name: tuple(
             sorted(
@@ -105,7 +105,7 @@ def all_transient(ds: xr.Dataset) -> bool:
     flags = ds.variables.get(TRANSIENT)
     if flags is None or "origin" not in flags.dims:
         return False
-    return bool(((_fetched(flags) if is_lazy(flags) else flags).values == 1).all())
+    return bool(((fetched(flags) if is_lazy(flags) else flags).values == 1).all())
 
 
 def is_lazy(data: xr.Variable | xr.DataArray) -> bool:
@@ -207,7 +207,7 @@ def shared_by_age(ds: xr.Dataset, name: str) -> Floats:
     variable = ds.variables[name]
     check_numeric(variable, name)
     if is_lazy(variable):
-        variable = _fetched(variable)
+        variable = fetched(variable)
     ages = ds.variables["age"].size
     if variable.dims == ("age",):
         return np.asarray(variable.values, dtype=float)
@@ -225,7 +225,7 @@ def shared_by_age(ds: xr.Dataset, name: str) -> Floats:
     return low
 
 
-def _fetched(variable: xr.Variable) -> xr.Variable:
+def fetched(variable: xr.Variable) -> xr.Variable:
     """A grid coordinate that `Dataset.chunk` made lazy along with the data, or a sample of those.
 
     It is structure, needed to lay out a result, so it is read in this process without involving
@@ -240,7 +240,7 @@ def _fetched(variable: xr.Variable) -> xr.Variable:
 def first_chunk(variable: xr.Variable) -> np.ndarray:
     """The cells (..., A, S, D) of the groups in a lazy variable's first chunk."""
     cuts = {dim: slice(sizes[0]) for dim, sizes in variable.chunksizes.items() if dim not in CELL}
-    return _fetched(variable.isel(cuts)).transpose(..., *CELL).values
+    return fetched(variable.isel(cuts)).transpose(..., *CELL).values
 
 
 def _without_absorbing_rows(ds: xr.Dataset, columns: list[int]) -> xr.Dataset:

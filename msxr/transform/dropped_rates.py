@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from msxr.errors import TableError, quiet, warn
+from msxr.kernels.wide_intervals import SMALL_PART, WELL_OFF
 from msxr.measures.expectancy import expectancy
 from msxr.table import schema
 from msxr.table.chain import Chain
 
-_OFF, _SMALL_PART = 0.05, 0.1  # of a state's years, or of a tenth of a life if that is more
 _HIGH = 0.25  # width x rate; a table is judged if some move passes it in its younger half
 
 
@@ -30,8 +30,8 @@ def warn_of_dropped_rates(chain: Chain, name: str) -> None:
             default, exact = (expectancy(ds, age=chain.age[0], timing=t) for t in (None, "exact"))
     except TableError:  # under the linear method the default is what the rates imply
         return
-    off = (abs(default - exact) / np.maximum(exact, _SMALL_PART * exact.sum("state"))).max().item()
-    if off > _OFF:
+    off = (abs(default - exact) / np.maximum(exact, SMALL_PART * exact.sum("state"))).max().item()
+    if off > WELL_OFF:
         warn(
             f"The result of {name} has no rates, so it lacks timing='exact', and the intervals are "
             f"wide for them: the default timing puts the years in a state off by up to {off:.0%}. "

@@ -16,7 +16,7 @@ from msxr.kernels.faults import CELL
 from msxr.kernels.transform.hazards import scale_moves
 from msxr.table import schema
 from msxr.table.chain import Between, Chain
-from msxr.table.labels import Transitions, show
+from msxr.table.labels import Transitions, first_place, show
 from msxr.transform.rebuilding import rebuild, recorded, variables_of
 from msxr.uncertainty.propagation import carried
 
@@ -93,9 +93,9 @@ def changed_moves(chain: Chain, transitions: Transitions, name: str) -> Bools:
 def check_factor(factor: xr.DataArray) -> None:
     """Refuse a negative factor at once, also for a lazy table."""
     if not schema.is_lazy(factor) and factor.dtype.kind in "fi" and (factor.values < 0).any():
-        at = np.unravel_index(np.argmax(factor.values < 0), factor.shape)
-        places = [f"{d}={show(factor[d].values[i])}" for d, i in zip(factor.dims, at, strict=True)]
+        negative = factor.values < 0
+        place = first_place(factor, negative)
         raise ArgumentError(
-            f"factor is {show(factor.values[at])}{' at ' * bool(places)}{', '.join(places)}; it "
+            f"factor is {show(factor.values[negative][0])}{' at ' * bool(place)}{place}; it "
             "multiplies a rate, and cannot be negative. A fall by a fifth is factor=0.8."
         )

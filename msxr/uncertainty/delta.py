@@ -11,7 +11,7 @@ import xarray as xr
 
 from msxr.errors import ArgumentError, warn
 from msxr.kernels.arrays import Bools, Floats
-from msxr.table.labels import check_names, show
+from msxr.table.labels import check_names, first_place
 from msxr.table.sources import COMPONENT
 from msxr.uncertainty.captured_variables import check_uses_argument
 from msxr.uncertainty.estimand import Func, Response
@@ -165,8 +165,7 @@ def _classify(response: Response, se: Floats, bend: Floats) -> tuple[Bools, Bool
 
 
 def _warn_of_rough(estimate: xr.DataArray, rough: Bools) -> None:
-    at = zip(estimate.dims, np.unravel_index(np.argmax(rough), estimate.shape), strict=True)
-    where = ", ".join(f"{dim}={show(estimate[dim].values[i])}" for dim, i in at)
+    where = first_place(estimate, rough)
     warn(
         f"The delta method does not apply to {rough.sum()} of the {rough.size} values"
         + (f", such as that at {where}" if where else "")

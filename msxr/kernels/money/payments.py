@@ -17,6 +17,7 @@ from msxr.kernels.exponential import flow_and_integral
 from msxr.kernels.money.discounting import Piece
 from msxr.kernels.money.moves import constant_moves, implied_years, one_way
 from msxr.kernels.money.schedule import TIE, TOLERANCE, Dates, Leg
+from msxr.kernels.recursion import credited_years
 from msxr.kernels.transform.parts import not_advanced, shared_years
 from msxr.kernels.years import (
     annuity_certain,
@@ -26,7 +27,6 @@ from msxr.kernels.years import (
     exact_part,
     interval_years,
     linear_years,
-    split_years,
     without_rate,
 )
 
@@ -207,7 +207,7 @@ class Payments:
         if self.dates is None and self.piece is None:
             return (interval_years(block, self.force),)
         before = self._before_any_move()
-        years = split_years(block, before, self.whole() - before)
+        years = credited_years(block.probability, before, self.whole() - before)
         if block.scheme != "exact" or (self.dates is not None and (self.dates.parts == 1).all()):
             return (years,)
         if self.dates is None:

@@ -12,7 +12,7 @@ from msxr.kernels.arrays import Bools, Floats, every, row_sums, some
 from msxr.kernels.checks import SUM_TOLERANCE, survivors
 from msxr.kernels.faults import forbid
 from msxr.kernels.rate_agreement import exponential_miss, linear_miss
-from msxr.kernels.rates import exponential_probability, linear_probability
+from msxr.kernels.rates import probability_by_method
 from msxr.kernels.rewards.gradients import Split
 
 NODES = 6
@@ -89,14 +89,11 @@ class RateLine:
 
     def probability(self, rate: Floats) -> Floats:
         """The probabilities for rates near the line, by each interval's own method."""
-        found = exponential_probability(rate, self.width)
-        if not self.linear.any():
-            return found
-        linear = self.linear[..., None, None]
-        # One step off the line may pass the linear method's bound, where the tables touch it.
-        leaving = rate.sum(-1, keepdims=True) * self.width[:, None, None]
-        bounded = rate * linear / np.maximum(leaving / 2, 1.0)
-        return np.where(linear, linear_probability(bounded, self.width), found)
+        if self.linear.any():
+            # One step off the line may pass the linear method's bound, where the tables touch it.
+            leaving = rate.sum(-1, keepdims=True) * self.width[:, None, None]
+            rate = rate / np.maximum(self.linear[..., None, None] * leaving / 2, 1.0)
+        return probability_by_method(rate, self.width, self.linear)
 
 
 def by_rate(split: Split, line: RateLine, nodes: int = NODES) -> Floats:

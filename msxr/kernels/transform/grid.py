@@ -13,11 +13,11 @@ from msxr.kernels.recursion import forward
 from msxr.kernels.shares import check_shares
 from msxr.kernels.transform.logarithm import nearest_rates
 from msxr.kernels.transform.rows import Rows
+from msxr.kernels.wide_intervals import SMALL_PART, WELL_OFF
 
 _MISS = 1e-9
 _SLACK = 1e-9  # years
 _LOST_YEARS = 0.01
-_OFF, _SMALL_PART = 0.05, 0.1  # of a state's years, or of a tenth of a life if that is more
 
 
 def regrid(rows: Rows, initial: Floats | None = None, *, edges: Floats, chosen: Ints) -> Rows:
@@ -223,10 +223,10 @@ def _doubt_of_visits(rows: Rows, years: Floats, lost: Floats) -> None:
         return
     cohort = forward(rows.step[:, :-1], np.eye(rows.states)[None])
     years, lost = (product(cohort, values).sum(axis=1) for values in (years, lost))
-    share = divide(lost, np.maximum(years, _SMALL_PART * row_sums(years)[..., None]))
+    share = divide(lost, np.maximum(years, SMALL_PART * row_sums(years)[..., None]))
     rows.doubt(
         share.max(axis=1),
-        _OFF,
+        WELL_OFF,
         ("destination",),
         "The new intervals are too wide to show the visits to {where}: a share of {value} of "
         "the years there are credited to other states. Life expectancy itself is kept. Use "

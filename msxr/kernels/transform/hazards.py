@@ -15,7 +15,7 @@ from msxr.kernels.arrays import Bools, Floats, Ints, divide, every, row_sums, so
 from msxr.kernels.checks import SUM_TOLERANCE
 from msxr.kernels.faults import CELL, ROW, forbid
 from msxr.kernels.last_class import MANY
-from msxr.kernels.rates import exponential_probability, linear_probability
+from msxr.kernels.rates import probability_by_method
 from msxr.kernels.recursion import forward
 from msxr.kernels.transform.parts import advanced
 from msxr.kernels.transform.rows import Rows
@@ -28,10 +28,7 @@ def from_rates(rate: Floats, width: Floats, linear: Bools, later: Ints | None) -
 
     Those who stay in a part throughout pass to the `later` one.
     """
-    chosen = linear[..., None, None]
-    found = exponential_probability(rate * ~chosen if linear.any() else rate, width)
-    if linear.any():
-        found = np.where(chosen, linear_probability(rate * chosen, width), found)
+    found = probability_by_method(rate, width, linear)
     if later is None:
         return found
     hazard = row_sums(rate) * width[:, None]

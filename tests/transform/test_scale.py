@@ -1,6 +1,7 @@
 """`scale` and `calibrate`, against tables built directly and against Chiang's formula."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from hypothesis import given, settings
@@ -190,3 +191,12 @@ def test_scaling_a_class_that_many_reach_points_to_extend():
         for table in (cut.mslt.extend(to=110), full)
     )
     assert advised == pytest.approx(right, abs=0.2)
+
+
+def test_a_last_class_of_one_state_alone_is_scaled_too():
+    rows = [(84, "a", "a", 0.8, None), (84, "a", "dead", 0.2, 0.5), (84, "b", "dead", 1, 6.0)]
+    columns = ["age", "origin", "destination", "probability", "ax"]
+    ds = msxr.from_probabilities(pd.DataFrame([*rows, (85, "a", "dead", 1, 0.5)], columns=columns))
+    with pytest.warns(msxr.MsxrWarning, match="reach the last class at age=84"):
+        doubled = ds.mslt.scale((None, "dead"), 2)
+    assert_allclose(doubled.mslt.expectancy(age=84, total=True), [0.5 + 0.8**2, 3])

@@ -95,8 +95,8 @@ def checked_factor(rows: Rows, factor: Floats, chosen: Bools) -> Floats:
 def scaled(rows: Rows, factor: Floats, closing: Bools) -> Rows:
     """The tables with their hazards times `factor` (B|1, A|1, S|1, D), which is 1 for a stay.
 
-    In the `closing` (B, A) ages everybody is absorbed as before, and a last class at the other
-    final ages is read as a constant hazard of one over its length.
+    In the `closing` (B, A) ages everybody is absorbed as before, and any last class elsewhere
+    is read as a constant hazard of one over its length.
     """
     rate = None if rows.rate is None else rows.rate * factor
     plain = ~rows.missing
@@ -113,7 +113,7 @@ def scaled(rows: Rows, factor: Floats, closing: Bools) -> Rows:
         factor = np.broadcast_to(factor, probability.shape)
         found, ratio[:, ages] = _scaled_competing(rows.take(ages), factor[:, ages])
         probability[:, ages] = np.where(plain[:, ages, :, None], found, probability[:, ages])
-    ended = plain & rows.final[..., None]
+    ended = plain & (rows.final[..., None] | rows.class_states)
     if (endless := ended & (ratio == 0)).any():
         only_cause = probability.shape[3] == rows.states + 1
         forbid(
@@ -191,7 +191,7 @@ def scale_moves(rows: Rows, factor: Floats, *, chosen: Bools, bounds: tuple[floa
             "changed as a whole or not at all. Open it first, with ds.mslt.extend(to=...).",
         )
     result = scale(rows, checked_factor(rows, factor, chosen))
-    if rows.last_class.any():
+    if rows.class_states.any():
         _doubt_class(rows, result)
     return result
 
@@ -199,7 +199,7 @@ def scale_moves(rows: Rows, factor: Floats, *, chosen: Bools, bounds: tuple[floa
 def _doubt_class(old: Rows, new: Rows) -> None:
     """Hazards rise within a class such as 85+, so a factor moves its length less than it seems."""
     was, now = (row_sums(rows.probability * rows.before) for rows in (old, new))
-    changed = old.last_class[..., None] & (abs(now - was) > _NOTICED * was)
+    changed = old.class_states & (abs(now - was) > _NOTICED * was)
     stay = np.eye(old.states)
     step = np.where(old.present[..., None, None], old.step, stay)
     reach = row_sums(forward(step[:, :-1], stay[None]) * changed[:, :, None]).max(axis=-1)

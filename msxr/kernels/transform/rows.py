@@ -11,6 +11,7 @@ from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Bools, Floats, Ints, every, row_sums, some
 from msxr.kernels.checks import SUM_TOLERANCE, ax_fraction, check_probability
 from msxr.kernels.faults import Fault, forbid
+from msxr.kernels.last_class import class_rows
 from msxr.kernels.rate_agreement import (
     check_agreement,
     exponential_miss,
@@ -111,6 +112,15 @@ class Rows:
         follows = (abs(ax - self.ax[table, x - 1]) < 1e-9) | self.idle[table, x - 1, None, None]
         found[table, x] = some(own & ~(follows & (ax <= width) & (x > 0)[:, None, None]), (1, 2))
         return found
+
+    @cached_property
+    def class_states(self) -> Bools:
+        """(B, A, S): the rows of a `last_class`, and any that is a class for its state alone."""
+        own = (
+            None if self.ax is None else class_rows(self.probability, self.ax, self.age, self.width)
+        )
+        whole = self.last_class[..., None] & ~self.missing
+        return whole if own is None else whole | own
 
     def take(self, ages: Ints | slice) -> Rows:
         """The rows at some of the ages."""

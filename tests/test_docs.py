@@ -10,6 +10,7 @@ import sys
 import tempfile
 import textwrap
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -115,10 +116,38 @@ def test_the_readme_leads_to_every_page_of_the_guide():
     assert pages <= set(links(ROOT / "README.md"))
 
 
-def test_every_public_name_has_a_page_in_the_reference():
-    pages = {name for _, name, _ in runpy.run_path(ROOT / "docs" / "conf.py")["reference_pages"]()}
+@pytest.fixture(scope="module")
+def reference():
+    return SimpleNamespace(**runpy.run_path(ROOT / "docs" / "reference" / "reference_pages.py"))
+
+
+def test_every_public_name_has_a_page_in_the_reference(reference):
+    pages = {entry.title for entry in reference.entries()}
     assert set(msxr.__all__) - {"__version__", "datasets", "rewards"} <= pages
     assert {"rewards.value", "datasets.load", "Dataset.mslt.format", "DataArray.mslt.plot"} <= pages
+
+
+def test_every_public_name_belongs_to_one_task(reference):
+    listed = [name for _, _, names in reference.TASKS for name in names.split()]
+    assert len(listed) == len(set(listed))
+    assert {entry.name for entry in reference.entries()} <= set(listed)
+
+
+@pytest.mark.parametrize(
+    ("code", "target"),
+    [
+        ("expectancy", "msxr.expectancy"),
+        ("ds.mslt.scale(transitions, 0.8)", "msxr.scale"),
+        (".mslt.describe()", "msxr.describe"),
+        ("msxr.datasets.load", "msxr.datasets.load"),
+        ("ds.mslt.rewards.value", "msxr.rewards.value"),
+        ("model.table(ages=)", "msxr.Model.table"),
+        ("premium=", None),
+        ("np.load", None),
+    ],
+)
+def test_inline_code_links_to_the_function_that_it_names(reference, code, target):
+    assert reference.link_targets().get(reference.named_in(code)) == target
 
 
 def test_dead_links_are_found(tmp_path):
@@ -127,11 +156,11 @@ def test_dead_links_are_found(tmp_path):
     assert dead_links(page) == ["#code", "no.md"]
 
 
-if __name__ == "__main__":  # make figures
+if __name__ == "__main__":  # Redraws the figures of the pages named, or of all: make figures
     import matplotlib.pyplot as plt
 
     plt.switch_backend("Agg")
-    for page in PAGES[1:]:
+    for page in [Path(name).resolve() for name in sys.argv[1:]] or PAGES[1:]:
         shown = [name for name in links(page) if name.endswith(".png")]
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             if shown:

@@ -22,9 +22,9 @@ from msxr.measures.cohort import life_table, transition_probability
 from msxr.measures.decomposition import decompose
 from msxr.measures.describe import cdf, describe, quantile
 from msxr.measures.expectancy import expectancy
-from msxr.measures.intervals import format_result
 from msxr.measures.moments import moments, variance_components
 from msxr.measures.outcome import outcome
+from msxr.measures.reporting import format_result
 from msxr.measures.sensitivity import sensitivity
 from msxr.measures.simulation import simulate, to_panel
 from msxr.measures.sullivan import sullivan

@@ -1,33 +1,362 @@
-"""Results that have intervals: their three values, and the text for a paper."""
+"""Results with confidence intervals: what they store, and whether their intervals are still true.
+
+`infer`, `percentile_interval` and `sullivan` return a Dataset of estimates and standard errors.
+xarray lets a user add or subtract such Datasets, but the difference of two standard errors is not
+the standard error of the difference. Every result therefore stores four check variables, by which
+`units_multiplier` tells a selection, a rounding or a change of units from any other arithmetic.
+
+Results of `infer` and `sullivan` also store their joint covariance, as a `CovarianceFactor`.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from msxr.errors import ArgumentError, warn
-from msxr.table.labels import listing
-from msxr.table.seeds import is_whole
+from msxr.errors import ArgumentError
+from msxr.kernels.arrays import Floats, Ints
+from msxr.table.labels import check_names, first_place, listing
+from msxr.table.sources import COMPONENT, source_names
 
-_MOST_DIGITS = 15
-_HOLDS_FOR = "holds_for_each"
-_DO_IT_FIRST = (
-    "Do the arithmetic inside the function given to infer, or on the draws before "
-    "percentile_interval."
+LAYER = "layer"
+FACTOR, FACTOR_SOURCE = "factor", "factor_source"
+CHECKS = ("check_1", "check_2", "check_3", "check_4")
+
+# A result leaves out its covariance if that would take more than this many floats (160 MB).
+MAX_FACTOR_SIZE = 20_000_000
+
+# A source's number is a hash of its sample, followed by a hash of how its components are ordered.
+# Together they are short enough to be recovered exactly from a float after a change of units.
+_SAMPLE_BITS, _ORDERING_BITS = 36, 10
+
+_CHECK_MAGNITUDE = 2.0**100  # So large that rounding a result does not change its check values.
+_CHECK_CODES = 2**19  # Arithmetic goes unnoticed at a single estimate about once in so many times.
+
+_REMEDY = (
+    "For gaps and ratios between groups, use result.mslt.compare(dim, baseline). For other "
+    "arithmetic, use result.mslt.infer(func). With bootstrap draws, do the arithmetic on the draws "
+    "before percentile_interval."
 )
 
 
-class Interval(NamedTuple):
-    """An estimate with its limits, and the words that say what those are."""
+class Estimates(xr.Dataset):
+    """A Dataset of estimates with their standard errors.
 
-    centre: xr.DataArray
+    It differs from any other Dataset in two ways. Conversions such as ``to_dataframe`` leave out
+    the covariance and the check variables, so that they have one row for each estimate. And
+    ``round`` does not round the covariance.
+    """
+
+    __slots__ = ()
+
+    def to_dataframe(self, *args: Any, **kwargs: Any) -> pd.DataFrame:
+        """The reported values as a DataFrame, with one row for each estimate."""
+        return reported_values(self).to_dataframe(*args, **kwargs)
+
+    def to_pandas(self) -> pd.Series | pd.DataFrame:
+        """The reported values as a Series or a DataFrame."""
+        return reported_values(self).to_pandas()
+
+    def to_dataarray(self, *args: Any, **kwargs: Any) -> xr.DataArray:
+        """The reported values, stacked along a new dimension."""
+        return reported_values(self).to_dataarray(*args, **kwargs)
+
+    def round(self, *args: Any, **kwargs: Any) -> Self:
+        """The result with its reported values rounded."""
+        return self.assign(reported_values(self).round(*args, **kwargs).data_vars)
+
+    # xarray's operators return a plain Dataset, so a change of units has to restore the class.
+    def __mul__(self, other: Any) -> Any:
+        return as_estimates(super().__mul__(other))
+
+    def __rmul__(self, other: Any) -> Any:
+        return as_estimates(super().__rmul__(other))
+
+    def __truediv__(self, other: Any) -> Any:
+        return as_estimates(super().__truediv__(other))
+
+
+def as_estimates(obj: Any) -> Any:
+    """Give a Dataset that has the check variables the class `Estimates`; return others as given."""
+    if isinstance(obj, xr.Dataset) and CHECKS[0] in obj.data_vars:
+        return Estimates(obj.data_vars, obj.coords, obj.attrs)
+    return obj
+
+
+def reported_values(result: xr.Dataset) -> xr.Dataset:
+    """A result as a plain Dataset, without its covariance and its check variables.
+
+    A Dataset that holds nothing but these, such as ``result[["factor"]]``, keeps them.
+    """
+    if set(result.data_vars) - {FACTOR, FACTOR_SOURCE, *CHECKS}:
+        hidden = list(CHECKS)
+        if FACTOR in result.data_vars and COMPONENT in result.coords:
+            hidden += [FACTOR, FACTOR_SOURCE, LAYER, COMPONENT]
+        result = result.drop_vars(hidden, errors="ignore")
+    return xr.Dataset(result.data_vars, result.coords, result.attrs)
+
+
+def new_result(
+    variables: Mapping[str, xr.Variable], coords: xr.Coordinates, attrs: Mapping[str, Any]
+) -> Estimates:
+    """Assemble a result from its variables, and add the check variables.
+
+    The first of the `variables` is the estimate, and ``se`` is among the others. Lazy variables
+    give lazy check variables.
+    """
+    result = Estimates(variables, coords, dict(attrs))
+    estimate = next(iter(variables.values()))
+    check_names(CHECKS, result["se"])
+    sources: Any = 0.0
+    if FACTOR in variables:
+        sources = variables[FACTOR_SOURCE].sum(LAYER, skipna=False)
+        result = result.assign_coords({d: np.arange(result.sizes[d]) for d in (LAYER, COMPONENT)})
+    checks = xr.apply_ufunc(
+        _new_check_values,
+        estimate,
+        variables["se"],
+        sources,
+        output_core_dims=[[]] * len(CHECKS),
+        dask="parallelized",
+        output_dtypes=[float] * len(CHECKS),
+    )
+    about = {"long_name": "shows whether arithmetic has made the interval untrue", "units": "1"}
+    return result.assign(
+        {name: (check.dims, check.data, about) for name, check in zip(CHECKS, checks, strict=True)}
+    )
+
+
+def _check_values(code: Floats) -> tuple[Floats, ...]:
+    """The four check values of an estimate that has been given this whole number as its code.
+
+    A change of units multiplies all four by one positive number. The first two are reciprocal, so
+    their ratio gives back the code, and their product the multiplier. In a sum, mean, difference
+    or maximum of several estimates, the values no longer belong to any one code. The third value
+    exposes a median, and the fourth, which is zero, exposes an added constant.
+    """
+    size = code**0.25
+    return tuple(_CHECK_MAGNITUDE * part for part in (size, 1 / size, 2 + np.cos(code), 0 * code))
+
+
+def _new_check_values(estimate: Floats, se: Floats, sources: Floats) -> tuple[Floats, ...]:
+    """Check values whose code is a hash of each estimate, its standard error and its sources."""
+    hashed = np.zeros(np.shape(estimate), np.uint64)
+    # Only the leading bits count, since the last bits of a computation differ between machines.
+    for values, bits in ((estimate, 24), (se, 12), (sources, 40)):
+        fraction, exponent = np.frexp(np.nan_to_num(np.asarray(values, float)))
+        hashed = mix_hash(hashed, np.rint(fraction * 2.0**bits) + exponent / 4096)
+    code = _CHECK_CODES + (hashed % np.uint64(_CHECK_CODES)).astype(float)
+    return _check_values(np.where(np.isnan(np.asarray(estimate, float)), np.nan, code))
+
+
+def mix_hash(hashed: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Add numbers or labels to an array of 64-bit hashes, element by element."""
+    values = np.asarray(values)
+    flat = values.ravel() + 0.0 if values.dtype.kind == "f" else values.ravel().astype(object)
+    mixed = np.asarray(hashed ^ pd.util.hash_array(flat).reshape(values.shape))
+    return np.asarray(pd.util.hash_array(mixed.ravel())).reshape(mixed.shape)
+
+
+def units_multiplier(result: xr.Dataset) -> Floats:
+    """The number by which each estimate has been multiplied since it was computed, usually 1.
+
+    This is the one check that intervals are still true. It refuses a result that has been through
+    any arithmetic other than rounding and multiplying by positive numbers. A Dataset without check
+    variables, such as one that the user assembled, is taken at its word.
+    """
+    estimate = result[_estimate_name(result)]
+    if not set(CHECKS) <= set(result.data_vars):
+        return np.ones(estimate.shape)
+    found = [result.variables[name].set_dims(dict(estimate.sizes)).values for name in CHECKS]
+    with np.errstate(all="ignore"):
+        multiplier = np.sqrt(found[0] * found[1]) / _CHECK_MAGNITUDE
+        code = np.rint((found[0] / found[1]) ** 2).clip(_CHECK_CODES, 2 * _CHECK_CODES)
+        expected = multiplier * np.array(_check_values(code))
+        true = (multiplier > 0) & np.isclose(found, expected, rtol=1e-12, atol=0).all(axis=0)
+    _refuse_untrue(estimate, ~true & estimate.notnull().values)
+    return np.where(true, multiplier, 1.0)
+
+
+def _refuse_untrue(estimate: xr.DataArray, untrue: np.ndarray) -> None:
+    if untrue.any():
+        where = first_place(estimate, untrue)
+        raise ArgumentError(
+            f"Arithmetic has made this result's intervals untrue{f' at {where}' if where else ''}. "
+            "Standard errors and confidence limits can be selected, rounded and multiplied by a "
+            f"positive number, but not added, subtracted, averaged or transformed. {_REMEDY}"
+        )
+
+
+def _estimate_name(result: xr.Dataset) -> str:
+    return "estimate" if "estimate" in result.data_vars else "mean"
+
+
+class Interval(NamedTuple):
+    """Estimates with their confidence limits, and the words that an axis label adds for these."""
+
+    estimate: xr.DataArray
     lower: xr.DataArray
     upper: xr.DataArray
-    remark: str
+    description: str
+
+
+def interval_of(result: xr.Dataset) -> Interval | None:
+    """The confidence intervals of a result, or None if the Dataset has no intervals.
+
+    Intervals that arithmetic has made untrue are refused. A result that has standard errors but no
+    limits, as that of `sullivan` does, gets the 95% limits of the normal distribution.
+    """
+    names = set(result.data_vars)
+    has_limits = {"lower", "upper"} <= names and names & {"estimate", "mean"}
+    if not has_limits and not {"estimate", "se"} <= names:
+        return None
+    units_multiplier(result)
+    if FACTOR in names and CHECKS[0] not in names:  # Saved by a release without check variables.
+        CovarianceFactor.of(result)
+    result = reported_values(result)
+    estimate = result[_estimate_name(result)]
+    if has_limits:
+        lower, upper = (result[name].broadcast_like(estimate) for name in ("lower", "upper"))
+        level = f"{100 * result.attrs['level']:g}% " if "level" in result.attrs else ""
+        description = f", with {level}intervals"
+    else:
+        lower, upper = estimate - 1.96 * result["se"], estimate + 1.96 * result["se"]
+        description = " ± 1.96 standard errors"
+    _refuse_untrue(estimate, (lower - upper > 1e-9 * abs(upper)).transpose(*estimate.dims).values)
+    return Interval(estimate, lower, upper, description)
+
+
+def source_numbers(sample: np.ndarray, ordering: np.ndarray) -> Floats:
+    """The numbers by which a result names its sources, from two arrays of 64-bit hashes.
+
+    A result stores numbers, where a table stores text, because xarray cannot round or multiply a
+    Dataset that holds text. Two sources with the same `sample` but another `ordering` of their
+    components are correlated in an unknown way.
+    """
+    sample = 1 + sample % np.uint64(2**_SAMPLE_BITS - 1)
+    return np.asarray(sample * 2.0**_ORDERING_BITS + ordering % np.uint64(2**_ORDERING_BITS), float)
+
+
+def numbers_of_named_sources(names: np.ndarray) -> Floats:
+    """The `source_numbers` of names of the form "sample" or "sample/ordering"; 0 for no name."""
+    distinct, position = np.unique(source_names(names), return_inverse=True)
+    parts = pd.Series(distinct, dtype=object).str.partition("/")
+    sample, ordering = (pd.util.hash_array(parts[i].to_numpy(object)) for i in (0, 2))
+    numbers = np.where(distinct == "", 0.0, source_numbers(sample, ordering))
+    return numbers[position].reshape(names.shape)
+
+
+def check_covariance_known(sorted_sources: Ints, used_together: np.ndarray | bool = True) -> None:
+    """Refuse to combine values of one sample whose components are ordered in different ways.
+
+    `used_together` says, for each two neighbours among the sources, whether they are combined.
+    """
+    same_sample = np.diff(sorted_sources >> _ORDERING_BITS) == 0
+    if (same_sample & (np.diff(sorted_sources) != 0) & used_together).any():
+        raise ArgumentError(
+            "These values come from the same sample, but their covariance is not known. If they "
+            "are Sullivan's expectancies in different states, the prevalences do not sum to 1, so "
+            "the states may overlap: give every state, with None for the rest, or select one "
+            "state. If they come from the same counts, cut or ordered in different ways, compute "
+            "them in one call of infer."
+        )
+
+
+class CovarianceFactor(NamedTuple):
+    """The joint covariance of the N estimates of a result, in factored form.
+
+    Each estimate depends on at most L independent sources, such as samples or fitted models, and
+    has a layer for each of them. The covariance of two estimates is the sum, over the sources that
+    they share, of the dot products of their layers.
+
+    Attributes
+    ----------
+    factor : (N, L, K)
+        The change in each estimate for one standard deviation of each of a source's K components.
+    source : (N, L)
+        The number of each layer's source, or 0 if the layer is not used.
+    se : (N,)
+        The standard errors before any rounding; NaN where they are not known.
+    """
+
+    factor: Floats
+    source: Ints
+    se: Floats
+
+    @classmethod
+    def of(cls, result: xr.Dataset) -> CovarianceFactor:
+        """Read the covariance of a result, whose intervals must still be true."""
+        _check_has_covariance(result)
+        multiplier = units_multiplier(result).reshape(-1, 1)
+        estimate = result["estimate"]
+        if FACTOR_SOURCE not in result.data_vars:  # xarray drops an older release's text in a sum.
+            _refuse_untrue(estimate, np.ones(estimate.shape, bool))
+        by_layer = {**estimate.sizes, LAYER: result.sizes.get(LAYER, 1)}
+        by_component = {**by_layer, COMPONENT: result.sizes.get(COMPONENT, 1)}
+        factor = np.nan_to_num(result.variables[FACTOR].set_dims(by_component).values)
+        factor = factor.reshape(estimate.size, *factor.shape[-2:])
+        source = result.variables[FACTOR_SOURCE].set_dims(by_layer).values.reshape(factor.shape[:2])
+        if source.dtype.kind in "OUT":
+            source = numbers_of_named_sources(source)
+        source = np.where(factor.any(axis=-1), np.rint(np.nan_to_num(source) / multiplier), 0)
+
+        reported = result.variables["se"].set_dims(dict(estimate.sizes)).values.ravel()
+        se = np.where(np.isnan(reported), np.nan, np.sqrt(np.einsum("nlk,nlk->n", factor, factor)))
+        roundings = (se.round(decimals) for decimals in (30, *range(-9, 16)))
+        if not any(np.allclose(s, reported, 1e-6, 0, equal_nan=True) for s in roundings):
+            raise ArgumentError(
+                "The result's standard errors do not match its covariance, so it was changed after "
+                f"infer or sullivan. If you round a result, do so as the last step. {_REMEDY}"
+            )
+        return cls(factor, source.astype(np.int64), se)
+
+    def variables(self, like: xr.DataArray) -> dict[str, xr.Variable]:
+        """The variables that store this covariance in a result whose estimates are `like`."""
+        dims, shape = (*like.dims, LAYER), (*like.shape, self.source.shape[1])
+        return covariance_variables(
+            xr.Variable((*dims, COMPONENT), self.factor.reshape(*shape, self.factor.shape[2])),
+            xr.Variable(dims, self.source.reshape(shape).astype(float)),
+            like.attrs.get("units"),
+        )
+
+
+def covariance_variables(
+    factor: xr.Variable, source: xr.Variable, units: str | None
+) -> dict[str, xr.Variable]:
+    """The two arrays of a `CovarianceFactor`, under their names and with their attributes."""
+    about_factor = {"long_name": "factor of the joint covariance"}
+    about_factor |= {} if units is None else {"units": units}
+    about_source = {"long_name": "the source of each layer of the factor", "units": "1"}
+    return {
+        FACTOR: xr.Variable(factor.dims, factor.data, about_factor),
+        FACTOR_SOURCE: xr.Variable(source.dims, source.data, about_source),
+    }
+
+
+def _check_has_covariance(result: object) -> None:
+    if isinstance(result, xr.Dataset) and {"mean", "draws"} <= set(result.data_vars):
+        units_multiplier(result)
+        raise ArgumentError(
+            "A result of percentile_interval holds no covariance. Do this step on the draws, as in "
+            "draws.mslt.compare(dim, baseline).mslt.percentile_interval()."
+        )
+    if not isinstance(result, xr.Dataset) or not {"estimate", "se"} <= set(result.data_vars):
+        is_dataset = isinstance(result, xr.Dataset)
+        found = listing(getattr(result, "data_vars", ())) if is_dataset else type(result).__name__
+        raise ArgumentError(
+            f"result must be the whole Dataset that infer or sullivan returns; found {found}."
+        )
+    if FACTOR not in result.data_vars:
+        units_multiplier(result)
+        raise ArgumentError(
+            "The result has no 'factor' and 'factor_source', which hold its joint covariance. "
+            "They were dropped, or were left out because they would take more than 160 MB. Ask for "
+            "fewer values: give one starting age, or select the values that are needed inside func."
+        )
 
 
 def mark_cells(result: xr.Dataset) -> xr.Dataset:
@@ -38,133 +367,6 @@ def mark_cells(result: xr.Dataset) -> xr.Dataset:
     """
     se = result.variables["se"]
     scalars = [name for name, coord in result.coords.items() if not coord.ndim]
-    se.attrs[_HOLDS_FOR] = ", ".join(map(str, [*se.dims, *scalars]))
-    se.encoding[_HOLDS_FOR] = True
+    se.attrs["holds_for_each"] = ", ".join(map(str, [*se.dims, *scalars]))
+    se.encoding["holds_for_each"] = True
     return result
-
-
-def interval_of(result: xr.Dataset) -> Interval | None:
-    """The interval of a result of `infer`, `percentile_interval` or `sullivan`; else None."""
-    names = set(result.data_vars)
-    if names == {"estimate", "se"}:
-        _check_cells(
-            result,
-            "Give sullivan the prevalence of the states together instead; the "
-            "standard error of a difference of independent samples is np.hypot of theirs.",
-        )
-        centre, reach = result["estimate"], 1.96 * result["se"]
-        return Interval(centre, centre - reach, centre + reach, " ± 1.96 standard errors")
-    if not ({"lower", "upper"} <= names and names & {"estimate", "mean"}):
-        return None
-    _check_limits(result)
-    _check_cells(result, _DO_IT_FIRST)
-    centre = result["estimate" if "estimate" in names else "mean"]
-    level = f"{100 * result.attrs['level']:g}% " if "level" in result.attrs else ""
-    lower, upper = (result[name].broadcast_like(centre) for name in ("lower", "upper"))
-    return Interval(centre, lower, upper, f", with {level}intervals")
-
-
-def _check_limits(result: xr.Dataset) -> None:
-    """Refuse limits that show signs of arithmetic: a sum or difference of limits is no limit."""
-    if "factor" in result and "factor_source" not in result:  # xarray drops text from a sum
-        found = "was summed or averaged after infer"
-    elif (result["lower"] - result["upper"] > 1e-9 * abs(result["upper"])).any():
-        found = "has a lower limit above its upper one, as after subtracting intervals"
-    else:
-        return
-    raise ArgumentError(
-        f"This result {found}, so its limits are no confidence interval. {_DO_IT_FIRST}"
-    )
-
-
-def _check_cells(result: xr.Dataset, remedy: str) -> None:
-    """Warn of standard errors that were combined across the labels that `mark_cells` noted."""
-    if "se" not in result or _HOLDS_FOR in result["se"].encoding:
-        return
-    se = result["se"]
-    noted = filter(None, se.attrs.get(_HOLDS_FOR, "").split(", "))
-    if lost := [name for name in noted if name not in se.coords and name not in se.dims]:
-        warn(
-            f"This result seems to have been summed, averaged or subtracted over {listing(lost)}, "
-            f"and standard errors and limits do not add up. {remedy} If it was only selected, "
-            "keep its labels: leave out drop=True."
-        )
-
-
-def format_result(result: xr.Dataset | xr.DataArray, *, digits: int = 1) -> pd.DataFrame:
-    """A result as text for a paper, such as ``12.3 (11.9-12.7)``.
-
-    The frame goes on through pandas, with ``to_latex`` or ``to_excel``. If any number is negative,
-    all limits are joined by "to". A missing estimate is empty, and missing limits are "n/a".
-
-    Parameters
-    ----------
-    result : xarray.Dataset or xarray.DataArray
-        From `infer`, `percentile_interval` or `sullivan`, also after selection. A DataArray gives
-        its values alone.
-    digits : int
-        Decimal places; -2 rounds to hundreds.
-
-    Returns
-    -------
-    pandas.DataFrame
-        A column for each ``state``, or else for each label of the last of several dimensions, and
-        a row for each combination of the others, in the result's order.
-
-    Examples
-    --------
-    >>> import msxr, pandas as pd
-    >>> frame = pd.DataFrame({"age": [0, 0, 1], "origin": "alive",
-    ...     "destination": ["alive", "dead", "dead"], "count": [50, 50, 50]})
-    >>> found = msxr.from_counts(frame).mslt.infer(lambda table: table.mslt.expectancy(age=0))
-    >>> found.mslt.format(digits=2)
-    state              alive
-    origin
-    alive   1.00 (0.90-1.10)
-    """
-    if not is_whole(digits) or abs(digits) > _MOST_DIGITS:
-        raise ArgumentError(
-            f"digits={digits!r} must be a whole number of decimal places, up to {_MOST_DIGITS}."
-        )
-    arrays = _arrays(result)
-    centre = arrays[0]
-    across: list[Hashable] = ["state"] if "state" in centre.dims else list(centre.dims[1:][-1:])
-    down = [dim for dim in centre.dims if dim not in across]
-    values = np.array([array.transpose(*down, *across).values.ravel() for array in arrays], float)
-    text = [[_number(value, int(digits)) for value in row] for row in values.tolist()]
-    joint = " to " if any(cell.startswith("-") for row in text for cell in row) else "-"
-    cells = [
-        f"{value} ({joint.join(limits) if all(limits) else 'n/a'})" if value and limits else value
-        for value, *limits in zip(*text, strict=True)
-    ]
-    name = centre.attrs.get("long_name", centre.name or "value")
-    rows, columns = _labels(centre, down, name), _labels(centre, across, name if down else "value")
-    return pd.DataFrame(np.array(cells, object).reshape(len(rows), len(columns)), rows, columns)
-
-
-def _arrays(result: xr.Dataset | xr.DataArray) -> list[xr.DataArray]:
-    if isinstance(result, xr.DataArray):
-        if result.dtype.kind not in "fiu":
-            raise ArgumentError(f"format needs numbers, and this result holds {result.dtype}.")
-        return [result]
-    if (interval := interval_of(result)) is None:
-        raise ArgumentError(
-            "format takes the result of infer, percentile_interval or sullivan; this Dataset has "
-            f"the variables {listing(result.data_vars)}. Format one of them, as in "
-            f"result[{next(iter(result.data_vars), 'name')!r}].mslt.format()."
-        )
-    return [interval.centre, interval.lower, interval.upper]
-
-
-def _number(value: float, digits: int) -> str:
-    return "" if np.isnan(value) else f"{round(value, digits):z.{max(digits, 0)}f}"
-
-
-def _labels(result: xr.DataArray, dims: list[Hashable], alone: object) -> pd.Index:
-    """Every combination of labels along `dims`; a stacked dimension gives all its levels."""
-    if not dims:
-        return pd.Index([alone])
-    positions = np.indices([result.sizes[dim] for dim in dims]).reshape(len(dims), -1)
-    picked = [result.get_index(dim)[at] for dim, at in zip(dims, positions, strict=True)]
-    levels = [index.get_level_values(n) for index in picked for n in range(index.nlevels)]
-    return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)

@@ -23,7 +23,7 @@ extensions = [
     "reference_pages",
 ]
 exclude_patterns = [".ipynb_checkpoints"]
-myst_enable_extensions = ["dollarmath"]
+myst_enable_extensions = ["deflist", "dollarmath"]
 myst_heading_anchors = 3
 nb_execution_mode = "off"  # The tour stores its outputs, and a test checks that they are current.
 default_role = "py:obj"

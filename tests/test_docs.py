@@ -24,7 +24,7 @@ FLAGS = doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS
 
 
 def run_page(page):
-    """Blocks with ``>>>`` are checked as doctests; the others only have to run."""
+    """Run a page and return its variables. Blocks with ``>>>`` are checked as doctests."""
     text = page.read_text(encoding="utf-8")
     namespace = {"__name__": "__main__"}
     for match in BLOCK.finditer(text):
@@ -40,6 +40,7 @@ def run_page(page):
         if runner.run(test, out=report.append, clear_globs=False).failed:
             pytest.fail("".join(report), pytrace=False)
         namespace = test.globs
+    return namespace
 
 
 def prose(page):

@@ -24,6 +24,20 @@ def _pairs(text: str) -> dict[str, str]:
     return {key.strip(): value.strip() for key, _, value in pairs}
 
 
+def _columns(text: str) -> dict[str, Any]:
+    """The value of ``--columns``. "qx:male=C" gives a letter for one label of ``--across``."""
+    columns: dict[str, Any] = {}
+    for key, column in _pairs(re.sub(r"(?<=\d),(?=000)", "", text)).items():
+        name, *labels = key.split(":") if re.fullmatch("[A-Za-z]{1,3}", column) else [key]
+        if name in columns and not (labels and isinstance(columns[name], dict)):
+            raise argparse.ArgumentTypeError(f"{name!r} is given both with and without a label")
+        if labels:
+            columns.setdefault(name, {})[tuple(labels)] = column
+        else:
+            columns[name] = column or None
+    return columns
+
+
 def _number(text: str) -> float:
     try:
         return float(text)
@@ -81,7 +95,13 @@ READING: dict[str, dict[str, Any]] = {
         "help": "what the numbers are, if the column names do not say",
     },
     "layout": {"choices": read.LAYOUTS, "metavar": "LAYOUT", "help": ", ".join(read.LAYOUTS)},
-    "columns": {"type": _pairs, "metavar": "OURS=YOURS", "help": "as in age=alter,rate=haz"},
+    "cells": {"metavar": "RANGE", "help": "read just these cells, as in A8:I108, with --columns"},
+    "columns": {
+        "type": _columns,
+        "metavar": "NAME=COLUMN",
+        "help": "as in age=alter,rate=haz; with --cells by letter, as in "
+        "age=A,qx:male=C,qx:female=G",
+    },
     "labels": {"type": _pairs, "metavar": "CODE=NAME", "help": "as in 1=healthy,2=dead"},
     "absorbing": {
         "type": _items,
@@ -180,9 +200,13 @@ def in_flags(message: str) -> str:
         )
         return f"{flag(match[1])} " + (f"'{text}'" if re.search(r"[> ()\[]", text) else text)
 
+    def by_label(match: re.Match[str]) -> str:  # 'qx': {'male': 'C'} becomes 'qx:male': 'C'
+        return re.sub(r"'([^']+)': ", rf"'{match[1]}:\1': ", match[2])
+
+    message = re.sub(r"'(\w+)': \{([^{}]*)\}", by_label, message)
     message = message.replace("initial=True", "--initial table")
     message = re.sub(rf"\b({options})=\{{(.*?)\}}", pairs, message)
-    message = re.sub(rf"\b({options})='(\w+)'", lambda m: f"{flag(m[1])} {m[2]}", message)
+    message = re.sub(rf"\b({options})='([\w:]+)'", lambda m: f"{flag(m[1])} {m[2]}", message)
     return re.sub(
         rf"\b({options})=(?=([\w'(\[]?))", lambda m: flag(m[1]) + " " * bool(m[2]), message
     )

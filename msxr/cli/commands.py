@@ -88,8 +88,6 @@ def _table(args: argparse.Namespace, initial: Any = None) -> xr.Dataset:
     options |= {} if initial in (None, "table") else {"initial": initial}
     paths = files.expand(args.files)
     if not any(map(_is_netcdf, paths)):
-        if "columns" in options:
-            options["columns"] = {ours: theirs or None for ours, theirs in args.columns.items()}
         return read.read_table(paths if len(paths) > 1 else paths[0], **options)
     if unused := [flag(name) for name in options if name not in ("dim", "max_bytes")]:
         raise ArgumentError(

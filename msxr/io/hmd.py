@@ -41,6 +41,7 @@ _FILE = re.compile(
 _CONTENTS = {"death rates": "mx", "exposure to risk": "exposure", "exposures": "exposure"}
 _LIFE_TABLE = "life table"
 _EXTINCT = 100  # the age that a cohort must have reached for its rates to make a table
+_HARDLY_ANYBODY = 1e-3  # So small a share of a cohort adds about 0.002 years to life expectancy.
 _SEXES = {"f": "female", "m": "male", "b": "total", "t": "total"}
 _YEAR = re.compile(r"(\d{4}(?:-\d{4})?)([-+]?)")
 _KEYS = ["country", "sex", "year"]
@@ -285,10 +286,27 @@ def _check_rows(frame: pd.DataFrame, name: str) -> tuple[xr.Dataset, np.ndarray]
 
 
 def _complete(frame: pd.DataFrame) -> pd.DataFrame:
-    """Blank the years whose "." begin while people are still alive, as in a living cohort."""
+    """Deal with the years whose probabilities turn to "." before everybody has died.
+
+    HMD writes "." where nobody was observed. If the file gives the remaining survivors no years
+    (its ``ex`` is 0), or if hardly anybody reaches that age, the table ends there. Any other such
+    year, such as that of a living cohort, becomes NaN.
+    """
     dense, extinct = _check_rows(frame, "qx")
-    gaps = np.isnan(dense["qx"].values) & ~extinct
-    broken = dense["year"].values[gaps.any(axis=1) & ~gaps.all(axis=1)]
-    if broken.size:
-        warn(f"The tables of {listing(broken)} lack ages at which people are alive, and are NaN.")
-    return frame.assign(qx=frame["qx"].mask(frame["year"].isin(broken)))
+    q = dense["qx"].values
+    gaps = np.isnan(q) & ~extinct
+    broken = gaps.any(axis=1) & ~gaps.all(axis=1)
+    if not broken.any():
+        return frame
+    position = pd.Index(dense["year"].values).get_indexer(frame["year"])
+    gap_age = np.where(broken, dense["age"].values[gaps.argmax(axis=1)], np.inf)[position]
+    reaching = np.prod(1 - q, axis=1, where=~np.logical_or.accumulate(gaps, axis=1))[position]
+    ex = frame["ex"] if "ex" in frame else pd.Series(np.nan, frame.index)
+    last = (frame["age"] == gap_age) & ((ex == 0) | (reaching < _HARDLY_ANYBODY))
+    ends = frame["year"].isin(frame["year"][last])
+    frame = frame.assign(qx=frame["qx"].mask(last, 1.0), ax=frame["ax"].mask(last, ex))
+    frame.loc[ends & (frame["age"] > gap_age), frame.columns.difference(["year", "age"])] = np.nan
+    if (lacking := broken[position] & ~ends).any():
+        years = listing(frame["year"][lacking].unique())
+        warn(f"The tables of {years} lack ages at which people are alive, and are NaN.")
+    return frame.assign(qx=frame["qx"].mask(lacking))

@@ -20,10 +20,12 @@ from msxr.errors import ArgumentError
 from msxr.io import files, hmd
 from msxr.io.atomic import PathLike, as_path
 from msxr.io.forms import frames
+from msxr.io.forms.grid import CellRange, Grid, showing_cells
 from msxr.io.forms.names import KINDS
-from msxr.io.forms.opening import Form, read_sheets
+from msxr.io.forms.opening import Form, read_grids, read_sheets
 from msxr.io.forms.sheet import Sheet
 from msxr.io.layouts.assemble import Settings, assemble
+from msxr.io.layouts.lettered import Selection, selection_of
 from msxr.io.layouts.recognition import LAYOUTS, Layout, Request, interpret
 from msxr.table.labels import States, as_label, check_choice
 
@@ -37,11 +39,12 @@ _ABOUT = ("built_from", "compared", "other_columns", "unused_columns", "source_l
 def read_table(
     path: Input | Iterable[Input] | Mapping[Any, Input],
     *,
+    cells: str | None = None,
     layout: Layout | None = None,
     values: Kind | Literal["qx", "mx", "lx"] | None = None,
     by: By = None,
     across: By = None,
-    columns: Mapping[Any, Hashable | None] | None = None,
+    columns: Mapping[Any, Hashable | Mapping[Any, Any] | None] | None = None,
     labels: Mapping[Any, str] | None = None,
     age_marks: Literal["start", "end"] | None = None,
     closure: Closure = None,
@@ -140,6 +143,14 @@ def read_table(
     )
     groups = None if by is None else group_names(by)
     request = Request(layout, values, groups, group_names(across), columns or {}, age_marks)
+    selection = None if cells is None else selection_of(CellRange.parse(cells), request)
+    if selection:
+        request = selection.request
+    elif any(isinstance(name, Mapping) for name in request.columns.values()):
+        raise ArgumentError(
+            "A mapping within columns= gives a letter for each label of across=, so it needs the "
+            "range of the numbers too, as in cells='A8:I108'."
+        )
     inputs, several = _inputs(path)
     plain = not (layout or by or across or columns or labels or isinstance(path, Mapping))
 
@@ -147,7 +158,7 @@ def read_table(
     for label, given in inputs:
         file = given if isinstance(given, Path) else None
         with files.naming(file):
-            sheets = _sheets(given, form, request)
+            sheets = _sheets(given, form, request, selection)
         first = sheets.get(None)
         if file and first and (layout == "hmd" or (plain and hmd.is_hmd(first))):
             from_hmd[file] = first
@@ -184,13 +195,29 @@ def read_table(
     return _joined(tables, dim) if several else next(iter(tables.values()))
 
 
-def _sheets(given: Path | pd.DataFrame, form: Form, request: Request) -> dict[str | None, Sheet]:
-    if isinstance(given, Path):
-        return read_sheets(given, form, {*map(str, request.columns.values()), *(request.by or ())})
-    for name in ("sheet", "separator", "encoding"):
-        if getattr(form, name) is not None:
-            raise ArgumentError(f"{name}= is for files, and not for a DataFrame. Leave it out.")
-    return {None: frames.as_sheet(given, decimal=form.decimal)}
+def _sheets(
+    given: Path | pd.DataFrame, form: Form, request: Request, selection: Selection | None
+) -> dict[str | None, Sheet]:
+    """The cells of a file or a frame, by the titles of its sheets. A single sheet has no title."""
+    if isinstance(given, pd.DataFrame):
+        for name in ("sheet", "separator", "encoding"):
+            if getattr(form, name) is not None:
+                raise ArgumentError(f"{name}= is for files, and not for a DataFrame. Leave it out.")
+    if selection is None:
+        if isinstance(given, pd.DataFrame):
+            return {None: frames.as_sheet(given, decimal=form.decimal)}
+        user_names = {*map(str, request.columns.values()), *(request.by or ())}
+        return read_sheets(given, form, user_names, show_cells=True)
+    grids: Mapping[str | None, Grid] = (
+        read_grids(given, form, selection.area)
+        if isinstance(given, Path)
+        else {None: Grid.of_frame(given)}
+    )
+    sheets = {}
+    for title, grid in grids.items():
+        with files.naming(title and f"sheet {title!r}"), showing_cells(grid, "The cells are:"):
+            sheets[title] = selection.read_sheet(grid, form.decimal)
+    return sheets
 
 
 def _tables(
@@ -198,7 +225,8 @@ def _tables(
 ) -> Iterator[tuple[str | None, xr.Dataset]]:
     for title, sheet in sheets.items():
         with files.naming(title and f"sheet {title!r}"):
-            table, unused = interpret(sheet, request, settings.labels, settings.absorbing)
+            with showing_cells(sheet.grid):
+                table, unused = interpret(sheet, request, settings.labels, settings.absorbing)
             about = {"source_layout": table.layout, "unused_columns": ", ".join(unused)}
             ds = assemble(table, settings)
         yield title, ds.assign_attrs({key: text for key, text in about.items() if text})

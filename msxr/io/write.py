@@ -55,9 +55,10 @@ def write_table(
 
     Notes
     -----
-    In CSV and TSV, a label that starts with ``=``, ``+``, ``-``, ``@``, a tab or a carriage return,
-    and is no plain number, gets an apostrophe before it, so that a spreadsheet does not take it
-    for a formula. `read_table` removes it.
+    In CSV and TSV, a label that starts with ``=``, ``+``, ``-``, ``@``, a tab or a carriage return
+    gets an apostrophe before it, so that a spreadsheet does not take the label for a formula.
+    `read_table` removes the apostrophe. A signed number is written unchanged, and so is a signed
+    number that is followed by plain words, such as ``-10% onset``.
 
     The mcwr layout numbers the states, and keeps their names in those of columns such as
     ``label_1_healthy``. The R package takes one group at a time: select it before writing, or in

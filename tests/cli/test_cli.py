@@ -117,7 +117,26 @@ def test_warnings_and_progress_go_to_standard_error(run, tmp_path):
 def test_the_module_runs(tmp_path):
     command = [sys.executable, "-m", "msxr", "check", saved(tmp_path, "nothing")]
     done = subprocess.run(command, capture_output=True, text=True)
-    assert (done.returncode, done.stdout, done.stderr.count("\n")) == (1, "", 1)
+    assert (done.returncode, done.stdout) == (1, "")
+    assert done.stderr.startswith("msxr: error: ")
+    assert done.stderr.endswith("1 | nothing\n")
+
+
+def test_cells_and_columns_by_letter(run, tmp_path):
+    saved(
+        tmp_path,
+        "Tafel\n;M;F\n;Wert;Wert\n90 Jahre;200;100 p\n91 Jahre;1000;1000\nQuelle",
+        "de.csv",
+    )
+    status, _, err = run("expectancy de.csv")
+    assert status == 1
+    assert "--cells A8:I108 and --columns age=A,qx=C" in err
+    assert "    4 | 90 Jahre  200   100 p" in err
+    columns = "age=A,qx(per1,000):men=B,qx(per1,000):women=C"
+    assert run(f"expectancy de.csv --cells A4:C5 --columns {columns} --across sex -o e.nc")[0] == 0
+    assert_allclose(msxr.load("e.nc").sel(age=90, sex=["men", "women"]).squeeze(), [1.3, 1.4])
+    err = run("check de.csv --cells A4:C5 --columns age=A,qx=B --across sex")[2]
+    assert "--columns age=A,qx:male=C,qx:female=G" in err
 
 
 def test_groups_across_and_what_was_compared(tmp_path, capsys):

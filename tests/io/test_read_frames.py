@@ -132,6 +132,31 @@ def test_files_that_r_writes(tmp_path):
     assert ds.mslt.expectancy(age=90).sel(year=2001).item() == pytest.approx(1.94)
 
 
+@pytest.mark.skipif(not shutil.which("Rscript"), reason="needs R")
+def test_a_workspace_with_other_objects_and_columns_with_labels(tmp_path):
+    script = """d <- data.frame(sex=c(1, 1, 2, 2), age=c(0, 1, 0, 1), qx=c(.2, 1, .1, 1))
+    helper <- function(x) x
+    fit <- lm(qx ~ age, d); e <- new.env(); when <- Sys.time()
+    save(helper, d, fit, e, when, file='workspace.RData'); saveRDS(list(f=helper, d=d), 'list.rds')
+    as_haven <- c('haven_labelled', 'vctrs_vctr', 'double')
+    d$sex <- structure(d$sex, labels=c(male=1, female=2), class=as_haven)
+    d$qx <- structure(d$qx, label='Chance of dying', class=c('labelled', 'numeric'))
+    d$when <- when; class(d) <- c('survey_frame', 'data.frame'); saveRDS(d, 'labelled.rds')
+    save(helper, file='none.RData')"""
+    subprocess.run(["Rscript", "-e", script.replace("\n", ";")], cwd=tmp_path, check=True)
+    for name, sexes in (
+        ("workspace.RData", [1, 2]),
+        ("list.rds", [1, 2]),
+        ("labelled.rds", ["male", "female"]),
+    ):
+        years = msxr.read_table(tmp_path / name).mslt.expectancy(age=0)
+        assert years.sel(sex=sexes).values.ravel().tolist() == pytest.approx([1.3, 1.4])
+    options = {"cells": "A2:C5", "columns": {"sex": "A", "age": "B", "qx": "C"}, "by": "sex"}
+    assert msxr.read_table(tmp_path / name, **options).sex.values.tolist() == sexes
+    with pytest.raises(msxr.FileError, match="holds no data frame"):
+        msxr.read_table(tmp_path / "none.RData")
+
+
 def test_stata_s_labels_and_dates(tmp_path):
     days = pd.concat(CODED.assign(day=pd.Timestamp(day)) for day in ("2020-01-01", "2021-01-01"))
     labels = {"note": {1: "n/a", 2: "n/a"}, "age": {52: "top coded"}}

@@ -48,6 +48,24 @@ def test_a_cohort_that_is_still_alive(tmp_path):
         assert_allclose(years(msxr.read_hmd(path)).squeeze(), [EXPECTED, [np.nan] * 3])
 
 
+LATE_DOT = """Utopia, Life tables (cohort 1x1), Males
+
+  Year  Age       mx       qx    ax      lx      dx     Lx      Tx    ex
+  1900  108  0.50000  0.40000  0.50  100000   40000  80000  110003  1.10
+  1900  109  1.99980  0.99995  0.50   60000   59997  30002   30002  0.50
+  1900  110        .        .     .       3       0      0       0  0.00
+  1900  111  1.50000  1.00000  0.67       0       0      0       0     .
+  1900 112+        .        .     .       0       0      0       0     .
+"""
+
+
+@pytest.mark.parametrize(("last", "left"), [("0.00", 0), ("   .", 0), ("0.10", 0.1)])
+def test_a_dot_at_an_age_that_hardly_anybody_reaches_ends_the_cohort(tmp_path, last, left):
+    ds = msxr.read_hmd(saved(tmp_path, LATE_DOT.replace("0  0.00", f"0  {last}")))
+    at_109 = 0.5 + 0.00005 * (0.5 + left)
+    assert_allclose(years(ds).squeeze(), [0.8 + 0.6 * at_109, at_109, left, np.nan, np.nan])
+
+
 def test_changes_of_territory(tmp_path):
     assert msxr.read_hmd(saved(tmp_path, hmd({"1920+": ROWS}))).year.item() == 1920
     path = saved(tmp_path, hmd({"1920-": (*ROWS[:2], "5+ 0.1 1 10"), "1920+": ROWS}))

@@ -1,10 +1,12 @@
 """Files as offices, insurers and other programs lay them out, with made-up numbers."""
 
+import csv
 import io
 
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 
 import msxr
@@ -330,6 +332,56 @@ def test_exports_of_the_society_of_actuaries(tmp_path):
         read(tmp_path, soa(AGGREGATE)[:-5], closure="absorb")
     with pytest.raises(msxr.FileError, match="scaling factor is 3"):
         read(tmp_path, soa(AGGREGATE).replace("Factor:,0", "Factor:,3"))
+
+
+def test_an_export_whose_lines_are_padded_to_the_widest(tmp_path):
+    rows = list(csv.reader(io.StringIO(SELECT["export"])))
+    padded = io.StringIO()
+    csv.writer(padded).writerows(row + [""] * (26 - len(row)) for row in rows)
+    xr.testing.assert_identical(read(tmp_path, padded.getvalue()), read(tmp_path, SELECT["export"]))
+    with pytest.raises(msxr.FileError, match="age 90 has 3 values, but its table has 2 columns"):
+        read(tmp_path, SELECT["export"].replace("90,0.1,0.25", "90,0.1,0.25,0.3"))
+
+
+def test_the_xml_of_the_society_of_actuaries_is_referred_to_their_csv(tmp_path):
+    text = '\ufeff<?xml version="1.0"?>\n<XTbML>\n<Table><Y t="90">0.2</Y></Table></XTbML>'
+    with pytest.raises(msxr.FileError, match="XML format.*does not read.*does read their CSV"):
+        read(tmp_path, text)
+
+
+@pytest.mark.parametrize("values", [["qx", "ex"], ["mx", "ex"], ["deaths", "exposure"]])
+def test_identifiers_are_no_transitions(tmp_path, values):
+    codes = {"LocID": 4, "VarID": 2, "SexID": 1, "SDMX_code": 4, "code_type": 1, "ISO2": 7}
+    rows = OPEN[["age", *values]].assign(**codes).astype({"age": str}).replace("85", "85+")
+    ds = read(tmp_path, rows)
+    xr.testing.assert_equal(ds, read(tmp_path, rows[["age", *values]]))
+    assert ds.attrs["unused_columns"] == ", ".join(codes)
+
+
+@pytest.mark.parametrize(("pattern", "states"), [("p{}{}", "123"), ("{}{}", "HUD")])
+def test_transitions_beside_a_column_of_overall_mortality(tmp_path, pattern, states):
+    assert_is_the_table(read(tmp_path, wide(pattern, states).assign(qx=MEN)), states)
+
+
+@pytest.mark.parametrize("months", [1, 3, 6])
+def test_imach_s_steps_within_a_year_follow_its_logit_model(tmp_path, months):
+    def matrix(age, group):
+        log_odds = np.array(
+            [[0, -9 + 0.07 * age, -12 + 0.09 * age], [-0.03 * age, 0, -7 + 0.06 * age]]
+        )
+        odds = np.exp(log_odds * (1 + group / 10))
+        return odds / odds.sum(axis=1, keepdims=True)
+
+    lines = [f"# stepm={months}", "# Age" + "".join(f" p{i}-{j} (SE)" for i in "12" for j in "123")]
+    for group in (0, 1):
+        lines.append(f"#**** Variable V1={group} ****")
+        lines += [
+            f"{age}" + "".join(f" {p:.9e} (0.01)" for p in matrix(age, group).ravel())
+            for age in range(70, 80)
+        ]
+    ds = read(tmp_path, "\n".join(lines), closure="truncate")
+    expected = [[matrix(age, group) for age in np.arange(70, 80, months / 12)] for group in (0, 1)]
+    assert_allclose(ds.probability, expected, rtol=1e-7)
 
 
 def imach(*blocks, title="# run"):

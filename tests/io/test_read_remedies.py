@@ -114,6 +114,13 @@ ADVICE = [
         {"labels": {1: "well", 2: "dead"}},
         0.9,
     ),
+    (
+        "a,b\n,\nc,d\n90 yil,.2\n91 yil,.5\n92 yil,1",
+        {},
+        "cells='A8:I108' and columns={'age': 'A', 'qx': 'C'}",
+        {"cells": "A4:B6", "columns": {"age": "A", "qx": "B"}},
+        1.7,
+    ),
     ("U, Life tables (period), Males\n\nAge qx ax\n0 1 .5", {}, "layout='life_table'", None, 0.5),
 ]
 

@@ -1,4 +1,6 @@
 import csv
+import shutil
+import subprocess
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -130,8 +132,10 @@ def test_a_label_that_starts_with_an_equals_sign_stays_text(tmp_path):
     assert_same(msxr.read_table(tmp_path / "t.csv"), ds)  # as 0.1.0 wrote it
 
 
-RISKY = ["+1+1", "@SUM(1)", "-1+1", "=1+1", "\tx", "\ry", "-", "'=z", "''+z"]
-HARMLESS = ["-1", "+2.5e3", "a-b", "'t Gooi", "a\nb", "c\rd", "e\r\nf", "g\th"]
+RISKY = ["-10% onset+1", "-1 SUM(A1)", "+1 a|b!c", "-10%", "- onset", "-1 a\nb"]
+RISKY += ["+1+1", "@SUM(1)", "-1+1", "=1+1", "\tx", "\ry", "-", "'=z", "''+z"]
+SIGNED = ["-10% onset", "+10% onset", "+2.5 years of life", "-1 % mortalité"]
+HARMLESS = [*SIGNED, "-1", "+2.5e3", "a-b", "'t Gooi", "a\nb", "c\rd", "e\r\nf", "g\th"]
 
 
 @pytest.mark.parametrize("kind", [object, "category", "string"])
@@ -153,6 +157,21 @@ def test_guarded_labels_and_line_breaks_read_back_unchanged(name, layout):
     ds = random_table(states=1, ages=[0, 1], kind=RISKY + HARMLESS)
     ds = ds.assign_coords(origin=["+ve"], destination=["+ve", "-ve"])
     assert_same(there_and_back(ds, name, layout), ds)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("soffice"), reason="needs LibreOffice")
+def test_libreoffice_keeps_a_signed_number_with_words_as_text(tmp_path):
+    msxr.write_table(pd.DataFrame({"label": SIGNED}), tmp_path / "t.csv")
+    with (tmp_path / "t.csv").open("a") as file:
+        file.write("=1+1\n")  # shows that this import does evaluate formulas
+    profile = f"-env:UserInstallation={(tmp_path / 'profile').as_uri()}"
+    as_utf8 = "--infilter=CSV:44,34,76,1,,0,false,true,false,false,false,0,true"
+    command = ["soffice", profile, "--headless", as_utf8, "--convert-to", "xlsx", "t.csv"]
+    subprocess.run(command, cwd=tmp_path, check=True, capture_output=True, timeout=300)
+    *labels, formula = openpyxl.load_workbook(tmp_path / "t.xlsx").active["A"][1:]
+    assert [(cell.value, cell.data_type) for cell in labels] == [(text, "s") for text in SIGNED]
+    assert formula.data_type == "f"
 
 
 def test_a_result_of_infer_has_a_row_for_each_estimate(tmp_path):

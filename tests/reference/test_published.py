@@ -43,6 +43,40 @@ def test_hmd_rates_and_events(reference):
     agree("HMD e(0), from events", *(expectancies(ds).sel(age=0) for ds in (events, rates)), 0.001)
 
 
+def test_destatis(reference):
+    path = reference / "published" / "destatis.csv"
+    columns = {"age": "A", "qx": {"male": "B", "female": "P"}, "ex": {"male": "N", "female": "AB"}}
+    ds = msxr.read_table(path, cells="A11:AC111", columns=columns, across="sex")
+    agree("Destatis e(0)", expectancies(ds).sel(age=0), [78.47, 83.19], 0.01)
+    with pytest.raises(msxr.MsxrError, match=r"(?s)cells=.* 11 \| 0 Jahre .* 111 \| 100 Jahre"):
+        msxr.read_table(path)
+
+
+@pytest.mark.parametrize("names", [["qx", "ex"], ["lx", "qx", "Lx", "ex"]])
+def test_australian_bureau_of_statistics(reference, names):
+    path = reference / "published" / "abs.xls"
+    letters = dict(zip(["lx", "qx", "Lx", "ex"], ["BF", "CG", "DH", "EI"], strict=True))
+    columns = {name: dict(zip(["male", "female"], letters[name], strict=True)) for name in names}
+    options = {"across": "sex", "sheet": "*", "dim": "table"}
+    ds = msxr.read_table(path, cells="A8:I108", columns={"age": "A", **columns}, **options)
+    sheets = pd.read_excel(path, list(ds.table.values), header=None, engine="calamine")
+    assert list(sheets) == [f"Table_1.{i}" for i in range(1, 10)]
+    theirs = [sheet.iloc[7, [4, 8]].astype(float) for sheet in sheets.values()]
+    assert theirs[0].tolist() == [80.0, 84.3]
+    agree("ABS e(0)", expectancies(ds).sel(age=0), theirs, 0.06)
+
+
+def test_society_of_actuaries(reference):
+    ds = msxr.read_table(reference / "published" / "soa_t1152.csv", closure="absorb")
+    agree("SOA select table", expectancies(ds).sel(issue_age=40, age=40), 44.082846, 1e-6)
+
+
+def test_hmd_cohorts(reference):
+    path = reference / "published" / "DNK.mltcoh_1x1.txt"
+    theirs = pd.read_csv(path, sep=r"\s+", skiprows=2).query("Age == '0'").ex.astype(float)
+    agree("HMD cohorts e(0)", expectancies(msxr.read_hmd(path)).sel(age=0).squeeze(), theirs, 0.01)
+
+
 def test_health_states(reference):
     ds = msxr.read_table(reference / "published" / "health_5_states.csv", closure="truncate")
     expected = [29.70251, 29.52811, 28.91317, 27.50231, 25.33520]

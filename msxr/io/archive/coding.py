@@ -30,6 +30,8 @@ _INTERPRETED = re.compile(
     r"msxr_.*|add_offset|scale_factor|missing_value|valid_(min|max|range)|bounds|calendar"
     r"|coordinates|dtype|history|CLASS|NAME|DIMENSION_LIST|REFERENCE_LIST"
 )
+# Attributes that describe the file's structure, and not the object in it.
+_STRUCTURAL = re.compile(r"_.*|msxr_.*|coordinates")
 _UNWRITABLE = re.compile("[\0\ud800-\udfff]")
 _TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 
@@ -70,13 +72,17 @@ def _is_plain(key: object, value: object) -> bool:
 
 
 def decode_attrs(stored: Attrs, rest: Any, ours: Iterable[str] = ()) -> dict[Any, Any]:
-    """The attributes that `encode_attrs` was given."""
+    """The attributes that `encode_attrs` was given, and those that another program has added.
+
+    An added attribute replaces a saved one of the same name. `ours` are left out.
+    """
     plain = {
         key: value.item() if isinstance(value, np.generic) else value
         for key, value in stored.items()
-        if key not in ours and not key.startswith("_") and not _INTERPRETED.fullmatch(key)
+        if key not in ours and not _STRUCTURAL.fullmatch(key)
     }
-    return plain | dict(from_literal(rest))
+    saved = dict(from_literal(rest))
+    return plain | {key: value for key, value in saved.items() if key not in plain}
 
 
 def encode_values(values: Any, what: str) -> tuple[Any, Spec]:

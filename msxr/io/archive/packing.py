@@ -148,8 +148,17 @@ def layout_of(node: Node) -> dict[str, Any]:
 
 
 def remove_additions(node: Node) -> list[str]:
-    """Take out the variables and groups that `pack` did not make, and return their paths."""
-    layout, added = layout_of(node), []
+    """Take out the variables and groups that another program has added, and return their paths.
+
+    Added attributes are loaded. Those of a mapping or of a frame's column have no place in the
+    loaded object, so their paths are returned too, in ncdump's notation: "variable:attribute".
+    """
+    layout, added = layout_of(node), list[str]()
+    if layout["kind"] == "mapping":
+        added += [f":{key}" for key in coding.decode_attrs(node.attrs, [])]
+    for name, spec in layout["variables"].items() if layout["kind"] in PANDAS else ():
+        attrs = coding.decode_attrs(node.variables[name].attrs, [], coding.type_attrs(spec))
+        added += [f"{name}:{key}" for key in attrs]
     for part, found in (("variables", node.variables), ("groups", node.groups)):
         for name in [name for name in found if name not in layout.get(part, ())]:
             added.append(name)
@@ -177,7 +186,11 @@ def unpack(node: Node) -> Any:
     if layout["kind"] != "DataArray":
         raise ValueError(f"it holds a {layout['kind']!r}")
     *coords, values = fields
-    return xr.DataArray(_variable(values), _dataset(coords, layout).coords, name=values.name)
+    array = xr.DataArray(_variable(values), _dataset(coords, layout).coords, name=values.name)
+    # Another program may have added attributes to the group, which has none of its own.
+    array.attrs |= {key: value for key, value in attrs.items() if key not in array.attrs}
+    array.attrs |= {key: attrs[key] for key in ("history",) if key in attrs}
+    return array
 
 
 def _field(stored: Stored, spec: coding.Spec, layout: dict[str, Any]) -> _Field:

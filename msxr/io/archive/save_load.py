@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib.util
 import math
 import os
+import re
 import uuid
 from collections.abc import Hashable, Iterator, Mapping
 from datetime import UTC, datetime
@@ -129,6 +130,7 @@ def load(path: PathLike, *, chunks: Chunks = None, max_bytes: float | None = Non
     try:
         with source:  # held throughout, so that all comes from one file whatever takes its name
             root = _header(source)
+            _drop_own_history(root)
             added = packing.remove_additions(root)
             nodes = [(node, packing.layout_of(node)) for node in _walk(root)]
             if chunks is not None:
@@ -182,6 +184,23 @@ def _header(source: BinaryIO) -> Node:
             f"this is msxr {__version__}, which reads formats up to {FORMAT}. Upgrade msxr."
         )
     return root
+
+
+def _drop_own_history(root: Node) -> None:
+    """Remove the file's ``history`` if it is as `save` wrote it. An edited history is loaded.
+
+    `save` writes its own line above the object's history, which the layout holds unchanged.
+    """
+    layout = packing.layout_of(root)
+    saved = dict(from_literal(layout.get("attrs", [])))
+    if layout["kind"] == "DataArray":
+        saved = dict(from_literal(list(layout["variables"].values())[-1]["attrs"]))
+    first, _, rest = str(root.attrs.get("history")).partition("\n")
+    earlier = saved.get("history")
+    earlier = earlier.encode(errors="replace").decode() if isinstance(earlier, str) else ""
+    # netCDF drops null characters from text.
+    if re.fullmatch(r"\S+: msxr\.save, msxr \S+", first) and rest == earlier.replace("\0", ""):
+        del root.attrs["history"]
 
 
 def _walk(node: Node) -> Iterator[Node]:

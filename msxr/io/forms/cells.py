@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import math
 import re
 import unicodedata
@@ -29,6 +30,15 @@ _NOTATIONS = {
 _SIMPLE = re.compile(r"\d+(?:\.\d\d?|\.\d{4,})?|0\.\d{3}", re.ASCII)  # most cells, for speed
 _ASCII = str.maketrans(dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212", "-") | {"\u2019": "'"})
 _INVISIBLE = re.compile("[\u200b\u200e\u200f\ufeff\u00ad]")
+
+_SUPERSCRIPTS = "\u2070\u00b9\u00b2\u00b3\u2074-\u2079"
+# A flag after a number: a few letters, a mark in brackets, or a sign that points to a footnote.
+_FLAGGED = re.compile(
+    rf"(.*?[\d%‰]|[-:.…]+)(?: ?(?:[^\W\d_]{{1,3}}\)?|\(\w{{1,3}}\)|\[\w{{1,3}}\]|"
+    rf"[*†‡§#{_SUPERSCRIPTS}]+\)?))"
+)
+# These endings change a number's size, or are mistyped digits, so they are not dropped as flags.
+_NO_FLAG = re.compile(r"(?i:[\d ](?:k|mn|mio|bn|pc|pct|ppm))$|[\d ][M万千]$|\d[OoIl]$")
 
 _GUARD = re.compile(r"'(?='*[-=+@\t\r])")
 # Tabs and line breaks inside cells travel through the text as characters for private use.
@@ -58,7 +68,30 @@ def unguarded(text: str) -> str:
 
 def plain(text: str) -> str:
     """A cell with typographic dashes and full-width digits in their ASCII forms."""
-    return text if text.isascii() else unicodedata.normalize("NFKC", text).translate(_ASCII)
+    if text.isascii():
+        return text
+    if re.search(rf"\d[{_SUPERSCRIPTS}]", text):  # A footnote's mark must not become a digit.
+        return text.translate(_ASCII)
+    return unicodedata.normalize("NFKC", text).translate(_ASCII)
+
+
+def without_flag(text: str) -> str:
+    """A number without the flag that an office has put after it: "0.1 p" becomes "0.1"."""
+    if text[-1:].isascii() and text[-1:].isdigit():
+        return text
+    flagged = _FLAGGED.fullmatch(text)
+    return flagged[1] if flagged and readings(flagged[1]) and not _NO_FLAG.search(text) else text
+
+
+def typed_text(cell: object) -> str:
+    """The text for a cell of a workbook or a data frame, which may hold a number or a date."""
+    if isinstance(cell, float):
+        text = str(cell).removesuffix(".0")
+        # 1.125 becomes "1.1250", which cannot be taken for 1,125 with a point for thousands.
+        return text + "0" if text[-4:-3] == "." and "e" not in text else text
+    if isinstance(cell, datetime.date) and not isinstance(cell, datetime.datetime):
+        return f"{cell} 00:00:00"
+    return "" if cell is None else str(cell).strip(" ").translate(HIDDEN)
 
 
 def readings(text: str) -> dict[str, float]:

@@ -66,8 +66,9 @@ def parse(
                 break
     if not headers:
         raise NoTable(
-            "No table was found: a line of two or more column names, with rows of numbers below "
-            "it. Check the file, or name the character between its columns with separator=."
+            "No table was found: msxr looks for a line of two or more column names, with rows of "
+            "numbers below it. If the columns are not told apart, name the character between them "
+            "with separator=."
         )
     header = max(headers, key=lambda h: h.score)
     separator, position = header.separator, header.position

@@ -24,6 +24,15 @@ def as_plain_tables(text: bytes) -> list[bytes]:
     return [_imach(text.decode()) if _IMACH.search(text, 0, _LOOK) else text]
 
 
+def refuse_soa_xml(text: bytes) -> None:
+    """Explain that the Society of Actuaries' XML format is not read, if the text is in it."""
+    if re.search(rb"<(\w+:)?XTbML\b", text[:2000]):
+        raise FileError(
+            "This is the Society of Actuaries' XML format (XTbML), which msxr does not read. It "
+            "does read their CSV export: download the same table from mort.soa.org as CSV."
+        )
+
+
 def _imach(text: str) -> bytes:
     """Standard errors get columns of their own, and so do the covariates named between blocks."""
     lines, covariates = text.split("\n"), dict[str, str]()
@@ -75,6 +84,8 @@ def _soa(text: str, separator: str) -> list[bytes]:
             tables += [_Table()] if tables[-1].columns else []
             tables[-1].columns = [cell for cell in rest if cell]
         elif tables[-1].columns and key[:1].isdigit():
+            while rest and not rest[-1]:  # Every line is padded with commas to the widest one.
+                rest.pop()
             tables[-1].rows.append([key, *rest])
         elif key.endswith(":") or key.startswith("Table #"):
             tables += [_Table()] if tables[-1].columns else []
@@ -118,6 +129,11 @@ def _side_by_side(tables: list[_Table], separator: str) -> bytes:
     rows, before = [["age", *names]], 0
     for table in tables:
         for age, *values in table.rows:
+            if len(values) > len(table.columns):
+                raise FileError(
+                    f"The row for age {age} has {len(values)} values, but its table has "
+                    f"{len(table.columns)} columns. Correct the row, or download the file again."
+                )
             row = [age, *[""] * before, *values]
             rows.append(row + [""] * (len(names) + 1 - len(row)))
         before += len(table.columns)

@@ -1,17 +1,24 @@
-"""From a file to its sheets of cells. The content tells the form, whatever the file's name."""
+"""Opening a file and choosing among its sheets.
+
+The content tells whether a file is text, a workbook or a data file, whatever its name. Each of its
+sheets is a `Page`, which can be read in two ways: as a `Sheet` with recognised column names, or as
+a `Grid` of cells with letters and row numbers.
+"""
 
 from __future__ import annotations
 
 import fnmatch
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 from msxr.errors import ArgumentError, FileError
 from msxr.io.forms import content, data_files, delimited, exports, frames, names, workbooks
 from msxr.io.forms.delimited import NoTable
+from msxr.io.forms.grid import CellRange, Grid, showing_cells
 from msxr.io.forms.sheet import Sheet
 from msxr.table.labels import check_choice, listing
 
@@ -20,7 +27,7 @@ Sheets = str | int | Sequence[str | int] | None
 
 @dataclass(frozen=True)
 class Form:
-    """What the user has said about a file's form; None leaves it to be recognised."""
+    """The options of `read_table` that say how to open a file. None leaves one to be recognised."""
 
     sheet: Sheets = None
     separator: str | None = None
@@ -37,55 +44,134 @@ class Form:
             )
 
 
+class Page(NamedTuple):
+    """A worksheet, a data frame or a text that is not yet read.
+
+    `tables` finds the tables on the page, given column names that the user has mentioned. `grid`
+    gives the page's cells, down to a given row or else to the end.
+    """
+
+    tables: Callable[[Collection[str]], list[Sheet]]
+    grid: Callable[[int | None], Grid]
+    hidden: bool = False
+
+
+def _pages(path: Path, form: Form) -> dict[str, Page]:
+    """The pages of a file by their titles. A file that has no sheets has one page, titled ""."""
+    data = content.read_bytes(path, form.max_bytes)
+
+    def tables_in(text: bytes, typed: bool, user_names: Collection[str]) -> list[Sheet]:
+        return [
+            delimited.parse(
+                part,
+                separator="," if typed else form.separator,
+                decimal=form.decimal,
+                own=user_names,
+                max_bytes=form.max_bytes,
+                typed=typed,
+            )
+            for part in exports.as_plain_tables(text)
+        ]
+
+    def worksheet(text: Callable[[int | None], bytes], hidden: bool) -> Page:
+        return Page(
+            lambda user_names: tables_in(text(None), True, user_names),
+            lambda last_row: Grid(text(last_row).decode(), ",", True),
+            hidden,
+        )
+
+    def data_frame(stored: data_files.LabelledFrame) -> Page:
+        return Page(
+            lambda _: [frames.as_sheet(*stored)], lambda _: Grid.of_frame(stored.with_labels())
+        )
+
+    if book := workbooks.open_book(data, form.max_bytes):
+        return {title: worksheet(text, title in book.hidden) for title, text in book.pages.items()}
+    if found := data_files.read_frames(data):
+        return {title: data_frame(stored) for title, stored in found.items()}
+    text = content.as_utf8(data, form.encoding)
+    if not text or text.isspace():
+        raise FileError("The file is empty. Check the export that made it.")
+    exports.refuse_soa_xml(text)
+    return {
+        "": Page(
+            partial(tables_in, text, False), lambda _: Grid.of_text(text.decode(), form.separator)
+        )
+    }
+
+
 def read_sheet(path: Path, form: Form) -> Sheet:
-    """The cells of a file that holds one table."""
+    """The table in a file that holds just one."""
     return read_sheets(path, form)[None]
 
 
-def read_sheets(path: Path, form: Form, own: Collection[str] = ()) -> dict[str | None, Sheet]:
-    """The sheets that `form` asks for by their names; under None if it asks for just one."""
-    data = content.read_bytes(path, form.max_bytes)
-    parse = partial(delimited.parse, decimal=form.decimal, own=own, max_bytes=form.max_bytes)
+def read_sheets(
+    path: Path, form: Form, user_names: Collection[str] = (), *, show_cells: bool = False
+) -> dict[str | None, Sheet]:
+    """The tables that `form.sheet` asks for, by their titles. A single table has the key None.
 
-    def from_text(text: bytes, separator: str | None, typed: bool = False) -> list[Sheet]:
-        parts = exports.as_plain_tables(text)
-        return [parse(part, separator=separator, typed=typed) for part in parts]
+    `user_names` are the column names that the user has mentioned, which help to find the headings.
+    With `show_cells`, an error shows the first rows of the page, and so can the returned sheets.
+    """
+    pages = _pages(path, form)
 
-    def from_page(text: Callable[[], bytes]) -> Sheet:
-        first, *more = from_text(text(), ",", typed=True)
+    def tables_on(title: str) -> list[Sheet]:
+        # The file is opened again after an error, so that its bytes need not be kept until then.
+        grid = (lambda: _pages(path, form)[title].grid(None)) if show_cells else None
+        with showing_cells(grid):
+            return [replace(sheet, grid=grid) for sheet in pages[title].tables(user_names)]
+
+    def only_table_on(title: str) -> Sheet:
+        first, *more = tables_on(title)
         if more:
             raise FileError(
                 "The sheet holds several tables. Save it as CSV, and choose with sheet=."
             )
         return first
 
-    hidden: Collection[str] = ()
-    pages: Mapping[str, Callable[[], Sheet]]
-    if book := workbooks.open_book(data, form.max_bytes):
-        pages = {title: partial(from_page, text) for title, text in book.pages.items()}
-        hidden = book.hidden
-    elif found := data_files.read_frames(data):
-        pages = {title: partial(frames.as_sheet, *frame) for title, frame in found.items()}
-    else:
-        text = content.as_utf8(data, form.encoding)
-        if not text or text.isspace():
-            raise FileError("The file is empty. Check the export that made it.")
-        parts = from_text(text, form.separator)
-        pages = {
-            str(i + 1) * (len(parts) > 1): partial(parts.__getitem__, i) for i in range(len(parts))
-        }
-    if "" in pages and form.sheet is not None:
-        raise ArgumentError(f"sheet={form.sheet!r} is for .xlsx and other workbooks. Leave it out.")
+    readers: dict[str, Callable[[], Sheet]] = {t: partial(only_table_on, t) for t in pages}
+    if "" in pages:  # An export of the Society of Actuaries can hold several tables, numbered here.
+        parts = tables_on("")
+        titles = [str(i + 1) for i in range(len(parts))] if len(parts) > 1 else [""]
+        readers = {title: partial(parts.__getitem__, i) for i, title in enumerate(titles)}
+    hidden = {title for title, page in pages.items() if page.hidden}
+    titles, several = _chosen(list(readers), form.sheet, hidden)
+    chosen = {title: readers[title] for title in titles}
     if form.sheet is None:
-        return {None: _only_table({k: v for k, v in pages.items() if k not in hidden}, own)}
+        return {None: _only_table(chosen, user_names)}
+    return dict(_tables(chosen, user_names).items()) if several else {None: chosen[titles[0]]()}
+
+
+def read_grids(path: Path, form: Form, area: CellRange) -> dict[str | None, Grid]:
+    """The cells of the pages that `form.sheet` asks for. A single page has the key None.
+
+    Where there is a choice, pages of notes are passed over.
+    """
+    pages = _pages(path, form)
+    hidden = {title for title, page in pages.items() if page.hidden}
     titles, several = _chosen(list(pages), form.sheet, hidden)
-    if not several:
-        return {None: pages[titles[0]]()}
-    return dict(_tables({title: pages[title] for title in titles}, own).items())
+    grids = {title: pages[title].grid(area.last_row) for title in titles}
+    if len(grids) > 1:
+        grids = {title: grid for title, grid in grids.items() if grid.has_table(area)}
+    if not grids:
+        raise FileError(f"None of the sheets {listing(titles)} holds a table. Choose others.")
+    if several:
+        return dict(grids.items())
+    if len(grids) > 1:
+        raise _which_sheet(list(grids))
+    return {None: next(iter(grids.values()))}
 
 
 def _chosen(titles: list[str], sheet: Sheets, hidden: Collection[str]) -> tuple[list[str], bool]:
-    """The titles that names, positions and patterns stand for, and whether they make a list."""
+    """The titles that the option `sheet` stands for, and whether they are to be a dimension.
+
+    The option holds names, positions or patterns. Without it, all visible sheets are candidates.
+    """
+    visible = [title for title in titles if title not in hidden]
+    if sheet is None:
+        return visible, False
+    if "" in titles:
+        raise ArgumentError(f"sheet={sheet!r} is for .xlsx and other workbooks. Leave it out.")
     listed = isinstance(sheet, Collection) and not isinstance(sheet, str)
     if isinstance(sheet, str) and sheet not in titles and "," in sheet:  # as on the command line
         return _chosen(titles, [part.strip() for part in sheet.split(",")], hidden)
@@ -93,8 +179,7 @@ def _chosen(titles: list[str], sheet: Sheets, hidden: Collection[str]) -> tuple[
     for wanted in sheet if listed else [sheet]:  # type: ignore[union-attr]
         found = [title for i, title in enumerate(titles) if wanted in (title, i)]
         if not found:
-            shown = [title for title in titles if title not in hidden]
-            found = [title for title in shown if fnmatch.fnmatchcase(title, str(wanted))]
+            found = [title for title in visible if fnmatch.fnmatchcase(title, str(wanted))]
             several |= bool(set("*?[").intersection(str(wanted)))
         if not found:
             raise ArgumentError(
@@ -106,32 +191,40 @@ def _chosen(titles: list[str], sheet: Sheets, hidden: Collection[str]) -> tuple[
     return list(dict.fromkeys(chosen)), several
 
 
-def _has_names(sheet: Sheet, own: Collection[str]) -> bool:
-    return any(names.is_known(name) or name in own for name in sheet.frame)
+def _which_sheet(titles: list[str]) -> FileError:
+    """The error for a workbook with several tables, of which the user has chosen none."""
+    return FileError(
+        f"The sheets {listing(titles)} all hold tables. Choose one, as in sheet={titles[0]!r}; or "
+        "make them a dimension with sheet='*' or a list."
+    )
 
 
-def _only_table(pages: Mapping[str, Callable[[], Sheet]], own: Collection[str]) -> Sheet:
-    sheets, faults = {}, []
-    for title, read in pages.items():
+def _only_table(readers: Mapping[str, Callable[[], Sheet]], user_names: Collection[str]) -> Sheet:
+    """The one sheet that holds a table. Sheets with familiar column names are preferred."""
+    sheets, errors = {}, []
+    for title, read in readers.items():
         try:
             sheets[title] = read()
-        except FileError as fault:
-            faults.append(fault)
+        except FileError as error:
+            errors.append(error)
     if not sheets:
-        raise faults[0] if faults else FileError("The workbook has no sheet. Check the export.")
-    likely = [title for title, sheet in sheets.items() if _has_names(sheet, own)] or list(sheets)
-    if len(likely) > 1:
-        raise FileError(
-            f"The sheets {listing(likely)} all hold tables. Choose one, as in "
-            f"sheet={likely[0]!r}; or make them a dimension with sheet='*' or a list."
-        )
+        raise errors[0] if errors else FileError("The workbook has no sheet. Check the export.")
+    familiar = [
+        title
+        for title, sheet in sheets.items()
+        if any(names.is_known(name) or name in user_names for name in sheet.frame)
+    ]
+    if len(likely := familiar or list(sheets)) > 1:
+        raise _which_sheet(likely)
     return sheets[likely[0]]
 
 
-def _tables(pages: Mapping[str, Callable[[], Sheet]], own: Collection[str]) -> dict[str, Sheet]:
-    """The sheets other than notes, which have no column of ages and no two of numbers."""
+def _tables(
+    readers: Mapping[str, Callable[[], Sheet]], user_names: Collection[str]
+) -> dict[str, Sheet]:
+    """The sheets that hold tables: those with ages and numbers, or with two columns of numbers."""
     sheets = {}
-    for title, read in pages.items():
+    for title, read in readers.items():
         try:
             sheet = read()
         except NoTable:
@@ -139,9 +232,12 @@ def _tables(pages: Mapping[str, Callable[[], Sheet]], own: Collection[str]) -> d
         except FileError as error:
             raise FileError(f"In the sheet {title!r}: {error}") from None
         filled = [name for name in sheet.frame if sheet.frame[name].notna().mean() > 0.5]
-        aged = any(names.find("age", [name]) or name in own for name in filled)
-        if aged + sum(map(sheet.is_numeric, filled)) > 1:
+        has_ages = any(names.find("age", [name]) or name in user_names for name in filled)
+        if has_ages + sum(map(sheet.is_numeric, filled)) > 1:
             sheets[title] = sheet
     if not sheets:
-        raise FileError(f"None of the sheets {listing(pages)} holds a table. Choose others.")
+        raise FileError(
+            f"No table was recognised in the sheets {listing(readers)}. Choose others, or choose "
+            "a single sheet to see its first rows."
+        )
     return sheets

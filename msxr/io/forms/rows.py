@@ -166,8 +166,9 @@ def _line_numbers(frame: pd.DataFrame, lines: int, first: int, separator: str) -
 
 def _too_long(line: int) -> FileError:
     return FileError(
-        f"There are more cells in line {line} than column names. Remove the surplus, or put "
-        "quotation marks around cells that contain the separator, such as decimal commas."
+        f"There are more cells in line {line} than in the line that was taken for the column "
+        "names. If a cell contains the separator, such as a decimal comma, put quotation marks "
+        "around it."
     )
 
 
@@ -195,7 +196,7 @@ def with_names(
     if not keep.all():
         frame, given = frame[keep], given[keep]
     if frame.empty:
-        raise FileError("There are column names but no rows below them. Check the export.")
+        raise FileError("No rows of numbers were recognised below a line of column names.")
     if given[:, len(columns) :].any():
         # R's write.table gives the row names no place in the header.
         surplus = given[:, len(columns) :]

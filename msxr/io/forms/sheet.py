@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -11,6 +12,7 @@ import pandas as pd
 from msxr.builders.long_format import row_name
 from msxr.errors import TableError, warn
 from msxr.io.forms import cells, names
+from msxr.io.forms.grid import Grid
 from msxr.kernels.arrays import Bools, Floats
 
 
@@ -37,6 +39,8 @@ class Sheet:
         The columns whose name an earlier one has, and that name.
     codes
         The numbers behind columns in which just some values have a label.
+    grid
+        A function that gives the file's cells by letter and row number, for error messages.
     """
 
     frame: pd.DataFrame
@@ -47,6 +51,7 @@ class Sheet:
     headings: dict[str, tuple[str, ...]] = field(default_factory=dict)
     repeats: dict[str, str] = field(default_factory=dict)
     codes: dict[str, dict[str, float]] = field(default_factory=dict)
+    grid: Callable[[], Grid] | None = None
 
     def rows(self, keep: Bools) -> Sheet:
         """Some of the rows."""

@@ -16,7 +16,8 @@ from msxr.io.forms.libraries import excel
 _SHEET_ROWS = 1_048_576
 # What a spreadsheet may take for a formula, perhaps behind apostrophes of the label's own.
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
-_NUMBER = re.compile(r"[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+# No formula: a signed number, alone or followed by plain words, as in "-10% onset".
+_HARMLESS = re.compile(r"[+-]([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+|( ?%)?( +[^\W\d_]+)+)?")
 
 
 def _texts(frame: pd.DataFrame) -> list[str]:
@@ -28,7 +29,7 @@ def _texts(frame: pd.DataFrame) -> list[str]:
 
 
 def _guarded(value: Any) -> Any:
-    risky = isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value)
+    risky = isinstance(value, str) and _FORMULA.match(value) and not _HARMLESS.fullmatch(value)
     return f"'{value}" if risky else value
 
 

@@ -32,6 +32,15 @@ _OPEN = re.compile(
 )
 _UNDER = re.compile(rf"(?:<|&lt;|lt|under|less than|unter|moins de|menos de) ?{_N}")
 
+# An age or two ages among words of any language. A colon marks a note, such as "Source: 2021".
+_AMONG_WORDS = re.compile(rf"([^\d:]{{0,20}}){_N}(?:([^\d:/]{{1,20}}){_N})?([^\d:]{{0,30}})")
+_FOOTNOTE = re.compile(r"\s*(?:[(\[]\w[)\]]|[*†‡]+|[\u00b9\u00b2\u00b3\u2070-\u2079]+\)?)$")
+_DATE = re.compile(r"\d{4}-\d\d-\d\d|^\d+[-.] ?[A-Z][a-z]{2}$|^[A-Z][a-z]{2}-\d+$")
+_NOT_YEARS = re.compile(
+    r"\b(?:months?|mos?|weeks?|wks?|days?|monate?|wochen?|tage?|mois|semaines?|jours?|mes|meses|"
+    r"mesi|semanas?|d[ií]as?|мес\w*|недел\w|дн\w+|день)\b|[月週周日天월%]"
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Ages:
@@ -74,13 +83,7 @@ def read_ages(sheet: Sheet, name: str) -> Ages:
         if found is None and label in sheet.codes.get(name, ()):
             found = sheet.codes[name][label], math.nan
         if found is None:
-            date = re.search(r"\d{4}-\d\d-\d\d|^\d+-[A-Z][a-z]{2}$|^[A-Z][a-z]{2}-\d+$", label)
-            raise TableError(
-                f"The column {name!r} has {label!r} in {sheet.line(text.codes == code)}, which is "
-                "not an age such as 50, '50-54', '85+' or '<1'. "
-                + ("A spreadsheet has turned the class into a date. " if date else "")
-                + "Correct it or remove the row."
-            )
+            raise _not_an_age(name, label, sheet.line(text.codes == code))
         bounds[code] = found
     return Ages(*bounds.T.take(text.codes, axis=1))
 
@@ -96,6 +99,60 @@ def _bounds(label: str, sheet: Sheet) -> tuple[float, float] | None:
                 return (first, rest[0]) if rest[0] >= first else None
             return (first, math.inf) if pattern is _OPEN else (0.0, -first)
     return None
+
+
+def without_words(sheet: Sheet, name: str) -> pd.Categorical:
+    """A column of ages with words in any language, rewritten as "5", "1-4", "<1" or "85+".
+
+    The words need not be understood. If the oldest age has more words than those before it, as in
+    "85 ve üzeri", they are taken to mean "and over". If the first label has the same number as the
+    second, as "до 1 года" and "1-4 года" have, its words are taken to mean "under".
+    """
+    text = sheet.text(name)
+    labels = [_FOOTNOTE.sub("", label) for label in text.categories]
+    bounds, words, unknown = [], [], set()
+    for code, label in enumerate(labels):
+        found, spelled = _bounds(label, sheet), cells.plain(label).casefold()
+        match = _AMONG_WORDS.fullmatch(spelled)
+        refused = _NOT_YEARS.search(re.sub(r"\d", " ", spelled)) or _DATE.search(label)
+        if found is None and match and not refused:
+            unknown.add(code)
+            if match[4]:
+                numbers = f"{match[2]}-{match[4]}"
+            elif re.search(r"[+≥]|>=|^\s*-", match[5]) or re.search("≥|>=", match[1]):
+                numbers = f"{match[2]}+"
+            else:
+                numbers = f"<{match[2]}" if "<" in match[1] else match[2]
+            found = None if re.search(r"^-$|>(?!=)", match[1]) else _bounds(numbers, sheet)
+        if found is None:
+            raise _not_an_age(name, text.categories[code], sheet.line(text.codes == code))
+        bounds.append(found)
+        words.append(len(re.sub(r"\d.*\d|[\W\d_]", "", spelled)))  # the letters around the ages
+    oldest = max(range(len(bounds)), key=lambda code: bounds[code][0])
+    under = 0 in unknown and len(bounds) > 2 and bounds[0][0] == bounds[1][0] > 0
+    others = [words[code] for code in range(len(words))[-4:] if code != oldest and code >= under]
+    longer = words[oldest] >= max(others, default=math.inf) + 2  # One more letter is a plural.
+    if longer and oldest in unknown and math.isnan(bounds[oldest][1]):
+        bounds[oldest] = bounds[oldest][0], math.inf
+    if under:
+        bounds[0] = 0.0, -bounds[0][0]
+
+    def written(start: float, end: float) -> str:
+        if math.isnan(end):
+            return cells.typed_text(float(start))
+        return f"{start}+" if end == math.inf else f"<{-end}" if end < 0 else f"{start}-{end}"
+
+    return cells.categories(text.codes, (written(*pair) for pair in bounds))
+
+
+def _not_an_age(column: str, label: str, line: str) -> TableError:
+    """The error for a label that is neither an age nor an age group."""
+    return TableError(
+        f"The column {column!r} has {label!r} in {line}, which is not an age in years such as 50, "
+        "'50-54', '85+' or '<1'. "
+        + ("A spreadsheet has turned the age group into a date. " if _DATE.search(label) else "")
+        + "Correct it or leave the row out."
+    )
 
 
 def is_age(label: str, sheet: Sheet) -> bool:

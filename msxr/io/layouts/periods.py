@@ -6,6 +6,7 @@ import re
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from msxr.builders.closure import Closure
 from msxr.builders.long_format import row_name
@@ -13,8 +14,10 @@ from msxr.builders.raw_table import Width, grid_widths
 from msxr.errors import TableError, warn
 from msxr.io.forms import names
 from msxr.io.layouts.ages import Ages
+from msxr.io.layouts.groups import codes_of, joined
 from msxr.io.layouts.life_table import LIFE_TABLE
 from msxr.io.layouts.source import Long
+from msxr.kernels.arrays import Floats, Ints
 from msxr.table.labels import AGE_TOLERANCE, show, snapped
 from msxr.table.limits import check_file
 
@@ -32,7 +35,7 @@ def heed_title(title: str, table: Long) -> None:
     if table.period or not (dying or table.kind == "probability") or not steps.size:
         return
     if "stepm" in title:
-        table.period = names.period(title)
+        table.period, table.at_exact_ages = names.period(title), table.kind == "probability"
     elif said := next(filter(names.period, _SAID.findall(title)), None):
         period = names.period(said) or 1
         if abs(np.median(steps) - period) > 0.01 * period:
@@ -90,9 +93,44 @@ def in_steps(table: Long, width: Width, closure: Closure) -> tuple[Long, Width]:
             "are for the whole classes, take the period out of their name."
         )
     frame = table.frame.iloc[rows].drop(columns=lost)
+    if table.at_exact_ages:
+        frame = frame.assign(probability=_between_ages(table, rows, step * period))
     if "initial" in frame:
         frame = frame.assign(initial=frame["initial"].where(step == 0))
     start = snapped(ages.start[rows] + step * period)
     finer = Ages(start, np.where(np.isinf(ages.end[rows]), np.inf, np.nan))
     named = [name for name in table.named if name in meanings]
     return replace(table, frame=frame, ages=finer, meanings=meanings, named=named), period
+
+
+def _between_ages(table: Long, rows: Ints, years: Floats) -> Floats:
+    """IMaCh's probabilities some `years` after the ages at which the given `rows` list them.
+
+    In IMaCh's model the log-odds of each transition against staying are linear in age, so they are
+    interpolated between the listed ages. The last age goes on with the slope of the one before.
+    """
+    frame, age = table.frame, table.ages.start
+    p = frame["probability"].to_numpy()
+    origin = joined([codes_of(frame[name]) for name in (*table.by, "origin")])
+    same_row = joined([origin, table.ages.positions])
+    transition = joined([origin, codes_of(frame["destination"])])
+    total = pd.Series(p).groupby(same_row).transform("sum").to_numpy()
+    unlisted = np.where(total < 0.99, 1 - total, 0.0)  # staying, if no column gives it
+
+    def slope_of(values: Floats) -> pd.Series:
+        """The yearly change in the logarithm up to the next age. A 0 that stays 0 has none."""
+        cells = pd.DataFrame({"value": values, "age": age}).sort_values("age")
+        later = cells.groupby(transition[cells.index]).shift(-1).sort_index()
+        with np.errstate(all="ignore"):
+            slope = np.log(later["value"] / values) / (later["age"] - age)
+        return slope.mask((values == 0) & (later["value"] == 0), 0.0)
+
+    slopes = pd.DataFrame({"listed": slope_of(p), "unlisted": slope_of(unlisted)})
+    usable = np.isfinite(slopes).all(axis=1).groupby(same_row).transform("all")
+    slopes = slopes.where(usable, axis=0).iloc[np.argsort(age, kind="stable")]
+    slopes = slopes.groupby(transition[slopes.index]).ffill(limit=1).sort_index().fillna(0.0)
+    moved = p[rows] * np.exp(years * slopes["listed"].to_numpy()[rows])
+    rest = unlisted[rows] * np.exp(years * slopes["unlisted"].to_numpy()[rows])
+    new_total = pd.Series(moved).groupby([same_row[rows], years]).transform("sum").to_numpy() + rest
+    changed = (years > 0) & (new_total > 0)
+    return np.divide(moved * (total + unlisted)[rows], new_total, out=p[rows], where=changed)

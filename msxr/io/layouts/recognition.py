@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, get_args
 
@@ -59,7 +59,7 @@ class Request:
     values: str | None
     by: list[str] | None
     across: list[str]
-    columns: Mapping[Any, Hashable | None]
+    columns: Mapping[Any, Any]
     age_marks: str | None
 
 
@@ -135,9 +135,13 @@ def _by_names(source: Source) -> str:
         return _of_rows(source)
     if select.is_select(source):
         return "select"
-    family, single_state = wide.move_family(source), life_table.has_source(source)
+    single_state = life_table.has_source(source)
     counted = not single_state and events.has_events(source)
-    if family and (family.chained or not (single_state or origin or counted)):
+    if single_state or counted:
+        # Names such as "LocID" and "SexID" can be split into states too, but are no transitions.
+        if wide.has_certain_moves(source):
+            return "wide"
+    elif (family := wide.move_family(source)) and (family.chained or not origin):
         return "wide"
     if single_state or (counted and life_table.has_years_lived(source)):
         return "life_table"

@@ -45,6 +45,12 @@ def _spelled(name: str) -> tuple[str, float]:
     return re.sub(r"[\s_.{}()]", "", cells.plain(name)).lower(), divisor
 
 
+def is_symbol(name: str) -> bool:
+    """Whether a name is a symbol that only select tables have, such as "q[x]+1" or "qx+2"."""
+    text = _spelled(name)[0]
+    return bool(_SELECT.fullmatch(text) or ("+" in text and _ULTIMATE.fullmatch(text)))
+
+
 def _issue_column(source: Source) -> str | None:
     offered = list(filter(None, [source.roles.get("age"), *source.spare]))
     bracketed = "[x]" if "[x]" in offered else None

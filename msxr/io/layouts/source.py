@@ -47,6 +47,8 @@ class Long:
         Further coordinates: the group each goes with, if any, and its values by that group.
     period
         The years to which probabilities refer, where their name says so.
+    at_exact_ages
+        Whether each row gives the probabilities at its exact age, and not for its whole interval.
     meanings, named, source
         For the columns of a life table, as `build_life_table` takes them.
     """
@@ -63,6 +65,7 @@ class Long:
     labels: dict[str, str] = field(default_factory=dict)
     coords: dict[str, tuple[str | None, pd.Series]] = field(default_factory=dict)
     period: float | None = None
+    at_exact_ages: bool = False
     meanings: dict[str, tuple[str, ...]] = field(default_factory=dict)
     named: list[str] = field(default_factory=list)
     source: str | None = None

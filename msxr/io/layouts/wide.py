@@ -35,6 +35,22 @@ def move_family(source: Source) -> moves.Family | None:
     return moves.find_family(candidates, source.values)
 
 
+def has_certain_moves(source: Source) -> bool:
+    """Whether some columns are transitions beyond doubt, although the file also has "qx" or "mx".
+
+    The transitions must form a chain. Their names must also have an arrow, a prefix such as the
+    "p" of "p12", a state for death or a stay; or the user must have said what the values are.
+    """
+    try:
+        family = move_family(source)
+    except TableError:
+        return False
+    if family is None or not family.chained:
+        return False
+    marked = any(a == b or names.is_death(b) for a, b in family.moves.values())
+    return bool(family.kind or family.style == "arrow" or source.values or marked)
+
+
 def read_wide(source: Source, age_marks: str | None) -> Long:
     """A row for each age, with a column for each move; mcwr's frames among them."""
     ages = source.ages()

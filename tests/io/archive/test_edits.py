@@ -39,6 +39,38 @@ def test_an_added_attribute_is_loaded(study, path, chunks):
 
 
 @either_way
+@pytest.mark.parametrize("name", ["history", "valid_range", "missing_value", "scale_factor"])
+def test_an_added_attribute_that_netcdf_knows_is_loaded_and_not_applied(study, path, chunks, name):
+    value = {"history": "checked", "valid_range": np.array([0.0, 1.0])}.get(name, 0.5)
+    with netCDF4.Dataset(path, "r+") as file:
+        for target in (file["table"], file["table/probability"]):
+            target.setncattr(name, value)
+    table = loaded(path, chunks)["table"]
+    for attrs in (table.attrs, table.probability.attrs):
+        np.testing.assert_array_equal(attrs[name], value)
+    xr.testing.assert_equal(table, study["table"])
+
+
+@pytest.mark.parametrize("own", [{}, {"history": "mine\nolder"}, {"history": ["a list"]}])
+@pytest.mark.parametrize("as_array", [False, True])
+def test_the_history_of_the_file_is_loaded_once_it_is_edited(study, path, own, as_array):
+    saved = (study["table"].probability if as_array else study["table"]).assign_attrs(own)
+    msxr.save(saved, path)
+    assert_same(msxr.load(path), saved)
+    with netCDF4.Dataset(path, "r+") as file:
+        file.history = history = f"ncatted -a note\n{file.history}"
+        file.note = "checked"
+    assert_same(msxr.load(path), saved.assign_attrs(history=history, note="checked"))
+
+
+def test_an_added_attribute_that_has_no_place_is_named(study, path):
+    with netCDF4.Dataset(path, "r+") as file:
+        file.note = file["summary/s0"].note = "checked"
+    with pytest.warns(msxr.MsxrWarning, match="added ':note', 'summary/s0:note' to"):
+        assert_same(msxr.load(path), study)
+
+
+@either_way
 def test_what_xarray_appends_is_named_and_the_rest_is_loaded(study, path, chunks):
     people = xr.Dataset({"people": ("sex", [3.0, 4.0])})
     for group in ("table", "census"):

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from msxr.bridge import open_group_rule
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Bools, Floats, Ints, some
 from msxr.kernels.block import Block
 from msxr.kernels.faults import Fault, forbid
 from msxr.kernels.money import schedule
-from msxr.kernels.money.class_shape import warn_if_shape_matters
 from msxr.kernels.money.discounting import Curve
 from msxr.kernels.money.episodes import lags
 from msxr.kernels.money.horizon import unrolled
@@ -90,8 +90,30 @@ class Plan:
                 "count to the table's end, or build the table with closure='absorb' or 'open'.",
                 error=ArgumentError,
             )
-        warn_if_shape_matters(valuation, self.issue, self.spread)
+        self._warn_if_open_group_matters(valuation)
         return unrolled(valuation, self.issue), beyond
+
+    def _warn_if_open_group_matters(self, valuation: Valuation) -> None:
+        """Apply the rule on open age groups. Only a level, undiscounted flow is free of it."""
+        block, ages = valuation.block, valuation.ages
+        if block.last_class is None and not block.in_open_group.any():
+            return
+        start, issue = self.edges[:-1] + schedule.TOLERANCE, self.edges[self.issue[-1]]
+        force = valuation.force if valuation.curve is None else some(valuation.curve.force != 0)
+        discounted = (force != 0).reshape(len(force), -1)
+        for leg, amount in zip(self.legs, valuation.amounts, strict=True):
+            runs = start < issue + leg.end
+            dated = leg.kind == "annuity" and leg.period > 0
+            matters = discounted | (self.spread or dated or leg.grows or leg.episode is not None)
+            changes = np.zeros(amount.shape[:2], dtype=bool)
+            changes[:, :-1] = some(amount[:, 1:] != amount[:, :-1]) & runs[1:]
+            matters = (matters & runs) | changes
+            if (latest := max(leg.marks)) > 0:
+                matters = matters | (start < issue + latest)
+            matters = np.logical_or.accumulate(matters[:, ::-1], axis=1)[:, ::-1]
+            open_group_rule.warn_if_reached(block, matters[:, :ages])
+            by_state = some(amount != amount[..., :1]) | leg.tells_states_apart
+            open_group_rule.warn_if_states_matter(block, (by_state & runs)[:, :ages])
 
     def _warn_of_hidden_moves(self, block: Block) -> None:
         for leg in self.legs:

@@ -189,11 +189,14 @@ class TableGroups(Groups):
             if not variable.ndim and name not in self._not_groups and not is_lazy(variable)
         }
 
-    def match_own(self, name: str, dims: tuple[str, ...]) -> Matched:
-        """One of the table's variables, whose groups need no matching."""
-        table = self.chain.table
-        check_numeric(table.variables[name], name)
-        return self._core(table.variables[name], table.variables, dims, name, {})
+    def match_own(
+        self, name: str, dims: tuple[str, ...], variable: xr.Variable | None = None
+    ) -> Matched:
+        """One of the table's variables, or a `variable` made from it, whose groups match."""
+        variables = self.chain.table.variables
+        variable = variables[name] if variable is None else variable
+        check_numeric(variable, name)
+        return self._core(variable, variables, dims, name, {})
 
     def match(self, given: Input) -> Matched:
         """Line an argument up with the table and with the inputs before it."""

@@ -18,5 +18,5 @@ def last_exit(chain: Chain) -> float:
     if not chain.has_last_class:
         return -math.inf
     own = slice(chain.given)
-    plain = replace(chain, age=chain.age[own], width=chain.width[own], cuts=(), unrolled=False)
-    return float(apply(replace(plain, closure_stated=True), overhang, {}).max())
+    plain = replace(chain, age=chain.age[own], width=chain.width[own], unrolled=False)
+    return float(apply(plain.unwarned(), overhang, {}).max())

@@ -1,4 +1,4 @@
-"""From a block of a table's raw arrays to the checked `Block` that its kernel receives."""
+"""The one reader of tables: from a table's raw arrays to the checked `Block` of a kernel."""
 
 from __future__ import annotations
 
@@ -7,60 +7,67 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from numpy.typing import NDArray
 
+from msxr.bridge import open_group_rule
 from msxr.bridge.align import Matched, TableGroups
 from msxr.bridge.timing import Timing
 from msxr.kernels import checks, last_class
 from msxr.kernels.arrays import Bools, Floats, Ints
 from msxr.kernels.block import Block
+from msxr.kernels.ending import Ending, read_ending
 from msxr.kernels.faults import CELL, Fault, forbid
-from msxr.kernels.rate_agreement import check_agreement, without_closing_rates
-from msxr.kernels.transform.parts import not_advanced
+from msxr.kernels.rate_agreement import read_method
+from msxr.kernels.split_states import not_advanced
 from msxr.kernels.wide_intervals import Watch
 from msxr.table.chain import Chain
+from msxr.table.facts import ENDING, LINEAR, stated_fact
+from msxr.table.labels import show
 from msxr.table.schema import all_transient, is_lazy
 
 Kernel = Callable[..., NDArray[Any]]
 
 
 def table_inputs(groups: TableGroups, timing: Timing) -> dict[str, Matched]:
-    """Those of the table's variables, and of the timing's, that `TableKernel` needs."""
-    chain = groups.chain
+    """Those of the table's variables, and of the timing's, that `TableKernel` needs.
+
+    Their names begin with an underscore, which sets them apart from a kernel's own inputs.
+    """
+    chain, table = groups.chain, groups.chain.table
     reads_rate = timing.scheme == "exact" or timing.reads_rate
-    wanted = {
-        "probability": True,
-        "ax": "ax" in chain.table.variables
-        and (timing.uses_ax or reads_rate or chain.has_last_class),
-        "rate": reads_rate or bool(timing.comparisons),
-    }
-    stored = {"rate": chain.rate_name}
-    matched = {
-        f"_{name}": replace(groups.match_own(stored.get(name, name), CELL), for_each=name != "ax")
-        for name, needed in wanted.items()
-        if needed
-    }
-    if "_rate" in matched and not reads_rate:  # a comparison reads few of them closely
-        matched["_rate"] = replace(matched["_rate"], any_layout=True)
-    return matched | {f"_timing{i}": groups.match(x) for i, x in enumerate(timing.overrides)}
+    inputs = {"_probability": replace(groups.match_own("probability", CELL), for_each=True)}
+    if "ax" in table.variables and (timing.uses_ax or timing.reads_all or chain.has_last_class):
+        inputs["_ax"] = groups.match_own("ax", CELL)
+    facts = [ENDING]
+    if reads_rate or timing.comparisons:
+        rate = groups.match_own(chain.rate_name, CELL)
+        inputs["_rate"] = replace(rate, for_each=True, any_layout=not reads_rate)
+        facts.append(LINEAR)
+    for name in facts:
+        if (fact := stated_fact(table, name)) is not None:
+            inputs[f"_{name}"] = replace(groups.match_own(name, ("age",), fact), any_layout=True)
+    return inputs | {f"_timing{i}": groups.match(x) for i, x in enumerate(timing.overrides)}
 
 
 @dataclass(frozen=True)
 class TableKernel:
-    """A measure's kernel behind the table's checks. Inputs that begin with _ are the table's.
+    """A measure's kernel, behind the checks and the warnings that every table goes through.
 
-    It holds what `Chain` says of the grid and the question, but not the table. A lazy table
-    `may_hide_death` in rows that its first chunk does not show to be absorbing.
+    Attributes
+    ----------
+    chain
+        The grid, the states and the question, but without the table, since dask sends this
+        object to its workers.
+    may_hide_death
+        Whether an absorbing state may still have rows. A lazy table's absorbing states are told
+        from its first chunk, so later chunks must be checked.
+    said
+        The topics on which this call has warned.
     """
 
     kernel: Kernel
-    grid: tuple[Floats, Floats, bool, int]
-    later: Ints | None
-    closure_stated: bool
-    bounds: tuple[float, float]
-    first: int
-    cuts: tuple[float, ...] | None
-    unrolled: bool
+    chain: Chain
     timing: Timing
     watches: tuple[Watch, ...]
     may_hide_death: bool
@@ -72,13 +79,7 @@ class TableKernel:
         lazy = is_lazy(chain.table.variables["probability"])
         return cls(
             kernel=kernel,
-            grid=(chain.age, chain.width, chain.open_ended, chain.given),
-            later=chain.later,
-            closure_stated=chain.closure_stated,
-            bounds=chain.bounds,
-            first=max(chain.first or [0]),
-            cuts=chain.cuts,
-            unrolled=chain.unrolled,
+            chain=replace(chain, table=_NO_TABLE),
             timing=replace(timing, overrides=()),
             watches=tuple(
                 Watch(one, chain.first, chain.origins, chain.unused) for one in timing.comparisons
@@ -87,84 +88,121 @@ class TableKernel:
         )
 
     def __call__(self, position: Ints, inputs: dict[str, Floats]) -> NDArray[Any]:
-        age, width, open_ended, given = self.grid
-        rows = len(age) if open_ended else given  # any others are there to unroll a class over
-        own = {key: array[:, :rows] for key, array in inputs.items() if key[0] == "_"}
-        block = self._block(own, position, age[:rows], width[:rows])
-        if self.cuts != ():
-            last_class.warn_of_shape(block, block.first, self.cuts)
+        chain = self.chain
+        # Any further rows are there only for an open age group to be spread over.
+        rows = len(chain.age) if chain.open_ended else chain.given
+        own = {key[1:]: array[:, :rows] for key, array in inputs.items() if key[0] == "_"}
+        block, contradicted = self._read(own, position, rows)
+        if chain.warns:
+            self._warn_of_ending(block, contradicted)
         for watch in self.watches:
-            watch.check(block, own["_rate"])
-        if self.unrolled:
-            block = last_class.unroll_within(block, age, width)
+            watch.check(block, own["rate"])
+        if chain.unrolled:
+            block, overlaps = last_class.unroll_within(block, chain.age, chain.width)
+            _warn_of_overlap(block, overlaps)
         return self.kernel(block, **{key: x for key, x in inputs.items() if key[0] != "_"})
 
-    def _block(self, own: dict[str, Floats], position: Ints, age: Floats, width: Floats) -> Block:
-        open_ended, given = self.grid[2:]
-        probability, missing = checks.check_probability(own["_probability"], open_ended)
-        if self.may_hide_death and probability.shape[2] == probability.shape[3] > 1:
-            stays = checks.never_left(probability)
-            forbid(
-                stays & ~stays.all(axis=1, keepdims=True),
-                ("origin",),
-                "Nobody ever leaves {where}, and the table has no absorbing state. If this is "
-                "one, remove its rows with drop_sel(origin=...).",
-            )
-        ax = own.get("_ax")
-        classes = None if ax is None else last_class.class_rows(probability, ax, age, width)
+    def _read(self, own: dict[str, Floats], position: Ints, rows: int) -> tuple[Block, Bools]:
+        """The block of the table's `own` arrays, and its rows that contradict their ending."""
+        chain, timing, width = self.chain, self.timing, self.chain.width[:rows]
+        probability, missing = checks.check_probability(own["probability"], chain.open_ended)
+        if self.may_hide_death:
+            _check_no_hidden_death(probability)
+        ax, stated = own.get("ax"), own.get(ENDING)
+        if ax is None and stated is None and not (timing.reads_all or chain.open_ended):
+            ending = Ending(np.zeros((1, rows), np.int8), None, np.zeros((1, rows), bool))
+        else:
+            repeats_from = chain.given - 1 if chain.open_ended else None
+            ending = read_ending(probability, ax, width, stated, repeats_from)
+        rate = linear = None
+        if timing.scheme == "exact" or timing.reads_rate:
+            rate = own["rate"]
+            if ending.given_by_ax is not None:  # No method makes such a row from its rate.
+                rate = np.where(ending.given_by_ax[..., None], np.nan, rate)
+            if timing.scheme != "exact":  # There, the exponential for the years is the check.
+                within = not_advanced(probability, chain.later)
+                linear = read_method(within, rate, width, own.get(LINEAR))
         block = Block(
             probability=probability,
             missing=missing,
-            age=age,
+            age=chain.age[:rows],
             width=width,
-            open_ended=open_ended,
-            given=given,
+            open_ended=chain.open_ended,
+            given=chain.given,
             position=position,
-            scheme=self.timing.scheme,
-            fraction=self._fraction(own, probability, width, classes),
-            rate=self._rate(own, probability, width),
-            later=self.later,
-            last_class=classes,
-            bounds=self.bounds,
-            first=self.first,
+            staying=chain.staying,
+            later=chain.later,
+            ending=ending.codes,
+            last_class=ending.given_by_ax,
+            scheme=timing.scheme,
+            fraction=self._fraction(own, probability, width, ending.given_by_ax),
+            ax=ax,
+            rate=rate,
+            linear=linear,
+            bounds=chain.bounds,
+            first=max(chain.first or [0]),
+            unused=chain.unused,
             said=self.said,
         )
-        if not self.closure_stated and checks.survivors(probability[:, -1]).any():
+        return block, ending.contradicted
+
+    def _warn_of_ending(self, block: Block, contradicted: Bools) -> None:
+        if not self.chain.closure_stated and checks.survivors(block.probability[:, -1]).any():
             block.warn_once(
                 "closure",
                 "People survive the last age of this table, which has no open_ended coordinate "
                 "to say what becomes of them; nothing after its last interval is counted. Build "
                 "it with msxr.from_probabilities(ds.probability, closure=...) to choose.",
             )
-        return block
+        open_group_rule.warn_if_contradicted(block, contradicted)
+        open_group_rule.warn_if_looked_into(
+            block, self.chain.looks_to, self.chain.tells_states_apart
+        )
 
     def _fraction(
         self, own: dict[str, Floats], probability: Floats, width: Floats, classes: Bools | None
     ) -> Floats:
-        """The timing's fractions, but those of ``ax`` in a last class."""
+        """`Block.fraction`: that of the timing, but that of ``ax`` in an open age group."""
         fraction = stated = np.full((1, 1, 1, 1), self.timing.fraction)
         if self.timing.uses_ax:
-            fraction = stated = checks.ax_fraction(own["_ax"], width, probability)
+            fraction = stated = checks.ax_fraction(own["ax"], width, probability)
         elif classes is not None:
-            stated = _class_fraction(own["_ax"], width, probability, classes)
+            stated = _class_fraction(own["ax"], width, probability, classes)
         for key, override in own.items():
-            if key.startswith("_timing"):
+            if key.startswith("timing"):
                 checks.check_fraction(override)
                 fraction = np.where(np.isnan(override), fraction, override)
         if classes is None or fraction is stated:
             return fraction
         return np.where(classes[..., None], stated, fraction)
 
-    def _rate(self, own: dict[str, Floats], probability: Floats, width: Floats) -> Floats | None:
-        exact = self.timing.scheme == "exact"
-        if not exact and not self.timing.reads_rate:
-            return None
-        rate = own["_rate"]
-        if "_ax" in own:
-            rate = without_closing_rates(rate, probability, own["_ax"], width)
-        if not exact:  # there, the exponential that gives the years serves for the check too
-            check_agreement(not_advanced(probability, self.later), rate, width)
-        return rate
+
+_NO_TABLE = xr.Dataset()
+
+
+def _check_no_hidden_death(probability: Floats) -> None:
+    """Refuse a table without absorbing states in which some state, but not all, is never left."""
+    if probability.shape[2] == probability.shape[3] > 1:
+        stays = checks.never_left(probability)
+        forbid(
+            stays & ~stays.all(axis=1, keepdims=True),
+            ("origin",),
+            "Nobody ever leaves {where}, and the table has no absorbing state. If this is "
+            "one, remove its rows with drop_sel(origin=...).",
+        )
+
+
+def _warn_of_overlap(block: Block, overlaps: Bools) -> None:
+    """Warn of open age groups (B, A, S) that could not be spread, as other rows follow them."""
+    if overlaps.any():
+        age = block.age[overlaps.any(axis=(0, 2)).argmax()]
+        block.warn_once(
+            "overlap",
+            f"ax exceeds the interval's width at age {show(age)}, and the table has other rows for "
+            "that state in the years that follow. So this result, unlike an expectancy, takes "
+            "those people as absorbed by the interval's end. End the table with that row, or give "
+            "the state a chance of staying.",
+        )
 
 
 def _class_fraction(ax: Floats, width: Floats, probability: Floats, classes: Bools) -> Floats:

@@ -42,6 +42,8 @@ class Timing:
     reads_rate
         Whether `Block.rate` is wanted under a scheme other than "exact". The bridge refuses rates
         that disagree with the probabilities.
+    reads_all
+        Whether `Block.ax` and `Block.ending` are wanted even if no warning or timing needs them.
     comparisons
         What to hold against the table's rates, to warn of intervals too wide for the default.
     """
@@ -52,10 +54,17 @@ class Timing:
     fraction: float = 0.5
     overrides: tuple[Input, ...] = ()
     reads_rate: bool = False
+    reads_all: bool = False
     comparisons: tuple[Comparison, ...] = ()
 
 
 MID = Timing("mid")
+
+
+def whole_table(chain: Chain) -> Timing:
+    """The table's own timing, for a kernel that wants everything that the table holds."""
+    has_ax, has_rate = (name in chain.table.variables for name in ("ax", chain.rate_name))
+    return Timing("ax" if has_ax else "mid", uses_ax=has_ax, reads_rate=has_rate, reads_all=True)
 
 
 def resolve_timing(

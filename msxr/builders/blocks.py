@@ -21,6 +21,7 @@ from msxr.errors import TableError
 from msxr.kernels import batches
 from msxr.kernels.arrays import Bools, Floats, Ints
 from msxr.kernels.checks import check_probability
+from msxr.kernels.ending import Codes
 from msxr.kernels.faults import CELL
 from msxr.table import schema
 
@@ -40,16 +41,27 @@ def build(
     closure: Closure,
     initial: Initial | pd.DataFrame,
     ax: xr.DataArray | None,
+    linear: bool = False,
 ) -> xr.Dataset:
-    """The table that `convert` makes of the data in `cube`; lazy if they are."""
+    """The table that `convert` makes of the data in `cube`; lazy if they are.
+
+    `linear` says that `convert` turns rates into probabilities by the linear method.
+    """
     closing.check_closure(closure)
     recipe = _Recipe(convert, closure, own_ends=closing.allows_own_ends(ax))
     if schema.is_lazy(cube[outline.kind]):
-        return closing.labelled(*_lazily(cube, outline, recipe), closure, initial, ax)
+        closed, variables = _lazily(cube, outline, recipe)
+        ending = _lazy_ending(
+            cube[outline.kind], outline, closed, variables["probability"], closure
+        )
+        return closing.labelled(closed, variables, ending, closure, initial, ax, linear=linear)
     draft = drafted(outline, *as_given(cube, outline))
     with draft.places.named():
         closed, variables = recipe.tables(draft, batches.cores(), lengthen=False)
-    ds = closing.labelled(closed, variables, closure, initial, ax)
+    ending = closing.ending_codes(
+        variables["probability"], closing.last_ages(draft.values), closure
+    )
+    ds = closing.labelled(closed, variables, ending, closure, initial, ax, linear=linear)
     return closing.checked(ds) if "ax" in ds else ds
 
 
@@ -135,6 +147,25 @@ def _lazily(
         replace(_blocking(outline), batch_fast=False),
     )
     return final, {name: stacked.data[..., i, :, :, :] for i, name in enumerate(_names(outline))}
+
+
+def _lazy_ending(
+    data: xr.DataArray, given: Outline, closed: Outline, probability: Floats, closure: Closure
+) -> Codes:
+    """`closure.ending_codes` as a dask array, from lazy `data` and their `probability`."""
+    living = np.isin(given.origins, closed.origins)
+    has_rows = data.variable.isel(origin=living).notnull().any(CELL[1:]).isel(age=given.by_age)
+    ages = xr.Variable("age", np.arange(len(given.age)))
+    return xr.apply_ufunc(
+        closing.ending_codes,
+        xr.Variable((*given.groups, *CELL), probability),
+        (has_rows * ages).max("age"),
+        kwargs={"closure": closure},
+        input_core_dims=[CELL, []],
+        output_core_dims=[["age"]],
+        dask="parallelized",
+        output_dtypes=[np.int8],
+    ).data
 
 
 def _first_omissions(data: xr.DataArray, kernel: _BlockBuilder) -> xr.DataArray:

@@ -13,13 +13,16 @@ from msxr.bridge.align import Input, conform
 from msxr.bridge.starts import Initial, shares_input
 from msxr.bridge.validate import check_table
 from msxr.builders import long_format
+from msxr.builders.endings import with_facts
 from msxr.builders.raw_table import Draft, Outline
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Bools, Floats, Ints, divide, every, some
 from msxr.kernels.checks import survivors
+from msxr.kernels.ending import CLOSING, FOR_EVER, OPEN, TIMED_CLOSING, Codes
 from msxr.kernels.faults import CELL, ROW, forbid
 from msxr.kernels.shares import check_shares
 from msxr.table import schema
+from msxr.table.facts import AX_ATTRIBUTES, ENDING, FACT_ATTRIBUTES, LINEAR
 from msxr.table.labels import AGE_TOLERANCE, Places, check_choice, listing, snapped
 
 Closure = Literal["absorb", "open", "truncate"] | None
@@ -28,12 +31,13 @@ ATTRIBUTES = {
     "probability": {"long_name": "transition probability", "units": "1"},
     "rate": {"long_name": "transition rate", "units": "1/year"},
     "count": {"long_name": "observed transitions", "units": "1"},
-    "ax": {"long_name": "time in the origin before the move", "units": "years"},
+    "ax": AX_ATTRIBUTES,
     "initial": {"long_name": "starting share", "units": "1"},
     "age": {"long_name": "age", "units": "years"},
     "width": {"long_name": "interval length", "units": "years"},
     "open_ended": {"long_name": "1 on a last class that repeats until all are absorbed"},
     schema.TRANSIENT: {"long_name": "1 on a living state, even if nobody leaves it"},
+    **FACT_ATTRIBUTES,
 }
 
 
@@ -49,15 +53,45 @@ def finish(
     closure: Closure,
     initial: Initial | pd.DataFrame,
     ax: xr.DataArray | None = None,
+    open_from: Ints | None = None,
+    linear: bool = False,
 ) -> xr.Dataset:
-    """Close, label and validate `variables` (G, A, S, D), "probability" among them."""
+    """Close, label and validate `variables` (G, A, S, D), "probability" among them.
+
+    `open_from` (G,) is the position at which each group's open age group begins, or -1 if it has
+    none. `linear` says that the probabilities came from the rates by the linear method.
+    """
     check_closure(closure)
     if draft.ax is not None:
         variables = {**variables, "ax": draft.ax}
     own_ends = allows_own_ends(ax) and "count" not in variables  # copies are no new samples
+    last = last_ages(variables["probability"])
     with draft.places.named():
         outline, variables = close(draft, variables, closure, own_ends=own_ends)
-    return checked(labelled(outline, variables, closure, initial, ax))
+    ending = ending_codes(variables["probability"], last, closure)
+    if open_from is not None:
+        ages, first = np.arange(len(outline.age)), open_from[:, None]
+        own_rows = (ages <= last[:, None]) | (ending == FOR_EVER)
+        ending[(first >= 0) & (ages >= first) & own_rows] = OPEN
+    return checked(labelled(outline, variables, ending, closure, initial, ax, linear=linear))
+
+
+def ending_codes(probability: Floats, last: Ints, closure: Closure) -> Codes:
+    """(..., A): how closed tables (..., A, S, D) end, whose own rows reach the positions `last`.
+
+    An own last row in which all die is marked as a closing row. `labelled` then lets its ``ax``
+    say whether it is an open age group.
+    """
+    ages, last = np.arange(probability.shape[-3]), np.asarray(last)[..., None]
+    row = np.take_along_axis(probability, last[..., None, None], axis=-3)[..., 0, :, :]
+    goes_on, exists = some(survivors(row))[..., None], some(row > 0, (-2, -1))[..., None]
+    ending = np.zeros(probability.shape[:-2], np.int8)
+    ending[exists & ~goes_on & (ages == last)] = CLOSING
+    if closure == "open":
+        ending[goes_on & (ages >= last)] = FOR_EVER
+    elif closure == "absorb":
+        ending[goes_on & (ages == last + 1)] = TIMED_CLOSING
+    return ending
 
 
 def checked(ds: xr.Dataset) -> xr.Dataset:
@@ -69,11 +103,14 @@ def checked(ds: xr.Dataset) -> xr.Dataset:
 def labelled(
     outline: Outline,
     variables: dict[str, Floats],
+    ending: Codes,
     closure: Closure,
     initial: Initial | pd.DataFrame,
     ax: xr.DataArray | None,
+    *,
+    linear: bool,
 ) -> xr.Dataset:
-    """The table of closed `variables`, which may be lazy."""
+    """The table of closed `variables` and their `ending`, which may be lazy."""
     if ax is not None and "ax" in variables:
         raise ArgumentError("ax is given both as a column and as an argument. Give one.")
     dims = (*outline.groups, *CELL)
@@ -97,6 +134,13 @@ def labelled(
         ds["initial"] = _initial(ds, initial)
     if outline.origins == outline.destinations:
         ds.coords[schema.TRANSIENT] = ("origin", np.ones(len(outline.origins), dtype=np.int8))
+    ending = ending.reshape(shape[:-2])
+    if "ax" in ds.variables:
+        ds = with_facts(ds.assign({ENDING: (dims[:-2], ending)}), rates=False)
+    else:
+        ds[ENDING] = (dims[:-2], np.where(ending == TIMED_CLOSING, np.int8(CLOSING), ending))
+    if "rate" in variables:
+        ds[LINEAR] = xr.full_like(ds.variables[ENDING], linear)
     if outline.order and outline.order != outline.destinations:
         ds = ds.sel(destination=outline.order)
     for name, attrs in ATTRIBUTES.items():

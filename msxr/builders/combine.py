@@ -13,11 +13,14 @@ import xarray as xr
 from msxr.bridge.validate import check_table
 from msxr.builders import long_format
 from msxr.builders.closure import ATTRIBUTES
+from msxr.builders.endings import with_facts
 from msxr.errors import ArgumentError, TableError
+from msxr.kernels.ending import CLOSING, TIMED_CLOSING, UNSTATED
 from msxr.kernels.faults import CELL
 from msxr.table import schema
 from msxr.table.chain import Chain
 from msxr.table.count_factors import with_count_factors
+from msxr.table.facts import ENDING, FACTS
 from msxr.table.labels import AGE_TOLERANCE, find_ages, listing, show
 from msxr.table.sources import SOURCE, source_names
 
@@ -63,6 +66,7 @@ def combine(tables: Mapping[Any, xr.Dataset], *, dim: str = "group") -> xr.Datas
         )
     given = {key: schema.read(table) for key, table in tables.items()}
     _check_alike(given, dim)
+    given = {key: _with_ending(chain) for key, chain in given.items()}
     chains = _with_nominal_widths(_written_out(given))
     age, width = _common_grid(chains, given)
     first = next(iter(chains.values()))
@@ -84,6 +88,10 @@ def combine(tables: Mapping[Any, xr.Dataset], *, dim: str = "group") -> xr.Datas
         join="exact",
         combine_attrs="drop_conflicts",
     )
+    for name in FACTS:  # The rows and groups that a table lacks have nothing to state.
+        if name in ds.variables:
+            unstated = 0 if name == ENDING else UNSTATED
+            ds[name] = ds[name].fillna(unstated).astype(np.int8).assign_attrs(ATTRIBUTES[name])
     if SOURCE in ds.variables and ds[SOURCE].chunks is None:
         ds[SOURCE] = ds[SOURCE].copy(data=source_names(ds[SOURCE].values))
     open_ended = np.zeros(len(age), dtype=np.int8)
@@ -97,6 +105,13 @@ def combine(tables: Mapping[Any, xr.Dataset], *, dim: str = "group") -> xr.Datas
         return ds if ds["probability"].chunks else check_table(ds)
     except TableError as error:
         raise TableError(f"{error} {_calls_for_grid(given, regrid=False)}".strip()) from None
+
+
+def _with_ending(chain: Chain) -> Chain:
+    """The chain of a table that states its ending, before its rows are repeated or widened."""
+    if ENDING in chain.table.variables:
+        return chain
+    return replace(chain, table=with_facts(chain.table, rates=False))
 
 
 def _check_alike(chains: dict[Any, Chain], dim: str) -> None:
@@ -197,6 +212,7 @@ def _with_nominal_widths(chains: dict[Any, Chain]) -> dict[Any, Chain]:
             ds = ds.assign(ax=xr.full_like(ds["probability"], np.nan, float))
         earlier = ds["age"] < last - AGE_TOLERANCE
         stated = {n: ds[n].where(earlier | ds[n].notnull(), own / 2) for n in _AX if n in ds}
+        stated[ENDING] = ds[ENDING].where(earlier | (ds[ENDING] != CLOSING), TIMED_CLOSING)
         width = np.append(chain.width[:-1], widths[0])
         result[key] = replace(chain, table=ds.assign(stated), width=width)
     return result

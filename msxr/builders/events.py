@@ -22,6 +22,7 @@ from msxr.errors import ArgumentError, TableError
 from msxr.kernels.arrays import Bools, Floats, divide
 from msxr.kernels.faults import CELL, ROW, forbid
 from msxr.table import schema
+from msxr.table.facts import with_open_group
 from msxr.table.labels import Places, States, as_labels, listing
 
 _NAMES = (*CELL, "events", "deaths", "exposure", "ax", "width")
@@ -109,7 +110,7 @@ def from_events(
             "initial= and absorbing=, or give the columns 'origin' and 'destination'."
         )
     try:
-        return with_poisson_error(build, closure, rate, events)
+        ds = with_poisson_error(build, closure, rate, events)
     except TableError as error:
         if not _NO_ROW.match(str(error)):
             raise
@@ -119,6 +120,7 @@ def from_events(
             "neighbour, in all states, and confirm the grid with width=. A group that ends "
             "earlier than others can be built on its own and joined to them by msxr.combine."
         ) from error
+    return with_open_group(ds) if closure == "open" else ds
 
 
 def _single_state(rate: xr.DataArray, ax: xr.DataArray | None, **options: Any) -> xr.Dataset:

@@ -11,6 +11,7 @@ from msxr.bridge.align import Input, conform
 from msxr.bridge.amounts import ByState, state_array
 from msxr.bridge.apply import apply
 from msxr.bridge.timing import resolve_timing
+from msxr.builders.endings import with_facts
 from msxr.builders.transitions import from_probabilities
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Bools, Floats, Ints, divide, every, product, row_sums, some
@@ -23,6 +24,7 @@ from msxr.kernels.wide_intervals import largest_miss
 from msxr.kernels.years import interval_years
 from msxr.table import schema
 from msxr.table.chain import Chain
+from msxr.table.facts import ENDING
 from msxr.table.labels import AGE_TOLERANCE, as_labels, check_flag, find_ages, listing
 
 # The states of a prevalence are not the life table's, so they travel under another name.
@@ -99,6 +101,7 @@ def from_prevalence(
 
     columns = [*states, *chain.absorbing, "initial share"]
     output = {"age": None, CONDITION: states, "_column": columns}
+    chain = chain.reading(shares)
     rows = apply(chain, _rows, output, inputs=inputs).compute().rename({CONDITION: "origin"})
     ax = None
     if "ax" in chain.table.variables:
@@ -115,6 +118,10 @@ def from_prevalence(
         ax=ax,
         width=chain.width,
     )
+    own = with_facts(chain.table, rates=False)[ENDING].compute()
+    ending = conform(schema.read(table), Input(own, ("age",), ENDING)).astype(np.int8)
+    ending = ending.variable.set_dims(table[ENDING].sizes)
+    table[ENDING] = table.variables[ENDING].copy(data=ending.values.copy())
     _compare_with_sullivan(schema.read(table))
     return table
 

@@ -17,6 +17,7 @@ from msxr.errors import ArgumentError, TableError
 from msxr.kernels.arrays import Bools, Floats, Ints, diagonal
 from msxr.kernels.faults import CELL
 from msxr.table import schema
+from msxr.table.facts import FACTS
 from msxr.table.labels import (
     AGE_TOLERANCE,
     Places,
@@ -276,7 +277,7 @@ def from_frame(frame: pd.DataFrame, keys: list[str], values: list[str]) -> xr.Da
 
 
 def _check_group_names(groups: Sequence[Hashable], *taken: str) -> None:
-    taken += ("probability", "rate", "ax", "initial", "width", "open_ended")
+    taken += ("probability", "rate", "ax", "initial", "width", "open_ended", *FACTS)
     if clash := [name for name in groups if name in taken]:
         raise TableError(
             f"{listing(clash)} cannot name a group, as the table uses that name itself. Rename it, "

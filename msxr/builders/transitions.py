@@ -237,7 +237,8 @@ def from_rates(
     check_choice("method", method, METHODS)
     cube, outline = outlined(data, "rate", by=by, columns=columns, absorbing=absorbing, width=width)
     convert = partial(_converted, method=method)
-    return build(cube, outline, convert, closure=closure, initial=initial, ax=ax)
+    linear = method == "linear"
+    return build(cube, outline, convert, closure=closure, initial=initial, ax=ax, linear=linear)
 
 
 def _converted(draft: Draft, given: Floats, method: Method) -> tuple[Floats, Floats]:

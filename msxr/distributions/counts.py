@@ -74,7 +74,9 @@ def transition_count(
     """
     chain = schema.read(ds)
     sets, chosen, described = _moves(chain, transitions)
-    lives = follow_up(chain, sets, age, between, initial, conditional, horizon, max_bytes)
+    lives = follow_up(
+        chain, sets, age, between, initial, conditional, horizon, max_bytes, of_time=False
+    )
     subject = "number of transitions"
     comparisons = []
     if sets:
@@ -131,7 +133,7 @@ def episode_count(
     chain = schema.read(ds)
     members = state_set(chain, states)
     options = (age, between, initial, conditional, horizon, max_bytes)
-    lives = follow_up(chain, {"begun": members}, *options)
+    lives = follow_up(chain, {"begun": members}, *options, of_time=False)
     subject = f"number of episodes in {members.description}"
     most = int(lives.counted.sum()) // 2 + 1
     comparison = each_state(chain, lives.window, COUNTS)

@@ -19,7 +19,7 @@ from msxr.kernels.arrays import Bools, Floats, Ints
 from msxr.kernels.block import Block
 from msxr.kernels.distributions.classes import Classes
 from msxr.kernels.distributions.survivors import outliving
-from msxr.kernels.distributions.ticks import for_columns, warn_if_in_class
+from msxr.kernels.distributions.ticks import for_columns
 from msxr.kernels.distributions.waiting import arrivals, no_later_event, without_event
 from msxr.kernels.distributions.window import lasting, watched
 from msxr.table.chain import Ages, Between, Chain
@@ -96,7 +96,6 @@ def event_times(
         block = replace(block, bounds=(low, high))
         moves = watched(block, counted) & (states.exits if last else states.entries)
         moves = moves if to is None else moves & to.destination
-        warn_if_in_class(block, moves)
         # Whoever is in the set when the window opens enters then, also from a last class.
         there = states.origin & opening[:, None, None] & (not last)
         still_there = states.origin & lasting(block, counted) & (not last)

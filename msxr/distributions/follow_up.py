@@ -218,14 +218,23 @@ def follow_up(
     max_bytes: float | None,
     *,
     until: int = 0,
+    of_time: bool = True,
 ) -> FollowUp:
-    """Interpret the arguments that all distributions take; rows go at least up to `until`."""
+    """Interpret the arguments that all distributions take.
+
+    The rows go at least up to the position `until`. A distribution `of_time`, unlike one of a
+    count, depends on when each life ends even if the table has a single living state.
+    """
     check_flag("conditional", conditional)
     if horizon is not None and not (isinstance(horizon, Real) and math.isfinite(horizon)):
         raise ArgumentError(f"horizon={horizon!r} must be a finite exact age, such as 200.")
     age = chain.age[0] if age is None else age
     starts = np.atleast_1d(chain.starts(age))
     chain, inside = chain.window(between)
+    if of_time or len(chain.origins) > 1:
+        chain = chain.looking_to(math.inf)
+    for own in sets.values():
+        chain = chain.reading(own.members)
     counted = np.ones(len(chain.age), dtype=bool) if inside is None else inside > 0
     # A window that counts no interval lies in a last class, after the end of its row.
     stop = len(counted) - int(counted[::-1].argmax())
@@ -254,7 +263,7 @@ def _written_out(chain: Chain, horizon: float | None) -> Chain:
     if horizon is not None:
         steps = (horizon - chain.age[-1]) / width
     elif not is_lazy(chain.table.variables["probability"]):
-        needed = apply(chain, lambda block: steps_to_empty(block.step[:, -1]), {})
+        needed = apply(chain.unwarned(), lambda block: steps_to_empty(block.step[:, -1]), {})
         steps = needed.values.max(initial=1)
     else:
         raise ArgumentError(

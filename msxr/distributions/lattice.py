@@ -172,8 +172,7 @@ def _within_intervals(lives: FollowUp, when: Timing) -> tuple[int, Ints, bool]:
 
 def _survey(chain: Chain, when: Timing, kernel: Kernel, dims: Mapping[str, Any]) -> Any:
     """What `kernel` finds in every table, as an array that may be lazy; it gives no warning."""
-    quiet = replace(chain, cuts=(), closure_stated=True)
-    return apply(quiet, kernel, dims, timing=replace(when, comparisons=())).data
+    return apply(chain.unwarned(), kernel, dims, timing=replace(when, comparisons=())).data
 
 
 def _class_lengths(lives: FollowUp, when: Timing) -> tuple[float, Floats]:

@@ -18,7 +18,7 @@ from msxr.kernels.block import Block
 from msxr.kernels.checks import SUM_TOLERANCE
 from msxr.kernels.distributions.classes import Classes
 from msxr.kernels.distributions.recursion import distribute
-from msxr.kernels.distributions.ticks import for_columns, warn_if_in_class
+from msxr.kernels.distributions.ticks import for_columns
 from msxr.kernels.distributions.window import lasting
 from msxr.kernels.last_class import class_cells, years_inside
 from msxr.table import schema
@@ -164,7 +164,6 @@ def _occupation(lives: FollowUp, timing: TimingLike, name: str) -> xr.DataArray:
     def times(block: Block, **given: Classes) -> Floats:
         inside = counted[:, None, None] | lasting(block, counted)
         timed = inside & reduce(np.logical_or, (c.origin ^ c.destination for c in given.values()))
-        warn_if_in_class(block, timed)
         probability, before = lattice.moves(block, timed, years_inside)
         before = before * for_columns(inside, probability)
         after = width[:, None, None] - before

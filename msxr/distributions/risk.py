@@ -66,6 +66,9 @@ def lifetime_risk(
     """
     chain, inside = schema.read(ds).window(between)
     sets = {"states": state_set(chain, states, "all")}
+    members = sets["states"].named
+    chain = chain.reading(states)
+    chain = chain.by_state(members is None or len({*members[: len(chain.origins)]}) > 1)
     counted = np.ones(len(chain.age), dtype=bool) if inside is None else inside > 0
 
     def chance(block: Block, states: Classes) -> Floats:

@@ -1,53 +1,75 @@
-"""What a kernel receives: a block of checked tables."""
+"""`Block`: some checked life tables as plain arrays, which is what every kernel receives."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
 
 from msxr.errors import warn
-from msxr.kernels.arrays import Bools, Floats, Ints
+from msxr.kernels.arrays import Bools, Floats, Ints, every, some
+from msxr.kernels.checks import survivors
+from msxr.kernels.ending import OPEN, UNSTATED, Codes
+
+# The arrays whose first two axes are the tables and the ages.
+_BY_TABLE_AND_AGE = (
+    *("probability", "missing", "ax", "rate"),
+    *("ending", "linear", "last_class", "fraction"),
+)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Block:
-    """B tables of A ages, S transient states and D destinations.
+    """B tables of A ages, S living states and D destinations.
 
-    Destinations are the transient states in the order of the origins, then the absorbing ones.
+    The destinations are the living states in the order of the origins, then the absorbing ones.
     An axis marked ``|1`` may have length 1, to be broadcast. Kernels never write to these arrays.
+    `msxr.bridge.table_block` makes every block.
 
     Attributes
     ----------
     probability : (B, A, S, D)
         Finite; zero in rows that the table does not have.
     missing : (B, A, S) or None
-        Rows that the table does not have. Nobody starts in them, and nobody arrives in them
-        unless a last class has been unrolled over them.
+        The rows that the table does not have. Nobody starts in them, and nobody arrives in them
+        unless an open age group has been spread over them.
     age, width : (A,)
     open_ended
-        Whether the last row repeats for ever.
+        Whether the last row repeats until all have died.
     given
-        How many of the A ages are the table's own; the others repeat its open last row, or hold
-        an unrolled last class.
+        How many of the A ages are the table's own. The others repeat its last row, or hold the
+        later years of an open age group.
     position : (B,)
         Each table's place among all the groups of the call, whatever the chunking.
-    scheme
-        "fraction", or one of the integrations "linear", "cubic" and "exact".
-    fraction : (B|1, A|1, S|1, D|1)
-        The part of the interval that passes before a move. It can exceed 1 in a row that
-        absorbs everybody.
-    rate : (B, A, S, D) or None
-        The table's rates as they are stored, NaN included; present under "exact", and for a
-        timing that `reads_rate`.
+    staying : (S, D)
+        The moves that count as staying in a state, as between the parts of a split state.
     later : (S,) or None
-        Each state's next part, in a table split by duration; see `transform.parts`.
+        Each state's next part, in a table that is split by duration; see `split_states`.
+    ending : (B|1, A)
+        The kind of each row, by the codes of `msxr.kernels.ending`.
     last_class : (B, A, S) or None
-        Rows such as "85+", as `last_class.class_rows` finds them, and the rows that they are
-        unrolled over. Their `fraction` holds under every scheme.
+        The rows of an open age group in which all die after ``ax`` years, and the rows that such
+        a group has been spread over. Their `fraction` holds under every scheme.
+    scheme
+        What happens inside an interval: "fraction", "linear", "cubic" or "exact". Only
+        `msxr.kernels.within` reads it.
+    fraction : (B|1, A|1, S|1, D|1)
+        The part of the interval that passes before a move. It can exceed 1 in an open age group.
+    ax : (B|1, A|1, S|1, D|1) or None
+        The table's ``ax`` as it is stored, if it was read.
+    rate : (B, A, S, D) or None
+        The table's rates, if they were read. They are NaN in rows that follow from no rates.
+    linear : (B|1, A) or None
+        The intervals whose probabilities follow from `rate` by the linear method.
     bounds
         The exact ages between which the measure counts.
     first
         The position of the oldest starting age that was asked for; 0 if all were.
+    unused
+        The positions of the states from which no result was asked for.
     said
         The topics on which this call has warned, in any of its blocks.
     """
@@ -59,39 +81,84 @@ class Block:
     open_ended: bool
     given: int
     position: Ints
+    staying: Bools
+    later: Ints | None
+    ending: Codes
+    last_class: Bools | None
     scheme: str
     fraction: Floats
-    rate: Floats | None
-    later: Ints | None = None
-    last_class: Bools | None = None
+    ax: Floats | None = None
+    rate: Floats | None = None
+    linear: Bools | None = None
     bounds: tuple[float, float] = (-math.inf, math.inf)
     first: int = 0
+    unused: tuple[int, ...] = ()
     said: set[str] = field(default_factory=set)
 
     @property
     def states(self) -> int:
-        """S, the number of transient states."""
+        """S, the number of living states."""
         return self.probability.shape[2]
 
     @property
     def step(self) -> Floats:
-        """(B, A, S, S): the moves among transient states."""
+        """(B, A, S, S): the probabilities among the living states."""
         return self.probability[..., : self.states]
 
-    def take(self, tables: Ints) -> Block:
+    @property
+    def before(self) -> Floats:
+        """(B|1, A, S|1, D|1): the years before each move."""
+        return self.fraction * self.width[:, None, None]
+
+    @cached_property
+    def absent(self) -> Bools:
+        """(B, A, S): `missing`, as an array even if no row is missing."""
+        if self.missing is None:
+            return np.zeros_like(self.probability[..., 0], dtype=bool)
+        return self.missing
+
+    @cached_property
+    def present(self) -> Bools:
+        """(B, A): the ages that have some row."""
+        return ~every(self.absent)
+
+    @cached_property
+    def final(self) -> Bools:
+        """(B, A): the ages that have rows, and that nobody survives."""
+        return self.present & ~some(survivors(self.probability))
+
+    @cached_property
+    def rated(self) -> Bools:
+        """(B, A, S): the rows whose probabilities follow from `rate`."""
+        if self.rate is None:
+            return np.zeros_like(self.absent)
+        return ~every(np.isnan(self.rate)) & ~self.absent
+
+    @property
+    def in_open_group(self) -> Bools:
+        """(B|1, A): the ages in an open age group, or in a repeated last row that may be one."""
+        return (self.ending == OPEN) | (self.ending == UNSTATED)
+
+    def take(self, tables: Ints | slice) -> Block:
         """A block of some of the tables."""
-        return replace(
-            self,
-            probability=self.probability[tables],
-            missing=None if self.missing is None else self.missing[tables],
-            position=self.position[tables],
-            fraction=self.fraction[tables] if len(self.fraction) > 1 else self.fraction,
-            rate=None if self.rate is None else self.rate[tables],
-            last_class=None if self.last_class is None else self.last_class[tables],
-        )
+        return replace(self, position=self.position[tables], **self._selected(0, tables))
+
+    def at_ages(self, ages: Ints | slice) -> Block:
+        """A block of the rows at some of the ages."""
+        return replace(self, age=self.age[ages], width=self.width[ages], **self._selected(1, ages))
+
+    def _selected(self, axis: int, positions: Ints | slice) -> dict[str, Any]:
+        """The arrays at these `positions` along the tables (0) or the ages (1)."""
+        index, length = (slice(None),) * axis + (positions,), self.probability.shape[axis]
+        arrays = {name: getattr(self, name) for name in _BY_TABLE_AND_AGE}
+        return {
+            name: array[index]
+            for name, array in arrays.items()
+            if array is not None and array.shape[axis] == length
+        }
 
     def warn_once(self, topic: str, message: str) -> None:
-        """Warn, unless another block of the same call has done so."""
+        """Warn, unless another block of the same call has warned on this topic."""
         if topic not in self.said:
             warn(message)
             self.said.add(topic)

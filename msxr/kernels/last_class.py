@@ -27,10 +27,6 @@ _LATE_YEARS = 0.5  # after the middle of an interval
 _NEAR_MIDDLE = 0.6  # of the width; the ax of adult age groups lies below it
 _MOST_INTERVALS = 100_000
 _TAIL = 3  # at a constant rate, 5% outlive this many times the mean
-_OVERLAP = (
-    "ax exceeds the interval's width {where}, and the table has other rows for that state in the "
-    "years that follow."
-)
 
 
 def latest_ordinary_ax(age: Floats, width: Floats) -> Floats:
@@ -165,25 +161,6 @@ def outlasting_share(block: Block, first: int, cuts: Sequence[float] | None = No
     return np.einsum("baij,baj->bi", cohort, row_sums(block.probability * late)[:, first:]).max(1)
 
 
-def warn_of_shape(block: Block, first: int, cuts: Sequence[float] | None = None) -> None:
-    """Warn that an answer turns on survival inside a last class, if many reach one from `first`.
-
-    It does so at the ages `cuts` alone, or else throughout. The block is not yet unrolled.
-    """
-    if block.last_class is None or "shape" in block.said:
-        return
-    share = outlasting_share(block, first, cuts)
-    if share.max() > MANY:
-        rows = some(block.last_class[share.argmax(), first:])
-        block.warn_once(
-            "shape",
-            f"Up to {share.max():.0%} of lives reach the last class, at age "
-            f"{block.age[first + rows.argmax()]:g}, of which the table gives just the mean length "
-            "(ax). All of them are taken to live exactly that long, and this result depends on "
-            "it. To spread their deaths over the ages, open the class with ds.mslt.extend(to=110).",
-        )
-
-
 def extend_grid(age: Floats, width: Floats, rows: int) -> tuple[Floats, Floats]:
     """A grid of at least `rows` intervals; the added ones are as wide as the last."""
     more = np.arange(1, rows - len(age) + 1)
@@ -199,26 +176,19 @@ def rows_to(block: Block, age: float) -> int:
 def lengthen(block: Block, age: Floats, width: Floats) -> Block:
     """The block on a longer grid. The added rows repeat an open class, or else are missing."""
     ages = len(block.age)
-    rows = np.minimum(np.arange(len(age)), ages - 1)
-    probability = block.probability[:, rows]
-    missing = np.zeros(probability.shape[:3], dtype=bool)
-    if block.missing is not None:
-        missing = block.missing[:, rows]
-    rate = None if block.rate is None else block.rate[:, rows]
+    longer = block.at_ages(np.minimum(np.arange(len(age)), ages - 1))
+    probability, missing = longer.probability, longer.absent
     if not block.open_ended:
         probability[:, ages:], missing[:, ages:] = 0.0, True
-        if rate is not None:
-            rate[:, ages:] = np.nan
-    fraction = np.broadcast_to(block.fraction, block.probability.shape)[:, rows]
+        if longer.rate is not None:
+            longer.rate[:, ages:] = np.nan
     return replace(
-        block,
-        probability=probability,
+        longer,
         missing=missing,
         age=age,
         width=width,
-        fraction=fraction,
-        rate=rate,
-        last_class=None if block.last_class is None else block.last_class[:, rows] & ~missing,
+        fraction=np.broadcast_to(longer.fraction, probability.shape),
+        last_class=None if longer.last_class is None else longer.last_class & ~missing,
     )
 
 
@@ -228,32 +198,29 @@ def unroll(block: Block, age: Floats, width: Floats) -> Block:
     The rows that a class is unrolled over cease to be `missing`.
     """
     longer, overlaps = _unrolled(block, age, width, keep_rest=False)
-    forbid(overlaps, ROW, _OVERLAP.format(where="at {where}") + " End the table with that row.")
+    forbid(
+        overlaps,
+        ROW,
+        "ax exceeds the interval's width at {where}, and the table has other rows for that state "
+        "in the years that follow. End the table with that row.",
+    )
     assert longer.missing is not None
     if longer.last_class is None:
         return longer
     return replace(longer, missing=longer.missing & ~longer.last_class)
 
 
-def unroll_within(block: Block, age: Floats, width: Floats) -> Block:
+def unroll_within(block: Block, age: Floats, width: Floats) -> tuple[Block, Bools]:
     """As `unroll`, on a grid that may end sooner: its last row holds what is left of a class.
 
-    `missing` still marks the rows in which nobody can start.
+    `missing` still marks the rows in which nobody can start. Also returns the rows (B, A, S)
+    that could not be spread, because other rows are in the way.
     """
     if len(age) == len(block.age) and (
         block.last_class is None or not block.last_class[:, :-1].any()
     ):
-        return block
-    longer, overlaps = _unrolled(block, age, width, keep_rest=True)
-    if overlaps.any():
-        first = block.age[some(overlaps, (0, 2)).argmax()]
-        block.warn_once(
-            "overlap",
-            _OVERLAP.format(where=f"at age {first:g}") + " So this result, unlike an expectancy, "
-            "takes those people as absorbed by the interval's end. End the table with that row, "
-            "or give the state a chance of staying.",
-        )
-    return longer
+        return block, np.zeros((1, 1, 1), dtype=bool)
+    return _unrolled(block, age, width, keep_rest=True)
 
 
 def _unrolled(block: Block, age: Floats, width: Floats, keep_rest: bool) -> tuple[Block, Bools]:

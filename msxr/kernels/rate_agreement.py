@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from msxr.kernels.arrays import Bools, Floats, diagonal, divide, product, row_sums, some
-from msxr.kernels.checks import SUM_TOLERANCE, check_cells, survivors
+from msxr.kernels.arrays import Bools, Floats, diagonal, divide, product, row_maxima, row_sums, some
+from msxr.kernels.checks import NOISE, SUM_TOLERANCE, check_cells, survivors
 from msxr.kernels.faults import ROW, forbid
 from msxr.kernels.rates import constant_rates, generator
 
@@ -63,9 +63,24 @@ def disagreement(probability: Floats, stored: Floats, width: Floats) -> Floats:
     return np.where(other.max(-1, keepdims=True) < miss.max(-1, keepdims=True), other, miss)
 
 
-def check_agreement(probability: Floats, stored: Floats, width: Floats) -> None:
-    """Refuse rates from which the probabilities follow by neither method."""
-    miss = disagreement(probability, stored, width)
+def read_method(probability: Floats, stored: Floats, width: Floats, linear: Floats | None) -> Bools:
+    """(B, A): the intervals whose probabilities follow from the rates by the linear method.
+
+    `linear` (B|1, A) is what the table states, with NaN or None where it states nothing. The
+    stated method is checked against the numbers. Where it does not fit or is not stated, the
+    method that fits better is taken. Rates that fit neither method are refused.
+    """
+    rate, absent = known_rates(stored)
+    compared = ~absent & (row_sums(probability) > 0)
+    stated = np.broadcast_to(np.nan if linear is None else linear, compared.shape[:2])
+    is_linear = stated == 1
+    miss = _miss(probability, rate, width, is_linear) * compared
+    unsure = (row_maxima(miss) > SUM_TOLERANCE) | ((stated != 0) & ~is_linear)
+    if not unsure.any():
+        return is_linear
+    other = _miss(probability, rate, width, ~is_linear) * compared
+    switch = unsure & (row_maxima(other) < row_maxima(miss) - NOISE)
+    miss = np.where(switch[..., None], other, miss)
     forbid(
         miss > SUM_TOLERANCE,
         ROW,
@@ -75,3 +90,19 @@ def check_agreement(probability: Floats, stored: Floats, width: Floats) -> None:
         "keep the probabilities alone with ds.drop_vars('rate').",
         miss,
     )
+    return is_linear ^ switch
+
+
+def _miss(probability: Floats, rate: Floats, width: Floats, linear: Bools) -> Floats:
+    """The miss by the linear method in the intervals `linear` (B, A), else by the exponential."""
+    if linear.all():
+        return linear_miss(probability, rate, width)
+    miss = exponential_miss(probability, rate, width)
+    if linear.any():
+        return np.where(linear[..., None], linear_miss(probability, rate, width), miss)
+    return miss
+
+
+def check_agreement(probability: Floats, stored: Floats, width: Floats) -> None:
+    """Refuse rates from which the probabilities follow by neither method."""
+    read_method(probability, stored, width, None)

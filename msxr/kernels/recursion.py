@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from msxr.errors import ArgumentError
-from msxr.kernels.arrays import Floats, diagonal, empty, is_batch_fast, product, zeros
+from msxr.kernels.arrays import Bools, Floats, diagonal, empty, is_batch_fast, product, zeros
 from msxr.kernels.batches import FEW_STATES, age_runs
 from msxr.kernels.compiled.seam import twins
 from msxr.kernels.faults import forbid
@@ -136,3 +136,13 @@ def forward(step: Floats, start: Floats) -> Floats:
     for x in range(step.shape[1]):
         product(cohort[:, x], step[:, x], out=cohort[:, x + 1])
     return cohort
+
+
+def chance_of_reaching(step: Floats, rows: Bools) -> Floats:
+    """(B, A, S): the chance, from each age and state, of ever being in one of the `rows` (B, A, S).
+
+    It is 1 in those rows, and ``r[x] = step[x] @ r[x + 1]`` outside them.
+    """
+    reached = zeros(step, *rows.shape[1:], 1)
+    reached[..., 0] = rows
+    return backward(step * ~rows[..., None], reached, False)[..., 0]

@@ -18,7 +18,7 @@ from msxr.kernels.faults import Fault
 from msxr.kernels.last_class import arrivals
 from msxr.kernels.rate_agreement import known_rates, linear_miss
 from msxr.kernels.rates import constant_rates
-from msxr.kernels.transform.parts import advanced, not_advanced
+from msxr.kernels.split_states import advanced, not_advanced
 from msxr.kernels.years import accumulate_years
 
 WELL_OFF = 0.05  # the share by which a result may be off before that is said

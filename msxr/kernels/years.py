@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from msxr.kernels.arrays import Bools, Floats, Ints, diagonal, every, product, row_sums, some
@@ -15,7 +13,7 @@ from msxr.kernels.last_class import years_inside
 from msxr.kernels.rate_agreement import check_agreement, known_rates
 from msxr.kernels.rates import constant_rates, generator
 from msxr.kernels.recursion import backward, backward_years, credited_years, repeat_for_ever
-from msxr.kernels.transform.parts import advanced, not_advanced, shared_years
+from msxr.kernels.split_states import advanced, not_advanced, shared_years
 
 # Beyond this size, looking one interval back outweighs the interval itself in the cubic.
 _LARGEST_INVERSE = 12.0
@@ -131,13 +129,7 @@ def _by_fraction(
     def at(values: Floats) -> Floats:
         return values if values.shape[1] == 1 else values[:, ages]
 
-    part = replace(
-        block,
-        probability=block.probability[:, ages],
-        width=block.width[ages],
-        fraction=at(block.fraction),
-    )
-    theirs = _fraction_years(part, None if force is None else at(force))
+    theirs = _fraction_years(block.at_ages(ages), None if force is None else at(force))
     years[:, ages] = np.where(rows[:, ages, :, None], theirs, years[:, ages])
     return years
 

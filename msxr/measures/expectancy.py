@@ -80,7 +80,13 @@ def expectancy(
 
     output = {} if total else {"state": None}
     result = by_start(
-        chain, years, output, age=age, initial=initial, timing=when, primitive="years"
+        chain.by_state(not total),
+        years,
+        output,
+        age=age,
+        initial=initial,
+        timing=when,
+        primitive="years",
     )
     return labelled(
         result,

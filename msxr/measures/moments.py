@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from msxr.bridge import open_group_rule
 from msxr.bridge.align import Input
 from msxr.bridge.apply import apply
 from msxr.bridge.starts import Initial, by_start, shares_at, shares_input
 from msxr.bridge.timing import resolve_timing
 from msxr.errors import ArgumentError
-from msxr.kernels.arrays import Floats, diagonal, row_sums
+from msxr.kernels.arrays import Floats, row_sums, some
 from msxr.kernels.block import Block
-from msxr.kernels.last_class import share_inside, warn_of_shape
+from msxr.kernels.last_class import share_inside
 from msxr.kernels.rewards.checks import checked_reward
 from msxr.kernels.rewards.moments import add_independent, as_moments, in_one_pass, raw_moments
 from msxr.kernels.shares import mix
@@ -195,15 +196,30 @@ def _prepare(
             shares = (share_inside(block, part[:, 0], inside)[:, None] for part in parts)
             parts = [a * as_moments(share, order) for a, share in zip(parts, shares, strict=True)]
         total = reduce(add_independent, parts)
-        if order > 1 and block.last_class is not None:
-            stays = diagonal(np.broadcast_to(total[:, 0], block.probability.shape))
-            if (block.last_class & (stays != 0)).any():  # the reward accrues with time there
-                warn_of_shape(block, block.first)
+        _warn_if_open_group_matters(block, total, order)
         result = raw_moments(block, total)
         result[np.broadcast_to(reduce(np.logical_or, blanks), len(result))] = np.nan
         return result
 
     return chain, inputs, kernel
+
+
+def _warn_if_open_group_matters(block: Block, reward: Floats, order: int) -> None:
+    """Apply the rule on open age groups to the moments (B|1, M, A|1, S|1, D|1) of a reward."""
+    if block.last_class is None and not block.in_open_group.any():
+        return
+    mean = np.broadcast_to(reward[:, 0], (len(reward), *block.probability.shape[1:]))
+    alive, dead = mean[..., : block.states], mean[..., block.states :]
+    accrues = some(alive != 0, (2, 3))
+    # The reward of a group that repeats its last row may differ from one repeat to the next.
+    changes = np.zeros(block.present.shape, dtype=bool)
+    changes[:, :-1] = some(~np.isclose(mean[:, 1:], mean[:, :-1]), (2, 3))
+    changes[:, :-1] &= block.in_open_group[:, 1:] & block.present[:, 1:]
+    changes = np.logical_or.accumulate(changes[:, ::-1], axis=1)[:, ::-1]
+    open_group_rule.warn_if_reached(block, changes | (accrues & (order > 1)))
+    by_state = some(~np.isclose(alive, alive[:, :, :1, :1]), (2, 3))
+    by_state |= ~accrues & some(~np.isclose(dead, dead[:, :, :1]), (2, 3))
+    open_group_rule.warn_if_states_matter(block, by_state)
 
 
 def _layout(chain: Chain, inputs: dict[str, Input], order: int) -> dict[str, Any]:

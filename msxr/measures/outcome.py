@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
 from typing import Any
 
@@ -115,7 +116,8 @@ def outcome(
             "is defined by whole intervals. Use a named outcome, or timing='mid'."
         )
     if any(part.value in ("amp", "att") for part in parts):
-        chain = chain.asked(None, spread=True)
+        chain = chain.looking_to(math.inf)
+    chain = chain.by_state(not (total and all(part.is_about_survival for part in parts)))
 
     def credited(block: Block) -> Floats:
         values = np.stack([measure(block) for measure in measures], axis=3)

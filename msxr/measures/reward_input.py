@@ -52,6 +52,8 @@ def reward_input(chain: Chain, reward: Reward, order: int = 1) -> tuple[Chain, I
     if "age" in data.coords and data["age"].dtype.kind in "fiu":
         chain = _written_out(chain, data)
         _check_widths(chain, data)
+        # A change among the table's own ages is judged table by table, when the kernel runs.
+        chain = chain.reading(data.isel(age=data["age"].values > chain.age[-1] - AGE_TOLERANCE))
     return chain, moment_input(data, CELL, "reward", order)
 
 

@@ -19,6 +19,7 @@ from msxr.kernels.last_class import moves_inside
 from msxr.kernels.rewards.checks import blanked, with_zeroth
 from msxr.measures.reward_input import IS_CHECK, REPEATS_FROM
 from msxr.table.chain import Chain
+from msxr.table.facts import FACTS
 
 
 def build_reward(
@@ -54,7 +55,11 @@ def build_reward(
         coords[REPEATS_FROM] = chain.age_labels[-1]
     when = replace(timing or MID, comparisons=())
     timed = timing is not None or inside is not None
-    table = chain if when.uses_ax or (timed and chain.has_last_class) else _without_groups(chain)
+    table = chain
+    if not (when.uses_ax or (timed and chain.has_last_class)):
+        if chain.looks_to > chain.age[0] and chain.has_last_class:
+            _warn_of_values_inside(chain)
+        table = _without_groups(chain)
     result = apply(table, cells, output, inputs=inputs, timing=when, batch_fast=False)
     if REPEATS_FROM in result.coords:  # that of another reward, which is kept in the table
         del result.coords[REPEATS_FROM]
@@ -66,5 +71,10 @@ def _without_groups(chain: Chain) -> Chain:
     """The grid and states with arbitrary probabilities, for a reward that all groups can share."""
     sizes = [chain.table.sizes[dim] for dim in CELL]
     table = chain.table.assign(probability=(CELL, np.full(sizes, 1 / sizes[-1])))
-    table = table.drop_vars("ax", errors="ignore")
-    return replace(chain, table=table, closure_stated=True)
+    table = table.drop_vars(["ax", *FACTS], errors="ignore")
+    return replace(chain, table=table).unwarned()
+
+
+def _warn_of_values_inside(chain: Chain) -> None:
+    """Pass over the table for its warnings alone. A lazy table is not computed for that."""
+    apply(chain, lambda block: np.zeros(len(block.probability)), {})

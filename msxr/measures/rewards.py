@@ -15,7 +15,7 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
-from msxr.bridge.amounts import Amount, ByState, amount_array
+from msxr.bridge.amounts import Amount, ByState, amount_array, mapping_arrays
 from msxr.bridge.classes import class_inputs, is_mask
 from msxr.bridge.timing import Timing, TimingLike, resolve_timing
 from msxr.errors import ArgumentError
@@ -82,6 +82,7 @@ def occupancy(
     chain, inside = schema.read(ds).window(between)
     when = resolve_timing(chain, timing, comparisons=[YEARS_OF_REWARD])
     states = chain.origins if states is None else states
+    chain = chain.reading(states)
 
     def years(block: Block, member: Floats, joins: Floats) -> Floats:
         now, then = checked_classes(member, joins, "states")
@@ -131,7 +132,7 @@ def transitions(
     chain, inside = schema.read(ds).window(between)
     chosen = chain.moves(transitions)
     data = amount_array(chain, value, "value")
-    order = order_of(data, "value")
+    chain, order = chain.reading(data), order_of(data, "value")
     given = moment_input(data, CELL, "value", order or 1)
     given = replace(given, fill={"origin": np.nan, "destination": np.nan})
 
@@ -210,6 +211,9 @@ def value(
     chain, inside = schema.read(ds).window(between)
     when = resolve_timing(chain, timing, comparisons=[YEARS_OF_REWARD])
     data = values_array(chain, values)
+    given = mapping_arrays(chain, values, "values").values() if isinstance(values, Mapping) else []
+    for array in (data, classes, *given):
+        chain = chain.reading(array)
     random = order_of(data, "values")
     if random and model == "poisson":
         raise ArgumentError(

@@ -122,7 +122,9 @@ def simulate(
     stop, self_ended = len(chain.age), until is None
     if until is None and chain.open_ended:
         check_size(1)
-        steps = int(apply(chain, longest, {}, workspace=cohorts * people, **options).max())
+        steps = int(
+            apply(chain.unwarned(), longest, {}, workspace=cohorts * people, **options).max()
+        )
         until = chain.edges[-1] + max(first + steps - stop, 0) * chain.width[-1]
     if self_ended and (end := last_exit(chain)) > (until or chain.edges[-1]) + AGE_TOLERANCE:
         until = chain.unroll(end).age[-1]
@@ -135,7 +137,7 @@ def simulate(
                 f"{show(chain.age[first])}. Add the duration to that age."
             )
     check_size(stop - first)
-    chain = chain.asked(first, spread=self_ended)
+    chain = chain.asked(first).looking_to(math.inf if self_ended else chain.edges[stop])
     chain = chain.unroll(*chain.edges[first : min(stop, len(chain.age) - 1) + 1])
     ages = np.append(chain.age_labels, chain.edges[-1])[first : stop + 1]
     if chain.age_labels.dtype.kind == "i" and not (ages % 1).any():

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from msxr.errors import ArgumentError, LimitError
 from msxr.kernels.arrays import Floats, Ints
-from msxr.kernels.last_class import latest_ordinary_ax
+from msxr.table.facts import open_group_lengths
 from msxr.table.labels import AGE_TOLERANCE, find_ages, listing, show, snapped
 from msxr.table.states import StateSpace
 
@@ -53,9 +53,13 @@ class Chain(StateSpace):
         The positions of the starting ages that were asked for, or None for all.
     unused
         The positions of the states in which none of the cohort starts.
-    cuts
-        The ages at which the measure asks who is alive; None if it does so throughout, as a
-        variance does. The bridge warns if many are in a last class such as 85+ there.
+    looks_to
+        The oldest age at which the result needs to know who is alive. An open age group that
+        begins earlier gives only a mean, so the bridge warns if many lives reach one.
+    tells_states_apart
+        Whether the result depends on the state that people are in, and not just on their survival.
+    warns
+        False for a pass over the table that only prepares another pass, which then warns.
     unrolled
         Whether kernels get such a class as stays in the intervals up to its end.
     """
@@ -69,7 +73,10 @@ class Chain(StateSpace):
     bounds: tuple[float, float] = (-math.inf, math.inf)
     first: tuple[int, ...] | None = None
     unused: tuple[int, ...] = ()
-    cuts: tuple[float, ...] | None = ()
+    looks_to: float = -math.inf
+    tells_states_apart: bool = False
+    warns: bool = True
+    cuts: tuple[float, ...] = ()
     unrolled: bool = False
 
     @cached_property
@@ -83,12 +90,8 @@ class Chain(StateSpace):
             return np.full(self.given, -np.inf)
         if ax.chunks is not None:
             return np.full(self.given, np.inf)
-        others = tuple(axis for axis, dim in enumerate(ax.dims) if dim != "age")
-        longest = np.fmax.reduce(ax.values.astype(float, copy=False), others, initial=0.0)
-        if "age" in ax.dims:
-            longest = longest[np.argsort(self.table.variables["age"].values)]
-        age, width = self.age[: self.given], self.width[: self.given]
-        return np.where(longest > latest_ordinary_ax(age, width), age + longest, -np.inf)
+        own = slice(self.given)
+        return self.age[own] + open_group_lengths(self.table, self.origins, self.width[own])
 
     @property
     def has_last_class(self) -> bool:
@@ -126,21 +129,45 @@ class Chain(StateSpace):
         end of a table with a last class. That class is unrolled, and its rest is in the last row.
         Those who survive a truncated table arrive in rows of zeros.
         """
-        chain = self
-        if self.has_last_class:
-            cuts = None if self.cuts is None else (*self.cuts, *ages)
-            chain = replace(self, unrolled=True, cuts=cuts)
+        chain = replace(self.looking_to(*ages), unrolled=self.has_last_class)
         if ages and (self.open_ended or self.has_last_class):
             chain = chain._continued(max(ages))
         return chain
 
-    def asked(self, starts: Ints | int | None, *, spread: bool = False) -> Chain:
-        """The chain for a result from these starting positions, by which warnings are judged.
+    def asked(self, starts: Ints | int) -> Chain:
+        """The chain for a result from these starting positions, by which warnings are judged."""
+        first = tuple(np.ravel(starts).tolist())
+        return replace(self, first=first, looks_to=max(self.looks_to, self.age[max(first)]))
 
-        A result that has `spread` depends on when each life ends, and not just on the mean.
+    def looking_to(self, *ages: float) -> Chain:
+        """The chain for a result that needs to know who is alive at these ages.
+
+        A variance needs that at every age, and passes `math.inf`. Ages after `bounds` do not count.
         """
-        first = None if starts is None else tuple(np.ravel(starts).tolist())
-        return replace(self, first=first, cuts=None if spread else self.cuts)
+        oldest = min(max(ages, default=-math.inf), self.bounds[1])
+        return replace(self, looks_to=max(self.looks_to, oldest))
+
+    def reading(self, values: object) -> Chain:
+        """The chain for a result that uses `values` by age, which may change at a high age."""
+        if not isinstance(values, xr.DataArray) or "age" not in values.indexes:
+            return self
+        age = values["age"].values
+        if age.dtype.kind not in "fiu" or values.dtype.kind not in "fiub" or len(age) < 2:
+            return self
+        order = np.argsort(age)
+        if values.chunks is not None:
+            return self.looking_to(age[order[-1]])
+        rows = np.moveaxis(values.values, values.get_axis_num("age"), 0)[order].astype(float)
+        changes = (abs(np.diff(rows, axis=0)) > 0).reshape(len(age) - 1, -1).any(axis=1)
+        return self.looking_to(*age[order[1:]][changes])
+
+    def by_state(self, matters: bool = True) -> Chain:
+        """The chain for a result that tells the living states apart, if it `matters`."""
+        return replace(self, tells_states_apart=True) if matters else self
+
+    def unwarned(self) -> Chain:
+        """The chain for a pass that gives no warning about how the table ends."""
+        return replace(self, warns=False)
 
     def _continued(self, age: float) -> Chain:
         if not math.isfinite(age):
@@ -222,7 +249,7 @@ class Chain(StateSpace):
         if unroll and self.has_last_class:
             last = min(self.class_ends.max(), self.edges[-1] + _LONGEST_CLASS)
             chain = chain.unroll(*(bound for bound in cuts if bound < last))
-        chain = replace(chain, cuts=None if self.cuts is None else (*self.cuts, *cuts))
+        chain = chain.looking_to(*cuts)
         edges = chain.edges
         beyond = low >= edges[-1] - AGE_TOLERANCE
         if high <= edges[0] + AGE_TOLERANCE or (beyond and not self.has_last_class):

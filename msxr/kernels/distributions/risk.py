@@ -10,7 +10,7 @@ from msxr.kernels.distributions.classes import Classes
 from msxr.kernels.distributions.window import lasting, watched
 from msxr.kernels.rates import constant_rates
 from msxr.kernels.recursion import backward
-from msxr.kernels.transform.parts import advanced
+from msxr.kernels.split_states import advanced
 from msxr.kernels.years import checked_rate, exact_part, without_rate
 
 

@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from msxr.kernels.arrays import Bools, Floats, Ints, zeros
-from msxr.kernels.block import Block
-from msxr.kernels.last_class import warn_of_shape
+from msxr.kernels.arrays import Floats, Ints, zeros
 
 _ON_A_TICK = 1e-9
 
@@ -49,9 +46,3 @@ def for_columns(cells: NDArray[Any], probability: Floats) -> NDArray[Any]:
         return cells
     twins = width - 2 * destinations + states
     return cells[..., np.r_[:twins, :destinations, states:destinations]]
-
-
-def warn_if_in_class(block: Block, timed: Bools) -> None:
-    """Warn if many lives end in a last class by one of the moves `timed`."""
-    if block.last_class is not None and "shape" not in block.said:
-        warn_of_shape(replace(block, fraction=block.fraction * timed), block.first)

@@ -14,17 +14,7 @@ from msxr.kernels.last_class import class_cells, moves_inside, years_inside
 
 def followed(block: Block, rows: slice) -> Block:
     """The block cut to these intervals, without its rates."""
-    return replace(
-        block,
-        probability=block.probability[:, rows],
-        missing=None if block.missing is None else block.missing[:, rows],
-        age=block.age[rows],
-        width=block.width[rows],
-        fraction=block.fraction[:, rows] if block.fraction.shape[1] > 1 else block.fraction,
-        rate=None,
-        last_class=None if block.last_class is None else block.last_class[:, rows],
-        first=block.first - rows.start,
-    )
+    return replace(block.at_ages(rows), rate=None, first=block.first - rows.start)
 
 
 def watched(block: Block, counted: Bools) -> Bools:

@@ -23,7 +23,7 @@ from msxr.kernels.money.moves import constant_moves
 from msxr.kernels.money.payments import Payments
 from msxr.kernels.money.schedule import TIE, Leg
 from msxr.kernels.money.spans import runs, take
-from msxr.kernels.transform.parts import advanced
+from msxr.kernels.split_states import advanced
 from msxr.kernels.years import exact_part, without_rate
 
 

@@ -18,7 +18,7 @@ from msxr.kernels.money.discounting import Piece
 from msxr.kernels.money.moves import constant_moves, implied_years, one_way
 from msxr.kernels.money.schedule import TIE, TOLERANCE, Dates, Leg
 from msxr.kernels.recursion import credited_years
-from msxr.kernels.transform.parts import not_advanced, shared_years
+from msxr.kernels.split_states import not_advanced, shared_years
 from msxr.kernels.years import (
     annuity_certain,
     checked_rate,

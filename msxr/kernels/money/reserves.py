@@ -11,7 +11,7 @@ from msxr.kernels.exponential import expm
 from msxr.kernels.faults import forbid
 from msxr.kernels.rates import generator
 from msxr.kernels.recursion import forward
-from msxr.kernels.transform.parts import advanced, not_advanced
+from msxr.kernels.split_states import advanced, not_advanced
 from msxr.kernels.years import checked_rate, linear_years, without_rate
 
 _ROUNDING = 1e-12

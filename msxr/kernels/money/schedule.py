@@ -67,6 +67,16 @@ class Leg:
         return {self.begin, self.guaranteed, self.end} - {math.inf}
 
     @property
+    def tells_states_apart(self) -> bool:
+        """Whether the payments depend on the state that people are in, or on moves among those."""
+        if self.mask is None or self.avoided is not None:
+            return True
+        if self.kind != "insurance":
+            return bool((self.mask != self.mask[:1]).any())
+        living, dead = np.split(self.mask, [len(self.mask)], axis=1)
+        return bool(living.any() or (dead != dead[:1]).any())
+
+    @property
     def span(self) -> tuple[float, float]:
         """When its amount is read; an endowment's is that of the interval after its date."""
         return self.begin, self.end + 2 * TOLERANCE * (self.kind == "endowment")

@@ -52,6 +52,15 @@ class Standard:
     continuous: bool
     opening: bool = False
 
+    @property
+    def is_about_survival(self) -> bool:
+        """Whether the total is the same whatever the transitions among the living."""
+        states = len(self.leaves)
+        weight = self.member[:states] @ self.total
+        living = (self.leaves * weight[:, None])[:, :states] + self.enters[:, :states] * weight
+        timed = self.value in ("tbt", "amp", "att")
+        return bool((weight == weight[0]).all() and (timed or (living == living[0, 0]).all()))
+
 
 def accumulate_standard(
     block: Block, standard: Standard, inside: Floats | None, total: bool

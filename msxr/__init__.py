@@ -41,9 +41,10 @@ from msxr.measures.describe import cdf, describe, quantile
 from msxr.measures.expectancy import expectancy
 from msxr.measures.moments import moments, variance_components
 from msxr.measures.outcome import outcome
+from msxr.measures.reporting import to_frame
 from msxr.measures.sensitivity import sensitivity
 from msxr.measures.simulation import simulate, to_panel
-from msxr.measures.sullivan import sullivan
+from msxr.measures.sullivan import decompose_sullivan, sullivan
 from msxr.measures.summary import summary
 from msxr.table.provenance import fingerprint
 from msxr.transform.calibration import calibrate
@@ -54,7 +55,7 @@ from msxr.transform.grid import regrid
 from msxr.transform.merging import merge_states
 from msxr.transform.scaling import scale
 from msxr.uncertainty.bootstrap import bootstrap, percentile_interval
-from msxr.uncertainty.delta import infer
+from msxr.uncertainty.delta import compare, infer
 
 # The accessor does not need these, so they are imported on use, to keep `import msxr` quick.
 _LATER = {
@@ -120,9 +121,11 @@ __all__ = [
     "cdf",
     "combine",
     "commutation",
+    "compare",
     "covariance",
     "datasets",
     "decompose",
+    "decompose_sullivan",
     "describe",
     "endowment",
     "episode_count",
@@ -167,6 +170,7 @@ __all__ = [
     "sullivan",
     "summary",
     "time_to_absorption",
+    "to_frame",
     "to_panel",
     "transition_count",
     "transition_probability",

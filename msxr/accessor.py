@@ -24,10 +24,10 @@ from msxr.measures.describe import cdf, describe, quantile
 from msxr.measures.expectancy import expectancy
 from msxr.measures.moments import moments, variance_components
 from msxr.measures.outcome import outcome
-from msxr.measures.reporting import format_result
+from msxr.measures.reporting import format_result, to_frame
 from msxr.measures.sensitivity import sensitivity
 from msxr.measures.simulation import simulate, to_panel
-from msxr.measures.sullivan import sullivan
+from msxr.measures.sullivan import decompose_sullivan, sullivan
 from msxr.measures.summary import summary
 from msxr.plot.diagram import plot_diagram
 from msxr.plot.results import plot_dataset, plot_result
@@ -40,7 +40,7 @@ from msxr.transform.grid import regrid
 from msxr.transform.merging import merge_states
 from msxr.transform.scaling import scale
 from msxr.uncertainty.bootstrap import bootstrap, percentile_interval
-from msxr.uncertainty.delta import infer
+from msxr.uncertainty.delta import compare, infer
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -91,6 +91,7 @@ class LifeTableAccessor(_Bound[xr.Dataset]):
     variance_components = _method(variance_components)
     outcome = _method(outcome)
     sullivan = _method(sullivan)
+    decompose_sullivan = _method(decompose_sullivan)
     simulate = _method(simulate)
     occupation_time = _method(occupation_time)
     joint_occupation_time = _method(joint_occupation_time)
@@ -112,6 +113,8 @@ class LifeTableAccessor(_Bound[xr.Dataset]):
     bootstrap = _method(bootstrap)
     sensitivity = _method(sensitivity)
     decompose = _method(decompose)
+    compare = _method(compare)
+    to_frame = _method(to_frame)
     format = _method(format_result)
     plot = _method(plot_dataset)
     plot_probabilities = _method(plot_probabilities)
@@ -133,5 +136,7 @@ class ResultAccessor(_Bound[xr.DataArray]):
     cdf = _method(cdf)
     to_panel = _method(to_panel)
     percentile_interval = _method(percentile_interval)
+    compare = _method(compare)
+    to_frame = _method(to_frame)
     format = _method(format_result)
     plot = _method(plot_result)

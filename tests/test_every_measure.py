@@ -23,6 +23,7 @@ MEASURES = {
     ),
     "outcome": lambda t: t.mslt.outcome("maan", detail="s1"),
     "sullivan": lambda t: t.mslt.sullivan(t.disabled, sample_size=t.disabled * 0 + 200),
+    "decompose_sullivan": lambda t: t.mslt.decompose_sullivan("sex", "m", "f", t.disabled),
     "occupation_time": lambda t: t.mslt.occupation_time(["s0", "s2"], **HORIZON),
     "joint_occupation_time": lambda t: t.mslt.joint_occupation_time("s0", "s1", **HORIZON),
     "first_entry": lambda t: t.mslt.first_entry("s1", as_age=True, **HORIZON),
@@ -47,7 +48,7 @@ MEASURES = {
 }
 # Random, not labelled arrays, or functions of a table's uncertainty: they have their own tests.
 ELSEWHERE = {"simulate", "to_panel", "summary", "validate", "infer", "bootstrap", "rewards"}
-ELSEWHERE |= {"percentile_interval", "format"}
+ELSEWHERE |= {"percentile_interval", "format", "compare", "to_frame"}
 # These give tables, and tests/transform/test_every_table.py does the like for them.
 ELSEWHERE |= {"scale", "regrid", "extend", "merge_states", "by_cohort", "calibrate", "by_duration"}
 
@@ -59,7 +60,7 @@ def measure(request):
 
 @pytest.fixture(params=["absorb", "open"])
 def table(request, measure):
-    states = 1 if measure == "sullivan" else 3
+    states = 1 if "sullivan" in measure else 3
     ds = random_table(
         states=states, causes=2, closure=request.param, sex=["f", "m"], year=range(13)
     )

@@ -10,7 +10,7 @@ Results of `infer` and `sullivan` also store their joint covariance, as a `Covar
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -19,7 +19,7 @@ import xarray as xr
 
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Floats, Ints
-from msxr.table.labels import check_names, first_place, listing
+from msxr.table.labels import as_label, check_names, first_place, listing, show, suggestion
 from msxr.table.sources import COMPONENT, source_names
 
 LAYER = "layer"
@@ -359,14 +359,26 @@ def _check_has_covariance(result: object) -> None:
         )
 
 
-def mark_cells(result: xr.Dataset) -> xr.Dataset:
-    """Note on a fresh result which labels its ``se`` holds for, so that a sum can be told.
-
-    A sum over a dimension, or a difference of two selections, loses a label and the encoding.
-    ``sel(drop=True)`` loses only the label, and saving or a change of units only the encoding.
-    """
-    se = result.variables["se"]
-    scalars = [name for name, coord in result.coords.items() if not coord.ndim]
-    se.attrs["holds_for_each"] = ", ".join(map(str, [*se.dims, *scalars]))
-    se.encoding["holds_for_each"] = True
-    return result
+def label_position(values: xr.DataArray, dim: str, label: object, name: str) -> int:
+    """The position along `dim` of the group to compare, which the argument `name` gives."""
+    if not isinstance(values, xr.DataArray):
+        raise ArgumentError(
+            f"result must be a Dataset or a DataArray, not {type(values).__name__}."
+        )
+    if not isinstance(dim, Hashable) or dim not in values.dims:
+        raise ArgumentError(
+            f"dim={dim!r} is not among the dimensions, which are {listing(values.dims)}. Name one "
+            "of them, or first join the groups along a new dimension."
+        )
+    index = values.get_index(dim)
+    label = label.values[()] if isinstance(label, xr.DataArray) else label
+    if index.dtype.kind == "M":
+        matches = index == as_label(label)
+    else:
+        matches = np.array([as_label(own) == as_label(label) for own in index], dtype=bool)
+    if matches.sum() != 1:
+        raise ArgumentError(
+            f"{name}={show(label)} must occur once among the labels of {dim!r}, which are "
+            f"{listing(index)}.{suggestion(as_label(label), map(as_label, index))}"
+        )
+    return int(matches.argmax())

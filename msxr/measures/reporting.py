@@ -148,7 +148,9 @@ def to_frame(result: xr.Dataset | xr.DataArray) -> pd.DataFrame:
     1    0     with       0.2  0.04   0.12   0.28
     """
     if not isinstance(result, xr.Dataset | xr.DataArray):
-        raise ArgumentError(f"to_frame takes a Dataset or a DataArray, not {type(result).__name__}.")
+        raise ArgumentError(
+            f"to_frame takes a Dataset or a DataArray, not {type(result).__name__}."
+        )
     if isinstance(result, xr.Dataset) and (interval := interval_of(result)):
         result = result.assign(lower=interval.lower, upper=interval.upper)
     return tidy_frame(result)

@@ -10,7 +10,9 @@ part without a name, as in ``"a[65:4]+[66:4]"``, is of the source before it.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 import pandas as pd
@@ -33,6 +35,34 @@ STORED = (SOURCE, COMPONENT, *(f"{n}_{part}" for n in MOVING for part in ("facto
 SOURCE_ATTRIBUTES = {"long_name": "the sample or estimates behind these probabilities"}
 
 _BLOCK = r"^(?P<source>.*)\[(?P<part>[^\[]*):(?P<size>\d+)\]$"
+
+
+# Rewards that do not depend on a table's probabilities, and so have no sampling error.
+EXACT_MEASURES = ("occupancy", "transitions", "value")
+
+_TABLES_USED: ContextVar[list[xr.Dataset] | None] = ContextVar("tables_used", default=None)
+
+
+@contextmanager
+def uncertain_tables_used() -> Iterator[list[xr.Dataset]]:
+    """Collect the tables with uncertainty from which this thread computes measures in the block.
+
+    `infer` gives the user's function a table without its uncertainty. So any table that is
+    collected while the function runs has come from somewhere else.
+    """
+    tables: list[xr.Dataset] = []
+    token = _TABLES_USED.set(tables)
+    try:
+        yield tables
+    finally:
+        _TABLES_USED.reset(token)
+
+
+def record_use(ds: xr.Dataset, measure: str) -> None:
+    """Tell `uncertain_tables_used` that a measure has been computed from this table."""
+    tables = _TABLES_USED.get()
+    if tables is not None and SOURCE in ds.variables and measure not in EXACT_MEASURES:
+        tables.append(ds)
 
 
 def identity(*inputs: ArrayLike) -> str:

@@ -11,7 +11,7 @@ import xxhash
 
 from msxr.errors import ArgumentError, warn
 from msxr.kernels.arrays import Floats, divide, row_sums
-from msxr.measures.intervals import mark_cells
+from msxr.measures.intervals import new_result
 from msxr.table.labels import check_names, listing
 from msxr.table.limits import check_count, check_memory
 from msxr.table.seeds import is_whole, recorded, resolve_seed
@@ -222,7 +222,7 @@ def percentile_interval(result: xr.DataArray, *, level: float = 0.95) -> xr.Data
         variable.attrs = {"long_name": names[name]} | ({} if name == "draws" else units)
     variables["mean"].attrs |= result.attrs  # what was drawn, for figures and tables
     attrs = {"method": "percentile", "level": float(level)}
-    return mark_cells(xr.Dataset(variables, like.coords, attrs))
+    return new_result(variables, like.coords, attrs)
 
 
 def _summarize(draws: np.ndarray, level: float) -> tuple[np.ndarray, ...]:

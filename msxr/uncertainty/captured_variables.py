@@ -10,7 +10,7 @@ import xarray as xr
 from msxr.errors import ArgumentError, quiet, warn
 from msxr.table.labels import listing
 from msxr.table.sources import SOURCE
-from msxr.uncertainty.estimand import Func, Response
+from msxr.uncertainty.differentiation import Estimand as Response
 from msxr.uncertainty.perturbation import BATCH, Variation
 
 # The "measure" of a table's own variables, and of rewards that do not depend on probabilities.
@@ -20,9 +20,15 @@ _REMEDY = "Compute from the argument, as in infer(lambda table: table.mslt.expec
 
 def check_uses_argument(response: Response) -> None:
     """Refuse a function that ignores its table; warn of one that goes round it in part."""
-    func, table = response.func, response.variation.table
-    if not response.batched and not (response.spread > 0).any() and _works(func, xr.Dataset()):
+    func, table = response.func, response.argument.original
+    if (
+        not response.takes_batches
+        and not (response.spread > 0).any()
+        and _works(func, xr.Dataset())
+    ):
         raise ArgumentError(f"func does not use the table that it is given. {_REMEDY}.")
+    if not isinstance(table, xr.Dataset):
+        return
     measures = {name: table.variables[name].attrs.get("measure") for name in table.data_vars}
     stored = [name for name, measure in measures.items() if measure not in _INPUTS]
     if stored and not _works(func, table.drop_vars(stored)):
@@ -41,7 +47,7 @@ def check_uses_argument(response: Response) -> None:
             )
 
 
-def _works(func: Func, table: xr.Dataset) -> bool:
+def _works(func: Any, table: xr.Dataset) -> bool:
     try:
         with quiet():
             func(table)
@@ -55,12 +61,12 @@ def _matters(response: Response, func: types.FunctionType, name: str) -> bool:
     with quiet():
         try:
             outer = Variation(_outer(func)[name])
-            z = 1e-2 * response.rng.standard_normal((1, *outer.active.shape))
+            z = 1e-2 * response._rng.standard_normal((1, *outer.active.shape))
             moved = outer.labelled(outer.drawn(z, tamed=True)).isel({BATCH: 0})
-            values = response.flat(_rebound(func, name, moved)(response.variation.table))
+            values = response._flattened(_rebound(func, name, moved)(response.argument.original))
         except Exception:  # it needs more of that table than its values; nothing to compare
             return False
-    return bool((abs(values - response.centre) > 1e-10 * max(float(response.largest), 1e-3)).any())
+    return bool((abs(values - response.values) > 1e-10 * max(float(response.largest), 1e-3)).any())
 
 
 def _names(code: types.CodeType) -> list[str]:
@@ -79,7 +85,7 @@ def _outer(func: types.FunctionType) -> dict[str, Any]:
     return seen
 
 
-def _rebound(func: types.FunctionType, name: str, value: object) -> Func:
+def _rebound(func: types.FunctionType, name: str, value: object) -> Any:
     """A copy of `func` that sees `value` under this name; the original is left alone."""
     cells = zip(func.__code__.co_freevars, func.__closure__ or (), strict=True)
     copy = types.FunctionType(

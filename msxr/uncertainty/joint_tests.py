@@ -7,10 +7,9 @@ import xarray as xr
 
 from msxr.errors import ArgumentError, warn
 from msxr.kernels.arrays import Floats
+from msxr.measures.intervals import CovarianceFactor, check_covariance_known, reported_values
 from msxr.table.labels import listing
 from msxr.table.limits import check_memory
-from msxr.table.sources import COMPONENT, source_names
-from msxr.uncertainty.delta import LAYER
 
 TWIN = "_2"
 
@@ -49,7 +48,7 @@ def covariance(result: xr.Dataset, *, max_bytes: float | None = None) -> xr.Data
     dead          -0.0025  0.0025
     """
     matrix = _matrix(result, 3, max_bytes)
-    estimate = result["estimate"]
+    estimate = reported_values(result)["estimate"]
     twins = {dim: f"{dim}{TWIN}" for dim in estimate.dims}
     coords = {twins[d]: estimate[d].values for d in estimate.dims if d in estimate.coords}
     array = xr.DataArray(
@@ -97,7 +96,7 @@ def wald_test(
     from scipy.special import chdtrc
 
     matrix = _matrix(result, 6, max_bytes)
-    estimate = result["estimate"]
+    estimate = reported_values(result)["estimate"]
     gap, se = estimate.values.ravel() - _null(estimate, null), np.sqrt(matrix.diagonal())
     if (unknown := ~np.isfinite(gap + se)).any():
         raise ArgumentError(
@@ -148,41 +147,16 @@ def _null(estimate: xr.DataArray, null: float | xr.DataArray) -> Floats:
 
 def _matrix(result: xr.Dataset, copies: int, max_bytes: float | None) -> Floats:
     """The covariance (N, N) of the flattened estimates, if that many `copies` fit in memory."""
-    if not isinstance(result, xr.Dataset) or not {"estimate", "se"} <= set(result.variables):
-        found = (
-            listing(result.data_vars) if isinstance(result, xr.Dataset) else type(result).__name__
-        )
-        raise ArgumentError(f"result must be the whole Dataset that infer returns; found {found}.")
-    if not {"factor", "factor_source", LAYER, COMPONENT} <= set(result.variables):
-        raise ArgumentError(
-            "The result has no 'factor' and 'factor_source', which hold its joint covariance. They "
-            "were dropped, or infer left them out for their size: select the values that are "
-            "needed inside func."
-        )
-    sizes, n = dict(result["estimate"].sizes), result["estimate"].size
-    what = f"The covariance of {n:,} values"
-    check_memory(copies * 8 * n * n, max_bytes, what, "Select those that are needed.")
-    factor = result["factor"].transpose(*sizes, LAYER, COMPONENT).values
-    factor = np.nan_to_num(factor.reshape(-1, factor.shape[-1]))
-    names = source_names(result["factor_source"].transpose(*sizes, LAYER).values).ravel()
-    sources, codes = np.unique(names, return_inverse=True)
-    if len({name.partition("/")[0] for name in sources}) < len(sources):
-        raise ArgumentError(
-            "These results come from the same counts, cut or ordered in different ways, so their "
-            "covariance is not known. Compute them in one call of infer."
-        )
-    matrix = np.zeros((n, n))
-    order = np.argsort(codes, kind="stable")
-    for slots in np.split(order, np.searchsorted(codes[order], np.arange(1, len(sources)))):
-        if slots.size and names[slots[0]]:
-            rows = slots // result.sizes[LAYER]
-            matrix[np.ix_(rows, rows)] += factor[slots] @ factor[slots].T
-    se = result["se"].transpose(*sizes).values.ravel()
-    unknown = np.isnan(se)
-    if not np.allclose(np.sqrt(matrix.diagonal()[~unknown]), se[~unknown], rtol=1e-6, atol=0):
-        raise ArgumentError(
-            "The result's standard errors do not match its 'factor': it was changed after infer. "
-            "Do the arithmetic inside func."
-        )
-    matrix[unknown] = matrix[:, unknown] = np.nan
+    factor, source, se = CovarianceFactor.of(result)
+    size, layers, components = factor.shape
+    what = f"The covariance of {size:,} values"
+    check_memory(copies * 8 * size * size, max_bytes, what, "Select those that are needed.")
+    factor, source = factor.reshape(-1, components), source.ravel()
+    order = np.argsort(source, kind="stable")
+    order = order[source[order] != 0]
+    check_covariance_known(source[order])
+    matrix = np.zeros((size, size))
+    for shared in np.split(order, np.flatnonzero(np.diff(source[order])) + 1):
+        matrix[np.ix_(shared // layers, shared // layers)] += factor[shared] @ factor[shared].T
+    matrix[np.isnan(se)] = matrix[:, np.isnan(se)] = np.nan
     return matrix

@@ -233,6 +233,15 @@ class Variation:
         centres["probability"] = self._centre
         return self.labelled({name: centres[name] + d for name, d in self._changes(z).items()})
 
+    @property
+    def original(self) -> xr.Dataset:
+        """The table as it was estimated, without its uncertainty."""
+        return self.table
+
+    def moved(self, z: Floats) -> xr.Dataset:
+        """Valid tables at any distance z from the estimate."""
+        return self.labelled(self.drawn(z, tamed=True))
+
     def drawn(self, z: Floats, *, tamed: bool = False) -> dict[str, Floats]:
         """Valid values for z of any size: normal on the log scale, then rescaled to sum to 1.
 

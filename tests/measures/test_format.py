@@ -1,6 +1,7 @@
 """Results as text for a paper."""
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 import xarray as xr
@@ -69,7 +70,7 @@ def test_text_reads_back_to_within_half_a_digit(value, digits):
 
 
 def test_what_is_no_interval_is_refused(found):
-    with pytest.raises(msxr.ArgumentError, match="summed or averaged after infer"):
+    with pytest.raises(msxr.ArgumentError, match="intervals untrue"):
         found.sum("state").mslt.format()
     with pytest.raises(msxr.ArgumentError, match=r"result\['probability'\].mslt.format"):
         random_table().mslt.format()
@@ -82,22 +83,6 @@ def surveyed():
     table = msxr.from_life_table({"age": [0, 1], "qx": [0.5, 1.0]})
     ill = xr.DataArray([[0.2, 0.5], [0.1, 0.3]], {"sex": ["f", "m"], "age": [0, 1]})
     return table.mslt.sullivan({"well": None, "ill": ill}, sample_size=100, age=0)
-
-
-@pytest.mark.parametrize(
-    ("combine", "dim"),
-    [
-        (lambda r: r.sum("state", keep_attrs=True), "state"),
-        (lambda r: r.mean("sex", keep_attrs=True), "sex"),
-        (lambda r: r.sel(sex="f") - r.sel(sex="m"), "sex"),
-    ],
-)
-def test_sullivans_errors_are_not_added_up(surveyed, combine, dim):
-    with xr.set_options(keep_attrs=True):
-        combined = combine(surveyed)
-    for show in (combined.mslt.format, combined.mslt.plot):
-        with pytest.warns(msxr.MsxrWarning, match=f"subtracted over '{dim}'"):
-            show()
 
 
 def test_sullivans_errors_may_be_selected_scaled_and_saved(surveyed, tmp_path):
@@ -114,5 +99,32 @@ def test_an_interval_from_draws_keeps_its_name_and_is_not_added_up():
     drawn = xr.DataArray(np.arange(6.0).reshape(3, 2), dims=("draw", "state"))
     found = drawn.assign_attrs(long_name="QALYs").mslt.percentile_interval()
     assert found.isel(state=0).mslt.format().to_dict() == {"value": {"QALYs": "2.0 (0.1-3.9)"}}
-    with pytest.warns(msxr.MsxrWarning, match="subtracted over 'state'"):
+    with pytest.raises(msxr.ArgumentError, match="intervals untrue"):
         found.sum("state", keep_attrs=True).mslt.format()
+
+
+def test_columns_choose_what_goes_across(found):
+    default = found.mslt.format(digits=3)
+    frame = found.mslt.format(digits=3, columns=["state", "sex"])
+    assert frame.index.tolist() == [2020, 2000]
+    assert frame.columns.tolist() == [("s0", "m"), ("s0", "f"), ("s1", "m"), ("s1", "f")]
+    assert frame.loc[2000, ("s1", "m")] == default.loc[("m", 2000), "s1"]
+    assert found.mslt.format(columns="year").index.names == ["sex", "state"]
+    assert found.mslt.format(columns=[]).shape == (8, 1)
+    for columns in ("gender", ["sex", "sex"]):
+        with pytest.raises(msxr.ArgumentError, match="must name dimensions.*'sex', 'year'"):
+            found.mslt.format(columns=columns)
+
+
+@pytest.mark.parametrize("columns", ["state", "income_group", ["income_group", "state"]])
+def test_labels_stay_text_in_latex_and_excel(columns, tmp_path):
+    labels = ["poorest 20%", "Trinidad & Tobago", "=2 visits"]
+    coords = {"survey_wave": ["#1", "#2"], "income_group": labels, "state": ["well", "ill"]}
+    frame = xr.DataArray(1.0, coords).mslt.format(columns=columns)
+    latex = frame.to_latex(escape=True)
+    assert all(text in latex for text in (r"poorest 20\%", r"Trinidad \& Tobago", r"\#1"))
+    assert all(name in latex for name in (r"survey\_wave", r"income\_group"))
+    msxr.write_table(frame, tmp_path / "table.xlsx")
+    cells = [c for row in openpyxl.load_workbook(tmp_path / "table.xlsx").active for c in row]
+    assert {cell.data_type for cell in cells} == {"s"}
+    assert any(cell.value.startswith("=2 visits") for cell in cells)

@@ -271,9 +271,9 @@ def test_a_covariance_too_large_to_keep_leaves_the_standard_errors(monkeypatch):
     def func(t):
         return life(t) - life(t).mean("g")
 
-    expected = ds.mslt.infer(func).se
-    for module in (msxr.uncertainty.independent_sources, msxr.uncertainty.delta):
-        monkeypatch.setattr(module, "MOST_CELLS", 100)
+    expected, each = ds.mslt.infer(func).se, ds.mslt.infer(life)
+    monkeypatch.setattr(msxr.uncertainty.differentiation, "MAX_LAYER_TABLE_SIZE", 12)
+    assert_allclose(each.mslt.infer(lambda e: e - e.mean("g")).se, expected, rtol=1e-6)
     result = ds.mslt.infer(func)
     assert_allclose(result.se, expected)
     with pytest.raises(ArgumentError, match="select the values that are needed inside func"):

@@ -152,7 +152,7 @@ def to_frame(result: xr.Dataset | xr.DataArray) -> pd.DataFrame:
             f"to_frame takes a Dataset or a DataArray, not {type(result).__name__}."
         )
     if isinstance(result, xr.Dataset) and (interval := interval_of(result)):
-        result = result.assign(lower=interval.lower, upper=interval.upper)
+        result = result.assign(lower=interval.lower.variable, upper=interval.upper.variable)
     return tidy_frame(result)
 
 

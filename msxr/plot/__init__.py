@@ -1,4 +1,5 @@
-"""Figures of tables and results. matplotlib is imported when one is drawn.
+"""Figures of tables and results. matplotlib is imported only when a figure is drawn.
 
-Read `results` first: it chooses the figure. `canvas` has what all figures share.
+Read `results` first: it chooses the kind of figure. `canvas` lays out the panels, labels and legend
+of every figure. `curves`, `rows`, `distributions` and `diagram` each draw one family of figures.
 """

@@ -14,9 +14,9 @@ import xarray as xr
 from msxr.kernels.arrays import Floats
 from msxr.table.labels import AGE_TOLERANCE, as_label
 
-_NOT_PLACES = ("width", "open_ended", "state")
-_IN_YEARS = ("age", "issue_age", "duration")
-_MOST_NAMED = 3
+_NOT_IN_HEADING = ("width", "open_ended", "state")
+_DIMENSIONS_IN_YEARS = ("age", "issue_age", "duration")
+_MAX_NAMED_STATES = 3  # An axis label counts the states of a larger set, and does not name them.
 
 
 def wrapped(text: str, width: int) -> str:
@@ -25,10 +25,10 @@ def wrapped(text: str, width: int) -> str:
 
 
 def axis_label(variable: xr.DataArray) -> str:
-    """What a variable is, with its units."""
+    """The label of an axis: the variable's ``long_name``, or else its name, with its units."""
     name = variable.attrs.get("long_name", variable.name and str(variable.name).replace("_", " "))
     text = "value" if name is None else str(name)
-    units = variable.attrs.get("units", "years" if variable.name in _IN_YEARS else "1")
+    units = variable.attrs.get("units", "years" if variable.name in _DIMENSIONS_IN_YEARS else "1")
     text = re.sub(r"\btime in (?!states?\b|the\b)(.+?)(?= and the time in |$)", _time_in, text)
     # The currency is the user's own, and has no name here.
     return text if units in ("1", "") or "currency" in units else f"{text} ({units})"
@@ -37,14 +37,14 @@ def axis_label(variable: xr.DataArray) -> str:
 def _time_in(match: re.Match[str]) -> str:
     """The time in some states as a reader would say it, whether states are adjectives or nouns."""
     *first, last = re.split(", | or ", match[1])
-    if len(first) >= _MOST_NAMED:
+    if len(first) >= _MAX_NAMED_STATES:
         return f"time in {len(first) + 1} states"
     return (
         f"time in the {', '.join(first) + ' and ' if first else ''}{last} state{'s' * bool(first)}"
     )
 
 
-def name_of(dim: str, label: Any) -> str:
+def label_text(dim: str, label: Any) -> str:
     """One label as a reader needs it: "female", but "year 1990" and "from healthy"."""
     if isinstance(label, tuple):
         return ", ".join(map(as_label, label))
@@ -57,24 +57,24 @@ def name_of(dim: str, label: Any) -> str:
     return text if worded else f"{dim.replace('_', ' ')} {text}"
 
 
-def place_name(data: xr.Dataset, place: Mapping[str, int]) -> str:
-    """The labels at some positions."""
-    return ", ".join(name_of(dim, data.indexes[dim][i]) for dim, i in place.items())
+def group_name(data: xr.Dataset, place: Mapping[str, int]) -> str:
+    """The name of the group at these positions, such as "USA, female"."""
+    return ", ".join(label_text(dim, data.indexes[dim][i]) for dim, i in place.items())
 
 
-def context(data: xr.Dataset, attrs: Mapping[str, Any]) -> str:
-    """What holds for a whole figure: the selections made, and the settings that say who counts."""
+def heading_of(data: xr.Dataset, attrs: Mapping[str, Any]) -> str:
+    """A figure's heading: the selected labels, and who is followed over which ages."""
     parts = [
-        name_of(str(dim), coord.values[()])
+        label_text(str(dim), coord.values[()])
         for dim, coord in data.coords.items()
-        if not coord.ndim and dim not in _NOT_PLACES
+        if not coord.ndim and dim not in _NOT_IN_HEADING
     ]
     text = ", ".join([*parts, *_settings(data, attrs)])
     return "; ".join(filter(None, [str(attrs.get("difference", "")).replace("'", ""), text]))
 
 
 def _settings(data: xr.Dataset, attrs: Mapping[str, Any]) -> Iterator[str]:
-    """Who is followed and over which ages, where the labels do not show it."""
+    """Phrases that say who is followed and over which ages, from a result's attributes."""
     if "initial" in attrs:
         start = str(attrs["initial"])
         mixed = start == "True" or start.startswith(("{", "values by")) or "\n" in start
@@ -99,7 +99,7 @@ def _settings(data: xr.Dataset, attrs: Mapping[str, Any]) -> Iterator[str]:
 
 
 def interval_name(width: Floats) -> str:
-    """The length of some intervals in words, if they have one."""
+    """The common width of age intervals in words, such as "a month" or "5 years"."""
     if np.ptp(width) > AGE_TOLERANCE:
         return "the age interval"
     months = 12 * width[0]
@@ -108,8 +108,8 @@ def interval_name(width: Floats) -> str:
     return f"a {unit}" if length == "1" else f"{length} {unit}s"
 
 
-def number(value: float, scale: float | None = None) -> str:
-    """A value with as many decimals as give three digits to `scale`, by default itself."""
+def number_text(value: float, scale: float | None = None) -> str:
+    """A value as text, with as many decimals as show three digits of `scale` or of the value."""
     size = abs(value if scale is None else scale)
     digits = int(np.floor(np.log10(size))) if 0 < size < np.inf else 2
     return f"{value:,.{max(2 - digits, 0)}f}" if digits > -5 else f"{value:.2g}"

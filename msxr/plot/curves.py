@@ -1,4 +1,8 @@
-"""Figures along age or another axis: lines with their intervals, stacked areas and columns."""
+"""Figures with a dimension along the x axis: lines, upright points, stacked areas and columns.
+
+The dimension is usually age or year. It may also have text labels, such as "2004-08", which are
+spaced evenly in the order given.
+"""
 
 from __future__ import annotations
 
@@ -11,159 +15,211 @@ import xarray as xr
 
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Floats
-from msxr.plot.canvas import Canvas, Panels, Subject, note, pyplot
-from msxr.plot.captions import axis_label, number
+from msxr.plot.canvas import Canvas, Content, Grid, Panels, positions, pyplot, write_note
+from msxr.plot.captions import axis_label, label_text, number_text, wrapped
 from msxr.plot.colors import NEUTRAL
-from msxr.plot.series import Series, explain_stack, stack
+from msxr.plot.series import Series, fill_stacked_legend, stacked_layers
 from msxr.table.labels import listing
 from msxr.table.schema import default_width
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_MARKED = 15
-_LONGEST_STEP = 10  # in usual steps: calendar years that are further apart are not joined
+_MAX_MARKED_POINTS = 15  # A line through more points than this has no markers.
+# A line over calendar years breaks at a gap that is this many times as long as the median step.
+_MAX_JOINED_GAP = 10
 
 
-def in_order(subject: Subject, x: str) -> Subject:
-    """The same subject, sorted along a dimension that can serve as an axis."""
-    data = subject.data
-    usable = [dim for dim in subject.others() if data[dim].dtype.kind in "fiuM"]
-    if x not in usable:
+def along_x(content: Content, x: str) -> Content:
+    """The content made ready for `x` as its axis: sorted by numbers, or with positions for text."""
+    data = content.data
+    if x not in content.other_dims():
         raise ArgumentError(
-            f"The x axis needs a dimension with two or more numbers as labels, and {x!r} is not "
-            f"one; this result has {listing(usable)}. Name one with x=, or draw kind='bars' or "
+            f"The x axis needs a dimension with two or more labels, and {x!r} is not one; this "
+            f"result has {listing(content.other_dims())}. Name one with x=, or draw kind='bars' or "
             "kind='points'."
         )
-    return replace(subject, data=data.sortby(x))
+    if data[x].dtype.kind in "fiuM":
+        return replace(content, data=data.sortby(x))
+    if x == content.color_coord:
+        raise ArgumentError(
+            f"The labels of {x!r} give the colours, so they cannot also be the x axis. Leave out "
+            f"x={x!r}, or give each its own panel with col={x!r}."
+        )
+    labels = np.array([wrapped(label_text(x, label), 32) for label in data.indexes[x]])
+    data = data.drop_vars(list(data.xindexes.get_all_coords(x)))
+    return replace(content, data=data.assign_coords({x: np.arange(len(labels))}), x_labels=labels)
 
 
 def lines(
-    subject: Subject,
-    x: str,
-    overlay: str | None,
-    *,
-    steps: bool = False,
-    aside: Sequence[float] = (),
+    content: Content, x: str, *, steps: bool = False, written_at: Sequence[float] = ()
 ) -> Panels:
-    """A line for each state and overlaid group, in a band if there are limits.
+    """Draw a line for each state and overlaid group, in a band if there are confidence limits.
 
-    The values at inf, and at the positions set `aside`, are written and not drawn.
+    Values at an infinite x, and at the values of x in `written_at`, are written in the corner of
+    the panel and not drawn. With `steps`, a line through many points is drawn as a step function.
     """
-    subject = in_order(subject, x)
-    if x == "year" and subject.data[x].dtype.kind != "M":
-        subject = replace(subject, data=_with_breaks(subject.data, x))
-    series = Series.of(subject, overlay, x)
+    content = along_x(content, x)
+    if x == "year" and content.data[x].dtype.kind != "M":
+        content = replace(content, data=_with_breaks(content.data, x))
+    series = Series.of(content, x)
     remedy = ", or put a dimension within the panels with overlay="
-    canvas = Canvas(subject, subject.others(x, *series.dims), remedy=remedy)
+    canvas = Canvas(content, Grid.of(content, content.other_dims(x, *series.dims), remedy))
     at = canvas.data[x].values
-    finite = np.isfinite(at) & ~np.isin(at, aside) if aside else np.isfinite(at)
-    for ax, part in canvas.panels():
-        beyond = []
-        for one, style in series.each(canvas, part):
+    on_axis = np.isfinite(at) & ~np.isin(at, written_at) if written_at else np.isfinite(at)
+    for ax, panel in canvas.panels():
+        notes = []
+        for one, line in series.each(canvas, panel):
             value = one["_value"].values
             if np.isnan(value).all():
                 continue
-            drawn = np.where(np.isfinite(value), value, np.nan)[finite]
-            style["markevery"] = _marked(drawn, bool(series.states and canvas.look(one).marker))
-            if steps and len(drawn) > _MOST_MARKED:
-                style["drawstyle"] = "steps-post"
+            drawn = np.where(np.isfinite(value), value, np.nan)[on_axis]
+            shares_color = bool(series.states and canvas.style_of(one).marker)
+            line["markevery"] = _marker_positions(drawn, shares_color)
+            if steps and len(drawn) > _MAX_MARKED_POINTS:
+                line["drawstyle"] = "steps-post"
             if "_observed" in one:
-                points: dict[str, Any] = style | {
-                    "linestyle": "",
-                    "markevery": None,
-                    "label": "_observed",
-                }
-                ax.plot(at, one["_observed"].values, markersize=5, **points)
-                style["marker"] = ""
-            ax.plot(at[finite], drawn, markersize=3.5, **style)
+                dots: dict[str, Any] = {"linestyle": "", "markevery": None, "label": "_observed"}
+                ax.plot(at, one["_observed"].values, markersize=5, **line | dots)
+                line["marker"] = ""
+            ax.plot(at[on_axis], drawn, markersize=3.5, **line)
             if "_lower" in one:
-                low, high = (one[name].values[finite] for name in ("_lower", "_upper"))
-                ax.fill_between(at[finite], low, high, color=style["color"], alpha=0.2, linewidth=0)
+                low, high = (one[name].values[on_axis] for name in ("_lower", "_upper"))
+                ax.fill_between(at[on_axis], low, high, color=line["color"], alpha=0.2, linewidth=0)
             if np.isinf(value).any():
-                beyond.append(f"{style['label']} infinite in places".strip())
-            for where, there in zip(at[~finite], value[~finite], strict=True):
+                notes.append(f"{line['label']} infinite in places".strip())
+            for where, there in zip(at[~on_axis], value[~on_axis], strict=True):
                 if not steps and (there or np.isinf(where)):
-                    beyond.append(f"{style['label']} at {where:g}: {number(there)}".strip())
-        if beyond:
-            note(ax, "\n".join(beyond))
-        _finish_panel(canvas, ax, x)
-    series.explain(canvas, lines=True)
+                    notes.append(f"{line['label']} at {where:g}: {number_text(there)}".strip())
+        if notes:
+            write_note(ax, "\n".join(notes))
+        _finish_panel(canvas, ax, panel[x])
+    series.fill_legend(canvas, lines=True)
     if "_observed" in canvas.data:
-        line = pyplot().Line2D
-        canvas.entries["observed"] = line([], [], color=NEUTRAL, marker="o", linestyle="")
-        canvas.entries["expected"] = line([], [], color=NEUTRAL)
-    return canvas.finish(axis_label(canvas.data[x]), subject.label)
+        handle = pyplot().Line2D
+        canvas.legend["observed"] = handle([], [], color=NEUTRAL, marker="o", linestyle="")
+        canvas.legend["expected"] = handle([], [], color=NEUTRAL)
+    return canvas.finish(axis_label(canvas.data[x]), content.value_label)
 
 
 def _with_breaks(data: xr.Dataset, x: str) -> xr.Dataset:
-    """The same data with NaN inside each long gap, where a line would suggest values."""
+    """The data with NaN inside each long gap along `x`, where a line would suggest values."""
     at = data[x].values
     steps = np.diff(at)
-    breaks = (at[:-1] + steps // 2)[steps > _LONGEST_STEP * np.median(steps)]
+    breaks = (at[:-1] + steps // 2)[steps > _MAX_JOINED_GAP * np.median(steps)]
     return data.reindex({x: np.union1d(at, breaks)}) if breaks.size and steps.all() else data
 
 
-def _marked(values: Floats, throughout: bool) -> list[int]:
-    """Where a line has markers: on few points, on lone ones, or now and then to tell it apart."""
+def _marker_positions(values: Floats, shares_color: bool) -> list[int]:
+    """The points of a line that get a marker.
+
+    These are all points of a short line, and any point without neighbours. A line that shares its
+    colour with another also gets a marker now and then, to tell the two apart.
+    """
     known = np.pad(~np.isnan(values), 1)
     marked = known[1:-1] & ~known[:-2] & ~known[2:]
-    if len(values) <= _MOST_MARKED:
+    if len(values) <= _MAX_MARKED_POINTS:
         marked[:] = True
-    elif throughout:
+    elif shares_color:
         marked[:: len(values) // 8] = True
     return np.flatnonzero(marked).tolist()
 
 
-def stacked(subject: Subject, x: str, *, columns: bool) -> Panels:
-    """States on top of each other: as areas, or as a column over each interval."""
-    subject = in_order(subject, x)
-    at = subject.data[x].values
+def upright_points(content: Content, x: str) -> Panels:
+    """Draw points over the text labels of `x`, on upright lines if there are confidence limits."""
+    content = along_x(content, x)
+    series = Series.of(content, x)
+    canvas = _canvas_for_ranking(content, x, series.dims)
+    count = len(positions(canvas.data, series.dims))
+    offsets = (np.arange(count) - (count - 1) / 2) * 0.5 / count
+    for ax, panel in canvas.panels():
+        panel = panel.isel({x: content.ranking(panel, [x])})
+        for offset, (one, line) in zip(offsets, series.each(canvas, panel), strict=True):
+            at = np.arange(panel.sizes[x]) + offset
+            line["linestyle"] = ""
+            ax.plot(at, one["_value"].values, markersize=4, **line)
+            if "_lower" in one:
+                ax.vlines(at, one["_lower"].values, one["_upper"].values, color=line["color"])
+        _finish_panel(canvas, ax, panel[x])
+    series.fill_legend(canvas, lines=False)
+    return canvas.finish(axis_label(canvas.data[x]), content.value_label)
+
+
+def _canvas_for_ranking(content: Content, x: str, within: Sequence[str]) -> Canvas:
+    """A canvas whose panels have an x axis of their own if the option `sort` ranks each of them."""
+    content.check_sort([x])
+    grid = Grid.of(content, content.other_dims(x, *within))
+    return Canvas(content, grid, shared_axes=(content.options.sort is None, True))
+
+
+def stacked(content: Content, x: str, *, columns: bool) -> Panels:
+    """Draw the states on top of each other, as areas or as a column at each value of `x`."""
+    content = along_x(content, x)
+    at = content.data[x].values
     if at.dtype.kind == "M" or not np.isfinite(at).all():
         raise ArgumentError(f"Stacking needs finite numbers along {x!r}. Draw kind='lines'.")
-    canvas = Canvas(subject, subject.others(x, *subject.credited))
+    canvas = _canvas_for_ranking(content, x, content.stacked_dims)
     width = default_width(at.astype(float))
-    left = at if x in ("age", "policy_year") else at - width / 2
-    for ax, part in canvas.panels():
-        for one, start, end in stack(canvas, part):
-            style: dict[str, Any] = canvas.look(one).fill | {"label": canvas.state(one)}
+    if content.x_labels is not None:
+        left, right = at - 0.38, at + 0.38
+    else:  # An age or a policy year is the start of its interval; any other value is the middle.
+        left = at if x in ("age", "policy_year") else at - width / 2
+        right = left + width * (0.9 if len(at) < 25 else 1)
+    for ax, panel in canvas.panels():
+        panel = panel.isel({x: content.ranking(panel, [x])})
+        for layer, start, end in stacked_layers(canvas, panel):
+            fill: dict[str, Any] = canvas.style_of(layer).fill | {"label": canvas.state_of(layer)}
             if columns:
-                boxes(ax, left, left + width * (0.9 if len(at) < 25 else 1), start, end, **style)
+                add_rectangles(ax, left, right, start, end, **fill)
             else:
-                ax.fill_between(at, start, end, **style).sticky_edges.y.append(0)
-        if "_note" in part:
-            ax.set_title(f"{ax.get_title()}\n{part['_note'].item()}".strip(), size="small")
-        if not np.isfinite(part["_value"].values).all():
-            note(ax, "incomplete")
-        _finish_panel(canvas, ax, x)
-    explain_stack(canvas)
-    return canvas.finish(axis_label(canvas.data[x]), subject.label)
+                ax.fill_between(at, start, end, **fill).sticky_edges.y.append(0)
+        if "_note" in panel:
+            ax.set_title(f"{ax.get_title()}\n{panel['_note'].item()}".strip(), size="small")
+        if not np.isfinite(panel["_value"].values).all():
+            write_note(ax, "incomplete")
+        _finish_panel(canvas, ax, panel[x])
+    fill_stacked_legend(canvas)
+    return canvas.finish(axis_label(canvas.data[x]), content.value_label)
 
 
-def boxes(ax: Axes, left: Floats, right: Floats, low: Any, high: Floats, **style: Any) -> None:
-    """Many rectangles as one artist, since a monthly grid has thousands."""
+def add_rectangles(
+    ax: Axes, left: Floats, right: Floats, start: Any, end: Floats, **style: Any
+) -> None:
+    """Draw many upright rectangles as one artist, since a monthly grid has thousands."""
     from matplotlib.collections import PolyCollection
 
-    corners = np.broadcast_arrays(left, low, left, high, right, high, right, low)
-    shapes = np.stack(corners, axis=-1)[np.isfinite(high) & (high != low)].reshape(-1, 4, 2)
+    corners = np.broadcast_arrays(left, start, left, end, right, end, right, start)
+    shapes = np.stack(corners, axis=-1)[np.isfinite(end) & (end != start)].reshape(-1, 4, 2)
     collection = PolyCollection(list(shapes), **style)
     collection.sticky_edges.y.append(0)
     ax.add_collection(collection)
     ax.autoscale_view()
 
 
-def spans_zero(data: xr.Dataset) -> bool:
-    """Whether anything is negative, so that a line at zero helps the reader."""
-    return bool((data.get("_lower", data["_value"]) < 0).any())
+def reference_value(content: Content, data: xr.Dataset) -> float | None:
+    """Where a line helps the reader: at 1 for ratios, and at 0 for gaps or negative values."""
+    if content.value_label.startswith("ratio of "):
+        return 1.0
+    is_gap = content.value_label.startswith("gap in ")
+    return 0.0 if is_gap or (data.get("_lower", data["_value"]) < 0).any() else None
 
 
-def _finish_panel(canvas: Canvas, ax: Axes, x: str) -> None:
+def _finish_panel(canvas: Canvas, ax: Axes, x: xr.DataArray) -> None:
+    """Set a panel's ticks and grid lines. `x` holds its x values, in the order drawn."""
     from matplotlib.ticker import MaxNLocator
 
-    if canvas.data[x].dtype.kind in "iu":
-        ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     ax.set_xmargin(0.01)
+    if canvas.content.x_labels is not None:
+        labels = canvas.content.x_labels[x.values]
+        ax.set_xticks(np.arange(len(labels)), labels)
+        ax.set_xlim(-0.6, len(labels) - 0.4)
+        if (max(map(len, labels)) + 1) * len(labels) > 0.85 * canvas.letters:
+            # An upright label is about as wide as two letters of a title.
+            size = (canvas.font_size or 10) * min(0.45 * canvas.letters / len(labels), 1)
+            ax.tick_params(axis="x", labelrotation=90, labelsize=max(size, 5))
+    elif x.dtype.kind in "iu":
+        ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     ax.grid(axis="y", color="0.92")
     ax.set_axisbelow(True)
-    if spans_zero(canvas.data):
-        ax.axhline(0, color="0.3", linewidth=0.8, zorder=1)
+    if (reference := reference_value(canvas.content, canvas.data)) is not None:
+        ax.axhline(reference, color="0.3", linewidth=0.8, zorder=1)

@@ -1,4 +1,4 @@
-"""The state diagram: a box for each state and an arrow for each move."""
+"""The state diagram: a box for each state and an arrow for each transition."""
 
 from __future__ import annotations
 
@@ -9,9 +9,9 @@ import xarray as xr
 
 from msxr.kernels.arrays import Bools, Floats
 from msxr.kernels.faults import CELL
-from msxr.plot.canvas import Canvas, Panels, Subject
+from msxr.plot.canvas import Canvas, Content, Grid, Options, Panels
 from msxr.plot.captions import interval_name, wrapped
-from msxr.plot.colors import Colors, Look, looks
+from msxr.plot.colors import Colors, StateStyle, state_styles
 from msxr.plot.tables import checked_probability
 from msxr.table import schema
 from msxr.table.chain import Chain
@@ -20,7 +20,7 @@ from msxr.table.labels import as_labels
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_BEND = 0.18  # of two arrows that run opposite ways, as a share of their length
+_BEND = 0.18  # How far two arrows that run opposite ways bend apart, as a share of their length.
 # Half the width and height of a number and of a box, in radii of the circle of states.
 _NUMBER_SIZE = np.array([0.24, 0.09])
 _BOX_SIZE = np.array([0.26, 0.12])
@@ -29,21 +29,23 @@ _BOX_SIZE = np.array([0.26, 0.12])
 def plot_diagram(
     ds: xr.Dataset, *, age: float | None = None, colors: Colors = None, ax: Panels = None
 ) -> Panels:
-    """Draw the states, and an arrow for each move that can happen.
+    """Draw the states, and an arrow for each transition that can happen.
 
     Transient states have round corners and absorbing ones square. Stays are not drawn. If the
-    table was made from rates, the arrows are the moves that have a rate: two of those in a row
-    within one interval give a probability, but no arrow.
+    table was made from rates, only the transitions that have a rate get an arrow. A state that can
+    be reached only by two transitions within one interval has a probability, but gets no arrow.
 
     Parameters
     ----------
     ds : xarray.Dataset
         A life table. A lazy one is computed.
     age : float, optional
-        Draw the moves of the interval that starts at this age, with their probabilities and a
-        panel for each group. By default one diagram has the moves of any age and group.
-    colors, ax
-        As for ``result.mslt.plot``.
+        Draw the transitions of the interval that starts at this age, with their probabilities and
+        a panel for each group. By default, one diagram has the transitions of all ages and groups.
+    colors : mapping, optional
+        Colours by label. By default, a state's colour follows from its label.
+    ax : matplotlib.axes.Axes or array of them, optional
+        Where to draw, with one Axes for each panel. By default a new figure is made.
 
     Returns
     -------
@@ -69,26 +71,26 @@ def plot_diagram(
         probability = probability.isel(age=chain.start(age))
     # As one unlabelled axis, the moves stay out of the heading even if there is a single origin.
     moves = probability.drop_vars(cell).stack(_move=cell, create_index=False)
-    subject = Subject.of(moves, ax, colors)
+    content = Content.of(moves, Options(colors=colors, ax=ax))
     if age is not None:
         width = chain.width[[chain.start(age)]]
         what = f"probabilities within {interval_name(width)}"
-        subject.heading += f": {what}" + ", of direct moves" * bool(indirect.any())
-    groups = subject.others("_move")
+        content.heading += f": {what}" + ", of direct moves" * bool(indirect.any())
+    groups = content.other_dims("_move")
     longest = max(map(len, chain.destinations))
     inches = max(3.0, 0.82 * len(chain.destinations)) + 0.04 * min(max(longest - 10, 0), 40)
-    canvas = Canvas(subject, groups, size=(inches, 0.8 * inches))
-    styles = looks(chain.destinations, subject.chosen)
-    for panel in canvas.axes:
-        panel.set_axis_off()
-    for panel, part in canvas.panels():
-        matrix = part["_value"].values.reshape(len(chain.origins), -1)
-        _draw(panel, chain, matrix, styles, numbers=age is not None)
+    canvas = Canvas(content, Grid.of(content, groups), panel_size=(inches, 0.8 * inches))
+    styles = state_styles(chain.destinations, content.colors)
+    for axes in canvas.axes:
+        axes.set_axis_off()
+    for axes, panel in canvas.panels():
+        matrix = panel["_value"].values.reshape(len(chain.origins), -1)
+        _draw(axes, chain, matrix, styles, numbers=age is not None)
     return canvas.finish()
 
 
 def _without_rate(chain: Chain) -> xr.DataArray:
-    """By group and move: whether the table has rates, and none for this move at any age."""
+    """Which transitions have no rate at any age, by group, in a table that has rates."""
     if "rate" not in chain.table.variables:
         return xr.DataArray(False)
     rate = chain.table["rate"].reset_coords(drop=True)
@@ -99,7 +101,10 @@ def _without_rate(chain: Chain) -> xr.DataArray:
 
 
 def _positions(chain: Chain) -> Floats:
-    """(D, 2): clockwise on a circle, so that arrows miss other boxes; absorbing states lowest."""
+    """The x and y of each state's box, with the absorbing states lowest.
+
+    The boxes lie on a circle, so that no arrow passes through another box.
+    """
     total = len(chain.destinations)
     angle = np.pi / 2 - 2 * np.pi * (np.arange(total) - (len(chain.origins) - 1) / 2) / total
     if total == 2:
@@ -107,7 +112,10 @@ def _positions(chain: Chain) -> Floats:
     return np.column_stack([np.cos(angle), np.sin(angle)])
 
 
-def _draw(ax: Axes, chain: Chain, matrix: Floats, styles: dict[str, Look], numbers: bool) -> None:
+def _draw(
+    ax: Axes, chain: Chain, matrix: Floats, styles: dict[str, StateStyle], numbers: bool
+) -> None:
+    """Draw one diagram from a `matrix` of probabilities, which are written in if `numbers`."""
     from matplotlib.patches import FancyArrowPatch
 
     names, at = chain.destinations, _positions(chain)
@@ -117,7 +125,7 @@ def _draw(ax: Axes, chain: Chain, matrix: Floats, styles: dict[str, Look], numbe
         look, shape = styles[name], "round" if name in chain.origins else "square"
         box = {"boxstyle": f"{shape},pad=0.5", "facecolor": look.color, "linewidth": 0}
         nodes.append(
-            ax.text(x, y, wrapped(name, 14), color=look.ink, bbox=box, zorder=2, **centred)
+            ax.text(x, y, wrapped(name, 14), color=look.text_color, bbox=box, zorder=2, **centred)
         )
     happens = np.zeros((len(names), len(names)), dtype=bool)
     happens[: len(matrix)] = matrix > 0
@@ -140,14 +148,16 @@ def _draw(ax: Axes, chain: Chain, matrix: Floats, styles: dict[str, Look], numbe
         ax.add_patch(arrow).set_in_layout(False)
     if numbers:
         paper = {"facecolor": "white", "linewidth": 0, "pad": 1}
-        for (i, j), (x, y) in zip(np.argwhere(happens), _clear_spots(at, happens), strict=True):
+        for (i, j), (x, y) in zip(
+            np.argwhere(happens), _number_positions(at, happens), strict=True
+        ):
             ax.text(x, y, f"{matrix[i, j]:.3g}", size="small", bbox=paper, zorder=4, **centred)
     low, high = at.min(axis=0), at.max(axis=0)
     ax.set(xlim=(low[0] - 0.45, high[0] + 0.45), ylim=(low[1] - 0.3, high[1] + 0.3), aspect="equal")
 
 
-def _clear_spots(at: Floats, happens: Bools) -> list[Floats]:
-    """For each arrow, the point nearest its middle that is clear of arrows, boxes and numbers."""
+def _number_positions(at: Floats, happens: Bools) -> list[Floats]:
+    """Where to write each arrow's probability: near its middle, but clear of everything else."""
     t = np.linspace(0, 1, 61)[:, None]
     paths = []
     for i, j in np.argwhere(happens):

@@ -1,4 +1,8 @@
-"""Several series in one panel: states by colour, and an overlaid group by dashes or shades."""
+"""Several series in one panel: states told apart by colour, and overlaid groups.
+
+Where a panel shows several states, overlaid groups differ in their dashes and markers. Where it
+shows one state, colour is free, and the overlaid groups differ in colour as well.
+"""
 
 from __future__ import annotations
 
@@ -11,128 +15,142 @@ import xarray as xr
 
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Floats
-from msxr.plot.canvas import Canvas, Subject, count, places, pyplot
-from msxr.plot.captions import name_of
-from msxr.plot.colors import NEUTRAL, Look
+from msxr.plot.canvas import Canvas, Content, checked_count, positions, pyplot
+from msxr.plot.captions import label_text
+from msxr.plot.colors import NEUTRAL, StateStyle
 from msxr.table.labels import as_label, listing
 
 _DASHES = ("-", "--", ":", "-.")
 _MARKERS = ("o", "s", "^", "D")
-_MOST_LISTED = 8
-_MOST_SHADES = 300
-_PALEST = 0.75  # of viridis: beyond it, a dotted line is lost on white paper
+_MAX_LISTED_GROUPS = 8  # A legend cannot tell more overlaid groups apart.
+_MAX_NUMBERED_GROUPS = 300  # Numbered groups, such as years, form a scale of shades.
+_PALEST_SHADE = 0.75  # On the viridis scale. Beyond it, a dotted line is lost on white paper.
 
 
 @dataclass(frozen=True)
 class Series:
-    """The dimensions drawn within a panel. `of` chooses them.
+    """The dimensions that are drawn as several lines or points in a panel. `Series.of` picks them.
 
     Attributes
     ----------
     states, overlay
-        Each a dimension, or None.
-    shaded
-        Whether colour tells the overlaid groups apart; any states then get a panel each.
+        The dimension of the states and that of the overlaid groups; either may be None.
+    groups_by_color
+        Whether colour tells the overlaid groups apart. Any states then get a panel each.
     """
 
     states: str | None
     overlay: str | None
-    shaded: bool
+    groups_by_color: bool
 
     @classmethod
-    def of(cls, subject: Subject, overlay: str | None, x: str | None = None) -> Series:
-        """Check `overlay`, and share out colour between it and the states."""
-        data, key = subject.data, subject.key
-        states = key if key in data.dims and key != x else None
+    def of(cls, content: Content, x: str | None = None) -> Series:
+        """Check the option `overlay`, and decide whether colour shows the states or the groups."""
+        data, coord, overlay = content.data, content.color_coord, content.options.overlay
+        states = coord if coord in data.dims and coord not in (x, *content.facets) else None
         if overlay in (None, states) or (overlay in data.coords and overlay not in data.dims):
             return cls(states, None, False)
-        if overlay not in subject.others(x):
+        if overlay not in content.other_dims(x):
             raise ArgumentError(
-                f"overlay={overlay!r} must be one of the dimensions {listing(subject.others(x))}."
+                f"overlay={overlay!r} must be one of the dimensions "
+                f"{listing(content.other_dims(x))}."
             )
-        ordered = data[overlay].dtype.kind in "fiuM"
-        count(data, [str(overlay)], _MOST_SHADES if ordered else _MOST_LISTED, "overlaid groups")
-        most = len(_DASHES) if states else 2  # with one state, colour is free to do more
-        shaded = data.sizes[overlay] > most or key in (None, "origin")
-        if shaded and key == "state" and key not in data.dims:  # the legend cannot name it
-            state = f"state: {as_label(data[key].item())}"
-            subject.heading = "; ".join(filter(None, [subject.heading, state]))
-        return cls(None if shaded else states, overlay, shaded)
+        numbered = data[overlay].dtype.kind in "fiuM"
+        limit = _MAX_NUMBERED_GROUPS if numbered else _MAX_LISTED_GROUPS
+        checked_count(data, [str(overlay)], limit, "overlaid groups")
+        if states not in (None, "origin") and data.sizes[overlay] <= len(_DASHES):
+            return cls(states, overlay, False)
+        if coord == "state":
+            content.name_state_in_heading()
+        return cls(None, overlay, True)
 
     @property
     def dims(self) -> list[str]:
-        """Those of the two that there are."""
+        """The dimensions that are drawn within a panel."""
         return [dim for dim in (self.states, self.overlay) if dim is not None]
 
-    def each(self, canvas: Canvas, part: xr.Dataset) -> Iterator[tuple[xr.Dataset, dict[str, Any]]]:
-        """Each series of a panel, with the keywords of its line."""
-        for place in places(part, self.dims):
-            one = part.isel(place)
-            style: dict[str, Any] = {"linestyle": "-", "marker": "o"}
+    def each(
+        self, canvas: Canvas, panel: xr.Dataset
+    ) -> Iterator[tuple[xr.Dataset, dict[str, Any]]]:
+        """Each series of a panel, with matplotlib's keywords for its line."""
+        for at in positions(panel, self.dims):
+            series = panel.isel(at)
+            line: dict[str, Any] = {"linestyle": "-", "marker": "o"}
             names = []
-            if not self.shaded:
-                look = canvas.look(one)
-                style |= {"color": look.color, "marker": look.marker or "o"}
-                names.append(canvas.state(one))
+            if not self.groups_by_color:
+                style = canvas.style_of(series)
+                line |= {"color": style.color, "marker": style.marker or "o"}
+                names.append(canvas.state_of(series))
             if self.overlay is not None:
-                style |= self._group_style(canvas, place[self.overlay])
-                names.append(name_of(self.overlay, part.indexes[self.overlay][place[self.overlay]]))
-            yield one, style | {"label": ", ".join(filter(None, names))}
-
-    def _group_style(self, canvas: Canvas, i: int) -> dict[str, Any]:
-        labels = canvas.data.indexes[self.overlay]
-        style: dict[str, Any] = {}
-        if len(labels) <= _MOST_LISTED:
-            style = {"linestyle": _DASHES[i % len(_DASHES)], "marker": _MARKERS[i % len(_MARKERS)]}
-        if self.shaded:
-            rank = i if len(labels) <= _MOST_LISTED else labels.argsort().argsort()[i]
-            depth = min(0.6 * rank, _PALEST * rank / (len(labels) - 1))
-            shade = pyplot().get_cmap("viridis")(depth)
-            style["color"] = canvas.subject.chosen.get(as_label(labels[i]), shade)
-        return style
-
-    def explain(self, canvas: Canvas, *, lines: bool) -> None:
-        """Fill the legend, for lines or for points. Of many ordered groups it lists some."""
-        line, hidden = pyplot().Line2D, {"marker": ""} if lines else {"linestyle": ""}
-        if not self.shaded:
-            handles = {}
-            for state, look in _looks_of(canvas, canvas.data["_value"].notnull()).items():
-                style = (
-                    {"marker": look.marker} if lines else hidden | {"marker": look.marker or "o"}
+                line |= self._group_line(canvas, at[self.overlay])
+                names.append(
+                    label_text(self.overlay, panel.indexes[self.overlay][at[self.overlay]])
                 )
-                handles[state] = line([], [], color=look.color, **style)
-            canvas.list_states(handles)
+            yield series, line | {"label": ", ".join(filter(None, names))}
+
+    def _group_line(self, canvas: Canvas, i: int) -> dict[str, Any]:
+        """matplotlib's keywords that set the overlaid group at position `i` apart."""
+        labels = canvas.data.indexes[self.overlay]
+        few = len(labels) <= _MAX_LISTED_GROUPS
+        line: dict[str, Any] = {}
+        if few:
+            line = {"linestyle": _DASHES[i % len(_DASHES)], "marker": _MARKERS[i % len(_MARKERS)]}
+        if self.groups_by_color:
+            rank = i if few else labels.argsort().argsort()[i]
+            depth = min(0.6 * rank, _PALEST_SHADE * rank / (len(labels) - 1))
+            shade = pyplot().get_cmap("viridis")(depth)
+            line["color"] = canvas.content.colors.get(as_label(labels[i]), shade)
+        return line
+
+    def fill_legend(self, canvas: Canvas, *, lines: bool) -> None:
+        """Add the series to the legend, as lines or points. Of many groups it lists six."""
+        handle = pyplot().Line2D
+        hidden = {"marker": ""} if lines else {"linestyle": ""}
+        if not self.groups_by_color:
+            handles = {}
+            for state, style in _visible_styles(canvas, canvas.data["_value"].notnull()).items():
+                marks = (
+                    {"marker": style.marker} if lines else hidden | {"marker": style.marker or "o"}
+                )
+                handles[state] = handle([], [], color=style.color, **marks)
+            canvas.add_states_to_legend(handles)
         if self.overlay is not None:
             labels = canvas.data.indexes[self.overlay]
             listed = np.arange(len(labels))
-            if len(labels) > _MOST_LISTED:
+            if len(labels) > _MAX_LISTED_GROUPS:
                 listed = labels.argsort()[np.linspace(0, len(labels) - 1, 6).round().astype(int)]
             for i in listed.tolist():
-                style = {"color": NEUTRAL, "marker": "o"} | self._group_style(canvas, i) | hidden
-                canvas.entries[name_of(self.overlay, labels[i])] = line([], [], **style)
+                line = {"color": NEUTRAL, "marker": "o"} | self._group_line(canvas, i) | hidden
+                canvas.legend[label_text(self.overlay, labels[i])] = handle([], [], **line)
 
 
-def stack(canvas: Canvas, part: xr.Dataset) -> Iterator[tuple[xr.Dataset, Floats, Floats]]:
-    """Each state's layer, with its start and end: gains pile up from zero, and losses down."""
-    gains = losses = 0.0
-    for place in places(part, canvas.subject.credited):
-        one = part.isel(place)
-        value = one["_value"].values
+def stacked_layers(
+    canvas: Canvas, panel: xr.Dataset
+) -> Iterator[tuple[xr.Dataset, Floats, Floats]]:
+    """Each state's layer of a stacked figure, with the values at which it starts and ends.
+
+    Positive values pile up from zero, and negative values pile down from zero.
+    """
+    top = bottom = 0.0
+    for at in positions(panel, canvas.content.stacked_dims):
+        layer = panel.isel(at)
+        value = layer["_value"].values
         value = np.where(np.isfinite(value), value, np.nan)
-        start = np.where(value < 0, losses, gains)
-        gains, losses = gains + np.fmax(value, 0), losses + np.fmin(value, 0)
-        yield one, start, start + value
+        start = np.where(value < 0, bottom, top)
+        top, bottom = top + np.fmax(value, 0), bottom + np.fmin(value, 0)
+        yield layer, start, start + value
 
 
-def explain_stack(canvas: Canvas) -> None:
-    """Fill the legend of a stacked figure."""
+def fill_stacked_legend(canvas: Canvas) -> None:
+    """Add the layers of a stacked figure to its legend."""
     from matplotlib.patches import Patch
 
-    drawn = _looks_of(canvas, abs(canvas.data["_value"]) > 0)
-    canvas.list_states({state: Patch(**look.fill) for state, look in drawn.items()})
+    drawn = _visible_styles(canvas, abs(canvas.data["_value"]) > 0)
+    canvas.add_states_to_legend({state: Patch(**style.fill) for state, style in drawn.items()})
 
 
-def _looks_of(canvas: Canvas, visible: xr.DataArray) -> dict[str, Look]:
-    """The looks of the states that can be seen somewhere."""
-    seen = visible.any([dim for dim in visible.dims if dim != canvas.subject.key]).values.ravel()
-    return {state: look for (state, look), s in zip(canvas.looks.items(), seen, strict=False) if s}
+def _visible_styles(canvas: Canvas, visible: xr.DataArray) -> dict[str, StateStyle]:
+    """The styles of the states that are `visible` in at least one place."""
+    others = [dim for dim in visible.dims if dim != canvas.content.color_coord]
+    seen = zip(canvas.styles.items(), visible.any(others).values.ravel(), strict=False)
+    return {state: style for (state, style), is_seen in seen if is_seen}

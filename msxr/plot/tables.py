@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import json
+
 import numpy as np
 import xarray as xr
 
@@ -10,7 +12,7 @@ from msxr.bridge.starts import Initial
 from msxr.errors import ArgumentError
 from msxr.measures.cohort import life_table, transition_probability
 from msxr.plot import curves, rows
-from msxr.plot.canvas import Panels, Subject
+from msxr.plot.canvas import Content, Options, Panels
 from msxr.plot.captions import interval_name
 from msxr.plot.colors import Colors
 from msxr.table import schema
@@ -23,6 +25,8 @@ def plot_probabilities(
     transitions: Transitions | None = None,
     *,
     overlay: str | None = None,
+    row: str | None = None,
+    col: str | None = None,
     colors: Colors = None,
     ax: Panels = None,
 ) -> Panels:
@@ -36,14 +40,20 @@ def plot_probabilities(
     ds : xarray.Dataset
         A life table. A lazy one is computed.
     transitions : (origin, destination) or list of such, optional
-        The moves to draw. By default those that ever happen, without the stays.
-    overlay, colors, ax
-        As for ``result.mslt.plot``.
+        The transitions to draw. By default those that ever happen, without staying in a state.
+    overlay : str, optional
+        A group dimension to compare within each panel.
+    row, col : str, optional
+        The dimensions whose labels get a row of panels and a column of panels.
+    colors : mapping, optional
+        Colours by label. By default, a state's colour follows from its label.
+    ax : matplotlib.axes.Axes or array of them, optional
+        Where to draw, with one Axes for each panel. By default a new figure is made.
 
     Returns
     -------
     matplotlib.axes.Axes or numpy.ndarray
-        `ax` if given; else the one panel, or a flat array of the panels in reading order.
+        `ax` if it was given. Otherwise the single panel, or an array of the panels.
 
     Examples
     --------
@@ -68,10 +78,11 @@ def plot_probabilities(
     probability = probability.where(xr.DataArray(drawn, dims=("origin", "destination")))
     probability = probability.isel(origin=drawn.any(axis=1), destination=drawn.any(axis=0))
     probability.attrs = {"long_name": f"probability within {interval_name(chain.width)}"}
-    subject = Subject.of(probability, ax, colors)
+    probability.attrs["table_states"] = json.dumps(chain.destinations)
+    content = Content.of(probability, Options(None, None, overlay, row, col, None, colors, ax))
     if probability.sizes["age"] == 1:
-        return rows.points(subject, overlay)
-    return curves.lines(subject, "age", overlay)
+        return rows.points(content)
+    return curves.lines(content, "age")
 
 
 def _without_closing_rows(probability: xr.DataArray, chain: Chain) -> xr.DataArray:
@@ -100,6 +111,8 @@ def plot_survivorship(
     *,
     age: float | None = None,
     initial: Initial = None,
+    row: str | None = None,
+    col: str | None = None,
     colors: Colors = None,
     ax: Panels = None,
 ) -> Panels:
@@ -116,15 +129,20 @@ def plot_survivorship(
         A life table. A lazy one is computed.
     age : float, optional
         The age at which the cohort starts; by default the youngest.
-    initial
-        As for `expectancy`. Without it each starting state has its own panel.
-    colors, ax
-        As for ``result.mslt.plot``.
+    initial : str, mapping, xarray.DataArray or True, optional
+        The starting distribution: a state, shares by state, or True for the table's own. Without
+        it, each starting state has its own panel.
+    row, col : str, optional
+        The dimensions whose labels get a row of panels and a column of panels.
+    colors : mapping, optional
+        Colours by label. By default, a state's colour follows from its label.
+    ax : matplotlib.axes.Axes or array of them, optional
+        Where to draw, with one Axes for each panel. By default a new figure is made.
 
     Returns
     -------
     matplotlib.axes.Axes or numpy.ndarray
-        `ax` if given; else the one panel, or a flat array of the panels in reading order.
+        `ax` if it was given. Otherwise the single panel, or an array of the panels.
 
     Examples
     --------
@@ -149,4 +167,5 @@ def plot_survivorship(
             last = last.assign_coords(age=end)
             lx = xr.concat([lx, last], "age", coords="minimal", join="exact")
     lx.attrs = table.attrs | {"long_name": "share of the cohort"}
-    return curves.stacked(Subject.of(lx, ax, colors), "age", columns=False)
+    content = Content.of(lx, Options(row=row, col=col, colors=colors, ax=ax))
+    return curves.stacked(content, "age", columns=False)

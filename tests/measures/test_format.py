@@ -120,7 +120,7 @@ def test_columns_choose_what_goes_across(found):
 def test_labels_stay_text_in_latex_and_excel(columns, tmp_path):
     labels = ["poorest 20%", "Trinidad & Tobago", "=2 visits"]
     coords = {"survey_wave": ["#1", "#2"], "income_group": labels, "state": ["well", "ill"]}
-    frame = xr.DataArray(1.0, coords).mslt.format(columns=columns)
+    frame = xr.DataArray(1.0).expand_dims(coords).mslt.format(columns=columns)
     latex = frame.to_latex(escape=True)
     assert all(text in latex for text in (r"poorest 20\%", r"Trinidad \& Tobago", r"\#1"))
     assert all(name in latex for name in (r"survey\_wave", r"income\_group"))

@@ -23,9 +23,8 @@ BLUE, VERMILION = "#0072b2", "#d55e00"
 
 
 @pytest.fixture(autouse=True)
-def _no_screen_and_fresh_colors(monkeypatch):
+def _no_screen():
     plt.switch_backend("Agg")
-    monkeypatch.setattr(colors, "_given", dict(colors._FIXED))
     yield
     plt.close("all")
 
@@ -353,7 +352,7 @@ def test_a_decomposition_lists_and_numbers_just_what_it_draws():
 
 
 def test_the_fixed_colors_hold_in_any_case():
-    found = colors.looks(["ill", "Healthy", "DEAD"], {})
+    found = colors.state_styles(["ill", "Healthy", "DEAD"], {})
     assert [found[state].color.lower() for state in ("Healthy", "DEAD")] == [BLUE, "#333333"]
 
 
@@ -379,15 +378,24 @@ def test_chosen_colors_hold_for_one_figure(women):
     assert bar_colors(years.mslt.plot()) == {"healthy": BLUE, "disabled": VERMILION}
 
 
-@given(st.lists(st.lists(st.sampled_from("abcdefghijklmnopqrst"), unique=True), max_size=6))
-def test_colors_never_change_and_no_two_states_look_alike(figures):
-    seen = {}
-    for states in figures:
-        looks = colors.looks(states, {})
-        assert len(set(looks.values())) == len(states)
-        assert all(
-            seen.setdefault(state, look.color) == look.color for state, look in looks.items()
-        )
+@given(st.lists(st.sampled_from("abcdefghijklmnopqrst"), unique=True), st.data())
+def test_no_two_states_look_alike_and_a_selection_keeps_its_colors(states, data):
+    styles = colors.state_styles(states, {})
+    assert len(set(styles.values())) == len(states)
+    assert len({style.color for style in styles.values()}) == min(len(states), 9)
+    some = data.draw(st.permutations(states))[:3]
+    for state, style in colors.state_styles(some, {}, states).items():
+        assert style.color == styles[state].color
+
+
+def test_colors_do_not_depend_on_what_was_drawn_before():
+    def draw(*states):
+        return bar_colors(xr.DataArray(1.0).expand_dims(state=list(states)).mslt.plot(kind="bars"))
+
+    code = "from msxr.plot.colors import *; print(state_styles(['frail'], {})['frail'].color)"
+    fresh = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    draw("working", "retired", "unemployed")
+    assert draw("frail")["frail"] == fresh.stdout.strip().lower()
 
 
 def test_missing_and_infinite_values_are_named(ds):
@@ -459,7 +467,7 @@ def test_lazy_input_is_drawn_and_no_input_is_changed(ds):
         (lambda m: m.expectancy().expand_dims(k=9).mslt.plot(), r"72 panels \(9 k x 2 country"),
         (lambda m: m.expectancy(age=65).expand_dims(k=30).mslt.plot(), "120 rows.*sel"),
         (lambda m: m.expectancy().mslt.plot(overlay="gender"), "one of the dimensions 'country'"),
-        (lambda m: m.expectancy().mslt.plot(x="sex"), "two or more numbers.*has 'age'"),
+        (lambda m: m.expectancy().mslt.plot(x="year"), "two or more labels.*has 'country'"),
         (lambda m: m.expectancy().mslt.plot(kind="pie"), "kind='pie' is not known"),
         (lambda m: m.expectancy().mslt.plot(kind="boxes"), "needs a distribution"),
         (lambda m: m.expectancy().mslt.plot(kind="bars", overlay="sex"), "overlay= works for"),

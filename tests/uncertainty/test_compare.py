@@ -155,7 +155,7 @@ def result(request, fits, found):
     if request.param == "percentile":
         return years(fits.mslt.bootstrap(50, seed=0, progress=False)).mslt.percentile_interval()
     # Every group has the same numbers, from a sample of its own.
-    ill = xr.DataArray(0.3, {"country": COUNTRIES, "sex": ["f", "m"]})
+    ill = xr.DataArray(0.3).expand_dims(country=COUNTRIES, sex=["f", "m"])
     table = msxr.from_life_table({"age": [0, 1], "qx": [0.5, 1.0]})
     return table.mslt.sullivan({"healthy": None, "ill": ill}, sample_size=100, age=0)
 

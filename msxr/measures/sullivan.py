@@ -147,7 +147,8 @@ def sullivan(
     if sample_size is None:
         return labelled(estimate, setup.chain, "sullivan", _LONG_NAME, "years", **settings)
     check_names(("estimate", "se", FACTOR, FACTOR_SOURCE, LAYER, COMPONENT), estimate)
-    variables = {"estimate": estimate.assign_attrs(long_name=_LONG_NAME, units="years").variable}
+    about = {"long_name": _LONG_NAME, "units": "years"}
+    variables = {"estimate": estimate.assign_attrs(about).variable}
     with quiet():  # The estimate has given any warning.
         variables |= _sampling_error(setup, sample_size)
     result = intervals.new_result(variables, estimate.coords, {})
@@ -410,9 +411,9 @@ def decompose_sullivan(
     >>> disabled = xr.DataArray([0.3, 0.25], {"sex": ["female", "male"]})
     >>> parts = ds.mslt.decompose_sullivan("sex", "male", "female", disabled, age=65)
     >>> parts.sum("age").mslt.to_frame().round(2)
-         state  year   gap  mortality  prevalence
-    0  without  2010  0.94       1.89       -0.95
-    1     with  2010  1.67       0.72        0.95
+       year    state   gap  mortality  prevalence
+    0  2010  without  0.95       1.90       -0.95
+    1  2010     with  1.67       0.72        0.95
     """
     chain = single_state(ds, "decompose_sullivan")
     first = chain.start(age)

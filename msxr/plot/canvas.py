@@ -260,8 +260,8 @@ class Canvas:
     ----------
     panel_size
         The width and height of one panel in inches; by default they follow from the grid.
-    margin
-        The inches for labels to the left of the panels.
+    margin, panel_margin
+        The inches for labels to the left of the whole grid, and to the left of each panel.
     font_size
         The size of titles, axis labels and the legend, in points; by default matplotlib's own.
     shared_axes
@@ -276,6 +276,7 @@ class Canvas:
     grid: Grid
     panel_size: tuple[float, float] | None = None
     margin: float = 0.6
+    panel_margin: float = 0.0
     font_size: float | None = None
     shared_axes: tuple[bool, bool] = (True, True)
     legend: dict[str, Artist] = field(default_factory=dict)
@@ -299,13 +300,14 @@ class Canvas:
         )
 
     def _new_axes(self) -> list[Axes]:
-        _, rows, columns, as_asked = self.grid
+        _, rows, columns, _ = self.grid
         width, height = self.panel_size or _PANEL_SIZES.get(columns, (2.0, 1.6))
-        if as_asked and self.panel_size is None:  # Shrink to a page, while panels stay legible.
+        if self.content.facets and self.panel_size is None:  # Shrink to a page, within reason.
             width = max(min(width, (PAGE_WIDTH - self.margin) / columns), 1.1)
             height = max(min(height, (PAGE_HEIGHT - 1.4) / rows), 1.1)
             self.font_size = 8 if width < 2.5 else None
         self.letters = self._letters_in(width)
+        width += self.panel_margin
         titles = (group_name(self.content.data, at) for at in self._positions)
         height += 0.16 * max(wrapped(title, self.letters).count("\n") for title in titles)
         inches = (self.margin + width * columns, 1.1 + height * rows)

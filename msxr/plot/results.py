@@ -213,20 +213,21 @@ def _draw_sullivan_effects(parts: xr.Dataset, options: Options) -> Panels:
     effects = parts[["mortality", "prevalence"]].to_dataarray(EFFECT, name="contribution")
     effects.attrs = parts.attrs | {"long_name": "contribution to the gap", "units": "years"}
 
+    if "age" not in effects.dims or options.x not in (None, "age"):
+        return _draw(effects, options)
+    sums = effects.sum("age", skipna=False)
+    scale = float(abs(sums).fillna(0).max())
+
     def sentence(mortality: float, prevalence: float) -> str:
-        scale = max(abs(mortality), abs(prevalence))
         gap, *both = (
             number_text(v, scale) for v in (mortality + prevalence, mortality, prevalence)
         )
-        return f"mortality {both[0]}, prevalence {both[1]}: in all {gap}"
+        return f"gap {gap}\nmortality {both[0]}, prevalence {both[1]}"
 
-    notes = {}
-    if "age" in effects.dims and options.x in (None, "age"):
-        sums = effects.sum("age", skipna=False)
-        both = (sums.isel({EFFECT: i}, drop=True) for i in (0, 1))
-        with np.errstate(invalid="ignore"):  # Missing groups have NaN.
-            notes["note"] = xr.apply_ufunc(np.vectorize(sentence, otypes=[object]), *both)
-    return _draw(effects, options, "", **notes)
+    both = (sums.isel({EFFECT: i}, drop=True) for i in (0, 1))
+    with np.errstate(invalid="ignore"):  # Missing groups have NaN.
+        note = xr.apply_ufunc(np.vectorize(sentence, otypes=[object]), *both)
+    return _draw(effects, options, note=note)
 
 
 def _without_idle_origins(parts: xr.Dataset) -> xr.Dataset:

@@ -88,8 +88,9 @@ class _RowCanvas:
         self.canvas = Canvas(
             content,
             grid,
-            panel_size=(self.axis_inches + own_names, _TITLE_INCHES + row_inches * count),
+            panel_size=(self.axis_inches, _TITLE_INCHES + row_inches * count),
             margin=margin,
+            panel_margin=own_names,
             font_size=8 if self.label_size <= 8 else None,
             shared_axes=(True, not ranked),
         )

@@ -145,7 +145,7 @@ def test_groups_that_either_side_lacks_are_nan():
     alive["probability"] = alive.probability.where(alive.country != "a")
     ill = rising(alive).where(alive.country != "b")
     by_state = xr.DataArray([0.9, 0.8], {"state": ["without", "with"]})
-    results = [*alive.mslt.sullivan(ill, sample_size=10).values()] + [
+    results = [*alive.mslt.sullivan(ill, sample_size=10)[["estimate", "se"]].values()] + [
         msxr.from_prevalence(alive, ill, **options).mslt.expectancy(initial=True)
         for options in ({}, {"survival": by_state}, {"hazard_ratio": by_state})
     ]

@@ -62,6 +62,7 @@ _LATER = {
     "fit_rates": "msxr.fitting.rates",
     "from_events": "msxr.builders.events",
     "from_parameters": "msxr.uncertainty.parameters",
+    "from_spells": "msxr.fitting.occurrence_exposure",
     "fit": "msxr.fitting.logit",
     "with_covariance": "msxr.uncertainty.probability_covariance",
     "covariance": "msxr.uncertainty.joint_tests",
@@ -78,6 +79,7 @@ if _typing.TYPE_CHECKING:
     from msxr.builders.events import from_events
     from msxr.fitting.logit import fit
     from msxr.fitting.model import Model
+    from msxr.fitting.occurrence_exposure import from_spells
     from msxr.fitting.rates import fit_rates
     from msxr.io.archive.save_load import load, save
     from msxr.io.hmd import read_hmd
@@ -143,6 +145,7 @@ __all__ = [
     "from_prevalence",
     "from_probabilities",
     "from_rates",
+    "from_spells",
     "infer",
     "insurance",
     "joint_lives",

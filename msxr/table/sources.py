@@ -1,11 +1,16 @@
-"""The names under which a table stores its uncertainty, and the identity of its sources.
+"""How a table stores its sampling uncertainty, and how it names the sources of that uncertainty.
 
-A source is one sample or one set of estimates. Rows with the same ``uncertainty_source`` move
-together; rows with different ones are independent; an empty one has no uncertainty.
+A source is one sample, or one set of estimates. It stands for some independent standard normal
+variables, its components. A table's variable, such as ``probability``, varies as its estimate plus
+a factor times those components. The factor is stored as ``probability_factor``.
 
-A row may instead list blocks, as in ``"a[65:4]+b[:20]"``. Its first 4 components then belong to
-the part "65" of the source "a", and the next 20 to "b". The parts of a source are independent. A
-part without a name, as in ``"a[65:4]+[66:4]"``, is of the source before it.
+The variable ``uncertainty_source`` names the source of each group and age. Rows with the same name
+are correlated, rows with different names are independent, and an empty name means no uncertainty.
+
+A transformed row can depend on several sources, and its name then lists blocks of the factor's
+columns. In ``"a[65:4]+[66:4]+b[:20]"``, the first 4 columns belong to the part "65" of the source
+"a", the next 4 to its part "66", and the last 20 to the source "b". The parts of a source are
+independent, as the counts at two ages are. `SourceBlocks` is the parsed form of such names.
 """
 
 from __future__ import annotations
@@ -13,6 +18,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -21,20 +27,20 @@ import xxhash
 from numpy.typing import ArrayLike
 
 from msxr.errors import ArgumentError
+from msxr.kernels.arrays import Bools, Ints
 
 SOURCE = "uncertainty_source"
 COMPONENT = "component"
-COUNTS, EVENTS = "counts", "events"
-FIT = "fit"  # followed by the identity of the sample, and then that of the model
+# The name of a source begins with its kind. That of a fit goes on with the `identity` of the
+# sample, and then with that of the model.
+COUNTS, EVENTS, FIT = "counts", "events", "fit"
 
-# Each may have "<name>_factor", a factor of its covariance, and "<name>_fitted", the values
-# that the factor belongs to.
+# The variables that can be uncertain. Each may have "<name>_factor", the factor of its covariance,
+# and "<name>_fitted", a copy of the estimates, by which a later edit of the variable is noticed.
 MOVING = ("probability", "rate", "rate_within", "ax", "initial")
 STORED = (SOURCE, COMPONENT, *(f"{n}_{part}" for n in MOVING for part in ("factor", "fitted")))
 
 SOURCE_ATTRIBUTES = {"long_name": "the sample or estimates behind these probabilities"}
-
-_BLOCK = r"^(?P<source>.*)\[(?P<part>[^\[]*):(?P<size>\d+)\]$"
 
 
 # Rewards that do not depend on a table's probabilities, and so have no sampling error.
@@ -68,13 +74,13 @@ def record_use(ds: xr.Dataset, measure: str) -> None:
 def identity(*inputs: ArrayLike) -> str:
     """A hash of numbers and labels, which names a source and seeds its draws.
 
-    Give it what the user gave. The last bits of anything computed differ between machines; where
-    that cannot be avoided, pass it through `coarse`.
+    Hash the user's own input where possible, because the last bits of a computed number differ
+    between machines. Pass any computed numbers through `coarse` first.
     """
     digest = xxhash.xxh3_64()
     for values in map(np.asarray, inputs):
         digest.update(repr(values.shape).encode())
-        if values.dtype.kind in "fiub":  # NaN and zero have two signs
+        if values.dtype.kind in "fiub":  # NaN and zero each have two signs, which must hash alike.
             numbers = np.where(np.isnan(values), -np.inf, values + 0.0)
             digest.update(np.ascontiguousarray(numbers, "<f8").data)
         else:
@@ -83,19 +89,23 @@ def identity(*inputs: ArrayLike) -> str:
 
 
 def coarse(values: np.ndarray) -> np.ndarray:
-    """Numbers of size 1 to six decimals, on a scale on which round ones are not halfway."""
+    """Round numbers of about size 1 to six digits, so that they hash alike on every machine.
+
+    The irrational multiplier keeps round numbers, such as 0.5, away from the edge between two
+    rounded values.
+    """
     return np.rint(values * (1e6 / 3 * np.pi))
 
 
 def labels_identity(array: xr.DataArray) -> str:
-    """A hash of all the labels, so that equal numbers for other groups are another source."""
+    """A hash of an array's labels, so that equal numbers of other groups are another source."""
     coords = {str(name): coord.values for name, coord in array.coords.variables.items()}
     names = sorted(coords.keys() - {"width", "open_ended"})
     return identity(list(map(str, array.dims)), names, *(coords[name] for name in names))
 
 
 def with_count_sources(ds: xr.Dataset) -> xr.Dataset:
-    """Mark each group of a table made from counts as a sample of its own."""
+    """Give each group of a table of counts a source of its own, as it is a separate sample."""
     count = ds.variables["count"]
     shape = count.shape[:-3]
     position = np.arange(np.prod(shape, dtype=int))
@@ -106,7 +116,7 @@ def with_count_sources(ds: xr.Dataset) -> xr.Dataset:
 
 
 def without_uncertainty(ds: xr.Dataset) -> xr.Dataset:
-    """The table alone."""
+    """The table without the variables that store its uncertainty."""
     return ds.drop_vars(STORED, errors="ignore")
 
 
@@ -115,8 +125,8 @@ def with_factors(
 ) -> xr.Dataset:
     """Store the factors of some of a table's variables, in place of any uncertainty it had.
 
-    The source is written out over every group and age, so that no way of joining tables can keep
-    the name of one part for all of them.
+    The source is stored for every group and age, even if it is the same for all. Otherwise xarray
+    could keep the first table's source for all tables when it joins them.
     """
     ds = without_uncertainty(ds)
     if COMPONENT in ds.dims:
@@ -137,55 +147,131 @@ def with_factors(
 
 
 def source_names(values: np.ndarray) -> np.ndarray:
-    """Sources as plain strings, with "" where a join has filled in NaN."""
+    """Stored names as plain strings, with "" where a join of tables has filled in NaN."""
     return np.where(pd.isna(values), "", values).astype(str)
 
 
 def age_parts(ages: ArrayLike) -> np.ndarray:
-    """Ages as the names of a source's parts."""
+    """Ages as text, to name the independent parts of a source."""
     return np.char.mod("%.8g", np.round(np.asarray(ages, dtype=float), 4))
 
 
 def block_names(names: ArrayLike, ages: ArrayLike, size: int) -> np.ndarray:
-    """The sources of rows whose `size` components are independent from one age to another."""
+    """The stored names of rows that each have `size` components, independent between ages."""
     parts = np.strings.add(np.strings.add("[", age_parts(ages)), f":{size}]")
     return np.strings.add(np.asarray(names, dtype=str), parts)
 
 
 def is_raw_counts(names: np.ndarray) -> np.ndarray:
-    """Whether each source's uncertainty is held in ``count``, and not in a factor."""
-    return np.strings.startswith(names, COUNTS) & ~np.strings.endswith(names, "]")
+    """Which stored names have their uncertainty in the variable ``count``, and not in a factor."""
+    return np.strings.startswith(names, COUNTS) & ~lists_blocks(names)
 
 
 def count_components(origins: Sequence[str], destinations: Sequence[str]) -> np.ndarray:
-    """(S, D): the component of each cell of counts within its age, whatever the states' order."""
+    """(S, D): the component that each cell of counts has within its age.
+
+    The cells are numbered in the alphabetical order of the states, whatever the table's order.
+    """
     rows, columns = (np.argsort(np.argsort(labels)) for labels in (origins, destinations))
     return rows[:, None] * len(destinations) + columns
 
 
-def blocks(names: np.ndarray, components: int) -> pd.DataFrame:
-    """The blocks of these names, in order; a plain name is one block of all the `components`.
+def same_sample_as_previous(sorted_names: np.ndarray) -> Bools:
+    """Which of the sorted sources are fits to the same sample as the source before them."""
+    samples = sorted_names.astype(f"U{len(f'{FIT}-{identity()}')}")
+    return np.strings.startswith(sorted_names, FIT) & np.append(False, samples[1:] == samples[:-1])
 
-    The columns are "row" (the position in `names`), "source", "part", "start" and "size".
+
+@dataclass(frozen=True, eq=False)
+class SourceBlocks:
+    """The blocks of factor columns that some stored names list, as arrays with one entry a block.
+
+    Attributes
+    ----------
+    name
+        The position of the stored name that lists the block.
+    source
+        The source that the block's columns belong to.
+    part
+        The independent part of that source, usually an age; "" for the source as a whole.
+    start, size
+        The block's first column in the factor, and its number of columns.
     """
-    text = pd.Series(names, dtype=object).str.split(r"(?<=\])\+", regex=True).explode()
-    found = text.str.extract(_BLOCK).astype(object)
-    plain = found["size"].isna().to_numpy()
-    frame = pd.DataFrame(
-        {
-            "row": text.index,
-            "source": np.where(plain, text, found["source"]),
-            "part": np.where(plain, "", found["part"]),
-            "size": np.where(plain, components, found["size"]).astype(int),
-        }
-    )
-    frame["source"] = frame["source"].where((frame["source"] != "") | (frame["part"] == "")).ffill()
-    frame["start"] = frame.groupby("row")["size"].cumsum() - frame["size"]
-    return frame[frame["source"] != ""].reset_index(drop=True)
+
+    name: Ints
+    source: np.ndarray
+    part: np.ndarray
+    start: Ints
+    size: Ints
+
+    @classmethod
+    def parse(cls, names: np.ndarray, columns: int) -> SourceBlocks:
+        """Read stored names. A plain name is one block of all the factor's `columns`."""
+        found = []
+        for position, name in enumerate(names.tolist()):
+            listed = name[:-1].split("]+") if name.endswith("]") else [f"{name}[:{columns}"]
+            start, previous = 0, ""
+            for block in listed:
+                source, _, layout = block.rpartition("[")
+                part, _, size = layout.partition(":")
+                # A part without a source is of the source before it. A block that has neither a
+                # source nor a part only fills unused columns.
+                previous = source = source or (previous if part else "")
+                if source:
+                    found.append((position, source, part, start, int(size)))
+                start += int(size)
+        types = (np.intp, str, str, np.intp, np.intp)
+        return cls(*(np.array([block[i] for block in found], t) for i, t in enumerate(types)))
+
+    def stored_names(self, count: int, columns: int) -> np.ndarray:
+        """Write `count` stored names, each of which accounts for all the factor's `columns`.
+
+        Such names can be joined with `names_side_by_side`.
+        """
+        listed: list[list[str]] = [[] for _ in range(count)]
+        end, previous = [0] * count, [""] * count
+        ordered = self.select(np.lexsort((self.start, self.name)))
+        for i, source, part, start, size in zip(
+            *(a.tolist() for a in ordered._arrays), strict=True
+        ):
+            if start > end[i]:
+                listed[i].append(f"[:{start - end[i]}]")
+            implied = part and source == previous[i] and start == end[i]
+            listed[i].append(f"{'' if implied else source}[{part}:{size}]")
+            end[i], previous[i] = start + size, source
+        unused = [[f"[:{columns - used}]"] * (used < columns) for used in end]
+        return np.array(["+".join(a + b) for a, b in zip(listed, unused, strict=True)], str)
+
+    @property
+    def _arrays(self) -> tuple[np.ndarray, ...]:
+        return self.name, self.source, self.part, self.start, self.size
+
+    def select(self, chosen: Bools | Ints) -> SourceBlocks:
+        """Some of the blocks."""
+        return SourceBlocks(*(array[chosen] for array in self._arrays))
+
+    def each_column(self) -> tuple[Ints, Ints]:
+        """For every column of every block: the block, and the column's position within it."""
+        block = np.repeat(np.arange(len(self.size)), self.size)
+        return block, np.arange(len(block)) - (np.cumsum(self.size) - self.size)[block]
 
 
-def block_columns(frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-    """For each component of each of the `blocks`: the block, and its place within that."""
-    size = frame["size"].to_numpy()
-    block = np.repeat(np.arange(len(size)), size)
-    return block, np.arange(len(block)) - (np.cumsum(size) - size)[block]
+def names_side_by_side(*names: np.ndarray) -> np.ndarray:
+    """The names for factors that are joined along their columns, from the `stored_names` of each.
+
+    A row that has no source in any of them gets the empty name.
+    """
+    joined = names[0]
+    for more in names[1:]:
+        joined = np.strings.add(np.strings.add(joined, "+"), more)
+    return np.where(np.strings.strip(joined, "[:]+0123456789") == "", "", joined)
+
+
+def is_observed(sources: np.ndarray) -> Bools:
+    """Which sources are observed counts or events, and not the estimates of a model."""
+    return np.strings.startswith(sources, COUNTS) | np.strings.startswith(sources, EVENTS)
+
+
+def lists_blocks(names: np.ndarray) -> Bools:
+    """Which stored names list blocks, as those of a transformed table do."""
+    return np.strings.endswith(names, "]")

@@ -1,6 +1,8 @@
-"""Sampling uncertainty: how a table stores it, the delta method, the bootstrap and tests.
+"""Sampling uncertainty: the delta method, comparisons, the bootstrap and Wald tests.
 
-Read `delta` first; `perturbation` makes the nearby tables that it and `bootstrap` work from.
-`propagation` carries it through transformations; `parameters` and `probability_covariance` attach
-one that was estimated elsewhere.
+Read `delta` first. It uses `differentiation` for numerical derivatives, and `perturbation` for the
+perturbed tables, from which `bootstrap` works too. `propagation` carries a table's uncertainty
+through transformations. `parameters` and `probability_covariance` attach an uncertainty that was
+estimated elsewhere. What a table stores is described in `msxr.table.sources`, and what a result
+stores in `msxr.measures.intervals`.
 """

@@ -1,4 +1,7 @@
-"""The parametric bootstrap, and intervals from draws."""
+"""The parametric bootstrap, and percentile intervals from the draws of any bootstrap.
+
+`Model.bootstrap`, which resamples people, shares this module's random streams and progress bar.
+"""
 
 from __future__ import annotations
 
@@ -16,11 +19,11 @@ from msxr.table.labels import check_names, listing
 from msxr.table.limits import check_count, check_memory
 from msxr.table.seeds import is_whole, recorded, resolve_seed
 from msxr.uncertainty.delta import check_level
-from msxr.uncertainty.perturbation import BATCH_CELLS, Variation
+from msxr.uncertainty.perturbation import BATCH_CELLS, UncertainTable
 
 DRAW = "draw"
 
-_COPIES = 4  # of the drawn probabilities, while they are closed, checked and labelled
+_PEAK_COPIES = 4  # So many copies of the drawn values exist at once, while they are labelled.
 
 
 def bootstrap(
@@ -44,7 +47,8 @@ def bootstrap(
     Parameters
     ----------
     ds : xarray.Dataset
-        A table with uncertainty, as for `infer`. A lazy one is computed.
+        A table with uncertainty, from ``fit(...).table(...)``, `from_counts`, `from_events`,
+        `from_parameters` or `with_covariance`. A lazy table is computed.
     draws : int
         The number of tables.
     seed : int, optional
@@ -69,58 +73,68 @@ def bootstrap(
     >>> round(tables.mslt.expectancy(age=0).std().item(), 2)
     0.05
     """
-    variation = Variation(ds)
-    draws = check_draws(draws, sum(part.value.size for part in variation.parts.values()), max_bytes)
+    uncertain = UncertainTable(ds)
+    draws = check_draws(
+        draws, sum(part.value.size for part in uncertain.variables.values()), max_bytes
+    )
     seed = resolve_seed(seed)
-    if DRAW in variation.table.dims or DRAW in variation.table.variables:
+    if DRAW in uncertain.table.dims or DRAW in uncertain.table.variables:
         raise ArgumentError(f"The table already has a {DRAW!r}. Rename it.")
-    _warn_of_wide(variation)
-    streams = [stream(seed, name) for name in variation.sources]
-    normal = np.zeros((len(streams), variation.numbering.used, draws))
-    for i in np.flatnonzero(~variation.of_counts):
+    _warn_of_wild_draws(uncertain)
+    streams = [stream(seed, name) for name in uncertain.sources]
+    normal = np.zeros((len(streams), uncertain.numbering.factor_components, draws))
+    for i in np.flatnonzero(~uncertain.of_counts):
         normal[i] = streams[i].standard_normal(normal.shape[1:])
     values: dict[str, Floats] = {
-        name: np.empty((draws, *part.value.shape)) for name, part in variation.parts.items()
+        name: np.empty((draws, *part.value.shape)) for name, part in uncertain.variables.items()
     }
-    size = max(BATCH_CELLS // variation.cells, 1)
+    size = max(BATCH_CELLS // uncertain.cells, 1)
     for part in counting(draws, size, progress):
-        z = np.zeros((part.stop - part.start, *variation.active.shape))
+        z = np.zeros((part.stop - part.start, *uncertain.active.shape))
         z[..., : normal.shape[1]] = normal[..., part].transpose(2, 0, 1)
-        for name, drawn in variation.drawn(z).items():
+        for name, drawn in uncertain.drawn(z).items():
             values[name][part] = drawn
-        if variation.resampled.any():
-            rows = _from_counts(variation, streams, len(z))
-            rows = np.where(variation.resampled[..., None], rows, values["probability"][part])
-            values["probability"][part] = variation.closed(rows)
-    tables = variation.labelled(values, DRAW).drop_vars("count", errors="ignore")
+        if uncertain.resampled.any():
+            rows = _draw_from_counts(uncertain, streams, len(z))
+            rows = np.where(uncertain.resampled[..., None], rows, values["probability"][part])
+            values["probability"][part] = uncertain.closed(rows)
+    tables = uncertain.labelled(values, DRAW).drop_vars("count", errors="ignore")
     return tables.assign_coords({DRAW: np.arange(draws)}).assign_attrs(
         bootstrap="parametric", seed=recorded(seed)
     )
 
 
-def _from_counts(variation: Variation, streams: list[np.random.Generator], draws: int) -> Floats:
-    """Rows (B, G, A, S, D) from Dirichlet((n - 1) p), the same wherever a source recurs."""
-    total = row_sums(variation.count)[..., None]
-    shape = np.nan_to_num(divide(variation.count, total)) * np.maximum(total - 1, 0.1)
-    at = variation.parts["probability"].source, np.arange(shape.shape[1])
+def _draw_from_counts(
+    uncertain: UncertainTable, streams: list[np.random.Generator], draws: int
+) -> Floats:
+    """Draw probabilities (B, G, A, S, D) for the rows of counts.
+
+    A row of n people with the shares p is drawn from Dirichlet((n - 1) p), which has the
+    multinomial mean and covariance. Groups with the same source get the same draws.
+    """
+    total = row_sums(uncertain.count)[..., None]
+    shape = np.nan_to_num(divide(uncertain.count, total)) * np.maximum(total - 1, 0.1)
+    at = uncertain.variables["probability"].source, np.arange(shape.shape[1])
     by_source = np.zeros((len(streams), *shape.shape[1:]))
     np.maximum.at(by_source, at, shape)
     gamma = np.zeros((draws, *by_source.shape))
-    for i in np.flatnonzero(variation.of_counts):
+    for i in np.flatnonzero(uncertain.of_counts):
         gamma[:, i] = streams[i].standard_gamma(by_source[i], (draws, *shape.shape[1:]))
     rows = np.where(shape > 0, gamma[:, at[0], at[1]].clip(1e-300), 0.0)
     return divide(rows, row_sums(rows)[..., None])
 
 
-def _warn_of_wide(variation: Variation) -> None:
-    """Judge what is drawn: the rates where probabilities are made from them, else the latter.
+def _warn_of_wild_draws(uncertain: UncertainTable) -> None:
+    """Warn of values that are so uncertain that their log-normal draws can be absurdly large.
 
-    Counts and events keep their mean and variance, so only the errors of a model can run wild.
+    The rule looks at the rates where probabilities are made from rates, and otherwise at the
+    probabilities. Draws of counts and events keep their mean and variance, so only a model's
+    standard errors count.
     """
-    main = variation.parts["probability"]
+    main = uncertain.variables["probability"]
     value, sd = main.value, main.sd_from(~main.observed)
-    for where in variation.rate_methods.values():
-        rate, chosen = variation.parts[variation.chain.rate_name], where[..., None, None]
+    for where in uncertain.rate_methods.values():
+        rate, chosen = uncertain.variables[uncertain.chain.rate_name], where[..., None, None]
         value = np.where(chosen, rate.value, value)
         sd = np.where(chosen, rate.sd_from(~rate.observed), sd)
     relative = sd / np.where(value > 0, value, np.inf)
@@ -129,17 +143,17 @@ def _warn_of_wide(variation: Variation) -> None:
         warn(
             f"{wide.sum()} probabilities are so small beside their standard errors (up to "
             f"{relative[wide].max():.3g} times the estimate) that some draws put them near 1. "
-            "Compare with infer, or estimate rare moves with fewer parameters."
+            "Compare with infer, or estimate rare transitions with fewer parameters."
         )
 
 
 def check_draws(draws: int, cells: int, max_bytes: float | None) -> int:
-    """The checked number of draws of a table of `cells` values."""
+    """Check the argument `draws`, and that so many tables of `cells` values fit in memory."""
     if not is_whole(draws) or draws < 1:
         raise ArgumentError(f"draws={draws!r} must be a whole number, 1 or more.")
     remedy = "Ask for fewer draws or groups at a time, or use infer."
     check_count("draws", int(draws), "draws=", remedy)
-    check_memory(_COPIES * 8 * int(draws) * cells, max_bytes, f"{int(draws):,} draws", remedy)
+    check_memory(_PEAK_COPIES * 8 * int(draws) * cells, max_bytes, f"{int(draws):,} draws", remedy)
     return int(draws)
 
 
@@ -149,7 +163,7 @@ def stream(seed: int, source: str) -> np.random.Generator:
 
 
 def counting(draws: int, size: int, progress: bool) -> Iterator[slice]:
-    """The draws, `size` at a time, behind a progress bar if one is wanted."""
+    """Yield slices of `size` draws at a time, and show a progress bar if one is wanted."""
     parts = [slice(start, min(start + size, draws)) for start in range(0, draws, size)]
     if not progress:
         yield from parts
@@ -163,7 +177,7 @@ def counting(draws: int, size: int, progress: bool) -> Iterator[slice]:
 
 
 def percentile_interval(result: xr.DataArray, *, level: float = 0.95) -> xr.Dataset:
-    """Summarize a result over its ``draw`` dimension.
+    """Confidence intervals from the bootstrap draws of a result.
 
     The limits are the quantiles (1 - level) / 2 and (1 + level) / 2 of the draws, interpolated
     linearly. Draws that are NaN, as failed replicates are, are left out and not counted.
@@ -180,7 +194,9 @@ def percentile_interval(result: xr.DataArray, *, level: float = 0.95) -> xr.Data
     -------
     xarray.Dataset
         ``mean``, ``se`` (the standard deviation of the draws), ``lower``, ``upper``, and
-        ``draws``, the number used. The estimate itself comes from the original table.
+        ``draws``, the number used. The estimate itself comes from the original table. Four check
+        variables show whether arithmetic has made the intervals untrue: to compare groups, call
+        `compare` on the draws first.
 
     Examples
     --------
@@ -220,7 +236,7 @@ def percentile_interval(result: xr.DataArray, *, level: float = 0.95) -> xr.Data
     variables = dict(zip(names, found, strict=True))
     for name, variable in variables.items():
         variable.attrs = {"long_name": names[name]} | ({} if name == "draws" else units)
-    variables["mean"].attrs |= result.attrs  # what was drawn, for figures and tables
+    variables["mean"].attrs |= result.attrs  # Figures and tables read what was drawn from here.
     attrs = {"method": "percentile", "level": float(level)}
     return new_result(variables, like.coords, attrs)
 
@@ -238,7 +254,10 @@ def _summarize(draws: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
 
 
 def _quantile(ordered: Floats, count: np.ndarray, q: float) -> Floats:
-    """Unlike NumPy's, this passes over NaN without a loop, and copes with infinite draws."""
+    """The quantile `q` of the first `count` values along the last axis, which are sorted.
+
+    NumPy's nanquantile would loop over the groups, and gives NaN between two infinite draws.
+    """
     position = q * np.maximum(count - 1, 0)[..., None]
     below = np.take_along_axis(ordered, np.floor(position).astype(int), -1)
     above = np.take_along_axis(ordered, np.ceil(position).astype(int), -1)

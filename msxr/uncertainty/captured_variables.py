@@ -11,7 +11,7 @@ from msxr.errors import ArgumentError, quiet, warn
 from msxr.table.labels import listing
 from msxr.table.sources import SOURCE
 from msxr.uncertainty.differentiation import Estimand as Response
-from msxr.uncertainty.perturbation import BATCH, Variation
+from msxr.uncertainty.perturbation import BATCH, UncertainTable
 
 # The "measure" of a table's own variables, and of rewards that do not depend on probabilities.
 _INPUTS = (None, "occupancy", "transitions", "value")
@@ -60,7 +60,7 @@ def _matters(response: Response, func: types.FunctionType, name: str) -> bool:
     """Whether the result changes with an outer table's probabilities; it may just lend labels."""
     with quiet():
         try:
-            outer = Variation(_outer(func)[name])
+            outer = UncertainTable(_outer(func)[name])
             z = 1e-2 * response._rng.standard_normal((1, *outer.active.shape))
             moved = outer.labelled(outer.drawn(z, tamed=True)).isel({BATCH: 0})
             values = response._flattened(_rebound(func, name, moved)(response.argument.original))

@@ -1,4 +1,4 @@
-"""What can be wrong with the uncertainty that a table stores, in words."""
+"""The errors and warnings about the uncertainty that a table stores."""
 
 from __future__ import annotations
 
@@ -10,32 +10,32 @@ from msxr.kernels.arrays import Bools, Floats, Ints, some
 from msxr.kernels.faults import CELL, Fault, forbid
 from msxr.table.count_factors import fractional
 from msxr.table.labels import Places
-from msxr.table.sources import COMPONENT, FIT, MOVING, SOURCE, identity
+from msxr.table.sources import COMPONENT, MOVING, SOURCE, same_sample_as_previous
 
-STALE = (
+EDITED = (
     "The {name} at {{where}} is {{value}}, which is not the estimate that the table's uncertainty "
     "belongs to: it was changed afterwards, or before a transformation. Make the change with "
     "ds.mslt.scale, inside the function given to infer, or on the draws of bootstrap."
 )
-CUT_OFF = (
+CLOSING_ROW_CUT_OFF = (
     "The row at {where} was added by closure='absorb', and takes its uncertainty from the counts "
     "of the age before, which the table no longer has. Keep that age, and pass age= to the measure."
 )
 
 
 def is_uncertain(ds: xr.Dataset) -> bool:
-    """Whether a table stores any part of an uncertainty."""
+    """Whether a table stores any of the variables that describe its uncertainty."""
     return SOURCE in ds.variables or any(f"{name}_factor" in ds.variables for name in MOVING)
 
 
 def check_present(ds: xr.Dataset) -> None:
-    """Refuse a table that lacks its uncertainty, or a part of it."""
+    """Refuse a table that has no uncertainty, or has lost some of the variables that store it."""
     if not is_uncertain(ds):
-        raise no_uncertainty()
+        raise no_uncertainty_error()
     factors = [name for name in MOVING if f"{name}_factor" in ds.variables]
     for name in (SOURCE, *(f"{name}_fitted" for name in factors)):
         if name not in ds.variables:
-            raise incomplete(name)
+            raise missing_variable_error(name)
     if {"origin", "destination"} & set(ds[SOURCE].dims) or (
         factors and COMPONENT not in ds.indexes
     ):
@@ -45,8 +45,8 @@ def check_present(ds: xr.Dataset) -> None:
         )
 
 
-def no_uncertainty() -> TableError:
-    """The error for a table that has none."""
+def no_uncertainty_error() -> TableError:
+    """The error for a table that stores no uncertainty."""
     return TableError(
         "This table carries no uncertainty. Build it with msxr.fit(...).table(...), from_counts, "
         "from_events or from_parameters, or give a covariance to msxr.with_covariance. "
@@ -55,8 +55,8 @@ def no_uncertainty() -> TableError:
     )
 
 
-def incomplete(name: str) -> TableError:
-    """The error for a table that has lost this variable."""
+def missing_variable_error(name: str) -> TableError:
+    """The error for a table that has lost this variable of its uncertainty."""
     return TableError(
         f"The table's uncertainty is incomplete: the variable {name!r} is gone, as happens when "
         "tables are averaged or variables dropped. Keep the table as it was built, and do such "
@@ -65,18 +65,20 @@ def incomplete(name: str) -> TableError:
 
 
 def warn_of_sources(places: Places, names: np.ndarray, source: Ints, present: Bools) -> None:
-    """Warn where sources (G, A), positions among the sorted `names` or -1, mislead."""
+    """Warn of rows without uncertainty, and of two models of one sample.
+
+    `source` (G, A) is each row's position among the sorted `names`, or -1 if it has no source.
+    `present` (G, A) marks the rows that the table has.
+    """
     _warn(
         places,
         present & (source < 0),
         "The probabilities at {where} come from a table without uncertainty, and are taken as "
         "known exactly.",
     )
-    samples = names.astype(f"U{len(f'{FIT}-{identity()}')}")
-    again = np.strings.startswith(names, FIT) & np.append(False, samples[1:] == samples[:-1])
     _warn(
         places,
-        present & np.append(again, False)[source],
+        present & np.append(same_sample_as_previous(names), False)[source],
         "The probabilities at {where} come from the same transitions as others in the table, by "
         "another model. They are taken as independent, so the standard error of anything that "
         "draws on both is wrong. To compare them, give Model.bootstrap the same seed for each.",
@@ -84,7 +86,10 @@ def warn_of_sources(places: Places, names: np.ndarray, source: Ints, present: Bo
 
 
 def warn_of_counts(places: Places, count: Floats, source: Ints) -> None:
-    """Warn of counts (G, A, S, D) that may not be independent people; `source` is (G, A)."""
+    """Warn of counts (G, A, S, D) that are not whole numbers, or that several groups share.
+
+    `source` (G, A) is the position of each row's source.
+    """
     _warn(
         places,
         fractional(count),
@@ -106,6 +111,7 @@ def warn_of_counts(places: Places, count: Floats, source: Ints) -> None:
 
 
 def _warn(places: Places, where: Bools, message: str, values: Floats | float = np.nan) -> None:
+    """Give a warning that names the first cell `where` by its labels, if there is any."""
     try:
         forbid(where, CELL[: where.ndim - 1], message, values)
     except Fault as fault:

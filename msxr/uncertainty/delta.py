@@ -30,7 +30,7 @@ from msxr.uncertainty.differentiation import (
     central_differences,
     classify,
 )
-from msxr.uncertainty.perturbation import BATCH, Variation
+from msxr.uncertainty.perturbation import BATCH, UncertainTable
 
 Result = TypeVar("Result", xr.Dataset, xr.DataArray)
 
@@ -124,12 +124,12 @@ def _of_table(
     ds: xr.Dataset, func: Callable[[Any], Any]
 ) -> tuple[xr.DataArray, Floats, CovarianceFactor | None]:
     """A function's estimate, standard errors (N,) and covariance, from those of a table."""
-    variation = Variation(ds)
-    estimand = Estimand(func, variation)
+    uncertain = UncertainTable(ds)
+    estimand = Estimand(func, uncertain)
     check_uses_argument(estimand)
     check_names(_RESULT_NAMES, estimand.estimate)
     layers = assign_layers(estimand)
-    shape = (estimand.values.size, int(layers.of_source.max()) + 1, variation.components)
+    shape = (estimand.values.size, int(layers.of_source.max()) + 1, uncertain.components)
     fits = layers.source_of_value is not None and np.prod(shape) <= intervals.MAX_FACTOR_SIZE
     factor = np.zeros(shape) if fits else None
     squares = np.zeros((2, shape[0]))
@@ -139,13 +139,13 @@ def _of_table(
             factor[:, found.layer, found.component] = found.slope.T
     slope, bend = np.sqrt(squares)
     constant, no_derivative = classify(
-        estimand, slope, bend, linearised=variation.numbering.in_blocks
+        estimand, slope, bend, linearised=uncertain.numbering.in_blocks
     )
     se = _standard_errors(estimand, slope, constant, no_derivative)
     if factor is None or layers.source_of_value is None:
         return estimand.estimate, se, None
     # A layer without a source has the position -1, and so gets the empty name at the end.
-    names = np.append(np.strings.add(variation.sources, variation.numbering.layout), "")
+    names = np.append(np.strings.add(uncertain.sources, uncertain.numbering.ordering), "")
     source = intervals.numbers_of_named_sources(names).astype(np.int64)[layers.source_of_value.T]
     return estimand.estimate, se, CovarianceFactor(factor, source, se)
 

@@ -1,4 +1,4 @@
-"""The joint covariance of inferred values, and tests on several at once."""
+"""The covariance matrix of a result's estimates, and Wald tests of several estimates at once."""
 
 from __future__ import annotations
 
@@ -11,24 +11,22 @@ from msxr.measures.intervals import CovarianceFactor, check_covariance_known, re
 from msxr.table.labels import listing
 from msxr.table.limits import check_memory
 
-TWIN = "_2"
+SECOND_SUFFIX = "_2"  # A covariance has each dimension twice, the second time with this suffix.
 
-# Numerical derivatives are good to about 1e-7 of a standard error. A combination of standardized
-# values whose own is below 1e-5 is taken for an exact relation among them.
+# Numerical derivatives are good to about 1e-7 of a standard error. So a combination of
+# standardized estimates whose standard error is below 1e-5 counts as an exact relation.
 _SMALLEST_EIGENVALUE = 1e-10
 
 
 def covariance(result: xr.Dataset, *, max_bytes: float | None = None) -> xr.DataArray:
-    """The joint covariance of the values that `infer` returned.
-
-    It is ``J V J'``, with V the covariance of the table and J the derivative of the function.
+    """The covariance matrix of the estimates in a result.
 
     Parameters
     ----------
     result : xarray.Dataset
-        From `infer`, or a selection from it.
+        A result of `infer`, `compare` or `sullivan`, or a selection from one.
     max_bytes : float, optional
-        The memory that this may take; by default half the machine's.
+        The memory that this may take; by default half of what is available.
 
     Returns
     -------
@@ -49,11 +47,11 @@ def covariance(result: xr.Dataset, *, max_bytes: float | None = None) -> xr.Data
     """
     matrix = _matrix(result, 3, max_bytes)
     estimate = reported_values(result)["estimate"]
-    twins = {dim: f"{dim}{TWIN}" for dim in estimate.dims}
-    coords = {twins[d]: estimate[d].values for d in estimate.dims if d in estimate.coords}
+    second_dims = {dim: f"{dim}{SECOND_SUFFIX}" for dim in estimate.dims}
+    coords = {second_dims[d]: estimate[d].values for d in estimate.dims if d in estimate.coords}
     array = xr.DataArray(
         matrix.reshape(estimate.shape * 2),
-        dims=(*estimate.dims, *twins.values()),
+        dims=(*estimate.dims, *second_dims.values()),
         name="covariance",
         attrs={"long_name": "covariance"},
     )
@@ -63,7 +61,7 @@ def covariance(result: xr.Dataset, *, max_bytes: float | None = None) -> xr.Data
 def wald_test(
     result: xr.Dataset, *, null: float | xr.DataArray = 0.0, max_bytes: float | None = None
 ) -> xr.Dataset:
-    """Test whether all the values that `infer` returned equal `null`.
+    """Test whether all the estimates in a result are zero, or equal to other null values.
 
     With d the estimates minus `null` and V their covariance, the statistic ``d' V^- d`` is
     chi-squared with the rank of V as its degrees of freedom (Schneider and Myrskylä 2023,
@@ -72,11 +70,12 @@ def wald_test(
     Parameters
     ----------
     result : xarray.Dataset
-        From `infer`, or a selection from it; typically differences between groups.
+        A result of `infer`, `compare` or `sullivan`, or a selection from one; typically gaps
+        between groups. It is refused if arithmetic has made its intervals untrue.
     null : float or xarray.DataArray
         The values under the hypothesis, matched by label.
     max_bytes : float, optional
-        The memory that this may take; by default half the machine's.
+        The memory that this may take; by default half of what is available.
 
     Returns
     -------
@@ -127,6 +126,7 @@ def wald_test(
 
 
 def _null(estimate: xr.DataArray, null: float | xr.DataArray) -> Floats:
+    """The argument `null` as a flat array, in the order of the estimates."""
     if not isinstance(null, xr.DataArray):
         if np.ndim(null) or np.asarray(null).dtype.kind not in "fiu":
             raise ArgumentError(f"null={null!r} must be a number or a labelled DataArray.")

@@ -1,4 +1,8 @@
-"""Uncertainty that was estimated elsewhere: of a model's parameters, or of the probabilities."""
+"""Tables whose uncertainty comes from the parameters of a model that was fitted elsewhere.
+
+The user's function `build` makes a table from the parameters. Its derivatives along a factor of the
+parameters' covariance are stored as the table's own factors.
+"""
 
 from __future__ import annotations
 
@@ -76,7 +80,7 @@ def from_parameters(build: Build, estimate: pd.Series, covariance: pd.DataFrame)
     ds = without_uncertainty(ds)
     steps = xr.DataArray(STEP * np.concatenate([factor, -factor], 1), dims=("parameter", BATCH))
     with quiet():  # any warning was shown for the estimate
-        moved = _tables(build, theta + steps, ds)
+        moved = _perturbed_values(build, theta + steps, ds)
     factors = {}
     for name, values in moved.items():
         up, down = np.split(values, 2)
@@ -98,7 +102,7 @@ def from_parameters(build: Build, estimate: pd.Series, covariance: pd.DataFrame)
 
 
 def _parameters(estimate: pd.Series, covariance: pd.DataFrame) -> tuple[xr.DataArray, Floats, str]:
-    """The estimate, a factor of its covariance, and their name as a source."""
+    """Check the arguments; return the parameters, their covariance's factor and their source."""
     if not isinstance(estimate, pd.Series) or not isinstance(covariance, pd.DataFrame):
         raise ArgumentError(
             "estimate must be a pandas Series and covariance a DataFrame, so that they are matched "
@@ -131,14 +135,15 @@ def _parameters(estimate: pd.Series, covariance: pd.DataFrame) -> tuple[xr.DataA
 
 
 def _table(build: Build, theta: xr.DataArray) -> xr.Dataset:
+    """The user's table for the parameters `theta`, checked and in memory."""
     ds = schema.read(build(theta.copy())).table.compute()
     if "initial" in ds and "age" not in ds["initial"].dims:
         ds["initial"] = ds["initial"].expand_dims(age=[ds["age"].values.min()])
     return ds.drop_vars("parameter", errors="ignore") if "parameter" not in ds.dims else ds
 
 
-def _values(ds: xr.Dataset, like: xr.Dataset, *batch: str) -> dict[str, Floats]:
-    """The variables (B, ...) of a table, laid out as in `like`."""
+def _table_values(ds: xr.Dataset, like: xr.Dataset, *batch: str) -> dict[str, Floats]:
+    """A table's numeric variables as arrays (B, ...), with dimensions ordered as in `like`."""
     for name in (*like.indexes, "width"):
         if name in like.variables and not like.variables[name].equals(ds.variables.get(name)):
             raise ArgumentError(
@@ -155,8 +160,11 @@ def _values(ds: xr.Dataset, like: xr.Dataset, *batch: str) -> dict[str, Floats]:
     }
 
 
-def _tables(build: Build, thetas: xr.DataArray, like: xr.Dataset) -> dict[str, Floats]:
-    """The variables for parameters over `BATCH`; in one call if that gives the same."""
+def _perturbed_values(build: Build, thetas: xr.DataArray, like: xr.Dataset) -> dict[str, Floats]:
+    """The `_table_values` of the tables for many sets of parameters, which lie along `BATCH`.
+
+    `build` gets all sets in one call if that gives the same as calling it for each set in turn.
+    """
 
     def one(i: int) -> dict[str, Floats]:
         try:
@@ -166,18 +174,18 @@ def _tables(build: Build, thetas: xr.DataArray, like: xr.Dataset) -> dict[str, F
                 f"build fails {STEP:g} standard errors away from the estimate, so a parameter lies "
                 f"on a boundary. Give it no variance, or put it on a log or logit scale. {error}"
             ) from None
-        return _values(table, like)
+        return _table_values(table, like)
 
     ends = {i: one(i) for i in (0, -1)}
     try:
-        together = _values(_table(build, thetas), like, BATCH)
+        together = _table_values(_table(build, thetas), like, BATCH)
         if all(
             np.allclose(together[name][i], value[0], rtol=1e-12, atol=1e-14, equal_nan=True)
             for i, alone in ends.items()
             for name, value in alone.items()
         ):
             return together
-    except Exception:  # a real fault shows again when the parameters come one set at a time
+    except Exception:  # A real fault shows again when the sets come one at a time.
         pass
     singles = [one(i) for i in range(thetas.sizes[BATCH])]
     return {name: np.concatenate([single[name] for single in singles]) for name in singles[0]}

@@ -1,56 +1,219 @@
-"""A table's uncertainty, read and checked: from standard normal numbers to nearby tables."""
+"""Making perturbed copies of a table from the uncertainty that it stores.
+
+Both the delta method and the parametric bootstrap need tables that differ from the estimate as
+another sample's would. `UncertainTable` reads and checks a table's uncertainty, and turns standard
+normal numbers ``z`` of shape (B, sources, K) into B such tables. `msxr.table.sources` describes
+what a table stores.
+
+In the shapes of arrays, G counts the groups, A the ages, S the living states, D the destinations,
+and K the components of a source.
+"""
 
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from msxr.builders.transitions import METHODS
 from msxr.errors import TableError
-from msxr.kernels.arrays import Bools, Floats, divide, row_sums, some
+from msxr.kernels.arrays import Bools, Floats, Ints, divide, row_sums, some
 from msxr.kernels.checks import survivors
 from msxr.kernels.faults import CELL, ROW, Fault, forbid
 from msxr.kernels.transform.hazards import from_rates
 from msxr.table import schema
+from msxr.table.chain import Chain
 from msxr.table.labels import Places, as_labels
-from msxr.table.sources import COMPONENT, MOVING, SOURCE, source_names, without_uncertainty
+from msxr.table.sources import (
+    COMPONENT,
+    MOVING,
+    SOURCE,
+    SourceBlocks,
+    age_parts,
+    count_components,
+    identity,
+    is_observed,
+    is_raw_counts,
+    lists_blocks,
+    source_names,
+    without_uncertainty,
+)
 from msxr.uncertainty.cautions import (
-    CUT_OFF,
-    STALE,
+    CLOSING_ROW_CUT_OFF,
+    EDITED,
     check_present,
-    incomplete,
-    no_uncertainty,
+    missing_variable_error,
+    no_uncertainty_error,
     warn_of_counts,
     warn_of_sources,
 )
 from msxr.uncertainty.factors import STEP, closing_change
-from msxr.uncertainty.moving_variable import Part
-from msxr.uncertainty.numbering import Numbering
 
-BATCH = "perturbation"
-BATCH_CELLS = 1_000_000
+BATCH = "perturbation"  # The dimension along which perturbed copies are made.
+BATCH_CELLS = 1_000_000  # The floats in one batch of copies, so that memory stays small.
 
 
-class Variation:
-    """The ways in which a table could have come out otherwise.
+class Numbering:
+    """Gives a number to each independent standard normal variable behind a table.
 
-    Each of `sources` has `components` independent standard normal variables. Those of a table of
-    counts are one for each cell, and their factor is applied without ever being formed.
+    The table has U distinct stored names, and its factors have J columns. Each source gets the same
+    number K of components, so a variable's number is ``source * K + component``. Arrays by name
+    have one more entry at the end, for the rows without a source.
+
+    Attributes
+    ----------
+    sources
+        The distinct sources that the names refer to, sorted.
+    components
+        K.
+    held_as_counts : (U + 1,)
+        Which names have their uncertainty in ``count``, and not in a factor.
+    first_source : (U + 1,)
+        The position among `sources` of each name's first block, or -1.
+    variable : (U + 1, J)
+        The variable that each column of a factor multiplies, or -1.
+    count_component : (A, S, D)
+        The component of each cell of counts.
+    in_factor : (sources,)
+        Which sources some factor refers to.
+    factor_components
+        How many of the leading components the factors refer to.
+    observed : (sources,)
+        Which sources are counts or events, and not the estimates of a model.
+    in_blocks
+        Whether any name lists blocks, as the names of a transformed table do.
+    ordering : (sources,)
+        "/" and a hash of how the source's parts are laid out among its components, if it has parts;
+        otherwise "". Results can be correlated only if they agree on this.
+    """
+
+    def __init__(self, chain: Chain, names: np.ndarray, columns: int) -> None:
+        self.held_as_counts = np.append(is_raw_counts(names), False)
+        self.in_blocks = bool(lists_blocks(names).any())
+        blocks = SourceBlocks.parse(names, columns)
+        self.sources, source = np.unique(blocks.source, return_inverse=True)
+        self.observed = is_observed(self.sources)
+        self.first_source = np.full(len(names) + 1, -1)
+        self.first_source[blocks.name[::-1]] = source[::-1]
+        in_factor = ~self.held_as_counts[blocks.name]
+        every_source = np.arange(len(self.sources))
+        self.in_factor = np.isin(every_source, source[in_factor])
+        has_parts = np.isin(every_source, source[~in_factor | (blocks.part != "")])
+        blocks, source = blocks.select(in_factor), source[in_factor]
+
+        # The parts of a source follow each other among its components, sorted by their names.
+        within_age = count_components(chain.origins, chain.destinations)
+        ages = age_parts(chain.age)
+        sizes = pd.Series(blocks.size, blocks.part.astype(object))
+        if self.held_as_counts.any():
+            sizes = pd.concat([sizes, pd.Series(within_age.size, ages.astype(object))])
+        sizes = sizes[sizes.index != ""].groupby(level=0).max()
+        part_start = sizes.cumsum() - sizes
+        age_start = part_start.reindex(ages, fill_value=0).to_numpy(int)
+        self.count_component = age_start[:, None, None] + within_age
+        self.ordering = np.where(has_parts, "/" + identity(sizes.index, sizes.to_numpy(int)), "")
+
+        block, position = blocks.each_column()
+        component = part_start.reindex(blocks.part, fill_value=0).to_numpy(int)[block] + position
+        self.factor_components = int(component.max(initial=-1)) + 1
+        self.components = max(self.factor_components, int(sizes.sum()), 1)
+        column = blocks.start[block] + position
+        variable = np.full((len(names) + 1, max(columns, column.max(initial=0) + 1)), -1)
+        variable[blocks.name[block], column] = source[block] * self.components + component
+        self.variable = variable[:, :columns]
+
+
+@dataclass(frozen=True, eq=False)
+class UncertainVariable:
+    """One uncertain variable of a table, in the kernels' order and with its groups on one axis.
+
+    Attributes
+    ----------
+    sizes
+        The variable's dimensions, before its groups were flattened.
+    value : (G, A, S, D)
+        The estimates. A starting distribution is (G, A, 1, S), so that it too sums to 1 over the
+        last axis.
+    factor : (G, A, S x D, J)
+        The factor of the covariance, with its J stored columns.
+    source : (G, A|1)
+        Positions among `UncertainTable.sources`. A row with -1 has no uncertainty.
+    variable : (G, A|1, J)
+        The standard normal variable that each column of `factor` multiplies; see `Numbering`.
+    observed : (G, A|1, J)
+        The columns that come from counts or events.
+    """
+
+    sizes: dict[str, int]
+    value: Floats
+    factor: Floats
+    source: Ints
+    variable: Ints
+    observed: Bools
+
+    def change(self, z: Floats) -> Floats:
+        """The first-order change (B, G, A, S, D) in the values: the factor times z."""
+        own = z.reshape(len(z), -1).T[self.variable]
+        return np.moveaxis(self.factor @ own, -1, 0).reshape(len(z), *self.value.shape)
+
+    @property
+    def sd(self) -> Floats:
+        """The standard error of each value."""
+        return self.sd_from(np.ones_like(self.observed))
+
+    def sd_from(self, columns: Bools) -> Floats:
+        """The standard error that some of the `columns` (G, A|1, J) give each value."""
+        squares = np.einsum("...ck,...ck,...k->...c", self.factor, self.factor, columns * 1.0)
+        return np.sqrt(squares).reshape(self.value.shape)
+
+    @cached_property
+    def _log_normal(self) -> tuple[Floats, Floats]:
+        """The variance of each value's logarithm, if its `observed` part is exactly log-normal.
+
+        Returns that variance as a ratio to its first-order approximation, and the variance itself.
+        """
+        first = (self.sd_from(self.observed) / np.where(self.value > 0, self.value, np.inf)) ** 2
+        return np.where(first > 0, divide(np.log1p(first), first), 1.0), np.log1p(first)
+
+    def unbiased(self, growth: Floats) -> Floats:
+        """Adjust a change in the logarithms so that the drawn values keep their mean and variance.
+
+        A count or an observed rate is unbiased. If it were the median of its log-normal draws, they
+        would be too high on average, and over many ages with few events that bias would add up.
+        """
+        ratio, variance = self._log_normal
+        return growth * np.sqrt(ratio) - variance / 2
+
+
+class UncertainTable:
+    """A table with its uncertainty read and checked, which can make perturbed copies of itself.
+
+    Each of its `sources` has `components` independent standard normal variables. A table of counts
+    has one variable for each cell. Its multinomial factor would be large, so it is never formed;
+    its effect is computed from the counts.
 
     Attributes
     ----------
     table
         The table without its uncertainty, in memory.
-    active : (sources, components)
-        Which variables move anything.
-    count, counted, closing
-        The counts (G, A, S, D), 0 where there are none; the rows (G, A, S) that have some; and
-        the rows of ``closure="absorb"`` that follow from those.
-    of_counts, resampled
-        The sources that are held as counts alone, and their `counted` rows.
+    variables
+        The uncertain variables by name. ``probability`` is always among them.
+    active : (sources, K)
+        Which standard normal variables change anything.
+    cells
+        The number of floats that one copy takes.
+    count : (G, A, S, D)
+        The counts, with 0 where the table has none.
+    counted, closing : (G, A, S)
+        The rows that have counts, and the rows of ``closure="absorb"`` that follow from them.
+    of_counts : (sources,)
+        Which sources are held only as counts, without any factor.
+    resampled : (G, A, S)
+        The `counted` rows of those sources, which the bootstrap draws from their counts.
     rate_methods
         For each method of `from_rates`, the intervals (G, A) whose draws are made from rates.
     """
@@ -70,36 +233,38 @@ class Variation:
         stored = self._stored.variables[SOURCE]
         names, codes = np.unique(np.append("", source_names(stored.values)), return_inverse=True)
         if len(names) == 1:
-            raise no_uncertainty()
+            raise no_uncertainty_error()
         self._name = xr.Variable(stored.dims, codes[1:].reshape(stored.shape) - 1)
         self.numbering = Numbering(self.chain, names[1:], ds.sizes.get(COMPONENT, 0))
         self.sources, self.components = self.numbering.sources, self.numbering.components
-        self.of_counts = ~self.numbering.factored
+        self.of_counts = ~self.numbering.in_factor
         moving = [n for n in MOVING[1:] if n in ds.variables and f"{n}_factor" in ds.variables]
-        self.parts = {name: self._part(name) for name in ("probability", *moving)}
+        self.variables = {name: self._read_variable(name) for name in ("probability", *moving)}
         self._read_counts()
 
-        main = self.parts["probability"]
-        places = self._places(main.sizes)
-        source = np.broadcast_to(main.source, main.value.shape[:2])
+        probability = self.variables["probability"]
+        places = self._places(probability.sizes)
+        source = np.broadcast_to(probability.source, probability.value.shape[:2])
         self.resampled = self.counted & self.of_counts[source][..., None]
-        warn_of_sources(places, self.sources, self._source, some(~np.isnan(main.value), (2, 3)))
+        warn_of_sources(
+            places, self.sources, self._source, some(~np.isnan(probability.value), (2, 3))
+        )
         if self.counted.any():
             warn_of_counts(places, self.count, source)
         self.active = np.zeros((len(self.sources), self.components), dtype=bool)
-        for part in self.parts.values():
-            moves = (part.factor != 0).any(axis=2)
-            self.active.flat[np.broadcast_to(part.variable, moves.shape)[moves]] = True
-        g, *cell = np.nonzero((self.count > 0) & (main.value < 1))
-        self.active[source[g, cell[0]], self.numbering.cell[tuple(cell)]] = True
+        for uncertain in self.variables.values():
+            moves = (uncertain.factor != 0).any(axis=2)
+            self.active.flat[np.broadcast_to(uncertain.variable, moves.shape)[moves]] = True
+        g, *cell = np.nonzero((self.count > 0) & (probability.value < 1))
+        self.active[source[g, cell[0]], self.numbering.count_component[tuple(cell)]] = True
         self.cells = self.active.size + sum(
-            part.value.size + part.variable.size for part in self.parts.values()
+            uncertain.value.size + uncertain.variable.size for uncertain in self.variables.values()
         )
-        self._centre = _lifted(main.value, main.sd)
+        self._centre = _away_from_zero(probability.value, probability.sd)
         self.rate_methods = self._rate_methods()
 
     def _flat(self, variable: xr.Variable, sizes: dict[str, int]) -> np.ndarray:
-        """Broadcast to `sizes`, in the chain's order, with one axis for all groups."""
+        """A variable's values, broadcast to `sizes`, in the kernels' order, with one group axis."""
         ordered = variable.to_base_variable().set_dims(sizes)
         for dim, order in self._order.items():
             if dim in sizes and (np.diff(order) < 0).any():
@@ -108,11 +273,13 @@ class Variation:
         return ordered.values.reshape(math.prod(shape[:groups]), *shape[groups:])
 
     def _places(self, sizes: dict[str, int]) -> Places:
+        """The labels by which a message names a cell of an array from `_flat`."""
         indexes = self.table.indexes
         groups = {d: indexes.get(d, range(n)) for d, n in sizes.items() if d not in CELL}
         return Places(groups, self.chain.labels)
 
-    def _part(self, name: str) -> Part:
+    def _read_variable(self, name: str) -> UncertainVariable:
+        """Read one variable with its factor, and refuse it if it was edited after estimation."""
         variables = self._stored.variables
         core = ROW if name == "initial" else CELL
         own = [variables[n] for n in (name, f"{name}_factor", SOURCE) if n in variables]
@@ -120,61 +287,67 @@ class Variation:
         sizes = {str(d): self._stored.sizes[d] for d in (*groups, *core)}
         value = self._flat(variables[name], sizes).astype(float)
         code = self._flat(self._name, {d: n for d, n in sizes.items() if d not in CELL[1:]})
-        factored = (code >= 0) & ~self.numbering.raw[code]
+        factored = (code >= 0) & ~self.numbering.held_as_counts[code]
         factor = np.zeros((*value.shape, 0))
         if f"{name}_factor" in variables:
             fitted = self._flat(variables[f"{name}_fitted"], sizes)
             given = factored.reshape(code.shape + (1,) * (len(core) - 1))
             same = np.isclose(value, fitted, rtol=1e-6, atol=0) | np.isnan(value)
-            if name != "probability":  # a joined table may have held this variable as known
+            if name != "probability":  # One of several joined tables may have had no factor for it.
                 same |= np.isnan(fitted).all(axis=tuple(range(1, value.ndim)), keepdims=True)
             with self._places(sizes).named():
-                forbid(given & ~same, core, STALE.format(name=name), value)
+                forbid(given & ~same, core, EDITED.format(name=name), value)
             stored = variables[f"{name}_factor"]
             factor = self._flat(stored, {**sizes, COMPONENT: stored.sizes[COMPONENT]})
             known = ~given | np.isnan(value)
             factor = np.where(np.isnan(factor) | known[..., None], 0.0, factor)
         elif factored.any():
-            raise incomplete("probability_factor")
+            raise missing_variable_error("probability_factor")
         if name == "probability":
-            self._raw, self._source = self.numbering.raw[code], self.numbering.source[code]
+            self._held_as_counts, self._source = (
+                self.numbering.held_as_counts[code],
+                self.numbering.first_source[code],
+            )
         factor = factor.reshape(*code.shape, value[0, 0].size, factor.shape[-1])
         highest = code.max(axis=1, keepdims=True)
         code = highest if ((code == highest) | (code < 0)).all() else code
         variable = self.numbering.variable[code, : factor.shape[-1]]
-        return Part(
+        return UncertainVariable(
             sizes,
             value[:, :, None] if name == "initial" else value,
             factor,
-            self.numbering.source[code],
+            self.numbering.first_source[code],
             variable,
             self.numbering.observed[variable // self.components] & (variable >= 0),
         )
 
     def _read_counts(self) -> None:
-        main = self.parts["probability"]
-        self.count = np.zeros(main.value.shape)
-        self.counted = self.closing = np.zeros(main.value.shape[:3], dtype=bool)
-        if not self._raw.any():
+        """Set `count`, `counted` and `closing`, and refuse probabilities that do not fit them."""
+        probability = self.variables["probability"]
+        self.count = np.zeros(probability.value.shape)
+        self.counted = self.closing = np.zeros(probability.value.shape[:3], dtype=bool)
+        if not self._held_as_counts.any():
             return
         if "count" not in self.table.variables:
-            raise incomplete("count")
-        rows = self._raw[..., None] & ~np.isnan(main.value[..., 0])
-        count = self._flat(self.table.variables["count"], main.sizes)
+            raise missing_variable_error("count")
+        rows = self._held_as_counts[..., None] & ~np.isnan(probability.value[..., 0])
+        count = self._flat(self.table.variables["count"], probability.sizes)
         self.count = np.where(rows[..., None] & (count > 0), count, 0.0)
         self.counted = row_sums(self.count) > 0
-        certain = (main.value == 1).any(axis=-1) & ~survivors(main.value)
+        certain = (probability.value == 1).any(axis=-1) & ~survivors(probability.value)
         self.closing = rows & ~self.counted & ~certain
         expected = self.closed(divide(self.count, row_sums(self.count)[..., None]))
-        stale = ~np.isclose(main.value, expected, rtol=1e-6, atol=0)
-        with self._places(main.sizes).named():
+        stale = ~np.isclose(probability.value, expected, rtol=1e-6, atol=0)
+        with self._places(probability.sizes).named():
             follows = np.roll(some(self.counted), 1, axis=1)[..., None]
-            forbid(self.closing & ~follows & ~survivors(main.value), ROW, CUT_OFF)
+            forbid(
+                self.closing & ~follows & ~survivors(probability.value), ROW, CLOSING_ROW_CUT_OFF
+            )
             bad = stale & (self.counted | self.closing)[..., None]
-            forbid(bad, CELL, STALE.format(name="probability"), main.value)
+            forbid(bad, CELL, EDITED.format(name="probability"), probability.value)
 
     def closed(self, probability: Floats) -> Floats:
-        """Probabilities (..., G, A, S, D) with the `closing` rows split as the rows before."""
+        """Fill the `closing` rows of (..., G, A, S, D): all die, by the previous age's causes."""
         if not self.closing.any():
             return probability
         split = np.roll(probability, 1, axis=-3)
@@ -184,21 +357,24 @@ class Variation:
 
     def _rate_methods(self) -> dict[str, Bools]:
         """For each way of turning rates into probabilities, the intervals (G, A) that follow it."""
-        main, rate = self.parts["probability"], self.parts.get(self.chain.rate_name)
-        if rate is None or rate.sizes != main.sizes:
+        probability, rate = self.variables["probability"], self.variables.get(self.chain.rate_name)
+        if rate is None or rate.sizes != probability.sizes:
             return {}
         methods, left = {}, (rate.factor != 0).any(axis=(2, 3))
         for method in METHODS:
-            if method == "linear":  # it has no answer beyond this
+            if method == "linear":  # At higher rates it gives negative probabilities.
                 left = left & ~(row_sums(rate.value) * self.chain.width[:, None] > 2).any(axis=-1)
             if left.any():
                 found = self._from_rates(method, rate.value[None], left)[0]
                 methods[method] = left.copy()
-                methods[method][left] = ~(abs(found - main.value[left]) > 1e-9).any(axis=(1, 2))
+                methods[method][left] = ~(abs(found - probability.value[left]) > 1e-9).any(
+                    axis=(1, 2)
+                )
                 left = left & ~methods[method]
         return {method: where for method, where in methods.items() if where.any()}
 
     def _from_rates(self, method: str, rate: Floats, where: Bools) -> Floats:
+        """The probabilities that follow from rates (B, G, A, S, D) in the intervals `where`."""
         width = np.broadcast_to(self.chain.width, where.shape)[where]
         chosen = rate[:, where]
         known = np.nan_to_num(chosen) * (1 - np.eye(*rate.shape[-2:]))
@@ -212,11 +388,12 @@ class Variation:
         return np.where(np.isnan(chosen).all(axis=-1, keepdims=True), np.nan, probability)
 
     def _changes(self, z: Floats) -> dict[str, Floats]:
-        changes = {name: part.change(z) for name, part in self.parts.items()}
+        """The first-order change in each uncertain variable, from factors and from counts."""
+        changes = {name: uncertain.change(z) for name, uncertain in self.variables.items()}
         if self.counted.any():
-            main = self.parts["probability"]
-            p = np.nan_to_num(main.value)
-            change = z[:, main.source[..., None, None], self.numbering.cell]
+            probability = self.variables["probability"]
+            p = np.nan_to_num(probability.value)
+            change = z[:, probability.source[..., None, None], self.numbering.count_component]
             change *= (
                 np.sqrt(self.count) / np.where(self.counted, row_sums(self.count), 1)[..., None]
             )
@@ -228,8 +405,8 @@ class Variation:
         return changes
 
     def nudged(self, z: Floats) -> xr.Dataset:
-        """The tables ``estimate + F z`` for small z (B, sources, components)."""
-        centres = {name: part.value for name, part in self.parts.items()}
+        """The tables ``estimate + F z``, which are valid only for very small z."""
+        centres = {name: uncertain.value for name, uncertain in self.variables.items()}
         centres["probability"] = self._centre
         return self.labelled({name: centres[name] + d for name, d in self._changes(z).items()})
 
@@ -240,25 +417,26 @@ class Variation:
 
     def moved(self, z: Floats) -> xr.Dataset:
         """Valid tables at any distance z from the estimate."""
-        return self.labelled(self.drawn(z, tamed=True))
+        return self.labelled(self.drawn(z, damped=True))
 
-    def drawn(self, z: Floats, *, tamed: bool = False) -> dict[str, Floats]:
-        """Valid values for z of any size: normal on the log scale, then rescaled to sum to 1.
+    def drawn(self, z: Floats, *, damped: bool = False) -> dict[str, Floats]:
+        """The uncertain variables for z of any size: normal on the log scale, and then made valid.
 
-        For a multinomial logit they are exactly those of the coefficients ``estimate + L z``. If
-        `tamed`, a value that is small beside its error moves linearly and not exponentially.
+        Probabilities are rescaled to sum to 1. For a multinomial logit, that gives exactly the
+        probabilities of normally distributed coefficients. With `damped`, a value that is small
+        beside its standard error grows linearly, where it would otherwise explode.
         """
         values: dict[str, Floats] = {}
         for name, change in self._changes(z).items():
-            part = self.parts[name]
-            value = self._centre if tamed and name == "probability" else part.value
+            uncertain = self.variables[name]
+            value = self._centre if damped and name == "probability" else uncertain.value
             positive = np.where(value > 0, value, np.inf)
             growth = change / positive
-            if tamed:
+            if damped:
                 growth = growth.clip(-5, 2) + np.log1p((growth - 2).clip(0))
-            elif part.observed.any():
-                own = part.change(z * self.numbering.observed[:, None]) / positive
-                growth += part.unbiased(own) - own
+            elif uncertain.observed.any():
+                own = uncertain.change(z * self.numbering.observed[:, None]) / positive
+                growth += uncertain.unbiased(own) - own
             if name in ("probability", "initial"):
                 moved = value * np.exp((growth - growth.max(axis=-1, keepdims=True)).clip(-600))
                 values[name] = moved / row_sums(moved)[..., None]
@@ -273,22 +451,22 @@ class Variation:
 
     @cached_property
     def _longest_ax(self) -> Floats:
-        """(G, A, S, 1): the interval's width, but no limit in a row that absorbs everybody."""
-        main, ax = self.parts["probability"], self.parts["ax"]
-        rows, own = (dict(list(part.sizes.items())[:-1]) for part in (main, ax))
-        bounded = xr.Variable(rows, survivors(main.value).reshape(*rows.values()))
+        """(G, A, S, 1): the most that ``ax`` can be: the width, unless nobody survives the row."""
+        probability, ax = self.variables["probability"], self.variables["ax"]
+        rows, own = (dict(list(uncertain.sizes.items())[:-1]) for uncertain in (probability, ax))
+        bounded = xr.Variable(rows, survivors(probability.value).reshape(*rows.values()))
         bounded = bounded.any(rows.keys() - own).set_dims(own)
         width = self.chain.width[:, None, None]
         return np.where(bounded.values.reshape(*ax.value.shape[:3], 1), width, np.inf)
 
     def labelled(self, values: dict[str, Floats], dim: str = BATCH) -> xr.Dataset:
-        """The table with these values (B, G, A, S, D), in its own order, over a leading `dim`."""
+        """B copies of the table along a new dimension `dim`, with these values (B, G, A, S, D)."""
         variables = {}
         if self.counted.any():
             total = np.where(self.counted, row_sums(self.count), np.nan)[..., None]
             values = {**values, "count": values["probability"] * total}
         for name, value in values.items():
-            sizes = self.parts.get(name, self.parts["probability"]).sizes
+            sizes = self.variables.get(name, self.variables["probability"]).sizes
             own = self.table.variables[name]
             variable = xr.Variable((dim, *sizes), value.reshape(-1, *sizes.values()), own.attrs)
             for core, order in self._order.items():
@@ -298,8 +476,8 @@ class Variation:
         return self.table.assign(variables)
 
 
-def _lifted(probability: Floats, sd: Floats) -> Floats:
-    """Move any probability that is zero, or nearly, beside its error a few steps away from zero."""
+def _away_from_zero(probability: Floats, sd: Floats) -> Floats:
+    """Raise probabilities that are nearly zero, so that a step down does not make them negative."""
     lift = np.nan_to_num(2 * STEP * sd - probability).clip(0)
     if not lift.any():
         return probability

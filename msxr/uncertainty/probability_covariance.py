@@ -1,4 +1,9 @@
-"""Attaching a covariance of the probabilities themselves."""
+"""Giving a table a covariance of its probabilities that was estimated elsewhere.
+
+The covariance is checked, matched to the table's cells by label, and stored as a factor. In the
+shapes of arrays, G counts the groups, A the ages, S the living states, D the destinations and K
+the columns of the factor.
+"""
 
 from __future__ import annotations
 
@@ -18,9 +23,11 @@ from msxr.table.chain import Chain
 from msxr.table.labels import Places, as_labels, find_ages, listing
 from msxr.table.sources import COMPONENT, coarse, identity, labels_identity, with_factors
 from msxr.uncertainty.factors import closing_change, root
-from msxr.uncertainty.joint_tests import TWIN
+from msxr.uncertainty.joint_tests import SECOND_SUFFIX
 
-_ROW_SUM = 1e-2  # the error of a row's sum that rounding may cause, beside its largest cell's
+# A row sums to 1, so its sum has no variance. A rounded covariance may give the sum a standard
+# error of up to this share of the row's largest standard error.
+_MAX_ROW_SUM_ERROR = 1e-2
 
 
 def with_covariance(ds: xr.Dataset, covariance: xr.DataArray | pd.DataFrame) -> xr.Dataset:
@@ -36,9 +43,9 @@ def with_covariance(ds: xr.Dataset, covariance: xr.DataArray | pd.DataFrame) -> 
         A life table without ``rate``; for uncertain rates use `from_parameters`.
     covariance : xarray.DataArray or pandas.DataFrame
         An array over ``age``, ``origin``, ``destination`` and the table's groups, and over the same
-        again with the suffix ``_2``, as `covariance` returns it. Groups whose dimension has no such
-        twin are independent. Or a square frame whose index has a level for each of the table's
-        dimensions, and whose columns are labelled alike.
+        again with the suffix ``_2``, as `covariance` returns it. Groups are independent along a
+        dimension that occurs only once. Or a square frame whose index has a level for each of the
+        table's dimensions, and whose columns are labelled alike.
 
     Returns
     -------
@@ -102,7 +109,10 @@ def with_covariance(ds: xr.Dataset, covariance: xr.DataArray | pd.DataFrame) -> 
 def _matrices(
     chain: Chain, groups: list[str], covariance: xr.DataArray | pd.DataFrame
 ) -> tuple[list[str], dict[str, np.ndarray], Floats]:
-    """The dimensions of independent groups, the labels of N cells, and matrices (G, N, N)."""
+    """Read the argument `covariance` as one matrix (G, N, N) for each independent group.
+
+    Returns the dimensions of those groups, the labels of the N cells, and the matrices.
+    """
     dims = [*groups, *CELL]
     if isinstance(covariance, pd.DataFrame):
         index = covariance.index
@@ -123,16 +133,16 @@ def _matrices(
             "covariance must be a labelled DataArray or DataFrame, as nothing is matched by "
             f"position; found {type(covariance).__name__}."
         )
-    separate = [dim for dim in groups if dim + TWIN not in covariance.dims]
+    separate = [dim for dim in groups if dim + SECOND_SUFFIX not in covariance.dims]
     joint = [dim for dim in dims if dim not in separate]
-    wanted = [*separate, *joint, *(dim + TWIN for dim in joint)]
+    wanted = [*separate, *joint, *(dim + SECOND_SUFFIX for dim in joint)]
     if set(covariance.dims) != set(wanted) or not set(wanted) <= set(covariance.indexes):
         raise ArgumentError(
             f"covariance needs the labelled dimensions {listing(wanted, 20)}; found "
             f"{listing(covariance.dims, 20)}."
         )
     labels = {dim: chain.table[dim].values for dim in separate}
-    labels |= {dim + TWIN: covariance[dim].values for dim in joint}
+    labels |= {dim + SECOND_SUFFIX: covariance[dim].values for dim in joint}
     for dim, values in labels.items():
         if sorted(covariance[dim].values) != sorted(values):
             raise ArgumentError(
@@ -146,6 +156,7 @@ def _matrices(
 
 
 def _positions(labels: np.ndarray, chain: Chain, dim: str) -> Ints:
+    """The positions of the covariance's `labels` along the table's dimension `dim`."""
     known = chain.labels[dim] if dim in CELL else chain.table[dim].values
     if dim == "age":
         position = find_ages(pd.to_numeric(labels, errors="coerce"), chain.age)
@@ -160,7 +171,11 @@ def _positions(labels: np.ndarray, chain: Chain, dim: str) -> Ints:
 
 
 def _complete(factor: Floats, probability: Floats, listed: Bools) -> None:
-    """Fill in the cells of `factor` (K, G, A, S, D) that follow from the `listed` ones."""
+    """Fill in, in place, the cells of `factor` (K, G, A, S, D) that the user has not `listed`.
+
+    The one cell that a row may leave out is 1 minus the others. A closing row follows the row
+    before it. Rows whose sum would still vary are refused.
+    """
     states = probability.shape[2]
     covered = listed.any(axis=-1)
     left = ~listed & (probability > 0)
@@ -180,7 +195,7 @@ def _complete(factor: Floats, probability: Floats, listed: Bools) -> None:
     sd = np.sqrt((factor**2).sum(axis=0))
     miss = np.sqrt((row_sums(factor) ** 2).sum(axis=0))
     forbid(
-        miss > _ROW_SUM * sd.max(axis=-1) + 1e-10,
+        miss > _MAX_ROW_SUM_ERROR * sd.max(axis=-1) + 1e-10,
         ROW,
         "Probabilities sum to 1, but under this covariance their sum at {where} has the standard "
         "error {value}. Give the covariances within rows too, or leave one cell of each row out.",

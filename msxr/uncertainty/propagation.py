@@ -1,7 +1,7 @@
-"""Carrying the uncertainty of tables through any function that makes another table of them.
+"""Carrying the uncertainty of tables through a transformation, such as `scale` or `regrid`.
 
-The function is differentiated along the columns of each table's factor. The derivatives are the
-result's factor, under the same sources, so the result stays correlated with what it came from.
+The transformation is differentiated along the columns of each table's factor. The derivatives
+become the new table's factor, under the same sources, so that new and old stay correlated.
 """
 
 from __future__ import annotations
@@ -25,36 +25,39 @@ from msxr.table.limits import check_fits
 from msxr.table.sources import (
     COMPONENT,
     MOVING,
-    block_columns,
-    blocks,
+    SourceBlocks,
     is_raw_counts,
+    names_side_by_side,
     with_factors,
     without_uncertainty,
 )
-from msxr.uncertainty.cautions import check_present, incomplete, is_uncertain
+from msxr.uncertainty.cautions import check_present, is_uncertain, missing_variable_error
 from msxr.uncertainty.factors import STEP, central_difference
 from msxr.uncertainty.perturbation import BATCH_CELLS
 
-_NUDGE = "_nudge"
-_COPIES = 3  # of a factor, while it is put together
+_NUDGE = "_nudge"  # The dimension over the slightly changed copies of a table.
+_PEAK_COPIES = 3  # So many copies of a factor exist at once, while it is put together.
 
 
 def carried(step: Callable[..., xr.Dataset], *tables: xr.Dataset, by_age: bool) -> xr.Dataset:
-    """``step(*tables)``, with the uncertainty of the tables if they have any.
+    """Apply the transformation `step` to the tables, and give its result their uncertainty.
 
-    `step` gets them without it, and must treat a further dimension as a group. It works `by_age`
-    if each of its rows follows from the one row of a table that holds its age; the factor then
-    keeps its size. Lazy tables give a lazy factor.
+    `step` gets the tables without their uncertainty, and must treat any further dimension as a
+    group. Pass `by_age` if each row of its result depends only on the old row that contains its
+    age; the factor then keeps its size. Lazy tables give a lazy factor. If a table was edited after
+    estimation, the result is marked as edited too, so that `infer` refuses it.
     """
     plain = [without_uncertainty(table) for table in tables]
     result = step(*plain)
-    factors, names, stale = [], [], []
+    factors, names, edited = [], [], []
     for i, table in enumerate(tables):
         if not is_uncertain(table):
             continue
         table = with_explicit_factors(table)
-        table, own = _spelled_out(table) if by_age else _pooled(table)
-        if by_age:
+        if not by_age:
+            table, own = _with_common_columns(table)
+        else:
+            own = _with_block_names(table)
             at = np.searchsorted(own["age"].values, result["age"].values + AGE_TOLERANCE) - 1
             own = own.isel(age=at).assign_coords(age=result["age"].values)
 
@@ -62,42 +65,43 @@ def carried(step: Callable[..., xr.Dataset], *tables: xr.Dataset, by_age: bool) 
             return step(*plain[:i], nudged, *plain[i + 1 :])
 
         factors.append(_derivatives(moved, table, result))
-        names.append(_matched(own, result))
-        stale.append(_matched(_stale(table), result))
+        names.append(_aligned_with(own, result))
+        edited.append(_aligned_with(_was_edited(table), result))
     if not factors:
         return result
-    source = reduce(lambda a, b: xr.apply_ufunc(_joined_names, a, b), names)
-    source = source.where(xr.apply_ufunc(np.strings.strip, source, "[:]+0123456789") != "", "")
+    source = xr.apply_ufunc(names_side_by_side, *names)
     result = with_factors(result, _side_by_side(factors), source)
-    changed = reduce(operator.add, stale) > 0
+    changed = reduce(operator.add, edited) > 0
     fitted = result.variables["probability_fitted"]
     return result.assign(probability_fitted=fitted.where(~changed, CHANGED))
 
 
 def with_explicit_factors(ds: xr.Dataset) -> xr.Dataset:
-    """The table, sorted by age, with all its uncertainty in factors."""
+    """The table sorted by age, with any uncertainty of counts written out as a factor."""
     check_present(ds)
     ds = with_count_factors(ds).sortby("age")
     if "probability_factor" not in ds.variables or is_raw_counts(row_sources(ds).values).any():
-        raise incomplete("count" if "probability_factor" in ds.variables else "probability_factor")
+        raise missing_variable_error(
+            "count" if "probability_factor" in ds.variables else "probability_factor"
+        )
     return ds.sortby(COMPONENT)
 
 
-def _moving(ds: xr.Dataset) -> list[str]:
+def _uncertain_variables(ds: xr.Dataset) -> list[str]:
     return [name for name in MOVING if {name, f"{name}_factor"} <= set(ds.variables)]
 
 
-def _stale(ds: xr.Dataset) -> xr.DataArray:
-    """For each group, whether a value is not the one that its factor belongs to."""
+def _was_edited(ds: xr.Dataset) -> xr.DataArray:
+    """For each group, whether any value differs from the estimate that its factor belongs to."""
     sourced, found = row_sources(ds) != "", []
-    for name in _moving(ds):
+    for name in _uncertain_variables(ds):
         differs = abs(ds[name] - ds[f"{name}_fitted"]) > 1e-6 * abs(ds[name])
         found.append((differs & sourced).any([dim for dim in CELL if dim in differs.dims]))
     return reduce(operator.or_, found)
 
 
-def _matched(data: xr.DataArray, result: xr.Dataset) -> xr.Variable:
-    """Flags or names by a table's groups, lined up with those of the result."""
+def _aligned_with(data: xr.DataArray, result: xr.Dataset) -> xr.Variable:
+    """Reorder flags or names that are given by an old table's groups to match the new table."""
     data, distinct = data.reset_coords(drop=True), None
     if data.dtype.kind == "U":
         distinct, codes = np.unique(data.values, return_inverse=True)
@@ -106,88 +110,66 @@ def _matched(data: xr.DataArray, result: xr.Dataset) -> xr.Variable:
     return found if distinct is None else found.copy(data=distinct[found.values.astype(int)])
 
 
-def _written(frame: pd.DataFrame, by: str, count: int, components: int) -> np.ndarray:
-    """The names of `count` rows from their blocks, each filled up to all the `components`."""
-    again = (frame["source"] == frame["source"].groupby(frame[by]).shift()) & (frame["part"] != "")
-    text = (
-        frame["source"].where(~again, "")
-        + "["
-        + frame["part"]
-        + ":"
-        + frame["size"].astype(str)
-        + "]+"
-    )
-    names = text.astype(object).groupby(frame[by]).sum().reindex(range(count), fill_value="")
-    left = components - frame.groupby(by)["size"].sum().reindex(range(count), fill_value=0)
-    filled = np.where(left > 0, names + "[:" + left.astype(str) + "]", names.str[:-1])
-    return np.where(names == "", f"[:{components}]", filled).astype(str)
-
-
-def _joined_names(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.strings.add(np.strings.add(a, "+"), b)
-
-
-def _in_order(frame: pd.DataFrame) -> pd.DataFrame:
-    """The blocks with one that is empty in every gap between them."""
-    frame = frame.sort_values(["row", "start"])
-    gap = frame["start"] - (frame["start"] + frame["size"]).groupby(frame["row"]).shift(
-        fill_value=0
-    )
-    empty = frame.assign(source="", part="", size=gap, start=frame["start"] - gap)[gap > 0]
-    return pd.concat([frame, empty], ignore_index=True).sort_values(["row", "start"])
-
-
-def _spelled_out(ds: xr.Dataset) -> tuple[xr.Dataset, xr.DataArray]:
-    """The table, and its sources with the size of every block stated."""
-    names, components = row_sources(ds), ds.sizes[COMPONENT]
+def _with_block_names(ds: xr.Dataset) -> xr.DataArray:
+    """The table's stored names by group and age, rewritten to state the size of every block."""
+    names, columns = row_sources(ds), ds.sizes[COMPONENT]
     distinct, codes = np.unique(names.values, return_inverse=True)
-    written = _written(_in_order(blocks(distinct, components)), "row", len(distinct), components)
-    return ds, names.copy(data=written[codes.reshape(names.shape)])
+    written = SourceBlocks.parse(distinct, columns).stored_names(len(distinct), columns)
+    return names.copy(data=written[codes.reshape(names.shape)])
 
 
-def _pooled(ds: xr.Dataset) -> tuple[xr.Dataset, xr.DataArray]:
-    """The table with components that mean the same at all ages, and its sources by group."""
-    names, before = row_sources(ds), ds.sizes[COMPONENT]
+def _with_common_columns(ds: xr.Dataset) -> tuple[xr.Dataset, xr.DataArray]:
+    """Rearrange a table's factors so that each column means the same at all ages of a group.
+
+    A transformation that mixes ages needs this. Each independent part of a source, such as the
+    counts at one age, gets columns of its own. Returns the table and the stored name of each group.
+    """
+    names, old_columns = row_sources(ds), ds.sizes[COMPONENT]
     distinct, codes = np.unique(names.values, return_inverse=True)
     codes = codes.reshape(-1, names.sizes["age"])
-    groups = names.isel(age=0, drop=True)
     if (codes == codes[:, :1]).all():
-        return ds, _spelled_out(ds)[1].isel(age=0, drop=True)
-    rows = pd.DataFrame({"row": codes.ravel(), "cell": np.arange(codes.size)})
-    frame = rows.assign(group=rows["cell"] // codes.shape[1]).merge(blocks(distinct, before))
+        return ds, _with_block_names(ds).isel(age=0, drop=True)
+    # A row is one age of one group. `listed` has a line for each block of each row.
+    parsed = SourceBlocks.parse(distinct, old_columns)
+    rows = pd.DataFrame({"name": codes.ravel(), "row": np.arange(codes.size)})
+    rows["group"] = rows["row"] // codes.shape[1]
+    listed = rows.merge(pd.DataFrame(vars(parsed)).assign(block=np.arange(len(parsed.name))))
     keys = ["group", "source", "part"]
-    pool = frame.groupby(keys, as_index=False)["size"].max()
-    pool["to"] = pool.groupby("group")["size"].cumsum() - pool["size"]
-    components = int((pool["to"] + pool["size"]).max())
-    frame = frame.merge(pool.drop(columns="size"), on=keys)
-    block, place = block_columns(frame)
-    cell, start, to = (frame[name].to_numpy()[block] for name in ("cell", "start", "to"))
-    target = np.full((codes.size, before), components)
-    target[cell, start + place] = to + place
-    positions = xr.Variable((*names.dims, COMPONENT), target.reshape(*names.shape, before))
-    pooled = {}
-    for name in _moving(ds):
-        _check_size(ds[name], components)
+    common = listed.groupby(keys, as_index=False)["size"].max()
+    common["new_start"] = common.groupby("group")["size"].cumsum() - common["size"]
+    columns = int((common["new_start"] + common["size"]).max())
+    listed = listed.merge(common.drop(columns="size"), on=keys)
+    line, position = parsed.select(listed["block"].to_numpy()).each_column()
+    row, start, new_start = (listed[key].to_numpy()[line] for key in ("row", "start", "new_start"))
+    target = np.full((codes.size, old_columns), columns)
+    target[row, start + position] = new_start + position
+    targets = xr.Variable((*names.dims, COMPONENT), target.reshape(*names.shape, old_columns))
+    factors = {}
+    for name in _uncertain_variables(ds):
+        _check_size(ds[name], columns)
         factor = ds.variables[f"{name}_factor"]
-        pooled[f"{name}_factor"] = xr.apply_ufunc(
-            _scattered,
+        factors[f"{name}_factor"] = xr.apply_ufunc(
+            _moved_columns,
             factor.chunk({COMPONENT: -1}) if schema.is_lazy(factor) else factor,
-            positions,
-            kwargs={"components": components},
+            targets,
+            kwargs={"components": columns},
             input_core_dims=[[COMPONENT]] * 2,
             output_core_dims=[[_NUDGE]],
             dask="parallelized",
             output_dtypes=[float],
-            dask_gufunc_kwargs={"output_sizes": {_NUDGE: components}},
+            dask_gufunc_kwargs={"output_sizes": {_NUDGE: columns}},
         )
-    written = _written(pool, "group", len(codes), components).reshape(groups.shape)
-    return ds.drop_dims(COMPONENT).assign(pooled).rename({_NUDGE: COMPONENT}), groups.copy(
-        data=written
-    )
+    blocks = SourceBlocks(*(common[key].to_numpy() for key in (*keys, "new_start", "size")))
+    groups = names.isel(age=0, drop=True)
+    groups = groups.copy(data=blocks.stored_names(len(codes), columns).reshape(groups.shape))
+    return ds.drop_dims(COMPONENT).assign(factors).rename({_NUDGE: COMPONENT}), groups
 
 
-def _scattered(factor: Floats, target: Ints, components: int) -> Floats:
-    """Add each column of `factor` to the one at `target`; that after the last takes the rest."""
+def _moved_columns(factor: Floats, target: Ints, components: int) -> Floats:
+    """A factor with `components` columns, in which each old column is added at its `target`.
+
+    A column whose target is `components`, one past the end, is dropped.
+    """
     factor, target = np.broadcast_arrays(np.nan_to_num(factor), target)
     cells = np.arange(factor[..., 0].size).reshape(*factor.shape[:-1], 1) * (components + 1)
     sums = np.bincount((cells + target).ravel(), factor.ravel(), cells.size * (components + 1))
@@ -195,9 +177,10 @@ def _scattered(factor: Floats, target: Ints, components: int) -> Floats:
 
 
 def _check_size(values: xr.DataArray, components: int) -> None:
+    """Refuse a factor of these values that would not fit in memory."""
     if not schema.is_lazy(values):
         check_fits(
-            _COPIES * 8 * values.size * components,
+            _PEAK_COPIES * 8 * values.size * components,
             f"Carrying the table's uncertainty, with its {components:,} components,",
             "Transform fewer groups at a time, or inside the function given to infer; or "
             "leave the uncertainty behind with ds[['probability', 'rate']] or the like.",
@@ -207,12 +190,14 @@ def _check_size(values: xr.DataArray, components: int) -> None:
 def _derivatives(
     step: Callable[[xr.Dataset], xr.Dataset], ds: xr.Dataset, result: xr.Dataset
 ) -> dict[str, xr.Variable]:
-    """The factors of those variables of `result` that move with the table."""
+    """The factors of the new table `result`, by central differences along those of `ds`."""
     components, table = ds.sizes[COMPONENT], without_uncertainty(ds)
     _check_size(result["probability"], components)
-    factors = {name: ds.variables[f"{name}_factor"].fillna(0.0) for name in _moving(ds)}
+    factors = {
+        name: ds.variables[f"{name}_factor"].fillna(0.0) for name in _uncertain_variables(ds)
+    }
     centres = {name: ds.variables[name] for name in factors}
-    if schema.read(ds).rate_name not in factors:  # a probability that is nearly zero needs room
+    if schema.read(ds).rate_name not in factors:  # Keep a tiny probability from going negative.
         sd = (factors["probability"] ** 2).sum(COMPONENT) ** 0.5
         lift = (2 * STEP * sd - centres["probability"]).clip(0)
         centres["probability"] = (centres["probability"] + lift) / (1 + lift.sum("destination"))
@@ -248,7 +233,7 @@ def _derivatives(
 
 
 def _side_by_side(factors: list[dict[str, xr.Variable]]) -> dict[str, xr.Variable]:
-    """The factors from several tables as one, with zeros where a table moves nothing."""
+    """Join the factors from several tables along their columns, with zeros where one has none."""
     sizes = [own["probability"].sizes[COMPONENT] for own in factors]
     joined: dict[str, xr.Variable] = {}
     for i, own in enumerate(factors):

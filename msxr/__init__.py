@@ -35,7 +35,7 @@ from msxr.errors import (
     TableError,
 )
 from msxr.measures import rewards
-from msxr.measures.cohort import life_table, transition_probability
+from msxr.measures.cohort import life_disparity, life_table, transition_probability
 from msxr.measures.decomposition import decompose
 from msxr.measures.describe import cdf, describe, quantile
 from msxr.measures.expectancy import expectancy
@@ -58,7 +58,7 @@ from msxr.uncertainty.bootstrap import bootstrap, percentile_interval
 from msxr.uncertainty.delta import compare, infer
 
 # The accessor does not need these, so they are imported on use, to keep `import msxr` quick.
-_LATER = {
+_IMPORTED_ON_USE = {
     "fit_rates": "msxr.fitting.rates",
     "from_events": "msxr.builders.events",
     "from_parameters": "msxr.uncertainty.parameters",
@@ -91,9 +91,9 @@ if _typing.TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> object:
-        if name not in _LATER:
+        if name not in _IMPORTED_ON_USE:
             raise AttributeError(f"module 'msxr' has no attribute {name!r}")
-        globals()[name] = found = getattr(_importlib.import_module(_LATER[name]), name)
+        globals()[name] = found = getattr(_importlib.import_module(_IMPORTED_ON_USE[name]), name)
         return found
 
     def __dir__() -> list[str]:
@@ -150,6 +150,7 @@ __all__ = [
     "insurance",
     "joint_lives",
     "joint_occupation_time",
+    "life_disparity",
     "life_table",
     "lifetime_risk",
     "load",

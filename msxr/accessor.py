@@ -18,12 +18,13 @@ from msxr.distributions.occupation import joint_occupation_time, occupation_time
 from msxr.distributions.risk import lifetime_risk
 from msxr.distributions.waiting import final_exit, first_entry, time_to_absorption
 from msxr.measures import rewards
-from msxr.measures.cohort import life_table, transition_probability
+from msxr.measures.cohort import life_disparity, life_table, transition_probability
 from msxr.measures.decomposition import decompose
 from msxr.measures.describe import cdf, describe, quantile
 from msxr.measures.expectancy import expectancy
 from msxr.measures.moments import moments, variance_components
 from msxr.measures.outcome import outcome
+from msxr.measures.overview import overview
 from msxr.measures.reporting import format_result, to_frame
 from msxr.measures.sensitivity import sensitivity
 from msxr.measures.simulation import simulate, to_panel
@@ -48,13 +49,24 @@ T = TypeVar("T", bound=xr.Dataset | xr.DataArray, covariant=True)
 
 
 class _Bound(Generic[T]):
-    """Holds its object and nothing else: xarray caches accessors, so any more would go stale."""
+    """An accessor that holds only its Dataset or DataArray, and prints as a summary of it.
+
+    xarray caches accessors, so anything else that one held would go stale when the data change.
+    """
 
     def __init__(self, obj: T) -> None:
         self._obj: T = obj
 
+    def __repr__(self) -> str:
+        return overview(self._obj).as_text()
+
+    def _repr_html_(self) -> str:
+        return overview(self._obj).as_html()
+
 
 def _method(func: Callable[Concatenate[T, P], R]) -> Callable[Concatenate[_Bound[T], P], R]:
+    """Turn a function of a Dataset or DataArray into a method, with its signature and docstring."""
+
     @functools.wraps(func)
     def call(self: _Bound[T], /, *args: P.args, **kwargs: P.kwargs) -> R:
         return func(self._obj, *args, **kwargs)
@@ -73,7 +85,7 @@ class RewardsAccessor(_Bound[xr.Dataset]):
 
 @xr.register_dataset_accessor("mslt")
 class LifeTableAccessor(_Bound[xr.Dataset]):
-    """``ds.mslt``: the measures of a multistate life table."""
+    """``ds.mslt``: the measures of a life table, and the methods of a result's Dataset."""
 
     validate = _method(validate)
     scale = _method(scale)
@@ -85,6 +97,7 @@ class LifeTableAccessor(_Bound[xr.Dataset]):
     by_duration = _method(by_duration)
     expectancy = _method(expectancy)
     life_table = _method(life_table)
+    life_disparity = _method(life_disparity)
     transition_probability = _method(transition_probability)
     summary = _method(summary)
     moments = _method(moments)
@@ -129,7 +142,7 @@ class LifeTableAccessor(_Bound[xr.Dataset]):
 
 @xr.register_dataarray_accessor("mslt")
 class ResultAccessor(_Bound[xr.DataArray]):
-    """``result.mslt``: summaries of a result."""
+    """``result.mslt``: summaries, comparisons, tables and figures of a result."""
 
     describe = _method(describe)
     quantile = _method(quantile)

@@ -16,6 +16,7 @@ HORIZON = {"between": (None, 62)}
 MEASURES = {
     "expectancy": lambda t: t.mslt.expectancy(between=(51, 60)),
     "life_table": lambda t: t.mslt.life_table(initial=True),
+    "life_disparity": lambda t: t.mslt.life_disparity(),
     "transition_probability": lambda t: t.mslt.transition_probability(51, 54),
     "moments": lambda t: t.mslt.moments(t.mslt.rewards.years_lost("dead1")),
     "variance_components": lambda t: t.mslt.variance_components(

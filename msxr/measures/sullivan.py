@@ -200,7 +200,8 @@ class _Setup:
         counts &= chain.age < chain.bounds[1]
         first, last = np.flatnonzero(counts)[[0, -1]] if counts.any() else [len(weight) - 1] * 2
         used = np.arange(len(weight)).clip(max(first, chain.starts(age).min()), last)
-        return cls(chain, when, age, prevalence_array(chain, prevalence), grouped, weight, used)
+        shares = prevalence_array(chain, prevalence)
+        return cls(chain.reading(shares), when, age, shares, grouped, weight, used)
 
     @property
     def states(self) -> list[str]:

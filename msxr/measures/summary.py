@@ -1,4 +1,4 @@
-"""Results laid out as papers print them."""
+"""`summary`: a measure as a DataFrame with totals over the states and over the starting states."""
 
 from __future__ import annotations
 
@@ -33,10 +33,11 @@ def summary(
     initial: Initial = None,
     timing: TimingLike = None,
 ) -> pd.DataFrame:
-    """A measure as a table bordered by its totals (Schneider and Myrskylä 2023, eq. 12).
+    """A measure by state and starting state, as a DataFrame with its totals.
 
     For a sum m(i, j) by origin i and state j, such as an expectancy, the total is
-    ``sum_j m(i, j)`` and the weighted column ``sum_i g(i) m(i, j)``, with g the starting shares.
+    ``sum_j m(i, j)`` and the weighted column ``sum_i g(i) m(i, j)``, with g the starting
+    distribution (Schneider and Myrskylä 2023, eq. 12).
 
     Parameters
     ----------
@@ -45,21 +46,24 @@ def summary(
     measure : str
         ``"expectancy"``, or any name that `outcome` knows.
     detail : str, optional
-        As for `outcome`.
+        Splits the outcome of one state by the other state of each transition; see `outcome`.
     age : float or list of float, optional
         The starting age; by default the youngest.
-    between, timing
-        As for `expectancy`.
-    initial
-        The weights of the last column, as for `expectancy`; by default the table's shares, if
-        every group has some. False leaves the column out.
+    between : (float, float), optional
+        Count only what happens between these two exact ages. Either may be None.
+    initial : str, mapping, xarray.DataArray or bool, optional
+        The starting distribution that weights the last column. The default is the table's own, if
+        every group has one. False leaves the column out.
+    timing : str or float, optional
+        When transitions happen within an interval, such as "mid" or "exact". The default is the
+        table's ``ax``, or else mid-interval. See `expectancy` for all the choices.
 
     Returns
     -------
     pandas.DataFrame
         A row for each group and ``state``, and "total" for all states; a column for each
-        ``origin``, and "weighted" for the mix of them. The borders of a ratio are ratios of
-        sums, and the total of a `detail` repeats that state's row, as in `outcome`.
+        ``origin``, and "weighted" for the mix of them. For a ratio, such as a mean duration,
+        the totals are ratios of sums. The total of a `detail` repeats that state's row, as in `outcome`.
 
     Examples
     --------
@@ -73,19 +77,19 @@ def summary(
     chain = schema.read(ds)
     if clash := {TOTAL, WEIGHTED}.intersection(chain.origins):
         raise ArgumentError(
-            f"A state is called {clash.pop()!r}, as is a border of the summary. Rename the state."
+            f"A state is called {clash.pop()!r}, as is a row or column that the summary adds. Rename the state."
         )
     options: dict[str, Any] = {"between": between, "timing": timing}
     options["age"] = chain.age[0] if age is None else age
     if initial is None:
-        initial = _has_shares(ds)
+        initial = _has_starting_distribution(ds)
     if measure == "expectancy" and detail is None:
-        return _bordered(partial(expectancy, ds, **options), initial)
-    return _bordered(partial(outcome, ds, measure, detail=detail, **options), initial)
+        return _with_totals(partial(expectancy, ds, **options), initial)
+    return _with_totals(partial(outcome, ds, measure, detail=detail, **options), initial)
 
 
-def _has_shares(ds: xr.Dataset) -> bool:
-    """Whether every group that exists has shares; `sel` and `combine` can leave some without."""
+def _has_starting_distribution(ds: xr.Dataset) -> bool:
+    """Whether every group with data has a starting distribution; `combine` can leave some none."""
     if "initial" not in ds.variables:
         return False
 
@@ -96,16 +100,20 @@ def _has_shares(ds: xr.Dataset) -> bool:
     return bool(given.all() or (given | ~present("probability")).all())
 
 
-def _bordered(compute: Callable[..., xr.DataArray], initial: Initial) -> pd.DataFrame:
+def _with_totals(compute: Callable[..., xr.DataArray], initial: Initial) -> pd.DataFrame:
+    """The measure that `compute` gives, with the row "total" and the column "weighted"."""
+
     def with_total(body: xr.DataArray, initial: Initial) -> xr.DataArray:
-        return _join(body, compute(initial=initial, total=True).expand_dims(state=[TOTAL]), "state")
+        return _appended(
+            body, compute(initial=initial, total=True).expand_dims(state=[TOTAL]), "state"
+        )
 
     table = compute(initial=None)
-    with quiet():  # the borders would repeat the body's warnings
+    with quiet():  # The totals would repeat the warnings.
         table = with_total(table, None)
         if initial is not False:
             weighted = with_total(compute(initial=initial), initial)
-            table = _join(table, weighted.expand_dims(origin=[WEIGHTED]), "origin")
+            table = _appended(table, weighted.expand_dims(origin=[WEIGHTED]), "origin")
     rows = [dim for dim in table.dims if dim not in ("origin", "state")] + ["state"]
     table = table.transpose(*rows, "origin")
     index = pd.MultiIndex.from_product([table[dim].values for dim in rows], names=rows)
@@ -116,5 +124,6 @@ def _bordered(compute: Callable[..., xr.DataArray], initial: Initial) -> pd.Data
     )
 
 
-def _join(body: xr.DataArray, border: xr.DataArray, dim: str) -> xr.DataArray:
-    return xr.concat([body, border], dim, coords="minimal", compat="override", join="exact")
+def _appended(body: xr.DataArray, totals: xr.DataArray, dim: str) -> xr.DataArray:
+    """Append a row or a column of totals to the `body` of the summary."""
+    return xr.concat([body, totals], dim, coords="minimal", compat="override", join="exact")

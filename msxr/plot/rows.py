@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 
 _MAX_ROWS = 80  # More cannot be read in one panel. Half as many are the limit in a grid of panels.
 _MIN_FONT_SIZE = 6  # In points. Journals accept little less.
-_LINE_INCHES = 1.03 / 72  # The height of a line of text, for each point of its size.
+_LINE_INCHES = 1.04 / 72  # The height of a line of text, for each point of its size.
 _LETTER_INCHES = 0.6 / 72  # The width of a letter or digit, for each point of its size.
 _TITLE_INCHES = 0.24  # The height of a panel's title and ticks, with the space around them.
 
@@ -65,10 +65,11 @@ class _RowCanvas:
         groups = positions(content.data, self.dims)
         self._names = np.array([wrapped(group_name(content.data, at), 32) for at in groups])
         self.y = np.arange(count)
-        lines = max(name.count("\n") + 1 for name in self._names)
+        # Names of several lines need some space between them.
+        lines = 1 + 1.3 * max(name.count("\n") for name in self._names)
         letters = max(len(line) for name in self._names for line in name.split("\n"))
 
-        row_inches = max(row_inches * (1.4 if count <= 8 else 1), 0.17 * lines + 0.08)
+        row_inches = max(row_inches * (1.4 if count <= 8 else 1), 0.15 * lines + 0.09)
         on_page = ((PAGE_HEIGHT - 1.15) / grid.rows - _TITLE_INCHES) / count
         row_inches = max(min(row_inches, on_page), _MIN_FONT_SIZE * _LINE_INCHES * lines)
         size = min(
@@ -104,7 +105,7 @@ class _RowCanvas:
         for ax, panel in self.canvas.panels(also_empty=True):
             panel = panel.transpose(*self.dims, ...)
             order = content.ranking(panel, self.dims)
-            ax.set_yticks(self.y, self._names[order])
+            ax.set_yticks(self.y, self._names[order], linespacing=1.0)
             ax.set_ylim(len(self.y) - 0.4, -0.6)
             ax.tick_params(axis="y", length=0)
             if self.canvas.font_size:

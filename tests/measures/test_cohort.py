@@ -86,3 +86,62 @@ def test_summary_weights_by_default_just_where_it_can():
     assert "weighted" not in msxr.combine({"a": ds, "b": ds.drop_vars("initial")}).mslt.summary()
     assert "weighted" in ds.reindex(year=[1, 2, 3]).mslt.summary()
     assert ds.isel(year=[]).mslt.summary().empty
+
+
+@pytest.mark.filterwarnings("ignore:Up to .* open age group")
+def test_the_columns_of_a_printed_table():
+    ds = msxr.from_life_table({"age": [0, 1, 5], "qx": [0.1, 0.2, 1], "ax": [0.3, 1.5, 8]})
+    table = ds.mslt.life_table(radix=1000).squeeze(["origin", "state"])
+    np.testing.assert_allclose(table.qx, [0.1, 0.2, 1])
+    np.testing.assert_allclose(table.dx, [100, 180, 720])
+    np.testing.assert_allclose(table.mx, [100 / 930, 180 / (4 * 720 + 1.5 * 180), 1 / 8])
+
+
+@pytest.mark.parametrize("closure", ["absorb", "open"])
+def test_deaths_by_state_add_up_and_only_the_total_has_a_death_rate(closure):
+    ds = random_table(closure=closure, causes=2)
+    by_state, total = (ds.mslt.life_table(initial=True, total=flag) for flag in (False, True))
+    assert "mx" not in by_state
+    dying = ds.probability.sel(destination=["dead0", "dead1"]).sum("destination")
+    np.testing.assert_allclose(by_state.qx[:-1], dying[:-1])
+    np.testing.assert_allclose(total.dx, -np.diff(total.lx, append=0))
+    np.testing.assert_allclose([by_state.dx.sum("state"), total.mx * total.Lx], [total.dx] * 2)
+
+
+def gompertz(width):
+    """Exact survival from age 30 on a grid, with the ax that goes with it."""
+    fine = np.linspace(0, 90, 9001)
+    survival = np.exp(-0.01 * np.expm1(0.09 * fine))
+    lived = np.append(0, np.cumsum(survival[1:] + survival[:-1]) * 0.005)
+    lx, lived = survival[:: 100 * width], np.diff(lived[:: 100 * width])
+    ax = (lived - width * lx[1:]) / -np.diff(lx)
+    columns = {"age": 30 + fine[:: 100 * width][:-1], "qx": 1 - lx[1:] / lx[:-1], "ax": ax}
+    columns["qx"][-1] = 1
+    return msxr.from_life_table(columns), np.trapezoid(-survival * np.log(survival), fine)
+
+
+@pytest.mark.parametrize(("width", "error"), [(1, 0.001), (5, 0.02)])
+def test_life_disparity_is_keyfitzs_integral(width, error):
+    ds, expected = gompertz(width)
+    assert ds.mslt.life_disparity(age=30).item() == pytest.approx(expected, rel=error)
+
+
+def test_life_disparity_at_each_kind_of_ending():
+    rate = xr.DataArray(0.25).expand_dims(age=[0, 1], origin=["alive"], destination=["dead"])
+    for_ever = msxr.from_rates(rate, closure="open")
+    np.testing.assert_allclose(for_ever.mslt.life_disparity(timing="exact"), 4)
+    closed = msxr.from_life_table({"age": [0, 1], "qx": [0.5, 1.0]})
+    assert closed.mslt.life_disparity(age=0).item() == pytest.approx(0.5 * 0.75 + 0.5 * 0.25)
+    open_group = msxr.from_life_table({"age": [80, 85], "qx": [0.5, 1.0], "ax": [2.5, 6]})
+    with pytest.warns(msxr.MsxrWarning, match=r"open age group 85\+"):
+        found = open_group.mslt.life_disparity(age=80)
+    assert found.item() == pytest.approx(0.5 * (6.75 + 6) / 2 + 0.5 * 6)
+
+
+@pytest.mark.parametrize("width", [1, 5])
+def test_people_lose_the_life_expectancy_of_the_state_in_which_they_die(width):
+    states = {"origin": ["well", "ill"], "destination": ["well", "ill", "dead"]}
+    rate = xr.DataArray([[0, 0.1, 0.02], [0.05, 0, 0.3]], states).expand_dims(age=[0, width])
+    years = np.linalg.inv([[0.12, -0.1], [-0.05, 0.35]])
+    found = msxr.from_rates(rate, closure="open").mslt.life_disparity(age=0, timing="exact")
+    np.testing.assert_allclose(found, years @ ([0.02, 0.3] * years.sum(axis=1)))

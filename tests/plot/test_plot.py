@@ -308,10 +308,10 @@ def test_intervals_are_points_on_lines_or_bands(counted):
 
 def test_sums_and_differences_of_limits_are_not_drawn_as_intervals(counted):
     found = counted.mslt.infer(lambda table: table.mslt.expectancy(age=50, initial="s0"))
-    with pytest.raises(ArgumentError, match="summed or averaged after infer"):
+    with pytest.raises(ArgumentError, match="intervals untrue"):
         found.sum("state").mslt.plot()
     limits = found[["estimate", "lower", "upper"]]
-    with pytest.raises(ArgumentError, match="lower limit above its upper one"):
+    with pytest.raises(ArgumentError, match="intervals untrue"):
         (limits - limits.roll(sex=1)).mslt.plot()
     assert not plt.get_fignums()
     assert_allclose(np.log(limits).mslt.plot().lines[0].get_xdata(), np.log(found.estimate[:, 0]))

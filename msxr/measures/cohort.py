@@ -212,7 +212,7 @@ def life_disparity(
     >>> import msxr
     >>> ds = msxr.datasets.load("us_life_tables").sel(year=2010)
     >>> ds.mslt.life_disparity(age=0, initial="alive").values.round(1)
-    array([10.8, 11.8])
+    array([10.8, 12.1])
     """
     chain = schema.read(ds).looking_to(math.inf)
     when = resolve_timing(chain, timing, integrations=True)

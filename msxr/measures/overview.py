@@ -47,13 +47,13 @@ class Overview(NamedTuple):
     def as_text(self) -> str:
         """The description for a console, with the names in a column."""
         indent = max(map(len, self.lines), default=0) + 4
-        lines = (
-            textwrap.fill(
-                f"  {name:<{indent - 2}}{text}", _LINE_WIDTH, subsequent_indent=" " * indent
-            )
-            for name, text in self.lines.items()
+        wrapper = textwrap.TextWrapper(
+            _LINE_WIDTH, subsequent_indent=" " * indent, break_on_hyphens=False
         )
-        return "\n".join([self.title, *lines])
+        lines = [f"  {name:<{indent - 2}}{text}" for name, text in self.lines.items()]
+        # No-break spaces keep the two states of a transition on one line.
+        lines = [wrapper.fill(line.replace(" -> ", "\xa0->\xa0")) for line in lines]
+        return "\n".join([self.title, *lines]).replace("\xa0", " ")
 
     def as_html(self) -> str:
         """The description for a notebook, as a table."""

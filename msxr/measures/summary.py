@@ -63,7 +63,7 @@ def summary(
     pandas.DataFrame
         A row for each group and ``state``, and "total" for all states; a column for each
         ``origin``, and "weighted" for the mix of them. For a ratio, such as a mean duration,
-        the totals are ratios of sums. The total of a `detail` repeats that state's row, as in `outcome`.
+        the totals are ratios of sums. The total of a `detail` repeats that state's row.
 
     Examples
     --------
@@ -77,7 +77,8 @@ def summary(
     chain = schema.read(ds)
     if clash := {TOTAL, WEIGHTED}.intersection(chain.origins):
         raise ArgumentError(
-            f"A state is called {clash.pop()!r}, as is a row or column that the summary adds. Rename the state."
+            f"A state is called {clash.pop()!r}, as is a row or column that the summary adds. "
+            "Rename the state."
         )
     options: dict[str, Any] = {"between": between, "timing": timing}
     options["age"] = chain.age[0] if age is None else age

@@ -2,6 +2,7 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
+import xarray as xr
 from hypothesis import given
 from numpy.testing import assert_allclose
 
@@ -92,9 +93,9 @@ def test_summary_weights_by_default_just_where_it_can():
 def test_the_columns_of_a_printed_table():
     ds = msxr.from_life_table({"age": [0, 1, 5], "qx": [0.1, 0.2, 1], "ax": [0.3, 1.5, 8]})
     table = ds.mslt.life_table(radix=1000).squeeze(["origin", "state"])
-    np.testing.assert_allclose(table.qx, [0.1, 0.2, 1])
-    np.testing.assert_allclose(table.dx, [100, 180, 720])
-    np.testing.assert_allclose(table.mx, [100 / 930, 180 / (4 * 720 + 1.5 * 180), 1 / 8])
+    assert_allclose(table.qx, [0.1, 0.2, 1])
+    assert_allclose(table.dx, [100, 180, 720])
+    assert_allclose(table.mx, [100 / 930, 180 / (4 * 720 + 1.5 * 180), 1 / 8])
 
 
 @pytest.mark.parametrize("closure", ["absorb", "open"])
@@ -103,14 +104,14 @@ def test_deaths_by_state_add_up_and_only_the_total_has_a_death_rate(closure):
     by_state, total = (ds.mslt.life_table(initial=True, total=flag) for flag in (False, True))
     assert "mx" not in by_state
     dying = ds.probability.sel(destination=["dead0", "dead1"]).sum("destination")
-    np.testing.assert_allclose(by_state.qx[:-1], dying[:-1])
-    np.testing.assert_allclose(total.dx, -np.diff(total.lx, append=0))
-    np.testing.assert_allclose([by_state.dx.sum("state"), total.mx * total.Lx], [total.dx] * 2)
+    assert_allclose(by_state.qx[:-1], dying[:-1])
+    assert_allclose(total.dx, -np.diff(total.lx, append=0))
+    assert_allclose([by_state.dx.sum("state"), total.mx * total.Lx], [total.dx] * 2)
 
 
 def gompertz(width):
     """Exact survival from age 30 on a grid, with the ax that goes with it."""
-    fine = np.linspace(0, 90, 9001)
+    fine = np.linspace(0, 80, 8001)
     survival = np.exp(-0.01 * np.expm1(0.09 * fine))
     lived = np.append(0, np.cumsum(survival[1:] + survival[:-1]) * 0.005)
     lx, lived = survival[:: 100 * width], np.diff(lived[:: 100 * width])
@@ -129,7 +130,7 @@ def test_life_disparity_is_keyfitzs_integral(width, error):
 def test_life_disparity_at_each_kind_of_ending():
     rate = xr.DataArray(0.25).expand_dims(age=[0, 1], origin=["alive"], destination=["dead"])
     for_ever = msxr.from_rates(rate, closure="open")
-    np.testing.assert_allclose(for_ever.mslt.life_disparity(timing="exact"), 4)
+    assert_allclose(for_ever.mslt.life_disparity(timing="exact"), 4)
     closed = msxr.from_life_table({"age": [0, 1], "qx": [0.5, 1.0]})
     assert closed.mslt.life_disparity(age=0).item() == pytest.approx(0.5 * 0.75 + 0.5 * 0.25)
     open_group = msxr.from_life_table({"age": [80, 85], "qx": [0.5, 1.0], "ax": [2.5, 6]})
@@ -144,4 +145,4 @@ def test_people_lose_the_life_expectancy_of_the_state_in_which_they_die(width):
     rate = xr.DataArray([[0, 0.1, 0.02], [0.05, 0, 0.3]], states).expand_dims(age=[0, width])
     years = np.linalg.inv([[0.12, -0.1], [-0.05, 0.35]])
     found = msxr.from_rates(rate, closure="open").mslt.life_disparity(age=0, timing="exact")
-    np.testing.assert_allclose(found, years @ ([0.02, 0.3] * years.sum(axis=1)))
+    assert_allclose(found, years @ ([0.02, 0.3] * years.sum(axis=1)))

@@ -37,6 +37,15 @@ def test_a_recipe_needs_no_other(recipe, title):
     assert len(vars(recipe(title))) > 3
 
 
+def test_the_register_gives_the_rates_counted_from_its_five_people(recipe):
+    rate = recipe("Register data to a table").table.rate
+    assert rate.sel(age=65, origin="well", destination="ill") == pytest.approx(1 / (5 + 3.8 + 2.5))
+    assert rate.sel(age=65, origin="ill", destination="dead") == pytest.approx(1 / (2 + 2.5))
+    assert rate.sel(age=70, origin="well", destination="dead") == pytest.approx(
+        1 / (1.3 + 9.4 + 9.9)
+    )
+
+
 def test_the_rate_at_mid_interval_gives_the_integral_of_gompertz_survival(recipe):
     found = recipe("A rate formula to a table")
     truth = quad(lambda t: np.exp(-np.exp(-4.5) / 0.1 * np.expm1(0.1 * t)), 0, 70)[0]

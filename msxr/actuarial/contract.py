@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,13 +20,14 @@ from msxr.bridge.align import Input, conform
 from msxr.bridge.apply import apply
 from msxr.bridge.starts import Initial, by_start
 from msxr.bridge.timing import Timing, TimingLike, resolve_timing
+from msxr.bridge.timing_rule import Comparison, counted_ages
 from msxr.builders.long_format import tidy_ages
 from msxr.kernels.arrays import Floats, Ints
 from msxr.kernels.block import Block
+from msxr.kernels.distributions.risk import mean_count
 from msxr.kernels.money import schedule
 from msxr.kernels.money.schedule import Leg
 from msxr.kernels.money.valuation import Valuation
-from msxr.kernels.wide_intervals import Comparison
 from msxr.table.chain import Chain
 from msxr.table.labels import snapped
 
@@ -220,7 +222,6 @@ def prepare(
                 strict=portfolio.age is not None,
                 spread=spread,
                 unused_rates=chain.rate_name in chain.table.variables and timing is None,
-                destinations=chain.destinations,
             )
         )
     settings = {interest.name: interest.description, "timing": when.description}
@@ -230,16 +231,35 @@ def prepare(
 def _timing(
     chain: Chain, legs: Sequence[Leg], timing: TimingLike, means: bool, reads_rate: bool
 ) -> Timing:
-    """The timing. Its default is held against the rates if a flow pays inside an interval."""
-    comparison = Comparison() if means else Comparison(remedy=_FINER)
-    when = resolve_timing(chain, timing, integrations=means, comparisons=[comparison])
+    """The timing, with the comparisons by which its default is held against the table's rates."""
+    remedy = Comparison.remedy if means else _FINER
+    insured = (leg.mask for leg in legs if leg.kind == "insurance")
+    masks = {mask.tobytes(): mask for mask in insured if mask is not None}
+    comparisons = [
+        Comparison(partial(_number_of_claims, mask=mask), counts=True, remedy=remedy)
+        for mask in masks.values()
+        if _may_miss_claims(mask)
+    ]
     widest = chain.width.max() - schedule.TOLERANCE
-    if all(leg.kind == "endowment" or leg.period >= widest for leg in legs):
-        when = replace(when, comparisons=())
+    if any(leg.kind != "endowment" and leg.period < widest for leg in legs):
+        comparisons.append(Comparison(remedy=remedy))
+    when = resolve_timing(chain, timing, integrations=means, comparisons=comparisons)
     counts = any(leg.kind == "insurance" for leg in legs) and when.scheme in ("linear", "cubic")
     return replace(
         when, reads_rate=(reads_rate or counts) and chain.rate_name in chain.table.variables
     )
+
+
+def _may_miss_claims(mask: Floats) -> bool:
+    """Whether two transitions in one interval can owe other claims than their two ends show."""
+    states = len(mask)
+    moves = np.eye(*mask.shape[:2]) == 0
+    differs = (mask[:, :states, None] + mask != mask[:, None]).any(axis=-1)
+    return bool((moves[:, :states, None] & moves & differs).any())
+
+
+def _number_of_claims(block: Block, mask: Floats) -> Floats:
+    return mean_count(block, mask, counted_ages(block))
 
 
 def _input(money: Chain, name: str, array: xr.DataArray) -> Input:

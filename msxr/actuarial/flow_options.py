@@ -13,10 +13,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from msxr.errors import ArgumentError
+from msxr.errors import ArgumentError, LimitError
 from msxr.kernels.arrays import Bools
 from msxr.kernels.money.schedule import TOLERANCE
 from msxr.table.labels import as_label, as_labels, first_place, show
+from msxr.table.limits import ENDLESS_YEARS, check_argument_size
 from msxr.table.provenance import setting
 
 Years = float | xr.DataArray
@@ -36,6 +37,7 @@ def check_number(name: str, value: object) -> None:
 
 
 def _is_finite(value: object) -> bool:
+    check_argument_size("An option", value)
     return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
@@ -44,10 +46,13 @@ def _checked_years(name: str, years: object) -> Years | None:
     endless = name in ("term", "limit")
     if isinstance(years, xr.DataArray | np.ndarray) and not years.ndim:
         years = years.item()
-    if endless and (years is None or (isinstance(years, Real) and years == math.inf)):
+    check_argument_size(f"{name}=", years)
+    if endless and (years is None or (isinstance(years, Real) and float(years) > ENDLESS_YEARS)):
         return None
     if isinstance(years, xr.DataArray) and "age" not in years.dims and years.dtype.kind in "fiu":
         years = years.compute().copy()
+        if (years > ENDLESS_YEARS).any():
+            years = years.where(~(years > ENDLESS_YEARS), np.inf)
         bad = ~(years.values >= 0) | (np.isinf(years.values) & (not endless))
         if bad.any() or not years.size:
             raise ArgumentError(
@@ -70,6 +75,11 @@ def _checked_years(name: str, years: object) -> Years | None:
             f"{name}={setting(years)} must be a single number of years, 0 or more"
             + (", or None for no limit." if endless else ".")
             + hint
+        )
+    if float(years) > ENDLESS_YEARS:
+        raise LimitError(
+            f"{name}={float(years):g} is longer than the limit of {ENDLESS_YEARS:,.0f} years. "
+            "Give it in years."
         )
     return cast(float, years)
 

@@ -8,21 +8,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from msxr.bridge import open_group_rule
+from msxr.bridge.timing_rule import TOLERANCE
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Bools, Floats, Ints, some
 from msxr.kernels.block import Block
 from msxr.kernels.faults import Fault, forbid
 from msxr.kernels.money import schedule
 from msxr.kernels.money.discounting import Curve
-from msxr.kernels.money.episodes import lags
+from msxr.kernels.money.episodes import error_from_unseen_returns, lags
 from msxr.kernels.money.horizon import unrolled
-from msxr.kernels.money.moves import hidden_moves, hidden_relapses
 from msxr.kernels.money.schedule import Leg
 from msxr.kernels.money.valuation import Valuation
 from msxr.table.labels import show
 
 _AGE = ("age",)
-_OFF = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +53,6 @@ class Plan:
     strict: bool
     spread: bool
     unused_rates: bool
-    destinations: tuple[str, ...]
 
     def open(self, block: Block, inputs: dict[str, Floats]) -> tuple[Valuation, Bools]:
         """The valuation of a block, and (B, N) the ages at issue that it cannot serve."""
@@ -75,7 +73,7 @@ class Plan:
             growth = values[f"growth{i}"].reshape(-1, 1)
             growths.append(_shares(block, growth, "growth")[:, 0] if leg.grows else None)
         if self.unused_rates:
-            self._warn_of_hidden_moves(block)
+            self._warn_of_unseen_returns(block)
         valuation = Valuation(
             block, self.edges, force, self.legs, amounts, growths, self.cycle, curve
         )
@@ -115,29 +113,21 @@ class Plan:
             by_state = some(amount != amount[..., :1]) | leg.tells_states_apart
             open_group_rule.warn_if_states_matter(block, (by_state & runs)[:, :ages])
 
-    def _warn_of_hidden_moves(self, block: Block) -> None:
+    def _warn_of_unseen_returns(self, block: Block) -> None:
+        """Apply the rule on timing to waiting periods and benefit periods."""
         for leg in self.legs:
             if leg.episode is not None and leg.limit > 0:
                 waits = lags(leg, block.width[self.issue[0]])
-                if (share := hidden_relapses(block, leg.episode, waits, block.first)) > _OFF:
+                share = error_from_unseen_returns(block, leg.episode, waits, block.first)
+                if share > TOLERANCE:
                     block.warn_once(
-                        "wide",
+                        "timing",
                         "The intervals are wide for waiting= or limit=: the default timing does "
                         "not see those who leave the states and return within one, which puts "
                         f"the benefit off by roughly {share:.0%}. The table has rates: pass "
                         "timing='exact', use a finer grid from ds.mslt.regrid(width=...), or pass "
                         "timing='mid' to keep this result.",
                     )
-            if leg.kind == "insurance" and len(paths := hidden_moves(block, leg)):
-                path = " to ".join(repr(self.destinations[i]) for i in paths[0])
-                block.warn_once(
-                    "hidden moves",
-                    "Under the default timing a move is a change of state between the two "
-                    f"ends of an interval, which miscounts those who go from {path} within one. "
-                    "The table has rates: pass timing='exact' (or 'linear', if it was built by "
-                    "that method) to count every move, or timing='mid' to count changes.",
-                )
-                return
 
     def _checked(
         self, block: Block, values: Floats, name: str, span: Sequence[float], above: float = -np.inf

@@ -89,11 +89,11 @@ def warn_if_contradicted(block: Block, contradicted: Bools) -> None:
 def share_reaching(block: Block, rows: Bools) -> Floats:
     """(B,): the largest chance of reaching one of the `rows` (B|1, A, S|1), from any start.
 
-    The starts are the states at the oldest starting age that was asked for. In a table that
-    begins later, people start at its own youngest age.
+    The starts are the states at the oldest starting age that was asked for. If all ages were,
+    they are the states at each table's own youngest age.
     """
     step = block.step[:, block.first :]
-    if block.missing is not None:
+    if block.missing is not None and block.starts is None:
         step = step + block.missing[:, block.first :, :, None] * np.eye(block.states)
     chance = chance_of_reaching(step, (rows & ~block.absent)[:, block.first :])[:, 0]
     chance[:, list(block.unused)] = 0.0

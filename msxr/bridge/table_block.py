@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from msxr.bridge import open_group_rule
 from msxr.bridge.align import Matched, TableGroups
 from msxr.bridge.timing import Timing
+from msxr.bridge.timing_rule import warn_if_default_is_off
 from msxr.kernels import checks, last_class
 from msxr.kernels.arrays import Bools, Floats, Ints
 from msxr.kernels.block import Block
@@ -20,7 +21,6 @@ from msxr.kernels.ending import Ending, read_ending
 from msxr.kernels.faults import CELL, Fault, forbid
 from msxr.kernels.rate_agreement import read_method
 from msxr.kernels.split_states import not_advanced
-from msxr.kernels.wide_intervals import Watch
 from msxr.table.chain import Chain
 from msxr.table.facts import ENDING, LINEAR, stated_fact
 from msxr.table.labels import show
@@ -69,7 +69,6 @@ class TableKernel:
     kernel: Kernel
     chain: Chain
     timing: Timing
-    watches: tuple[Watch, ...]
     may_hide_death: bool
     said: set[str] = field(default_factory=set)
 
@@ -81,9 +80,6 @@ class TableKernel:
             kernel=kernel,
             chain=replace(chain, table=_NO_TABLE),
             timing=replace(timing, overrides=()),
-            watches=tuple(
-                Watch(one, chain.first, chain.origins, chain.unused) for one in timing.comparisons
-            ),
             may_hide_death=lazy and not all_transient(chain.table),
         )
 
@@ -95,8 +91,8 @@ class TableKernel:
         block, contradicted = self._read(own, position, rows)
         if chain.warns:
             self._warn_of_ending(block, contradicted)
-        for watch in self.watches:
-            watch.check(block, own["rate"])
+        for comparison in self.timing.comparisons:
+            warn_if_default_is_off(block, own["rate"], own.get(LINEAR), comparison, chain.origins)
         if chain.unrolled:
             block, overlaps = last_class.unroll_within(block, chain.age, chain.width)
             _warn_of_overlap(block, overlaps)
@@ -140,7 +136,7 @@ class TableKernel:
             rate=rate,
             linear=linear,
             bounds=chain.bounds,
-            first=max(chain.first or [0]),
+            starts=chain.first,
             unused=chain.unused,
             said=self.said,
         )

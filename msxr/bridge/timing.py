@@ -11,11 +11,12 @@ import numpy as np
 import xarray as xr
 
 from msxr.bridge.align import Input
+from msxr.bridge.timing_rule import Comparison
 from msxr.errors import ArgumentError
 from msxr.kernels.faults import CELL
-from msxr.kernels.wide_intervals import Comparison
 from msxr.table.chain import Chain
 from msxr.table.labels import listing, show
+from msxr.table.limits import check_argument_size
 
 TimingLike = str | float | Mapping[Any, Any] | xr.DataArray | None
 
@@ -73,7 +74,7 @@ def resolve_timing(
     *,
     integrations: bool = False,
     exact: bool = False,
-    comparisons: Sequence[Comparison] = (),
+    comparisons: Sequence[Comparison] | None = None,
 ) -> Timing:
     """Interpret `timing`. Means allow the `integrations`; other measures need a time per move.
 
@@ -83,10 +84,9 @@ def resolve_timing(
     has_ax = "ax" in chain.table.variables
     default = "ax" if has_ax else "mid"
     if timing is None:
-        wanted = comparisons or [Comparison()] * integrations
+        wanted = [Comparison()] * integrations if comparisons is None else comparisons
         has_rate = chain.rate_name in chain.table.variables
-        kept = tuple(one for one in wanted if has_rate and (one.counts or not has_ax))
-        return Timing(default, uses_ax=has_ax, comparisons=kept)
+        return Timing(default, uses_ax=has_ax, comparisons=tuple(wanted) if has_rate else ())
     if isinstance(timing, str) and timing in ("ax", *INTEGRATIONS):
         if timing != "ax" and not integrations and not (exact and timing == "exact"):
             raise ArgumentError(
@@ -115,6 +115,7 @@ def resolve_timing(
 def _fraction(value: object, integrations: bool = False) -> float:
     if isinstance(value, str) and value in FRACTIONS:
         return FRACTIONS[value]
+    check_argument_size("timing=", value)
     if isinstance(value, Real) and not isinstance(value, bool) and 0 <= float(value) <= 1:
         return float(value)
     names = [*FRACTIONS, *(INTEGRATIONS if integrations else ())]

@@ -15,7 +15,7 @@ from msxr.builders import long_format
 from msxr.builders.closure import ATTRIBUTES
 from msxr.builders.endings import with_facts
 from msxr.errors import ArgumentError, TableError
-from msxr.kernels.ending import CLOSING, TIMED_CLOSING, UNSTATED
+from msxr.kernels.ending import CLOSING, TIMED_CLOSING
 from msxr.kernels.faults import CELL
 from msxr.table import schema
 from msxr.table.chain import Chain
@@ -90,8 +90,7 @@ def combine(tables: Mapping[Any, xr.Dataset], *, dim: str = "group") -> xr.Datas
     )
     for name in FACTS:  # The rows and groups that a table lacks have nothing to state.
         if name in ds.variables:
-            unstated = 0 if name == ENDING else UNSTATED
-            ds[name] = ds[name].fillna(unstated).astype(np.int8).assign_attrs(ATTRIBUTES[name])
+            ds[name] = ds[name].fillna(0).astype(np.int8).assign_attrs(ATTRIBUTES[name])
     if SOURCE in ds.variables and ds[SOURCE].chunks is None:
         ds[SOURCE] = ds[SOURCE].copy(data=source_names(ds[SOURCE].values))
     open_ended = np.zeros(len(age), dtype=np.int8)

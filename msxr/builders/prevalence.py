@@ -11,6 +11,7 @@ from msxr.bridge.align import Input, conform
 from msxr.bridge.amounts import ByState, state_array
 from msxr.bridge.apply import apply
 from msxr.bridge.timing import resolve_timing
+from msxr.bridge.timing_rule import excess_error
 from msxr.builders.endings import with_facts
 from msxr.builders.transitions import from_probabilities
 from msxr.errors import ArgumentError
@@ -20,7 +21,6 @@ from msxr.kernels.checks import SUM_TOLERANCE
 from msxr.kernels.faults import CELL, ROW, forbid
 from msxr.kernels.recursion import backward
 from msxr.kernels.rounding import rounding_allowance
-from msxr.kernels.wide_intervals import largest_miss
 from msxr.kernels.years import interval_years
 from msxr.table import schema
 from msxr.table.chain import Chain
@@ -136,8 +136,9 @@ def _compare_with_sullivan(chain: Chain) -> None:
             np.broadcast_to(product(shares, backward(block.step, own, block.open_ended)), own.shape)
             for own in (years.copy(), row_sums(years)[..., None] * shares)
         )
-        excess, at = largest_miss(block, found, implied, None)
-        if excess > 1:
+        excess = excess_error(block, found, implied)
+        at = np.unravel_index(excess.argmax(), excess.shape)
+        if excess[at] > 1:
             block.warn_once(
                 "sullivan",
                 f"This table gives {found[at]:.3g} years in {states[at[3]]!r} from age "

@@ -27,7 +27,7 @@ from msxr.table.labels import (
     listing,
     show,
 )
-from msxr.table.limits import check_count, check_dense
+from msxr.table.limits import check_argument_size, check_count, check_dense
 
 Kind = Literal["probability", "rate", "count"]
 Width = float | Sequence[float] | np.ndarray | xr.DataArray | None
@@ -287,6 +287,7 @@ def _check_group_names(groups: Sequence[Hashable], *taken: str) -> None:
 
 def grid_widths(age: Floats, width: Width) -> Floats:
     """The widths at the sorted ages, from `width`: None, the last one, or one for each age."""
+    check_argument_size("width=", width)
     by_age = np.argsort(age)
     widths = schema.default_width(age[by_age])
     if width is None:

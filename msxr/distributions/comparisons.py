@@ -8,12 +8,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from msxr.bridge.timing_rule import Comparison, years_of_life
 from msxr.distributions.sets import StateSet
 from msxr.kernels.arrays import Bools, Floats
 from msxr.kernels.block import Block
 from msxr.kernels.distributions.classes import Classes
 from msxr.kernels.distributions.risk import mean_count, risk
-from msxr.kernels.wide_intervals import Comparison, years_by_state
 from msxr.table.chain import Chain
 
 _FINER = "A finer grid, from ds.mslt.regrid(width=...), comes closer"
@@ -21,7 +21,7 @@ TIMES = f"{_FINER}; timing='mid' keeps this result."
 COUNTS = f"{_FINER}; ds.drop_vars('rate') keeps this result."
 
 YEARS = Comparison(remedy=TIMES)
-LIFETIME = Comparison(lambda block: years_by_state(block).sum(-1, keepdims=True), remedy=TIMES)
+LIFETIME = Comparison(years_of_life, remedy=TIMES)
 
 
 def visits(chain: Chain, counted: Bools, states: StateSet, remedy: str) -> list[Comparison]:
@@ -35,14 +35,14 @@ def visits(chain: Chain, counted: Bools, states: StateSet, remedy: str) -> list[
     def chance(block: Block) -> Floats:
         return risk(block, Classes.of_states(members, block), counted)[..., None]
 
-    return [Comparison(chance, counts=True, chance=True, remedy=remedy)]
+    return [Comparison(chance, counts=True, remedy=remedy)]
 
 
 def count(moves: Bools, counted: Bools, remedy: str, begun: Bools | None = None) -> Comparison:
     """The mean numbers of K sets of `moves` (S, D, K), plus 1 for a start in the states `begun`."""
 
     def mean(block: Block) -> Floats:
-        made = mean_count(block, moves, counted)
+        made = mean_count(block, moves * 1.0, counted)
         return made if begun is None else made + np.outer(counted, begun)[..., None]
 
     return Comparison(mean, counts=True, remedy=remedy)

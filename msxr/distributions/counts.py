@@ -12,6 +12,7 @@ import xarray as xr
 from msxr.bridge.classes import is_mask
 from msxr.bridge.starts import Initial
 from msxr.bridge.timing import resolve_timing
+from msxr.bridge.timing_rule import Comparison
 from msxr.distributions.comparisons import COUNTS, count, each_state
 from msxr.distributions.follow_up import FollowUp, follow_up
 from msxr.distributions.sets import MASK, StateSet, state_set
@@ -20,7 +21,6 @@ from msxr.kernels.block import Block
 from msxr.kernels.distributions.classes import Classes
 from msxr.kernels.distributions.recursion import distribute
 from msxr.kernels.distributions.window import watched
-from msxr.kernels.wide_intervals import Comparison
 from msxr.table import schema
 from msxr.table.chain import Ages, Between, Chain
 from msxr.table.labels import States, Transitions

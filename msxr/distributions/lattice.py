@@ -13,6 +13,7 @@ from msxr.bridge.align import conform
 from msxr.bridge.apply import apply
 from msxr.bridge.table_block import Kernel
 from msxr.bridge.timing import Timing, TimingLike, resolve_timing
+from msxr.bridge.timing_rule import Comparison
 from msxr.distributions.follow_up import FollowUp
 from msxr.errors import ArgumentError, LimitError
 from msxr.kernels.arrays import Bools, Floats, Ints, some
@@ -21,7 +22,6 @@ from msxr.kernels.distributions.ticks import in_ticks, split
 from msxr.kernels.distributions.window import followed
 from msxr.kernels.faults import CELL
 from msxr.kernels.last_class import class_cells
-from msxr.kernels.wide_intervals import Comparison
 from msxr.table.chain import Chain
 from msxr.table.labels import AGE_TOLERANCE, listing, show
 

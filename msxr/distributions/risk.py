@@ -7,14 +7,13 @@ import xarray as xr
 
 from msxr.bridge.starts import Initial, by_start
 from msxr.bridge.timing import TimingLike, resolve_timing
+from msxr.bridge.timing_rule import Comparison
 from msxr.distributions.comparisons import visits
 from msxr.distributions.sets import mask_inputs, state_set, with_sets
 from msxr.kernels.arrays import Floats
 from msxr.kernels.block import Block
 from msxr.kernels.distributions.classes import Classes
 from msxr.kernels.distributions.risk import risk
-from msxr.kernels.wide_intervals import Comparison
-from msxr.kernels.years import exact_part
 from msxr.table import schema
 from msxr.table.chain import Ages, Between
 from msxr.table.labels import States
@@ -72,8 +71,6 @@ def lifetime_risk(
     counted = np.ones(len(chain.age), dtype=bool) if inside is None else inside > 0
 
     def chance(block: Block, states: Classes) -> Floats:
-        if block.scheme == "exact":
-            exact_part(block, None)  # refuses probabilities that do not follow from the rates
         return risk(block, states, counted)
 
     kernel = with_sets(chance, sets)

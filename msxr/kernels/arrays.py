@@ -40,6 +40,15 @@ def zeros(like: NDArray[Any], *core: int) -> Floats:
     return result
 
 
+def take(values: Floats, positions: Ints) -> Floats:
+    """``values[:, positions]``; a view, which keeps the layout, if they are consecutive."""
+    if (np.diff(positions) == 1).all():
+        return values[:, positions[0] : positions[-1] + 1]
+    result = zeros(values, len(positions), *values.shape[2:])
+    result[...] = values[:, positions]
+    return result
+
+
 def product(a: Floats, b: Floats, out: Floats | None = None) -> Floats:
     """Matrix products over the last two axes."""
     if is_batch_fast(a) or is_batch_fast(b):

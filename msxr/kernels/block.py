@@ -54,8 +54,8 @@ class Block:
         The rows of an open age group in which all die after ``ax`` years, and the rows that such
         a group has been spread over. Their `fraction` holds under every scheme.
     scheme
-        What happens inside an interval: "fraction", "linear", "cubic" or "exact". Only
-        `msxr.kernels.within` reads it.
+        What happens inside an interval: "fraction", "linear", "cubic", "exact" or "implied".
+        `msxr.kernels.intervals` gives each its meaning.
     fraction : (B|1, A|1, S|1, D|1)
         The part of the interval that passes before a move. It can exceed 1 in an open age group.
     ax : (B|1, A|1, S|1, D|1) or None
@@ -66,8 +66,8 @@ class Block:
         The intervals whose probabilities follow from `rate` by the linear method.
     bounds
         The exact ages between which the measure counts.
-    first
-        The position of the oldest starting age that was asked for; 0 if all were.
+    starts
+        The positions of the starting ages that were asked for; None if all were.
     unused
         The positions of the states from which no result was asked for.
     said
@@ -91,7 +91,7 @@ class Block:
     rate: Floats | None = None
     linear: Bools | None = None
     bounds: tuple[float, float] = (-math.inf, math.inf)
-    first: int = 0
+    starts: tuple[int, ...] | None = None
     unused: tuple[int, ...] = ()
     said: set[str] = field(default_factory=set)
 
@@ -99,6 +99,11 @@ class Block:
     def states(self) -> int:
         """S, the number of living states."""
         return self.probability.shape[2]
+
+    @property
+    def first(self) -> int:
+        """The position of the oldest starting age that was asked for; 0 if all were."""
+        return max(self.starts or [0])
 
     @property
     def step(self) -> Floats:

@@ -63,24 +63,31 @@ def disagreement(probability: Floats, stored: Floats, width: Floats) -> Floats:
     return np.where(other.max(-1, keepdims=True) < miss.max(-1, keepdims=True), other, miss)
 
 
-def read_method(probability: Floats, stored: Floats, width: Floats, linear: Floats | None) -> Bools:
-    """(B, A): the intervals whose probabilities follow from the rates by the linear method.
+def best_method(
+    probability: Floats, stored: Floats, width: Floats, linear: Floats | Bools | None
+) -> tuple[Bools, Floats]:
+    """The intervals (B, A) that follow from the rates by the linear method, and the miss.
 
     `linear` (B|1, A) is what the table states, with NaN or None where it states nothing. The
     stated method is checked against the numbers. Where it does not fit or is not stated, the
-    method that fits better is taken. Rates that fit neither method are refused.
+    method that fits better is taken.
     """
     rate, absent = known_rates(stored)
     compared = ~absent & (row_sums(probability) > 0)
     stated = np.broadcast_to(np.nan if linear is None else linear, compared.shape[:2])
     is_linear = stated == 1
     miss = _miss(probability, rate, width, is_linear) * compared
-    unsure = (row_maxima(miss) > SUM_TOLERANCE) | ((stated != 0) & ~is_linear)
+    unsure = row_maxima(miss) > np.where(is_linear | (stated == 0), SUM_TOLERANCE, NOISE)
     if not unsure.any():
-        return is_linear
+        return is_linear, miss
     other = _miss(probability, rate, width, ~is_linear) * compared
-    switch = unsure & (row_maxima(other) < row_maxima(miss) - NOISE)
-    miss = np.where(switch[..., None], other, miss)
+    switch = unsure & (row_maxima(other) < row_maxima(miss))
+    return is_linear ^ switch, np.where(switch[..., None], other, miss)
+
+
+def read_method(probability: Floats, stored: Floats, width: Floats, linear: Floats | None) -> Bools:
+    """`best_method`, but rates from which the probabilities follow by neither are refused."""
+    is_linear, miss = best_method(probability, stored, width, linear)
     forbid(
         miss > SUM_TOLERANCE,
         ROW,
@@ -90,7 +97,7 @@ def read_method(probability: Floats, stored: Floats, width: Floats, linear: Floa
         "keep the probabilities alone with ds.drop_vars('rate').",
         miss,
     )
-    return is_linear ^ switch
+    return is_linear
 
 
 def _miss(probability: Floats, rate: Floats, width: Floats, linear: Bools) -> Floats:

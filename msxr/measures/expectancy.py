@@ -7,6 +7,7 @@ import xarray as xr
 
 from msxr.bridge.starts import Initial, by_start
 from msxr.bridge.timing import TimingLike, resolve_timing
+from msxr.bridge.timing_rule import Comparison, years_by_state, years_of_life
 from msxr.kernels.arrays import Floats
 from msxr.kernels.block import Block
 from msxr.kernels.years import accumulate_years
@@ -70,7 +71,8 @@ def expectancy(
     """
     check_flag("total", total)
     chain, inside = schema.read(ds).window(between)
-    when = resolve_timing(chain, timing, integrations=True)
+    judged = Comparison(years_of_life if total else years_by_state)
+    when = resolve_timing(chain, timing, integrations=True, comparisons=[judged])
     weight = None if inside is None else inside[None]
 
     def years(block: Block) -> Floats:

@@ -15,6 +15,7 @@ from msxr.bridge.align import Input
 from msxr.bridge.apply import apply
 from msxr.bridge.starts import Initial, by_start, shares_at, shares_input
 from msxr.bridge.timing import resolve_timing
+from msxr.bridge.timing_rule import Comparison
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Floats, row_sums, some
 from msxr.kernels.block import Block
@@ -22,7 +23,6 @@ from msxr.kernels.last_class import share_inside
 from msxr.kernels.rewards.checks import checked_reward
 from msxr.kernels.rewards.moments import add_independent, as_moments, in_one_pass, raw_moments
 from msxr.kernels.shares import mix
-from msxr.kernels.wide_intervals import Comparison
 from msxr.measures.moment_statistics import squared, variance_of
 from msxr.measures.reward_input import Reward, check_order, reward_input
 from msxr.table import schema

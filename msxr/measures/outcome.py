@@ -11,11 +11,11 @@ import xarray as xr
 
 from msxr.bridge.starts import Initial, by_start
 from msxr.bridge.timing import TimingLike, resolve_timing
+from msxr.bridge.timing_rule import SMALLEST_COUNT, Comparison
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Floats
 from msxr.kernels.block import Block
 from msxr.kernels.rewards.outcomes import accumulate_standard
-from msxr.kernels.wide_intervals import Comparison
 from msxr.measures.outcome_names import parse_outcome
 from msxr.table import schema
 from msxr.table.chain import Ages, Between
@@ -103,12 +103,17 @@ def outcome(
     measures = [
         partial(accumulate_standard, standard=part, inside=inside, total=total) for part in parts
     ]
-    comparisons = []
-    if continuous := all(part.continuous for part in parts):
-        comparisons = [
-            Comparison(measure, counts=True) if part.value == "cnt" else Comparison()
-            for part, measure in zip(parts, measures, strict=True)
-        ]
+
+    def judged(block: Block) -> Floats:
+        """The outcome itself. A ratio is judged only where its denominator is not negligible."""
+        value, *divisor = (measure(block) for measure in measures)
+        if divisor:
+            return value / np.where(abs(divisor[0]) > SMALLEST_COUNT, divisor[0], np.nan)
+        return value
+
+    continuous = all(part.continuous for part in parts)
+    counts = any(part.value in ("cnt", "atr") for part in parts)
+    comparisons = [Comparison(judged, counts=counts)] if continuous else []
     when = resolve_timing(chain, timing, exact=True, comparisons=comparisons)
     if when.scheme == "exact" and not continuous:
         raise ArgumentError(

@@ -16,6 +16,7 @@ from msxr.errors import ArgumentError, LimitError
 from msxr.kernels.arrays import Floats, Ints
 from msxr.table.facts import open_group_lengths
 from msxr.table.labels import AGE_TOLERANCE, find_ages, listing, show, snapped
+from msxr.table.limits import check_argument_size
 from msxr.table.states import StateSpace
 
 Ages = float | Sequence[float] | ArrayLike | None
@@ -27,6 +28,7 @@ _LONGEST_CLASS = 150  # years to unroll for a window, where the length of a clas
 
 def one_age(age: Any, name: str) -> float:
     """An argument that must be a single age, as a number."""
+    check_argument_size(f"{name}=", age)
     if np.ndim(age) != 0:
         raise ArgumentError(f"{name}={age!r} must be a single age here; call once for each.")
     try:
@@ -209,6 +211,7 @@ class Chain(StateSpace):
         return int(self._locate(one_age(age, name), self.edges, name))
 
     def _locate(self, age: Ages, grid: Floats, name: str) -> Ints:
+        check_argument_size(f"{name}=", age)
         try:
             wanted = np.asarray(age, dtype=float)
         except (TypeError, ValueError):
@@ -233,6 +236,7 @@ class Chain(StateSpace):
         """
         if between is None:
             return self, None
+        check_argument_size("between=", between)
         try:
             low, high = between
             low = -math.inf if low is None else float(low)

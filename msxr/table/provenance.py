@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Mapping
 from typing import TypeVar
 
@@ -13,6 +14,7 @@ from msxr.kernels.faults import CELL
 from msxr.table import schema
 from msxr.table.chain import Chain
 from msxr.table.labels import as_labels, listing, show
+from msxr.table.sources import record_use
 
 Result = TypeVar("Result", xr.DataArray, xr.Dataset)
 
@@ -115,7 +117,9 @@ def labelled(
     """Give a fresh result its name and attributes. Settings that are None or False are omitted."""
     attrs = {"long_name": long_name} | ({} if units is None else {"units": units})
     attrs["measure"] = name
+    attrs["table_states"] = json.dumps(chain.destinations)
     attrs |= {k: setting(v) for k, v in settings.items() if v is not None and v is not False}
+    record_use(chain.table, name)
     variables = chain.table.variables
     if not any(schema.is_lazy(variables[key]) for key in _HASHED if key in variables):
         attrs["table_fingerprint"] = _fingerprint(chain)

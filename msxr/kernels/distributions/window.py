@@ -14,7 +14,7 @@ from msxr.kernels.last_class import class_cells, moves_inside, years_inside
 
 def followed(block: Block, rows: slice) -> Block:
     """The block cut to these intervals, without its rates."""
-    return replace(block.at_ages(rows), rate=None, first=block.first - rows.start)
+    return replace(block.at_ages(rows), rate=None, starts=None)
 
 
 def watched(block: Block, counted: Bools) -> Bools:

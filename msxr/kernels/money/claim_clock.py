@@ -13,7 +13,7 @@ import numpy as np
 
 from msxr.kernels.arrays import Floats, Ints
 from msxr.kernels.money.episodes import distinct_fractions
-from msxr.kernels.money.payments import Payments, has_ties
+from msxr.kernels.money.payments import Payments
 from msxr.kernels.money.valuation import Valuation
 from msxr.kernels.rewards.moments import add_independent, as_moments
 
@@ -58,14 +58,14 @@ def clocked_moments(valuation: Valuation, issue: Ints, order: int) -> Floats:
     block, legs, first = valuation.block, valuation.legs, issue[:1]
     tables, ages, states, destinations = block.probability.shape
     streams = [valuation.payments(i, first[0]) for i in range(len(legs))]
-    sides = (False, True)[: 1 + has_ties([pays[0] for pays in streams])]
+    sides = (False, True)[: 1 + any(pays[0].calendar.has_inner_dates for pays in streams)]
 
     kind = np.zeros(destinations, np.intp)  # of episode; 0 for none
     for i, leg in enumerate(legs):
         if leg.episode is not None:
             kind[:states][leg.episode] = i + 1
     goes_on = kind[:states, None] == kind
-    entries, entry = distinct_fractions(block, ~goes_on & (kind > 0))
+    entries, entry = distinct_fractions(block, block.fraction, ~goes_on & (kind > 0))
 
     plain = [np.zeros((1, ages, 1, 1)) for _ in sides]
     benefits: list[_Benefit] = []
@@ -119,12 +119,15 @@ def _benefit(
     pay: Payments, lags: list[int], entries: list[Floats], sides: tuple[bool, ...]
 ) -> _Benefit:
     """Of the E beginnings, the first is a start in the set; then come `entries`, for each side."""
-    reached = []
+    calendar, reached = pay.calendar, []
+
+    def paid_until(fraction: Floats) -> list[Floats]:
+        return [calendar.paid_before(calendar.time_of_move(fraction, late)) for late in sides]
+
     for lag in lags:
         fraction = np.roll(np.stack(entries, axis=-1), lag, axis=1)[..., None]
-        entered = replace(pay, block=replace(pay.block, fraction=fraction))
-        by_entry = np.concatenate([entered.before_move(late)[..., 0] for late in sides], axis=-1)
+        by_entry = np.concatenate([paid[..., 0] for paid in paid_until(fraction)], axis=-1)
         reached.append(np.pad(by_entry, [(0, 0), (0, 0), (1, 0)]))
     shape = (-1, len(pay.block.age))
-    before = [pay.before_move(late) for late in sides]
-    return _Benefit(lags, pay.by_destination(), pay.whole().reshape(*shape, 1, 1), before, reached)
+    whole, before = calendar.whole().reshape(*shape, 1, 1), paid_until(pay.block.fraction)
+    return _Benefit(lags, pay.by_destination(), whole, before, reached)

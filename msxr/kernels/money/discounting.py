@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from msxr.kernels.arrays import Floats
+from msxr.kernels.calendar import Piece
 from msxr.kernels.money.schedule import TOLERANCE
 
 LARGEST_EXPONENT = 300  # a product of two such factors is still a finite number
@@ -47,25 +48,6 @@ class Curve:
 
     def _stretch(self, time: Floats) -> np.ndarray:
         return np.maximum(np.searchsorted(self.knots, time, "right") - 1, 0)
-
-
-@dataclass(frozen=True, eq=False)
-class Piece:
-    """A part of each interval in which the force of interest and the amount are constant.
-
-    Attributes
-    ----------
-    start, stop : (A,)
-        As shares of the interval; both are 1 in one that has fewer pieces.
-    force, scale : (B|1, A)
-        A payment in the piece, t years into the interval, is worth ``scale * exp(-force * t)``
-        at the interval's start.
-    """
-
-    start: Floats
-    stop: Floats
-    force: Floats
-    scale: Floats
 
 
 def pieces(edges: Floats, cuts: Floats, curve: Curve) -> list[Piece]:

@@ -13,7 +13,6 @@ from msxr.kernels.arrays import Floats, Ints, row_sums, zeros
 from msxr.kernels.money import schedule
 from msxr.kernels.money.claim_clock import clocked_moments
 from msxr.kernels.money.horizon import written_out
-from msxr.kernels.money.payments import has_ties
 from msxr.kernels.money.spans import carry, fold_tail
 from msxr.kernels.money.valuation import Valuation, by_parts
 from msxr.kernels.rewards.moments import add_independent, as_moments
@@ -67,7 +66,7 @@ def _system(
     """
     block, ages, states = valuation.block, valuation.ages, valuation.block.states
     flows = [pay for i in active for pay in valuation.payments(i, issue)]
-    sides = (False, True)[: 1 + has_ties(flows)]
+    sides = (False, True)[: 1 + any(flow.calendar.has_inner_dates for flow in flows)]
     powers = [zeros(block.probability, *block.probability.shape[1:]) for _ in range(order + 1)]
     for late in sides:
         cash = sum(flow.cash(late) for flow in flows)

@@ -71,11 +71,11 @@ def _new_years(leg: Leg, years: int) -> Floats:
 def _contingent(pay: Payments, cohort: Floats, issue: int, lags: list[int]) -> Floats:
     """(B, A - issue, S): the payments in each interval, whatever the leg's term."""
     if pay.leg.episode is None:
-        own, *cubic = pay.expected()
-        paid = product(cohort, own[:, issue:])
-        if cubic:
-            paid[:, 1:] += product(cohort[:, :-1], cubic[0][:, issue + 1 :])
-            paid[:, 0] += cubic[1][:, issue]
+        paid = product(cohort, pay.expected()[:, issue:])
+        if (curvature := pay.curvature()) is not None:
+            paid += product(cohort, curvature.own[:, issue:])
+            paid[:, 1:] += product(cohort[:, :-1], curvature.previous[:, issue + 1 :])
+            paid[:, 0] += curvature.opening[:, issue]
         return paid[..., 0]
     episodes, paid = Episodes(pay), np.zeros(cohort.shape[:3])
     for lag, sign in zip(lags, (1, -1), strict=False):
@@ -86,7 +86,8 @@ def _contingent(pay: Payments, cohort: Floats, issue: int, lags: list[int]) -> F
 
 def _add(result: Floats, paid: Floats, pay: Payments, cuts: Floats, first: int) -> None:
     """Add payments (B, n, S), for the intervals from `first`, to their years."""
-    begins = pay.block.age + (0 if pay.piece is None else pay.piece.start * pay.block.width)
+    piece = pay.calendar.piece
+    begins = pay.block.age + (0 if piece is None else piece.start * pay.block.width)
     year = np.searchsorted(cuts, begins[first : first + paid.shape[1]] + TOLERANCE)
     if len(year):
         distinct, starts = np.unique(year, return_index=True)

@@ -5,14 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from msxr.errors import ArgumentError
-from msxr.kernels.arrays import Floats, Ints, diagonal, divide, every, product, row_sums, some
+from msxr.kernels.arrays import Floats, Ints, divide, every, row_sums, some
 from msxr.kernels.block import Block
-from msxr.kernels.exponential import expm
 from msxr.kernels.faults import forbid
-from msxr.kernels.rates import generator
+from msxr.kernels.intervals import checked_rate, without_rate
+from msxr.kernels.rates import probability_by_method
 from msxr.kernels.recursion import forward
-from msxr.kernels.split_states import advanced, not_advanced
-from msxr.kernels.years import checked_rate, linear_years, without_rate
+from msxr.kernels.split_states import advanced
 
 _ROUNDING = 1e-12
 
@@ -65,7 +64,7 @@ def average(reserves: Floats, weights: Floats) -> Floats:
 def _without_absorption(block: Block) -> Floats:
     """The step of the table recomputed without absorbing moves: l* of Keyfitz and Rogers' eq. 21.
 
-    Rates are converted by whichever of eq. 5 and 6 is nearer to the table's own probabilities.
+    Rates are converted by the table's own method.
     Rows without rates are rescaled to sum to 1, and those that absorb everybody become a stay.
     """
     states, identity = block.states, np.eye(block.states)
@@ -73,17 +72,9 @@ def _without_absorption(block: Block) -> Floats:
     step = np.where(alive > 0, divide(block.step, alive), identity)
     if block.rate is None:
         return step
-    has_rate = ~without_rate(block)
-    rate, width = checked_rate(block, block.rate), block.width[:, None, None]
-    moves = generator(rate)[..., :states]
-    own = not_advanced(block.step, block.later)
-    exponential = own - expm(moves * width)
-    linear = own - identity - product(linear_years(block, own), moves)
-    misses = [(abs(miss) * has_rate).sum(axis=(1, 2, 3)) for miss in (exponential, linear)]
-    half = generator(rate[..., :states]) * width / 2
-    is_linear, stays = (misses[1] < misses[0])[:, None, None], diagonal(half)
-    converted = np.where(
-        is_linear[..., None], np.linalg.solve(identity - half, identity + half), expm(2 * half)
-    )
-    lasting = np.where(is_linear, (1 + stays) / (1 - stays), np.exp(2 * stays))
-    return np.where(has_rate, advanced(converted, lasting, block.later), step)
+    rate = checked_rate(block)[..., :states]
+    linear = np.zeros((1, 1), dtype=bool) if block.linear is None else block.linear
+    hazard = row_sums(rate) * block.width[:, None]
+    lasting = np.where(linear[..., None], (2 - hazard) / (2 + hazard), np.exp(-hazard))
+    converted = advanced(probability_by_method(rate, block.width, linear), lasting, block.later)
+    return np.where(without_rate(block), step, converted)

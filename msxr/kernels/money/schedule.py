@@ -12,9 +12,9 @@ import numpy as np
 
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Bools, Floats, Ints
+from msxr.kernels.calendar import DATE_TOLERANCE, Dates
 
-TOLERANCE = 1e-5  # years, as for matching ages
-TIE = 1e-7  # periods: a move this near a payment date is on it
+TOLERANCE = DATE_TOLERANCE
 
 _LONGEST_CYCLE = 1000  # intervals
 
@@ -89,26 +89,6 @@ class Leg:
         return self.end
 
 
-@dataclass(frozen=True)
-class Dates:
-    """Payment dates by interval; every attribute has the shape (A,).
-
-    Attributes
-    ----------
-    parts
-        The periods that make up the interval; 1 where it lies within a period.
-    opens, closes
-        Whether there is a date at its start, and at its end.
-    following
-        The age of the earliest date at or after its end.
-    """
-
-    parts: Ints
-    opens: Bools
-    closes: Bools
-    following: Floats
-
-
 def locate(edges: Floats, age: Floats) -> Ints:
     """The position of the earliest edge at or after each age, or else of the last."""
     return np.minimum(np.searchsorted(edges, age - TOLERANCE), len(edges) - 1)
@@ -122,7 +102,8 @@ def dates(leg: Leg, edges: Floats, issue: float) -> Dates | None:
     on_date = _whole(count, leg.period)
     number = np.where(on_date, count.round(), np.ceil(count))
     parts = np.diff(number).clip(1).astype(np.intp)
-    return Dates(parts, on_date[:-1], on_date[1:], issue + leg.begin + number[1:] * leg.period)
+    following = issue + leg.begin + number[1:] * leg.period
+    return Dates(leg.period, leg.due, parts, on_date[:-1], on_date[1:], following)
 
 
 def phases(legs: Sequence[Leg], issue: Floats) -> Iterator[Ints]:

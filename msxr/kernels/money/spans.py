@@ -6,19 +6,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from msxr.kernels.arrays import Floats, Ints, diagonal, empty, is_batch_fast, product, zeros
+from msxr.kernels.arrays import Floats, Ints, diagonal, empty, is_batch_fast, product, take, zeros
 from msxr.kernels.batches import FEW_STATES
 from msxr.kernels.compiled.seam import twins
 from msxr.kernels.recursion import backward, forward, repeat_for_ever
-
-
-def take(values: Floats, positions: Ints) -> Floats:
-    """``values[:, positions]``; a view, which keeps the layout, if they are consecutive."""
-    if (np.diff(positions) == 1).all():
-        return values[:, positions[0] : positions[-1] + 1]
-    result = zeros(values, len(positions), *values.shape[2:])
-    result[...] = values[:, positions]
-    return result
 
 
 def carry(

@@ -9,16 +9,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from msxr.kernels.arrays import Bools, Floats, Ints, some, zeros
+from msxr.kernels.arrays import Bools, Floats, Ints, some, take, zeros
 from msxr.kernels.block import Block
+from msxr.kernels.calendar import Calendar
 from msxr.kernels.checks import survivors
+from msxr.kernels.intervals import discounted_step, interval
 from msxr.kernels.money import schedule
 from msxr.kernels.money.discounting import LARGEST_EXPONENT, Curve, level, pieces
 from msxr.kernels.money.episodes import Episodes, lags
 from msxr.kernels.money.payments import Payments
 from msxr.kernels.money.schedule import Leg
-from msxr.kernels.money.spans import carry, fold_tail, span_years, take
-from msxr.kernels.years import discounted_step, exact_part, without_rate
+from msxr.kernels.money.spans import carry, fold_tail, span_years
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +134,8 @@ class Valuation:
             if growth is not None:
                 begins = edges[:-1] + (0 if piece is None else piece.start * block.width)
                 amount = amount * level(growth, begins - start)[..., None]
-            result.append(Payments(block, leg, found, force, wait, amount, piece))
+            calendar = Calendar(block.width, force, found, wait, piece)
+            result.append(Payments(block, leg, calendar, amount))
         return result
 
     def at_once(self, i: int, issue: Ints) -> Floats | None:
@@ -195,13 +197,14 @@ class Valuation:
         pays = self.payments(i, issue[0])
         if (value := self._plain_annuity(pays, issue, at)) is not None:
             return value
-        expected = (pay.expected() for pay in pays)
-        own, *cubic = map(_total, zip(*expected, strict=True))
-        value = self._earned(i, own, issue, at)
-        if not cubic:
-            return value
+        own = _total(pay.expected() for pay in pays)
+        curvatures = [terms for pay in pays if (terms := pay.curvature()) is not None]
+        if not curvatures:
+            return self._earned(i, own, issue, at)
+        bend, previous, opening = map(_total, zip(*curvatures, strict=True))
+        value = self._earned(i, own + bend, issue, at)
         # The cubic looks one interval back, except in the one that opens the valuation.
-        leg, previous, opening = self.legs[i], np.roll(cubic[0], -1, axis=1), cubic[1]
+        leg, previous = self.legs[i], np.roll(previous, -1, axis=1)
         low, high = (np.maximum(self.position(issue, t), at) for t in (leg.guaranteed, leg.end))
         opens = ((low == at) & (high > low))[:, None, None]
         low, high = np.maximum(low - 1, at), np.maximum(high - 1, at)
@@ -232,12 +235,8 @@ class Valuation:
         date = self.position(issue, leg.end)
         lump = self._lump(i, date) * (date >= at)[:, None, None]
         if leg.avoided is not None:
-            kept = np.outer(~leg.avoided, ~leg.avoided)
-            step = step * kept
-            if self.block.scheme == "exact":
-                force = self.force[:, : self.ages]
-                exact = exact_part(self.block, force, barred=leg.avoided)[0]
-                step = np.where(without_rate(self.block), step, exact * kept)
+            step = interval(self.block).survival(leg.avoided, self.force[:, : self.ages])
+            step = step * np.outer(~leg.avoided, ~leg.avoided)
             lump[:, :, leg.avoided] = 0.0
         return carry(step, None, at, np.maximum(date, at), lump)
 

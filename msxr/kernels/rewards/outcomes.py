@@ -9,11 +9,11 @@ import numpy as np
 from msxr.kernels.arrays import Floats, diagonal, product, zeros
 from msxr.kernels.block import Block
 from msxr.kernels.exponential import flow_and_integral
+from msxr.kernels.intervals import ConstantRates, interval
 from msxr.kernels.last_class import class_cells, moves_inside
 from msxr.kernels.rates import generator
 from msxr.kernels.recursion import backward, repeat_for_ever
 from msxr.kernels.rewards.move_values import time_in_states
-from msxr.kernels.years import checked_rate, exact_part, without_rate
 
 # What a value gains for each year by which the same move comes later.
 _GROWTH = {"atr": "cnt", "amp": "cnt", "att": "tbt"}
@@ -67,12 +67,14 @@ def accumulate_standard(
 ) -> Floats:
     """The expected sum (B, A, S, K), or its total (B, A, S, 1), over the intervals `inside`."""
 
+    assumption = interval(block)
+
     def earned(value: str) -> Floats:
         reward = _expected(block, standard, value, inside)
-        if block.scheme == "exact":
-            exact = _expected_from_rates(block, standard, value)
+        if isinstance(assumption, ConstantRates):
+            exact = _expected_from_rates(assumption, standard, value)
             exact = exact if inside is None else exact * inside[:, None, None]
-            reward = np.where(without_rate(block), reward, exact)
+            reward = np.where(assumption.timed_rows, reward, exact)
         return product(reward, standard.total[None, None, :, None]) if total else reward
 
     reward = earned(standard.value)
@@ -115,11 +117,10 @@ def _credited(standard: Standard, moves: Floats, origin: Floats, destination: Fl
     return reward
 
 
-def _expected_from_rates(block: Block, standard: Standard, value: str) -> Floats:
+def _expected_from_rates(intervals: ConstantRates, standard: Standard, value: str) -> Floats:
     """The same in continuous time: the years in each state, times what it earns in a year."""
-    assert block.rate is not None
-    states, rate = block.states, checked_rate(block, block.rate)
-    years = exact_part(block, None)[1]
+    block, rate, years = intervals.block, intervals.rate, intervals.years_by_rates
+    states = block.states
     if value in ("atr", "att"):
         # The corner of exp([[Q, I], [0, Q]] t) is t exp(Qt), by which the years are dated.
         both = np.zeros((*rate.shape[:2], 2 * states, 2 * states))
@@ -129,7 +130,11 @@ def _expected_from_rates(block: Block, standard: Standard, value: str) -> Floats
         years = years * block.age[:, None, None] + dated
     if value in ("tbt", "att"):
         return product(years, standard.leaves[0, 0] * standard.member[None, None, :states])
-    return product(years, _credited(standard, rate, np.ones(1), np.ones(1)))
+    made = product(years, _credited(standard, rate, np.ones(1), np.ones(1)))
+    if block.later is not None:  # Passing to a split state's next part has no rate.
+        begins = block.age[:, None, None]
+        made += _credited(standard, intervals.passing_on, *_values(block, standard, value, begins))
+    return made
 
 
 def _values(block: Block, standard: Standard, value: str, begins: Floats) -> tuple[Floats, Floats]:

@@ -1,0 +1,216 @@
+"""The warning about the default timing.
+
+The rule: on a table with rates, warn if the result under the unstated default timing is about 5%
+from what the rates imply. Each table is judged by its own numbers, so it gets the same verdict
+alone, in any batch and under any chunking.
+
+The result is judged from the starting ages and states that were asked for. If all ages were, it is
+judged from those that a quarter of lives reach, and from a repeating last row that 1 in 200 do.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from msxr.kernels.arrays import Bools, Floats, Ints, diagonal, row_maxima, row_sums, some
+from msxr.kernels.block import Block
+from msxr.kernels.checks import SUM_TOLERANCE
+from msxr.kernels.rate_agreement import best_method
+from msxr.kernels.recursion import forward
+from msxr.kernels.split_states import not_advanced
+from msxr.kernels.years import accumulate_years
+from msxr.table.labels import show
+
+TOLERANCE = 0.05  # Warn if a result is off by more than this share.
+SMALLEST_SHARE = 0.1  # Years in a state are allowed at least the error of this share of a life.
+SMALLEST_COUNT = 0.002  # A count or a risk is allowed at least the error of so many per person.
+MIN_SURVIVORS = 0.25  # Ignore starting ages that less than this share of the cohort reaches.
+MIN_SURVIVORS_AT_END = 0.005  # The same for a repeating last row, whose value is widely quoted.
+
+_MAX_RATE = 1e6  # Per year. A higher rate changes no result, and may overflow.
+_TOPIC = "timing"
+
+
+def years_by_state(block: Block) -> Floats:
+    """(B, A, S, S): the years expected in each state within the block's bounds."""
+    weight = counted_ages(block)
+    return accumulate_years(block, weight=None if weight.all() else weight[None] * 1.0)
+
+
+def years_of_life(block: Block) -> Floats:
+    """(B, A, S, 1): the years expected in all states together within the block's bounds."""
+    return row_sums(years_by_state(block))[..., None]
+
+
+def counted_ages(block: Block) -> Bools:
+    """(A,): the intervals that lie within the block's bounds."""
+    middle = block.age + block.width / 2
+    return (middle > block.bounds[0]) & (middle < block.bounds[1])
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """What a measure asks to be computed both ways: by the default timing, and from the rates.
+
+    Attributes
+    ----------
+    measure
+        Gives values (B, A, S, K) from every age and state, under the timing of its block. It may
+        get any of a block's tables, so it captures nothing that differs by group.
+    counts
+        Whether the values depend on the number of transitions, and not just on years lived.
+    remedy
+        The end of the warning.
+    """
+
+    measure: Callable[[Block], Floats] = years_by_state
+    counts: bool = False
+    remedy: str = "Pass timing='exact' for the latter, or timing='mid' to keep this result."
+
+
+def warn_if_default_is_off(
+    block: Block,
+    rate: Floats,
+    linear: Floats | None,
+    comparison: Comparison,
+    origins: Sequence[str],
+) -> None:
+    """Apply the rule to a block, given its stored `rate` and `linear` method, both unchecked."""
+    if _TOPIC in block.said:
+        return
+    stated = np.zeros((1, len(block.age)), dtype=bool) if linear is None else linear == 1
+    block = replace(block, rate=rate, linear=stated)
+    if not comparison.counts:
+        block = block.take(_years_may_be_off(block))
+        if not len(block.probability):
+            return
+    block = _with_usable_rates(block)
+    off = np.flatnonzero(some(_compared(block, comparison)[0] > 1, (1, 2, 3)))
+    if not off.size:
+        return
+
+    # Rates that do not give the table's probabilities imply nothing, and the method may be wrongly
+    # stated. Checking that costs as much again, so it is left until a table is about to warn.
+    block = block.take(off)
+    assert block.rate is not None
+    probability = not_advanced(block.probability, block.later)
+    method, miss = best_method(probability, block.rate, block.width, block.linear)
+    block = replace(block, linear=method)
+    excess, default, implied = _compared(block, comparison)
+    excess[some(miss > SUM_TOLERANCE, (1, 2))] = 0.0
+    at = np.unravel_index(excess.argmax(), excess.shape)
+    if excess[at] > 1:
+        what = "which sees at most one transition in an interval, " * comparison.counts
+        by_linear = " timing='exact' needs a table built with method='exponential'."
+        block.warn_once(
+            _TOPIC,
+            f"The intervals are wide for this table's rates: from {origins[at[2]]!r} at age "
+            f"{show(block.age[at[1]])}, the default timing{', ' if what else ' '}{what}gives "
+            f"{default[at]:.3g}{'' if comparison.counts else ' years'} where the rates imply "
+            f"{implied[at]:.3g}. {comparison.remedy}"
+            + by_linear
+            * bool(method[at[0]].any() and "'exact'" in comparison.remedy),
+        )
+
+
+def _with_usable_rates(block: Block) -> Block:
+    """The block in which every rate is in range, or NaN in a row that follows from no rates."""
+    assert block.rate is not None
+    rate = block.rate
+    if not (rate.min() >= 0 and rate.max() <= _MAX_RATE):
+        rate = np.where(np.isnan(row_sums(rate))[..., None], np.nan, rate.clip(0, _MAX_RATE))
+    if block.last_class is not None:
+        rate = np.where(block.last_class[..., None], np.nan, rate)
+    return replace(block, rate=rate)
+
+
+def _compared(block: Block, comparison: Comparison) -> tuple[Floats, Floats, Floats]:
+    """The error in allowances, the default's values, and the rates' values; each (B, A, S, K)."""
+    default = abs(comparison.measure(block))
+    implied = abs(comparison.measure(replace(block, scheme="implied")))
+    return excess_error(block, default, implied, comparison.counts), default, implied
+
+
+def excess_error(block: Block, found: Floats, implied: Floats, counts: bool = False) -> Floats:
+    """How far values (B, A, S, K) are from those `implied`, as a multiple of what is allowed.
+
+    It is 0 from the starting ages and states that are not judged.
+    """
+    smallest = SMALLEST_COUNT if counts else SMALLEST_SHARE * row_sums(implied)[..., None]
+    allowed = TOLERANCE * np.maximum(implied, smallest)
+    excess = np.fmax(abs(found - implied) / np.where(allowed > 0, allowed, np.inf), 0.0)
+    return excess * _judged_starts(block)[..., None]
+
+
+def _judged_starts(block: Block) -> Bools:
+    """(B, A, S): the ages and states from which a result is judged."""
+    judged = np.zeros_like(block.absent)
+    if block.starts is None:
+        # In a table that begins later than the others, people wait for its youngest age.
+        step = block.step[:, :-1] + block.absent[:, :-1, :, None] * np.eye(block.states)
+        survivors = row_maxima(row_sums(forward(step, np.eye(block.states)[None])))
+        judged[...] = (survivors > _min_survivors(block))[..., None]
+    else:
+        judged[:, list(block.starts)] = True
+    judged[:, :, list(block.unused)] = False
+    return judged & ~block.absent
+
+
+def _min_survivors(block: Block) -> Floats:
+    """(A,): the share of lives that must reach each age for it to be judged as a start."""
+    least = np.where(np.arange(len(block.age)) < block.given, MIN_SURVIVORS, np.inf)
+    if block.open_ended:
+        least[block.given - 1] = MIN_SURVIVORS_AT_END
+    return least
+
+
+def _years_may_be_off(block: Block) -> Ints:
+    """The positions of the tables whose years need the full comparison.
+
+    The others have a timing of their own in ``ax``, or rates that are too low to matter.
+    """
+    assert block.rate is not None
+    deaths = block.probability[..., block.states :]
+    # No table is worse than one with the block's highest rates and its fewest deaths.
+    highest, fewest = np.fmax.reduce(block.rate, keepdims=True), deaths.min(axis=0, keepdims=True)
+    worst = _error_estimate(block, highest, fewest, slice(None))[0]
+    if not (ages := np.flatnonzero(worst > TOLERANCE)).size:
+        return ages
+    error = _error_estimate(block, block.rate, deaths, slice(ages[0], ages[-1] + 1))
+    tables = np.flatnonzero(some(error > TOLERANCE))
+    if block.ax is None:
+        return tables
+    ax = np.broadcast_to(block.ax, block.rate.shape)[tables]
+    return tables[~some(~np.isnan(ax) & (block.rate[tables] > 0), (1, 2, 3))]
+
+
+def _error_estimate(block: Block, rate: Floats, deaths: Floats, ages: slice) -> Floats:
+    """(B, N): a generous estimate of the relative error in years that each of these ages causes.
+
+    With z the width times the highest rate of leaving a state, the mid-interval timing is off by
+    about z^2 / 12 over a long life, and by z / 3n if only n intervals are counted. The estimate
+    is half as much again. Where few survive the `deaths` (B, A, S, causes), z counts for less.
+    """
+    counted, starts = counted_ages(block), block.starts
+    counted[: min(starts or [0])] = False
+    oldest = max(*(starts or [0]), int(counted.argmax()))
+    left = counted[::-1].cumsum()[::-1].clip(1) + (
+        np.inf if block.open_ended and counted[-1] else 0
+    )
+
+    stop = max(ages.indices(len(counted))[1], oldest + 1)
+    survivors = np.ones((len(rate), stop))
+    best_survival = row_maxima(1 - row_sums(deaths[:, oldest : stop - 1]))
+    np.cumprod(best_survival, axis=1, out=survivors[:, oldest + 1 :])
+    least = (
+        np.minimum(_min_survivors(block), MIN_SURVIVORS)[ages] if starts is None else MIN_SURVIVORS
+    )
+    reached, rate = np.minimum(survivors[:, ages] / least, 1), rate[:, ages]
+
+    leaving = np.fmax(row_maxima(row_sums(rate) - diagonal(rate)), 0.0).clip(max=_MAX_RATE)
+    z = leaving * (counted * block.width)[ages] * reached
+    n = np.where((reached == 1) & (starts is None), left[ages], left[oldest])
+    return 1.5 * np.maximum(z**2 / 12, z / (3 * n))

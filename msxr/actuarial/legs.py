@@ -12,9 +12,9 @@ import numpy as np
 import xarray as xr
 
 from msxr.actuarial.flows import Amount, Annuity, Endowment, Flow, Insurance
-from msxr.bridge.amounts import by_state, state_array
+from msxr.bridge.amounts import by_state, state_array, without_zero_for_dead
 from msxr.errors import ArgumentError
-from msxr.kernels.arrays import Bools, Floats, some
+from msxr.kernels.arrays import Bools, Floats
 from msxr.kernels.money.schedule import Leg
 from msxr.table.chain import Chain
 from msxr.table.labels import as_labels, listing
@@ -70,7 +70,7 @@ def avoids_states(flow: Flow) -> bool:
 def move_mask(chain: Chain, flow: Insurance) -> Bools:
     """(S, D): the moves that an insurance pays for."""
     mask = chain.moves(flow.transitions)
-    if (stays := some(mask & chain.staying)).any():
+    if (stays := np.diagonal(mask)).any():
         raise ArgumentError(
             f"transitions={flow.transitions!r} names staying in {chain.origins[stays.argmax()]!r}, "
             "which is no move. Use an Annuity or an Endowment to pay for being in a state."
@@ -80,9 +80,9 @@ def move_mask(chain: Chain, flow: Insurance) -> Bools:
 
 def amount_of(chain: Chain, flow: Flow) -> Amount:
     """A flow's amount; one by state has every origin, with 0 for those in which it is not paid."""
-    names = _named_states(flow)
+    amount, names = without_zero_for_dead(chain, flow.amount), _named_states(chain, flow)
     if names is None:
-        return cast(Amount, flow.amount)
+        return cast(Amount, amount)
     assert not isinstance(flow, Insurance)
     named = np.array([chain.select(name, name="amount") for name in names])
     paid, origins = _paid_states(chain, flow), np.array(chain.origins)
@@ -97,7 +97,7 @@ def amount_of(chain: Chain, flow: Flow) -> Amount:
             f"amount has a value for {listing(np.array(names)[unused])}, which is not among "
             f"states={listing(origins[paid])}. Remove it, or leave the states out."
         )
-    given = state_array(chain, flow.amount, "amount").isel(state=named.argmax(axis=0))
+    given = state_array(chain, amount, "amount").isel(state=named.argmax(axis=0))
     return given.assign_coords(state=origins).where(xr.DataArray(paid, dims="state"), 0.0)
 
 
@@ -112,8 +112,9 @@ def check_one_clock(chain: Chain, legs: Sequence[Leg], what: str) -> None:
         )
 
 
-def _named_states(flow: Flow) -> list[str] | None:
-    amount = flow.amount
+def _named_states(chain: Chain, flow: Flow) -> list[str] | None:
+    """The states for which a flow has an amount of their own; None if it has one for all."""
+    amount = without_zero_for_dead(chain, flow.amount)
     if isinstance(amount, dict):
         return list(amount)
     if not isinstance(amount, xr.DataArray) or "state" not in (amount := by_state(amount)).dims:
@@ -129,7 +130,7 @@ def _named_states(flow: Flow) -> list[str] | None:
 def _paid_states(chain: Chain, flow: Annuity | Endowment) -> Bools:
     if flow.states is not None:
         return chain.select(flow.states)
-    return chain.select(_named_states(flow) or chain.origins, name="amount")
+    return chain.select(_named_states(chain, flow) or chain.origins, name="amount")
 
 
 def check_order(order: object, flows: list[Flow]) -> None:

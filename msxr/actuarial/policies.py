@@ -22,12 +22,12 @@ from msxr.bridge.starts import Initial
 from msxr.bridge.timing import TimingLike
 from msxr.builders.long_format import tidy_ages
 from msxr.errors import ArgumentError
-from msxr.kernels.arrays import Floats, Ints
+from msxr.kernels.arrays import Bools, Floats, Ints
 from msxr.kernels.faults import forbid
 from msxr.kernels.money import reserves, schedule
 from msxr.kernels.money.valuation import Valuation
 from msxr.table import schema
-from msxr.table.chain import Ages
+from msxr.table.chain import Ages, Chain
 from msxr.table.labels import Label, as_label, as_labels, check_choice, snapped
 from msxr.table.provenance import labelled
 
@@ -49,11 +49,12 @@ def premium(
     timing: TimingLike = None,
     spot: Spot = None,
 ) -> xr.DataArray:
-    """The net premium that makes what is paid in worth as much as the benefits.
+    """The premium that makes what is paid in worth as much as the benefits.
 
     ``P = V(benefits) / (V(paid) - V(refund))``, where V is `present_value` (Keyfitz and Rogers
     1982, eq. 15 and 19). It is NaN for a start from which no premium can ever be paid, or from
-    which the refund is worth all the premiums.
+    which the refund is worth all the premiums. With expenses listed among the benefits it is a
+    gross premium, and otherwise a net premium.
 
     Parameters
     ----------
@@ -103,9 +104,7 @@ def premium(
     parts = [added_up(each, factors, side) for side in (sides.benefits, sides.paid, sides.refund)]
     result = parts[0].copy(data=reserves.equivalence(np.stack([p.data for p in parts], axis=-1)))
     settings = described | contract.settings
-    return labelled(
-        result, chain, "premium", "net premium", "currency", initial=initial, **settings
-    )
+    return labelled(result, chain, "premium", "premium", "currency", initial=initial, **settings)
 
 
 def reserve(
@@ -146,6 +145,7 @@ def reserve(
         Average over an unknown current state, which drops ``state``. The weights are the chances
         of each state among survivors; or in the table recomputed without absorption (eq. 21); or
         the business in hand, as counts or shares by ``state`` and perhaps ``age`` and groups.
+        The count of a state that is split by duration is shared among its parts as survivors are.
     interest, force, spot, timing
         As for `present_value`.
 
@@ -192,7 +192,7 @@ def reserve(
     inputs = _weight_inputs(contract, flows, weights)
     if premium is not None:
         inputs["charged"] = _charged(premium, origin if single else None)
-    durations = _durations(contract)
+    durations, pooled = _durations(contract), _parts_named_together(chain, weights)
 
     def values(
         valuation: Valuation,
@@ -212,7 +212,12 @@ def reserve(
         if projected is not None:
             shares = reserves.projected(valuation.block, at, projected == "no_deaths")
             return reserves.average(result, shares[:, :, origins])
-        return result if held is None else reserves.average(result, reserves.in_hand(held, at))
+        if held is None:
+            return result
+        counts = reserves.in_hand(held, at)
+        if pooled.any():
+            counts = counts * reserves.shares_of_parts(valuation.block, at, pooled)[:, :, origins]
+        return reserves.average(result, counts)
 
     labels = np.array(chain.origins)[origins]
     output = {"origin": labels[0] if single else labels}
@@ -263,6 +268,16 @@ def _charged(premium: Amount, origin: Label | None) -> Input:
     if chosen is not None and origin is not None and as_labels(chosen) == [as_label(origin)]:
         given = given.squeeze("origin", drop=True) if chosen.ndim else given.drop_vars("origin")
     return Input(given, ("origin",), "premium")
+
+
+def _parts_named_together(chain: Chain, weights: Weights) -> Bools:
+    """(S,): the parts of split states for which `weights` has just the whole state's count."""
+    named: list[str] = []
+    if isinstance(weights, Mapping | pd.Series):
+        named = as_labels([state for state, _ in weights.items()])
+    elif isinstance(weights, xr.DataArray) and "state" in weights.coords:
+        named = as_labels(weights["state"].values)
+    return ~np.isin(chain.origins, named) & np.isin(chain.wholes[: len(chain.origins)], named)
 
 
 def _weight_inputs(contract: Contract, flows: list[Flow], weights: Weights) -> dict[str, Input]:

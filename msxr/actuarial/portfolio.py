@@ -16,7 +16,7 @@ from msxr.bridge.align import Groups, Input, TableGroups
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Ints
 from msxr.table.chain import Ages, Chain
-from msxr.table.labels import AGE_TOLERANCE, find_ages, listing
+from msxr.table.labels import AGE_TOLERANCE, find_ages, listing, show
 from msxr.table.schema import is_lazy
 
 VARIANT, FLOW = "_variant", "_flow"
@@ -178,7 +178,17 @@ def issue_age(chain: Chain, age: Ages) -> Ages:
     if "age" in issue.dims or not before.any():
         return youngest
     # This reads a lazy table, since nothing else tells a select one from a group of that name.
-    return youngest if (table["probability"].notnull() & before).any() else issue
+    if (table["probability"].notnull() & before).any():
+        return youngest
+    if (issue < youngest - AGE_TOLERANCE).any():
+        raise ArgumentError(
+            "The default age at issue is each group's issue_age, but issue_age="
+            f"{show(issue.min().item())} lies before the table's youngest age, {show(youngest)}. "
+            "Pass age=. For a couple on a select table, select each life's issue age before "
+            "joining them, as in joint_lives(ds.sel(issue_age=51), ds.sel(issue_age=50), "
+            "ages=(51, 50))."
+        )
+    return issue
 
 
 def _positions(chain: Chain, age: xr.DataArray) -> Ints:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,11 @@ import xarray as xr
 
 from msxr.errors import ArgumentError
 from msxr.table.chain import Chain
-from msxr.table.labels import as_label, listing, suggestion
+from msxr.table.labels import as_label, as_labels, listing, suggestion
 
 Amount: TypeAlias = float | xr.DataArray | pd.Series | str
 ByState: TypeAlias = Amount | Mapping[Any, Amount | None]
+Given = TypeVar("Given")
 
 
 def named_variable(chain: Chain, given: object, name: str) -> object:
@@ -85,6 +86,28 @@ def state_array(chain: Chain, given: ByState, name: str) -> xr.DataArray:
     if isinstance(given, Mapping):
         return stack_states(mapping_arrays(chain, given, name), name)
     return by_state(amount_array(chain, given, name))
+
+
+def without_zero_for_dead(chain: Chain, given: Given) -> Given:
+    """Values by state, less any 0 for an absorbing state, as in a cohort model's list of costs.
+
+    Any other value for an absorbing state is left in place, to be refused.
+    """
+    if isinstance(given, Mapping | pd.Series):
+        dead = [
+            key
+            for key, value in given.items()
+            if isinstance(value, Real) and value == 0 and as_label(key) in chain.absorbing
+        ]
+        if dead and isinstance(given, pd.Series):
+            return given.drop(dead)
+        return cast(Given, {k: v for k, v in given.items() if k not in dead}) if dead else given
+    if isinstance(given, xr.DataArray):
+        for dim in {"state", "origin"}.intersection(given.indexes):
+            absorbing = np.isin(as_labels(given[dim].values), chain.absorbing)
+            if absorbing.any() and (given.isel({dim: absorbing}).fillna(0) == 0).all():
+                return cast(Given, given.isel({dim: ~absorbing}))
+    return given
 
 
 def by_state(data: xr.DataArray) -> xr.DataArray:

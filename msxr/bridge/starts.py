@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from msxr.bridge.align import Input, conform
+from msxr.bridge.amounts import without_zero_for_dead
 from msxr.bridge.apply import apply
 from msxr.bridge.table_block import Kernel
 from msxr.errors import ArgumentError
@@ -41,6 +42,7 @@ def shares_input(chain: Chain, initial: Initial) -> Input | None:
         initial = chain.table["initial"]
         if "age" not in initial.dims:
             initial = initial.expand_dims(age=chain.age[:1])
+    initial = without_zero_for_dead(chain, initial)
     if isinstance(initial, str | int | np.integer):
         initial = {initial: 1.0}
     if isinstance(initial, Mapping | pd.Series):

@@ -244,6 +244,12 @@ def _storable(coord: xr.DataArray) -> xr.Variable:
 def _cube(
     data: pd.DataFrame | xr.DataArray, kind: Kind, by: long_format.By, columns: long_format.Columns
 ) -> xr.Dataset:
+    """A builder's data as arrays over the groups, ``age``, ``origin`` and ``destination``."""
+    if isinstance(data, pd.DataFrame) and not columns and _is_matrix(data):
+        labels = {"origin": as_labels(data.index), "destination": as_labels(data.columns)}
+        data = xr.DataArray(data.to_numpy(float, na_value=np.nan), labels, CELL[1:])
+    if isinstance(data, xr.DataArray) and set(data.dims) == set(CELL[1:]):
+        data = data.expand_dims("age" if "age" in data.coords else {"age": [0]})
     if isinstance(data, pd.DataFrame):
         _check_group_names(long_format.group_names(by), kind, *CELL)
         frame = long_format.with_our_names(data, columns, (*CELL, kind, "ax", "width"))
@@ -268,6 +274,14 @@ def _cube(
         empty = [dim for dim, size in data.sizes.items() if not size]
         raise TableError(f"The dimension {listing(empty)} is empty. Check the selection.")
     return data.rename(kind).rename(renamed).to_dataset()
+
+
+def _is_matrix(frame: pd.DataFrame) -> bool:
+    """Whether a frame is one transition matrix, with the origins as rows."""
+    if frame.empty or len(frame) > frame.shape[1] or {*CELL}.intersection(frame.columns):
+        return False
+    numeric = all(map(pd.api.types.is_numeric_dtype, frame.dtypes))
+    return numeric and set(as_labels(frame.index)) <= set(as_labels(frame.columns))
 
 
 def from_frame(frame: pd.DataFrame, keys: list[str], values: list[str]) -> xr.Dataset:

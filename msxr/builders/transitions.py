@@ -55,7 +55,9 @@ def from_probabilities(
     data : pandas.DataFrame or xarray.DataArray
         A long frame with the columns ``age``, ``origin``, ``destination``, ``probability`` and
         perhaps ``ax`` and ``width``; or an array with the three dimensions, any others being
-        groups.
+        groups. A single matrix without ages, as in a cohort model, may be a frame with the
+        origins as rows or an array over ``origin`` and ``destination``. It is the interval from
+        age 0, and ``closure="open"`` repeats it in every cycle.
     by : str or list of str, optional
         The frame's group columns. Each becomes a dimension; absent combinations are NaN.
     columns : mapping, optional

@@ -84,6 +84,7 @@ class Interval:
     block: Block
 
     at_fraction: ClassVar[bool] = True  # Every transition comes at its fraction.
+    reads_neighbours: ClassVar[bool] = False  # An interval's values depend on those beside it.
 
     @cached_property
     def timed_rows(self) -> Bools:
@@ -263,6 +264,18 @@ class _Gradual(Interval):
             discount = discount * calendar.piece.scale[:, rows, None, None]
         return self.paid_for_stay(inside, rows, share, amount) * discount
 
+    @property
+    def passing_on(self) -> Floats:
+        """(B, A, S, D): the chances of passing to a split state's next part, which has no rate."""
+        block = self.block
+        return (block.probability - not_advanced(block.probability, block.later)).clip(0)
+
+    def _claims_for_passing_on(self, calendar: Calendar, mask: Floats) -> Floats | float:
+        """(B, A, S, K): what `insurance` pays for `passing_on`, which the rates cannot count."""
+        if self.block.later is None:
+            return 0.0
+        return sum_by_origin(self.passing_on * self._claim_value(calendar), mask)
+
     def _speed_of_moves(self, lag: int) -> Floats | float:
         """(A,): a bound on the exponent with which the chance of a stay falls over an interval."""
         return 0.0
@@ -304,6 +317,7 @@ class Linear(_Gradual):
         value = super().insurance(calendar, mask)
         if block.rate is not None:
             by_rates = self._by_rates_alone._claims_by_rates(calendar, mask)
+            by_rates += self._claims_for_passing_on(calendar, mask)
             value = np.where(without_rate(block), value, by_rates)
         if block.last_class is None:
             return value
@@ -386,6 +400,8 @@ class Cubic(Linear):
     `curvature`. An interval stays linear if it lacks an equally wide neighbour on either side, or
     comes just before an open age group.
     """
+
+    reads_neighbours = True
 
     @property
     def equivalent_fraction(self) -> Floats | None:
@@ -473,12 +489,6 @@ class ConstantRates(_Gradual):
             made += sum_by_origin(self.passing_on, mask)
         return np.where(self.timed_rows, super().transitions(mask), made)
 
-    @property
-    def passing_on(self) -> Floats:
-        """(B, A, S, D): the chances of passing to a split state's next part, which has no rate."""
-        block = self.block
-        return (block.probability - not_advanced(block.probability, block.later)).clip(0)
-
     def survival(self, barred: Bools, force: Floats | None = None) -> Floats:
         self.check()
         moves = self._generator(force)
@@ -525,6 +535,7 @@ class ConstantRates(_Gradual):
             discount = np.exp(-calendar.piece_force[..., None, None] * calendar.period_years)
             value = product(calendar.sum_over_periods(step * discount), product(years, claims))
             value = value * discount * calendar.wait[..., None, None]
+        value = value + self._claims_for_passing_on(calendar, mask)
         return np.where(self.timed_rows, super().insurance(calendar, mask), value)
 
     def stay_from(self, inside: Bools, rows: Ints, share: Floats) -> Floats:

@@ -8,7 +8,13 @@ import numpy as np
 import xarray as xr
 
 from msxr.bridge.align import conform
-from msxr.bridge.amounts import ByState, mapping_arrays, stack_states, state_array
+from msxr.bridge.amounts import (
+    ByState,
+    mapping_arrays,
+    stack_states,
+    state_array,
+    without_zero_for_dead,
+)
 from msxr.measures.reward_input import moment_input, moments_given
 from msxr.table.chain import Chain
 
@@ -20,6 +26,7 @@ def order_of(data: xr.DataArray, name: str) -> int | None:
 
 def values_array(chain: Chain, values: ByState) -> xr.DataArray:
     """The `values` of `rewards.value` as one array."""
+    values = without_zero_for_dead(chain, values)
     if not isinstance(values, Mapping):
         return state_array(chain, values, "values")
     chain.select(list(values), name="values")

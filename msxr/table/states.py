@@ -117,5 +117,6 @@ class StateSpace:
                 columns[: shape[0]] = ~rows
             named = np.outer(rows, columns)
             alone = all(side is not None and len({*as_labels(side)}) == 1 for side in pair)
-            mask |= named if alone else named & ~self.staying
+            # From any other state, passing on to a later part is an entry into that part.
+            mask |= named if alone or origin is None else named & ~self.staying
         return mask

@@ -42,6 +42,18 @@ def projected(block: Block, at: Ints, no_deaths: bool) -> Floats:
     return forward(step[:, at[0] : at[-1]], np.eye(block.states)[None])
 
 
+def shares_of_parts(block: Block, at: Ints, pooled: Bools) -> Floats:
+    """(B, N, origin, S): each `pooled` part's share of the survivors in its state; 1 for the rest.
+
+    Where nobody is in the state yet, its first such part has it all.
+    """
+    together = block.staying[:, : block.states] & np.outer(pooled, pooled)
+    survivors = projected(block, at, False)
+    total = survivors @ (1.0 * together)
+    is_first = ~np.tril(together, -1).any(axis=1)
+    return np.where(pooled, np.where(total > 0, divide(survivors, total), is_first), 1.0)
+
+
 def in_hand(counts: Floats, at: Ints) -> Floats:
     """Checked counts (B|1, E|1, S) as weights (B|1, N|1, 1, S); NaN at ages that have none."""
     counts = counts[:, at] if counts.shape[1] > 1 else counts

@@ -69,12 +69,55 @@ class Valuation:
         """(B, N, S, K): the value at `at` of what remains of these legs, issued at `issue`."""
 
         def value(i: int) -> Floats:
-            alike = schedule.phases([self.legs[i]], self.edges[issue])
             if self.curve is not None:
-                alike = (np.flatnonzero(issue == x) for x in np.unique(issue))
-            return by_parts(alike, lambda p: self.issued(issue[p[0]])._mean(i, issue[p], at[p]))
+                return self._mean_under_curve(i, issue, at)
+            alike = schedule.phases([self.legs[i]], self.edges[issue])
+            return by_parts(alike, lambda part: self._mean(i, issue[part], at[part]))
 
         return _total(value(i) for i in flows)
+
+    def _mean_under_curve(self, i: int, issue: Ints, at: Ints) -> Floats:
+        """`mean` for one leg under a yield curve, which gives each age at issue its own interest.
+
+        After the curve's last knot all policies meet the same force. Where payments depend on one
+        interval alone, a policy is therefore followed only that far, and the rest of its value
+        comes from one valuation that all share. The time then grows in proportion to the ages.
+        """
+        assert self.curve is not None
+        leg, ages = self.legs[i], np.unique(issue)
+        flat_from = np.maximum(self.position(issue, self.curve.knots[-1]), issue + 1)
+        by_interval = (
+            leg.kind != "endowment" and leg.episode is None and leg.guaranteed == leg.begin
+        )
+        short = (flat_from < self.ages - self.cycle) & by_interval
+        if len(ages) == 1 or (at != issue).any() or interval(self.block).reads_neighbours:
+            short[:] = False
+        if short.any():
+            force = np.broadcast_to(
+                self.curve.force[:, -1:], (len(self.curve.force), len(self.edges) - 1)
+            )
+            rest = replace(self, curve=None, force=force).mean([i], issue[short], flat_from[short])
+
+        def value(part: Ints) -> Floats:
+            n = part[0]
+            if not short[n]:
+                return self.issued(issue[n])._mean(i, issue[part], at[part])
+            head, start = self._between(issue[n], flat_from[n]).issued(0), np.zeros(1, np.intp)
+            later = carry(head.step, None, start, start + head.ages, rest[:, [short[:n].sum()]])
+            return head._mean(i, start, start) + later
+
+        return by_parts((np.flatnonzero(issue == x) for x in ages), value)
+
+    def _between(self, start: int, stop: int) -> Valuation:
+        """The valuation of the intervals from the position `start` up to `stop` alone."""
+        rows = slice(start, stop)
+        return replace(
+            self,
+            block=replace(self.block.at_ages(rows), open_ended=False, given=stop - start),
+            edges=self.edges[start : stop + 1],
+            force=self.force[:, rows],
+            amounts=[amount[:, rows] for amount in self.amounts],
+        )
 
     def on_claim(self, i: int, issue: int, at: Ints, longest: int) -> Floats:
         """(B, N, S, longest + 1): what 0, 1 ... intervals on claim add to a leg's `mean`."""

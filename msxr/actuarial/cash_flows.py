@@ -151,5 +151,5 @@ def _years(contract: Contract, lazy: bool) -> int:
         return np.full((len(block.probability), len(issue), block.states), float(count))
 
     plans = [replace(plan, unused_rates=False) for plan in contract.plans]
-    quiet = replace(contract, plans=plans, timing=replace(contract.timing, comparisons=()))
+    quiet = replace(contract, plans=plans, timing=contract.timing.unchecked())
     return int(quiet.by_issue(needed, {}, None).fillna(within(0)).max())

@@ -13,12 +13,12 @@ from numpy.typing import NDArray
 from msxr.bridge import open_group_rule
 from msxr.bridge.align import Matched, TableGroups
 from msxr.bridge.timing import Timing
-from msxr.bridge.timing_rule import warn_if_default_is_off
+from msxr.bridge.timing_rule import warn_if_default_is_off, warn_if_far_from_sullivan
 from msxr.kernels import checks, last_class
 from msxr.kernels.arrays import Bools, Floats, Ints
 from msxr.kernels.block import Block
 from msxr.kernels.ending import Ending, read_ending
-from msxr.kernels.faults import CELL, Fault, forbid
+from msxr.kernels.faults import CELL, ROW, Fault, forbid
 from msxr.kernels.rate_agreement import read_method
 from msxr.kernels.split_states import not_advanced
 from msxr.table.chain import Chain
@@ -44,6 +44,8 @@ def table_inputs(groups: TableGroups, timing: Timing) -> dict[str, Matched]:
         rate = groups.match_own(chain.rate_name, CELL)
         inputs["_rate"] = replace(rate, for_each=True, any_layout=not reads_rate)
         facts.append(LINEAR)
+    if timing.against_sullivan:
+        inputs["_initial"] = groups.match_own("initial", ROW)
     for name in facts:
         if (fact := stated_fact(table, name)) is not None:
             inputs[f"_{name}"] = replace(groups.match_own(name, ("age",), fact), any_layout=True)
@@ -93,6 +95,8 @@ class TableKernel:
             self._warn_of_ending(block, contradicted)
         for comparison in self.timing.comparisons:
             warn_if_default_is_off(block, own["rate"], own.get(LINEAR), comparison, chain.origins)
+        if self.timing.against_sullivan:
+            warn_if_far_from_sullivan(block, own["initial"], chain.origins)
         if chain.unrolled:
             block, overlaps = last_class.unroll_within(block, chain.age, chain.width)
             _warn_of_overlap(block, overlaps)

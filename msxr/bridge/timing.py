@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -15,6 +15,7 @@ from msxr.bridge.timing_rule import Comparison
 from msxr.errors import ArgumentError
 from msxr.kernels.faults import CELL
 from msxr.table.chain import Chain
+from msxr.table.facts import PREVALENCE_MARK
 from msxr.table.labels import listing, show
 from msxr.table.limits import check_argument_size
 
@@ -47,6 +48,8 @@ class Timing:
         Whether `Block.ax` and `Block.ending` are wanted even if no warning or timing needs them.
     comparisons
         What to hold against the table's rates, to warn of intervals too wide for the default.
+    against_sullivan
+        Whether to hold the years against Sullivan's instead, in a table made from prevalences.
     """
 
     description: str
@@ -57,6 +60,11 @@ class Timing:
     reads_rate: bool = False
     reads_all: bool = False
     comparisons: tuple[Comparison, ...] = ()
+    against_sullivan: bool = False
+
+    def unchecked(self) -> Timing:
+        """The same timing, for a pass over the table that is not to warn of the default."""
+        return replace(self, comparisons=(), against_sullivan=False)
 
 
 MID = Timing("mid")
@@ -86,7 +94,14 @@ def resolve_timing(
     if timing is None:
         wanted = [Comparison()] * integrations if comparisons is None else comparisons
         has_rate = chain.rate_name in chain.table.variables
-        return Timing(default, uses_ax=has_ax, comparisons=tuple(wanted) if has_rate else ())
+        initial = chain.table.variables.get("initial")
+        by_prevalence = initial is not None and PREVALENCE_MARK.items() <= initial.attrs.items()
+        return Timing(
+            default,
+            uses_ax=has_ax,
+            comparisons=tuple(wanted) if has_rate else (),
+            against_sullivan=by_prevalence and any(not one.counts for one in wanted),
+        )
     if isinstance(timing, str) and timing in ("ax", *INTEGRATIONS):
         if timing != "ax" and not integrations and not (exact and timing == "exact"):
             raise ArgumentError(

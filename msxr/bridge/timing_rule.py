@@ -15,11 +15,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from msxr.kernels.arrays import Bools, Floats, Ints, diagonal, row_maxima, row_sums, some
+from msxr.kernels.arrays import Bools, Floats, Ints, diagonal, product, row_maxima, row_sums, some
 from msxr.kernels.block import Block
 from msxr.kernels.checks import SUM_TOLERANCE
+from msxr.kernels.intervals import interval
 from msxr.kernels.rate_agreement import best_method
-from msxr.kernels.recursion import forward
+from msxr.kernels.recursion import backward, forward
 from msxr.kernels.split_states import not_advanced
 from msxr.kernels.years import accumulate_years
 from msxr.table.labels import show
@@ -116,6 +117,35 @@ def warn_if_default_is_off(
         )
 
 
+def warn_if_far_from_sullivan(block: Block, prevalence: Floats, origins: Sequence[str]) -> None:
+    """Apply the rule to tables made from a `prevalence` (B|1, A, S), which have no rates.
+
+    What they should give is Sullivan's expectancy: person-years times prevalences.
+    """
+    if _TOPIC in block.said:
+        return
+    shares, counted = np.nan_to_num(prevalence)[:, :, None], counted_ages(block)[:, None, None]
+    years = interval(block).years() * counted
+    found, implied = (
+        np.broadcast_to(product(shares, backward(block.step, own, block.open_ended)), own.shape)
+        for own in (years.copy(), row_sums(years)[..., None] * shares)
+    )
+    excess = _excess_error(block, found, implied)
+    # A table whose survivors no longer follow the prevalences has been changed since it was built.
+    expected = row_sums(block.step)[:, :-1, :, None] * shares[:, 1:]
+    excess[some(abs(block.step[:, :-1] - expected) > SUM_TOLERANCE, (1, 2, 3))] = 0.0
+    at = np.unravel_index(excess.argmax(), excess.shape)
+    if excess[at] > 1:
+        block.warn_once(
+            _TOPIC,
+            f"The default timing gives {found[at]:.3g} years in {origins[at[3]]!r} from age "
+            f"{show(block.age[at[1]])}, where sullivan gives {implied[at]:.3g}. The table takes "
+            "each prevalence to hold at an exact age, and its intervals are wide for how fast they "
+            "change. For prevalences of age groups, use sullivan; or make the life table finer "
+            "with regrid(width=1) and pass grouped=True. timing='mid' keeps this result.",
+        )
+
+
 def _with_usable_rates(block: Block) -> Block:
     """The block in which every rate is in range, or NaN in a row that follows from no rates."""
     assert block.rate is not None
@@ -131,10 +161,10 @@ def _compared(block: Block, comparison: Comparison) -> tuple[Floats, Floats, Flo
     """The error in allowances, the default's values, and the rates' values; each (B, A, S, K)."""
     default = abs(comparison.measure(block))
     implied = abs(comparison.measure(replace(block, scheme="implied")))
-    return excess_error(block, default, implied, comparison.counts), default, implied
+    return _excess_error(block, default, implied, comparison.counts), default, implied
 
 
-def excess_error(block: Block, found: Floats, implied: Floats, counts: bool = False) -> Floats:
+def _excess_error(block: Block, found: Floats, implied: Floats, counts: bool = False) -> Floats:
     """How far values (B, A, S, K) are from those `implied`, as a multiple of what is allowed.
 
     It is 0 from the starting ages and states that are not judged.

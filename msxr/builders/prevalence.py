@@ -10,21 +10,17 @@ import xarray as xr
 from msxr.bridge.align import Input, conform
 from msxr.bridge.amounts import ByState, state_array
 from msxr.bridge.apply import apply
-from msxr.bridge.timing import resolve_timing
-from msxr.bridge.timing_rule import excess_error
 from msxr.builders.endings import with_facts
 from msxr.builders.transitions import from_probabilities
 from msxr.errors import ArgumentError
-from msxr.kernels.arrays import Bools, Floats, Ints, divide, every, product, row_sums, some
+from msxr.kernels.arrays import Bools, Floats, Ints, divide, every, some
 from msxr.kernels.block import Block
 from msxr.kernels.checks import SUM_TOLERANCE
-from msxr.kernels.faults import CELL, ROW, forbid
-from msxr.kernels.recursion import backward
+from msxr.kernels.faults import CELL, forbid
 from msxr.kernels.rounding import rounding_allowance
-from msxr.kernels.years import interval_years
 from msxr.table import schema
 from msxr.table.chain import Chain
-from msxr.table.facts import ENDING
+from msxr.table.facts import ENDING, PREVALENCE_MARK
 from msxr.table.labels import AGE_TOLERANCE, as_labels, check_flag, find_ages, listing
 
 # The states of a prevalence are not the life table's, so they travel under another name.
@@ -69,10 +65,10 @@ def from_prevalence(
         A table with the life table's grid, closure, absorbing states and ``ax``, and the
         prevalences as ``initial``.
 
-    Warns
+    Notes
     -----
-    MsxrWarning
-        If its expectancies are about 5% or more from those of `sullivan`, as on a wide grid.
+    On a wide grid, mid-interval timing can put the table's expectancies well off those of
+    `sullivan`. Measures of years warn if that is by about 5% and no ``timing`` is stated.
 
     Examples
     --------
@@ -122,35 +118,8 @@ def from_prevalence(
     ending = conform(schema.read(table), Input(own, ("age",), ENDING)).astype(np.int8)
     ending = ending.variable.set_dims(table[ENDING].sizes)
     table[ENDING] = table.variables[ENDING].copy(data=ending.values.copy())
-    _compare_with_sullivan(schema.read(table))
+    table.variables["initial"].attrs |= PREVALENCE_MARK
     return table
-
-
-def _compare_with_sullivan(chain: Chain) -> None:
-    """Warn if the table's expectancies are about 5% from its person-years times its prevalences."""
-    states = chain.origins
-
-    def compare(block: Block, shares: Floats) -> Floats:
-        shares, years = np.nan_to_num(shares)[:, :, None], interval_years(block)
-        found, implied = (
-            np.broadcast_to(product(shares, backward(block.step, own, block.open_ended)), own.shape)
-            for own in (years.copy(), row_sums(years)[..., None] * shares)
-        )
-        excess = excess_error(block, found, implied)
-        at = np.unravel_index(excess.argmax(), excess.shape)
-        if excess[at] > 1:
-            block.warn_once(
-                "sullivan",
-                f"This table gives {found[at]:.3g} years in {states[at[3]]!r} from age "
-                f"{block.age[at[1]]:g}, where sullivan gives {implied[at]:.3g}: it takes each "
-                "prevalence to hold at an exact age, and the intervals are wide for how fast they "
-                "change. For prevalences of age groups, use sullivan, or make the life table "
-                "finer with regrid(width=1) and pass grouped=True.",
-            )
-        return np.zeros(len(years))
-
-    inputs = {"shares": Input(chain.table["initial"], ROW, "initial")}
-    apply(chain, compare, {}, inputs=inputs, timing=resolve_timing(chain, None))
 
 
 def single_state(ds: xr.Dataset, caller: str) -> Chain:

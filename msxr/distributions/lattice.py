@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -172,7 +172,7 @@ def _within_intervals(lives: FollowUp, when: Timing) -> tuple[int, Ints, bool]:
 
 def _survey(chain: Chain, when: Timing, kernel: Kernel, dims: Mapping[str, Any]) -> Any:
     """What `kernel` finds in every table, as an array that may be lazy; it gives no warning."""
-    return apply(chain.unwarned(), kernel, dims, timing=replace(when, comparisons=())).data
+    return apply(chain.unwarned(), kernel, dims, timing=when.unchecked()).data
 
 
 def _class_lengths(lives: FollowUp, when: Timing) -> tuple[float, Floats]:

@@ -53,7 +53,7 @@ def build_reward(
         coords[IS_CHECK] = ("moment", (output["moment"] == 0).astype(np.int8))
     if len(chain.age) > chain.given:
         coords[REPEATS_FROM] = chain.age_labels[-1]
-    when = replace(timing or MID, comparisons=())
+    when = (timing or MID).unchecked()
     timed = timing is not None or inside is not None
     table = chain
     if not (when.uses_ax or (timed and chain.has_last_class)):

@@ -254,7 +254,7 @@ def value(
 
 def _unchecked(when: Timing) -> dict[str, str]:
     """The attribute by which `moments` knows to hold a default timing against the rates."""
-    return {DEFAULT_TIMING: "yes"} if when.comparisons else {}
+    return {DEFAULT_TIMING: "yes"} if when.comparisons or when.against_sullivan else {}
 
 
 def years_lost(

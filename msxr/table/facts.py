@@ -17,6 +17,9 @@ from msxr.kernels.faults import CELL
 ENDING, LINEAR = "ending", "linear_method"
 FACTS = (ENDING, LINEAR)
 
+# The attribute of ``initial`` in a table from `from_prevalence`. It changes no number.
+PREVALENCE_MARK = {"source": "prevalence"}
+
 FACT_ATTRIBUTES = {
     ENDING: {
         "long_name": "how the table ends",

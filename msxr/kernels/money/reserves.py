@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from msxr.errors import ArgumentError
-from msxr.kernels.arrays import Floats, Ints, divide, every, row_sums, some
+from msxr.kernels.arrays import Bools, Floats, Ints, divide, every, row_sums, some
 from msxr.kernels.block import Block
 from msxr.kernels.faults import forbid
 from msxr.kernels.intervals import checked_rate, without_rate

@@ -1,12 +1,19 @@
-"""What each column of a life table must be, given its probabilities of dying, up to rounding.
+"""The relations between the columns of a life table, allowing for the rounding of printed numbers.
 
-A `Span` stacks the least, the given and the greatest value of each cell, so that arithmetic on
-printed numbers carries their rounding along. NaN stands where nothing can be said.
+In an interval of n years, with p = 1 - q::
+
+    l(x + n) = l(x) p        d = l q              L = l (n p + a q)
+    m = d / L                T = L + T(x + n)     e = L / l + p e(x + n)
+
+A printed 0.12 stands for any number from 0.115 to 0.125. Each column is therefore held as `Bounds`:
+its lowest possible, its printed and its highest possible values. Arithmetic on bounds carries the
+rounding along, and two columns disagree only where their bounds do not overlap.
+
+Arrays have the shape (G, A), for groups and ages, and are NaN where nothing is known.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,89 +21,101 @@ import numpy as np
 
 from msxr.kernels.arrays import Bools, Floats, divide
 
-Span = Floats  # (3, G, A), never negative
+Bounds = Floats  # (3, G, A), never negative
+LOW, PRINTED, HIGH = 0, 1, 2
 
 _SIDES = np.array([-1.0, 0.0, 1.0])[:, None, None]
-_MOST_DIGITS = 8
-_MOST_FIGURES = 7  # with these, rounding is within the slack
-_SAMPLED_AGES = 10
-_SLACK = 1e-6  # relative; admits single precision
-_DISCOUNT = (0.75, 0.9995)  # the yearly discount factors of actuarial columns
+_MOST_DECIMALS = 8
+_MOST_FIGURES = 7  # With so many significant figures, rounding is within _SINGLE_PRECISION.
+_SINGLE_PRECISION = 1e-6  # Every number is allowed this relative error.
+_SAMPLED_AGES = 10  # A column's digits are counted at about so many ages, for speed.
+_DISCOUNT_FACTORS = (0.75, 0.9995)  # Actuarial columns have interest rates from 0.05% to 33%.
 
 
-def spanned(values: Floats, meaning: str) -> Span:
-    """A column (G, A) with its rounding, in decimals or in figures, whichever is coarser.
+def with_rounding(values: Floats, meaning: str) -> Bounds:
+    """A column's bounds, from the decimals or the significant figures that each group shows.
 
-    Short numbers such as 0.2 are more often exact than rounded, so some digits are presumed.
+    A short number such as 0.2 is more often exact than rounded. So years are presumed to have at
+    least one decimal, and probabilities and rates at least three.
     """
     sample = values[:, :: -(-values.shape[1] // _SAMPLED_AGES)].copy()
     if meaning in ("ax", "ex", "fraction", "curtate", "annuity"):
         presumed: int | Floats = 1
     else:
-        counts = meaning not in ("qx", "px", "mx", "insurance")
-        presumed = np.where(counts & (sample >= 10).any(axis=1, keepdims=True), 0, 3)
-    magnitude = _magnitude(sample)
-    unit = 10.0 ** -np.maximum(_decimals(sample), presumed)
-    figures = np.maximum(_decimals(sample / magnitude), 3 + (meaning == "lx"))
-    span = np.empty((3, *values.shape))
-    half = np.multiply(values, _SLACK, out=span[2])
-    half += unit / 2
-    coarser = ((magnitude * 10.0**-figures > 1.01 * unit) & (figures < _MOST_FIGURES)).any(axis=1)
-    if coarser.any():
-        some = values[coarser]
-        figure = _magnitude(some) * 10.0 ** -figures[coarser] * (some != 1)
-        half[coarser] = np.maximum(half[coarser], figure / 2 + _SLACK * some)
-    np.maximum(np.subtract(values, half, out=span[0]), 0.0, out=span[0])
-    span[1] = values
-    half += values
-    return span
+        counts_people = meaning not in ("qx", "px", "mx", "insurance")
+        presumed = np.where(counts_people & (sample >= 10).any(axis=1, keepdims=True), 0, 3)
+    last_decimal = 10.0 ** -np.maximum(_decimals(sample), presumed)
+    bounds = np.empty((3, *values.shape))
+    error = np.multiply(values, _SINGLE_PRECISION, out=bounds[HIGH])
+    error += last_decimal / 2
+
+    magnitude = _next_power_of_ten(sample)
+    figures = np.maximum(_decimals(sample / magnitude), 4 if meaning == "lx" else 3)
+    coarser = (magnitude * 10.0**-figures > 1.01 * last_decimal) & (figures < _MOST_FIGURES)
+    if (groups := coarser.any(axis=1)).any():  # These groups are rounded to significant figures.
+        some = values[groups]
+        last_figure = _next_power_of_ten(some) * 10.0 ** -figures[groups] * (some != 1)
+        error[groups] = np.maximum(error[groups], last_figure / 2 + _SINGLE_PRECISION * some)
+    np.maximum(np.subtract(values, error, out=bounds[LOW]), 0.0, out=bounds[LOW])
+    bounds[PRINTED] = values
+    bounds[HIGH] += values
+    return bounds
 
 
-def _magnitude(values: Floats) -> Floats:
+def _next_power_of_ten(values: Floats) -> Floats:
+    """The smallest power of ten that is not below each value."""
     return 10.0 ** np.ceil(np.log10(np.where(values > 0, values, 1e-30)) - 1e-9)
 
 
 def _decimals(values: Floats) -> Floats:
-    """(G, 1): the most decimals that a group shows."""
-    values = np.ascontiguousarray(values.T)  # sums over ten ages are quicker along the groups
-    allowed, digits = 1e-7 * values, np.zeros(values.shape[1])
-    for step in (4, 2, 1):  # by bisection, up to _MOST_DIGITS
-        digits += step * _shows_more(values, allowed, digits + step - 1)
-    digits += (digits == _MOST_DIGITS - 1) & _shows_more(values, allowed, digits)
-    return digits[:, None]
+    """(G, 1): the largest number of decimals that each group shows, found by bisection."""
+    values = np.ascontiguousarray(values.T)  # With few ages, NumPy is quicker along the groups.
+    allowed, decimals = 1e-7 * values, np.zeros(values.shape[1])
+
+    def shows_more_than(count: Floats) -> Bools:
+        power = 10.0**count
+        return np.asarray((abs(values - np.rint(values * power) / power) > allowed).any(axis=0))
+
+    for step in (4, 2, 1):
+        decimals += step * shows_more_than(decimals + step - 1)
+    decimals += (decimals == _MOST_DECIMALS - 1) & shows_more_than(decimals)
+    return decimals[:, None]
 
 
-def _shows_more(values: Floats, allowed: Floats, digits: Floats) -> Bools:
-    power = 10.0**digits
-    return np.asarray((abs(values - np.rint(values * power) / power) > allowed).any(axis=0))
-
-
-def minus(a: Span | float, b: Span) -> Span:
-    """The difference, which is taken not to be negative."""
+def minus(a: Bounds | float, b: Bounds) -> Bounds:
+    """The bounds of a - b, where the difference is known not to be negative."""
     difference = a - b[::-1]
     return np.maximum(difference, 0.0, out=difference)
 
 
-def over(a: Span, b: Span) -> Span:
-    """The quotient; without an upper bound where `b` may be 0."""
+def over(a: Bounds, b: Bounds) -> Bounds:
+    """The bounds of a / b. The upper bound is infinite where b may be 0."""
     with np.errstate(all="ignore"):
         return a / b[::-1]
 
 
-def following(values: Floats) -> Floats:
-    """The values at the next age."""
+def disagree(a: Bounds, b: Bounds) -> Bools:
+    """(G, A): the cells in which two values differ by more than their rounding."""
+    return (a[LOW] > b[HIGH]) | (a[HIGH] < b[LOW])
+
+
+def at_next_age(values: Floats) -> Floats:
+    """For each age, the value at the next age; NaN at the last."""
     return np.concatenate([values[..., 1:], np.full_like(values[..., :1], np.nan)], axis=-1)
 
 
 def is_last(values: Floats) -> Bools:
-    """(G, A): each group's oldest age that has a value. Groups may end at different ages."""
+    """(G, A): true at each group's oldest age that has a value. Groups may end at different ages."""
     given = ~np.isnan(values)
     oldest = values.shape[1] - 1 - given[:, ::-1].argmax(axis=1)
     return given & (np.arange(values.shape[1]) == oldest[:, None])
 
 
 def summed_back(years: Floats, survive: Floats, otherwise: Floats | float) -> Floats:
-    """e(x) = years + survive e(x + n), and `otherwise` wherever that is unknown."""
+    """The recursion e(x) = years(x) + survive(x) e(x + n), from the oldest age down.
+
+    Wherever the result is unknown, as at a last age that people survive, it is `otherwise`.
+    """
     years, survive, otherwise = (
         np.moveaxis(a, -1, 0) for a in np.broadcast_arrays(years, survive, otherwise)
     )
@@ -107,153 +126,146 @@ def summed_back(years: Floats, survive: Floats, otherwise: Floats | float) -> Fl
     return np.moveaxis(result, 0, -1)
 
 
-def dying(role: str, stated: Span, ax: Span, width: Floats) -> Span:
-    """The probabilities of dying that a column "qx", "px", "mx" or "lx" gives."""
-    if role == "mx":
-        return np.minimum(width * stated / (1 + np.maximum(width - ax, 0.0) * stated), 1.0)
-    if role == "qx":
-        return np.minimum(stated, 1.0)
-    return minus(1.0, stated if role == "px" else over(following(stated), stated))
+def dying(meaning: str, column: Bounds, ax: Bounds, width: Floats) -> Bounds:
+    """The probabilities of dying that follow from a column of "qx", "px", "mx" or "lx"."""
+    if meaning == "mx":
+        return np.minimum(width * column / (1 + np.maximum(width - ax, 0.0) * column), 1.0)
+    if meaning == "qx":
+        return np.minimum(column, 1.0)
+    return minus(1.0, column if meaning == "px" else over(at_next_age(column), column))
 
 
 @dataclass(eq=False)
-class Basis:
-    """A table as one column gives it. `q` is NaN in a last class, which obeys other relations.
+class ImpliedTable:
+    """The life table that follows from one column, against which the other columns are checked.
 
-    `ax` spans the whole interval where it is not known; `lx` is NaN in groups that lack it.
+    Attributes
+    ----------
+    q
+        The probabilities of dying. They are NaN at the last age, where other relations hold.
+    ax
+        The years lived by those who die. Where unknown, their bounds are 0 and the width.
+    lx, mx
+        The printed survivors and death rates, if they are to be relied on.
     """
 
-    q: Span
-    ax: Span
+    q: Bounds
+    ax: Bounds
     width: Floats
-    lx: Span | None = None
-    mx: Span | None = None
+    lx: Bounds | None = None
+    mx: Bounds | None = None
 
     @cached_property
-    def p(self) -> Span:
-        """The probabilities of surviving."""
+    def p(self) -> Bounds:
+        """The probabilities of surviving each interval."""
         return minus(1.0, self.q)
 
     @cached_property
-    def years(self) -> Span:
-        """The years lived in an interval by each who enters it."""
+    def years(self) -> Bounds:
+        """The years lived in each interval by a person who enters it, Lx / lx."""
         years = minus(self.width, self.q * minus(self.width, self.ax))
-        if self.mx is not None:  # where most die, the rate bounds them better than the width
-            least, _, most = over(self.q, self.mx)
-            years[0], years[2] = np.fmax(years[0], least), np.fmin(years[2], most)
+        if self.mx is not None:  # Where most people die, q / m gives narrower bounds.
+            low, _, high = over(self.q, self.mx)
+            years[LOW], years[HIGH] = np.fmax(years[LOW], low), np.fmin(years[HIGH], high)
         return years
 
     @property
     def has_lx(self) -> bool:
-        """Whether every group that has probabilities has `lx` too."""
-        lacking = None if self.lx is None else np.isnan(self.lx[1]).all(axis=1)
-        return lacking is not None and bool(np.isnan(self.q[1, lacking]).all())
+        """Whether every group that has probabilities also has printed survivors."""
+        lacking = None if self.lx is None else np.isnan(self.lx[PRINTED]).all(axis=1)
+        return lacking is not None and bool(np.isnan(self.q[PRINTED, lacking]).all())
 
-    def survivors(self, total: Span | None = None, each: Span | float = 1.0) -> Span:
-        """`lx`; without it, on the radix that makes a column's `total` come to `each` a head."""
+    def survivors(self, column: Bounds | None = None, per_person: Bounds | float = 1.0) -> Bounds:
+        """The survivors lx: as printed, or else as the product of the probabilities of surviving.
+
+        That product needs a radix. It is 1, or the number that makes the survivors times
+        `per_person` equal to `column`, as lx times qx equals dx. A power of ten is preferred.
+        """
         if self.lx is not None and self.has_lx:
             return self.lx
         steps = np.nan_to_num(self.p[..., :-1], nan=1.0)
-        share = np.concatenate([np.ones_like(self.p[..., :1]), steps.cumprod(axis=-1)], axis=-1)
-        found = share if total is None else share * _radix(total, share * each)
-        return found if self.lx is None else np.where(np.isnan(self.lx), found, self.lx)
+        alive = np.concatenate([np.ones_like(self.p[..., :1]), steps.cumprod(axis=-1)], axis=-1)
+        if column is not None:
+            ours = alive * per_person
+            ratio, both = over(column, ours), ~np.isnan(column[PRINTED] + ours[PRINTED])
+            low, high = np.fmax.reduce(ratio[LOW], axis=1), np.fmin.reduce(ratio[HIGH], axis=1)
+            radix = divide(*(part[PRINTED].sum(axis=1, where=both) for part in (column, ours)))
+            radix = np.where(low <= high, radix.clip(low, high), radix)
+            power = 10.0 ** np.log10(np.where(radix > 0, radix, np.nan)).round()
+            radix = np.where((low <= power) & (power <= high), power, radix)
+            alive = alive * (radix[:, None] * (1 + _SINGLE_PRECISION * _SIDES))
+        return alive if self.lx is None else np.where(np.isnan(self.lx), alive, self.lx)
+
+    def expected(self, meaning: str, column: Bounds) -> Bounds:
+        """What a column of a life table should hold, by the relations at the top of this module.
+
+        lx, Tx and ex are expected from their own neighbouring rows, so that the rounding of the
+        other columns does not add up over the ages.
+        """
+        if meaning in ("qx", "px"):
+            return self.q if meaning == "qx" else self.p
+        if meaning == "mx":
+            return over(self.q, self.years)
+        if meaning in ("dx", "Lx"):
+            per_person = self.q if meaning == "dx" else self.years
+            return self.survivors(column, per_person) * per_person
+        if meaning == "lx":
+            expected = np.full_like(column, np.nan)
+            np.multiply(column[..., :-1], self.p[..., :-1], out=expected[..., 1:])
+            return expected
+        expected = at_next_age(column)
+        if meaning == "Tx":
+            lived = None if self.has_lx else minus(column, expected)
+            expected += self.survivors(lived, self.years) * self.years
+        else:
+            expected *= self.p
+            expected += self.years
+            expected += 0.005 * _SIDES  # Even unrounded, ex is trusted only to two decimals.
+        return expected
+
+    def fits_other_meaning(self, meaning: str, column: Bounds) -> bool:
+        """Whether a column fits a meaning that actuaries or registers give to the same symbol.
+
+        Dx and Mx may be commutation functions, Ax the value of an insurance, ax the value of an
+        annuity, and ex the curtate expectancy. Dx and Ex may also be observed deaths and exposure.
+        """
+        later, is_yearly = at_next_age(column), bool((self.width == 1).all())
+        if meaning in ("commutation D", "commutation M"):  # v^x lx, and the sum of v^(x+1) dx
+            if meaning == "commutation D":
+                discount, years = over(column, self.survivors()), self.width
+            else:
+                discount = over(minus(column, later), self.survivors() * self.q)
+                years = at_next_age(self.width)
+            return _has_one_interest_rate(over(at_next_age(discount), discount), years, 1)
+        if meaning == "insurance":  # A(x) = v (q + p A(x + n)), which rises with age towards 1
+            steps = np.diff(column[PRINTED])
+            rises = (steps > 0).sum() > (steps <= 0).sum() and not (column[PRINTED] > 1).any()
+            discount = over(column, self.q + self.p * later)
+            return bool(rises) and _has_one_interest_rate(discount, self.width, 2)
+        if meaning == "annuity":  # a(x) = the first year's payment, from 0 to 1, + v p a(x + 1)
+            discount = over(minus(column, 0.5 + 0.5 * _SIDES), self.p * later)
+            exceeds_a_year = bool(((column[LOW] > 1) & (self.q[PRINTED] < 1)).any())
+            return is_yearly and exceeds_a_year and _has_one_interest_rate(discount, 1, 1, 0.02)
+        if meaning == "curtate":  # e(x) = p (1 + e(x + 1)), which counts whole years only
+            if not is_yearly or disagree(column, self.p * (1 + later)).any():
+                return False
+            p, ex = self.p[PRINTED], column[PRINTED]
+            curtate_miss, complete_miss = (
+                np.nansum(abs(summed_back(years, p, ex) - ex)) for years in (p, (1 + p) / 2)
+            )
+            return bool(2 * curtate_miss < complete_miss or (ex[is_last(ex)] == 0).all())
+        return meaning == "observed"  # Observed counts need not fit a graduated table.
 
 
-def _radix(total: Span, each: Span) -> Span:
-    """(3, G, 1): the factor from `each` to `total`; a power of ten if one fits."""
-    ratio = over(total, each)
-    low, high = np.fmax.reduce(ratio[0], axis=1), np.fmin.reduce(ratio[2], axis=1)
-    both = ~np.isnan(total[1] + each[1])
-    mean = divide(total[1].sum(axis=1, where=both), each[1].sum(axis=1, where=both))
-    mean = np.where(low <= high, mean.clip(low, high), mean)
-    power = 10.0 ** np.log10(np.where(mean > 0, mean, np.nan)).round()
-    radix = np.where((low <= power) & (power <= high), power, mean)
-    return radix[:, None] * (1 + _SLACK * _SIDES)
+def _has_one_interest_rate(
+    discount: Bounds, years: Floats | float, fewest_ages: int, slack: float = 0.0
+) -> bool:
+    """Whether the `discount` factors over intervals of so many `years` fit one rate in each group.
 
-
-def _lx(stated: Span, basis: Basis) -> Span:
-    expected = np.full_like(stated, np.nan)
-    np.multiply(stated[..., :-1], basis.p[..., :-1], out=expected[..., 1:])
-    return expected
-
-
-def _tx(stated: Span, basis: Basis) -> Span:
-    later = following(stated)
-    lived = None if basis.has_lx else minus(stated, later)
-    later += basis.survivors(lived, basis.years) * basis.years
-    return later
-
-
-def _ex(stated: Span, basis: Basis) -> Span:
-    expected = following(stated)
-    expected *= basis.p
-    expected += basis.years
-    expected += 0.005 * _SIDES
-    return expected
-
-
-EXPECTED: dict[str, Callable[[Span, Basis], Span]] = {
-    "qx": lambda _, basis: basis.q,
-    "px": lambda _, basis: basis.p,
-    "mx": lambda _, basis: over(basis.q, basis.years),
-    "lx": _lx,
-    "dx": lambda stated, basis: basis.survivors(stated, basis.q) * basis.q,
-    "Lx": lambda stated, basis: basis.survivors(stated, basis.years) * basis.years,
-    "Tx": _tx,
-    "ex": _ex,
-}
-
-
-def differs(stated: Span, expected: Span) -> Bools:
-    """(G, A): the cells that no rounding explains."""
-    return (stated[0] > expected[2]) | (stated[2] < expected[0])
-
-
-def _discounted(factor: Span, width: Floats | float, steps: int = 2, slack: float = 0.0) -> bool:
-    """Whether the discount factors of a group's intervals can all stem from one interest rate."""
-    low, _, high = factor ** (1 / width)
-    told = np.isfinite(low + high + width)
-    low = np.max(low, axis=1, where=told, initial=_DISCOUNT[0])
-    high = np.min(high, axis=1, where=told, initial=_DISCOUNT[1])
-    return bool(told.sum(axis=1).max() >= steps and (low <= high + slack).all())
-
-
-def _commutation(stated: Span, base: Span, years: Floats) -> bool:
-    """Whether a column is `base`, discounted over `years` more at each age."""
-    ratio = over(stated, base)
-    return _discounted(over(following(ratio), ratio), years, steps=1)
-
-
-def _insurance(stated: Span, basis: Basis) -> bool:
-    value = over(stated, basis.q + basis.p * following(stated))
-    steps = np.diff(stated[1])
-    rises = (steps > 0).sum() > (steps <= 0).sum() and not (stated[1] > 1).any()
-    return bool(rises) and _discounted(value, basis.width)
-
-
-def _annuity(stated: Span, basis: Basis) -> bool:
-    """Paid in advance, in arrears or in between, it is too long to be years within an interval."""
-    within = over(minus(stated, 0.5 + 0.5 * _SIDES), basis.p * following(stated))
-    outlasts = (stated[0] > 1) & (basis.q[1] < 1)
-    return bool((basis.width == 1).all() and outlasts.any()) and _discounted(within, 1, 1, 0.02)
-
-
-def _curtate(stated: Span, basis: Basis) -> bool:
-    """Whole years alone, as actuaries count them: nothing for the year of death."""
-    if (basis.width != 1).any() or differs(stated, basis.p * (1 + following(stated))).any():
-        return False
-    p, ex = basis.p[1], stated[1]
-    whole, complete = (np.nansum(abs(summed_back(years, p, ex) - ex)) for years in (p, (1 + p) / 2))
-    return bool(2 * whole < complete or (ex[is_last(ex)] == 0).all())
-
-
-CONFIRMS: dict[str, Callable[[Span, Basis], bool]] = {
-    "commutation D": lambda stated, basis: _commutation(stated, basis.survivors(), basis.width),
-    "commutation M": lambda stated, basis: _commutation(
-        minus(stated, following(stated)), basis.survivors() * basis.q, following(basis.width)
-    ),
-    "insurance": _insurance,
-    "annuity": _annuity,
-    "curtate": _curtate,
-    "observed": lambda *_: True,  # deaths and exposure need not fit a graduated table
-}
+    At least `fewest_ages` must have a factor. `slack` is allowed between the yearly factors.
+    """
+    low, _, high = discount ** (1 / years)
+    known = np.isfinite(low + high + years)
+    low = np.max(low, axis=1, where=known, initial=_DISCOUNT_FACTORS[0])
+    high = np.min(high, axis=1, where=known, initial=_DISCOUNT_FACTORS[1])
+    return bool(known.sum(axis=1).max() >= fewest_ages and (low <= high + slack).all())

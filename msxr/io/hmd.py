@@ -14,8 +14,8 @@ import xarray as xr
 from msxr.builders import long_format
 from msxr.builders.closure import Closure
 from msxr.builders.events import from_events
+from msxr.builders.life_table_columns import MEANINGS
 from msxr.builders.life_table_relations import is_last
-from msxr.builders.life_table_trials import MEANINGS
 from msxr.builders.single_state import build_life_table
 from msxr.errors import FileError, TableError, warn
 from msxr.io import files
@@ -169,7 +169,7 @@ def _built(
             table = _up_to_last_rate(table["mx"], cohort)
         meanings = {str(name): (str(name),) for name in table if name in MEANINGS}
         return build_life_table(
-            table, meanings, (), source=role, closure=closure, method="exponential", width=width
+            table, meanings, (), base=role, closure=closure, method="exponential", width=width
         )
     if _LIFE_TABLE in parts or "exposure" not in parts or len(parts) < 2:
         raise TableError(

@@ -104,7 +104,7 @@ def _life_table(
     values = [name for name in (*table.meanings, "open_ended") if name in frame]
     dense = from_frame(frame, [*table.by, "age"], values).drop_vars("_given")
     options: dict[str, Any] = {"closure": closure, "method": method, "width": width}
-    ds = build_life_table(dense, table.meanings, table.named, source=table.source, **options)
+    ds = build_life_table(dense, table.meanings, table.named, base=table.base, **options)
     if is_open.any() and any(m[0] in ("qx", "px", "dx") for m in table.meanings.values()):
         at = ds.isel(origin=0, destination=1).reindex(age=pd.unique(table.ages.start[is_open]))
         labelled = dense["open_ended"].sel(age=at["age"], method="nearest").variable == 1

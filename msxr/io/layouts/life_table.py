@@ -7,14 +7,14 @@ from collections.abc import Collection
 
 import numpy as np
 
-from msxr.builders.life_table_trials import MEANINGS, SOURCES
+from msxr.builders.life_table_columns import BASES, MEANINGS
 from msxr.errors import TableError
 from msxr.io.forms import names
 from msxr.io.layouts import events
 from msxr.io.layouts.source import Long, Source
 from msxr.kernels.arrays import Floats, divide
 
-__all__ = ["LIFE_TABLE", "SOURCES", "has_source", "has_years_lived", "read_life_table"]
+__all__ = ["BASES", "LIFE_TABLE", "has_source", "has_years_lived", "read_life_table"]
 
 LIFE_TABLE = "life_table"
 _IN_CAPITALS = {  # what actuaries, and offices that count people, mean by the same letters
@@ -26,7 +26,7 @@ _IN_CAPITALS = {  # what actuaries, and offices that count people, mean by the s
 
 def has_source(source: Source) -> bool:
     """Whether some column can give the probabilities of dying."""
-    return any(meanings[0] in SOURCES for meanings in meanings_of(source).values())
+    return any(meanings[0] in BASES for meanings in meanings_of(source).values())
 
 
 def has_years_lived(source: Source) -> bool:
@@ -95,14 +95,14 @@ def read_life_table(source: Source) -> Long:
     """A row for each age."""
     ages = source.ages()
     meanings = meanings_of(source)
-    wanted = source.values if source.values in SOURCES else None
+    wanted = source.values if source.values in BASES else None
     roles = {meaning[0] for meaning in meanings.values()}
     if source.values == "rate" and "mx" in roles:
         wanted = "mx"
         source.roles |= {"qx": None, "px": None}
         meanings = meanings_of(source)
     columns = {}
-    if wanted not in roles if wanted else roles.isdisjoint(SOURCES):
+    if wanted not in roles if wanted else roles.isdisjoint(BASES):
         name, role, values = _unnamed(source, wanted, meanings)
         columns[name] = values
         meanings = {name: (role,), **meanings_of(source)}
@@ -113,7 +113,7 @@ def read_life_table(source: Source) -> Long:
     width, closure = source.grid(ages)
     groups = source.groups(ages.start)
     table = Long(source.frame(groups | columns), ages, LIFE_TABLE, list(groups), width, closure)
-    table.meanings, table.source = meanings, wanted
+    table.meanings, table.base = meanings, wanted
     table.named = [name for name in meanings if name in map(source.roles.get, source.named)]
     dying = [name for name, meaning in meanings.items() if meaning[0] in ("qx", "px")]
     table.period = names.period(dying[0]) if dying and wanted in ("qx", None) else None

@@ -104,9 +104,9 @@ def _as_named(source: Source) -> str | None:
         return "wide"
     if named.intersection(names.SELECT_ROLES):
         return "select"
-    if named.intersection(life_table.SOURCES):
+    if named.intersection(life_table.BASES):
         return "select" if select.is_by_rows(source) else "life_table"
-    if source.values in life_table.SOURCES and not source.find("destination"):
+    if source.values in life_table.BASES and not source.find("destination"):
         return "select" if select.is_select(source) else "life_table"
     if named & {"deaths", "events", "exposure"}:
         return "events"

@@ -12,7 +12,7 @@ import pandas as pd
 from msxr.errors import TableError, warn
 from msxr.io.forms import cells, names
 from msxr.io.layouts.ages import Ages, read_ages
-from msxr.io.layouts.life_table import LIFE_TABLE, SOURCES, has_source
+from msxr.io.layouts.life_table import BASES, LIFE_TABLE, has_source
 from msxr.io.layouts.source import Long, Source
 from msxr.kernels.arrays import Bools, Floats
 from msxr.table.labels import folded, listing, show
@@ -64,7 +64,7 @@ def _attained_column(source: Source) -> str | None:
 
 def _role(source: Source) -> str:
     """What the values are where no symbol says: chances of dying, unless the user says else."""
-    named = next((role for role in SOURCES if role in source.named), None)
+    named = next((role for role in BASES if role in source.named), None)
     return named or {"lx": "lx", "mx": "mx", "rate": "mx"}.get(source.values or "", "qx")
 
 
@@ -79,7 +79,7 @@ def _by_symbol(source: Source) -> dict[str, _Column]:
         elif match := _ULTIMATE.fullmatch(text):
             found[name] = _Column(match["role"] + "x", None, int(match["on"] or 0), divisor)
     roles = {column.role for column in found.values() if column.issue is not None}
-    roles -= {role for role, name in source.roles.items() if name is None and role in SOURCES}
+    roles -= {role for role, name in source.roles.items() if name is None and role in BASES}
     return {name: column for name, column in found.items() if column.role in roles}
 
 
@@ -203,7 +203,7 @@ def read_select(source: Source) -> Long:
         part = source.frame(groups | {ISSUE: start, "age": x + column.age, column.role: values})
         parts.setdefault(column.role, []).append(part[~np.isnan(values)])
     by, keys = list(groups), [*groups, ISSUE, "age"]
-    roles = sorted(parts, key=lambda role: (role != _role(source), SOURCES.index(role)))
+    roles = sorted(parts, key=lambda role: (role != _role(source), BASES.index(role)))
     frame, *others = (_with_ultimate(pd.concat(parts[r]), by, r, float(x.min())) for r in roles)
     _check_gaps(frame, by)
     for other in others:  # such as l[x] beside q[x], to be compared
@@ -213,7 +213,7 @@ def read_select(source: Source) -> Long:
     age = frame.pop("age").to_numpy()
     table = Long(frame, Ages(age, np.full_like(age, np.nan)), LIFE_TABLE, [*by, ISSUE], 1.0)
     table.meanings = {role: (role,) for role in roles}
-    table.source = source.values if source.values in roles else None
+    table.base = source.values if source.values in roles else None
     return table
 
 

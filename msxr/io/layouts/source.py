@@ -49,7 +49,7 @@ class Long:
         The years to which probabilities refer, where their name says so.
     at_exact_ages
         Whether each row gives the probabilities at its exact age, and not for its whole interval.
-    meanings, named, source
+    meanings, named, base
         For the columns of a life table, as `build_life_table` takes them.
     """
 
@@ -68,7 +68,7 @@ class Long:
     at_exact_ages: bool = False
     meanings: dict[str, tuple[str, ...]] = field(default_factory=dict)
     named: list[str] = field(default_factory=list)
-    source: str | None = None
+    base: str | None = None
 
 
 class Source:

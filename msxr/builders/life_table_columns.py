@@ -76,7 +76,7 @@ class Columns:
         return self._bounds[column]
 
     def implied(self, base: Column, ax: Column | None) -> ImpliedTable:
-        """The table that follows from a base column, and from a column of ``ax`` if there is one."""
+        """The table that follows from a base column, and from any column of ``ax``."""
         years = np.array([0.0, 0.5, 1.0])[:, None, None] * self.width
         if ax is not None:
             years = np.where(np.isnan(self.bounds(ax)), years, self.bounds(ax))
@@ -339,9 +339,7 @@ def _compared(columns: Columns, base: Column, ax: Column | None, others: list[Co
     for column in others:
         if column.meaning not in _COMPARED:
             reading.set_aside[column.name] = column.meaning
-            if (
-                column.meaning == "curtate"
-            ):  # Its last value still says how long the last age lasts.
+            if column.meaning == "curtate":  # It still says how long the last age lasts.
                 last = is_last(columns.values[column.name])
                 keep(column, np.where(last, columns.bounds(column) + 0.5, np.nan))
             continue

@@ -191,7 +191,7 @@ def _reaching(q: Floats) -> Floats:
 def _last_rate_problem(
     reading: Reading, q: Floats, ax: Floats, places: Places
 ) -> dict[Column, str]:
-    """Check that an age group in which all die lasts 1 / ``mx`` years, where enough people reach it.
+    """Check that an age group in which all die lasts 1 / ``mx`` years, if many people reach it.
 
     Returns the column of rates with the text for a warning, or nothing if the check is passed.
     """

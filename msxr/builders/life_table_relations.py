@@ -105,7 +105,7 @@ def at_next_age(values: Floats) -> Floats:
 
 
 def is_last(values: Floats) -> Bools:
-    """(G, A): true at each group's oldest age that has a value. Groups may end at different ages."""
+    """(G, A): true at each group's oldest age that has a value."""
     given = ~np.isnan(values)
     oldest = values.shape[1] - 1 - given[:, ::-1].argmax(axis=1)
     return given & (np.arange(values.shape[1]) == oldest[:, None])

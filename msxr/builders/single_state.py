@@ -221,7 +221,14 @@ def build_life_table(
             q, ax = match_expectancies(reading, q, ax, places, adjust)
 
     is_open = _open_age_groups(reading, last, q, closure)
-    ax = np.where(is_open & (q == 1) & np.isnan(ax), n / 2, ax)
+    no_length = is_open & (q == 1) & np.isnan(ax)
+    if (unknown := no_length & last.labelled_open).any():
+        text = (
+            "All die in the open age group at {where}, and no column says how long they live in "
+            "it, so they are given half an interval. Add its 'ax', 'ex' or 'mx'."
+        )
+        warn(first_cell_text(text, unknown, ax, places))
+    ax = np.where(no_length, n / 2, ax)
     variables = {"probability": _as_transitions(1 - q, q)}
     if rate is not None and np.array_equal(q, q_closed, equal_nan=True):
         rate = np.where(q == q_of_rates, rate, np.nan)  # An age at which all die has no rate.

@@ -6,9 +6,12 @@ import pandas as pd
 import xarray as xr
 
 from msxr.builders.combine import is_truncated
+from msxr.builders.endings import with_facts
+from msxr.kernels.ending import OPEN
 from msxr.kernels.faults import CELL
 from msxr.measures.summary import TOTAL
 from msxr.table import schema
+from msxr.table.facts import ENDING
 from msxr.table.labels import listing, show
 
 _MOST_ROWS = 2000
@@ -36,13 +39,13 @@ def expectancies(
 def description(ds: xr.Dataset) -> str:
     """A valid table's states, grid and groups, and how its file was read."""
     chain = schema.read(ds)
-    closure = (
-        "open: it repeats"
-        if chain.open_ended
-        else "truncated: people survive it"
-        if is_truncated(chain)
-        else "everybody is absorbed"
-    )
+    is_open = with_facts(ds, rates=False)[ENDING].isin(OPEN).any()
+    if is_open:
+        closure = "an open age group"
+    elif chain.open_ended:
+        closure = "open: it repeats"
+    else:
+        closure = "truncated: people survive it" if is_truncated(chain) else "everybody is absorbed"
     groups = [dim for dim in ds["probability"].dims if dim not in CELL]
     facts = {
         "layout": ds.attrs.get("source_layout"),

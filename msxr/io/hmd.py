@@ -263,7 +263,8 @@ def _rows(sheet: Sheet, about: _About, territory: Territory) -> pd.DataFrame:
         )
     frame = frame[~(np.isin(year, twice) & (side == ("+" if territory == "before" else "-")))]
     if about.sex is not None:
-        return _complete(frame).assign(sex=about.sex)
+        is_open = frame["age"].isin(classes.start[np.isinf(classes.end)])
+        return _complete(frame).assign(sex=about.sex, open_ended=is_open * 1.0)
     frame = frame.melt(
         ["year", "age"], var_name="sex", value_name=about.content, ignore_index=False
     )

@@ -18,15 +18,15 @@ from msxr.io.atomic import PathLike, as_path, replacing
 from msxr.io.forms.names import is_known
 from msxr.io.forms.writing import to_text, to_workbook
 from msxr.kernels.faults import CELL
+from msxr.measures.reporting import tidy_frame
 from msxr.table import schema
 from msxr.table.chain import Chain
+from msxr.table.facts import ENDING, FACTS
 from msxr.table.labels import as_label, check_choice, find_ages, listing, show
-from msxr.table.sources import COMPONENT, STORED
-from msxr.uncertainty.delta import LAYER
+from msxr.table.sources import STORED
 
 LAYOUTS = ("long", "mcwr", "dtms")
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}
-_FACTORS = ("factor", "factor_source")  # the covariance in a result of infer
 
 
 def write_table(
@@ -114,25 +114,17 @@ def is_table(obj: object) -> bool:
 
 def tidy(obj: xr.Dataset | xr.DataArray | pd.DataFrame) -> pd.DataFrame:
     """A result with a column for each dimension and variable, and for what was selected."""
-    if isinstance(obj, pd.DataFrame):
-        return obj.reset_index(drop=not any(obj.index.names))
-    if isinstance(obj, xr.DataArray):
-        obj = obj.to_dataset(name="value" if obj.name in (None, *obj.coords) else obj.name)
-    if not isinstance(obj, xr.Dataset) or not obj.data_vars:
+    if isinstance(obj, xr.Dataset | xr.DataArray):
+        return tidy_frame(obj)
+    if not isinstance(obj, pd.DataFrame):
         raise ArgumentError(
             f"Only a table or a result with data can be written, not this {type(obj).__name__}."
         )
-    if set(obj.data_vars) - set(_FACTORS) and "factor" in obj and COMPONENT in obj["factor"].dims:
-        obj = obj.drop_dims({LAYER, COMPONENT}, errors="ignore")
-    stacked = [dim for dim in obj.dims if isinstance(obj.indexes.get(dim), pd.MultiIndex)]
-    obj = obj.reset_index(stacked)
-    widest = max(obj.data_vars.values(), key=lambda variable: variable.ndim)
-    dims = list(dict.fromkeys([*widest.dims, *obj.dims]))
-    frame = obj.to_dataframe(dims).reset_index() if dims else obj.expand_dims("_").to_dataframe()
-    selected = [name for name in obj.coords if name not in dims and not obj[name].ndim]
-    groups = [dim for dim in dims if dim not in schema.RESERVED]
-    leading = dict.fromkeys([*dims[: len(groups)], *selected, *dims, *obj.coords])
-    return frame[[name for name in (*leading, *obj.data_vars) if name not in stacked]]
+    if isinstance(obj.columns, pd.MultiIndex):  # One heading for each column: "female, healthy".
+        parts = ([as_label(part) for part in heading if part != ""] for heading in obj.columns)
+        obj = obj.set_axis([", ".join(heading) for heading in parts], axis=1)
+    positions = not any(obj.index.names) and obj.index.dtype.kind in "iu"
+    return obj.reset_index(drop=positions, allow_duplicates=True)
 
 
 def _cells(chain: Chain, wanted: Iterable[Any]) -> xr.Dataset:
@@ -143,7 +135,7 @@ def _cells(chain: Chain, wanted: Iterable[Any]) -> xr.Dataset:
         ds["initial"] = ds["initial"].expand_dims(age=ds["age"].values[:1])
     dims = {dim for name in ("probability", "ax", "initial") if name in ds for dim in ds[name].dims}
     fit = [n for n in ds.data_vars if n in wanted and n not in STORED and set(ds[n].dims) <= dims]
-    if left := [name for name in ds.data_vars if name not in (*fit, "width", "open_ended")]:
+    if left := [name for name in ds.data_vars if name not in (*fit, *FACTS, "width", "open_ended")]:
         warn(f"This layout has no place for {listing(left)}. msxr.save keeps every variable.")
     groups = [
         dim
@@ -206,7 +198,7 @@ def _check_mcwr(chain: Chain) -> None:
 
 def _mcwr(chain: Chain) -> pd.DataFrame:
     _check_mcwr(chain)
-    ds = _cells(chain, ("probability", "ax", "initial"))
+    ds = _cells(chain, ("probability", "ax", "initial", ENDING))
     states = len(chain.origins)
     groups = ds["probability"].dims[:-3]
     arrays = {str(k): v.values.reshape(-1, *v.shape[-3:]).astype(float) for k, v in ds.items()}
@@ -243,6 +235,8 @@ def _mcwr(chain: Chain) -> pd.DataFrame:
     for i in range(states if "initial" in arrays else 0):
         columns[f"initial_{codes[i]}"] = below_baseline(arrays["initial"][:, :, i, 0])
     columns["width"] = np.tile(np.append(np.nan, chain.width), len(p))
+    if ENDING in arrays:
+        columns[ENDING] = below_baseline(arrays[ENDING][:, :, 0, 0])
     if not coded:  # mcwr takes the whole frame as a matrix of numbers
         columns |= {f"label_{c}_{label}": int(c) for c, label in zip(codes, labels, strict=True)}
     levels = [*(ds[dim].values for dim in groups), tidy_ages(chain.edges)]

@@ -35,6 +35,44 @@ def test_one_wrong_cell_is_named_and_outvoted(name):
     assert_allclose(expectancies(built(COLUMNS, table, columns={name: None})), TRUE.ex)
 
 
+def flawed_cohort():
+    """A table to the usual digits, with infant deaths at 0.35 years and one wrong late lx."""
+    age = np.arange(101)
+    q = np.r_[0.14, (0.004 + 6e-5 * np.exp(0.09 * age[1:-1])).round(4), 1]
+    lx = 1e5 * np.append(1, np.cumprod(1 - q)[:-1])
+    years = lx * (1 - q + np.r_[0.35, [0.5] * 99, 1.8] * q)
+    ex = years[::-1].cumsum()[::-1] / lx
+    columns = {"lx": lx.round() + 9 * (age == 90), "qx": q, "mx": (lx * q / years).round(4)}
+    return pd.DataFrame({"age": age, **columns, "ex": ex.round(1)}), ex[0]
+
+
+@pytest.mark.parametrize("build", [msxr.from_life_table, msxr.read_table])
+def test_one_flawed_column_does_not_unseat_qx(build):
+    rows, e0 = flawed_cohort()
+    with pytest.warns(msxr.MsxrWarning, match="built from 'qx'.*but 'lx' is .* at age=90"):
+        ds = build(rows)
+    assert_allclose(expectancies(ds)[0], e0, atol=0.03)
+
+
+@pytest.mark.parametrize(
+    ("others", "base"), [("lx", "qx"), ("mx", "qx"), ("lx dx", "lx"), ("mx lx dx", "mx")]
+)
+def test_qx_gives_way_only_to_all_of_several_columns_and_always_with_a_warning(others, base):
+    table = TRUE.assign(qx=TRUE.qx * np.where(TRUE.age == 60, 0.5, 1))
+    with pytest.warns(msxr.MsxrWarning, match=f"built from '{base}'"):
+        ds = built(["qx", "ax", *others.split()], table)
+    dying = ds.probability.sel(destination="dead").squeeze()
+    assert_allclose(dying, table.qx if base == "qx" else TRUE.qx)
+
+
+def test_flaws_of_different_columns_in_different_groups_do_not_add_up():
+    rows = pd.concat(TRUE.assign(draw=i) for i in range(2)).reset_index(drop=True)
+    rows.loc[5, "lx"] -= 500
+    rows.loc[25, "mx"] *= 2
+    with pytest.warns(msxr.MsxrWarning, match="built from 'qx'.*'lx' is.*'mx' is"):
+        built(["draw", "qx", "ax", "lx", "mx"], rows, by="draw")
+
+
 def test_a_wrong_cell_in_one_group_of_many():
     rows = pd.concat(TRUE.assign(draw=i) for i in range(40)).reset_index(drop=True)
     rows.loc[19 * 33 + 4, "lx"] -= 500

@@ -229,7 +229,7 @@ def test_faults_are_named(tmp_path, message):
 @pytest.mark.parametrize("label", ["United Kingdom of Great Britain", "Note: B", "# 2", "Total"])
 def test_rows_that_look_like_notes_are_read(tmp_path, label):
     rows = [f"{country},{row}" for country in ("A", label) for row in ("0-4,0.5", "5+,1")]
-    with pytest.warns(msxr.MsxrWarning, match="open class"):
+    with pytest.warns(msxr.MsxrWarning, match="open age group"):
         ds = read(tmp_path, lines("country,age,qx", *rows))
     assert ds.mslt.expectancy(age=0).sel(country=label) == 5
 

@@ -68,3 +68,31 @@ def test_a_stray_cell_in_an_ods_file_is_refused_before_the_sheet_is_built(tmp_pa
     books = [[(1_048_572, 90, "note")], [(1, 1), (1_048_572, 16_000, "x")], [(10**6, 9, "x")] * 20]
     paths = [ods(tmp_path / f"{i}.ods", *sheets) for i, sheets in enumerate(books)]
     refused_under_a_cap([f"msxr.read_table({str(path)!r}, sheet=0)" for path in paths])
+
+
+@pytest.mark.slow
+@capped
+def test_enormous_arguments():
+    annuity = "ds.mslt.annuity('disabled', age=65, interest={})"
+    refused_under_a_cap(
+        [
+            "ds.mslt.regrid(ages=range(65, 10**10))",
+            "ds.mslt.regrid(ages=[65, 10**400])",
+            "ds.mslt.regrid(width=10**400)",
+            "ds.mslt.extend(10**400)",
+            "ds.mslt.expectancy(age=range(65, 10**30))",
+            "ds.mslt.expectancy(between=(65, 10**400))",
+            "ds.mslt.expectancy(timing=10**400)",
+            "msxr.from_life_table({'age': [0], 'qx': [1]}, width=10**400)",
+            *map(annuity.format, ["10**400", "0.03, waiting=1e19", "0.03, frequency=10**400"]),
+            "msxr.fit_rates(survey, 'age', absorbing='dead', unknown={'alive': None}, "
+            "resolution=1e-300)",
+        ]
+    )
+
+
+@pytest.mark.parametrize("limit", [1e19, 10**400], ids=["float", "integer"])
+def test_an_enormous_benefit_period_is_one_without_end(limit):
+    annuity = msxr.datasets.load("disability").mslt.annuity
+    found, endless = (annuity("disabled", interest=0.03, age=65, limit=x) for x in (limit, None))
+    assert found.equals(endless)

@@ -71,6 +71,15 @@ def test_society_of_actuaries(reference):
     agree("SOA select table", expectancies(ds).sel(issue_age=40, age=40), 44.082846, 1e-6)
 
 
+def test_new_zealand_cohorts(reference):
+    path = reference / "published" / "nz_men.csv.gz"
+    with pytest.warns(msxr.MsxrWarning, match="built from 'qx'.*'lx' is"):
+        ours = expectancies(msxr.read_table(path)).sel(age=0)
+    theirs = pd.read_csv(path).query("age == 0").ex
+    assert len(theirs) == 66
+    agree("New Zealand cohorts e(0)", ours, theirs, 0.06)
+
+
 def test_hmd_cohorts(reference):
     path = reference / "published" / "DNK.mltcoh_1x1.txt"
     theirs = pd.read_csv(path, sep=r"\s+", skiprows=2).query("Age == '0'").ex.astype(float)

@@ -18,6 +18,7 @@ from msxr.errors import ArgumentError, MsxrError
 from msxr.io.archive import coding
 from msxr.io.archive.literals import from_literal, to_literal
 from msxr.io.archive.netcdf import Node, Stored
+from msxr.measures.intervals import as_estimates
 from msxr.table.labels import blank_objects
 from msxr.table.provenance import fingerprint
 
@@ -182,7 +183,7 @@ def unpack(node: Node) -> Any:
         frame.attrs = attrs
         return frame
     if layout["kind"] == "Dataset":
-        return _dataset(fields, layout).assign_attrs(attrs)
+        return as_estimates(_dataset(fields, layout).assign_attrs(attrs))
     if layout["kind"] != "DataArray":
         raise ValueError(f"it holds a {layout['kind']!r}")
     *coords, values = fields

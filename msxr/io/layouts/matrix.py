@@ -107,7 +107,7 @@ def read_matrix(source: Source) -> Long:
     table = stacked(
         source, Ages(start, np.full(start.shape, np.nan)), {}, sides[0], sides[1], variables, keep
     )
-    table.closure, table.last = "open" if repeats.any() else None, width
+    table.closure, table.last_width = "open" if repeats.any() else None, width
     return table
 
 

@@ -188,7 +188,7 @@ def _read(source: Source, layout: str, age_marks: str | None, absorbing: list[st
                 "intervals. Leave it out."
             )
         table.ages, widths = mcwr.starts(source, table.ages)
-        table.last = float(widths[np.argmax(table.ages.start)])
+        table.last_width = float(widths[np.argmax(table.ages.start)])
     return table
 
 

@@ -18,6 +18,7 @@ from msxr.io.layouts import groups, moves
 from msxr.io.layouts.ages import Ages, distinct, read_ages
 from msxr.kernels.arrays import Bools, Floats
 from msxr.table import schema
+from msxr.table.facts import FACTS
 from msxr.table.labels import AGE_TOLERANCE, as_label, find_ages, folded, listing, show, suggestion
 
 _ROW_NAMES = re.compile(r"X|Unnamed: 0|\.\.\.1|column 1|V1|index")
@@ -37,7 +38,7 @@ class Long:
         For each row of `frame`.
     width, closure, absorbing
         What the file itself says about these.
-    last
+    last_width
         The last width, where the file gives it without vouching for the rest of the grid.
     layout
         The layout, if reading has shown it to be a special case of the one asked for.
@@ -60,7 +61,7 @@ class Long:
     width: Any = None
     closure: str | None = None
     absorbing: str | None = None
-    last: float | None = None
+    last_width: float | None = None
     layout: str | None = None
     labels: dict[str, str] = field(default_factory=dict)
     coords: dict[str, tuple[str | None, pd.Series]] = field(default_factory=dict)
@@ -246,6 +247,12 @@ class Source:
         if "open_ended" not in found:
             return found.get("width"), None
         return found.get("width"), "open" if found["open_ended"][-1] else "truncate"
+
+    def facts(self) -> dict[str, Floats]:
+        """The columns in which `write_table` records how a table ends and how it was built."""
+        found = [name for name in FACTS if name in self.spare and self.sheet.is_numeric(name)]
+        self.use(found)
+        return {name: self.sheet.numbers(name) for name in found}
 
     def lead_with_groups(self) -> None:
         """Take the columns before the age for the groups, which is how `write_table` puts them."""

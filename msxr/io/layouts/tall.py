@@ -87,6 +87,7 @@ def _split_moves(source: Source, name: str) -> tuple[pd.Categorical, pd.Categori
 def _long(source: Source, ages: Ages, origin: pd.Categorical, destination: pd.Categorical) -> Long:
     sheet = source.sheet
     written = source.find("open_ended") is not None  # by write_table, which names all it has
+    facts = source.facts() if written else {}
     if written:
         source.lead_with_groups()
     kinds = [source.values] if source.values in names.KINDS else names.KINDS
@@ -106,7 +107,7 @@ def _long(source: Source, ages: Ages, origin: pd.Categorical, destination: pd.Ca
         columns["origin"] = origin.as_ordered()
     groups = source.groups(ages.coded, origin, destination)
     variables, coords = _further(source, groups) if written else ({}, {})
-    frame = source.frame(groups | variables | columns)
+    frame = source.frame(groups | variables | facts | columns)
     if kind == "rate" or (kind == "probability" and not stays(origin, destination).any()):
         _check_holes(frame, ages, list(groups))
     period = names.period(str(name))

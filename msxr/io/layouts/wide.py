@@ -84,6 +84,8 @@ def read_wide(source: Source, age_marks: str | None) -> Long:
     labels = mcwr.state_names(source)
     stated, closure = source.grid(ages, ~baseline if at_end and not baseline.all() else None)
     if at_end and stated is not None:
+        facts = source.facts().items()
+        variables |= {name: np.broadcast_to(fact[:, None], values.shape) for name, fact in facts}
         source.lead_with_groups()
     groups = source.groups(ages.start)
     _check_left_over(source, family)
@@ -95,7 +97,7 @@ def read_wide(source: Source, age_marks: str | None) -> Long:
         for side in zip(*pairs, strict=True)
     )
     table = stacked(source, ages, groups, origin, destination, variables, keep)
-    table.labels, table.last, table.width, table.closure = labels, width, stated, closure
+    table.labels, table.last_width, table.width, table.closure = labels, width, stated, closure
     table.period = names.period(next(iter(family.moves)))
     table.layout = "mcwr" if at_end and mcwr.is_coded(family) else None
     return table

@@ -219,9 +219,8 @@ def life_disparity(
     if len(chain.origins) > 1 and chain.rate_name in chain.table.variables:
         when = replace(when, reads_rate=True)
     result = by_start(chain, _life_disparity, {}, age=age, initial=initial, timing=when)
-    long_name = "life disparity (e-dagger)"
     settings = {"timing": when.description, "initial": initial}
-    return labelled(result, chain, "life_disparity", long_name, "years", **settings)
+    return labelled(result, chain, "life_disparity", "life disparity", "years", **settings)
 
 
 def _life_disparity(block: Block) -> Floats:

@@ -10,6 +10,7 @@ and K its states.
 
 from __future__ import annotations
 
+import json
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, overload
@@ -144,10 +145,12 @@ def sullivan(
 
     settings = {"timing": setup.timing.description, "between": between, "grouped": grouped}
     estimate = setup.by_start(years, {"prevalence": setup.on_grid(setup.shares, "prevalence")})
+    states = {"table_states": json.dumps(setup.states)}  # Figures choose their colours by these.
     if sample_size is None:
-        return labelled(estimate, setup.chain, "sullivan", _LONG_NAME, "years", **settings)
+        labelled(estimate, setup.chain, "sullivan", _LONG_NAME, "years", **settings)
+        return estimate.assign_attrs(states)
     check_names(("estimate", "se", FACTOR, FACTOR_SOURCE, LAYER, COMPONENT), estimate)
-    about = {"long_name": _LONG_NAME, "units": "years"}
+    about = {"long_name": _LONG_NAME, "units": "years", "measure": "sullivan", **states}
     variables = {"estimate": estimate.assign_attrs(about).variable}
     with quiet():  # The estimate has given any warning.
         variables |= _sampling_error(setup, sample_size)

@@ -64,13 +64,17 @@ def group_name(data: xr.Dataset, place: Mapping[str, int]) -> str:
 
 def heading_of(data: xr.Dataset, attrs: Mapping[str, Any]) -> str:
     """A figure's heading: the selected labels, and who is followed over which ages."""
-    parts = [
-        label_text(str(dim), coord.values[()])
-        for dim, coord in data.coords.items()
-        if not coord.ndim and dim not in _NOT_IN_HEADING
-    ]
-    text = ", ".join([*parts, *_settings(data, attrs)])
-    return "; ".join(filter(None, [str(attrs.get("difference", "")).replace("'", ""), text]))
+    comparison, selected = str(attrs.get("difference", "")).replace("'", ""), []
+    for dim, coord in data.coords.items():
+        if coord.ndim:
+            continue
+        if f"{dim}: each " in comparison:  # As `compare` words it, before one label was selected.
+            comparison = comparison.replace(
+                f"{dim}: each ", f"{dim}: {as_label(coord.values[()])} "
+            )
+        elif dim not in _NOT_IN_HEADING:
+            selected.append(label_text(str(dim), coord.values[()]))
+    return "; ".join(filter(None, [comparison, ", ".join([*selected, *_settings(data, attrs)])]))
 
 
 def _settings(data: xr.Dataset, attrs: Mapping[str, Any]) -> Iterator[str]:

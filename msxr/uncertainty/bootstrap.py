@@ -133,8 +133,11 @@ def _warn_of_wild_draws(uncertain: UncertainTable) -> None:
     """
     main = uncertain.variables["probability"]
     value, sd = main.value, main.sd_from(~main.observed)
-    for where in uncertain.rate_methods.values():
-        rate, chosen = uncertain.variables[uncertain.chain.rate_name], where[..., None, None]
+    if uncertain.from_rates.any():
+        rate, chosen = (
+            uncertain.variables[uncertain.chain.rate_name],
+            uncertain.from_rates[..., None, None],
+        )
         value = np.where(chosen, rate.value, value)
         sd = np.where(chosen, rate.sd_from(~rate.observed), sd)
     relative = sd / np.where(value > 0, value, np.inf)

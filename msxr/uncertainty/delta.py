@@ -7,6 +7,7 @@ columns of F. For a result, J is found first, as a sparse matrix, and is then mu
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
 from numbers import Real
 from statistics import NormalDist
@@ -15,14 +16,19 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 import xarray as xr
 
-from msxr.errors import ArgumentError, warn
+from msxr.errors import ArgumentError, quiet, warn
 from msxr.kernels.arrays import Bools, Floats, Ints
 from msxr.measures import intervals
 from msxr.measures.intervals import FACTOR, FACTOR_SOURCE, LAYER, CovarianceFactor, label_position
-from msxr.table.labels import check_choice, check_names, first_place, show
+from msxr.table.labels import check_choice, check_names, first_place, listing, show
 from msxr.table.limits import check_fits
-from msxr.table.sources import COMPONENT
-from msxr.uncertainty.captured_variables import check_uses_argument
+from msxr.table.sources import (
+    COMPONENT,
+    EXACT_MEASURES,
+    SOURCE,
+    source_names,
+    uncertain_tables_used,
+)
 from msxr.uncertainty.differentiation import (
     Estimand,
     Layers,
@@ -38,6 +44,7 @@ _RESULT_NAMES = ("estimate", "se", "lower", "upper", FACTOR, FACTOR_SOURCE, LAYE
 # Derivatives have about seven correct digits. If the errors of several estimates cancel to less
 # than this share, as in a total that is fixed, what is left is rounding error.
 _CANCELLED = 1e-6
+_USE_THE_TABLE = "Compute from the argument, as in infer(lambda table: table.mslt.expectancy())"
 
 
 def infer(ds: xr.Dataset, func: Callable[[Any], Any], *, level: float | None = None) -> xr.Dataset:
@@ -125,8 +132,12 @@ def _of_table(
 ) -> tuple[xr.DataArray, Floats, CovarianceFactor | None]:
     """A function's estimate, standard errors (N,) and covariance, from those of a table."""
     uncertain = UncertainTable(ds)
-    estimand = Estimand(func, uncertain)
-    check_uses_argument(estimand)
+    with uncertain_tables_used() as other_tables:
+        estimand = Estimand(func, uncertain)
+    _check_uses_argument(estimand, _USE_THE_TABLE)
+    _warn_of_stored_results(func, uncertain.table)
+    if other_tables:
+        _warn_of_other_tables(estimand)
     check_names(_RESULT_NAMES, estimand.estimate)
     layers = assign_layers(estimand)
     shape = (estimand.values.size, int(layers.of_source.max()) + 1, uncertain.components)
@@ -148,6 +159,60 @@ def _of_table(
     names = np.append(np.strings.add(uncertain.sources, uncertain.numbering.ordering), "")
     source = intervals.numbers_of_named_sources(names).astype(np.int64)[layers.source_of_value.T]
     return estimand.estimate, se, CovarianceFactor(factor, source, se)
+
+
+def _works(func: Callable[[Any], Any], argument: object) -> bool:
+    """Whether the user's function runs without an error on this argument."""
+    try:
+        with quiet():
+            func(argument)
+    except Exception:
+        return False
+    return True
+
+
+def _check_uses_argument(estimand: Estimand, remedy: str) -> None:
+    """Refuse a function whose values never change, and that even runs on an empty Dataset."""
+    constant = not estimand.takes_batches and not (estimand.spread > 0).any()
+    if constant and _works(estimand.func, xr.Dataset()):
+        what = "table" if isinstance(estimand.argument, UncertainTable) else "estimates"
+        raise ArgumentError(f"func does not use the {what} that it is given. {remedy}.")
+
+
+def _warn_of_stored_results(func: Callable[[Any], Any], table: xr.Dataset) -> None:
+    """Warn if the function needs a result that the user has stored as a variable of the table."""
+    measures = {name: table.variables[name].attrs.get("measure") for name in table.data_vars}
+    stored = [name for name, measure in measures.items() if measure not in (None, *EXACT_MEASURES)]
+    if stored and not _works(func, table.drop_vars(stored)):
+        warn(
+            f"func reads a result that is stored in the table ({listing(stored)}), and takes it as "
+            "known exactly. Compute it inside func to include its uncertainty."
+        )
+
+
+def _warn_of_other_tables(estimand: Estimand) -> None:
+    """Warn if the function computes a measure from an uncertain table that is not its argument.
+
+    A table that the function builds from its argument, as with `from_counts`, is no such table. It
+    is recognised because its sources change when the argument does.
+    """
+    argument, sources = estimand.argument, []
+    moved = argument.moved(0.01 * np.ones((1, *argument.active.shape))).isel({BATCH: 0})
+    for table in (moved, argument.original):
+        with quiet(), uncertain_tables_used() as used:
+            estimand.func(table)
+        sources.append({name for ds in used for name in source_names(ds[SOURCE].values).flat})
+    if not (sources[0] & sources[1]) - {""}:
+        return
+    visible = {}
+    if inspect.isfunction(func := estimand.func):
+        visible = func.__globals__ | dict(inspect.getclosurevars(func).nonlocals)
+    names = [name for name, value in visible.items() if any(value is ds for ds in used)]
+    warn(
+        f"func also computes from {f'the table {names[-1]!r}' if names else 'a table'} outside it, "
+        f"and that part is taken as known exactly. {_USE_THE_TABLE}, after joining the tables with "
+        "msxr.combine if there are several. If a fixed value is meant, compute it beforehand."
+    )
 
 
 def _standard_errors(
@@ -197,7 +262,9 @@ def _of_result(
     given = CovarianceFactor.of(result)
     argument = _PerturbableEstimates(intervals.reported_values(result)["estimate"].copy(), given.se)
     estimand = Estimand(func, argument)
-    check_uses_argument(estimand)
+    _check_uses_argument(
+        estimand, "Compute from the argument, as in infer(lambda years: 2 * years)"
+    )
     check_names(_RESULT_NAMES, estimand.estimate)
     size = estimand.values.size
     row, column, slope, bend = _sparse_derivative(estimand, assign_layers(estimand))
@@ -311,11 +378,12 @@ def compare(
     attrs = dict(values.attrs)
     what = attrs.get("long_name", values.name if values is result else None) or "value"
     label = show(values.get_index(dim)[position])
+    comparison = f"{dim}: each {'minus' if how == 'difference' else 'divided by'} {label}"
+    attrs["difference"] = "; ".join(filter(None, [attrs.get("difference"), comparison]))
     if how == "difference":
-        attrs |= {"long_name": f"gap in {what}", "difference": f"{dim}: gap to {label}"}
+        attrs["long_name"] = f"gap in {what}"
     else:
-        attrs |= {"long_name": f"ratio of {what}", "difference": f"{dim}: ratio to {label}"}
-        attrs |= {"units": "1", "measure": "ratio"}
+        attrs |= {"long_name": f"ratio of {what}", "units": "1", "measure": "ratio"}
 
     def against_baseline(values: xr.DataArray) -> xr.DataArray:
         compared, base = values.isel({dim: others}), values.variable.isel({dim: position})

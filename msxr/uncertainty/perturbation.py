@@ -19,14 +19,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from msxr.builders.transitions import METHODS
-from msxr.errors import TableError
+from msxr.builders.endings import with_facts
+from msxr.errors import TableError, quiet
 from msxr.kernels.arrays import Bools, Floats, Ints, divide, row_sums, some
 from msxr.kernels.checks import survivors
 from msxr.kernels.faults import CELL, ROW, Fault, forbid
 from msxr.kernels.transform.hazards import from_rates
 from msxr.table import schema
 from msxr.table.chain import Chain
+from msxr.table.facts import LINEAR
 from msxr.table.labels import Places, as_labels
 from msxr.table.sources import (
     COMPONENT,
@@ -214,8 +215,9 @@ class UncertainTable:
         Which sources are held only as counts, without any factor.
     resampled : (G, A, S)
         The `counted` rows of those sources, which the bootstrap draws from their counts.
-    rate_methods
-        For each method of `from_rates`, the intervals (G, A) whose draws are made from rates.
+    from_rates : (G, A)
+        The intervals whose probabilities follow from uncertain rates. Their draws are made from
+        drawn rates, so that the two stay consistent.
     """
 
     def __init__(self, ds: xr.Dataset) -> None:
@@ -232,8 +234,9 @@ class UncertainTable:
             self._order[COMPONENT] = np.argsort(ds[COMPONENT].values)
         stored = self._stored.variables[SOURCE]
         names, codes = np.unique(np.append("", source_names(stored.values)), return_inverse=True)
-        if len(names) == 1:
+        if len(names) == 1:  # There is only the empty name.
             raise no_uncertainty_error()
+        # Each row's position among the distinct names, or -1 if it has no source.
         self._name = xr.Variable(stored.dims, codes[1:].reshape(stored.shape) - 1)
         self.numbering = Numbering(self.chain, names[1:], ds.sizes.get(COMPONENT, 0))
         self.sources, self.components = self.numbering.sources, self.numbering.components
@@ -261,7 +264,7 @@ class UncertainTable:
             uncertain.value.size + uncertain.variable.size for uncertain in self.variables.values()
         )
         self._centre = _away_from_zero(probability.value, probability.sd)
-        self.rate_methods = self._rate_methods()
+        self._read_rate_method()
 
     def _flat(self, variable: xr.Variable, sizes: dict[str, int]) -> np.ndarray:
         """A variable's values, broadcast to `sizes`, in the kernels' order, with one group axis."""
@@ -309,6 +312,7 @@ class UncertainTable:
                 self.numbering.first_source[code],
             )
         factor = factor.reshape(*code.shape, value[0, 0].size, factor.shape[-1])
+        # Where all ages of a group have one source, keep it once, which makes `change` quicker.
         highest = code.max(axis=1, keepdims=True)
         code = highest if ((code == highest) | (code < 0)).all() else code
         variable = self.numbering.variable[code, : factor.shape[-1]]
@@ -337,13 +341,13 @@ class UncertainTable:
         certain = (probability.value == 1).any(axis=-1) & ~survivors(probability.value)
         self.closing = rows & ~self.counted & ~certain
         expected = self.closed(divide(self.count, row_sums(self.count)[..., None]))
-        stale = ~np.isclose(probability.value, expected, rtol=1e-6, atol=0)
+        edited = ~np.isclose(probability.value, expected, rtol=1e-6, atol=0)
         with self._places(probability.sizes).named():
             follows = np.roll(some(self.counted), 1, axis=1)[..., None]
             forbid(
                 self.closing & ~follows & ~survivors(probability.value), ROW, CLOSING_ROW_CUT_OFF
             )
-            bad = stale & (self.counted | self.closing)[..., None]
+            bad = edited & (self.counted | self.closing)[..., None]
             forbid(bad, CELL, EDITED.format(name="probability"), probability.value)
 
     def closed(self, probability: Floats) -> Floats:
@@ -355,31 +359,30 @@ class UncertainTable:
         split = divide(split, row_sums(split)[..., None])
         return np.where(self.closing[..., None], split, probability)
 
-    def _rate_methods(self) -> dict[str, Bools]:
-        """For each way of turning rates into probabilities, the intervals (G, A) that follow it."""
+    def _read_rate_method(self) -> None:
+        """Set `from_rates`, and `_linear` (G, A), the intervals that use the linear method."""
         probability, rate = self.variables["probability"], self.variables.get(self.chain.rate_name)
+        self.from_rates = self._linear = np.zeros(probability.value.shape[:2], dtype=bool)
         if rate is None or rate.sizes != probability.sizes:
-            return {}
-        methods, left = {}, (rate.factor != 0).any(axis=(2, 3))
-        for method in METHODS:
-            if method == "linear":  # At higher rates it gives negative probabilities.
-                left = left & ~(row_sums(rate.value) * self.chain.width[:, None] > 2).any(axis=-1)
-            if left.any():
-                found = self._from_rates(method, rate.value[None], left)[0]
-                methods[method] = left.copy()
-                methods[method][left] = ~(abs(found - probability.value[left]) > 1e-9).any(
-                    axis=(1, 2)
-                )
-                left = left & ~methods[method]
-        return {method: where for method, where in methods.items() if where.any()}
+            return
+        with quiet():
+            facts = with_facts(self.table.drop_vars(["ax", "initial"], errors="ignore"))
+        by_age = {dim: size for dim, size in rate.sizes.items() if dim not in CELL[1:]}
+        self._linear = self._flat(facts.variables[LINEAR], by_age) == 1
+        self.from_rates = (rate.factor != 0).any(axis=(2, 3))
+        if self.from_rates.any():  # A closing row, for one, does not follow from its rates.
+            miss = (
+                self._probabilities_from(rate.value[None])[0] - probability.value[self.from_rates]
+            )
+            self.from_rates[self.from_rates] = ~(abs(miss) > 1e-9).any(axis=(1, 2))
 
-    def _from_rates(self, method: str, rate: Floats, where: Bools) -> Floats:
-        """The probabilities that follow from rates (B, G, A, S, D) in the intervals `where`."""
-        width = np.broadcast_to(self.chain.width, where.shape)[where]
-        chosen = rate[:, where]
+    def _probabilities_from(self, rate: Floats) -> Floats:
+        """The probabilities that follow from rates (B, G, A, S, D), where `from_rates` is set."""
+        width = np.broadcast_to(self.chain.width, self.from_rates.shape)[self.from_rates]
+        chosen, linear = rate[:, self.from_rates], self._linear[self.from_rates][None]
         known = np.nan_to_num(chosen) * (1 - np.eye(*rate.shape[-2:]))
         try:
-            probability = from_rates(known, width, np.array([method == "linear"]), self.chain.later)
+            probability = from_rates(known, width, linear, self.chain.later)
         except Fault:
             raise TableError(
                 "Within their sampling error the rates are too high for method='linear', which "
@@ -442,9 +445,9 @@ class UncertainTable:
                 values[name] = moved / row_sums(moved)[..., None]
             else:
                 values[name] = value * np.exp(growth.clip(max=50))
-        for method, where in self.rate_methods.items():
+        if self.from_rates.any():
             rate = values[self.chain.rate_name]
-            values["probability"][:, where] = self._from_rates(method, rate, where)
+            values["probability"][:, self.from_rates] = self._probabilities_from(rate)
         if "ax" in values:
             values["ax"] = np.minimum(values["ax"], self._longest_ax)
         return values

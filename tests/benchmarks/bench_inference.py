@@ -13,7 +13,7 @@ from formulaic import model_matrix
 
 import msxr
 from tests.benchmarks.harness import Figure, in_turn, peak_bytes, seconds
-from tests.panels import counted, transitions
+from tests.panels import counted, simulated_panel, transitions
 
 FORMULA = "origin + sex + age + I(age**2)"
 REFITS = 500
@@ -71,6 +71,30 @@ def figures():
         np.divide(*in_turn(ds.mslt.expectancy, bare.mslt.expectancy, repeat=20, rounds=20)),
     )
     yield from _scaling()
+    yield from comparison()
+
+
+def comparison():
+    """26 countries with a model each, by two sexes, three levels of education and three periods."""
+    panel = simulated_panel(26 * 400)
+    person = panel.id.to_numpy()
+    panel = panel.assign(country=person % 26, education=person // 26 % 3, period=person // 78 % 3)
+    formula = "origin * (sex + age) + C(education) + C(period)"
+    model = msxr.fit(panel, formula, absorbing="dead", by="country")
+    ds = model.table(closure="absorb", sex=["f", "m"], education=[0, 1, 2], period=[0, 1, 2])
+
+    def infer():
+        return ds.mslt.infer(lambda table: table.mslt.expectancy(age=60, initial="healthy"))
+
+    result, delta = infer(), seconds(infer, 2)
+    for dim, baseline in (("sex", "m"), ("country", 0)):
+        time = seconds(lambda dim=dim, baseline=baseline: result.mslt.compare(dim, baseline), 3)
+        yield Figure(
+            f"compare by {dim} / the infer that made the result, 468 fitted tables",
+            time / delta,
+            most=1,
+            note=f"{time * 1e3:.0f} ms against {delta * 1e3:.0f} ms",
+        )
 
 
 def _scaling():

@@ -288,12 +288,24 @@ def test_a_function_must_use_its_argument():
         ds.mslt.infer(lambda t: life(t).sel(sex="f") - life(ds).sel(sex="m"))
     with pytest.warns(MsxrWarning, match="also computes from the table 'OTHER'"):
         ds.mslt.infer(lambda t: sum(life(t) - life(OTHER) for _ in range(1)))
+    tables = {"other": OTHER}
+    with pytest.warns(MsxrWarning, match="also computes from a table outside it"):
+        ds.mslt.infer(lambda t: life(t) - life(tables["other"].sel(sex="m")))
+    assert ds.mslt.infer(lambda t: t.mslt.moments(ds.mslt.rewards.occupancy("ill"))).se.any()
     stored = ds.assign(e=life(ds), ill=ds.mslt.rewards.occupancy("ill"))
     with pytest.warns(MsxrWarning, match=r"stored in the table \('e'\)"):
         stored.mslt.infer(lambda t: t.e)
     assert stored.mslt.infer(lambda t: t.mslt.moments("ill", age=60)).se.all()
     labels_only = ds.mslt.infer(lambda t: life(t).sel(sex=ds.sex))
     assert_allclose(labels_only.se, ds.mslt.infer(life).se)
+
+
+def test_a_table_that_is_built_from_the_argument_gives_no_warning():
+    def rebuilt(t):
+        return life(msxr.from_counts(t["count"], closure="truncate", initial=t.initial))
+
+    ds = counted(closure="truncate", states=2, ages=[50, 51])
+    assert ds.mslt.infer(rebuilt).se.item() == pytest.approx(ds.mslt.infer(life).se.item())
 
 
 def test_steps_and_corners_get_no_standard_error():

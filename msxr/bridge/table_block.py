@@ -42,7 +42,8 @@ def table_inputs(groups: TableGroups, timing: Timing) -> dict[str, Matched]:
     facts = [ENDING]
     if reads_rate or timing.comparisons:
         rate = groups.match_own(chain.rate_name, CELL)
-        inputs["_rate"] = replace(rate, for_each=True, any_layout=not reads_rate)
+        computes = reads_rate or any(one.counts for one in timing.comparisons)
+        inputs["_rate"] = replace(rate, for_each=True, any_layout=not computes)
         facts.append(LINEAR)
     if timing.against_sullivan:
         inputs["_initial"] = groups.match_own("initial", ROW)

@@ -31,6 +31,8 @@ SMALLEST_COUNT = 0.002  # A count or a risk is allowed at least the error of so 
 MIN_SURVIVORS = 0.25  # Ignore starting ages that less than this share of the cohort reaches.
 MIN_SURVIVORS_AT_END = 0.005  # The same for a repeating last row, whose value is widely quoted.
 
+_MARGIN = 0.85  # A quick estimate clears a table only if it is within this share of the tolerance.
+_FIRST_BATCH = 8  # Tables are compared in growing batches, since one warning ends the search.
 _MAX_RATE = 1e6  # Per year. A higher rate changes no result, and may overflow.
 _TOPIC = "timing"
 
@@ -65,11 +67,15 @@ class Comparison:
         Whether the values depend on the number of transitions, and not just on years lived.
     remedy
         The end of the warning.
+    estimate
+        For counts, gives the values of `measure` and a quick estimate of those that the rates
+        imply. By default the estimate takes the years in each interval from the trapezoid rule.
     """
 
     measure: Callable[[Block], Floats] = years_by_state
     counts: bool = False
     remedy: str = "Pass timing='exact' for the latter, or timing='mid' to keep this result."
+    estimate: Callable[[Block], tuple[Floats, Floats]] | None = None
 
 
 def warn_if_default_is_off(
@@ -84,11 +90,19 @@ def warn_if_default_is_off(
         return
     stated = np.zeros((1, len(block.age)), dtype=bool) if linear is None else linear == 1
     block = replace(block, rate=rate, linear=stated)
-    if not comparison.counts:
-        block = block.take(_years_may_be_off(block))
-        if not len(block.probability):
-            return
-    block = _with_usable_rates(block)
+    if comparison.counts:
+        suspects = _counts_may_be_off(block, comparison)
+    else:
+        suspects = _years_may_be_off(block)
+    done = 0
+    while done < len(suspects) and _TOPIC not in block.said:
+        batch = suspects[done : 4 * done + _FIRST_BATCH]
+        _compare_and_warn(_with_usable_rates(block.take(batch)), comparison, origins)
+        done += len(batch)
+
+
+def _compare_and_warn(block: Block, comparison: Comparison, origins: Sequence[str]) -> None:
+    """Compute the measure both ways in full, and warn of the largest error if it is too large."""
     off = np.flatnonzero(some(_compared(block, comparison)[0] > 1, (1, 2, 3)))
     if not off.size:
         return
@@ -98,7 +112,8 @@ def warn_if_default_is_off(
     block = block.take(off)
     assert block.rate is not None
     probability = not_advanced(block.probability, block.later)
-    method, miss = best_method(probability, block.rate, block.width, block.linear)
+    whole_rows = np.where(np.isnan(row_sums(block.rate))[..., None], np.nan, block.rate)
+    method, miss = best_method(probability, whole_rows, block.width, block.linear)
     block = replace(block, linear=method)
     excess, default, implied = _compared(block, comparison)
     excess[some(miss > SUM_TOLERANCE, (1, 2))] = 0.0
@@ -150,8 +165,8 @@ def _with_usable_rates(block: Block) -> Block:
     """The block in which every rate is in range, or NaN in a row that follows from no rates."""
     assert block.rate is not None
     rate = block.rate
-    if not (rate.min() >= 0 and rate.max() <= _MAX_RATE):
-        rate = np.where(np.isnan(row_sums(rate))[..., None], np.nan, rate.clip(0, _MAX_RATE))
+    if np.fmin.reduce(rate, None) < 0 or np.fmax.reduce(rate, None) > _MAX_RATE:
+        rate = rate.clip(0, _MAX_RATE)
     if block.last_class is not None:
         rate = np.where(block.last_class[..., None], np.nan, rate)
     return replace(block, rate=rate)
@@ -169,10 +184,13 @@ def _excess_error(block: Block, found: Floats, implied: Floats, counts: bool = F
 
     It is 0 from the starting ages and states that are not judged.
     """
+    ages = slice(None) if block.starts is None else list(block.starts)
+    excess, found, implied = np.zeros(found.shape), found[:, ages], implied[:, ages]
     smallest = SMALLEST_COUNT if counts else SMALLEST_SHARE * row_sums(implied)[..., None]
     allowed = TOLERANCE * np.maximum(implied, smallest)
-    excess = np.fmax(abs(found - implied) / np.where(allowed > 0, allowed, np.inf), 0.0)
-    return excess * _judged_starts(block)[..., None]
+    error = np.fmax(abs(found - implied) / np.where(allowed > 0, allowed, np.inf), 0.0)
+    excess[:, ages] = error * _judged_starts(block)[:, ages, :, None]
+    return excess
 
 
 def _judged_starts(block: Block) -> Bools:
@@ -195,6 +213,19 @@ def _min_survivors(block: Block) -> Floats:
     if block.open_ended:
         least[block.given - 1] = MIN_SURVIVORS_AT_END
     return least
+
+
+def _counts_may_be_off(block: Block, comparison: Comparison) -> Ints:
+    """The positions of the tables whose counts need the full comparison, by a quick estimate."""
+    block = _with_usable_rates(block)
+    if comparison.estimate is None:
+        by_trapezoid = replace(block, scheme="implied", linear=np.ones((1, 1), dtype=bool))
+        default, estimate = abs(comparison.measure(block)), abs(comparison.measure(by_trapezoid))
+    else:
+        default, estimate = comparison.estimate(block)
+    excess = _excess_error(block, default, estimate, counts=True).max(axis=(1, 2, 3))
+    worst_first = np.argsort(-excess)
+    return worst_first[excess[worst_first] > _MARGIN]
 
 
 def _years_may_be_off(block: Block) -> Ints:

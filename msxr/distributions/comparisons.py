@@ -13,7 +13,7 @@ from msxr.distributions.sets import StateSet
 from msxr.kernels.arrays import Bools, Floats
 from msxr.kernels.block import Block
 from msxr.kernels.distributions.classes import Classes
-from msxr.kernels.distributions.risk import mean_count, risk
+from msxr.kernels.distributions.risk import mean_count, risk, risk_with_estimate
 from msxr.table.chain import Chain
 
 _FINER = "A finer grid, from ds.mslt.regrid(width=...), comes closer"
@@ -35,7 +35,10 @@ def visits(chain: Chain, counted: Bools, states: StateSet, remedy: str) -> list[
     def chance(block: Block) -> Floats:
         return risk(block, Classes.of_states(members, block), counted)[..., None]
 
-    return [Comparison(chance, counts=True, remedy=remedy)]
+    def estimate(block: Block) -> tuple[Floats, Floats]:
+        return risk_with_estimate(block, Classes.of_states(members, block), counted)
+
+    return [Comparison(chance, counts=True, remedy=remedy, estimate=estimate)]
 
 
 def count(moves: Bools, counted: Bools, remedy: str, begun: Bools | None = None) -> Comparison:

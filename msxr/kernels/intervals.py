@@ -640,11 +640,13 @@ class ImpliedByRates(ConstantRates):
     @cached_property
     def years_by_rates(self) -> Floats:
         block = self.block
-        years = constant_rates(self.rate, block.width)[1]
         if block.linear is None or not block.linear.any():
+            return constant_rates(self.rate, block.width)[1]
+        years = linear_years(block, not_advanced(block.step, block.later))
+        if block.linear.all():
             return years
-        linear = linear_years(block, not_advanced(block.step, block.later))
-        return np.where(block.linear[..., None, None], linear, years)
+        exponential = constant_rates(self.rate, block.width)[1]
+        return np.where(block.linear[..., None, None], years, exponential)
 
     def check(self) -> None:
         return

@@ -1,7 +1,13 @@
-"""From individual data to a model, and from the model to a table.
+"""From individual data to a model, and from the model to a life table.
 
-Read `logit` first, which holds `fit`, or `rates`, which holds `fit_rates`. Both read rows with
-`panel` or `histories`, and hand them to `sample`, which makes an `estimate` for each group. Then
-read `model`, whose tables come from `prediction` and `tabulation`, and whose covariances come from
-`sampling`. The likelihoods themselves are in `msxr.kernels.likelihood`.
+Read `rates` first, which holds `fit_rates`. The other entry points are `fit` in `logit`, and
+`from_spells` in `occurrence_exposure`, which needs no model. Both fits continue in `procedure`,
+which calls four packages in turn:
+
+- `data` reads and checks the rows, and warns of a biased sample;
+- `formulas` turns formulas into design matrices;
+- `estimation` maximizes the likelihood and computes the covariance;
+- `model` holds the result, and predicts tables from it.
+
+The likelihoods themselves are in `msxr.kernels.likelihood`.
 """

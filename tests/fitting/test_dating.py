@@ -1,4 +1,4 @@
-"""The ages of deaths: too coarse a resolution for them, and deaths that only seem dated."""
+"""The ages of deaths: the rate that a dated death takes, and deaths that only seem dated."""
 
 import numpy as np
 import pandas as pd
@@ -12,17 +12,15 @@ SURVEY = uneven_survey(700, seed=3)
 OPTIONS = {"absorbing": "dead", "unknown": {"alive": None}}
 
 
-def test_the_default_resolution_is_a_year_or_as_fine_as_the_sample_needs():
-    small, many = msxr.fit_rates(SURVEY, "age", **OPTIONS), SURVEY.assign(n=40)
-    assert "resolution 1," in repr(small)
-    assert "resolution 0.125," in repr(msxr.fit_rates(many, "age", count="n", **OPTIONS))
-    with pytest.warns(MsxrWarning, match="resolution=1 is too coarse"):
-        large = msxr.fit_rates(many, "age", count="n", resolution=1, **OPTIONS)
+def test_the_default_resolution_is_a_year_whatever_the_size_of_the_sample():
+    small = msxr.fit_rates(SURVEY, "age", resolution=1, **OPTIONS)
+    large = msxr.fit_rates(SURVEY.assign(n=40), "age", count="n", resolution="auto", **OPTIONS)
+    assert "resolution 1," in repr(large)
     np.testing.assert_allclose(large.coefficients.estimate, small.coefficients.estimate, 1e-4)
 
 
-def test_the_warning_measures_the_bias_and_its_advice_removes_it():
-    """The oldest old have few deaths but a narrow range of ages. Gompertz's fit is exact."""
+def test_yearly_pieces_give_the_exact_gompertz_fit():
+    """The oldest old have many deaths in a narrow range of ages, where a wrong age shows most."""
     from scipy.optimize import minimize
 
     rng = np.random.default_rng(0)
@@ -42,11 +40,7 @@ def test_the_warning_measures_the_bias_and_its_advice_removes_it():
         miss = model.coefficients.estimate.to_numpy() - [level - 90 * slope, slope]
         return np.sqrt(miss @ np.linalg.solve(model.covariance, miss))
 
-    with pytest.warns(MsxrWarning, match=r"Pass resolution=0\.125") as caught:
-        coarse = msxr.fit_rates(data, "age", absorbing="dead", resolution=1)
-    said = float(str(caught[0].message).split("slope by age ")[1].split()[0])
-    assert said == pytest.approx(bias(coarse), rel=0.1)
-    assert bias(msxr.fit_rates(data, "age", absorbing="dead", resolution=0.125)) < 0.5
+    assert bias(msxr.fit_rates(data, "age", absorbing="dead")) < 0.05
 
 
 @pytest.mark.parametrize("formula", ["sex", "I(age >= 80)"])
@@ -56,10 +50,13 @@ def test_rates_that_are_constant_in_each_piece_need_no_finer_resolution(formula)
     assert a.log_likelihood == pytest.approx(b.log_likelihood, abs=1e-6)
 
 
-def test_groups_give_one_warning():
-    with pytest.warns(MsxrWarning, match="too coarse for data this precise for sex=") as caught:
-        msxr.fit_rates(SURVEY.assign(n=40), "age", count="n", by="sex", resolution=1, **OPTIONS)
-    assert len(caught) == 1
+@pytest.mark.parametrize("formula", ["C(age)", "C(age // 1)"])
+def test_a_death_at_a_whole_age_counts_with_the_year_that_it_ends(formula):
+    stays = pd.DataFrame({"start": 80, "stop": [81, 81, 82, 82, 82], "origin": "alive"})
+    stays["destination"] = ["dead", None, "dead", "dead", None]
+    model = msxr.fit_rates(stays, formula, absorbing="dead", start="start", stop="stop")
+    rate = model.table(closure="truncate").rate.sel(origin="alive", destination="dead")
+    np.testing.assert_allclose(rate, [1 / 5, 2 / 3], rtol=1e-6)
 
 
 @pytest.mark.parametrize("bridge", [False, True])

@@ -1,5 +1,7 @@
 """Occurrence-exposure tables from a row for each stay."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,8 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import msxr
-from msxr import MsxrWarning
-from msxr.fitting.occurrence_exposure import from_spells
+from msxr import MsxrWarning, from_spells
 from tests.fitting.registers import register
 from tests.panels import true_survey_table
 
@@ -22,7 +23,7 @@ def split_by_hand(stays, edges):
     """Events and person-years, by one selection for each cell."""
     cells = []
     for (sex, origin), own in stays.groupby(["sex", "origin"]):
-        for low, high in zip(edges[:-1], edges[1:], strict=True):  # noqa: RUF007
+        for low, high in pairwise(edges):
             years = (own.stop.clip(low, high) - own.start.clip(low, high)).sum()
             ends = own.destination[(own.stop > low) & (own.stop <= high)]
             for to in {"healthy", "disabled", "dead"} - {origin}:

@@ -1,5 +1,7 @@
 """The forward pass against SciPy's exponential and plain products, and its gradient."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -8,24 +10,25 @@ from numpy.testing import assert_allclose
 from scipy.linalg import expm
 from scipy.special import softmax
 
-from msxr.kernels.likelihood import ascent
+from msxr.kernels.likelihood import optimize
 from msxr.kernels.likelihood.forward import Likelihood, Spells
 from msxr.kernels.likelihood.logit import Logit
-from msxr.kernels.likelihood.step_matrices import LogitSteps, LogRates, RateSteps
+from msxr.kernels.likelihood.poisson import PoissonLikelihood
+from msxr.kernels.likelihood.step_matrices import NO_EVENT, LogitSteps, LogRates, RateSteps
 
 
-def random_spells(rng, states, size, cells, rates):
+def random_spells(rng, states, cells, dated):
     steps = rng.integers(1, 5, 30)
     last = steps.cumsum() - 1
-    possible = rng.random((steps.sum(), size)) < 0.8
+    possible = rng.random((steps.sum(), len(dated))) < 0.8
     possible[:, 0] = True
-    dated = np.zeros(len(possible), dtype=bool)
-    if rates and size > states:
-        dated[last] = rng.random(len(steps)) < 0.3
-        possible[dated] = np.arange(size) >= states
+    event_cell = np.full(len(possible), NO_EVENT)
+    if dated.any():
+        events = last[rng.random(len(steps)) < 0.3]
+        event_cell[events], possible[events] = rng.integers(cells, size=len(events)), dated
     length = rng.choice([1.0, 0.4], len(possible))
     cell = rng.integers(cells, size=len(possible))
-    return Spells(rng.integers(states, size=len(steps)), steps, cell, length, dated, possible)
+    return Spells(rng.integers(states, size=len(steps)), steps, cell, length, event_cell, possible)
 
 
 def one_by_one(spells, matrix):
@@ -38,7 +41,7 @@ def one_by_one(spells, matrix):
     return np.array(found)
 
 
-@settings(max_examples=25, deadline=None, derandomize=True)
+@settings(max_examples=40, deadline=None, derandomize=True)
 @given(
     st.integers(0, 10**6),
     st.integers(2, 4),
@@ -49,22 +52,28 @@ def one_by_one(spells, matrix):
 )
 def test_likelihoods_and_gradients(seed, states, causes, cells, level, rates):
     rng, size = np.random.default_rng(seed), states + causes
-    spells = random_spells(rng, states, size, cells, rates)
+    dated = (rng.random(size) < 0.5) & (np.arange(size) > 0) & rates
+    spells = random_spells(rng, states, cells, dated)
     allows = rng.random((states, size)) < 0.7
-    allows[:, 0] = allows[:, -1] = True
+    allows[:, 0] = allows[:, -1] = allows[:, dated] = True
     x = np.column_stack([np.ones(cells * states), rng.normal(size=cells * states)])
     if rates:
         allows &= ~np.eye(states, size, dtype=bool)
         model = LogRates([x[:cells]] * allows.sum(), allows)
-        likelihood = Likelihood(spells, lambda c, *rest: RateSteps(model.take(c), *rest))
+        likelihood = Likelihood(spells, partial(RateSteps, model, dated))
         b = rng.normal([level, 0], 0.3, (allows.sum(), 2))
 
-        def matrix(t):
+        def rates_in(cell):
             q = np.zeros((size, size))
-            q[:states][allows] = np.exp(b @ x[spells.cell[t]])
-            p = expm((q - np.diag(q.sum(axis=1))) * spells.length[t])
-            if spells.dated[t]:
-                p[:states, states:] = p[:states, :states] @ q[:states, states:]
+            q[:states][allows] = np.exp(b @ x[cell])
+            return q
+
+        def matrix(t):
+            q = rates_in(spells.cell[t])
+            unseen = q * ~(dated & (np.arange(size) < states))
+            p = expm((unseen - np.diag(q.sum(axis=1))) * spells.length[t])
+            if spells.event_cell[t] != NO_EVENT:
+                p[:states] = p[:states] @ (rates_in(spells.event_cell[t]) * dated)
             return p
 
     else:
@@ -81,16 +90,43 @@ def test_likelihoods_and_gradients(seed, states, causes, cells, level, rates):
             return np.eye(size) + spells.length[t] * (p - np.eye(size))
 
     at, weight = b.ravel(), rng.random(30)
-    assert_allclose(likelihood.each(at), one_by_one(spells, matrix), rtol=1e-9, atol=1e-17)
+    assert_allclose(likelihood.of_each_spell(at), one_by_one(spells, matrix), rtol=1e-9, atol=1e-17)
     nudges = 1e-5 * np.eye(len(at))
-    numeric = [np.log(likelihood.each(at + h) / likelihood.each(at - h)) / 2e-5 for h in nudges]
+    numeric = [
+        np.log(likelihood.of_each_spell(at + h) / likelihood.of_each_spell(at - h)) / 2e-5
+        for h in nudges
+    ]
     assert_allclose(likelihood.scores(at), np.transpose(numeric), rtol=1e-6, atol=1e-6)
-    value, gradient = likelihood.gradient(at, weight)
-    assert value == pytest.approx(weight @ np.log(likelihood.each(at)))
+    value, gradient = likelihood.objective(weight)(at)
+    assert value == pytest.approx(weight @ np.log(likelihood.of_each_spell(at)))
     assert_allclose(gradient, weight @ likelihood.scores(at), rtol=1e-9, atol=1e-10)
 
 
-def test_the_ascent_does_not_take_a_plateau_for_the_top():
+@settings(max_examples=20, deadline=None, derandomize=True)
+@given(st.integers(0, 10**6), st.integers(1, 3), st.integers(1, 2))
+def test_the_closed_form_equals_the_product_of_matrices(seed, states, causes):
+    rng, size = np.random.default_rng(seed), states + causes
+    dated = np.ones(size, dtype=bool)
+    spells = random_spells(rng, states, 9, dated)
+    last = spells.steps.cumsum() - 1
+    moved = (spells.origin + rng.integers(1, size, 30)) % size
+    spells.possible[:] = np.arange(size) < states
+    ends = np.where(spells.event_cell[last] == NO_EVENT, spells.origin, moved)
+    spells.possible[last] = np.eye(size, dtype=bool)[ends]
+    allows = ~np.eye(states, size, dtype=bool)
+    model = LogRates([rng.normal(size=(9, 1 + k % 3)) for k in range(allows.sum())], allows)
+    general = Likelihood(spells, partial(RateSteps, model, dated))
+    closed = PoissonLikelihood(spells, model)
+    at, weight = rng.normal(0, 0.3, model.slices[-1].stop), rng.random(30)
+    for ours, theirs in zip(
+        closed.objective(weight)(at), general.objective(weight)(at), strict=True
+    ):
+        assert_allclose(ours, theirs, rtol=1e-10, atol=1e-10)
+    assert_allclose(closed.scores(at), general.scores(at), atol=1e-10)
+    assert_allclose(closed.predictions(at)[1][:, :states], general.predictions(at)[1][:, :states])
+
+
+def test_the_search_does_not_take_a_plateau_for_the_top():
     def evaluate(z):  # the rate is best at 0 while z[0] is far from its own best, and then at 0.1
         rate, gain = np.exp(z[1]), 2 * np.exp(-(z[0] ** 2)) - 1
         value = -10 * z[0] ** 2 + gain * rate - 5 * rate**2
@@ -98,9 +134,9 @@ def test_the_ascent_does_not_take_a_plateau_for_the_top():
             [-20 * z[0] - 2 * z[0] * (gain + 1) * rate, (gain - 10 * rate) * rate]
         )
 
-    start = np.array([300.0, -1.0]), np.eye(2), 400
-    stuck, summit = ascent.ascend(evaluate, *start), ascent.maximize(evaluate, *start)
+    start = np.array([300.0, -1.0]), np.eye(2), 400, lambda _: False
+    stuck, found = optimize.search(evaluate, *start), optimize.maximize(evaluate, *start)
     assert stuck.converged
     assert stuck.position[1] < -15
-    assert summit.converged
-    assert_allclose(summit.position, [0, np.log(0.1)], atol=1e-4)
+    assert found.converged
+    assert_allclose(found.position, [0, np.log(0.1)], atol=1e-4)

@@ -70,14 +70,19 @@ def test_the_likelihood_of_rates_is_a_product_of_exponentials(small, resolution,
     model = rates(small, "age + x", resolution=resolution, dated=dated)
     b = {m: v.to_numpy() for m, v in model.coefficients.estimate.groupby(level=[0, 1])}
 
+    def rates_at(age, x):
+        q = np.zeros((3, 3))
+        for (origin, destination), own in b.items():
+            q[STATES.index(origin), STATES.index(destination)] = np.exp(own @ [1, age, x])
+        return q
+
     def across(first, second):
         cuts = [c for c in np.arange(0, 120, resolution or 200) if first.age < c < second.age]
         p, edges = np.eye(3), [first.age, *cuts, second.age]
         for low, high in pairwise(edges):
-            x, q = [1, (low + high) / 2 if resolution else low, first.x], np.zeros((3, 3))
-            for (origin, destination), own in b.items():
-                q[STATES.index(origin), STATES.index(destination)] = np.exp(own @ x)
+            q = rates_at((low + high) / 2 if resolution else low, first.x)
             p = p @ expm((q - np.diag(q.sum(axis=1))) * (high - low))
+        q = rates_at(second.age if resolution else first.age, first.x)
         return p @ q if dated and second.state == "dead" else p
 
     assert model.log_likelihood == pytest.approx(by_hand(small, across), abs=1e-8)
@@ -151,8 +156,7 @@ def test_order_types_and_counts_change_nothing(fit):
     assert_allclose(shuffled.coefficients.estimate, model.coefficients.estimate, atol=1e-5)
     a, b = (m.table(**GRID).uncertainty_source for m in (model, shuffled))
     xr.testing.assert_identical(a, b)
-    same = {"resolution": 1} if fit is rates else {}  # the default follows the number of deaths
-    doubled = fit(SURVEY.assign(n=2), count="n", **same)
+    doubled = fit(SURVEY.assign(n=2), count="n")
     assert doubled.transitions == 2 * model.transitions
     assert_allclose(doubled.coefficients.se * np.sqrt(2), model.coefficients.se, rtol=1e-4)
     pd.testing.assert_frame_equal(SURVEY, before)
@@ -405,10 +409,10 @@ def test_check_of_single_steps_adds_up_the_fitted_probabilities():
 
 
 def test_a_long_fit_shows_its_progress(monkeypatch, capsys):
-    monkeypatch.setattr("msxr.fitting.sample._PATIENCE", 600)
+    monkeypatch.setattr("msxr.fitting.procedure.PROGRESS_DELAY", 600)
     rates()
     assert capsys.readouterr().err == ""
-    monkeypatch.setattr("msxr.fitting.sample._PATIENCE", 0)
+    monkeypatch.setattr("msxr.fitting.procedure.PROGRESS_DELAY", 0)
     rates(progress=False)
     assert capsys.readouterr().err == ""
     rates()

@@ -31,19 +31,25 @@ WARNINGS = {
 }
 
 
+def traced_deaths(dated=True):
+    """The heart transplant data follow deaths for years after a patient's last examination."""
+    message = r"after the previous row, the data have (33|28) absorptions"
+    return pytest.warns(msxr.MsxrWarning, match=message) if dated else nullcontext()
+
+
 def rows(folder, file, name, key="model"):
     frame = pd.read_csv(folder / f"{file}.csv")
     return frame[frame[key] == name]
 
 
-def compare(source, model, folder, name):
+def compare(source, model, folder, name, terms=None):
     agree(
         f"{source} -2 log L",
         -2 * model.log_likelihood,
         rows(folder, "fits", name).minus2loglik,
         1e-6,
     )
-    theirs = rows(folder, "coefficients", name).dropna().replace("log_rate", "Intercept")
+    theirs = rows(folder, "coefficients", name).dropna().replace(terms or {"log_rate": "Intercept"})
     ours = model.coefficients.dropna(subset="se")
     assert len(ours) == len(theirs)
     ours = ours.loc[[(str(r.origin), str(r.destination), r.term) for r in theirs.itertuples()]]
@@ -58,7 +64,8 @@ def test_msm_on_heart_transplants(reference, name):
     cav = pd.read_csv(folder / "cav.csv").eval("age50 = age - 50")
     options = {"formula": "1", "impossible": NO_JUMPS, **CAV[name]}
     with (
-        pytest.warns(msxr.MsxrWarning, match=WARNINGS[name]) if name in WARNINGS else nullcontext()
+        traced_deaths(options.get("dated", True)),
+        pytest.warns(msxr.MsxrWarning, match=WARNINGS[name]) if name in WARNINGS else nullcontext(),
     ):
         model = msxr.fit_rates(cav, absorbing=4, age="years", resolution=None, **options)
     compare("msm", model, folder, name)
@@ -72,15 +79,33 @@ def test_msm_on_heart_transplants(reference, name):
 
 def test_raw_ages_give_the_fit_for_which_msm_needs_them_centred(reference):
     cav = pd.read_csv(reference / "msm_cav" / "cav.csv")
-    model = msxr.fit_rates(cav, "age", absorbing=4, impossible=NO_JUMPS, resolution=None)
+    with traced_deaths():
+        model = msxr.fit_rates(cav, "age", absorbing=4, impossible=NO_JUMPS, resolution=None)
     agree("msm -2 log L", -2 * model.log_likelihood, 3933.088347, 1e-6)
 
 
-@pytest.mark.parametrize(("name", "options"), [("start", {"resolution": None}), ("yearly", {})])
-def test_elect(reference, name, options):
+def test_elect_with_yearly_pieces(reference):
+    """The reference takes a death's rate at the middle of its piece, so the pieces are made here."""
     folder = reference / "elect"
     data = pd.read_csv(folder / "electData.csv")
-    model = msxr.fit_rates(data, "age + x", absorbing=3, impossible=(2, 1), shares="age", **options)
+    spans = data.groupby("id").agg(low=("age", "min"), high=("age", "max"), x=("x", "first"))
+    whole = spans.reset_index().merge(pd.DataFrame({"age": np.arange(-70.0, 60)}), how="cross")
+    cut = pd.concat([data, whole.query("low < age < high").assign(state=99)])
+    cut = cut.drop_duplicates(["id", "age"]).sort_values(["id", "age"], ignore_index=True)
+    cut = cut.assign(time=cut.age, age=(cut.age + cut.groupby("id").age.shift(-1)) / 2)
+    options = {"absorbing": 3, "impossible": (2, 1), "unknown": {99: None}, "resolution": None}
+    model = msxr.fit_rates(
+        cut.rename(columns={"age": "middle"}), "middle + x", age="time", **options
+    )
+    compare("elect", model, folder, "yearly", {"log_rate": "Intercept", "age": "middle"})
+
+
+def test_elect(reference):
+    folder, name = reference / "elect", "start"
+    data = pd.read_csv(folder / "electData.csv")
+    options = {"absorbing": 3, "impossible": (2, 1), "shares": "age"}
+    msxr.fit_rates(data, "age + x", **options)  # the default gives no warning
+    model = msxr.fit_rates(data, "age + x", resolution=None, **options)
     compare("elect", model, folder, name)
     exact = rows(folder, "expectancies_ode", name).set_index(["age", "x"])
     stepped = rows(folder, "expectancies", name).query("h == 0.01").set_index(["age", "x"])
@@ -108,7 +133,8 @@ def test_elect(reference, name, options):
 def test_a_chain_across_gaps(reference, months, dated):
     folder, name = reference / "chain_gaps", f"step{months}_{'last' if dated else 'any'}_step"
     panel = pd.read_csv(folder / "panel.csv").eval(f"age = 50 + step{months} * {months} / 12")
-    model = msxr.fit(panel, "origin", absorbing=3, gaps="bridge", step=months / 12, dated=dated)
+    with traced_deaths(dated):
+        model = msxr.fit(panel, "origin", absorbing=3, gaps="bridge", step=months / 12, dated=dated)
     agree(
         "chain -2 log L", -2 * model.log_likelihood, rows(folder, "fits", name).minus2loglik, 1e-6
     )

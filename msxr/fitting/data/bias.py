@@ -166,7 +166,7 @@ def warn_of_people_only_seen_dead(rows: Rows, in_subset: Bools | None) -> None:
 LONG_INTERVAL_QUANTILE = 0.99  # An interval is long if this share of the survivors' is shorter.
 END_OF_FOLLOW_UP_QUANTILE = 0.999  # Not 1, so that one mistyped age does not hide the end.
 MIN_DEATHS = 10  # Fewer deaths give no usable death rate.
-MIN_EXCESS_MORTALITY = 2.0  # People who miss interviews may really die somewhat more often.
+MIN_EXCESS_MORTALITY = 1.5  # People who miss interviews may really die somewhat more often.
 MIN_DROPOUT = 0.05  # With fewer dropouts, long intervals are missed waves, which do no harm.
 
 
@@ -272,6 +272,7 @@ MIN_EARLY_ENTRIES = 0.25  # About half of all dated events come in the first hal
 MIN_EARLY_RATIO = (
     3.0  # Entries look dated if they are this many times as often early as interviews.
 )
+MAX_YEARS_OF_AN_INSTANT = 0.01  # A row so soon before a change dates the change well enough.
 
 
 def warn_of_deaths_that_look_undated(intervals: Intervals, step: float) -> bool:
@@ -329,7 +330,8 @@ def warn_of_interviews_that_look_dated(
     unchanged = known & ~changes
     if unchanged.sum() < MIN_CASES:
         return False
-    early = intervals.years < np.median(intervals.years[unchanged]) / 2
+    half = np.median(intervals.years[unchanged]) / 2
+    early = (intervals.years > MAX_YEARS_OF_AN_INSTANT) & (intervals.years < half)
     threshold = max(MIN_EARLY_ENTRIES, MIN_EARLY_RATIO * early[unchanged].mean())
     entries = np.bincount(destination[changes], minlength=len(states))
     early_entries = np.bincount(destination[changes & early], minlength=len(states))

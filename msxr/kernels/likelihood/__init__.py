@@ -1,5 +1,6 @@
-"""Likelihoods on arrays, with their derivatives.
+"""Likelihoods of individual data on plain arrays, with their derivatives.
 
-Read `logit` first, for single transitions. For observations at any ages, `forward` multiplies the
-matrices of `step_matrices`, and `ascent` finds the maximum.
+Read `logit` first: it is for transitions of one step each. For observations at any ages, `forward`
+multiplies the matrices that `step_matrices` makes. If every transition is dated, that product has
+a closed form, which is in `poisson`. `optimize` finds the maximum of either.
 """

@@ -1,7 +1,11 @@
-"""The multinomial logit on arrays, with moves that cannot happen.
+"""The multinomial logit on arrays, in which some outcomes may be impossible.
 
-Coefficients are (J - 1, P), flattened; outcome 0 is the reference. The design should have
-orthonormal columns, which keeps Newton's method accurate however the covariates are scaled.
+In a row with the covariates x, outcome j has a probability proportional to exp(x b_j), among the
+outcomes that the row allows. Outcome 0 is the reference, with b_0 = 0.
+
+Shapes use U for the distinct rows, J for outcomes and P for columns of the design matrix. The
+coefficients are (J - 1, P), flattened. The design matrix should have orthonormal columns, which
+keeps Newton's method accurate however the covariates are scaled.
 """
 
 from __future__ import annotations
@@ -12,10 +16,10 @@ import numpy as np
 
 from msxr.kernels.arrays import Bools, Floats, row_sums
 
-_CONVERGED = 1e-8  # the largest change of any log odds
-_FLAT = 1e-8  # Newton's estimate of twice what the log-likelihood can still gain
-_DRIFTING = 0.5
-_LONGEST_STEP = 10.0
+CONVERGED_STEP = 1e-8  # Newton's method stops when no log probability changes by more.
+# The data are separated if a step gains next to nothing, yet still changes a log probability much.
+MAX_GAIN_IF_SEPARATED, MIN_STEP_IF_SEPARATED = 1e-8, 0.5
+MAX_STEP = 10.0  # No step may change the log probability of an observed outcome by more.
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,12 +37,12 @@ class Solution:
 
 @dataclass(frozen=True, eq=False)
 class Logit:
-    """Distinct rows of covariates `x` (U, P), and the outcomes (U, J) that each `allows`."""
+    """Distinct rows of covariates `x` (U, P), and the outcomes (U, J) that each row `allows`."""
 
     x: Floats
     allows: Bools
 
-    def odds(self, coefficients: Floats) -> Floats:
+    def log_odds(self, coefficients: Floats) -> Floats:
         """The log odds (..., U, J) against the reference, for coefficients (..., (J - 1) P)."""
         shape = (self.allows.shape[1] - 1, self.x.shape[1])
         matrix = coefficients.reshape(*coefficients.shape[:-1], *shape)
@@ -47,14 +51,14 @@ class Logit:
         return odds
 
     def log_values(self, coefficients: Floats) -> Floats:
-        """(..., U, J); minus infinity where an outcome is not allowed."""
-        odds = np.where(self.allows, self.odds(coefficients), -np.inf)
+        """The log probabilities (..., U, J), with minus infinity for an impossible outcome."""
+        odds = np.where(self.allows, self.log_odds(coefficients), -np.inf)
         odds -= odds.max(axis=-1, keepdims=True)
         return odds - np.log(row_sums(np.exp(odds)))[..., None]
 
     def log_change(self, probability: Floats, directions: Floats) -> Floats:
         """The derivatives (..., U, J) of the log probabilities along directions of coefficients."""
-        odds = self.odds(directions)
+        odds = self.log_odds(directions)
         return (odds - row_sums(probability * odds)[..., None]) * self.allows
 
     def information(self, probability: Floats, total: Floats) -> Floats:
@@ -69,25 +73,32 @@ class Logit:
         return result.reshape(outcomes * columns, -1)
 
     @property
-    def even(self) -> Floats:
-        """Equal probabilities (U, J) of the outcomes that are allowed."""
+    def equal_chances(self) -> Floats:
+        """Probabilities (U, J) that are equal for all the outcomes that a row allows."""
         return self.allows / self.allows.sum(axis=1, keepdims=True)
 
-    def nearest(self, logs: Floats, free: Floats) -> Floats:
-        """The coefficients along `free` whose log odds are nearest to `logs` (U, J), row by row."""
-        even = self.even
-        centred = even * (logs - row_sums(even * logs)[:, None])
-        normal = free.T @ self.information(even, np.ones(len(even))) @ free
+    def least_squares(self, log_probability: Floats, free: Floats) -> Floats:
+        """The coefficients, along the columns of `free`, that best fit these logs (U, J)."""
+        equal = self.equal_chances
+        centred = equal * (log_probability - row_sums(equal * log_probability)[:, None])
+        normal = free.T @ self.information(equal, np.ones(len(equal))) @ free
         return free @ np.linalg.solve(normal, free.T @ (centred[:, 1:].T @ self.x).ravel())
 
     def directions(self) -> tuple[Floats, Floats]:
-        """Orthonormal bases of the coefficients that change some probability, and of the rest."""
-        values, vectors = np.linalg.eigh(self.information(self.even, np.ones(len(self.x))))
+        """Orthonormal bases of the coefficients that change some probability, and of the rest.
+
+        The rest are redundant: they belong to outcomes that are impossible where they would apply.
+        """
+        values, vectors = np.linalg.eigh(self.information(self.equal_chances, np.ones(len(self.x))))
         free = values > 1e-12 * values[-1]
         return vectors[:, free], vectors[:, ~free]
 
     def maximize(self, counts: Floats, free: Floats, start: Floats, iterations: int) -> Solution:
-        """Newton's method with step halving, from `start` along the columns of `free`."""
+        """Fit the `counts` (U, J) by Newton's method, from `start` along the columns of `free`.
+
+        SciPy's optimizers are not used here, because Newton's steps also reveal separation: they
+        stay long while the likelihood no longer rises, and show which probabilities fall to 0.
+        """
         total = row_sums(counts)
         seen = counts > 0
 
@@ -95,7 +106,7 @@ class Logit:
             logs = self.log_values(coefficients)
             return np.exp(logs), float(counts[seen] @ logs[seen])
 
-        scale = total.sum() / 1e6 if total.sum() > 1e6 else 1.0  # rounding grows with the sample
+        rounding = max(total.sum() / 1e6, 1.0)  # rounding errors grow with the sample
         now = start
         probability, likelihood = evaluate(now)
         for _ in range(iterations):
@@ -109,16 +120,16 @@ class Logit:
             gain, step = abs(score @ step), free @ step
             change = self.log_change(probability, step)
             longest = abs(change).max()
-            if gain < _FLAT * scale and longest > _DRIFTING:
-                vanishing = ~seen & (change < -_DRIFTING / 2)
+            if gain < MAX_GAIN_IF_SEPARATED * rounding and longest > MIN_STEP_IF_SEPARATED:
+                vanishing = ~seen & (change < -MIN_STEP_IF_SEPARATED / 2)
                 return Solution(now, likelihood, False, vanishing)
-            length = min(1.0, _LONGEST_STEP / float(abs(change[seen]).max(initial=1e-300)))
-            while True:
+            length = min(1.0, MAX_STEP / float(abs(change[seen]).max(initial=1e-300)))
+            while True:  # halve the step until the likelihood does not fall
                 probability, reached = evaluate(now + length * step)
                 if reached >= likelihood - 1e-12 * abs(likelihood) or length < 1e-10:
                     break
                 length /= 2
             now, likelihood = now + length * step, reached
-            if longest < _CONVERGED or gain < 1e-20 * scale:
+            if longest < CONVERGED_STEP or gain < 1e-20 * rounding:
                 return Solution(now, likelihood, True)
         return Solution(now, likelihood, False)

@@ -1,155 +1,250 @@
-"""The two kinds of step matrix, each with the derivative of whatever is computed from it.
+"""The transition matrix of each step, from rates or from a logit, with its derivative.
 
-A stack of matrices is (S, D, U), with the stack's axis last, as the matrices are small and many.
-Its rows are the transient states; its columns are those and then the absorbing ones.
+A stack of U matrices has the shape (S, D, U). Its rows are the S living states. Its columns are
+the living states and then the absorbing ones, D in all. The stack's axis comes last because the
+matrices are small and many, and NumPy is quickest along the last axis.
+
+Derivatives are taken in reverse, as in backpropagation. Each function that makes matrices also
+returns their *chain rule*. That function takes the derivative of the log-likelihood by the
+matrices, and returns its derivative by the coefficients.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import accumulate, pairwise
 
 import numpy as np
 
 from msxr.kernels.arrays import Bools, Floats, Ints
 from msxr.kernels.likelihood.logit import Logit
 
-# From the derivative (S, D, U) of a number with respect to the matrices, to that with respect to
-# the coefficients: (K,), or if the flag is set (K, U), by way of each matrix.
-Pullback = Callable[[Floats, bool], Floats]
+# It takes a derivative (S, D, U), which it may overwrite, and a flag. It returns the gradient (K,),
+# or with the flag set, each matrix's part (K, U) of the gradient.
+ChainRule = Callable[[Floats, bool], Floats]
 
-_SMALL = 1 / 16  # the most that a rate of leaving times the length may be in the series
-_TERMS = 8  # beyond those of the longest path; they leave a remainder below 1e-16
-_HIGHEST_LOG_RATE = 25.0
+NO_EVENT = -1  # the `event_cell` of a step that does not end in a dated event
+MAX_LOG_RATE = 25.0  # A search may try higher rates, which would overflow.
+MAX_SERIES_ARGUMENT = 1 / 16  # The series is summed where no rate times the length is above this.
+MAX_ORDINARY_SPEED = 16.0  # Steps with a higher rate times length are computed separately.
+SERIES_TERMS = 8  # Beyond those of the longest path, these leave a remainder below 1e-16.
 
 
 @dataclass(frozen=True, eq=False)
 class LogRates:
-    """Rates with linear logarithms: a design (U, P) for each of the moves that `allows` (S, D)."""
+    """Log-linear rates in U cells, each cell being one combination of age and covariates.
+
+    `allows` (S, D) marks the transitions that can happen. In that order, `x` has a design matrix
+    (U, P) for each transition. The log rate is x times that transition's own coefficients.
+    """
 
     x: list[Floats]
     allows: Bools
 
+    @cached_property
+    def slices(self) -> list[slice]:
+        """Where each transition's coefficients lie among all the coefficients."""
+        return [slice(*ends) for ends in pairwise([0, *accumulate(x.shape[1] for x in self.x)])]
+
     def log_values(self, coefficients: Floats) -> Floats:
-        """The log rates (U x S, D); minus infinity where there is no move."""
-        return self._spread(coefficients, -np.inf)
+        """The log rates (U x S, D), with minus infinity where there is no transition."""
+        return self._linear(coefficients, -np.inf)
 
     def log_change(self, values: Floats, directions: Floats) -> Floats:
-        """The derivatives (..., U x S, D) of the log rates, whatever their `values`."""
-        return self._spread(directions, 0.0)
+        """The derivatives (..., U x S, D) of the log rates along directions of the coefficients.
 
-    def _spread(self, coefficients: Floats, fill: float) -> Floats:
+        They do not depend on the `values`, which are taken only because `Logit` needs them.
+        """
+        return self._linear(directions, 0.0)
+
+    def _linear(self, coefficients: Floats, elsewhere: float) -> Floats:
+        """x times the coefficients (..., K) for each transition, and `elsewhere` in other entries."""
         batch = coefficients.shape[:-1]
-        result = np.full((*batch, len(self.x[0]), *self.allows.shape), fill)
-        parts = _by_move(coefficients, [x.shape[1] for x in self.x])
-        for (i, j), x, part in zip(np.argwhere(self.allows), self.x, parts, strict=True):
-            result[..., i, j] = part @ x.T
+        result = np.full((*batch, len(self.x[0]), *self.allows.shape), elsewhere)
+        for (i, j), x, own in zip(np.argwhere(self.allows), self.x, self.slices, strict=True):
+            result[..., i, j] = coefficients[..., own] @ x.T
         return result.reshape(*batch, -1, self.allows.shape[1])
 
-    def take(self, cell: Ints) -> LogRates:
-        """The same for some of the U rows. Moves that share a design still do."""
-        taken = {id(x): np.asfortranarray(x[cell]) for x in self.x}
+    def by_transition(self, coefficients: Floats) -> Floats:
+        """The rates (transitions, U)."""
+        logs = [x @ coefficients[own] for x, own in zip(self.x, self.slices, strict=True)]
+        return np.exp(np.clip(logs, None, MAX_LOG_RATE))
+
+    def gradient(self, by_log_rate: Floats, each_cell: bool) -> Floats:
+        """From a derivative by the log rates (transitions, U) to one by the coefficients.
+
+        The result is (K,), or each cell's part (K, U) if `each_cell` is set.
+        """
+        pairs = zip(by_log_rate, self.x, strict=True)
+        return np.concatenate([own * x.T if each_cell else own @ x for own, x in pairs])
+
+    def take(self, cells: Ints) -> LogRates:
+        """The same rates in some of the cells. Transitions that share a matrix still share it."""
+        distinct = {id(x): x for x in self.x}
+        taken = {key: np.asfortranarray(x[cells]) for key, x in distinct.items()}
         return LogRates([taken[id(x)] for x in self.x], self.allows)
-
-
-def _by_move(coefficients: Floats, sizes: list[int]) -> list[Floats]:
-    return np.split(coefficients, np.cumsum(sizes)[:-1], axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
 class RateSteps:
-    """Pieces of `length` (U,) years at constant rates.
+    """U steps, each of `length` years at constant rates, of which some end in a dated event.
 
-    At the end of a `dated` piece the absorbing columns hold densities: the chance of being in each
-    transient state just then, times its rate of absorption.
+    Let H be the generator without the rates into `dated` (D,) living states, but with its full
+    diagonal. A step's matrix is exp(H length), since no dated transition happens inside a step. If
+    the step ends in an event, that matrix is multiplied by the rates into dated states at the
+    event's age. A dated absorbing state needs no such care: the later rows show that it was not
+    entered earlier.
+
+    `rates` are the model in all cells. `cell` and `event_cell` point into them, as in `Spells`.
     """
 
     rates: LogRates
-    length: Floats
     dated: Bools
+    cell: Ints
+    length: Floats
+    event_cell: Ints
+
+    @property
+    def living(self) -> int:
+        """The number of living states."""
+        return len(self.rates.allows)
+
+    @cached_property
+    def _designs(self) -> tuple[LogRates, Ints, LogRates]:
+        """The rates during the steps, which steps end in an event, and the rates at those events."""
+        events = np.flatnonzero(self.event_cell != NO_EVENT)
+        return self.rates.take(self.cell), events, self.rates.take(self.event_cell[events])
 
     def take(self, which: Ints) -> RateSteps:
         """Some of the steps."""
-        return RateSteps(self.rates.take(which), self.length[which], self.dated[which])
+        return RateSteps(
+            self.rates, self.dated, self.cell[which], self.length[which], self.event_cell[which]
+        )
 
-    def matrices(self, coefficients: Floats) -> tuple[Floats, Pullback]:
-        """The matrices, and their derivative."""
-        designs, allows = self.rates.x, self.rates.allows
-        states, (origin, destination) = len(allows), np.nonzero(allows)
-        parts = _by_move(coefficients, [x.shape[1] for x in designs])
-        logs = np.array([x @ part for x, part in zip(designs, parts, strict=True)])
-        rate = np.exp(logs.clip(max=_HIGHEST_LOG_RATE))
-        generator = np.zeros((*allows.shape, len(self.length)))
+    def without_events(self) -> RateSteps:
+        """The same steps, as if none ended in an event."""
+        return replace(self, event_cell=np.full(len(self.cell), NO_EVENT))
+
+    def matrices(self, coefficients: Floats) -> tuple[Floats, ChainRule]:
+        """The matrices (S, D, U), and their chain rule."""
+        during, events, at_events = self._designs
+        living, (origin, destination) = self.living, np.nonzero(self.rates.allows)
+        is_dated = self.dated[destination, None]
+        is_inside = ~is_dated | (destination >= living)[:, None]
+
+        rate = during.by_transition(coefficients)
+        generator = np.zeros((*self.rates.allows.shape, len(self.length)))
         generator[origin, destination] = rate
-        generator[range(states), range(states)] = -generator.sum(axis=1)
-        result, backward = _exponential(generator, self.length)
-        dated = np.flatnonzero(self.dated)
-        alive, dying = result[:, :states, dated], generator[:, states:, dated]
-        result[:, states:, dated] = _times(alive, dying)
+        generator[range(living), range(living)] = -generator.sum(axis=1)
+        generator[origin[~is_inside[:, 0]], destination[~is_inside[:, 0]]] = 0.0
+        result, by_generator_from = _exponential(generator, self.length)
 
-        def pullback(bar: Floats, each: bool) -> Floats:
-            density = bar[:, states:, dated]
-            bar[:, states:, dated] = 0.0
-            bar[:, :states, dated] += _times(density, dying.swapaxes(0, 1))
-            change = backward(bar)
-            change[:, states:, dated] += _times(alive.swapaxes(0, 1), density)
-            by_log = rate * (change[origin, destination] - change[origin, origin])
-            pairs = zip(by_log, designs, strict=True)
-            return np.concatenate([own * x.T if each else own @ x for own, x in pairs])
+        event_rate = at_events.by_transition(coefficients) * is_dated
+        jump = np.zeros((*self.rates.allows.shape, len(events)))
+        jump[origin, destination] = event_rate
+        before_jump = result[:, :living, events]
+        result[..., events] = _product(before_jump, jump)
 
-        return result, pullback
+        def chain_rule(by_result: Floats, each_step: bool) -> Floats:
+            at_jump = by_result[..., events]
+            by_result[:, living:, events] = 0.0
+            by_result[:, :living, events] = _product(at_jump, jump.swapaxes(0, 1))
+            by_generator = by_generator_from(by_result)
+            by_rate = by_generator[origin, destination] * is_inside - by_generator[origin, origin]
+            by_event_rate = _product(before_jump.swapaxes(0, 1), at_jump)[origin, destination]
+            gradient = during.gradient(rate * by_rate, each_step)
+            gradient[(slice(None), events) if each_step else slice(None)] += at_events.gradient(
+                event_rate * by_event_rate, each_step
+            )
+            return gradient
+
+        return result, chain_rule
 
 
-def _times(left: Floats, right: Floats) -> Floats:
+def _product(left: Floats, right: Floats) -> Floats:
+    """The matrix products of two stacks."""
     return np.einsum("iku,kju->iju", left, right)
 
 
 def _exponential(generator: Floats, length: Floats) -> tuple[Floats, Callable[[Floats], Floats]]:
-    """The transient rows of exp(Q length), and the same operations run backwards.
+    """The living rows of exp(Q length), and a function that runs the same operations in reverse.
 
-    With Q = [T R] scaled down, these are [I 0] + F Q, where F is the sum of T^k / (k + 1)!; they
-    are then squared. Nothing is divided by a difference of eigenvalues, so equal ones do no harm.
+    That function turns a derivative by the result into one by Q. The method is scaling and
+    squaring. With Q = [T R] scaled down, the rows are [I 0] + F Q, where F is the sum of
+    T^k / (k + 1)!. Nothing is divided by a difference of eigenvalues, so equal ones do no harm.
     """
-    states = len(generator)
-    own, identity = (range(states), range(states)), np.eye(states)[..., None]
-    quickest = float((-generator[own] * length).max())
-    squarings = int(np.ceil(np.log2(max(quickest / _SMALL, 1.0))))
+    living = len(generator)
+    diagonal, identity = (range(living), range(living)), np.eye(living)[..., None]
+    speed = (-generator[diagonal] * length).max(axis=0)
+    if (quickest := float(speed.max())) > MAX_ORDINARY_SPEED >= speed.min():
+        return _exponential_in_two_parts(generator, length, speed > MAX_ORDINARY_SPEED)
+    squarings = int(np.ceil(np.log2(max(quickest / MAX_SERIES_ARGUMENT, 1.0))))
     scale = length * 0.5**squarings
     scaled = generator * scale
-    transient = scaled[:, :states]
-    inverse_factorials = 1 / np.cumprod(np.arange(1.0, _TERMS + states + 1))
-    sums = [np.broadcast_to(identity * inverse_factorials[-1], transient.shape)]
-    for term in inverse_factorials[-2::-1]:
-        sums.append(_times(transient, sums[-1]) + identity * term)
-    powers = [_times(sums[-1], scaled)]
-    powers[0][:, :states] += identity
+    among_living = scaled[:, :living]
+    inverse_factorials = 1 / np.cumprod(np.arange(1.0, SERIES_TERMS + living + 1))
+    sums = [np.broadcast_to(identity * inverse_factorials[-1], among_living.shape)]
+    for term in inverse_factorials[-2::-1]:  # Horner's rule
+        sums.append(_product(among_living, sums[-1]))
+        for i in range(living):
+            sums[-1][i, i] += term
+    powers = [_product(sums[-1], scaled)]
+    powers[0][:, :living] += identity
     for _ in range(squarings):
         half = powers[-1]
-        powers.append(_times(half[:, :states], half))
-        powers[-1][:, states:] += half[:, states:]
+        powers.append(_product(half[:, :living], half))
+        powers[-1][:, living:] += half[:, living:]
 
-    def backward(bar: Floats) -> Floats:
+    def reverse(by_power: Floats) -> Floats:
         for half in powers[-2::-1]:
-            earlier = _times(half[:, :states].swapaxes(0, 1), bar)
-            earlier[:, :states] += _times(bar, half.swapaxes(0, 1))
-            earlier[:, states:] += bar[:, states:]
-            bar = earlier
-        change = _times(sums[-1].swapaxes(0, 1), bar)
-        bar = _times(bar, scaled.swapaxes(0, 1))
+            by_half = _product(half[:, :living].swapaxes(0, 1), by_power)
+            by_half[:, :living] += _product(by_power, half.swapaxes(0, 1))
+            by_half[:, living:] += by_power[:, living:]
+            by_power = by_half
+        by_scaled = _product(sums[-1].swapaxes(0, 1), by_power)
+        by_sum = _product(by_power, scaled.swapaxes(0, 1))
         for inner in sums[-2::-1]:
-            change[:, :states] += _times(bar, inner.swapaxes(0, 1))
-            bar = _times(transient.swapaxes(0, 1), bar)
-        return change * scale
+            by_scaled[:, :living] += _product(by_sum, inner.swapaxes(0, 1))
+            by_sum = _product(among_living.swapaxes(0, 1), by_sum)
+        return by_scaled * scale
 
-    return powers[-1], backward
+    return powers[-1], reverse
+
+
+def _exponential_in_two_parts(
+    generator: Floats, length: Floats, is_stiff: Bools
+) -> tuple[Floats, Callable[[Floats], Floats]]:
+    """`_exponential`, with the stiff steps apart, so that the others need no more squarings."""
+    result, reverses = np.empty(generator.shape), []
+    for part in (is_stiff, ~is_stiff):
+        result[..., part], own = _exponential(generator.compress(part, axis=2), length[part])
+        reverses.append((part, own))
+
+    def reverse(by_result: Floats) -> Floats:
+        by_generator = np.empty(generator.shape)
+        for part, own in reverses:
+            by_generator[..., part] = own(by_result.compress(part, axis=2))
+        return by_generator
+
+    return result, reverse
 
 
 @dataclass(frozen=True, eq=False)
 class LogitSteps:
-    """Steps of a multinomial logit, of which the fraction `length` (U,) is taken.
+    """U steps of a multinomial logit, of each of which the fraction `length` is taken.
 
-    A part of a step is linear between no step and a whole one. `x` is (S, P, U), `allows` is
-    (S, D), and `outcomes` are the states in the logit's order, the reference first.
+    With P the logit's matrix, a fraction f of a step has the matrix I + f (P - I).
+
+    Attributes
+    ----------
+    x : (S, P, U)
+        The design matrix from each origin.
+    allows : (S, D)
+        The transitions that can happen, stays included.
+    outcomes : (D,)
+        The states in the logit's order, which has the reference first.
     """
 
     x: Floats
@@ -159,39 +254,49 @@ class LogitSteps:
 
     @classmethod
     def of(
-        cls, logit: Logit, states: int, outcomes: Ints, cell: Ints, length: Floats
+        cls, logit: Logit, living: int, outcomes: Ints, cell: Ints, length: Floats
     ) -> LogitSteps:
-        """Steps at some cells of a logit that has a row for each cell and origin."""
-        x = logit.x.reshape(-1, states, logit.x.shape[1])[cell].transpose(1, 2, 0)
-        allows = logit.allows[:states, np.argsort(outcomes)]
+        """The steps in some cells, from a logit that has a row for each cell and origin."""
+        x = logit.x.reshape(-1, living, logit.x.shape[1])[cell].transpose(1, 2, 0)
+        allows = logit.allows[:living, np.argsort(outcomes)]
         return cls(np.ascontiguousarray(x), allows, outcomes, length)
+
+    @property
+    def living(self) -> int:
+        """The number of living states."""
+        return len(self.allows)
 
     def take(self, which: Ints) -> LogitSteps:
         """Some of the steps."""
         return replace(self, x=self.x.take(which, axis=2), length=self.length[which])
 
-    def matrices(self, coefficients: Floats) -> tuple[Floats, Pullback]:
-        """The matrices, and their derivative."""
+    def without_events(self) -> LogitSteps:
+        """The same steps, because a dated death changes none of a logit's matrices."""
+        return self
+
+    def matrices(self, coefficients: Floats) -> tuple[Floats, ChainRule]:
+        """The matrices (S, D, U), and their chain rule."""
         slopes = np.zeros((self.allows.shape[1], self.x.shape[1]))
         slopes[self.outcomes[1:]] = coefficients.reshape(-1, self.x.shape[1])
-        odds = slopes @ self.x
-        odds[~self.allows] = -np.inf
-        odds -= odds.max(axis=1, keepdims=True)
-        whole = np.exp(odds, out=odds)
-        whole /= whole.sum(axis=1, keepdims=True)
-        moved = whole * self.length
+        log_odds = slopes @ self.x
+        log_odds[~self.allows] = -np.inf
+        log_odds -= log_odds.max(axis=1, keepdims=True)
+        whole_step = np.exp(log_odds, out=log_odds)
+        whole_step /= whole_step.sum(axis=1, keepdims=True)
+        moved = whole_step * self.length
         result = moved.copy()
         result[range(len(result)), range(len(result))] += 1 - self.length
 
-        def pullback(bar: Floats, each: bool) -> Floats:
-            bar -= np.einsum("sdu,sdu->su", whole, bar)[:, None]
-            bar *= moved
-            if each:
-                change = np.einsum("sdu,spu->dpu", bar[:, self.outcomes[1:]], self.x)
-                return change.reshape(len(coefficients), -1)
-            return (bar @ self.x.swapaxes(1, 2)).sum(axis=0)[self.outcomes[1:]].ravel()
+        def chain_rule(by_result: Floats, each_step: bool) -> Floats:
+            by_odds = by_result
+            by_odds -= np.einsum("sdu,sdu->su", whole_step, by_result)[:, None]
+            by_odds *= moved
+            if each_step:
+                parts = np.einsum("sdu,spu->dpu", by_odds[:, self.outcomes[1:]], self.x)
+                return parts.reshape(len(coefficients), -1)
+            return (by_odds @ self.x.swapaxes(1, 2)).sum(axis=0)[self.outcomes[1:]].ravel()
 
-        return result, pullback
+        return result, chain_rule
 
 
 Steps = RateSteps | LogitSteps

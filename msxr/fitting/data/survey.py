@@ -1,4 +1,8 @@
-"""The columns that say how people were sampled: weights, clusters, strata and replicates."""
+"""Reading the columns that say how people were sampled: weights, clusters, strata, replicates.
+
+A *unit* is what the survey drew independently: a cluster (primary sampling unit) if there are
+clusters, and otherwise a person.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from msxr.builders import long_format
 from msxr.errors import ArgumentError, FitError
-from msxr.fitting.panel import Moves, amounts, column
+from msxr.fitting.data.rows import Rows, column, read_weights
 from msxr.kernels.arrays import Bools, Floats, Ints
 from msxr.table.labels import listing, show
 
@@ -28,8 +32,8 @@ class Units:
     unit
         For each row of the data, its cluster or person; None if people are not told apart.
     strata
-        The units of each stratum, those without any row in use among them; None unless the survey
-        is stratified, or a subset of its clusters is fitted.
+        The units of each stratum, including units that have no row in use. It is None unless the
+        survey is stratified, or a subset of its clusters is fitted.
     """
 
     unit: Ints | None
@@ -38,14 +42,14 @@ class Units:
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """The arguments of a fit that describe the sample, checked. `inside` is `subset` by row."""
+    """The checked arguments of a fit that describe the sample. `in_subset` marks rows."""
 
     id: str | None
     weights: str | None
     count: str | None
     cluster: str | None
     strata: str | None
-    inside: Bools | None
+    in_subset: Bools | None
     replicates: list[str]
     multiplier: Floats
 
@@ -63,7 +67,7 @@ class Survey:
         replicates: Sequence[str] | None,
         multiplier: ArrayLike | None,
     ) -> Survey:
-        """`index` is that of the data as the caller has them."""
+        """Check the arguments. `index` is the user's own index, to which `subset` is aligned."""
         if strata is not None and count is not None and cluster is None:
             raise ArgumentError(
                 "With count=, a row is several people, so strata= needs cluster= to say what was "
@@ -74,9 +78,9 @@ class Survey:
                 "replicates= needs weights=, the full sample's, and takes the place of cluster= "
                 "and strata=, which the replicate weights already reflect."
             )
-        names, factors = _replicates(replicates, multiplier)
-        inside = None if subset is None else _inside(data, index, subset)
-        return cls(id, weights, count, cluster, strata, inside, names, factors)
+        names, factors = _read_replicates(replicates, multiplier)
+        in_subset = None if subset is None else _read_subset(data, index, subset)
+        return cls(id, weights, count, cluster, strata, in_subset, names, factors)
 
     @property
     def method(self) -> str:
@@ -87,28 +91,33 @@ class Survey:
         parts += [f"stratified by {self.strata}"] * bool(self.strata)
         return ", ".join(parts) or ("robust" if self.weights else "model-based")
 
-    def weigh(self, data: pd.DataFrame, moves: Moves) -> tuple[Floats, Floats]:
-        """Each row's weight and count. Rows with none, or no place in the design, are left out."""
-        for role, name in (("cluster=", self.cluster), ("strata=", self.strata)):
+    def weights_and_counts(self, rows: Rows) -> tuple[Floats, Floats]:
+        """Each row's weight and count. Leaves out rows where either is 0, or the design is missing."""
+        data = rows.data
+        for argument, name in (("cluster=", self.cluster), ("strata=", self.strata)):
             if name:
-                moves.leave_out(column(data, name, role).isna().to_numpy(), "missing covariate")
+                rows.leave_out(column(data, name, argument).isna().to_numpy(), "missing covariate")
         found = []
-        for role, name in (("weights=", self.weights), ("count=", self.count)):
-            found.append(np.ones(len(data)) if name is None else amounts(data, name, role, moves))
-            moves.leave_out(found[-1] == 0, "zero weight")
+        for argument, name in (("weights=", self.weights), ("count=", self.count)):
+            found.append(np.ones(len(data)) if name is None else read_weights(rows, name, argument))
+            rows.leave_out(found[-1] == 0, "zero weight")
         return found[0], found[1]
 
-    def replicate_weights(self, data: pd.DataFrame, moves: Moves) -> Floats:
-        """(N, R) for the rows in use."""
-        used = moves.reason < 0
-        columns = [amounts(data, name, "replicates=", moves)[used] for name in self.replicates]
+    def replicate_weights(self, rows: Rows) -> Floats:
+        """The weights (rows in use, replicates) of each replicate."""
+        used = rows.in_use
+        columns = [read_weights(rows, name, "replicates=")[used] for name in self.replicates]
         return np.reshape(columns, (len(columns), used.sum())).T
 
     def units(self, data: pd.DataFrame, used: Bools) -> Units:
-        """The units of the whole design if there is one, else those of the `used` rows."""
+        """Number the sampling units, and refuse a stratum that has only one.
+
+        With strata, or with a subset of a clustered survey, every unit in the data counts towards
+        the variance. Otherwise only the units of the `used` rows count.
+        """
         who = self.cluster or (self.id if self.count is None else None)
         unit = np.full(len(data), -1)
-        if self.strata is None and (self.inside is None or self.cluster is None):
+        if self.strata is None and (self.in_subset is None or self.cluster is None):
             if who is None:
                 return Units(None, None)
             unit[used] = pd.factorize(data[who][used], sort=True)[0]
@@ -127,9 +136,10 @@ class Survey:
         return Units(unit, np.split(np.arange(len(pairs)), sizes.cumsum()[:-1]))
 
 
-def _replicates(
+def _read_replicates(
     replicates: Sequence[str] | None, multiplier: ArrayLike | None
 ) -> tuple[list[str], Floats]:
+    """Check `replicates` and `multiplier`, and return the columns with a multiplier for each."""
     if replicates is None and multiplier is None:
         return [], np.empty(0)
     listed = isinstance(replicates, list | tuple | pd.Index | pd.DataFrame | np.ndarray)
@@ -155,7 +165,8 @@ def _replicates(
     return names, np.broadcast_to(values, len(names)).astype(float)
 
 
-def _inside(data: pd.DataFrame, index: pd.Index, subset: Subset) -> Bools:
+def _read_subset(data: pd.DataFrame, index: pd.Index, subset: Subset) -> Bools:
+    """The argument `subset` as True or False for each row. A Series is matched by its index."""
     if isinstance(subset, str):
         subset = column(data, subset, "subset=").set_axis(index)
     if isinstance(subset, pd.Series) and not subset.index.equals(index):

@@ -1,4 +1,8 @@
-"""The values of the covariates that a table is asked for: scalars, lists, and paths along age."""
+"""Reading the values of the covariates that a table is asked for.
+
+A single value fixes a covariate, and a list makes a dimension of the table. A *path* is a DataArray
+or Series over age, for a covariate that changes as people grow older.
+"""
 
 from __future__ import annotations
 
@@ -13,17 +17,19 @@ import xarray as xr
 from msxr.builders import long_format
 from msxr.builders.closure import ATTRIBUTES
 from msxr.errors import ArgumentError
-from msxr.fitting.design import describe
+from msxr.fitting.data.rows import describe_values
 from msxr.kernels.arrays import Floats
 from msxr.table.labels import as_label, find_ages, listing, show, suggestion
 from msxr.table.sources import STORED
 from msxr.uncertainty.bootstrap import DRAW
 
-_TAKEN = {"ages", "closure", "origin", "destination", DRAW, *ATTRIBUTES, *STORED}
+_RESERVED_NAMES = {"ages", "closure", "origin", "destination", DRAW, *ATTRIBUTES, *STORED}
 
 
 class Covariates:
-    """What was asked for, checked against `seen`, the values of each covariate in the data.
+    """The `values` that the user gave, checked against the data.
+
+    `by` has the labels of the model's fits, and `seen` has the values of each covariate in the data.
 
     Attributes
     ----------
@@ -32,26 +38,35 @@ class Covariates:
         dimension of a path. They are 0-d for a scalar.
     sizes
         The lengths of those that make dimensions.
+    averaged
+        The covariates that were not given, and are to be held at their means. Unless
+        `average_others` is set, a covariate that is not given is an error.
     """
 
     def __init__(
-        self, by: pd.DataFrame, seen: Mapping[str, pd.Series], values: Mapping[str, Any]
+        self,
+        by: pd.DataFrame,
+        seen: Mapping[str, pd.Series],
+        values: Mapping[str, Any],
+        *,
+        average_others: bool,
     ) -> None:
+        self.averaged: list[str] = []
         known = list(dict.fromkeys([*by, *seen]))
         for name in values:
             if name not in known:
                 raise ArgumentError(
                     f"{name}= is not a covariate of the model; those are {listing(known)}."
-                    + suggestion(name, [*known, "ages", "closure", "initial"])
+                    + suggestion(name, [*known, "ages", "closure", "initial", "others"])
                 )
-        self._paths = {n: path for n, v in values.items() if (path := _path(v)) is not None}
+        self._paths = {n: path for n, v in values.items() if (path := _as_path(v)) is not None}
         along = {
             str(dim): path[dim].values
             for path in self._paths.values()
             for dim in path.dims
             if dim != "age"
         }
-        if taken := _TAKEN.intersection([*known, *along]):
+        if taken := _RESERVED_NAMES.intersection([*known, *along]):
             raise ArgumentError(
                 f"The model uses the column {min(taken)!r}, a name that a table needs for itself. "
                 "Rename the column and fit again."
@@ -67,20 +82,23 @@ class Covariates:
             if name in self._paths:
                 _check_numeric(name, _plain(self._paths[name].values), seen[name])
             elif name in values:
-                self.labels[name] = found = _label(name, values[name])
+                self.labels[name] = found = _checked_labels(name, values[name])
                 if name in by:
                     check_levels(name, found, by[name], "")
                 elif name in seen:
                     _check_numeric(name, found, seen[name])
+            elif name not in by and average_others:
+                self.averaged.append(name)
             elif name not in by:
                 raise ArgumentError(
                     f"The model depends on {name!r}, so a table needs its value, or a list of "
-                    f"values for a dimension. The data have {describe(seen[name].to_frame())}."
+                    f"values for a dimension. The data have {describe_values(seen[name].to_frame())}. "
+                    "To hold it at its mean in the sample, pass others='mean'."
                 )
         self.sizes = {name: found.size for name, found in self.labels.items() if found.ndim}
 
     def groups(self) -> pd.DataFrame:
-        """Every combination of the labels, in C order."""
+        """A frame with every combination of the labels, in which the last column varies fastest."""
         columns = np.meshgrid(*map(np.atleast_1d, self.labels.values()), indexing="ij")
         return pd.DataFrame(
             {name: column.ravel() for name, column in zip(self.labels, columns, strict=True)},
@@ -88,13 +106,15 @@ class Covariates:
         )
 
     def along_age(self, name: str, groups: pd.DataFrame, ages: Floats) -> np.ndarray:
-        """The values (groups, ages) of one covariate."""
+        """The values (groups, ages) of one covariate, which change with age only for a path."""
         shape = len(groups), len(ages)
         if name not in self._paths:
             return np.broadcast_to(groups[name].to_numpy()[:, None], shape)
         path = self._paths[name].sortby("age").transpose(..., "age")
         found = {
-            str(dim): pd.Index(_label(str(dim), path[dim].values)).get_indexer(groups[dim])[:, None]
+            str(dim): pd.Index(_checked_labels(str(dim), path[dim].values)).get_indexer(
+                groups[dim]
+            )[:, None]
             for dim in path.dims[:-1]
         }
         found["age"] = find_ages(ages, path["age"].values.astype(float))
@@ -112,7 +132,8 @@ class Covariates:
         return _plain(values)
 
 
-def _path(value: Any) -> xr.DataArray | None:
+def _as_path(value: Any) -> xr.DataArray | None:
+    """The value as a DataArray over age if it is a path, and otherwise None."""
     if isinstance(value, pd.Series) and "age" in value.index.names:
         value = value.to_xarray()
     if not isinstance(value, xr.DataArray) or "age" not in value.dims:
@@ -127,10 +148,12 @@ def _path(value: Any) -> xr.DataArray | None:
 
 
 def _plain(values: np.ndarray) -> np.ndarray:
+    """The values in a plain NumPy type, such as a table's coordinates need."""
     return long_format.plain(pd.Index(values.ravel().tolist())).reshape(values.shape)
 
 
-def _label(name: str, value: Any) -> np.ndarray:
+def _checked_labels(name: str, value: Any) -> np.ndarray:
+    """One value as a 0-d array, or a list of distinct values as a 1-d array."""
     given = np.asarray(value, dtype=object)
     found = _plain(given)
     if given.ndim > 1 or len(set(found.flat)) != max(given.size, 1) or pd.isna(given).any():
@@ -139,15 +162,16 @@ def _label(name: str, value: Any) -> np.ndarray:
 
 
 def _check_numeric(name: str, values: np.ndarray, seen: pd.Series) -> None:
+    """Refuse text for a covariate that is a number in the data."""
     if seen.dtype != "category" and values.dtype.kind not in "fiub":
         raise ArgumentError(
             f"{name}={listing(np.unique(values))} must be numeric. The data have "
-            f"{describe(seen.to_frame())}."
+            f"{describe_values(seen.to_frame())}."
         )
 
 
 def check_levels(name: str, values: np.ndarray, seen: pd.Series, where: str) -> None:
-    """Refuse a level that the data lack."""
+    """Refuse a level that was not `seen` in the data of the group that `where` names."""
     levels = seen.drop_duplicates().sort_values().tolist()
     for value in pd.unique(values.ravel()):
         if value not in levels:

@@ -1,0 +1,237 @@
+"""What `fit` and `fit_rates` both do once the rows are read: check, estimate and build the model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import compress
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+
+from msxr.errors import ArgumentError, FitError
+from msxr.fitting.data import bias
+from msxr.fitting.data.intervals import Intervals
+from msxr.fitting.data.rows import REASONS, Rows
+from msxr.fitting.data.sample import Sample, Selection, first_observations
+from msxr.fitting.estimation.estimate import Estimate
+from msxr.fitting.estimation.sampling import Sampling
+from msxr.fitting.estimation.single_steps import FirstStateEstimate, SingleStepEstimate
+from msxr.fitting.estimation.spells import SpellEstimate
+from msxr.fitting.estimation.steps import Cutting, Timeline
+from msxr.fitting.formulas.formula import Formula
+from msxr.fitting.formulas.predictors import Specification
+from msxr.fitting.model import Model
+from msxr.table.labels import check_flag, listing
+
+PROGRESS_DELAY = 2.0  # A fit shows its progress once it has taken this many seconds.
+
+
+def check_options(max_iterations: int, progress: bool) -> None:
+    """Check the options that control the search, which both fits take."""
+    if not (isinstance(max_iterations, Integral) and max_iterations > 0):
+        raise ArgumentError(f"max_iterations={max_iterations!r} must be a whole number, 1 or more.")
+    check_flag("progress", progress)
+
+
+def fit_model(
+    selection: Selection,
+    spec: Specification,
+    spells: tuple[Intervals, Cutting] | None,
+    *,
+    formula: str,
+    shares: Formula | None,
+    index: pd.Index,
+    progress: bool,
+) -> Model:
+    """Estimate each group, compute the covariance, and return the model.
+
+    For observations at any ages, `spells` has their intervals and the way to cut them. It is None
+    for transitions of one step each. `index` is the user's own index of the data.
+    """
+    rows, survey = selection.rows, selection.survey
+    first_seen, people = (
+        _select_first_observations(selection, spec, shares) if shares else (None, 0)
+    )
+    used = rows.in_use if first_seen is None else rows.in_use | first_seen.rows.in_use
+    units = survey.units(rows.data, used)
+    labels, samples = selection.samples(units.unit)
+    first_samples = {s.where: s for s in first_seen.samples(units.unit)[1]} if first_seen else {}
+    reason, description = rows.reason.copy(), f"step {spec.step or 0:g}"
+    by_group: list[Intervals | None] = [None] * len(samples)
+    if spells:
+        intervals, cutting = spells
+        reason[intervals.row] = reason[intervals.spell_row]  # a row within a spell shares its fate
+        description = f"{cutting.description}, {_describe_dating(intervals, rows)}"
+        by_group = [*_intervals_of_samples(intervals, samples, len(reason))]
+    groups = [
+        _Group(spec, sample, first_samples.get(sample.where), own)
+        for sample, own in zip(samples, by_group, strict=True)
+    ]
+    if len(groups) > 1:
+        groups = [group.without_absent_states() for group in groups]
+    timelines = [
+        Timeline.of(group.intervals, rows.data[group.spec.covariates], cutting)
+        for group in groups
+        if group.intervals is not None
+    ]
+    if spells:
+        _warn_of_biased_timing(selection, intervals, timelines, samples, spec.step or 0.0)
+        any(_warn_of_age_columns(timeline, rows) for timeline in timelines)
+
+    estimates: list[list[Estimate]] = []
+    with _progress_bar(progress and (spells is not None or bool(survey.replicates))) as on_pass:
+        for i, group in enumerate(groups):
+            if spells:
+                estimates.append(
+                    [SpellEstimate(group.spec, timelines[i], group.sample, rows, on_pass)]
+                )
+            else:
+                estimates.append([SingleStepEstimate(group.spec, rows.data, group.sample)])
+            if shares is not None and len(group.spec.origins) > 1:
+                if group.first_seen is None:
+                    where = group.sample.where
+                    raise FitError(f"No first observation{where} has what shares= needs.")
+                estimates[i].append(
+                    FirstStateEstimate(shares, group.spec, rows.data, group.first_seen)
+                )
+        sampling = Sampling(estimates, survey, units.strata, on_pass)
+    reasons = pd.Series(pd.Categorical.from_codes(reason, REASONS), index, name="reason")
+    return Model(formula, spec, labels, estimates, sampling, reasons, description, people)
+
+
+def _select_first_observations(
+    selection: Selection, spec: Specification, shares: Formula
+) -> tuple[Selection, int]:
+    """The first observations that the formula `shares` can use, and how many there are in all."""
+    if shares.uses("origin"):
+        raise ArgumentError(
+            f"shares={shares.text!r} uses the state, which is what it predicts. Write it with age "
+            "and covariates, as in 'age + sex'."
+        )
+    if len(spec.origins) < 2:
+        raise ArgumentError(
+            f"Everybody starts in {spec.origins[0]!r}, so there are no shares to estimate. Leave "
+            "shares= out."
+        )
+    first = first_observations(selection.rows)
+    people = int(first.in_use.sum())
+    chosen = Selection.choose(first, shares.covariates, selection.groups, selection.survey)
+    if not first.in_use.any():
+        raise FitError(f"No first observation has what shares={shares.text!r} needs.")
+    return chosen, people
+
+
+def _intervals_of_samples(
+    intervals: Intervals, samples: list[Sample], rows: int
+) -> list[Intervals]:
+    """For each sample, the intervals of its spells, in the order of those spells.
+
+    `rows` is the number of rows in the data.
+    """
+    spell_rows = np.concatenate([sample.row for sample in samples])
+    spell_at_row = np.full(rows, -1)
+    spell_at_row[spell_rows] = np.arange(len(spell_rows))
+    spell = spell_at_row[intervals.spell_row]
+    order = np.flatnonzero(spell >= 0)[np.argsort(spell[spell >= 0], kind="stable")]
+    ends = np.searchsorted(spell[order], np.cumsum([len(sample.row) for sample in samples]))
+    return [intervals.take(own) for own in np.split(order, ends[:-1])]
+
+
+@dataclass(frozen=True, eq=False)
+class _Group:
+    """One group of `by`: its model, its transitions, its first observations and its intervals."""
+
+    spec: Specification
+    sample: Sample
+    first_seen: Sample | None
+    intervals: Intervals | None
+
+    def without_absent_states(self) -> _Group:
+        """The group among the states that occur in it, so that it is fitted as if it were alone."""
+        sample, first, intervals, states = (
+            self.sample,
+            self.first_seen,
+            self.intervals,
+            self.spec.states,
+        )
+        seen = [sample.origin, sample.destination[sample.destination >= 0]]
+        seen += [] if first is None else [first.origin]
+        occurs = np.bincount(np.concatenate(seen), minlength=len(states)) > 0
+        if intervals is not None:  # a code must keep the states that it can stand for
+            occurs |= intervals.possible[~intervals.possible[:, occurs].any(axis=1)].any(axis=0)
+        absorbing = slice(len(self.spec.origins), None)
+        if not occurs[absorbing].any():  # a group without any death must not pass silently
+            occurs[absorbing] = True
+        return _Group(
+            self.spec.among_states(list(compress(states, occurs))),
+            sample.among_states(occurs),
+            first and first.among_states(occurs),
+            intervals and intervals.among_states(occurs),
+        )
+
+
+def _warn_of_biased_timing(
+    selection: Selection,
+    intervals: Intervals,
+    timelines: list[Timeline],
+    samples: list[Sample],
+    step: float,
+) -> None:
+    """Check when people are observed, and give the first warning that applies.
+
+    One fault often trips the later checks too, so these would only mislead.
+    """
+    if intervals.dated_states.all():
+        return
+    count, rows = selection.count, selection.rows
+    used = intervals.take(rows.in_use[intervals.spell_row])
+    if bias.warn_of_interviews_that_look_dated(used, count[used.spell_row], rows.states):
+        return
+    if bias.warn_of_deaths_that_look_undated(used, step):
+        return
+    for timeline, sample in zip(timelines, samples, strict=True):
+        own = timeline.intervals
+        if bias.warn_of_unequal_follow_up(own, count[own.spell_row], sample.where):
+            return
+
+
+def _warn_of_age_columns(timeline: Timeline, rows: Rows) -> bool:
+    """Warn of a covariate that is computed from age. Returns whether there was a warning."""
+    intervals = timeline.intervals
+    if timeline.covariates.columns.empty:
+        return False
+    at_start = timeline.covariates.iloc[timeline.profile]
+    if rows.id is not None and not rows.has_destinations:
+        # Age at entry is a function of age if everybody has one interval, but rightly stands still.
+        values = rows.data[list(at_start)].groupby(rows.data[rows.id].to_numpy())
+        is_fixed = (values.nunique().max() <= 1) & (values.count().max() > 1)
+        at_start = at_start.loc[:, ~is_fixed]
+    last_step_age = timeline.first_age[timeline.last_step]
+    return bias.warn_of_columns_computed_from_age(at_start, intervals, last_step_age)
+
+
+def _describe_dating(intervals: Intervals, rows: Rows) -> str:
+    """Which transitions are dated, as the printed model says it."""
+    dated = intervals.dated_states
+    if not dated.any():
+        return "undated absorption"
+    if (dated == (np.arange(len(dated)) >= rows.living)).all():
+        return "dated absorption"
+    return (
+        "all dated" if dated.all() else f"dated entry into {listing(compress(rows.states, dated))}"
+    )
+
+
+@contextmanager
+def _progress_bar(shown: bool) -> Iterator[Callable[[], object]]:
+    """Yield a function that counts one pass over the data, on a progress bar if that is `shown`."""
+    if not shown:
+        yield lambda: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(desc="fitting", unit=" passes", delay=PROGRESS_DELAY, leave=False) as bar:
+        yield bar.update

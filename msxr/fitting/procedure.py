@@ -1,4 +1,4 @@
-"""What `fit` and `fit_rates` both do once the rows are read: check, estimate and build the model."""
+"""What `fit` and `fit_rates` both do after reading the rows: check, estimate, build a model."""
 
 from __future__ import annotations
 

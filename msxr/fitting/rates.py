@@ -255,7 +255,7 @@ def _read_resolution(resolution: object) -> float | None:
 
 
 def _named_transitions(rows: Rows, transitions: Any, argument: str) -> Bools:
-    """A mask of the named transitions. Several may come as a tuple, since a key cannot be a list."""
+    """A mask of the named transitions. Several may come as a tuple, as a key cannot be a list."""
     several = isinstance(transitions, tuple) and all(isinstance(t, tuple) for t in transitions)
     return rows.space.moves(list(transitions) if several else transitions, argument)
 

@@ -40,7 +40,11 @@ def test_yearly_pieces_give_the_exact_gompertz_fit():
         miss = model.coefficients.estimate.to_numpy() - [level - 90 * slope, slope]
         return np.sqrt(miss @ np.linalg.solve(model.covariance, miss))
 
-    assert bias(msxr.fit_rates(data, "age", absorbing="dead")) < 0.05
+    yearly, half = (
+        bias(msxr.fit_rates(data, "age", absorbing="dead", resolution=r)) for r in (1, 0.5)
+    )
+    assert yearly < 0.1  # in standard errors
+    assert half < yearly / 3  # the error falls as the square of the resolution
 
 
 @pytest.mark.parametrize("formula", ["sex", "I(age >= 80)"])

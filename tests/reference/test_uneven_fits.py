@@ -85,7 +85,7 @@ def test_raw_ages_give_the_fit_for_which_msm_needs_them_centred(reference):
 
 
 def test_elect_with_yearly_pieces(reference):
-    """The reference takes a death's rate at the middle of its piece, so the pieces are made here."""
+    """The reference takes a death's rate at the middle of its piece, so we make the pieces."""
     folder = reference / "elect"
     data = pd.read_csv(folder / "electData.csv")
     spans = data.groupby("id").agg(low=("age", "min"), high=("age", "max"), x=("x", "first"))

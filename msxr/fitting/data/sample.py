@@ -60,7 +60,7 @@ class Sample:
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """The `rows` that a fit uses, the columns of their `groups`, and each row's weight and count."""
+    """The `rows` of a fit, the columns that make its `groups`, and each row's weight and count."""
 
     rows: Rows
     groups: list[str]
@@ -174,7 +174,7 @@ def first_observations(rows: Rows) -> Rows:
 
 
 def hash_rows(*columns: np.ndarray) -> np.ndarray:
-    """A hash of each row of some columns of numbers or hashes. Their sum ignores the rows' order."""
+    """A hash of each row of some numeric columns. The hashes' sum ignores the rows' order."""
     keys = np.zeros(len(columns[0]), dtype=np.uint64)
     for values in columns:
         if values.dtype != np.uint64:

@@ -92,7 +92,10 @@ class Survey:
         return ", ".join(parts) or ("robust" if self.weights else "model-based")
 
     def weights_and_counts(self, rows: Rows) -> tuple[Floats, Floats]:
-        """Each row's weight and count. Leaves out rows where either is 0, or the design is missing."""
+        """Each row's weight and count.
+
+        Rows in which either is 0, or which lack their cluster or stratum, are left out.
+        """
         data = rows.data
         for argument, name in (("cluster=", self.cluster), ("strata=", self.strata)):
             if name:

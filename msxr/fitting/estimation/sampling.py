@@ -84,7 +84,7 @@ class Sampling:
                 _check_enough(fit, int(fit.sample.count.sum()), "clusters")
 
     def _source_name(self, groups: list[list[Estimate]], fits: list[Estimate]) -> str:
-        """Name the source of some correlated groups by a hash of their sample and of their model."""
+        """Name the source of some correlated groups by hashes of their sample and their model."""
         parts = [fit.identity() for fit in fits]
         if self._stratified:
             keys = [hash_rows(fit.sample.key, _units_of(fit)).sum() for fit in fits]
@@ -140,7 +140,7 @@ def _distinct_units(fits: list[Estimate]) -> Ints:
 
 
 def _check_enough(fit: Estimate, count: int, noun: str, strata: int = 1) -> None:
-    """Refuse a single cluster, and warn of fewer clusters or replicates than the covariance needs."""
+    """Refuse a single cluster, and warn of too few clusters or replicates for the covariance."""
     where = fit.sample.where
     if count < 2:
         raise FitError(f"A robust covariance needs two clusters or more; there is one{where}.")
@@ -186,7 +186,7 @@ def _sandwich(fits: list[Estimate], scores: Floats) -> Floats:
 def _factor_from_replicates(
     fits: list[Estimate], survey: Survey, on_pass: Callable[[], object]
 ) -> Floats:
-    """The factor from replicate weights: the scatter of the refitted coefficients about their mean."""
+    """The factor from replicate weights: the scatter of their coefficients about the mean."""
 
     def refit(fit: Estimate, replicate: int) -> Floats:
         on_pass()

@@ -99,7 +99,7 @@ class SingleStepEstimate(Estimate):
         return self._separation_error(origin, self.spec.outcomes[outcome], place)
 
     def _separation_error(self, origin: str, destination: str, place: str) -> FitError:
-        """The error for a transition that nobody makes at some `place`, or anywhere if that is ""."""
+        """The error for a transition that nobody makes. An empty `place` means anywhere."""
         remedy = "Merge rare levels or states, or simplify the formula."
         if not place:
             remedy = f"If that cannot happen, say so with impossible=[{(origin, destination)!r}]."

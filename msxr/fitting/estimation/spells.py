@@ -85,7 +85,7 @@ class SpellEstimate(Estimate):
         return Likelihood(spells, partial(RateSteps, self.predictor.kernel, intervals.dated_states))
 
     def _logit_likelihood(self) -> Likelihood:
-        """Learn the predictor of a logit, which needs each cell from each origin, and its likelihood."""
+        """Learn the predictor of a logit, at each cell from each origin, and make its likelihood."""
         spec, spells, living = self.spec, self.timeline.spells, len(self.spec.origins)
         assert spec.step is not None
         steps = (self.timeline.first_age - self.sample.age.min()) / spec.step

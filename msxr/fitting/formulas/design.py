@@ -276,7 +276,7 @@ def _column_names(formula: Formula, cells: pd.DataFrame, names: list[str]) -> li
 
 
 def _check_size(formula: Formula, cells: pd.DataFrame, factors: dict[str, Any]) -> None:
-    """Refuse too large a design matrix before it is made. A factor of n levels has n - 1 columns."""
+    """Refuse too large a design matrix before it is made, by counting each factor's columns."""
     width = {}
     for name, values in cells.items():
         if values.dtype == "category":

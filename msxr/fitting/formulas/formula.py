@@ -103,7 +103,7 @@ class Formula:
 
     @property
     def columns_as_categories(self) -> set[str]:
-        """The columns of which every value is made a level, as ``C(x)`` does, with "age" for age."""
+        """The covariates, or age, whose every value the formula makes a level with ``C(x)``."""
         matches = (re.match(r"C\(\s*`?([^`,()]+?)`?\s*[,)]", code) for code in self.computed)
         return {self.roles.get(match[1], match[1]) for match in matches if match}
 

@@ -39,7 +39,7 @@ def _imported(name: str) -> _Module:
 
 @dataclass(eq=False)
 class _Function:
-    """A function of the user's in a snapshot, with the values of its global and enclosed variables."""
+    """A user's function in a snapshot, with the values of its global and enclosed variables."""
 
     function: types.FunctionType
     outer: dict[str, Any] = field(default_factory=dict)

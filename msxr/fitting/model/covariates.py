@@ -29,7 +29,7 @@ _RESERVED_NAMES = {"ages", "closure", "origin", "destination", DRAW, *ATTRIBUTES
 class Covariates:
     """The `values` that the user gave, checked against the data.
 
-    `by` has the labels of the model's fits, and `seen` has the values of each covariate in the data.
+    `by` has the labels of the model's fits, and `seen` has each covariate's values in the data.
 
     Attributes
     ----------
@@ -98,7 +98,7 @@ class Covariates:
         self.sizes = {name: found.size for name, found in self.labels.items() if found.ndim}
 
     def groups(self) -> pd.DataFrame:
-        """A frame with every combination of the labels, in which the last column varies fastest."""
+        """Every combination of the labels, as a frame whose last column varies fastest."""
         columns = np.meshgrid(*map(np.atleast_1d, self.labels.values()), indexing="ij")
         return pd.DataFrame(
             {name: column.ravel() for name, column in zip(self.labels, columns, strict=True)},

@@ -153,7 +153,7 @@ class Grid:
 
 
 def _averages(source: Estimate, names: list[str], target: Estimate) -> Averages:
-    """The weighted means of some covariates in the sample of `source`, for the formulas of `target`.
+    """The weighted means of some covariates in the sample of `source`, for use by `target`.
 
     A number is replaced by its mean. A category keeps its levels, each with its share, so that its
     dummy variables get their means.

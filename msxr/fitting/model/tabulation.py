@@ -147,7 +147,7 @@ class Tabulation:
             return np.exp(self._kernels[fit].log_values(coefficients))
 
     def _factor(self, fit: Estimate) -> Floats:
-        """The change (K, ...) of an estimate's `_values` for one standard error in each direction."""
+        """The change (K, ...) of `_values` for one standard error in each direction."""
         values = self._values(fit, fit.coefficients)
         return values * self._kernels[fit].log_change(values, self.sampling.factors[fit].T)
 
@@ -164,7 +164,7 @@ class Tabulation:
         return np.full((*batch, len(self.grid.groups), len(self.grid.spec.origins)), np.nan)
 
     def _starting_distribution(self) -> Initial | pd.DataFrame:
-        """What the builder gets as `initial`: the user's own, or the estimate; None if there is none."""
+        """The user's own starting distribution, or else the estimate; None if there is none."""
         if self.initial is not True:
             return None if self.initial is False else self.initial
         grid, shares = self.grid, self._empty_shares()
@@ -225,7 +225,7 @@ class Starters:
         return divide(people, people.sum(axis=1, keepdims=True))
 
     def warn_if_few(self) -> bool:
-        """Warn if a group's shares come from very few people. Returns whether there was a warning."""
+        """Warn if a group's shares come from very few people, and return whether they do."""
         people = self._totals(self._fit.sample.count).sum(axis=1)
         if self._shape[1] < 2 or not (few := (people > 0) & (people < MIN_STARTERS)).any():
             return False

@@ -22,9 +22,7 @@ Objective = Callable[[Floats], tuple[float, Floats]]  # gives the log-likelihood
 
 MIN_INFORMATION = 1e-3  # Less is as good as none: a log rate then has a standard error above 30.
 MAX_DISTANCE = 1e-5  # The search stops this many standard errors from the maximum.
-MAX_FLAT_GAIN = (
-    1e-8  # Where the maximum lies at infinity, it stops when this little is left to gain.
-)
+MAX_FLAT_GAIN = 1e-8  # If the maximum is at infinity, it stops with this little left to gain.
 ROUNDING = 1e-14  # A smaller share of the log-likelihood cannot be told from rounding.
 MAX_STEP = 2.0  # No step changes the log rates by more, in root mean square.
 ITERATIONS_PER_ROUND = 30  # After so many, BFGS starts again from a measured information.

@@ -108,7 +108,7 @@ class PoissonLikelihood:
         return self._impossible
 
     def predictions(self, coefficients: Floats) -> tuple[Floats, Floats]:
-        """The state (T, S) at each step's start, and the chance (T, D) of staying there through it."""
+        """The state (T, S) at each step's start, and the chance (T, D) of not leaving it."""
         spells, (living, states) = self._spells, self._rates.allows.shape
         origin = spells.origin.repeat(spells.steps)
         leaving = np.exp(self._rates.log_values(coefficients)).sum(axis=1).reshape(-1, living)

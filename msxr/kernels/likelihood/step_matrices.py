@@ -60,7 +60,7 @@ class LogRates:
         return self._linear(directions, 0.0)
 
     def _linear(self, coefficients: Floats, elsewhere: float) -> Floats:
-        """x times the coefficients (..., K) for each transition, and `elsewhere` in other entries."""
+        """x times the coefficients (..., K) for each transition; other entries are `elsewhere`."""
         batch = coefficients.shape[:-1]
         result = np.full((*batch, len(self.x[0]), *self.allows.shape), elsewhere)
         for (i, j), x, own in zip(np.argwhere(self.allows), self.x, self.slices, strict=True):
@@ -113,7 +113,7 @@ class RateSteps:
 
     @cached_property
     def _designs(self) -> tuple[LogRates, Ints, LogRates]:
-        """The rates during the steps, which steps end in an event, and the rates at those events."""
+        """The rates during the steps, the steps that end in an event, and the rates there."""
         events = np.flatnonzero(self.event_cell != NO_EVENT)
         return self.rates.take(self.cell), events, self.rates.take(self.event_cell[events])
 

@@ -1,7 +1,10 @@
 """A table has one meaning: all measures agree, on every kind of table and under every timing."""
 
 import itertools
+import tempfile
 from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -25,7 +28,53 @@ FRACTIONS = [None, "start", "mid", "end", 0.25, {("s0", "dead0"): 0.75}]
 INTEGRATIONS = ["linear", "cubic", "exact"]
 CLOSURES = {"closed": "absorb", "open": "open", "truncated": "truncate"}
 
-every_kind = pytest.mark.parametrize("kind", KINDS)
+
+def published(**groups):
+    """Two living states by five-year ages, whose open age group 75+ is given by ax."""
+    ds = random_table(1, [60, 65, 70], 2, 1, **groups).drop_vars("initial")
+    return msxr.from_probabilities(ds.probability, ax=xr.DataArray([6.5], {"age": [75]}))
+
+
+def from_register(last=75):
+    """The same from events, with an open age group that is given by its rates."""
+    events = 1000 * random_rates(1, range(60, last + 1, 5), 2)
+    return msxr.from_events(xr.Dataset({"events": events, "exposure": 1000}), closure="open")
+
+
+def archived(ds):
+    with tempfile.TemporaryDirectory() as folder:
+        msxr.save(ds, Path(folder, "table.nc"))
+        return msxr.load(Path(folder, "table.nc"))
+
+
+def official():
+    return msxr.from_life_table(
+        {"age": [60, 65, 70, 75], "qx": [0.1, 0.2, 0.3, 1], "ex": [None] * 3 + [8]}
+    )
+
+
+# Tables that have been through something. Those named "rates ..." are also tried under "exact".
+DERIVED = {
+    "scaled": lambda: published().mslt.scale(("s0", "dead0"), 0.5),
+    "rates scaled": lambda: from_register().mslt.scale(("s0", "s1"), 2),
+    "calibrated": lambda: published().mslt.calibrate(official(), initial="s0"),
+    "rates extended": lambda: from_register().mslt.extend(90),
+    "extended": lambda: published().mslt.extend(90, closure="absorb"),
+    "rates finer": lambda: from_register().mslt.regrid(width=2.5),
+    "coarser": lambda: from_register().mslt.regrid(ages=[60, 70]),
+    "merged": lambda: published().mslt.merge_states({"s0": ["s0", "s1"]}, initial="s0"),
+    "split": lambda: published().mslt.by_duration("s1", 1),
+    "by cohort": lambda: published(year=range(2000, 2020)).mslt.by_cohort().sel(cohort=1940),
+    "rates combined": lambda: msxr.combine({"a": from_register(), "b": from_register(70)}),
+    "selected": lambda: published(sex=["f", "m"]).sel(sex="m", age=slice(65, None)),
+    "concatenated": lambda: xr.concat(
+        [published(), published().mslt.scale((None, "dead0"), 2)], "g"
+    ),
+    "archived": lambda: archived(published()),
+    "rates archived": lambda: archived(from_register()),
+}
+
+every_kind = pytest.mark.parametrize("kind", [*KINDS, *DERIVED])
 quickly = settings(max_examples=5, phases=[Phase.generate])
 
 
@@ -37,7 +86,14 @@ def with_ax(ds, rng, last=None):
     return ds.assign(ax=ds.probability.copy(data=fraction) * ds.width)
 
 
+@cache
+def derived(kind):
+    return DERIVED[kind]()
+
+
 def table_of(kind, seed, ages, states, causes):
+    if kind in DERIVED:
+        return derived(kind)
     rng, shape = np.random.default_rng(seed), (seed, ages, states, causes)
     if "rates" in kind:
         method = "linear" if kind == "linear rates" else "exponential"
@@ -90,9 +146,10 @@ def cases(draw, kind, timings):
     sizes = draw(st.integers(1, 3)), draw(st.integers(1, 2))
     ds = table_of(kind, draw(st.integers(0, 2**16)), ages, *sizes)
     timing = draw(st.sampled_from([t for t in timings if t != "exact" or "rates " in kind]))
+    ages = ds.age.values if kind in DERIVED else ages
     first = draw(st.integers(0, len(ages) - 2))
     later = list(ds.age.values[first + 1 :])
-    if ds.open_ended[-1] or kind in ("last class", "ragged"):
+    if ds.open_ended[-1] or kind in ("last class", "ragged", "scaled", "archived"):
         later += list(later[-1] + ds.width.values[-1] * np.arange(1, 5))
     cuts = draw(st.lists(st.sampled_from(later), min_size=1, max_size=3, unique=True))
     return Case(kind, ds, timing, ages[first].item(), sorted(map(float, cuts)))
@@ -190,8 +247,9 @@ def test_outcomes_add_up_over_windows_and_agree_with_insurance(kind, data):
 def test_simulated_lives_follow_the_transition_probabilities(kind):
     ds = table_of(kind, 1, [60, 65, 70], 2, 2)
     lives = ds.mslt.simulate(4000, seed=1, initial="s0", until=75 if "truncated" in kind else 80)
+    start = ds.age.values[0]
     for end in lives.age.values[1:]:
-        expected = ds.mslt.transition_probability(60, end, initial="s0")
+        expected = ds.mslt.transition_probability(start, end, initial="s0")
         same((lives.sel(age=end) == expected.destination).mean("person"), expected, 0.03)
 
 

@@ -84,7 +84,7 @@ def test_a_table_is_rebuilt_from_its_rates(seed, ages, causes, closure, method):
     rows = ds.rate.to_dataframe()
     xr.testing.assert_identical(msxr.from_rates(rows, by="sex", **options), ds)
     again = msxr.from_probabilities(ds.probability, closure=closure)
-    xr.testing.assert_identical(again, ds.drop_vars("rate"))
+    xr.testing.assert_identical(again, ds.drop_vars(["rate", "linear_method"]))
 
 
 @given(st.sampled_from(["absorb", "open", "truncate"]), st.data())

@@ -40,7 +40,7 @@ class MsxrWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Warn at the line that called msxr, however deep the doubt arises, if it is in this thread."""
+    """Give an `MsxrWarning` that points at the user's line, however deep in msxr it arises."""
     if _QUIET.get():
         return
     frame, depth, level = inspect.currentframe(), 1, 2

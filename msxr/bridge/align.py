@@ -1,4 +1,8 @@
-"""Matching a labelled argument to a table, by label and without copying its data."""
+"""Matching a labelled argument to a table, by label and without copying its data.
+
+Groups such as countries are matched by their labels and broadcast. Ages and states are put in the
+order that kernels use. Nothing is ever matched by position.
+"""
 
 from __future__ import annotations
 
@@ -43,11 +47,12 @@ class Input:
 
 @dataclass(frozen=True, eq=False)
 class Matched:
-    """An `Input` in the groups' order, with the positions to take along each core axis.
+    """An `Input` whose groups are in the table's order, ready to be cut into blocks.
 
-    A position of -1 stands for the dimension's fill value. An input `for_each` table of a block is
-    broadcast to them all, where others keep a batch axis of length 1 if the groups share them.
-    One that is of use in `any_layout` is not copied into the block's.
+    `take` holds the positions to pick along each core axis; -1 stands for the `fill` value of that
+    dimension. If the groups share an input, a kernel gets it once, with a batch axis of length 1,
+    unless it is wanted `for_each` table. An input that is of use in `any_layout` is not copied into
+    the memory layout of the block.
     """
 
     variable: xr.Variable
@@ -61,7 +66,8 @@ class Matched:
 class Groups:
     """The group dimensions of one call and their coordinates, gathered input by input.
 
-    They start from `source`, whose dimensions and coordinates are groups unless named in `core`.
+    It starts from `source`. Every dimension and coordinate of that object belongs to the groups,
+    unless it is named in `core`.
     """
 
     subject = "result"
@@ -79,7 +85,10 @@ class Groups:
         return None
 
     def new_index(self, dim: str, labels: np.ndarray) -> xr.Index:
-        """An index of a result's own. Copying the source's is several times quicker than anew."""
+        """A new index with these labels for a result.
+
+        If the source has the same labels, its index is copied, which is several times quicker.
+        """
         like = "origin" if dim == "state" else dim
         known = self._sources[0].xindexes.get(like)
         same = (
@@ -99,7 +108,9 @@ class Groups:
         return {d: range(self.sizes[d]) if index is None else index for d, index in found.items()}
 
     def coords(self, *, scalars: bool = True) -> xr.Coordinates:
-        """The coordinates that a result keeps, as copies that it may do with as it likes."""
+        """Copies of the group coordinates, for the result. `scalars` keeps the source's scalar
+        ones.
+        """
         variables: dict[Any, xr.Variable] = {}
         indexes: dict[Any, xr.Index] = {}
         for source in self._sources:
@@ -121,7 +132,10 @@ class Groups:
         return xr.Coordinates(variables, indexes)
 
     def join(self, data: xr.DataArray, dims: tuple[str, ...], name: str) -> Matched:
-        """Line up all but the core `dims` of `data` with what came before, and add its groups."""
+        """Match the groups of `data` to those seen so far, and add any new ones.
+
+        The core `dims` are passed on as they are. `name` is the argument's name, for messages.
+        """
         data = self._lined_up(data, dims, name)
         for dim, size in data.sizes.items():
             if dim not in dims:
@@ -129,6 +143,7 @@ class Groups:
         return Matched(data.variable, dims)
 
     def _lined_up(self, data: xr.DataArray, dims: tuple[str, ...], name: str) -> xr.DataArray:
+        """`data` with each of its group dimensions in the order of the earlier inputs."""
         for dim in map(str, data.dims):
             if dim not in dims and dim not in self._not_groups:
                 data = self._match_group(data, dim, name)
@@ -136,6 +151,11 @@ class Groups:
         return data
 
     def _match_group(self, data: xr.DataArray, dim: str, name: str) -> xr.DataArray:
+        """`data` with the labels of one group dimension in the order of the earlier inputs.
+
+        If the table was selected at one label of that dimension, `data` is selected at it too.
+        Labels that do not match are refused.
+        """
         theirs = data.xindexes[dim].to_pandas_index() if dim in data.xindexes else None
         chosen = self._sources[0].coords.variables.get(dim)
         if chosen is not None and chosen.ndim and dim not in chosen.dims:
@@ -222,6 +242,10 @@ class TableGroups(Groups):
         name: str,
         fill: dict[str, float],
     ) -> Matched:
+        """Find where the table's ages and states lie along the core `dims` of a variable.
+
+        Its other dimensions are added to the groups.
+        """
         take = {}
         for dim, size in zip(map(str, variable.dims), variable.shape, strict=True):
             if dim not in dims:
@@ -264,6 +288,10 @@ def conform(chain: Chain, given: Input) -> xr.DataArray:
 
 
 def _state_positions(chain: Chain, values: Any, dim: str, name: str, partial: bool) -> Ints:
+    """The position of each of the table's states among the labels `values` of an argument.
+
+    A state that the argument lacks gets -1 if it may be `partial`, and is otherwise an error.
+    """
     wanted = chain.destinations if dim == "destination" else chain.origins
     labels = as_labels(values)
     if tuple(labels) == wanted:
@@ -289,7 +317,11 @@ def _state_positions(chain: Chain, values: Any, dim: str, name: str, partial: bo
 
 
 def _age_positions(chain: Chain, values: Any, dim: str, name: str, partial: bool) -> Ints:
-    """Ages outside the table are passed over, as after a `sel`; any other stray is an error."""
+    """The position of each of the table's ages among the ages `values` of an argument.
+
+    An age that the argument lacks gets -1 if it may be `partial`, and is otherwise an error. Ages
+    outside the table are passed over, since the table may have been cut with ``sel``.
+    """
     if values.dtype.kind not in "fiu":
         raise ArgumentError(f"The ages of {name} must be numbers; found {listing(values)}.")
     if len(values) == len(chain.age) and (values == chain.age).all():
@@ -311,7 +343,7 @@ def _age_positions(chain: Chain, values: Any, dim: str, name: str, partial: bool
             f"{name} has no value at age {listing(chain.age[: chain.given][lacking])}. Give one "
             "for each of the table's ages; reindex(age=ds.age, fill_value=...) adds the rest."
         )
-    # Where the open class is written out, its last value repeats.
+    # Where a repeating last row is written out, the argument's last value repeats too.
     tail = position[chain.given - 1 :]
     tail[:] = tail[np.maximum.accumulate(np.where(tail >= 0, np.arange(len(tail)), 0))]
     return position

@@ -60,7 +60,10 @@ def amount_array(chain: Chain, amount: object, name: str) -> xr.DataArray:
 
 
 def _series_array(series: pd.Series, name: str) -> xr.DataArray:
-    """A Series in NumPy's types, over the levels of its index; an unnamed one holds states."""
+    """A pandas Series as an array over the levels of its index.
+
+    An index of strings without a name is taken to hold states.
+    """
     index = series.index
     if index.names == [None] and index.inferred_type == "string":
         index = index.rename("state")
@@ -111,14 +114,14 @@ def without_zero_for_dead(chain: Chain, given: Given) -> Given:
 
 
 def by_state(data: xr.DataArray) -> xr.DataArray:
-    """An array whose states are called "origin", as the table's are, with "state" for that."""
+    """The array with its dimension "origin" renamed to "state", if it has no such dimension."""
     if "origin" in data.dims and "state" not in data.dims:
         return data.drop_vars("state", errors="ignore").rename(origin="state")
     return data
 
 
 def mapping_arrays(chain: Chain, mapping: Mapping[Any, Any], name: str) -> dict[str, xr.DataArray]:
-    """The amounts in a mapping from states, by label."""
+    """The values of a mapping from states to amounts, each as an array, by the state's label."""
     if not mapping:
         raise ArgumentError(f"{name} is empty. Give a value for each state.")
     arrays = {}

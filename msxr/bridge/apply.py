@@ -1,8 +1,8 @@
-"""The one bridge from labelled arrays to a kernel and back.
+"""Running a kernel on labelled arrays, and labelling what it returns.
 
-It matches inputs by label, broadcasts the groups, names the place of any fault, and keeps dask
-arrays lazy. `apply` does so for a table, which it checks block by block as the kernel consumes it;
-`apply_to_groups` for any other arrays.
+This matches the inputs by label, broadcasts the groups, names the place of any fault, and keeps
+dask arrays lazy. `apply` does so for a table, which it checks block by block. `apply_to_groups`
+does so for any other arrays.
 """
 
 from __future__ import annotations
@@ -58,9 +58,9 @@ def apply(
     large_blocks
         For a kernel that holds one age at a time, so that a whole block need not fit a cache.
     primitive
-        For a kernel that does little but call one primitive, the module of its compiled twin.
-        Wherever that twin runs, the blocks are small and in C order; but not under the timings
-        "cubic" and "exact", which leave much of the work to NumPy.
+        For a kernel that does little but call one recursion, the module that holds the compiled
+        version of that recursion. If it runs, the blocks are laid out to suit it. That is not done
+        under the timings "cubic" and "exact", which leave much of the work to NumPy.
     """
     groups = TableGroups(chain)
     matched = table_inputs(groups, timing)
@@ -140,7 +140,11 @@ def apply_to_groups(
 
 
 def _call(job: Job, sizes: dict[str, int], inputs: list[Matched], dims: list[str]) -> xr.Variable:
-    """The `apply_ufunc` call. Core dimensions get private names, as their lengths may differ."""
+    """Run the job through `xarray.apply_ufunc`, which serves arrays in memory and dask arrays
+    alike.
+
+    Each input's core dimensions get private names, since their lengths may differ between inputs.
+    """
     variables = []
     core_dims: list[list[str]] = [[]]
     for i, item in enumerate(inputs):
@@ -175,7 +179,10 @@ def _call(job: Job, sizes: dict[str, int], inputs: list[Matched], dims: list[str
 def _same_chunks(
     variables: list[xr.Variable], sizes: dict[str, int]
 ) -> tuple[list[xr.Variable], list[Any]]:
-    """Cut every group dimension as the earliest lazy variable that has it does; and those cuts."""
+    """The variables with the same chunks along each group dimension, and those chunks.
+
+    The first lazy variable that has a dimension decides how it is cut.
+    """
     chunks: dict[Any, Any] = {}
     for variable in variables:
         chunks = {**{d: c for d, c in variable.chunksizes.items() if d in sizes}, **chunks}
@@ -184,7 +191,7 @@ def _same_chunks(
 
 
 def _lazy_positions(shape: tuple[int, ...], chunks: list[Any]) -> Any:
-    """Each table's place among the groups, counted by the workers and not sent to them."""
+    """Each table's place among all the groups, as a dask array that the workers compute."""
     import dask.array as da
 
     position = da.zeros((), dtype=np.intp)

@@ -1,4 +1,4 @@
-"""The array side of the bridge: one chunk of groups, cut into blocks and computed."""
+"""Computing one chunk of groups: cutting its arrays into blocks, and running the kernel on each."""
 
 from __future__ import annotations
 
@@ -22,7 +22,11 @@ GroupKernel = Callable[[Ints, dict[str, Floats]], NDArray[Any]]
 
 @dataclass(frozen=True)
 class Axes:
-    """How to bring one input's core axes into the chain's order."""
+    """How to bring one input's core axes into the order that kernels use.
+
+    It is `Matched` without the data, so it is cheap to send to dask's workers. `present` says which
+    core axes the input has.
+    """
 
     present: tuple[bool, ...]
     take: tuple[tuple[int, Ints, float | None], ...]
@@ -31,6 +35,7 @@ class Axes:
 
     @classmethod
     def of(cls, item: Matched) -> Axes:
+        """The instructions for a matched input."""
         return cls(
             tuple(dim in item.variable.dims for dim in item.dims),
             tuple((item.dims.index(d) + 1, at, item.fill.get(d)) for d, at in item.take.items()),
@@ -67,6 +72,7 @@ class Job:
     lazy: bool
 
     def __call__(self, position: Ints, *arrays: NDArray[Any]) -> NDArray[Any]:
+        """Run the kernel on the groups at `position`, whose inputs are `arrays`, block by block."""
         batch, flat = np.shape(position), np.ravel(position)
         data = {
             key: axes.expand(np.asarray(array), len(batch))
@@ -80,6 +86,9 @@ class Job:
         batch_fast = blocking.is_batch_fast(len(flat))
 
         def work(part: slice) -> None:
+            """Cut the tables `part` out of each input, run the kernel on them, and store its
+            result.
+            """
             inputs = {}
             for key, array in data.items():
                 piece = self.axes[key].arrange(batches.cut(array, batch, part))

@@ -51,6 +51,7 @@ def warn_if_states_matter(block: Block, where: Bools) -> None:
 
 
 def _warn(block: Block, rows: Bools, consequence: str) -> None:
+    """Warn, naming the `consequence` for the result, if many lives reach one of the `rows`."""
     if _TOPIC in block.said or (reached := _most_reached(block, rows)) is None:
         return
     share, table, x = reached

@@ -1,4 +1,4 @@
-"""Results by starting age and state: the `age` and `initial` arguments."""
+"""The arguments ``age`` and ``initial``: results by starting age and starting state."""
 
 from __future__ import annotations
 
@@ -26,7 +26,10 @@ Initial = bool | Label | Mapping[Any, float] | xr.DataArray | None
 
 
 def shares_input(chain: Chain, initial: Initial) -> Input | None:
-    """Interpret `initial`. Shares without an "age" dimension hold at every starting age."""
+    """Interpret ``initial`` as a starting distribution over the origins; None if there is none.
+
+    A distribution without an "age" dimension holds at every starting age.
+    """
     if getattr(initial, "ndim", None) == 0 and np.asarray(initial).dtype.kind in "bUO":
         initial = np.asarray(initial).item()  # such as ds.origin[0]
     if initial is None or initial is False:
@@ -77,12 +80,15 @@ def shares_input(chain: Chain, initial: Initial) -> Input | None:
 
 
 def _entries(chain: Chain, states: Any) -> list[str]:
-    """A start in a state that is split by duration is an entry into it."""
+    """The labels of these states, with a split state replaced by its first part.
+
+    Somebody who starts in such a state has just entered it.
+    """
     return [chain.parts.get(label, [label])[0] for label in as_labels(states)]
 
 
 def for_cohort(chain: Chain, shares: Input | None) -> Chain:
-    """The chain whose warnings pass over the states in which these shares let nobody start."""
+    """The chain whose warnings ignore the states in which nobody starts."""
     if shares is None or shares.data.dims != ("origin",) or shares.data.chunks is not None:
         return chain
     empty = as_labels(shares.data["origin"].values[shares.data.values == 0])
@@ -90,7 +96,10 @@ def for_cohort(chain: Chain, shares: Input | None) -> Chain:
 
 
 def shares_at(block: Block, shares: Floats, by_age: bool, starts: Ints | slice) -> Floats:
-    """The checked shares (B|1, N|1, S) at the starting ages; `by_age` ones are projected."""
+    """The checked starting distribution (B|1, N|1, S) at the positions `starts`.
+
+    A distribution `by_age` is projected among survivors to the ages at which it is not given.
+    """
     shares = check_shares(shares)
     if not by_age:
         return shares
@@ -122,6 +131,9 @@ def by_start(
     by_age = shares is not None and "age" in shares.data.dims
 
     def from_starts(block: Block, initial: Floats | None = None, **arrays: Floats) -> Floats:
+        """The kernel's values at the starting ages, averaged over the origins if `initial` is
+        given.
+        """
         values = kernel(block, **arrays)
         if all_ages:
             values = values[:, pick]

@@ -87,6 +87,7 @@ class TableKernel:
         )
 
     def __call__(self, position: Ints, inputs: dict[str, Floats]) -> NDArray[Any]:
+        """Read and check a block of tables, give any warnings, and run the kernel on it."""
         chain = self.chain
         # Any further rows are there only for an open age group to be spread over.
         rows = len(chain.age) if chain.open_ended else chain.given
@@ -148,6 +149,9 @@ class TableKernel:
         return block, ending.contradicted
 
     def _warn_of_ending(self, block: Block, contradicted: Bools) -> None:
+        """Warn if the way in which the tables end is unstated, contradicted, or matters to the
+        result.
+        """
         if not self.chain.closure_stated and checks.survivors(block.probability[:, -1]).any():
             block.warn_once(
                 "closure",
@@ -207,7 +211,10 @@ def _warn_of_overlap(block: Block, overlaps: Bools) -> None:
 
 
 def _class_fraction(ax: Floats, width: Floats, probability: Floats, classes: Bools) -> Floats:
-    """The checked fractions of `ax` in the rows of a last class; other ages are not read."""
+    """(B, A, S, D): the checked fractions that ``ax`` gives in the open age groups `classes`.
+
+    The other rows get 0.5. Their ``ax`` is not read, since the timing does not use it.
+    """
     ages = np.flatnonzero(classes.any(axis=(0, 2)))
     late = slice(ages[0], None)
     own = np.where(classes[:, late, :, None], ax[:, late] if ax.shape[1] > 1 else ax, np.nan)

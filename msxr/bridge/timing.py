@@ -1,4 +1,4 @@
-"""The `timing` argument: when, within an interval, moves happen."""
+"""Interpreting the ``timing`` argument: when, within an interval, transitions happen."""
 
 from __future__ import annotations
 
@@ -84,10 +84,13 @@ def resolve_timing(
     exact: bool = False,
     comparisons: Sequence[Comparison] | None = None,
 ) -> Timing:
-    """Interpret `timing`. Means allow the `integrations`; other measures need a time per move.
+    """Interpret ``timing`` for a measure.
 
-    A count may allow "exact" alone.
-    On a table with rates, the default is checked by the `comparisons`; for means, by their years.
+    A measure of means allows the `integrations` "linear", "cubic" and "exact". Other measures need
+    a time for each transition, though a count may allow `exact` as well.
+
+    If no timing is stated and the table has rates, the default is judged by the `comparisons`. For
+    a measure of means these are by default the years in each state.
     """
     has_ax = "ax" in chain.table.variables
     default = "ax" if has_ax else "mid"
@@ -128,6 +131,7 @@ def resolve_timing(
 
 
 def _fraction(value: object, integrations: bool = False) -> float:
+    """The fraction of the interval that a timing such as "mid" or 0.25 stands for."""
     if isinstance(value, str) and value in FRACTIONS:
         return FRACTIONS[value]
     check_argument_size("timing=", value)
@@ -142,6 +146,9 @@ def _fraction(value: object, integrations: bool = False) -> float:
 
 
 def _per_move(chain: Chain, timing: Mapping[Any, Any], default: str) -> Timing:
+    """Interpret a mapping from transitions to fractions, which is laid over the `default`
+    timing.
+    """
     coords = {"origin": list(chain.origins), "destination": list(chain.destinations)}
     shape = (len(chain.origins), len(chain.destinations))
     fixed, taken = np.full(shape, np.nan), np.zeros(shape, dtype=bool)

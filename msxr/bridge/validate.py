@@ -1,4 +1,4 @@
-"""Checking a whole table at once."""
+"""Checking a whole table at once, without computing a measure."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ def validate(ds: xr.Dataset) -> xr.Dataset:
     Every measure checks what it uses, so this is for finding faults early, or in a table put
     together by hand. It covers the dimensions, grid and labels; that probabilities are not
     negative and sum to 1 over ``destination``; that no row is missing where people can arrive;
-    that an open last class can be left; and ``ax``, ``rate`` and ``initial``. A lazy table is
+    that a repeating last row can be left; and ``ax``, ``rate`` and ``initial``. A lazy table is
     computed, chunk by chunk.
 
     Parameters
@@ -68,7 +68,7 @@ def validate(ds: xr.Dataset) -> xr.Dataset:
 
 
 def check_table(ds: xr.Dataset) -> xr.Dataset:
-    """`validate` for a table whose probabilities were just made from its rates, if it has any."""
+    """`validate`, without the comparison of rates and probabilities, for a table just built."""
     chain = schema.read(ds)
     inputs = {}
     if "initial" in ds.variables and (shares := shares_input(chain, True)):
@@ -80,6 +80,7 @@ def check_table(ds: xr.Dataset) -> xr.Dataset:
 
 
 def _check_rest(block: Block, initial: Floats | None = None, rate: Floats | None = None) -> Floats:
+    """Check the starting distribution and the rates. The reader has checked the rest already."""
     if initial is not None:
         check_shares(initial)
     if rate is not None:

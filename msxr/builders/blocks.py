@@ -1,4 +1,4 @@
-"""Turning a builder's data into a table block by block, at once or lazily."""
+"""Turning a builder's data into a table block by block, in memory or lazily with dask."""
 
 from __future__ import annotations
 
@@ -67,7 +67,7 @@ def build(
 
 @dataclass(frozen=True)
 class _Recipe:
-    """How a draft becomes closed and checked tables. `own_ends` is as in `closure.close`."""
+    """The steps from a draft to closed and checked tables. For `own_ends` see `closure.close`."""
 
     convert: Convert
     closure: Closure
@@ -76,6 +76,9 @@ class _Recipe:
     def tables(
         self, draft: Draft, threads: int, *, lengthen: bool
     ) -> tuple[Outline, dict[str, Floats]]:
+        """Convert, close and check a draft. Returns the final outline and the variables (G, A,
+        S, D).
+        """
         values, ages = draft.values, len(draft.age)
         if draft.kind == "rate" and self.closure == "open" and self.own_ends and draft.ax is None:
             values = closing.carried_on(values, closing.last_ages(values))  # at any width
@@ -85,12 +88,14 @@ class _Recipe:
         blocking = _blocking(draft)
 
         def work(part: slice) -> None:
+            """Convert the groups `part`, and store their variables."""
             batch_fast = blocking.is_batch_fast(part.stop - part.start)
             given = batches.laid_out(values[part], batch_fast=batch_fast)
             for whole, made in zip(variables.values(), self.convert(draft, given), strict=True):
                 batches.copy_out(whole[part, :ages], values[part] if made is given else made)
 
         def check(part: slice) -> None:
+            """Check the finished probabilities of the groups `part`."""
             check_probability(finished["probability"][part], self.closure == "open")
 
         batches.run_blocks(work, len(values), blocking.size, threads, values.size)
@@ -104,11 +109,14 @@ class _Recipe:
 
 
 def _names(outline: Outline) -> tuple[str, ...]:
+    """The variables that a builder makes from data of this kind."""
     return ("probability", "rate") if outline.kind == "rate" else ("probability",)
 
 
 def _blocking(outline: Outline) -> batches.Blocking:
-    """No conversion loops over the ages, so a block of long tables may hold few of them."""
+    """The blocks for a conversion. It has no loop over ages, so long tables may be few to a
+    block.
+    """
     cells = len(outline.age) * len(outline.origins) * len(outline.destinations)
     few = len(outline.origins) <= batches.FEW_STATES
     return batches.Blocking(batches.block_size(cells, 1), few, cells)
@@ -169,7 +177,11 @@ def _lazy_ending(
 
 
 def _first_omissions(data: xr.DataArray, kernel: _BlockBuilder) -> xr.DataArray:
-    """The omissions of the first chunk, lazily. Waiting for all chunks would keep all in memory."""
+    """What the first chunk of the data leaves out, as a lazy array of flags for `_OMISSIONS`.
+
+    Every later chunk must leave out the same. Asking all chunks first would keep them all in
+    memory.
+    """
     cuts = {dim: slice(sizes[0]) for dim, sizes in data.chunksizes.items() if dim not in CELL}
     first = data.variable.isel(cuts).chunk(-1).data.reshape(-1, *data.shape[-3:])
     found = first.map_blocks(
@@ -180,13 +192,19 @@ def _first_omissions(data: xr.DataArray, kernel: _BlockBuilder) -> xr.DataArray:
 
 @dataclass(frozen=True)
 class _BlockBuilder:
-    """What happens to a block of a lazy array. It holds no group's labels, as tasks carry it."""
+    """The kernel that builds one block of a lazy table.
+
+    It holds no labels of groups, since dask sends it along with every task.
+    """
 
     outline: Outline
     absorbing: Bools
     recipe: _Recipe
 
     def __call__(self, position: Ints, inputs: dict[str, Floats]) -> Floats:
+        """(B, variables, A, S, D): the finished tables of a block, which must be like the first
+        chunk.
+        """
         values = inputs["values"]
         if math.isnan(values.flat[-1]) and np.isnan(values).all():
             return np.full((1, 1, 1, 1, 1), np.nan)
@@ -208,6 +226,7 @@ class _BlockBuilder:
         return self._omissions(drafted(self.outline, values))
 
     def _omissions(self, draft: Draft) -> Floats:
+        """True for each of `_OMISSIONS` that holds for a draft."""
         if draft.kind != "rate":
             return np.array([not draft.has_stays, False], dtype=float)
         closed = self.recipe.closure == "absorb" and np.isnan(draft.values[:, -1]).all()

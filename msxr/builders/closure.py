@@ -1,4 +1,4 @@
-"""From a draft's probabilities to a finished table: the last age, `ax`, `initial` and labels."""
+"""Finishing a table: closing its last age, and adding its labels, ``ax`` and ``initial``."""
 
 from __future__ import annotations
 
@@ -95,7 +95,7 @@ def ending_codes(probability: Floats, last: Ints, closure: Closure) -> Codes:
 
 
 def checked(ds: xr.Dataset) -> xr.Dataset:
-    """A new table, validated but for its rates, which the probabilities were just made from."""
+    """Validate a new table. Its rates are left out, since its probabilities were made from them."""
     check_table(ds.drop_vars("rate", errors="ignore"))
     return ds
 
@@ -150,7 +150,10 @@ def labelled(
 
 
 def allows_own_ends(ax: xr.DataArray | None) -> bool:
-    """Whether groups may end at different ages: an `ax` by age would not follow their rows."""
+    """Whether groups may end at different ages.
+
+    They may not if `ax` is given by age, since it would not be repeated along with their last rows.
+    """
     return "age" not in getattr(ax, "dims", ())
 
 
@@ -223,20 +226,21 @@ def carried_on(values: Floats, last: Ints) -> Floats:
 
 
 def one_age_longer(outline: Outline) -> Outline:
-    """The outline with the interval that "absorb" adds."""
+    """The outline with the interval that ``closure="absorb"`` adds."""
     age, width = outline.age, outline.width
     longer = long_format.tidy_ages(np.append(age, snapped(age[-1:] + width[-1])))
     return replace(outline, age=longer, width=np.append(width, width[-1]))
 
 
 def _resized(values: Floats, ages: int) -> Floats:
+    """The values (G, A, S, D) cut to so many ages, or with one more row to be filled in."""
     if values.shape[1] < ages:
         return np.concatenate([values, values[:, -1:]], axis=1)
     return np.ascontiguousarray(values[:, :ages])
 
 
 def _at_age(rows: Bools, position: Ints, ages: int) -> Bools:
-    """(G, A, S): the `rows` (G, S), each group's at its own age."""
+    """(G, A, S): a mask of the `rows` (G, S), placed for each group at its own `position`."""
     return rows[:, None] & (np.arange(ages) == position[:, None])[..., None]
 
 
@@ -269,7 +273,10 @@ def _absorb(outline: Outline, probability: Floats, ending: Bools, last: Ints) ->
 
 
 def _initial(ds: xr.Dataset, initial: Initial | pd.DataFrame) -> xr.DataArray:
-    """Shares over every age, so that cutting the table cannot move them to another."""
+    """The argument ``initial`` as the table stores it: over all ages, NaN where it is not given.
+
+    Cutting ages off the table then cannot move the starting distribution to another age.
+    """
     chain = schema.read(ds)
     if isinstance(initial, pd.DataFrame):
         initial = _shares_from_frame(initial, chain.origins)
@@ -300,6 +307,10 @@ def _initial(ds: xr.Dataset, initial: Initial | pd.DataFrame) -> xr.DataArray:
 
 
 def _shares_from_frame(frame: pd.DataFrame, origins: tuple[str, ...]) -> xr.DataArray:
+    """A starting distribution from a frame with the columns ``origin`` and ``share``.
+
+    A state that a group does not list gets 0.
+    """
     frame = frame.rename(columns={"initial": "share"})
     keys = [str(name) for name in frame.columns if name not in ("origin", "share")]
     dense = long_format.to_dense(frame, [*keys, "origin"], ["share"])

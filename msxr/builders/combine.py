@@ -1,4 +1,4 @@
-"""Joining tables along a new group dimension."""
+"""`combine`: joining tables along a new group dimension, even if they cover different ages."""
 
 from __future__ import annotations
 
@@ -33,8 +33,8 @@ def combine(tables: Mapping[Any, xr.Dataset], *, dim: str = "group") -> xr.Datas
     The tables must have the same states, in any order, and the same group dimensions. Labels
     that some lack, such as years, become groups of NaN. A table may start at a later age than
     the others, and end at an earlier one if nobody survives it; where ages overlap, the
-    intervals must agree. An open last row is repeated up to the oldest age, so 80+ and 85+ can
-    be joined. A table without ``ax`` keeps its mid-interval timing. Uncertainty is kept: tables
+    intervals must agree. A repeating last row is copied up to the oldest age, so 80+ and 85+
+    can be joined, and each group still knows where its own open age group began. A table without ``ax`` keeps its mid-interval timing. Uncertainty is kept: tables
     from one fit stay correlated, and those from separate fits independent. For tables that
     differ, the error names the transformation that makes them alike.
 
@@ -114,7 +114,10 @@ def _with_ending(chain: Chain) -> Chain:
 
 
 def _check_alike(chains: dict[Any, Chain], dim: str) -> None:
+    """Refuse tables whose states or group dimensions differ, or that use the name `dim` already."""
+
     def traits(chain: Chain) -> dict[str, list[Any]]:
+        """What the tables must have in common, by its name in a message."""
         groups = [str(d) for d in chain.table["probability"].dims if d not in CELL]
         return {
             "transient states": sorted(chain.origins),
@@ -139,7 +142,7 @@ def _check_alike(chains: dict[Any, Chain], dim: str) -> None:
 
 
 def _call_for_states(pair: dict[Any, list[str]], chains: list[Chain]) -> str:
-    """How to give two tables the same states."""
+    """Advice on how to give two tables the same states."""
     if any(chain.parts for chain in chains):
         return "Split both alike with by_duration, or join the parts again with merge_states."
     (_, fewer), (key, more) = sorted(pair.items(), key=lambda item: len(item[1]))
@@ -158,7 +161,7 @@ def common_width(edges: np.ndarray) -> float:
 
 
 def _calls_for_grid(chains: dict[Any, Chain], *, regrid: bool) -> str:
-    """How to put the tables on one grid, and to let them end alike."""
+    """Advice on how to put the tables on one grid, and to let them end at the same age."""
     width = common_width(np.concatenate([chain.edges for chain in chains.values()]))
     last = max(chain.age[-1] for chain in chains.values())
     wide = [key for key, c in chains.items() if abs(c.width - width).max() > AGE_TOLERANCE]
@@ -169,7 +172,7 @@ def _calls_for_grid(chains: dict[Any, Chain], *, regrid: bool) -> str:
 
 
 def _written_out(chains: dict[Any, Chain]) -> dict[Any, Chain]:
-    """The tables with every open last row repeated up to the oldest age of any."""
+    """The tables, with each repeating last row copied up to the oldest age of any table."""
     if not any(chain.open_ended for chain in chains.values()):
         return chains
     last, result = max(chain.age[-1] for chain in chains.values()), {}
@@ -186,18 +189,19 @@ def _written_out(chains: dict[Any, Chain]) -> dict[Any, Chain]:
             longer = replace(longer, table=ds.assign(shares))
         elif not chain.open_ended and chain.age[-1] > last - AGE_TOLERANCE and is_truncated(chain):
             raise TableError(
-                f"Some of the tables end in an open last class, but {show(key)} is truncated, and "
+                f"Some of the tables end in a repeating last row, but {show(key)} is truncated, and "
                 f"groups share one closure. Call .mslt.extend(to={show(last)}) on it, which ends "
-                "it in an open class too."
+                "it in a repeating row too."
             )
         result[key] = longer
     return result
 
 
 def _with_nominal_widths(chains: dict[Any, Chain]) -> dict[Any, Chain]:
-    """The tables with any last row that nobody survives as wide as the others have it.
+    """The tables, with any last row that nobody survives made as wide as the others have that age.
 
-    Its ``ax`` then says how long it lasts, as in "110+" on a yearly and on an abridged grid.
+    The width of such a row is nominal, as for 110+ on a yearly and on an abridged grid. Its ``ax``
+    keeps the time of death as it was.
     """
     result = dict(chains)
     for key, chain in chains.items():
@@ -227,6 +231,7 @@ def is_truncated(chain: Chain) -> bool:
 def _common_grid(
     chains: dict[Any, Chain], given: dict[Any, Chain]
 ) -> tuple[np.ndarray, np.ndarray]:
+    """The ages and widths that hold all the tables; intervals that disagree are refused."""
     ages = np.concatenate([chain.age for chain in chains.values()])
     widths = np.concatenate([chain.width for chain in chains.values()])
     order = np.argsort(ages, kind="stable")
@@ -257,6 +262,9 @@ def _history(chains: dict[Any, Chain]) -> dict[str, str]:
 
 
 def _on_grid(chain: Chain, age: np.ndarray, states: dict[str, list[str]]) -> xr.Dataset:
+    """A table on the common ages and in the common order of states, NaN at the ages that it
+    lacks.
+    """
     ds = chain.table.drop_vars(["width", "open_ended"], errors="ignore")
     own = {name: schema.state_labels(ds, name) for name in states}
     snapped = age[find_ages(ds["age"].values, age.astype(float))]

@@ -26,6 +26,7 @@ def with_facts(ds: xr.Dataset, *, rates: bool = True) -> xr.Dataset:
     rates = rates and chain.rate_name in ds.variables
 
     def facts(block: Block) -> Floats:
+        """(B, 2, A): the codes of the ending and the method, as the reader has found them."""
         ending = as_stored(block.ending, block.probability, block.ax, block.width)
         linear = np.zeros(1) if block.linear is None else block.linear
         return np.stack(np.broadcast_arrays(ending, linear), axis=1)

@@ -1,8 +1,9 @@
-"""Small-matrix algebra on stacks of tables, in whichever memory layout the stack has.
+"""Algebra on stacks of small matrices, in whichever memory layout the stack has.
 
-Shapes always put the batch axis first. Where states are few, the bridge stores a block with
-that axis *fastest* in memory, so that every NumPy call runs along the groups and not along
-three states. Elementwise operations keep the layout; these helpers do so for the rest.
+Shapes always put the batch axis, which runs over the tables, first. Where states are few, the
+bridge stores a block with that axis *fastest* in memory. Every NumPy call then runs along thousands
+of tables and not along three states. Elementwise operations keep that layout by themselves, and
+these functions keep it for the rest.
 """
 
 from __future__ import annotations
@@ -67,7 +68,7 @@ def row_sums(a: Floats) -> Floats:
 
 
 def row_maxima(a: Floats) -> Floats:
-    """Maxima over a short last axis, which pass over NaN; quicker than `max` in either layout."""
+    """Maxima over a short last axis, ignoring NaN. This is quicker than `max` in either layout."""
     return functools.reduce(np.fmax, np.moveaxis(a, -1, 0))
 
 

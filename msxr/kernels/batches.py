@@ -1,4 +1,7 @@
-"""Running a function over many tables, a cache-sized block at a time, on all cores."""
+"""Running a function over many tables: one block at a time, on all cores.
+
+A block is as many tables as fit the processor's cache. The sizes below were found by measurement.
+"""
 
 from __future__ import annotations
 
@@ -40,8 +43,8 @@ def block_size(cells: int, ages: int) -> int:
 class Blocking:
     """How many tables make a block, and whether their axis is to be the fastest in memory.
 
-    `cells` is the floats for each table in the largest array of the work. `twin` and `large`
-    are `primitive` and `large_blocks` of `msxr.bridge.apply.apply`.
+    `cells` is the number of floats for each table in the largest array of the work. `twin` and
+    `large` are the arguments `primitive` and `large_blocks` of `msxr.bridge.apply.apply`.
     """
 
     size: int
@@ -54,7 +57,10 @@ class Blocking:
     def of_tables(
         cls, shape: tuple[int, int, int], columns: int, batch_fast: bool | None, large: bool
     ) -> Blocking:
-        """For tables (A, S, D) whose kernel holds `columns` floats for each in one array."""
+        """The blocks for tables of this `shape` (A, S, D).
+
+        The kernel's largest array holds `columns` floats for each table.
+        """
         ages, states, _ = shape
         if batch_fast is None:
             batch_fast = states * columns <= _MOST_PRODUCTS * ages
@@ -63,11 +69,11 @@ class Blocking:
         return cls(size, batch_fast and states <= FEW_STATES, cells, large=large)
 
     def compiled(self) -> Blocking:
-        """The same for a kernel that takes one table after another, in compiled code."""
+        """The blocks for compiled code, which takes one table after another in C order."""
         return Blocking(block_size(self.cells // (2 if self.large else 1), 1), False, self.cells)
 
     def is_batch_fast(self, tables: int) -> bool:
-        """Whether that layout pays for so many tables."""
+        """Whether it pays to make the batch axis the fastest in memory, for so many tables."""
         return self.batch_fast and min(self.size, tables) >= MANY_TABLES
 
 
@@ -103,7 +109,10 @@ def laid_out(array: NDArray[Any], *, batch_fast: bool) -> Floats:
 
 
 def age_runs(block: NDArray[Any]) -> list[slice]:
-    """Consecutive runs of a block's ages; several if it is batch-fast and too long for a cache."""
+    """The ages of a block as consecutive slices, each short enough to fit the cache.
+
+    A block that is small, or in C order, is one slice.
+    """
     ages = block.shape[1]
     if not is_batch_fast(block) or block.size <= 2 * _BLOCK_CELLS:
         return [slice(0, ages)]
@@ -112,7 +121,9 @@ def age_runs(block: NDArray[Any]) -> list[slice]:
 
 
 def copy_out(target: NDArray[Any], block: NDArray[Any]) -> None:
-    """``target[...] = block``; in strips if that keeps a batch-fast block's lines in the cache."""
+    """Copy a block's result into `target`, in strips of ages if that makes better use of the
+    cache.
+    """
     strips = block.size // (len(block) * _STRIP) if is_batch_fast(block) else 0
     if strips < 2 or block.shape != target.shape:
         target[...] = block
@@ -132,6 +143,7 @@ def run_blocks(
     """
 
     def attempt(start: int) -> Fault | None:
+        """Do the work for the block that begins at `start`, and return its fault if it has one."""
         part = slice(start, min(start + size, tables))
         try:
             with part_of(cells):

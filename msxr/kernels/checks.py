@@ -1,4 +1,8 @@
-"""The numerical rules of a life table."""
+"""The numerical rules of a life table, checked on a block of tables.
+
+Probabilities are not negative and sum to 1, no row is missing where people can arrive, and ``ax``
+lies within its interval.
+"""
 
 from __future__ import annotations
 
@@ -81,7 +85,9 @@ def is_stochastic(probability: Floats) -> bool:
 
 
 def sum_remedy(probability: Floats) -> str:
-    """The likeliest cure for rows that do not sum to 1."""
+    """Advice for rows that do not sum to 1, by their likeliest cause, such as a transposed
+    matrix.
+    """
     columns, rows = np.nansum(probability, axis=-2), np.nansum(probability, axis=-1)
     columns, rows = columns[columns > 0], rows[rows > 0]
     if columns.size and np.allclose(columns, 1, rtol=0, atol=0.02):
@@ -94,6 +100,7 @@ def sum_remedy(probability: Floats) -> str:
 
 
 def _check_gaps(probability: Floats, missing: Bools, open_ended: bool) -> None:
+    """Refuse a table that lacks a row for a state and age at which people can arrive."""
     states = probability.shape[2]
     arrives = some(probability[..., :states] > 0, 2)
     reached = np.zeros_like(missing)
@@ -105,11 +112,12 @@ def _check_gaps(probability: Floats, missing: Bools, open_ended: bool) -> None:
         ROW,
         "The table has no row at {where}, though people can arrive there. Give that row. If "
         "this group ends earlier than others, build it on its own with the closure that it needs "
-        "('open' for a class such as 80+, or 'absorb') and join the tables with msxr.combine.",
+        "('open' for a group such as 80+, or 'absorb') and join the tables with msxr.combine.",
     )
 
 
 def _check_way_out(probability: Floats, missing: Bools | None) -> None:
+    """Refuse a repeating last row with a state from which no absorbing state can be reached."""
     states = probability.shape[2]
     last = probability[:, -1] > 0
     leaves = last[..., states:].any(axis=-1) & (diagonal(probability[:, -1]) < 1)
@@ -120,8 +128,8 @@ def _check_way_out(probability: Floats, missing: Bools | None) -> None:
     forbid(
         stuck,
         ROW,
-        "Nobody ever leaves the open last class from {where}: no absorbing state can be reached, "
-        "so life would last for ever. Give the class a death rate, or use closure='absorb' or "
+        "Nobody ever leaves the repeating last row from {where}: no absorbing state can be reached, "
+        "so life would last for ever. Give that row a death rate, or use closure='absorb' or "
         "'truncate'.",
     )
 
@@ -132,14 +140,14 @@ def survivors(probability: Floats) -> Bools:
 
 
 def never_left(probability: Floats) -> Bools:
-    """(B, S): states that hold no move to another state at any age."""
+    """(B, S): the states that nobody leaves at any age."""
     moves = probability > 0
     moves[..., np.arange(moves.shape[2]), np.arange(moves.shape[2])] = False
     return ~some(moves, (1, 3))
 
 
 def zero_or_one(values: Floats) -> Bools:
-    """Whether each value is 0 or, as a computed stay in an absorbing state may be, nearly 1."""
+    """Whether each value is 0, or is 1 up to rounding."""
     return (values == 0) | (abs(values - 1) <= SUM_TOLERANCE)
 
 
@@ -148,7 +156,7 @@ def ax_fraction(ax: Floats, width: Floats, probability: Floats) -> Floats:
     fraction = ax / width[:, None, None]
     outside = (fraction < 0) | (fraction > 1)
     if outside.any():
-        # Where everybody is absorbed the interval has no real end, as in a last class "110+".
+        # Where everybody is absorbed the interval has no real end, as in the group 110+.
         limit = np.where(survivors(probability), 1 + SUM_TOLERANCE, np.finfo(float).max)
         forbid(
             ((fraction < 0) | (fraction > limit[..., None])) & (probability > 0),

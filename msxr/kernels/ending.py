@@ -122,6 +122,7 @@ def _first_age_of_interest(
 
 
 def _is_last(ages: int) -> Bools:
+    """(A,): true at the last of so many ages."""
     return np.arange(ages) == ages - 1
 
 

@@ -57,6 +57,7 @@ def flow_and_integral(moves: Floats, width: ArrayLike) -> tuple[Floats, Floats]:
         compiled.flow_and_mean(*arrays, SERIES, REACH)
 
     def laid_out(stack: Floats) -> Floats:
+        """A stack of results in the memory layout that `moves` had."""
         if not turned:
             return np.ascontiguousarray(stack)
         stack = np.moveaxis(stack, -3, 0)
@@ -76,7 +77,11 @@ def expm(matrix: Floats) -> Floats:
 
 
 def _check_stiffness(stay: Floats, width: Floats) -> None:
-    """Rounding grows with the highest rate. `rates.constant_rates` avoids that by its row sums."""
+    """Refuse a rate so high that the other rates would be lost in its rounding.
+
+    `stay` is the diagonal of Q. `rates.constant_rates` has no such limit, as it restores each row's
+    sum.
+    """
     if -float(stay.min(initial=0.0)) * float(width.max(initial=0.0)) > _STIFFEST:
         stiff = np.atleast_2d(-stay * width[..., None] > _STIFFEST)
         forbid(
@@ -89,7 +94,9 @@ def _check_stiffness(stay: Floats, width: Floats) -> None:
 
 
 def _flow_and_mean(matrix: Floats) -> tuple[Floats, Floats]:
-    """exp(X) and the mean of exp(Xt), for (n, S, S)."""
+    """exp(X) and the mean of exp(Xt) over t from 0 to 1, for a stack (n, S, S), by the series
+    above.
+    """
     norm = row_sums(abs(matrix)).max(axis=-1)
     halvings = np.maximum(np.frexp(norm / REACH)[1], 0)
     x = matrix * np.ldexp(1.0, -halvings)[:, None, None]
@@ -110,7 +117,7 @@ def _flow_and_mean(matrix: Floats) -> tuple[Floats, Floats]:
 
 
 def _double(flow: Floats, mean: Floats, times: np.ndarray) -> None:
-    """Double the interval of each matrix so many times, in place."""
+    """Undo the halvings: double the interval of each matrix so many `times`, in place."""
     while (more := times > 0).all():
         mean += product(flow, mean)
         mean *= 0.5

@@ -1,4 +1,7 @@
-"""How a kernel, which knows no labels, reports bad cells."""
+"""How a kernel, which knows no labels, reports bad cells.
+
+It raises a `Fault` with their positions, and the bridge turns that into an error with labels.
+"""
 
 from __future__ import annotations
 

@@ -1,9 +1,11 @@
-"""A last class such as "85+": a row that absorbs everybody, whose ``ax`` is a length of life.
+"""An open age group that is given by ``ax``, such as 85+ with 6.9 years to live.
 
-`class_rows` says which rows those are. Those who reach one stay in their state until the age that
-``ax`` gives, under every timing. Sums over life take the row as it is, with `years_inside` and
-`ends_inside` for a window of ages. What looks at people age by age takes it unrolled, as stays in
-the intervals up to that age.
+The table gives only that mean. So everybody who reaches the group is taken to stay in their state
+for exactly ``ax`` years and then die, under every timing.
+
+Sums over life use the group's row as it is, with `years_inside` and `ends_inside` for a window of
+ages. Measures that look at people age by age first `unroll` the row: they spread it over the
+intervals up to the age of death.
 """
 
 from __future__ import annotations
@@ -65,7 +67,7 @@ def class_rows(probability: Floats, ax: Floats, age: Floats, width: Floats) -> B
 
 
 def class_cells(block: Block) -> Bools:
-    """(B|1, A|1, S|1, D|1): the moves out of a last class."""
+    """(B|1, A|1, S|1, D|1): the deaths out of an open age group."""
     if block.last_class is None:
         return np.zeros((1, 1, 1, 1), dtype=bool)
     absorbs = np.arange(block.probability.shape[3]) >= block.states
@@ -79,9 +81,9 @@ def years_inside(block: Block) -> Floats:
 
 
 def ends_inside(block: Block) -> Bools:
-    """(B|1, A, S|1, D|1): whether each move out of a last class comes within the block's bounds.
+    """(B|1, A, S|1, D|1): whether each death out of an open age group comes within the bounds.
 
-    One on a bound belongs to the ages before it, as a move at the end of an interval does.
+    A death exactly on a bound belongs to the ages before it, as one at the end of an interval does.
     """
     low, high = block.bounds
     age, slack = _exit_age(block), SUM_TOLERANCE * block.width[:, None, None]
@@ -90,10 +92,10 @@ def ends_inside(block: Block) -> Bools:
 
 
 def moves_inside(block: Block, inside: Floats, *, accrues: bool) -> tuple[Block, Bools]:
-    """The moves (B|1, A, S|1, D|1) that count, given the weights (A,) of a window's intervals.
+    """The transitions (B|1, A, S|1, D|1) that count in a window, given its weights `inside` (A,).
 
-    For what `accrues` with time, the block that is returned has just the part of a last class
-    that lies within its bounds.
+    Also returns the block to use with them. For a reward that `accrues` with time, its open age
+    groups are shortened to the part that lies within the window.
     """
     counted, cells = inside[None, :, None, None] > 0, class_cells(block)
     if block.last_class is None:
@@ -105,10 +107,11 @@ def moves_inside(block: Block, inside: Floats, *, accrues: bool) -> tuple[Block,
 
 
 def share_inside(block: Block, reward: Floats, inside: Floats) -> Floats:
-    """(B|1, A, S|1, D|1): how much of each move's mean `reward` is earned within the bounds.
+    """(B|1, A, S|1, D|1): the share of each transition's mean `reward` that lies within the window.
 
-    In a last class it accrues as that of a stay would, until it is used up. Any rest is earned
-    at the move. So years are spread over the class, and a death is counted at its end.
+    In an open age group the reward accrues at the pace of the reward for staying, until it is used
+    up. Any rest is earned at death. So years are spread over the group, and a death is counted at
+    its end.
     """
     if block.last_class is None:
         return inside[None, :, None, None]
@@ -122,7 +125,9 @@ def share_inside(block: Block, reward: Floats, inside: Floats) -> Floats:
 
 
 def overhang(block: Block) -> Floats:
-    """(B,): the age at which the last life that outlasts its interval ends; -inf if none does."""
+    """(B,): the age at which the last life ends, if ``ax`` puts that after its interval; else
+    -inf.
+    """
     if block.fraction.max() <= 1 + SUM_TOLERANCE:
         return np.full(len(block.probability), -np.inf)
     late = _late(block)
@@ -174,7 +179,7 @@ def rows_to(block: Block, age: float) -> int:
 
 
 def lengthen(block: Block, age: Floats, width: Floats) -> Block:
-    """The block on a longer grid. The added rows repeat an open class, or else are missing."""
+    """The block on a longer grid. The added rows copy a repeating last row, or else are missing."""
     ages = len(block.age)
     longer = block.at_ages(np.minimum(np.arange(len(age)), ages - 1))
     probability, missing = longer.probability, longer.absent
@@ -193,9 +198,10 @@ def lengthen(block: Block, age: Floats, width: Floats) -> Block:
 
 
 def unroll(block: Block, age: Floats, width: Floats) -> Block:
-    """The same lives on a longer grid, each ending within the interval that holds its exit.
+    """The same lives on a longer grid, with each open age group spread over its intervals.
 
-    The rows that a class is unrolled over cease to be `missing`.
+    People stay in their state until the interval that holds their death. The rows that a group is
+    spread over cease to be `missing`.
     """
     longer, overlaps = _unrolled(block, age, width, keep_rest=False)
     forbid(
@@ -211,10 +217,10 @@ def unroll(block: Block, age: Floats, width: Floats) -> Block:
 
 
 def unroll_within(block: Block, age: Floats, width: Floats) -> tuple[Block, Bools]:
-    """As `unroll`, on a grid that may end sooner: its last row holds what is left of a class.
+    """`unroll` on a grid that may end before all have died; its last row then holds the rest.
 
-    `missing` still marks the rows in which nobody can start. Also returns the rows (B, A, S)
-    that could not be spread, because other rows are in the way.
+    `missing` still marks the rows in which nobody can start. Also returns the rows (B, A, S) that
+    could not be spread, because other rows are in the way.
     """
     if len(age) == len(block.age) and (
         block.last_class is None or not block.last_class[:, :-1].any()
@@ -233,6 +239,7 @@ def _unrolled(block: Block, age: Floats, width: Floats, keep_rest: bool) -> tupl
     row = np.arange(len(age))[:, None]
 
     def at_source(cells: Floats) -> Floats:
+        """The `cells` (B, 1, S, D) of the row in which each state's open age group begins."""
         whole = np.broadcast_to(cells, block.probability.shape)
         return np.take_along_axis(whole, source[..., None], axis=1)
 
@@ -264,8 +271,10 @@ def _unrolled(block: Block, age: Floats, width: Floats, keep_rest: bool) -> tupl
 
 
 def _late(block: Block) -> Bools:
+    """(B, A, S, D): the deaths that ``ax`` puts after the end of their interval."""
     return (block.fraction > 1 + SUM_TOLERANCE) & (block.probability > 0)
 
 
 def _exit_age(block: Block) -> Floats:
+    """(B|1, A, S|1, D|1): the exact age at which each transition happens."""
     return block.age[:, None, None] + block.fraction * block.width[:, None, None]

@@ -1,7 +1,7 @@
-"""Whether a table's probabilities follow from its rates, by either method of `from_rates`.
+"""Whether a table's probabilities follow from its rates, and by which method of `from_rates`.
 
-Rates here are (B, A, S, D) as `known_rates` gives them. A miss (B, A, S) is the largest difference
-in a row's probabilities.
+A *miss* (B, A, S) is the largest difference between a row's probabilities and those that its rates
+give.
 """
 
 from __future__ import annotations
@@ -15,7 +15,10 @@ from msxr.kernels.rates import constant_rates, generator
 
 
 def known_rates(rate: Floats) -> tuple[Floats, Bools]:
-    """The checked rates, 0 on the diagonal and in rows that have none; and those rows."""
+    """Check the stored rates (B, A, S, D).
+
+    Returns them with 0 on the diagonal and in rows that have none, and the mask of those rows.
+    """
     return check_cells(rate * (1 - np.eye(*rate.shape[2:])), "rate")
 
 

@@ -42,7 +42,11 @@ def constant_rates(rate: Floats, width: ArrayLike) -> tuple[Floats, Floats]:
 
 
 def _halvings(stay: Floats, width: Floats) -> Ints | None:
-    """How often to halve each stiff interval, by its generator's diagonal; None if none is."""
+    """How often to halve each interval whose rates are too high for one exponential; None if none
+    is.
+
+    `stay` is the diagonal of the matrix of rates, so minus the rate of leaving each state.
+    """
     if not -float(stay.min(initial=0.0)) * float(width.max(initial=0.0)) > _STIFF:
         return None
     leaving = -stay.min(axis=-1)
@@ -57,9 +61,9 @@ def _halvings(stay: Floats, width: Floats) -> Ints | None:
 
 
 def _double(probability: Floats, years: Floats, times: Ints) -> None:
-    """Double each interval so many times, in place.
+    """Undo the halvings: double each interval so many `times`, in place.
 
-    Beside a very high rate, a low one is lost in the rounding of a stay that is nearly 1, and each
+    Beside a very high rate, a low rate is lost in the rounding of a probability near 1, and each
     squaring doubles the loss. Bringing the rows back to a sum of 1 every time prevents that.
     """
     states = years.shape[-1]
@@ -74,19 +78,19 @@ def _double(probability: Floats, years: Floats, times: Ints) -> None:
 
 
 def _square(rows: Floats) -> Floats:
-    """Add rows of zeros until the matrices are square."""
+    """The rows (..., S, D) with rows of zeros for the absorbing states, which makes them square."""
     result = np.zeros((*rows.shape[:-2], rows.shape[-1], rows.shape[-1]))
     result[..., : rows.shape[-2], :] = rows
     return result
 
 
 def exponential_probability(rate: Floats, width: Floats) -> Floats:
-    """Probabilities (B, A, S, D) when each rate is constant over its interval."""
+    """Probabilities (B, A, S, D) when each rate is constant over its interval: ``exp(hQ)``."""
     return constant_rates(rate, width)[0]
 
 
 def linear_probability(rate: Floats, width: Floats) -> Floats:
-    """Probabilities (B, A, S, D) when survivorship is linear over each interval."""
+    """Probabilities (B, A, S, D) when survivorship is linear: ``(I - hQ/2)^-1 (I + hQ/2)``."""
     half = _square(generator(rate) * width[:, None, None] / 2)
     identity = np.eye(half.shape[-1])
     probability = np.linalg.solve(identity - half, identity + half)[..., : rate.shape[-2], :]
@@ -95,7 +99,7 @@ def linear_probability(rate: Floats, width: Floats) -> Floats:
         ROW,
         "method='linear' gives a negative probability at {where}: the interval's width times the "
         "rate of leaving is {value}, above 2. Use method='exponential' or narrower intervals. In "
-        "an open last class any smaller width= gives the same expectancies.",
+        "a repeating last row any smaller width= gives the same expectancies.",
         -2 * diagonal(half)[..., : rate.shape[-2]],
     )
     return np.where(probability > NOISE * 1e-3, probability, 0.0)

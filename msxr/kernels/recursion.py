@@ -1,4 +1,4 @@
-"""The backward recursion that values every reward, and its forward twin."""
+"""The two recursions along age: backward for expected sums, and forward for where a cohort is."""
 
 from __future__ import annotations
 
@@ -52,9 +52,11 @@ def backward_years(
     amount: Floats | None = None,
     weight: Floats | None = None,
 ) -> Floats:
-    """`backward` (B, A, S, K) for the rewards ``weight * credited_years(...) @ amount``.
+    """The value (B, A, S, K) of amounts that accrue with the years lived in each state.
 
-    `amount` (B|1, A|1, S, K) is by default 1 in each state in turn, and `weight` (B|1, A) is 1.
+    It is `backward` for the rewards ``weight * credited_years(...) @ amount``, without holding all
+    those rewards in memory. `amount` (B|1, A|1, S, K) is by default 1 in each state in turn, and
+    `weight` (B|1, A) is by default 1.
     """
     tables, ages, states, _ = probability.shape
     columns = states if amount is None else amount.shape[-1]
@@ -116,7 +118,7 @@ def repeat_for_ever(step: Floats, reward: Floats) -> Floats:
         forbid(
             rows[:, i, i] <= 0,
             (),
-            "The sum over the open last class diverges at {where}: values grow faster than people "
+            "The sum over the repeating last row diverges at {where}: values grow faster than people "
             "leave. Use a higher interest rate, a term, or closure='absorb'.",
             error=ArgumentError,
         )

@@ -1,4 +1,4 @@
-"""How far from 1 rounding can take a sum of probabilities."""
+"""How far from 1 the rounding of a printed table can take a sum of probabilities."""
 
 from __future__ import annotations
 
@@ -6,16 +6,17 @@ import numpy as np
 
 from msxr.kernels.arrays import Floats
 
-STRICTEST = 2e-4
-LOOSEST = 0.02
-_MOST_DIGITS = 6
+STRICTEST = 2e-4  # A row may always miss 1 by this much, as with four decimals.
+LOOSEST = 0.02  # A larger miss is never put down to rounding.
+_MOST_DIGITS = 6  # With more digits, rounding is below STRICTEST anyway.
 
 
 def rounding_allowance(values: Floats) -> Floats:
-    """The miss that rounding explains in each row of tables (B, ..., D) that hold no NaN.
+    """How far from 1 rounding can take the sum of each row, in tables (B, ..., D) without NaN.
 
-    A table's digits are the most that any of its cells shows, counted both as decimals and as
-    significant figures; each cell may be off by half a unit of the coarser of the two.
+    A table is taken to be printed with as many digits as its longest cell shows, counted both as
+    decimals and as significant figures. Each cell may be off by half a unit of the coarser of the
+    two.
     """
     axes = tuple(range(1, values.ndim))
     magnitude = 10.0 ** (np.floor(np.log10(np.where(values > 0, values, 1e-30) * (1 + 1e-7))) + 1)
@@ -26,7 +27,7 @@ def rounding_allowance(values: Floats) -> Floats:
 
 
 def _digits(values: Floats) -> Floats:
-    """The decimals that each value shows, seeing through single precision."""
+    """The number of decimals that each value shows, ignoring the error of single precision."""
     digits = np.full(values.shape, float(_MOST_DIGITS))
     for count in range(_MOST_DIGITS - 1, -1, -1):
         digits[abs(values - values.round(count)) <= 1e-7 * values] = count

@@ -1,4 +1,4 @@
-"""Starting shares: their rules, their projection to later ages, and mixing over origins."""
+"""The starting distribution: checking it, projecting it to later ages, and averaging by it."""
 
 from __future__ import annotations
 
@@ -12,7 +12,10 @@ from msxr.kernels.rounding import STRICTEST, rounding_allowance
 
 
 def check_shares(shares: Floats) -> Floats:
-    """Check shares (B|1, A|1, S), NaN at ages that have none, and rescale rounded ones."""
+    """Check a starting distribution (B|1, A|1, S), and rescale it if rounding keeps its sum from 1.
+
+    It is NaN at the ages for which it is not given.
+    """
     absent = np.isnan(shares)
     given = ~every(absent)
     forbid(
@@ -37,9 +40,10 @@ def check_shares(shares: Floats) -> Floats:
 
 
 def project_shares(block: Block, shares: Floats, oldest: int) -> Floats:
-    """Carry checked shares (B|1, A, S) forward, among survivors, to the ages that have none.
+    """Project a checked starting distribution (B|1, A, S) to the later ages that have none.
 
-    The result (B, oldest + 1, S) is NaN before the earliest given age, and once nobody survives.
+    There it is the distribution of the survivors. The result (B, oldest + 1, S) is NaN before the
+    earliest given age, and once nobody survives.
     """
     given = ~np.isnan(shares[..., 0])
     exists = True if block.missing is None else ~block.missing.all(axis=(1, 2))
@@ -66,6 +70,9 @@ def project_shares(block: Block, shares: Floats, oldest: int) -> Floats:
 
 
 def mix(values: Floats, shares: Floats) -> Floats:
-    """Average (B, N, S, ...) over S with shares (B|1, N|1, S); a start nobody makes is ignored."""
+    """Average `values` (B, N, S, ...) over the starting states, by their `shares` (B|1, N|1, S).
+
+    A state in which nobody starts is ignored, even if its value is NaN.
+    """
     shares = shares.reshape(shares.shape + (1,) * (values.ndim - 3))
     return (np.where(shares == 0, 0.0, values) * shares).sum(axis=2)

@@ -1,4 +1,7 @@
-"""A table's structure, read from its labels alone, and the arguments that refer to it."""
+"""`Chain`: a table's grid of ages and its states, and the question that is being asked of it.
+
+Its methods interpret the arguments that refer to ages, such as ``age`` and ``between``.
+"""
 
 from __future__ import annotations
 
@@ -22,8 +25,8 @@ from msxr.table.states import StateSpace
 Ages = float | Sequence[float] | ArrayLike | None
 Between = tuple[float | None, float | None] | None
 
-_MOST_REPEATS = 100_000
-_LONGEST_CLASS = 150  # years to unroll for a window, where the length of a class is not known
+_MOST_REPEATS = 100_000  # Writing a last row out more often than this is surely a mistake.
+_LONGEST_CLASS = 150  # Years to spread an open age group over, if a lazy table hides its length.
 
 
 def one_age(age: Any, name: str) -> float:
@@ -46,7 +49,11 @@ class Chain(StateSpace):
     table
         The Dataset. Its data are checked when a kernel runs, so a lazy table stays lazy.
     age, width : (A,)
-        Ascending. After `through` they go on past the table's own `given` ages.
+        Ascending. After `through` they go on past the table's own ages.
+    open_ended
+        Whether the last row repeats until all have died.
+    given
+        The number of the table's own ages.
     closure_stated
         Whether the table has an ``open_ended`` coordinate at all.
     bounds
@@ -63,7 +70,7 @@ class Chain(StateSpace):
     warns
         False for a pass over the table that only prepares another pass, which then warns.
     unrolled
-        Whether kernels get such a class as stays in the intervals up to its end.
+        Whether kernels get an open age group spread over the intervals up to its end.
     """
 
     table: xr.Dataset
@@ -83,9 +90,11 @@ class Chain(StateSpace):
 
     @cached_property
     def class_ends(self) -> Floats:
-        """(given,): for each age, by when all have left any last class that it may hold.
+        """(given,): for each age, the age by which all have died in an open age group that begins
+        there.
 
-        It is -inf where it holds none, and +inf throughout if ``ax`` is lazy, and so unknown.
+        It covers the groups that are given by ``ax``, and is -inf where none begins. If ``ax`` is
+        lazy its values are unknown, and the result is +inf throughout.
         """
         ax = self.table.variables.get("ax")
         if ax is None or ax.dtype.kind not in "fiu":
@@ -97,7 +106,7 @@ class Chain(StateSpace):
 
     @property
     def has_last_class(self) -> bool:
-        """Whether some group may have a class such as 85+; kernels are told which rows are."""
+        """Whether some table may have an open age group that is given by ``ax``."""
         return bool(self.class_ends.max() > -np.inf)
 
     @property
@@ -118,18 +127,18 @@ class Chain(StateSpace):
         return dict(age=self.age_labels, origin=origins, state=origins, destination=destinations)
 
     def through(self, age: float) -> Chain:
-        """The same chain with its open last row written out until one starts at or after `age`.
+        """The chain with its repeating last row written out, until a row starts at or after `age`.
 
-        A chain without an open class is returned as it is.
+        A chain whose last row does not repeat is returned as it is.
         """
         return self._continued(age) if self.open_ended else self
 
     def unroll(self, *ages: float) -> Chain:
         """The chain for a measure that asks who is alive at these ages.
 
-        As in `through`, the grid goes on until a row starts at or after each; here also past the
-        end of a table with a last class. That class is unrolled, and its rest is in the last row.
-        Those who survive a truncated table arrive in rows of zeros.
+        The grid is continued until a row starts at or after each age. Kernels then get an open age
+        group spread over those rows, with whatever is left of it in the last row. People who
+        survive a truncated table arrive in rows of zeros.
         """
         chain = replace(self.looking_to(*ages), unrolled=self.has_last_class)
         if ages and (self.open_ended or self.has_last_class):
@@ -172,12 +181,13 @@ class Chain(StateSpace):
         return replace(self, warns=False)
 
     def _continued(self, age: float) -> Chain:
+        """The chain with more intervals like its last, until one starts at or after `age`."""
         if not math.isfinite(age):
             return self
         repeats = math.ceil((age - self.age[-1] - AGE_TOLERANCE) / self.width[-1])
         if repeats > _MOST_REPEATS:
             raise LimitError(
-                f"Age {show(age)} lies {repeats:,} intervals into the open last class; the limit "
+                f"Age {show(age)} lies {repeats:,} intervals past the repeating last row; the limit "
                 f"is {_MOST_REPEATS:,}. Use None for an age or term without end."
             )
         if repeats <= 0:
@@ -211,6 +221,9 @@ class Chain(StateSpace):
         return int(self._locate(one_age(age, name), self.edges, name))
 
     def _locate(self, age: Ages, grid: Floats, name: str) -> Ints:
+        """The positions of ages in a `grid`; an age that is not on it is refused under its
+        `name`.
+        """
         check_argument_size(f"{name}=", age)
         try:
             wanted = np.asarray(age, dtype=float)
@@ -227,12 +240,14 @@ class Chain(StateSpace):
         return position
 
     def window(self, between: Between, *, unroll: bool = False) -> tuple[Chain, Floats | None]:
-        """The chain that can serve `between`, and its intervals' weights: 1 inside, 0 outside.
+        """Interpret ``between``: the chain that can serve it, and the weight (A,) of each interval.
 
-        The weights are (A,), or None without a window. Either bound may be None or lie beyond
-        the table; a bound inside the table must be on its grid. A last class can lie partly
-        within a window, whatever its row's weight: either the kernel heeds `Block.bounds`, or the
-        class is unrolled, after which the weights are all there is to it.
+        The weight is 1 inside the window and 0 outside; without a window it is None. Either bound
+        may be None or lie beyond the table, but a bound inside the table must be on its grid.
+
+        An open age group can lie partly within the window, whatever the weight of its row. So
+        either the kernel heeds `Block.bounds`, or the caller passes `unroll` and the weights say it
+        all.
         """
         if between is None:
             return self, None

@@ -1,4 +1,8 @@
-"""The uncertainty of counts as a factor, for rows that are to be moved, repeated or changed."""
+"""Turning a table's ``count`` into a factor of its covariance.
+
+A table from `from_counts` stores its counts, which give the sampling error of each row. Before rows
+are repeated or changed, that error is written out as a factor F with covariance ``F F'``.
+"""
 
 from __future__ import annotations
 
@@ -23,22 +27,22 @@ CHANGED = -1.0  # as a fitted value: no probability equals it, so the table's un
 
 
 def in_memory(data: xr.DataArray) -> xr.DataArray:
-    """A small array on which the labels of a result depend, read as the grid's coordinates are."""
+    """Compute a small lazy array on which the labels of a result depend."""
     return data.copy(data=schema.fetched(data.variable).values) if schema.is_lazy(data) else data
 
 
 def row_sources(ds: xr.Dataset) -> xr.DataArray:
-    """The names of a table's sources as strings in memory, with ``age`` last."""
+    """The name of the sample behind each group and age, as strings in memory, with ``age`` last."""
     names = in_memory(ds[SOURCE])
     names = names.copy(data=source_names(names.values))
     return names.broadcast_like(ds["age"]).transpose(..., "age").reset_coords(drop=True)
 
 
 def with_count_factors(ds: xr.Dataset) -> xr.Dataset:
-    """The table with a ``probability_factor`` in place of ``count``. A lazy one stays lazy.
+    """The table with a ``probability_factor`` in place of ``count``. A lazy table stays lazy.
 
-    Each age is a part of its source, with a component for each cell. The row of
-    ``closure="absorb"`` belongs to the part of the age before it.
+    Each age is an independent part of its sample, with one component for each cell. The row that
+    ``closure="absorb"`` adds is made from the counts of the age before, so it belongs to that part.
     """
     if SOURCE not in ds.variables or "count" not in ds.variables:
         return ds
@@ -81,7 +85,12 @@ def fractional(count: Floats) -> Bools:
 
 
 def _multinomial_factor(count: Floats, order: np.ndarray) -> Floats:
-    """(..., S, D, S x D): cell j of a row has ``(1[j = k] - p_j) sqrt(n_k) / n`` for its cell k."""
+    """(..., S, D, S x D): a factor of the multinomial covariance ``(diag(p) - p p') / n`` of each
+    row.
+
+    For the component of its cell k, cell j of a row has ``(1[j = k] - p_j) sqrt(n_k) / n``. `order`
+    (S, D) numbers the components.
+    """
     if fractional(count).any():
         warn(
             "Some counts are not whole numbers, and are taken as that many people. For sums of "

@@ -20,6 +20,7 @@ FACTS = (ENDING, LINEAR)
 # The attribute of ``initial`` in a table from `from_prevalence`. It changes no number.
 PREVALENCE_MARK = {"source": "prevalence"}
 
+AX_ATTRIBUTES = {"long_name": "time in the origin before the move", "units": "years"}
 FACT_ATTRIBUTES = {
     ENDING: {
         "long_name": "how the table ends",
@@ -61,9 +62,6 @@ def with_open_group(ds: xr.Dataset, where: bool | xr.DataArray = True) -> xr.Dat
     return ds.assign({ENDING: ending.where(~opened, np.int8(codes.OPEN))})
 
 
-AX_ATTRIBUTES = {"long_name": "time in the origin before the move", "units": "years"}
-
-
 def open_group_lengths(ds: xr.Dataset, origins: tuple[str, ...], width: np.ndarray) -> np.ndarray:
     """For each age in ascending order, the longest ``ax`` if an open age group may begin there.
 
@@ -74,6 +72,7 @@ def open_group_lengths(ds: xr.Dataset, origins: tuple[str, ...], width: np.ndarr
     order = np.argsort(ds.variables["age"].values)
 
     def by_age(reduce: np.ufunc, variable: xr.Variable, initial: object) -> np.ndarray:
+        """The variable reduced over all its dimensions but ``age``, in ascending order of age."""
         others = tuple(axis for axis, dim in enumerate(variable.dims) if dim != "age")
         found = reduce.reduce(variable.values, others, initial=initial)
         return found[order] if "age" in variable.dims else np.full(len(order), found)

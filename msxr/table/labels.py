@@ -1,4 +1,4 @@
-"""State labels, ages and places, as arguments give them and as messages show them."""
+"""State labels, ages and places: reading them from arguments, and showing them in messages."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ AGE_TOLERANCE = 1e-5  # years: above single-precision error, far below any inter
 
 
 def as_label(value: object) -> str:
-    """A state's label; a numeric code is its string, so that 1, 1.0 and "1" are one state."""
+    """A state's label as a string, so that the codes 1, 1.0 and "1" are one state."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
     return value.decode() if isinstance(value, bytes) else str(value)
@@ -73,7 +73,7 @@ def suggestion(label: str, known: Iterable[str]) -> str:
 
 
 def folded(text: str) -> str:
-    """A name without its case, accents, spaces and punctuation."""
+    """A name in lower case without accents, spaces or punctuation, for comparing spellings."""
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKD", text).casefold())
 
 
@@ -133,9 +133,10 @@ def check_distinct(labels: Iterable[str], what: str = "state") -> None:
 
 
 def blank_objects(dims: Sequence[Hashable], shape: Sequence[int]) -> xr.Variable:
-    """A variable of objects for the caller to fill in place.
+    """An empty variable of Python objects, for the caller to fill in place.
 
-    Given a filled array, xarray would guess another dtype for it, in six times its memory.
+    If it were given a filled array, xarray would try to infer another type for it, which takes six
+    times the memory.
     """
     blank = xr.Variable((*dims, "_seed"), np.empty((1,) * (len(dims) + 1), object)).isel(_seed=0)
     for size, dim in sorted(zip(shape, dims, strict=True), key=lambda pair: pair[0]):
@@ -144,7 +145,9 @@ def blank_objects(dims: Sequence[Hashable], shape: Sequence[int]) -> xr.Variable
 
 
 def snapped(age: Floats) -> Floats:
-    """Ages without the noise of adding up rounded widths, so that ``sel(age=120)`` finds them."""
+    """Ages freed from the rounding error of adding up widths, so that ``sel(age=120)`` finds
+    them.
+    """
     return np.where(abs(age - age.round(3)) < AGE_TOLERANCE / 10, age.round(3), age)
 
 
@@ -157,14 +160,18 @@ def find_ages(ages: ArrayLike, grid: Floats) -> Ints:
 
 @dataclass(frozen=True)
 class Places:
-    """The labels behind the positions in a `Fault`."""
+    """The labels of a call's groups and cells, by which a kernel's `Fault` is told to the user.
+
+    `groups` and `core` hold the labels along each dimension. `fixed` holds the labels at which the
+    table was selected from a larger one.
+    """
 
     groups: Mapping[str, Any]
     core: Mapping[str, Any]
     fixed: Mapping[str, Any] = field(default_factory=dict)
 
     def error(self, fault: Fault) -> MsxrError:
-        """The error that tells a user about `fault`, whose group counts in C order."""
+        """The error for the user: the fault's message, with its place given by labels."""
         sizes = [len(labels) for labels in self.groups.values()]
         parts = list(self.fixed.items())
         if fault.group is not None or np.prod(sizes) == 1:

@@ -1,4 +1,4 @@
-"""What a result says about itself: its name, units, settings and table."""
+"""What a result records about itself: its name, its units, its settings and its table."""
 
 from __future__ import annotations
 
@@ -52,6 +52,7 @@ def fingerprint(ds: xr.Dataset) -> str:
 
 
 def _fingerprint(chain: Chain) -> str:
+    """`fingerprint` for a table whose structure has been read already."""
     variables = chain.table.variables
     digest = xxhash.xxh3_128(np.array([*chain.width[: chain.given], chain.open_ended], "<f8").data)
     seen = set()
@@ -90,7 +91,9 @@ def _feed(digest: xxhash.xxh3_128, array: np.ndarray) -> None:
 
 
 def setting(value: object) -> str:
-    """An argument as a result's attributes record it; netCDF stores strings faithfully."""
+    """An argument as the text that a result's attributes record, since netCDF keeps text
+    exactly.
+    """
     if isinstance(value, str):
         return value
     if isinstance(value, xr.DataArray):
@@ -103,7 +106,7 @@ def setting(value: object) -> str:
 
 
 def _plain(value: object) -> object:
-    """Python's own numbers and strings for NumPy's and xarray's, also within lists and tuples."""
+    """The value with Python's numbers and strings in place of NumPy's, which print less clearly."""
     if isinstance(value, list | tuple):
         return (list if isinstance(value, list) else tuple)(map(_plain, value))
     if isinstance(value, xr.DataArray) and value.ndim == 0 and value.chunks is None:

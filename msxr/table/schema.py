@@ -1,4 +1,8 @@
-"""The structural rules of a life table: its variables, dimensions, grid and labels."""
+"""Checking a table's structure: its variables, dimensions, grid of ages and state labels.
+
+`read` does so for every measure and returns a `Chain`. The numbers themselves are checked later,
+block by block, so that a lazy table stays lazy.
+"""
 
 from __future__ import annotations
 
@@ -29,9 +33,10 @@ _SCALAR_REMEDY = {
 
 
 def read(ds: xr.Dataset) -> Chain:
-    """Check a table's structure and describe it.
+    """Check a table's structure, and describe its grid and states as a `Chain`.
 
-    A lazy table's data are not computed, but for the first chunk if every state has rows.
+    A lazy table is not computed. The exception is a table in which every state has rows: its first
+    chunk is read to find the absorbing states.
     """
     if not isinstance(ds, xr.Dataset) or "probability" not in ds.variables:
         found = listing(ds.data_vars) if isinstance(ds, xr.Dataset) else type(ds).__name__
@@ -79,7 +84,10 @@ def read(ds: xr.Dataset) -> Chain:
 
 
 def _parts(ds: xr.Dataset, origins: list[str]) -> dict[str, tuple[str, ...]]:
-    """The parts of the states that the coordinate ``split_from`` names, by duration."""
+    """For each state that `by_duration` has split, the labels of its parts in order of duration.
+
+    The coordinate ``split_from`` names the state that each part came from.
+    """
     variable = ds.variables.get("split_from")
     if variable is None or "origin" not in variable.dims:
         return {}
@@ -98,9 +106,10 @@ def _parts(ds: xr.Dataset, origins: list[str]) -> dict[str, tuple[str, ...]]:
 
 
 def all_transient(ds: xr.Dataset) -> bool:
-    """Whether a table without absorbing states says so, as those that the builders make do.
+    """Whether the table states that all its origins are living states, as the builders do.
 
-    Otherwise a state that nobody leaves, in the groups and ages selected, would pass for one.
+    Without that statement, a state that nobody leaves in the selected groups and ages would be
+    taken for an absorbing state.
     """
     flags = ds.variables.get(TRANSIENT)
     if flags is None or "origin" not in flags.dims:
@@ -169,13 +178,19 @@ def ages_of(ds: xr.Dataset) -> Floats:
 
 
 def default_width(age: Floats) -> Floats:
-    """The distances between sorted ages; the last repeats the one before, and a lone age has 1."""
+    """The widths of the intervals at sorted ages: the distance to the next age.
+
+    The last interval is as wide as the one before. A table of a single age has the width 1.
+    """
     steps = np.diff(age)
     return np.append(steps, unrounded(steps[-1]) if len(steps) else 1.0)
 
 
 def unrounded(width: float) -> float:
-    """A month for 0.083334, and the like down to a week: a last width's error would add up."""
+    """The exact fraction of a year behind a rounded width, such as 1/12 for 0.083334.
+
+    The last interval may be repeated many times, so its rounding error would add up.
+    """
     parts = round(1 / width) if 1 / 53 < width < 1.5 else 0
     return 1 / parts if parts and abs(width - 1 / parts) <= 2 * AGE_TOLERANCE else width
 
@@ -191,7 +206,7 @@ def check_grid(age: Floats, width: Floats) -> None:
     if (bad := ~((width > 0) & np.isfinite(width))).any():
         raise TableError(
             f"The width at age {show(age[bad][0])} is {show(width[bad][0])}; it must be positive "
-            "and finite. Give a last class without end a nominal width, and closure='open'."
+            "and finite. Give a last row without end a nominal width, and closure='open'."
         )
     if (apart := abs(steps - width[:-1]) > AGE_TOLERANCE).any():
         x = int(np.argmax(apart))
@@ -203,7 +218,7 @@ def check_grid(age: Floats, width: Floats) -> None:
 
 
 def shared_by_age(ds: xr.Dataset, name: str) -> Floats:
-    """A coordinate that all groups must share, in the order of the table's ages."""
+    """The values of a coordinate by age, such as ``width``, which all groups must share."""
     variable = ds.variables[name]
     check_numeric(variable, name)
     if is_lazy(variable):
@@ -226,10 +241,10 @@ def shared_by_age(ds: xr.Dataset, name: str) -> Floats:
 
 
 def fetched(variable: xr.Variable) -> xr.Variable:
-    """A grid coordinate that `Dataset.chunk` made lazy along with the data, or a sample of those.
+    """Compute a small lazy variable, such as ``width``, that is needed to lay out a result.
 
-    It is structure, needed to lay out a result, so it is read in this process without involving
-    the scheduler; unless it has been persisted on a cluster, which then holds its values.
+    It is read in this process, without the user's scheduler. If it has been persisted on a cluster,
+    the cluster is asked for it.
     """
     distributed = sys.modules.get("distributed")
     if distributed is not None and distributed.futures_of(variable.data):
@@ -263,15 +278,23 @@ def _without_absorbing_rows(ds: xr.Dataset, columns: list[int]) -> xr.Dataset:
 
 
 def _never_left(values: Floats, columns: list[int]) -> Bools:
+    """(S,): the origins that nobody leaves in any group or at any age.
+
+    `columns` holds the position of each origin among the destinations.
+    """
     moves = np.nansum(values, axis=tuple(range(values.ndim - 2)))[:, columns]
     return never_left(moves[None, None])[0]
 
 
 def _is_certain(rows: Floats) -> bool:
+    """Whether each row sums to 0 or to 1, as the rows of an absorbing state do."""
     return bool(zero_or_one(np.nansum(rows, axis=-1)).all())
 
 
 def _held_to(values: Floats, columns: list[int], absorbing: Bools, labels: str) -> Floats:
+    """Return a later chunk of a lazy table, if the first chunk's absorbing states absorb there
+    too.
+    """
     if _never_left(values, columns)[absorbing].all() and _is_certain(values[..., absorbing, :]):
         return values
     raise TableError(

@@ -1,4 +1,4 @@
-"""The `seed` argument, and the counts that go with it."""
+"""The ``seed`` argument of simulations and bootstraps."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The state space, and the arguments that name states and moves in it."""
+"""The states of a table, and the arguments that name states and transitions."""
 
 from __future__ import annotations
 
@@ -62,7 +62,11 @@ class StateSpace:
         among: Literal["transient", "absorbing", "all"] = "transient",
         name: str = "states",
     ) -> Bools:
-        """A mask of the named states: over the origins if "transient", else the destinations."""
+        """Interpret an argument that names states: a mask that is true for those states.
+
+        The states must be `among` the given kind. The mask runs over the origins if that is
+        "transient", and else over all destinations. `name` is the argument's name, for messages.
+        """
         allowed = {"transient": self.origins, "absorbing": self.absorbing, "all": self.destinations}
         kind = "" if among == "all" else f"{among} "
         known = f"The table's {kind}states are {listing(allowed[among], 20)}."
@@ -83,7 +87,10 @@ class StateSpace:
         return np.array([label in labels for label in axis])
 
     def moves(self, transitions: Transitions, name: str = "transitions") -> Bools:
-        """A mask (S, D) of the named moves. A stay counts only if it is named on its own."""
+        """Interpret an argument that names transitions: a mask (S, D) that is true for them.
+
+        Staying in a state counts only if it is named on its own, as in ``("ill", "ill")``.
+        """
         pairs = [transitions] if isinstance(transitions, tuple) else transitions
         if not (
             isinstance(pairs, list)

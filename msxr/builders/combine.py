@@ -34,7 +34,9 @@ def combine(tables: Mapping[Any, xr.Dataset], *, dim: str = "group") -> xr.Datas
     that some lack, such as years, become groups of NaN. A table may start at a later age than
     the others, and end at an earlier one if nobody survives it; where ages overlap, the
     intervals must agree. A repeating last row is copied up to the oldest age, so 80+ and 85+
-    can be joined, and each group still knows where its own open age group began. A table without ``ax`` keeps its mid-interval timing. Uncertainty is kept: tables
+    can be joined, and each group still knows where its own open age group began.
+
+    A table without ``ax`` keeps its mid-interval timing. Uncertainty is kept: tables
     from one fit stay correlated, and those from separate fits independent. For tables that
     differ, the error names the transformation that makes them alike.
 
@@ -189,7 +191,7 @@ def _written_out(chains: dict[Any, Chain]) -> dict[Any, Chain]:
             longer = replace(longer, table=ds.assign(shares))
         elif not chain.open_ended and chain.age[-1] > last - AGE_TOLERANCE and is_truncated(chain):
             raise TableError(
-                f"Some of the tables end in a repeating last row, but {show(key)} is truncated, and "
+                f"Some of the tables end in a repeating row, but {show(key)} is truncated, and "
                 f"groups share one closure. Call .mslt.extend(to={show(last)}) on it, which ends "
                 "it in a repeating row too."
             )

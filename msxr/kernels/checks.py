@@ -128,9 +128,9 @@ def _check_way_out(probability: Floats, missing: Bools | None) -> None:
     forbid(
         stuck,
         ROW,
-        "Nobody ever leaves the repeating last row from {where}: no absorbing state can be reached, "
-        "so life would last for ever. Give that row a death rate, or use closure='absorb' or "
-        "'truncate'.",
+        "Nobody ever leaves the repeating last row from {where}: no absorbing state can be "
+        "reached, so life would last for ever. Give that row a death rate, or use "
+        "closure='absorb' or 'truncate'.",
     )
 
 

@@ -118,8 +118,8 @@ def repeat_for_ever(step: Floats, reward: Floats) -> Floats:
         forbid(
             rows[:, i, i] <= 0,
             (),
-            "The sum over the repeating last row diverges at {where}: values grow faster than people "
-            "leave. Use a higher interest rate, a term, or closure='absorb'.",
+            "The sum over the repeating last row diverges at {where}: values grow faster than "
+            "people leave. Use a higher interest rate, a term, or closure='absorb'.",
             error=ArgumentError,
         )
         pivot = rows[:, i] / rows[:, i, i, None]

@@ -187,8 +187,8 @@ class Chain(StateSpace):
         repeats = math.ceil((age - self.age[-1] - AGE_TOLERANCE) / self.width[-1])
         if repeats > _MOST_REPEATS:
             raise LimitError(
-                f"Age {show(age)} lies {repeats:,} intervals past the repeating last row; the limit "
-                f"is {_MOST_REPEATS:,}. Use None for an age or term without end."
+                f"Age {show(age)} lies {repeats:,} intervals past the repeating last row; the "
+                f"limit is {_MOST_REPEATS:,}. Use None for an age or term without end."
             )
         if repeats <= 0:
             return self

@@ -11,29 +11,32 @@ import xarray as xr
 from msxr.actuarial.contract import age_labels
 from msxr.bridge.align import Input, conform
 from msxr.bridge.apply import apply
+from msxr.bridge.open_group_rule import MAX_SHARE, share_reaching
 from msxr.bridge.starts import shares_at, shares_input
-from msxr.bridge.timing import resolve_timing
+from msxr.bridge.timing import whole_table
 from msxr.bridge.validate import check_table
 from msxr.builders.closure import ATTRIBUTES
+from msxr.builders.endings import with_facts
 from msxr.errors import ArgumentError, warn
 from msxr.kernels.arrays import Bools, Floats, Ints, some
 from msxr.kernels.block import Block
-from msxr.kernels.checks import SUM_TOLERANCE, survivors
+from msxr.kernels.checks import survivors
+from msxr.kernels.ending import FOR_EVER, ORDINARY, TIMED_CLOSING
 from msxr.kernels.faults import CELL, ROW
-from msxr.kernels.last_class import MANY, extend_grid, outlasting_share, overhang
+from msxr.kernels.last_class import extend_grid, overhang
 from msxr.kernels.money import two_lives
-from msxr.kernels.rate_agreement import disagreement
 from msxr.table import schema
 from msxr.table.chain import Chain
+from msxr.table.facts import ENDING, FACT_ATTRIBUTES, LINEAR
 from msxr.table.labels import AGE_TOLERANCE, show
 from msxr.table.sources import STORED
 
-_OFF = 0.05
+_MAX_UNSEEN = 0.05  # Wide intervals may hide this share of the years that one life lives alone.
 
 
 @dataclass(frozen=True)
 class _Life:
-    """A table from the position `first` on.
+    """One of the two lives: its table, from the age at the position `first` on.
 
     Attributes
     ----------
@@ -41,44 +44,53 @@ class _Life:
         What happens after its last age: nobody is alive ("absorb"), "open" or "truncate".
     exit
         The age at which the last life ends, if ``ax`` puts that after its interval; else -inf.
-    lumped
-        Whether many lives end in that way.
+    warned
+        Whether many lives reach an open age group, of which the user has been warned.
     """
 
     chain: Chain
     first: int
     closure: str
     exit: float
-    lumped: bool
+    warned: bool
 
     @classmethod
     def of(cls, ds: xr.Dataset, age: float, name: str) -> _Life:
+        """Read the table that the user calls `name`, and warn of its open age group."""
         chain = schema.read(ds)
         # Two selections from one table, as of a husband and a wife, must not select each other.
         unused = _scalars(ds)
-        if "initial" in ds.variables and ds["initial"].isnull().all():  # their age was cut off
+        if "initial" in ds.variables and ds["initial"].isnull().all():  # Its age was cut off.
             unused.append("initial")
         chain = replace(chain, table=chain.table.drop_vars(unused))
         first = chain.start(age)
 
         def ending(block: Block) -> Floats:
             remain = some(survivors(block.probability[:, -1]))
-            return np.stack([remain, overhang(block), outlasting_share(block, first)], axis=1)
+            in_group = block.in_open_group[..., None]
+            if block.last_class is not None:
+                in_group = in_group | block.last_class
+            share = share_reaching(replace(block, first=first), in_group)
+            return np.stack([remain, overhang(block), share * block.present[:, first]], axis=1)
 
-        found = apply(chain, ending, {"_end": [0, 1, 2]}, timing=resolve_timing(chain, None))
+        timing = replace(whole_table(chain), reads_rate=False)
+        found = apply(chain, ending, {"_end": [0, 1, 2]}, timing=timing)
         remain, last, share = found.values.reshape(-1, 3).max(axis=0)
-        if share > MANY:
+        if share > MAX_SHARE:
             warn(
-                f"In the table {name}, up to {share:.0%} of lives reach a last class such as 85+, "
-                "as where ax exceeds its width, and all of those end at one age. That overstates "
-                "the years that two lives share, and understates those of a survivor. To spread "
-                f"their deaths over the ages, open the class with {name}.mslt.extend(to=110)."
+                f"In the table {name}, up to {share:.0%} of lives reach an open age group such as "
+                "85+. The table gives only the mean for such a group, but the years that two lives "
+                "share depend on how their deaths are spread over the ages. Open the group with "
+                f"{name}.mslt.extend(to=110); add law='constant' if its rates really do hold for "
+                "life."
             )
         closure = "absorb" if not remain else "open" if chain.open_ended else "truncate"
-        return cls(replace(chain, open_ended=closure == "open"), first, closure, last, share > MANY)
+        chain = replace(chain, open_ended=closure == "open").unwarned()
+        return cls(chain, first, closure, last, share > MAX_SHARE)
 
     @property
     def width(self) -> Floats:
+        """The widths of the intervals from `first` on."""
         return self.chain.width[self.first :]
 
     def rows(self, width: Floats) -> int:
@@ -88,7 +100,7 @@ class _Life:
             return max(len(self.width), int(np.searchsorted(edges, self.exit - AGE_TOLERANCE)) + 1)
         return len(width) + int(np.ceil((self.exit - AGE_TOLERANCE - edges[-1]) / width[-1]))
 
-    def matrices(self, width: Floats, rates: bool, suffix: str) -> xr.DataArray:
+    def matrices(self, width: Floats, suffix: str) -> xr.DataArray:
         """`two_lives.life_matrices` on these intervals, with core dimensions of private names."""
         chain, first = self.chain, self.first
         longer = np.append(chain.width, width[len(self.width) :])
@@ -99,13 +111,12 @@ class _Life:
             return two_lives.life_matrices(block, age, longer)[:, :, first:stop]
 
         states = np.arange(len(chain.destinations))
-        output = {"_layer": np.arange(2 + rates), "_step": np.arange(len(width))}
+        output = {"_layer": np.arange(3), "_step": np.arange(len(width))}
         output |= {f"_from{suffix}": states, f"_to{suffix}": states}
-        timing = replace(resolve_timing(chain, None), reads_rate=rates)
-        return apply(chain, kernel, output, timing=timing)
+        return apply(chain, kernel, output, timing=whole_table(chain))
 
     def shares(self, suffix: str) -> xr.DataArray | None:
-        """The starting shares at `first`, over the destinations, if the table has them."""
+        """The starting distribution at `first`, over the destinations, if the table has one."""
         chain, first = self.chain, self.first
         if "initial" not in chain.table.variables and len(chain.origins) > 1:
             return None
@@ -122,37 +133,43 @@ class _Life:
 
 
 def joint_lives(a: xr.Dataset, b: xr.Dataset, *, ages: Sequence[float]) -> xr.Dataset:
-    """The table of two independent lives, over pairs of states such as ``"alive|dead"``.
+    """The table of two independent lives, for joint-life and last-survivor benefits.
 
-    The probability of a pair's move is the product of those of its two lives. A pair is
-    absorbing once both are, so the table goes on until the later life ends: joint, last-survivor
-    and reversionary benefits are annuities and insurances on the right pairs. For three lives,
-    join the result with a third table.
+    Its states are pairs such as ``"alive|dead"``. The probability of a pair's transition is the
+    product of those of its two lives. A pair is absorbing once both lives are, so the table goes on
+    until the later life ends. Joint, last-survivor and reversionary benefits are annuities and
+    insurances on the right pairs. For three lives, join the result with a third table.
 
-    If both tables were made from constant rates, the result has ``rate``, for ``timing="exact"``.
-    If either has ``ax``, a move of one life keeps its time, and moves of both in one interval
-    happen together at the mean of their times. A truncated table ends the joint one.
+    The result has ``rate`` if constant rates give both tables, as they give any ordinary life
+    table. Value a benefit that depends on the order of two deaths with ``timing="exact"``, which
+    also orders two deaths in the same interval.
 
     Parameters
     ----------
     a, b : xarray.Dataset
-        Life tables whose intervals agree from `ages` on. Group dimensions of one name are paired
-        by label, and others are crossed.
+        Life tables whose intervals agree from `ages` on. Group dimensions with the same name are
+        paired by label, and the others are crossed. From a select table, first choose each life's
+        age at selection, as in ``ds.sel(issue_age=50)``.
     ages : (float, float)
         The ages of the two lives at the same moment, each on its table's grid.
 
     Returns
     -------
     xarray.Dataset
-        A life table on the age of `a`, held in memory; it has ``initial`` if both lives' starting
-        shares are known.
+        A life table by the age of `a`, held in memory. It has ``initial`` if the starting
+        distributions of both lives are known.
 
     Warns
     -----
     MsxrWarning
-        If a truncated table cuts the other life short; if over a tenth of either life reach a
-        last class such as "85+", since they all end at one age; or if intervals of more than a
-        year hide 5% of the years that one life lives alone.
+        If a truncated table cuts the other life short; if over a tenth of either life reach an
+        open age group such as 85+; or if probabilities over intervals of more than a year hide 5%
+        of the years that one life lives alone.
+
+    Notes
+    -----
+    If either table has ``ax``, a transition of one life keeps its time. Transitions of both lives
+    in one interval happen together, at the mean of their times.
 
     Examples
     --------
@@ -175,8 +192,7 @@ def joint_lives(a: xr.Dataset, b: xr.Dataset, *, ages: Sequence[float]) -> xr.Da
     rows = np.flatnonzero(transient)
     columns = np.append(rows, np.flatnonzero(~transient))
 
-    rates = all("rate" in ds.variables for ds in (a, b))
-    ours, theirs = (life.matrices(width, rates, k) for life, k in zip(lives, "ab", strict=True))
+    ours, theirs = (life.matrices(width, k) for life, k in zip(lives, "ab", strict=True))
     theirs = _in_our_order(chain, theirs.compute(), 4)
     layers = xr.apply_ufunc(
         lambda one, two: two_lives.pair_matrices(one, two, rows, columns),
@@ -190,9 +206,10 @@ def joint_lives(a: xr.Dataset, b: xr.Dataset, *, ages: Sequence[float]) -> xr.Da
         ds["ax"] = layers.isel(_layer=1, drop=True).variable * xr.Variable("age", width)
     cells = np.moveaxis(layers.values.reshape(-1, *layers.shape[-4:]), 1, 0)
     probability = np.nan_to_num(cells[0])
-    if rates and disagreement(probability, cells[2], width).max() <= SUM_TOLERANCE:
+    if two_lives.rates_fit(probability, cells[2], width):
         ds["rate"] = layers.isel(_layer=2, drop=True).variable
-    elif not any(life.lumped for life in lives):
+    from_rates = "rate" in ds and all("rate" in table.variables for table in (a, b))
+    if not from_rates and not any(life.warned for life in lives):
         _warn_if_wide(probability, np.logical_and.outer(*alive).ravel()[rows], width)
     age = chain.age[lives[0].first] + np.append(0, np.cumsum(width[:-1]))
     age = age_labels(chain, lives[0].first, age)
@@ -212,14 +229,27 @@ def joint_lives(a: xr.Dataset, b: xr.Dataset, *, ages: Sequence[float]) -> xr.Da
         ds = ds.merge({"initial": initial}, join="exact", compat="override")
     for name in filter(ds.variables.__contains__, ATTRIBUTES):
         ds.variables[name].attrs = dict(ATTRIBUTES[name])
-    return check_table(ds)
+    return check_table(_with_ending(ds, open_ended))
+
+
+def _with_ending(ds: xr.Dataset, open_ended: bool) -> xr.Dataset:
+    """The joint table with the facts that a table states. It has no open age group of its own."""
+    ordinary = xr.zeros_like(ds["probability"].isel(origin=0, destination=0, drop=True), np.int8)
+    all_die = ds["probability"].sel(destination=ds["origin"].values).sum(CELL[1:]) == 0
+    ending = ordinary.where(~all_die, np.int8(TIMED_CLOSING))
+    ending[{"age": -1}] = ending[{"age": -1}].where(all_die[{"age": -1}], FOR_EVER if open_ended else ORDINARY)
+    ds = with_facts(ds.assign({ENDING: ending}), rates=False)
+    if "rate" in ds:
+        ds[LINEAR] = ordinary.assign_attrs(FACT_ATTRIBUTES[LINEAR])
+    return ds
 
 
 def _warn_if_wide(probability: Floats, both: Bools, width: Floats) -> None:
+    """Warn if intervals of over a year hide many of the years that one life lives alone."""
     if width.max() <= 1 + AGE_TOLERANCE:
         return
     share = np.nan_to_num(two_lives.years_alone_unseen(probability, both, width)).max()
-    if share > _OFF:
+    if share > _MAX_UNSEEN:
         warn(
             "The intervals are wide for these lives: two who die in one interval leave no "
             f"survivor, which takes about {share:.0%} off the years that one lives alone. Join "
@@ -228,7 +258,7 @@ def _warn_if_wide(probability: Floats, both: Bools, width: Floats) -> None:
 
 
 def _initial(lives: tuple[_Life, _Life], rows: Ints, ages: int) -> xr.DataArray | None:
-    """The product of the lives' starting shares at the youngest age, if both have them."""
+    """The product of the lives' starting distributions at the youngest age, if both have one."""
     one, two = (life.shares(k) for life, k in zip(lives, "ab", strict=True))
     if one is None or two is None:
         return None
@@ -249,6 +279,7 @@ def _scalars(ds: xr.Dataset) -> list[str]:
 
 
 def _agree(a: xr.Dataset, b: xr.Dataset, name: str) -> bool:
+    """Whether both tables have the same value of the coordinate `name`."""
     return name in b.coords and a.variables[name].equals(b.variables[name])
 
 
@@ -258,7 +289,7 @@ def _in_our_order(chain: Chain, theirs: xr.DataArray, core: int) -> xr.DataArray
 
 
 def _common_grid(a: _Life, b: _Life) -> tuple[Floats, bool]:
-    """The widths of the joint table's intervals, and whether the last is open."""
+    """The widths of the joint table's intervals, and whether its last row repeats."""
     width = max(a.width, b.width, key=len)
     lengths = [life.rows(width) for life in (a, b)]
     closures = [life.closure for life in (a, b)]

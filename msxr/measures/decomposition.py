@@ -1,9 +1,11 @@
-"""Why two groups differ: the decomposition of a gap by age and move."""
+"""Why two groups differ: the decomposition of a gap by age and transition."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Literal
+from functools import partial
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -19,15 +21,21 @@ from msxr.kernels.faults import CELL
 from msxr.kernels.rewards import gradients, rate_parts
 from msxr.measures.expectancy import expectancy
 from msxr.measures.line_integral import Func, line_integral
+from msxr.measures.rate_contributions import (
+    rates_behind,
+    warning_about_probabilities,
+    warning_about_rates,
+)
 from msxr.measures.reward_input import Reward
-from msxr.measures.sensitivity import Question, finite, residual_column, residual_name
+from msxr.measures.sensitivity import MeanReward, finite, residual_column, residual_name
 from msxr.table import schema
 from msxr.table.chain import Between, Chain
+from msxr.table.facts import FACTS
 from msxr.table.labels import Label, States, as_label, check_choice, check_names, listing, show
 from msxr.table.provenance import labelled
 from msxr.table.sources import COMPONENT
 
-_ROLES = {
+_LONG_NAMES = {
     "gap": "gap in",
     "contribution": "contribution to the gap in",
     "initial": "contribution of the starting shares to the gap in",
@@ -51,18 +59,17 @@ def decompose(
     parts: Literal["probability", "rate"] | None = None,
     func: Func | None = None,
 ) -> xr.Dataset:
-    """Split the gap between two groups, `b` minus `a`, by age and move.
+    """Decompose the gap between two groups, `b` minus `a`, by age and transition.
 
-    A move contributes the difference in its probability times its `sensitivity`, taken with one
-    group's cohort and the other's prospects, and averaged over the two ways of doing so. The
-    parts add up to the gap exactly, and exchanging the groups changes their signs alone. If the
-    groups' rewards differ too, as through ``ax``, that is counted with the move it concerns.
+    By default the gap is that in life expectancy, or in the years lived in `states`. A transition
+    contributes the difference in its probability times its `sensitivity`. The sensitivity is taken
+    with one group's cohort and the other group's future, and averaged over the two ways of doing
+    so. The contributions add up to the gap exactly, and exchanging the groups changes only their
+    signs. A difference in the rewards, as through ``ax``, is counted with its transition.
 
-    The residual move gets no part of its own, and another choice of it shifts contributions
-    among the destinations of a row. Sums by age and origin do not depend on it.
-
-    With `func`, a move contributes the integral of the function's slope in it, along the straight
-    line from one table to the other (Horiuchi, Wilmoth and Pletcher 2008).
+    That formula applies to expected rewards. To decompose anything else, such as a variance or a
+    premium, pass it as `func`. Each transition then contributes the integral of the function's
+    slope along the straight line between the two tables (Horiuchi, Wilmoth and Pletcher 2008).
 
     Parameters
     ----------
@@ -72,25 +79,46 @@ def decompose(
         The group dimension to compare along.
     a, b
         Two of its labels.
-    reward, states, age, between, initial, timing, residual
-        As for `sensitivity`. `timing` may also be ``"exact"``, which implies ``parts="rate"``.
+    reward : xarray.DataArray or str, optional
+        A reward from ``ds.mslt.rewards``, whose mean is decomposed in place of the years.
+    states : str or list of str, optional
+        The states whose years count; by default all living states.
+    age : float, optional
+        The age at which the cohort starts; by default the youngest.
+    between : (float, float), optional
+        Count only what is earned between these exact ages.
+    initial : True, str, mapping or xarray.DataArray
+        The cohort's starting state or starting distribution; by default the table's.
+    timing : str, float, mapping or xarray.DataArray, optional
+        When transitions happen within an interval: "start", "mid", "end", "ax" or a fraction. On a
+        table with rates it may be "exact", which implies ``parts="rate"``.
+    residual : str
+        The probabilities of a row add up to 1, so one destination must make up for a change in
+        another, and gets no contribution of its own. By default that is staying. Another choice
+        shifts contributions within a row, but leaves the sums by age and origin as they are.
     parts : {"probability", "rate"}, optional
-        What contributes; by default the probabilities. One rate moves several probabilities, the
-        more so the wider the interval, and a warning says when the choice matters. Intervals
-        without rates, such as the one that closes a table, contribute their probabilities.
+        What contributes; by default the probabilities. Use "rate" for causes of death and for wide
+        intervals, where one rate changes several probabilities. The rates are the table's own, or
+        else the matrix logarithm. An interval without rates, such as a closing row, contributes its
+        probabilities.
     func : callable, optional
-        Any smooth function of a table, in place of a mean reward: a variance, a mean duration or
-        a premium, for one starting age and cohort. It gets tables without `dim`, and is quickest
-        if it names the dimensions that it reduces. One that reads the table's rates needs
-        ``parts="rate"``. A lazy table is computed.
+        Any smooth function of a table, for one starting age and cohort. It gets tables without
+        `dim`, and is quickest if it names the dimensions that it reduces. A function that reads the
+        table's rates needs ``parts="rate"``. A lazy table is computed.
 
     Returns
     -------
     xarray.Dataset
-        By the other groups: ``gap``; ``contribution`` by ``age``, ``origin`` and ``destination``;
-        and ``initial``, the part due to the starting shares. The attribute ``residual`` names
-        the residual move. With `func`, further variables of the table that differ between the
-        groups, such as costs, contribute ``other``.
+        Over the other groups: the ``gap``; the ``contribution`` by ``age``, ``origin`` and
+        ``destination``; and ``initial``, the contribution of the starting distribution. With
+        `func`, further variables that differ between the groups, such as costs, contribute
+        ``other``.
+
+    Warns
+    -----
+    MsxrWarning
+        If `parts` is not given and the choice matters. Also if one group ends in an open age group
+        at a younger age than the other, and over a tenth of lives reach it.
 
     Examples
     --------
@@ -113,46 +141,111 @@ def decompose(
         )
     parts = "rate" if exact else parts
     if parts == "rate":
-        _check_rates(chain, residual)
-    compare = parts is None and residual == "stay" and "rate" in ds and len(chain.origins) > 1
+        _check_rates_can_contribute(chain, residual, exact)
+    # With one transition, or where the rates cannot contribute, there is no choice to warn of.
+    if parts is None and (residual != "stay" or chain.parts or len(chain.destinations) < 3):
+        parts = "probability"
+    pair = _PairOfGroups(chain, dim, positions)
     if func is not None:
         _check_alone(func, reward=reward, states=states, age=age, between=between, timing=timing)
         _check_alone(func, initial=None if initial is True else initial)
         column = residual_column(chain, residual)
-        result, value = line_integral(chain, dim, positions, func, parts == "rate", column, compare)
+        result, value = line_integral(pair.chain, dim, pair.positions, func, parts, column)
+        pair.warn_of_open_groups()
         what = str(value.attrs.get("long_name", value.name or "the function"))
         units = str(value.attrs.get("units", "1"))
         settings = {"residual": residual_name(chain, column)}
     else:
-        when = "mid" if exact else timing
-        question = Question.of(ds, reward, states, age, between, initial, when, residual)
+        question = MeanReward.of(
+            pair.chain.table,
+            pair.selected(reward),
+            states=states,
+            age=age,
+            between=between,
+            initial=pair.selected(initial),
+            timing="mid" if exact else pair.selected(timing),
+            residual=residual,
+            looks_to=pair.oldest_age(),
+        )
         what, units, settings = question.what, question.units, question.settings
         if exact:
-            result = _of_exact_years(chain, dim, positions, question, states, between)
+            result = _of_exact_years(pair, question, states, between)
             settings = settings | {"timing": "exact"}
         else:
-            result = _of_mean(ds, dim, positions, question, parts == "rate", compare)
+            result = _of_mean(pair, question, parts)
 
     about = {"difference": f"{dim}: {show(b)} minus {show(a)}", **settings}
     about["parts"] = parts or "probability"
     for name in map(str, result.data_vars):
-        attrs = {"long_name": f"{_ROLES[name]} {what}", "units": units}
+        attrs = {"long_name": f"{_LONG_NAMES[name]} {what}", "units": units}
         result.variables[name].attrs = attrs | {k: about[k] for k in ("difference", "residual")}
     return labelled(
         result, chain, "decompose", f"decomposition of the gap in {what}", None, **about
     )
 
 
-def _check_rates(chain: Chain, residual: Label) -> None:
+class _PairOfGroups:
+    """The two groups that are compared, so that no other group is computed or warned of.
+
+    Attributes
+    ----------
+    chain
+        That of the table with only these groups along `dim`.
+    positions
+        Those of the groups `a` and `b` in that table.
+    """
+
+    def __init__(self, chain: Chain, dim: str, positions: list[int]) -> None:
+        self.dim, self._index = dim, chain.table.get_index(dim)
+        self._kept = sorted(set(positions))
+        self.chain = replace(chain, table=chain.table.isel({dim: self._kept}))
+        self.positions = [self._kept.index(position) for position in positions]
+
+    def selected(self, argument: Any) -> Any:
+        """An argument for the two groups alone, if it is given for every group along `dim`."""
+        if isinstance(argument, list):
+            return [self.selected(item) for item in argument]
+        if isinstance(argument, Mapping):
+            return {key: self.selected(item) for key, item in argument.items()}
+        if not isinstance(argument, xr.DataArray) or self.dim not in argument.dims:
+            return argument
+        if self.dim in argument.indexes:
+            return argument.isel({self.dim: argument.indexes[self.dim].isin(self._index[self._kept])})
+        fits = argument.sizes[self.dim] == len(self._index)
+        return argument.isel({self.dim: self._kept}) if fits else argument
+
+    def one(self, data: xr.DataArray, group: int) -> xr.DataArray:
+        """The part of `data` for group 0 or 1, where `data` may order its labels differently."""
+        position = self.positions[group]
+        if self.dim in data.indexes:
+            position = data.indexes[self.dim].get_loc(self._index[self._kept[position]])
+        return data.isel({self.dim: position}, drop=True, missing_dims="ignore")
+
+    def oldest_age(self) -> float:
+        """The last age at which a group has a row. The gap is divided among the ages up to it."""
+        probability = self.chain.table["probability"]
+        if schema.is_lazy(probability):
+            return float(self.chain.age[-1])
+        present = probability.notnull().any([d for d in probability.dims if d != "age"])
+        return float(np.max(probability["age"].values[present.values], initial=self.chain.age[0]))
+
+    def warn_of_open_groups(self) -> None:
+        """Warn if many lives reach an open age group that begins before `oldest_age`."""
+        looking = replace(self.chain, closure_stated=True).looking_to(self.oldest_age())
+        apply(looking, lambda block: block.position, {}).compute()
+
+
+def _check_rates_can_contribute(chain: Chain, residual: Label, exact: bool) -> None:
+    """Refuse the tables and the options that do not go with ``parts="rate"``."""
     if chain.parts:
         raise ArgumentError(
             "parts='rate' or timing='exact' needs a table that is not split by duration. Decompose "
             "the table before by_duration, with that step inside func=, or leave both out."
         )
-    if "rate" not in chain.table.variables:
+    if exact and "rate" not in chain.table.variables:
         raise ArgumentError(
-            "parts='rate' or timing='exact' needs the variable 'rate', which this table lacks. "
-            "Build it with msxr.from_rates, or leave both out to decompose its probabilities."
+            "timing='exact' needs the variable 'rate', which this table lacks. Build the table "
+            "with msxr.from_rates, or leave out timing=."
         )
     if residual != "stay":
         raise ArgumentError(
@@ -162,6 +255,7 @@ def _check_rates(chain: Chain, residual: Label) -> None:
 
 
 def _check_alone(func: object, **options: object) -> None:
+    """Refuse a `func` that is no function, or that comes with `options` of a mean reward."""
     if not callable(func):
         raise ArgumentError(
             f"func must be a function of a table, not a {type(func).__name__}. Write, for example, "
@@ -174,90 +268,88 @@ def _check_alone(func: object, **options: object) -> None:
         )
 
 
-def _of_mean(
-    ds: xr.Dataset, dim: str, positions: list[int], question: Question, rates: bool, compare: bool
-) -> xr.Dataset:
+def _of_mean(pair: _PairOfGroups, question: MeanReward, parts: str | None) -> xr.Dataset:
     """The gap in a mean reward, from a forward and a backward pass through each table."""
-    chain, first, column = question.chain, question.first, question.residual
+    chain, first, residual = question.chain, question.first, question.residual
+    has_rates = "rate" in chain.table.variables
+
+    def both(given: dict[str, Floats], name: str) -> list[Floats]:
+        """An input of the two groups. Nobody is in a row that one lacks, so it has the other's."""
+        arrays = [given[f"{name}{i}"][:, first:] for i in (0, 1)]
+        lacks = [np.isnan(given[f"probability{i}"][:, first:]) for i in (0, 1)]
+        return [np.where(lacks[i], arrays[1 - i], arrays[i]) for i in (0, 1)]
 
     def split(block: Block, given: dict[str, Floats]) -> gradients.Split:
-        # Nobody is in a row that a table lacks, so it can borrow the other's and not differ there.
-        lacks = [np.isnan(given[f"probability{i}"][:, first:]) for i in (0, 1)]
-
-        def both(name: str) -> list[Floats]:
-            pair = [given[f"{name}{i}"][:, first:] for i in (0, 1)]
-            return [np.where(lacks[i], pair[1 - i], pair[i]) for i in (0, 1)]
-
-        rows = both("probability")
-        found = gradients.contributions(
-            [finite(values) for values in rows],
-            [finite(values) for values in both("reward")],
+        return gradients.contributions(
+            [finite(values) for values in both(given, "probability")],
+            [finite(values) for values in both(given, "reward")],
             [given["start0"], given["start1"]],
             block.open_ended,
-            column,
+            residual,
         )
-        if "rate0" not in given:
-            return found
-        line = rate_parts.RateLine.between(rows, both("rate"), block.width[first:])
-        if rates:
-            line.check(first)
-            return found._replace(moves=rate_parts.by_rate(found, line))
-        rate_parts.warn_if_rates_differ(found.moves, rate_parts.by_rate(found, line, nodes=1))
-        return found
 
-    def by_move(block: Block, **given: Floats) -> Floats:
-        return gradients.folded(split(block, given).moves, block.given - first)
-
-    def overall(block: Block, **given: Floats) -> Floats:
+    def totals(block: Block, **given: Floats) -> Floats:
         found = split(block, given)
         return np.stack([found.shares, found.gap], axis=1)
 
-    def pairs(**inputs: Input) -> dict[str, Input]:
+    def by_transition(block: Block, **given: Floats) -> Floats:
+        found = split(block, given)
+        cells = found.moves
+        if parts != "probability":
+            rows, rate, linear = (both(given, name) for name in ("probability", "rate", "linear"))
+            line = rate_parts.RateLine.between(rows, rate, linear, block.width[first:])
+            if parts == "rate":
+                line.check(first)
+                cells = rate_parts.by_rate(found, line)
+                message = warning_about_rates(cells, line)
+            else:
+                rough = partial(rate_parts.by_rate, found, line, nodes=1) if has_rates else None
+                message = warning_about_probabilities(cells, line, rows[1] - rows[0], rough)
+            if message:
+                block.warn_once("parts", message)
+        return gradients.with_repeats_added(cells, block.given - first)
+
+    def for_each_group(**inputs: Input) -> dict[str, Input]:
         return {
-            f"{key}{i}": replace(given, data=_group(given.data, ds, dim, at))
+            f"{key}{i}": replace(given, data=pair.one(given.data, i))
             for key, given in inputs.items()
-            for i, at in enumerate(positions)
+            for i in (0, 1)
         }
 
     probability = Input(chain.table["probability"], CELL, "probability")
-    inputs = pairs(reward=question.reward, start=question.start, probability=probability)
-    one = replace(chain, table=chain.table.isel({dim: positions[0]}, drop=True))
-    totals = apply(one, overall, {"_part": ["initial", "gap"]}, inputs=inputs)
+    inputs = for_each_group(reward=question.reward, start=question.start, probability=probability)
+    one = replace(chain, table=chain.table.isel({pair.dim: pair.positions[0]}, drop=True))
+    overall = apply(one, totals, {"_part": ["initial", "gap"]}, inputs=inputs)
     names = ["gap", "contribution", "initial"]
-    check_names(names, totals)
-    if rates or compare:
-        inputs |= pairs(rate=Input(chain.table["rate"], CELL, "rate"))
-    moves = apply(one, by_move, question.cells, inputs=inputs)
-    return xr.Dataset({**totals.to_dataset("_part").data_vars, "contribution": moves})[names]
+    check_names(names, overall)
+    if parts != "probability":
+        rates = rates_behind(pair.chain, own=parts == "rate")
+        inputs |= for_each_group(**{key: Input(x, CELL, key) for key, x in rates.items()})
+    cells = apply(one, by_transition, question.cells, inputs=inputs)
+    return xr.Dataset({**overall.to_dataset("_part").data_vars, "contribution": cells})[names]
 
 
 def _of_exact_years(
-    chain: Chain,
-    dim: str,
-    positions: list[int],
-    question: Question,
-    states: States | None,
-    between: Between,
+    pair: _PairOfGroups, question: MeanReward, states: States | None, between: Between
 ) -> xr.Dataset:
-    """Exact years are no reward of a move, so they are decomposed as any function is."""
+    """The gap in the years under "exact". They are no reward, so they are treated as a function."""
+    chain = pair.chain
     age = chain.age_labels[question.first]
-    counted = (
-        list(chain.origins) if states is None else np.array(chain.origins)[chain.select(states)]
-    )
+    counted = np.array(chain.origins)[slice(None) if states is None else chain.select(states)]
 
     def years(table: xr.Dataset) -> xr.DataArray:
-        found = expectancy(
-            table, age=age, between=between, initial=table["initial"], timing="exact"
-        )
+        options = {"age": age, "between": between, "initial": table["initial"]}
+        found = expectancy(table, timing="exact", **options)
         return found.sel(state=counted).sum("state", skipna=False)
 
-    kept = [name for name in ("probability", "rate", "ax") if name in chain.table.variables]
+    kept = [name for name in ("probability", "rate", "ax", *FACTS) if name in chain.table.variables]
     cohort = replace(chain, table=chain.table[kept].assign(initial=question.start.data))
-    result = line_integral(cohort, dim, positions, years, True, None)[0]
+    result = line_integral(cohort, pair.dim, pair.positions, years, "rate", None)[0]
     return result.isel(age=slice(question.first, None))
 
 
 def _positions(ds: xr.Dataset, dim: str, *labels: object) -> list[int]:
+    """The positions of the `labels` along the group dimension `dim`."""
     groups = [name for name in ds.dims if name not in (*schema.RESERVED, COMPONENT)]
     if dim not in groups:
         raise ArgumentError(
@@ -276,10 +368,3 @@ def _positions(ds: xr.Dataset, dim: str, *labels: object) -> list[int]:
             )
         positions.append(int(found[0]))
     return positions
-
-
-def _group(data: xr.DataArray, ds: xr.Dataset, dim: str, position: int) -> xr.DataArray:
-    """The part of `data` for one of the table's groups, whose labels it may order differently."""
-    if dim in data.indexes:
-        position = data.indexes[dim].get_loc(ds.indexes[dim][position])
-    return data.isel({dim: position}, drop=True, missing_dims="ignore")

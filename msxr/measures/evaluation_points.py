@@ -1,4 +1,4 @@
-"""Evaluating distributions at points, such as the levels of quantiles, that a user gives."""
+"""Evaluating distributions at points that a user gives, such as the levels of quantiles."""
 
 from __future__ import annotations
 
@@ -27,13 +27,13 @@ def evaluate(
     points: Points,
     name: str,
 ) -> xr.DataArray:
-    """Check each distribution over `dim`, and evaluate it at `points`. Lazy stays lazy.
+    """Check each distribution along `dim`, and evaluate it at `points`. Lazy input stays lazy.
 
     `kernel` takes probabilities (B, N) and points (B|1, K), and returns (B, K). A list of points
-    makes the dimension `new`; `name` is what the user calls them.
+    becomes the dimension `new` of the result. `name` is the user's argument, for messages.
     """
     if new != dim and new in result.dims:
-        raise ArgumentError(f"The result has a dimension {new!r} already. Rename that one.")
+        raise ArgumentError(f"The result has a dimension {new!r} already. Rename that dimension.")
     given = _points(result, dim, new, points, name)
     groups = Groups(result, {dim, new})
     inputs = {
@@ -51,7 +51,7 @@ def evaluate(
 
 
 def _points(result: xr.DataArray, dim: str, new: str, points: Points, name: str) -> xr.DataArray:
-    """Numbers as an array that they label over `new`; an array over groups as it is."""
+    """Check the points. Numbers become a DataArray along `new` that they themselves label."""
     if isinstance(points, xr.DataArray) and set(points.dims) - {dim, new}:
         return _by_group(result, dim, new, points, name)
     try:
@@ -73,10 +73,11 @@ def _points(result: xr.DataArray, dim: str, new: str, points: Points, name: str)
 def _by_group(
     result: xr.DataArray, dim: str, new: str, points: xr.DataArray, name: str
 ) -> xr.DataArray:
+    """Check points that differ by group, and give them the result's labels where those agree."""
     if points.dtype.kind not in "fiu" or {dim, new} & set(points.dims):
         raise ArgumentError(
             f"{name} must hold numbers, over any dimensions but {listing(sorted({dim, new}))}; "
-            f"found {points.dtype} over {listing(points.dims)}. Convert it, or rename that one."
+            f"found {points.dtype} over {listing(points.dims)}. Convert it, or rename that dimension."
         )
     points = points.reset_coords(drop=True)
     for shared in set(points.dims) & set(result.dims):

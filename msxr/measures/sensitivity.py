@@ -45,36 +45,38 @@ def sensitivity(
     timing: TimingLike = None,
     residual: Label = "stay",
 ) -> xr.DataArray:
-    """How much a cohort's mean reward changes per unit of each transition probability.
+    """How much life expectancy, or any mean reward, changes with each transition probability.
 
-    With l(x, i) the cohort in state i at age x, and w(x, i, j) the reward of the move to j plus
-    the mean reward from j on, it is ``l(x, i) (w(x, i, j) - w(x, i, r))``: a row must keep its
-    sum, so the residual move r gives up what j gains. The reward and the starting shares are
-    held fixed.
+    Let l(x, i) be the cohort in state i at age x. Let w(x, i, j) be the reward of the transition to
+    j, plus the mean reward from j on. The sensitivity is ``l(x, i) (w(x, i, j) - w(x, i, r))``,
+    where r is the residual destination: a row must add up to 1, so r gives up what j gains. The
+    reward and the starting distribution are held fixed.
 
     Parameters
     ----------
     ds : xarray.Dataset
         A life table.
     reward : xarray.DataArray or str, optional
-        As for `moments`; by default the years lived in `states`.
+        A reward from ``ds.mslt.rewards``; by default the years lived in `states`.
     states : str or list of str, optional
-        By default all transient states.
+        The states whose years count; by default all living states.
     age : float, optional
         The age at which the cohort starts; by default the youngest.
-    between, timing
-        As for `expectancy`, without the integrations.
+    between : (float, float), optional
+        Count only what is earned between these exact ages.
     initial : True, str, mapping or xarray.DataArray
-        The cohort's starting state or shares, as for `expectancy`; by default the table's.
+        The cohort's starting state or starting distribution; by default the table's.
+    timing : str, float, mapping or xarray.DataArray, optional
+        When transitions happen within an interval: "start", "mid", "end", "ax" or a fraction.
     residual : str
         ``"stay"``, or the destination that makes up for each change.
 
     Returns
     -------
     xarray.DataArray
-        By the groups and the ``age``, ``origin`` and ``destination`` of the probability, from
-        the starting age on. It is 0 for the residual move, and NaN for a move into or out of a
-        row that the table lacks, or throughout a row whose residual move is such a one.
+        Over the groups and the ``age``, ``origin`` and ``destination`` of the probability, from
+        the starting age on. It is 0 for the residual destination. It is NaN for a transition into
+        or out of a row that the table lacks, and in a whole row whose residual leads to such a row.
 
     Examples
     --------
@@ -83,7 +85,8 @@ def sensitivity(
     >>> ds.mslt.sensitivity().sel(origin="alive", destination="dead").values
     array([-1.5  , -0.5  , -0.125])
     """
-    question = Question.of(ds, reward, states, age, between, initial, timing, residual)
+    question = MeanReward.of(
+        ds, reward, states=states, age=age, between=between, initial=initial, timing=timing, residual=residual)
     first, column = question.first, question.residual
 
     def derivative(block: Block, reward: Floats, start: Floats) -> Floats:
@@ -95,7 +98,7 @@ def sensitivity(
             gain[..., : block.states] += gradients.next_age(unknown, block.open_ended)[:, :, None]
         gain -= gradients.residual_cells(gain, column).copy()[..., None]
         gain *= gradients.visits(probability, start, block.open_ended)
-        return gradients.folded(gain, block.given - first)
+        return gradients.with_repeats_added(gain, block.given - first)
 
     inputs = {"reward": question.reward, "start": question.start}
     result = apply(question.chain, derivative, question.cells, inputs=inputs)
@@ -106,18 +109,20 @@ def sensitivity(
 
 
 @dataclass(frozen=True)
-class Question:
-    """The mean reward of one cohort, as `sensitivity` and `decompose` are asked about it.
+class MeanReward:
+    """The mean reward of one cohort: the checked arguments of `sensitivity` and `decompose`.
 
     Attributes
     ----------
     reward
-        The mean of what each move earns within the window.
+        The mean of what each transition earns between the ages that count.
     start
-        The starting shares; NaN in the groups that have no answer. Computing them checks the table
-        and the reward and gives any warning, so the kernels that take them need not.
+        The starting distribution, which is NaN in groups that have no answer. Computing it checks
+        the table and the reward and gives any warning, so later kernels need not do so.
     first, residual
         The positions of the starting age and of the residual destination (None for staying).
+    what, units, settings
+        What the result's attributes record.
     """
 
     chain: Chain
@@ -131,7 +136,7 @@ class Question:
 
     @property
     def cells(self) -> dict[str, Any]:
-        """The labels of a result by age and move."""
+        """The labels of a result by age and transition."""
         age = self.chain.age_labels[self.first : self.chain.given]
         return {"age": age, "origin": None, "destination": None}
 
@@ -140,13 +145,16 @@ class Question:
         cls,
         ds: xr.Dataset,
         reward: Reward | None,
+        *,
         states: States | None,
         age: float | None,
         between: Between,
         initial: Initial,
         timing: TimingLike,
         residual: Label,
-    ) -> Question:
+        looks_to: float = -np.inf,
+    ) -> MeanReward:
+        """Check the arguments. The result tells the ages apart up to the age `looks_to`."""
         if reward is None:
             reward = occupancy(ds, states, timing=timing)
             if states is None:
@@ -159,7 +167,7 @@ class Question:
         chain, given = reward_input(schema.read(ds), reward)
         chain, inside = chain.window(between)
         first = chain.start(age)
-        chain = chain.asked(first)
+        chain = chain.asked(first).looking_to(looks_to).by_state(states is not None)
         shares = shares_input(chain, initial)
         if shares is None:
             raise ArgumentError(
@@ -187,7 +195,7 @@ class Question:
         if DEFAULT_TIMING in attrs:
             when = resolve_timing(chain, None, comparisons=[_YEARS])
         found = apply(chain, checked_start, {"origin": None}, inputs=inputs, timing=when)
-        start, chain = Input(found, ("origin",), "initial"), replace(chain, cuts=())
+        start, chain = Input(found, ("origin",), "initial"), chain.unwarned()
         means = apply(chain, mean, dict.fromkeys(CELL), inputs={"reward": given})
         settings = {
             "residual": residual_name(chain, column),
@@ -209,10 +217,10 @@ def residual_column(chain: Chain, residual: Label) -> int | None:
 
 
 def residual_name(chain: Chain, column: int | None) -> str:
-    """The residual move as a result records it."""
+    """The residual destination, in the words that a result records."""
     return "staying" if column is None else f"moving to {chain.destinations[column]}"
 
 
 def finite(values: Floats) -> Floats:
-    """Zeros for the gaps of checked values, which lie where nobody goes."""
+    """The values with 0 for NaN. After the checks, NaN is left only in rows that nobody reaches."""
     return np.where(np.isfinite(values), values, 0.0)

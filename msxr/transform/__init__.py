@@ -1,5 +1,5 @@
-"""From a table to another table: counterfactuals, other grids, other states and cohorts.
+"""Transformations, which make one table from another: what-ifs, other ages, states and cohorts.
 
-Read `scaling` first. It runs a kernel through `rebuilding`, as the others do, and keeps the
-table's uncertainty through `uncertainty.propagation`.
+Read `scaling` first. Like the others, it runs a kernel through `rebuilding`, and keeps the table's
+uncertainty through `msxr.uncertainty.propagation`.
 """

@@ -8,50 +8,75 @@ from functools import partial
 import xarray as xr
 
 from msxr.bridge.align import Input
+from msxr.bridge.apply import apply
+from msxr.bridge.open_group_rule import MAX_SHARE
 from msxr.bridge.starts import Initial
-from msxr.errors import ArgumentError
-from msxr.kernels.faults import CELL
+from msxr.bridge.timing import whole_table
+from msxr.errors import ArgumentError, TableError
 from msxr.kernels.transform import calibration
 from msxr.table import schema
 from msxr.table.chain import Chain
 from msxr.table.labels import listing
 from msxr.transform.merging import cohort_input
-from msxr.transform.rebuilding import blank_rows, rebuild, recorded, variables_of
+from msxr.transform.rebuilding import WarningRule, rebuild, variables_of, with_history
 from msxr.uncertainty.propagation import carried
 
-_THEIRS = {dim: f"_official_{dim}" for dim in CELL}
+_RULES = {
+    # Life expectancy is usually published to a tenth of a year.
+    "timing": WarningRule(
+        0.1,
+        (),
+        "The life expectancy of {where} differs from that of life_table by {value} years, as "
+        "their deaths fall at other times within the intervals. If life_table was made finer with "
+        "regrid, give it as it was; otherwise make the table finer.",
+    ),
+    "official open group": WarningRule(
+        MAX_SHARE,
+        (),
+        "life_table ends in an open age group that a share of {value} of lives reach, and the "
+        "later ages of {where} all get its one death rate. Open the group into ages first, with "
+        "life_table.mslt.extend(to=110).",
+    ),
+}
 
 
 def calibrate(ds: xr.Dataset, life_table: xr.Dataset, *, initial: Initial = True) -> xr.Dataset:
     """Scale mortality at each age, so that a cohort survives as in an official life table.
 
-    At each age the rates into the absorbing states are multiplied by one number, as in `scale`,
-    so the ratios between the states' hazards are kept, and so are the rates of all other moves.
+    A survey often misses deaths, so its life expectancy is too high. This multiplies the death
+    rates of all states by one number at each age, as `scale` would. The hazard ratios between the
+    states are kept, and so are the rates of all other transitions.
 
     Parameters
     ----------
     ds : xarray.Dataset
         A life table.
     life_table : xarray.Dataset
-        One with a single living state, as from `from_life_table` or `read_hmd`. Its groups are
-        matched by label. It may have more ages than `ds`, and finer or coarser ones.
+        The official table, with a single living state, as from `from_life_table` or `read_hmd`.
+        Its groups are matched by label. It may have more ages than `ds`, and finer or coarser ones.
     initial : True, str, mapping or DataArray
-        The cohort's starting shares; by default the table's.
+        The cohort's starting distribution; by default the table's.
 
     Returns
     -------
     xarray.Dataset
-        The new table, with the cohort's shares and the uncertainty of both tables. It has no rows
-        before the cohort starts. A lazy one stays lazy.
+        The new table, with the cohort's starting distribution and the uncertainty of both tables.
+        It has no rows before the cohort starts. A lazy table stays lazy.
+
+    Warns
+    -----
+    MsxrWarning
+        If life expectancy still differs by more than 0.1 years, because the two tables place the
+        deaths differently within an interval. Also if the result depends on what happens inside an
+        open age group of either table, and over a tenth of lives reach that group.
 
     Notes
     -----
-    Give an abridged `life_table` as it is: the deaths of each age group are spread over it so as
-    to keep its ``ax``. Only survivors are matched, so there is a warning if the two tables' timing
-    of deaths within the same intervals moves life expectancy by more than 0.1 years.
+    Give an abridged `life_table` as it is, without `regrid`. The deaths of each of its age groups
+    are then spread over the group in a way that keeps its ``ax``.
 
-    An open class, or a last class such as 85+, gets the official life expectancy at its age. The
-    row that ``closure="absorb"`` added still absorbs everybody.
+    An open age group of `ds`, or a last row that holds for ever, gets the official life expectancy
+    at its age. A closing row still absorbs everybody.
 
     Examples
     --------
@@ -63,22 +88,24 @@ def calibrate(ds: xr.Dataset, life_table: xr.Dataset, *, initial: Initial = True
     array([1000.,  990.])
     """
     chain = schema.read(ds)
-    official = _official(chain, life_table)
-    names, grid = variables_of(chain), blank_rows(official)
+    official = _read_official(chain, life_table)
+    variables = variables_of(chain) + (() if initial is True else ("initial",))
 
-    def step(table: xr.Dataset, theirs: xr.Dataset) -> xr.Dataset:
+    def transform(table: xr.Dataset, official_table: xr.Dataset) -> xr.Dataset:
         own = replace(chain, table=table)
-        inputs = {"initial": cohort_input(own, initial), **_inputs(replace(official, table=theirs))}
-        by_age = "age" in inputs["initial"].data.dims
-        kernel = partial(calibration.calibrate, by_age=by_age, grid=grid)
-        writes = names if initial is True else (*names, "initial")
-        return rebuild(own, kernel, chain, reads=names, writes=writes, inputs=inputs)
+        shares = cohort_input(own, initial)
+        targets = _targets(chain, replace(official, table=official_table))
+        kernel = partial(calibration.calibrate, by_age="age" in shares.data.dims)
+        inputs = {"initial": shares, "official": targets}
+        return rebuild(own, kernel, chain, variables, inputs=inputs, rules=_RULES)
 
-    result = carried(step, chain.table, official.table, by_age=False)
-    return recorded(result, "calibrate", life_table=listing(official.age_labels), initial=initial)
+    result = carried(transform, chain.table, official.table, by_age=False)
+    ages = listing(official.age_labels)
+    return with_history(result, "calibrate", life_table=ages, initial=initial)
 
 
-def _official(chain: Chain, life_table: xr.Dataset) -> Chain:
+def _read_official(chain: Chain, life_table: xr.Dataset) -> Chain:
+    """Check that `life_table` is a table to which the table of `chain` can be calibrated."""
     if not isinstance(life_table, xr.Dataset) or "probability" not in life_table.variables:
         raise ArgumentError(
             f"life_table must be a table, not a {type(life_table).__name__} of columns. Build it "
@@ -94,17 +121,13 @@ def _official(chain: Chain, life_table: xr.Dataset) -> Chain:
     return official
 
 
-def _inputs(official: Chain) -> dict[str, Input]:
-    """Its variables in the kernels' order, along dimensions that are not matched to the table's."""
-    ds = official.table
-    listed = schema.state_labels(ds, "destination")
-    order = {
-        "age": ds["age"].values.argsort(),
-        "destination": [listed.index(state) for state in official.destinations],
-    }
-    inputs = {}
-    for name in variables_of(official, "rate"):
-        data = ds[name].broadcast_like(ds["probability"]).isel(order)
-        data = data.drop_vars([n for n, c in data.coords.items() if set(c.dims) & set(CELL)])
-        inputs[name] = Input(data.rename(_THEIRS), tuple(_THEIRS.values()), "life_table")
-    return inputs
+def _targets(chain: Chain, official: Chain) -> Input:
+    """What the `official` table says about each interval of the table of `chain`."""
+    kernel = partial(calibration.official_targets, edges=chain.edges)
+    output = {"_target": calibration.Targets._fields, "_interval": range(len(chain.age))}
+    timing = replace(whole_table(official), reads_rate=False)
+    try:
+        targets = apply(replace(official, closure_stated=True), kernel, output, timing=timing)
+    except TableError as error:
+        raise TableError(f"In life_table: {error}") from None
+    return Input(targets.drop_vars(list(output)), tuple(output), "life_table")

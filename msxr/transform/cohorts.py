@@ -2,21 +2,28 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 import xarray as xr
 
+from msxr.bridge.apply import apply
+from msxr.bridge.timing import whole_table
+from msxr.builders.endings import with_facts
 from msxr.builders.long_format import tidy_ages
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Floats, Ints
+from msxr.kernels.block import Block
+from msxr.kernels.ending import as_stored
 from msxr.kernels.faults import CELL
-from msxr.kernels.transform.diagonals import follow
+from msxr.kernels.transform.cohorts import along_diagonals, periods_of_cohorts
 from msxr.table import schema
 from msxr.table.chain import Chain
+from msxr.table.facts import ENDING, FACTS, LINEAR
 from msxr.table.labels import AGE_TOLERANCE, check_choice, listing, show, snapped
 from msxr.table.sources import COMPONENT, MOVING, SOURCE, STORED
-from msxr.transform.rebuilding import recorded, with_other_variables
+from msxr.transform.rebuilding import with_history, with_other_variables
 from msxr.uncertainty.cautions import is_uncertain
 from msxr.uncertainty.propagation import with_explicit_factors
 
@@ -26,30 +33,38 @@ COHORT = "cohort"
 def by_cohort(
     ds: xr.Dataset, dim: str = "year", *, unfinished: Literal["drop", "hold"] = "drop"
 ) -> xr.Dataset:
-    """Make cohort tables from the diagonals of period tables.
+    """Make cohort tables from period tables, by following the diagonals of the Lexis diagram.
 
-    At age x, the cohort c has the row of the period that holds the year c + x.
+    The cohort c is born at the start of the year c. At each age it takes its row from the period in
+    which it passes the middle of the interval. By single years, that is the year c + x at age x. In
+    five-year age groups it is the middle year, c + x + 2.
 
     Parameters
     ----------
     ds : xarray.Dataset
         Period tables.
     dim : str
-        Their dimension of years: evenly spaced numbers, each the start of its period.
+        Their dimension of years. Its labels are evenly spaced numbers, each the start of a period.
     unfinished : {"drop", "hold"}
-        Cohorts that outlast the years are dropped, or keep the rows of the last year.
+        Cohorts that outlive the last period are dropped, or keep the rows of that period.
 
     Returns
     -------
     xarray.Dataset
-        Tables over ``cohort``, the year minus the age, with the uncertainty of `ds`. Lazy ones
-        stay lazy.
+        Tables over ``cohort``, the year of birth, with the uncertainty of `ds`. Lazy tables stay
+        lazy.
+
+    Warns
+    -----
+    MsxrWarning
+        If over a tenth of lives reach an open age group such as 85+, which spans many periods. Call
+        `extend` first.
 
     Notes
     -----
-    A cohort that is already older than the youngest age in the first year has no rows before its
+    A cohort that is already older than the youngest age in the first period has no rows before its
     age then, so its results from earlier ages are NaN. Each group has its own first and last
-    year; a cohort that is unfinished in some groups alone is NaN in those.
+    period. A cohort that is unfinished in only some groups is NaN in those.
 
     Examples
     --------
@@ -63,7 +78,7 @@ def by_cohort(
     chain = schema.read(ds)
     check_choice("unfinished", unfinished, ("drop", "hold"))
     cohorts, period = _diagonals(chain, dim, unfinished == "hold")
-    ds = chain.table
+    ds = chain.table.assign({ENDING: _ending_of_periods(chain)})
     if "initial" in ds.variables and "age" not in ds["initial"].dims:
         ds = ds.assign(initial=ds["initial"].expand_dims(age=[ds["age"].values.min()], axis=-2))
     ds = (with_explicit_factors(ds) if is_uncertain(ds) else ds).sortby(["age", dim])
@@ -72,8 +87,8 @@ def by_cohort(
     present = probability.notnull().any(CELL[1:])
     final = ~(probability.isel(destination=transient) > 0).any(CELL[1:])
     found = xr.apply_ufunc(
-        follow,
-        *(_whole(mask, dim) for mask in (present, final)),
+        periods_of_cohorts,
+        *(_in_one_chunk(mask, dim) for mask in (present, final)),
         kwargs={"period": period, "hold": unfinished == "hold"},
         input_core_dims=[[dim, "age"]] * 2,
         output_core_dims=[[COHORT, "age"]],
@@ -86,17 +101,32 @@ def by_cohort(
         name: _diagonal(ds.variables[name], found, dim, name).transpose(
             *order, ..., missing_dims="ignore"
         )
-        for name in (*MOVING, *STORED)
+        for name in (*MOVING, *STORED, *FACTS)
         if name in ds.data_vars
     }
     rest = ds.drop_dims(dim)
     result = xr.Dataset(variables, rest.coords).assign_coords({COHORT: tidy_ages(cohorts)})
-    result = with_other_variables(result, rest)
-    return recorded(result, "by_cohort", dim=dim, unfinished=unfinished)
+    if LINEAR in result:
+        result[LINEAR] = result[LINEAR].fillna(0).astype(np.int8)
+    # Periods may end at different ages, so a diagonal's ending is checked against its numbers.
+    result = with_facts(with_other_variables(result, rest), rates=False)
+    return with_history(result, "by_cohort", dim=dim, unfinished=unfinished)
+
+
+def _ending_of_periods(chain: Chain) -> xr.Variable:
+    """How each period table ends. Reading that warns if many lives reach an open age group."""
+
+    def ending(block: Block) -> np.ndarray:
+        return as_stored(block.ending, block.probability, block.ax, block.width)
+
+    looking = replace(chain, closure_stated=True).looking_to(np.inf)
+    timing = replace(whole_table(chain), uses_ax=False, reads_rate=False)
+    found = apply(looking, ending, {"age": None}, timing=timing, dtype=np.int8)
+    return found.variable.isel(age=np.argsort(np.argsort(chain.table["age"].values)))
 
 
 def _diagonals(chain: Chain, dim: str, hold: bool) -> tuple[Floats, Ints]:
-    """The cohorts, and the position (C, A) of the period that holds each of them at each age."""
+    """The cohorts, and the position (C, A) of the period in which each passes each age."""
     ds = chain.table
     groups = [d for d in ds["probability"].dims if d not in CELL]
     if dim not in groups or dim not in ds.indexes or COHORT in ds.variables or COHORT in ds.dims:
@@ -118,24 +148,30 @@ def _diagonals(chain: Chain, dim: str, hold: bool) -> tuple[Floats, Ints]:
             f"The labels of {dim!r} must be distinct and evenly spaced, but {show(years[x])} is "
             f"followed by {show(years[x + 1])}. Add the years between, or select an even series."
         )
-    later = np.floor((chain.age - chain.age[0] + AGE_TOLERANCE) / step).astype(np.intp)
+    # If the middle of an interval falls on the border between two periods, the earlier is taken.
+    middle = chain.age + chain.width / 2 - chain.age[0]
+    later = np.floor((middle - AGE_TOLERANCE) / step).astype(np.intp)
     starts = np.arange(-later[-1], len(years) - (0 if hold else later[-1]))
     return snapped(years[0] - chain.age[0] + step * starts), starts[:, None] + later
 
 
-def _whole(variable: xr.Variable, dim: str) -> xr.Variable:
+def _in_one_chunk(variable: xr.Variable, dim: str) -> xr.Variable:
+    """The variable with all its periods and ages in one chunk, if it is lazy."""
     own = {d: -1 for d in (dim, "age") if d in variable.dims}
     return variable.chunk(own) if schema.is_lazy(variable) else variable
 
 
 def _diagonal(variable: xr.Variable, found: xr.Variable, dim: str, name: str) -> xr.Variable:
-    """A variable along the diagonals. Shares and sources are kept where a cohort has no row."""
+    """One of the table's variables, taken from the periods that were `found` for each cohort.
+
+    Where a cohort has no row, it still gets a starting distribution and the name of a source.
+    """
     if dim not in variable.dims and not name.startswith(("probability", "rate")):
         return variable.copy()
     sizes = {dim: 1, "age": found.sizes["age"], **variable.sizes}
     taken = xr.apply_ufunc(
-        _taken,
-        _whole(variable.set_dims(sizes), dim),
+        along_diagonals,
+        _in_one_chunk(variable.set_dims(sizes), dim),
         found,
         kwargs={"blank": name != SOURCE and not name.startswith("initial")},
         input_core_dims=[[dim, "age"], [COHORT, "age"]],
@@ -145,10 +181,3 @@ def _diagonal(variable: xr.Variable, found: xr.Variable, dim: str, name: str) ->
         keep_attrs=True,
     )
     return taken.transpose(..., *(d for d in (*CELL, COMPONENT) if d in taken.dims))
-
-
-def _taken(values: np.ndarray, found: Ints, blank: bool) -> np.ndarray:
-    period = np.where(found < 0, -1 - found, found).clip(max=values.shape[-2] - 1)
-    lacking = values.ndim - period.ndim
-    taken = np.take_along_axis(values[(None,) * -lacking], period[(None,) * lacking], axis=-2)
-    return np.where(found < 0, np.nan, taken) if blank else taken

@@ -1,4 +1,4 @@
-"""States that remember how long ago they were entered."""
+"""States that remember how long ago they were entered: semi-Markov models and tunnel states."""
 
 from __future__ import annotations
 
@@ -14,63 +14,94 @@ import xarray as xr
 from msxr.bridge.align import Input
 from msxr.errors import ArgumentError, warn
 from msxr.kernels.arrays import Bools
-from msxr.kernels.faults import CELL
+from msxr.kernels.faults import CELL, ROW
 from msxr.kernels.transform.duration import split_states
 from msxr.table import schema
 from msxr.table.chain import Chain
 from msxr.table.labels import AGE_TOLERANCE, Move, States, listing
 from msxr.table.limits import check_count
 from msxr.table.seeds import is_whole
-from msxr.transform.rebuilding import rebuild, recorded, variables_of
-from msxr.transform.scaling import changed_moves, check_factor
+from msxr.transform.rebuilding import WarningRule, rebuild, variables_of, with_history
+from msxr.transform.scaling import check_factor, scaled_transitions
 from msxr.uncertainty.propagation import carried
 
 Multipliers: TypeAlias = Sequence[float] | np.ndarray | pd.Series | xr.DataArray
+
+_RULES = {
+    "late": WarningRule(
+        2,
+        ("origin",),
+        "The parts count whole steps from the end of the interval of entry, so each factor acts "
+        "half a step too long. That puts the years at {where} off by about {value}%. Make the "
+        "steps shorter first, and repeat each multiplier. From years to months, call "
+        "ds.mslt.regrid(width=1/12), multiply up_to by 12, and write the multipliers [a, b, c] as "
+        "[a] * 12 + [b] * 12 + [c]. If you mean the tunnel states of a model in cycles, split "
+        "ds.drop_vars('rate') instead.",
+    ),
+    "compulsory": WarningRule(
+        0,
+        ROW,
+        "Everybody leaves the state at {where}, so its hazard is infinite. A factor there only "
+        "shifts people among the destinations. Give the factor 1 at that age, with a DataArray "
+        "over 'age' and 'duration'.",
+    ),
+}
 
 
 def by_duration(
     ds: xr.Dataset, states: States, up_to: int, *, factor: Mapping[Move, Multipliers] | None = None
 ) -> xr.Dataset:
-    """Split states by the time since they were entered, and let moves depend on that time.
+    """Let transitions depend on the time spent in a state, by splitting it into tunnel states.
 
-    With ``up_to=2`` the state "ill" becomes "ill:0", "ill:1" and "ill:2+", by the whole steps of
-    the grid that have passed since entry. In every measure the old name still selects all its
-    parts as one set, and a move from one part to the next is a stay.
+    With ``up_to=2`` the state "ill" becomes "ill:0", "ill:1" and "ill:2+". The number is that of
+    the whole steps of the grid since the end of the interval of entry. In every measure the old
+    name still selects all the parts, and passing from one part to the next counts as staying.
+
+    On a table of probabilities the parts are the tunnel states of health economics: an entrant has
+    the first factor for one whole cycle, the second factor for the next cycle, and so on.
+
+    On a table with rates, people enter throughout an interval and have the first factor at once.
+    Each factor therefore acts for half a step too long, on average. Use `regrid` first to make the
+    steps short.
 
     Parameters
     ----------
     ds : xarray.Dataset
         A life table.
     states : str or list of str
-        The transient states to split.
+        The living states to split.
     up_to : int
-        The steps from which on durations are pooled; 1 or more.
+        The number of steps from which on all durations are pooled; 1 or more.
     factor : mapping, optional
-        From moves out of these states to their ``up_to + 1`` multipliers, one for each part,
-        which act as in `scale`. A DataArray has them along ``duration``, and may vary by age and
-        group too.
+        From transitions out of these states to their ``up_to + 1`` hazard ratios, one for each
+        part. A DataArray has them along ``duration``, and may also vary by age and group.
 
     Returns
     -------
     xarray.Dataset
-        The new table, with the uncertainty of `ds`. A lazy one stays lazy. The coordinate
+        The new table, with the uncertainty of `ds`. A lazy table stays lazy. The coordinate
         ``split_from`` names the state that each origin is a part of.
+
+    Warns
+    -----
+    MsxrWarning
+        On a table with rates, if the extra half step changes the years in a state by over 2%.
 
     Notes
     -----
-    Starting shares go to the first part, since a start counts as an entry. Call `regrid` first, if
-    at all, since the parts count steps of the grid.
+    Those who start in a split state start in its first part, as if they had just entered it.
 
-    If `ds` has rates, those who leave a state and come back within a step begin anew. Passing to
-    the next part happens at no rate, so the result has ``rate_within`` in place of ``rate``: the
-    rates of all other moves. With ``timing="exact"`` the years in a state are exact, and are
-    divided among its parts as at mid-interval.
+    If `ds` has rates, those who leave a state and come back within a step begin a new episode.
+    Passing to the next part happens at no rate, so the new table has ``rate_within`` in place of
+    ``rate``, with the rates of all other transitions. Under ``timing="exact"`` the years in the
+    whole state are exact, and are divided among its parts as at mid-interval.
 
     Examples
     --------
     >>> import msxr
     >>> ds = msxr.datasets.load("disability")
-    >>> split = ds.mslt.by_duration("disabled", 2, factor={("disabled", "healthy"): [2, 1, 0.5]})
+    >>> recovery = {("disabled", "healthy"): [2, 1, 0.5]}
+    >>> split = ds.drop_vars("rate").mslt.by_duration("disabled", 2, factor=recovery)
     >>> split.origin.values.tolist()
     ['healthy', 'disabled:0', 'disabled:1', 'disabled:2+']
     """
@@ -96,21 +127,21 @@ def by_duration(
     target = replace(chain, origins=origins, parts=parts)
     inputs = {} if factor is None else {"factor": _factors(chain, factor, split, len(durations))}
     kernel = partial(split_states, split=split, up_to=int(up_to))
-    names = variables_of(chain)
+    variables = variables_of(chain)
 
-    def step(table: xr.Dataset) -> xr.Dataset:
+    def transform(table: xr.Dataset) -> xr.Dataset:
         own = replace(chain, table=table)
-        return rebuild(own, kernel, target, reads=names, writes=names, inputs=inputs)
+        return rebuild(own, kernel, target, variables, inputs=inputs, rules=_RULES)
 
-    result = carried(step, chain.table, by_age=True)
-    return recorded(result, "by_duration", states=states, up_to=up_to, factor=factor)
+    result = carried(transform, chain.table, by_age=True)
+    return with_history(result, "by_duration", states=states, up_to=up_to, factor=factor)
 
 
 def _factors(chain: Chain, factor: Mapping[Move, Multipliers], split: Bools, parts: int) -> Input:
-    """One array of multipliers over the moves and ``duration``."""
+    """Check the argument `factor`, and make it one array over the transitions and ``duration``."""
     if not isinstance(factor, Mapping) or not factor:
         raise ArgumentError(
-            "factor must be a mapping from moves to their multipliers by step, as in "
+            "factor must be a mapping from transitions to their multipliers by step, as in "
             "{('ill', 'healthy'): [2, 1, 0.5]}."
         )
     if np.ptp(chain.width[:-1] if len(chain.width) > 1 else chain.width) > AGE_TOLERANCE:
@@ -120,26 +151,27 @@ def _factors(chain: Chain, factor: Mapping[Move, Multipliers], split: Bools, par
         )
     coords = {dim: chain.labels[dim] for dim in CELL[1:]}
     whole, taken = xr.DataArray(1.0), np.zeros_like(chain.staying)
-    for move, given in factor.items():
-        moves = changed_moves(chain, move, "factor")
-        if (moves & (taken | ~split[:, None])).any():
+    for transition, given in factor.items():
+        chosen = scaled_transitions(chain, transition, "factor")
+        if (chosen & (taken | ~split[:, None])).any():
             raise ArgumentError(
-                f"{move!r} in factor names a move twice, or one out of a state that is not split. "
-                "Name each move once, with its origin among states."
+                f"{transition!r} in factor names a transition twice, or one out of a state that is "
+                "not split. Name each transition once, with its origin among states."
             )
-        taken |= moves
-        values = _multipliers(given, move, parts)
+        taken |= chosen
+        values = _multipliers(given, transition, parts)
         try:
-            whole = xr.where(xr.DataArray(moves, coords, CELL[1:]), values, whole)
+            whole = xr.where(xr.DataArray(chosen, coords, CELL[1:]), values, whole)
         except ValueError:
             raise ArgumentError(
-                f"The multipliers of {move!r} have other labels than those before them in factor. "
-                "Give all the same ages and groups."
+                f"The multipliers of {transition!r} have other labels than those before them in "
+                "factor. Give all the same ages and groups."
             ) from None
     return Input(whole, (*CELL, "duration"), "factor", {"age": np.nan})
 
 
-def _multipliers(given: Multipliers, move: Move, parts: int) -> xr.DataArray:
+def _multipliers(given: Multipliers, transition: Move, parts: int) -> xr.DataArray:
+    """The multipliers of one transition, as an array with one value for each of the `parts`."""
     if isinstance(given, xr.DataArray):
         values = given.sortby("duration") if "duration" in given.indexes else given
     else:
@@ -149,8 +181,9 @@ def _multipliers(given: Multipliers, move: Move, parts: int) -> xr.DataArray:
             values = xr.DataArray(0.0)
     if values.sizes.get("duration") != parts:
         raise ArgumentError(
-            f"factor needs {parts} multipliers for {move!r}, one for each step from 0 to up_to, as "
-            f"a list or along the dimension 'duration'; found {values.sizes.get('duration', 0)}."
+            f"factor needs {parts} multipliers for {transition!r}, one for each step from 0 to "
+            "up_to, as a list or along the dimension 'duration'; found "
+            f"{values.sizes.get('duration', 0)}."
         )
     check_factor(values)
     return values.drop_vars("duration", errors="ignore")

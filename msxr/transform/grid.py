@@ -15,46 +15,86 @@ from msxr.bridge.starts import shares_input
 from msxr.builders.combine import common_width
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Floats
+from msxr.kernels.faults import CELL, ROW
 from msxr.kernels.transform import grid
 from msxr.table import schema
 from msxr.table.chain import Chain
 from msxr.table.labels import AGE_TOLERANCE, find_ages, listing, show, snapped
-from msxr.table.limits import check_count
-from msxr.transform.dropped_rates import warn_of_dropped_rates
-from msxr.transform.rebuilding import rebuild, recorded, variables_of
+from msxr.table.limits import check_argument_size, check_count
+from msxr.transform.rebuilding import (
+    SMALLEST_SHARE,
+    TOLERANCE,
+    WarningRule,
+    rebuild,
+    variables_of,
+    warn_of_dropped_rates,
+    with_history,
+)
 from msxr.uncertainty.propagation import carried
+
+_RULES = {
+    # Anything more than rounding error breaks the promise of the same probabilities.
+    "no constant rates": WarningRule(
+        1e-9,
+        ROW,
+        "No constant rates give the probabilities at {where}, as when a transition is impossible "
+        "in one step but possible in two. The nearest valid rates are used, which miss a "
+        "probability by up to {value}. Regrid the finer table instead, or build from rates.",
+    ),
+    "ax not kept": WarningRule(
+        0.01,
+        CELL,
+        "The ax at {where} cannot be kept on the finer grid, where rates are constant within "
+        "each old interval: the time in that state changes by {value} years a person.",
+    ),
+    "visits lost": WarningRule(
+        TOLERANCE,
+        ("destination",),
+        "The new intervals are too wide to show the visits to {where}: a share of {value} of "
+        "the years there are credited to other states. Life expectancy itself is kept. Use "
+        "narrower intervals, or compute on the original table.",
+    ),
+}
 
 
 def regrid(
     ds: xr.Dataset, width: float | None = None, *, ages: ArrayLike | None = None
 ) -> xr.Dataset:
-    """Put a table on a finer or coarser grid, with the same chances between the ages both have.
+    """Put a table on finer or coarser ages, as from five-year groups to single years.
 
-    A coarser interval is the product of those that it joins. A finer one has constant rates: the
-    table's own, else the matrix logarithm of its step. Where no valid logarithm exists the nearest
-    valid rates are used, with a warning that gives the miss.
+    The probabilities between any two ages that both grids have stay the same. A coarser interval
+    is the product of the intervals that it joins. A finer interval has constant rates: the table's
+    own, or else the matrix logarithm of the old interval.
 
     Parameters
     ----------
     ds : xarray.Dataset
         A life table.
     width : float, optional
-        The new intervals' length in years, from the youngest age on.
+        The length of the new intervals in years, from the youngest age on.
     ages : sequence of float, optional
-        Or the ages at which they start; the last runs to the table's end. Each new interval must
-        lie within an old one, or be made of whole old ones.
+        Instead of `width`, the ages at which the new intervals start. The last runs to the end of
+        the table, so ``[0, 1, 5, ..., 85]`` makes an open age group 85+. Each new interval must lie
+        within an old one, or be made of whole old ones.
 
     Returns
     -------
     xarray.Dataset
-        The new table, with the uncertainty of `ds`. A lazy one stays lazy.
+        The new table, with the uncertainty of `ds`. A lazy table stays lazy.
+
+    Warns
+    -----
+    MsxrWarning
+        If no constant rates give an interval that is cut; the nearest valid rates are then used.
+        Also if joined intervals are too wide to keep the years in each state.
 
     Notes
     -----
-    Joining intervals drops ``rate`` and adds an ``ax`` that keeps life expectancy, and the years
-    in each state as far as one move in an interval can. Starting shares at an age that the grid
-    lacks pass to the next, among survivors. A last class such as 85+ stays one row, and the finer
-    ages after it have none; `extend` opens it.
+    Joining intervals drops ``rate``. It adds an ``ax`` that keeps life expectancy, and also the
+    years in each state as far as one transition in an interval can. A starting distribution at an
+    age that the new grid lacks is carried to the next age by the survivors.
+
+    An open age group such as 85+ stays one group on a finer grid. Use `extend` to open it.
 
     Examples
     --------
@@ -64,6 +104,8 @@ def regrid(
     array([0.1, 0.1, 0.2, 0.2])
     """
     chain = schema.read(ds)
+    check_argument_size("ages=", ages)
+    check_argument_size("width=", width)
     if (width is None) == (ages is None):
         raise ArgumentError("Give either width= or ages=, as in regrid(width=1).")
     if chain.parts:
@@ -72,45 +114,56 @@ def regrid(
             "before by_duration."
         )
     new = _edges_of_ages(chain, ages) if width is None else _edges_of_width(chain, width)
-    longer = chain.through(new[-1])
+    # The last new interval may take in a last row that repeats, and then all die in it.
+    pools_rest = chain.open_ended and new[-2] < chain.age[-1] - AGE_TOLERANCE
+    longer = chain if pools_rest else chain.through(new[-1])
     old = longer.edges
     at = find_ages(new, old)
     new = np.where(at < 0, new, old[at])
     _check_nested(old, new)
-    # An open class is cut into equal parts to its end, though the result needs just the first.
+    # A row that repeats is cut into equal parts to its end, though the result needs only the first.
     stop = old[np.searchsorted(old, new[-1])]
     rest = np.arange(new[-1], stop - AGE_TOLERANCE, new[-1] - new[-2])
     edges = np.unique(np.concatenate([old[old <= stop], new, rest]))
     chosen = np.searchsorted(edges, new)
     cuts, joins = len(edges) > len(old[old <= stop]), bool((np.diff(chosen) > 1).any())
-    kernel = partial(grid.regrid, edges=edges, chosen=chosen)
+    kernel = partial(
+        grid.regrid,
+        edges=edges,
+        chosen=chosen,
+        pools_rest=pools_rest,
+        smallest_share=SMALLEST_SHARE,
+    )
     widths = np.diff(new)
     widths = np.where(abs(widths - (width or 0)) < AGE_TOLERANCE, width or 0, widths)
-    target = replace(chain, age=new[:-1], width=widths.astype(float))
-    reads = variables_of(chain, *(["rate"] if joins and not cuts else []))
-    writes = variables_of(chain, "ax", *(["rate"] if joins else []))
-    writes += ("ax",) * ("ax" in reads or joins or (cuts and _may_close(chain)))
-    moves_shares = "initial" in ds.variables and (joins or bool(chosen[0]))
+    open_ended = chain.open_ended and not pools_rest
+    target = replace(chain, age=new[:-1], width=widths.astype(float), open_ended=open_ended)
+    variables = variables_of(chain, "rate") if joins else variables_of(chain)
+    if "ax" not in variables and (joins or (cuts and _may_close(chain))):
+        variables += ("ax",)
+    moves_initial = "initial" in ds.variables and (joins or bool(chosen[0]))
+    run = partial(rebuild, kernel=kernel, target=target, rules=_RULES, reads_rate=cuts)
 
-    def step(table: xr.Dataset) -> xr.Dataset:
+    def transform(table: xr.Dataset) -> xr.Dataset:
         own = replace(longer, table=table)
-        shares = shares_input(replace(chain, table=table), True) if moves_shares else None
+        shares = shares_input(replace(chain, table=table), True) if moves_initial else None
         if shares is None:
-            return rebuild(own, kernel, target, reads=reads, writes=writes)
-        # Unlike other inputs, shares do not repeat where an open class is written out.
+            return run(own, variables=variables)
+        # Unlike other inputs, a starting distribution does not repeat with the table's last row.
         data = shares.data.sortby("age")
         data = data.reindex(age=longer.age, method="nearest", tolerance=AGE_TOLERANCE)
         inputs = {"initial": replace(shares, data=data)}
-        return rebuild(own, kernel, target, reads=reads, writes=(*writes, "initial"), inputs=inputs)
+        return run(own, variables=(*variables, "initial"), inputs=inputs)
 
-    result = carried(step, chain.table, by_age=not joins and not moves_shares)
+    result = carried(transform, chain.table, by_age=not joins and not moves_initial)
     if joins and not cuts:
         warn_of_dropped_rates(chain, "regrid")
-    return recorded(result, "regrid", width=width, ages=None if ages is None else listing(new[:-1]))
+    starts = None if ages is None else listing(new[:-1])
+    return with_history(result, "regrid", width=width, ages=starts)
 
 
 def _may_close(chain: Chain) -> bool:
-    """Whether some row may absorb everybody, and so need an ``ax`` to keep its time."""
+    """Whether all may die in some row, which then needs an ``ax`` to keep their time of death."""
     probability = chain.table["probability"]
     if schema.is_lazy(probability):
         return not chain.open_ended
@@ -120,6 +173,7 @@ def _may_close(chain: Chain) -> bool:
 
 
 def _edges_of_width(chain: Chain, width: object) -> Floats:
+    """The edges of the new intervals, from the argument `width`."""
     if isinstance(width, bool) or not isinstance(width, Real) or not 0 < float(width) < math.inf:
         raise ArgumentError(
             f"width={width!r} must be a positive number of years; for an uneven grid give ages=."
@@ -133,6 +187,7 @@ def _edges_of_width(chain: Chain, width: object) -> Floats:
 
 
 def _edges_of_ages(chain: Chain, ages: ArrayLike | None) -> Floats:
+    """The edges of the new intervals, from the argument `ages`."""
     try:
         starts = np.sort(np.asarray(ages, dtype=float))
     except (TypeError, ValueError):
@@ -154,7 +209,7 @@ def _edges_of_ages(chain: Chain, ages: ArrayLike | None) -> Floats:
     if not chain.open_ended:
         return np.append(inside, end)
     if starts[-1] < chain.age[-1] - AGE_TOLERANCE:
-        return np.append(starts, chain.edges[-2:])
+        return np.append(starts, chain.edges[-1])
     step = starts[-1] - starts[-2] if len(starts) > 1 else chain.width[-1]
     ratio = max(step, chain.width[-1]) / min(step, chain.width[-1])
     return np.append(
@@ -163,6 +218,7 @@ def _edges_of_ages(chain: Chain, ages: ArrayLike | None) -> Floats:
 
 
 def _check_nested(old: Floats, new: Floats) -> None:
+    """Refuse a new interval that holds only a part of some old interval together with another."""
     shared = np.isin(new, old)
     spans = np.searchsorted(old, new[1:]) > np.searchsorted(old, new[:-1], side="right")
     if (bad := spans & ~(shared[:-1] & shared[1:])).any():

@@ -1,4 +1,4 @@
-"""Fewer states, or fewer causes of death."""
+"""Joining states, or causes of death, into fewer."""
 
 from __future__ import annotations
 
@@ -16,36 +16,37 @@ from msxr.kernels.transform.merging import merge
 from msxr.table import schema
 from msxr.table.chain import Chain
 from msxr.table.labels import Label, States, as_label, check_distinct, listing
-from msxr.transform.dropped_rates import warn_of_dropped_rates
-from msxr.transform.rebuilding import rebuild, recorded, variables_of
+from msxr.transform.rebuilding import rebuild, variables_of, warn_of_dropped_rates, with_history
 from msxr.uncertainty.propagation import carried
 
 
 def merge_states(
     ds: xr.Dataset, states: Mapping[Label, States], *, initial: Initial = True
 ) -> xr.Dataset:
-    """Join states into fewer, keeping a cohort's survivors exactly.
+    """Join states or causes of death into fewer, or rename them.
 
-    The row of a new state is the mean of its members' rows, weighted at each age by where the
-    cohort is. So the cohort has the same numbers in each new state at every age, and the same
-    years. Results for another start, and those that follow a life, such as variances, can change.
+    The row of a new state is the mean of its members' rows, weighted at each age by the number of
+    the cohort in each member. The cohort therefore has the same numbers in each new state at every
+    age, and the same years. Results for another cohort can change, and so can results that follow
+    individual lives, such as variances and episodes.
 
     Parameters
     ----------
     ds : xarray.Dataset
         A life table.
     states : mapping
-        From each new label to the old ones, which are all transient or all absorbing. States that
-        are not named stay as they are.
+        From each new label to the old labels, which must be all living or all absorbing states.
+        States that are not named stay as they are.
     initial : True, str, mapping or DataArray
-        The cohort's starting shares; by default the table's. Joining causes of death and renaming
-        states need none.
+        The cohort's starting distribution; by default the table's. It is not needed for joining
+        causes of death or for renaming states.
 
     Returns
     -------
     xarray.Dataset
-        The new table, with the cohort's shares and the uncertainty of `ds`. A lazy one stays lazy.
-        If transient states are joined it has no ``rate``, and no rows before the cohort starts.
+        The new table, with the uncertainty of `ds`. A lazy table stays lazy. If living states are
+        joined, the table has the cohort's starting distribution, no rows before the cohort starts,
+        and no ``rate``.
 
     Examples
     --------
@@ -68,27 +69,27 @@ def merge_states(
         if all(renamed[part] == part and new.count(part) == 1 for part in own)
     }
     target = replace(chain, origins=origins, absorbing=absorbing, parts=parts)
-    weighted = len(origins) < len(chain.origins)
-    names = variables_of(chain, *(["rate"] if weighted or parts != chain.parts else []))
+    joins_living = len(origins) < len(chain.origins)
+    keeps_rates = not joins_living and parts == chain.parts
+    variables = variables_of(chain) if keeps_rates else variables_of(chain, "rate")
 
-    def step(table: xr.Dataset) -> xr.Dataset:
+    def transform(table: xr.Dataset) -> xr.Dataset:
         own = replace(chain, table=table)
-        if not weighted:
-            kernel = partial(merge, into=into, by_age=False)
-            return rebuild(own, kernel, target, reads=names, writes=names)
+        if not joins_living:
+            return rebuild(own, partial(merge, into=into, by_age=False), target, variables)
         shares = cohort_input(own, initial)
         kernel = partial(merge, into=into, by_age="age" in shares.data.dims)
-        inputs, writes = {"initial": shares}, (*names, "initial")
-        return rebuild(own, kernel, target, reads=names, writes=writes, inputs=inputs)
+        return rebuild(own, kernel, target, (*variables, "initial"), inputs={"initial": shares})
 
-    result = carried(step, chain.table, by_age=not weighted)
-    if weighted:
+    result = carried(transform, chain.table, by_age=not joins_living)
+    if joins_living:
         warn_of_dropped_rates(chain, "merge_states")
-    return recorded(result, "merge_states", states=states, initial=initial if weighted else None)
+    cohort = initial if joins_living else None
+    return with_history(result, "merge_states", states=states, initial=cohort)
 
 
 def cohort_input(chain: Chain, initial: Initial) -> Input:
-    """The starting shares of the cohort that a transformation follows."""
+    """The starting distribution of the cohort that a transformation follows."""
     shares = shares_input(chain, initial)
     if shares is None:
         raise ArgumentError(
@@ -99,7 +100,7 @@ def cohort_input(chain: Chain, initial: Initial) -> Input:
 
 
 def _new_labels(chain: Chain, states: Mapping[Label, States]) -> list[str]:
-    """The label that each destination gets."""
+    """Check the argument `states`, and give the new label of each destination."""
     if not isinstance(states, Mapping) or not states:
         raise ArgumentError(
             "states must be a mapping from new labels to lists of old ones, as in "

@@ -24,7 +24,7 @@ from msxr.errors import TableError, quiet
 from msxr.kernels.arrays import Bools, Floats, Ints, divide, row_sums, some
 from msxr.kernels.checks import survivors
 from msxr.kernels.faults import CELL, ROW, Fault, forbid
-from msxr.kernels.transform.hazards import from_rates
+from msxr.kernels.implied_rates import probability_from_rates as from_rates
 from msxr.table import schema
 from msxr.table.chain import Chain
 from msxr.table.facts import LINEAR

@@ -1,4 +1,9 @@
-"""The moves of two independent lives."""
+"""The transitions of two independent lives.
+
+The probability of a pair's transition is the product of the probabilities of its two lives. The
+pair's rates are those of one life while the other stays, since in continuous time no two
+transitions coincide.
+"""
 
 from __future__ import annotations
 
@@ -6,23 +11,27 @@ import numpy as np
 
 from msxr.kernels.arrays import Bools, Floats, Ints, diagonal, divide, row_sums
 from msxr.kernels.block import Block
+from msxr.kernels.faults import Fault
+from msxr.kernels.implied_rates import implied_rates
 from msxr.kernels.last_class import unroll
+from msxr.kernels.rate_agreement import check_agreement
 from msxr.kernels.recursion import forward
 
 
 def life_matrices(block: Block, age: Floats, width: Floats) -> Floats:
-    """(B, 2|3, A, D, D): the probabilities, fractions and any rates, on this longer grid.
+    """(B, 3, A, D, D): one life's probabilities, fractions and constant rates, on a longer grid.
 
-    Absorbing states get rows, in which everybody stays. Missing rows are NaN, and so is all of a
-    table that has none.
+    The fraction is the part of an interval that passes before a transition. The absorbing states
+    get rows in which everybody stays. Rates are NaN in rows that no constant rates give. Missing
+    rows are NaN, and so is the whole of a table that has no rows.
     """
     block = unroll(block, age, width)
     assert block.missing is not None
     tables, ages, states, destinations = block.probability.shape
-    layers = [block.probability, block.fraction]
-    if block.rate is not None:
-        waits = (diagonal(block.probability) == 1)[..., None]  # as in an unrolled last class
-        layers.append(np.where(waits, 0.0, block.rate) * (1 - np.eye(states, destinations)))
+    implied = implied_rates(block, constant=True)
+    rate = np.where(implied.valid[..., None], implied.rate, np.nan)
+    rate[diagonal(block.probability) == 1] = 0.0  # People wait so in an open age group.
+    layers = [block.probability, block.fraction, rate]
     result = np.zeros((tables, len(layers), ages, destinations, destinations))
     result[:, 0] = np.eye(destinations)
     for i, layer in enumerate(layers):
@@ -32,20 +41,31 @@ def life_matrices(block: Block, age: Floats, width: Floats) -> Floats:
 
 
 def pair_matrices(a: Floats, b: Floats, rows: Ints, columns: Ints) -> Floats:
-    """Combine two `life_matrices`, whose groups broadcast, for these pairs of states.
+    """The three layers (..., 3, A, S, D) of the pair, from the `life_matrices` of each life.
 
-    Pairs are numbered as in a Kronecker product. Where both lives move in one interval, the
-    pair's move has the mean of their fractions: the years that the two live then add up.
+    Pairs of states are numbered as in a Kronecker product; `rows` and `columns` choose among them.
+    If both lives make a transition in one interval, the pair's transition has the mean of their
+    fractions, so that the years of the two lives still add up.
     """
     (i, j), (k, m) = (np.divmod(pairs, b.shape[-1]) for pairs in (rows[:, None], columns))
-    ours, theirs = np.moveaxis(a[..., i, k], -4, 0), np.moveaxis(b[..., j, m], -4, 0)
-    we_move, they_move = 1.0 * (i != k), 1.0 * (j != m)
-    probability = ours[0] * theirs[0]
-    movers = np.where((probability > 0) & (we_move + they_move > 0), we_move + they_move, np.nan)
-    layers = [probability, (ours[1] * we_move + theirs[1] * they_move) / movers]
-    if len(ours) > 2:
-        layers.append(ours[2] * (1 - they_move) + theirs[2] * (1 - we_move))
-    return np.stack(layers, axis=-4)
+    first, second = np.moveaxis(a[..., i, k], -4, 0), np.moveaxis(b[..., j, m], -4, 0)
+    a_moves, b_moves = 1.0 * (i != k), 1.0 * (j != m)
+    probability = first[0] * second[0]
+    movers = np.where((probability > 0) & (a_moves + b_moves > 0), a_moves + b_moves, np.nan)
+    fraction = (first[1] * a_moves + second[1] * b_moves) / movers
+    rate = first[2] * (1 - b_moves) + second[2] * (1 - a_moves)
+    return np.stack([probability, fraction, rate], axis=-4)
+
+
+def rates_fit(probability: Floats, rate: Floats, width: Floats) -> bool:
+    """Whether the pair has rates (B, A, S, D) wherever people stay, and they give its table."""
+    if (np.isnan(rate[..., 0]) & (diagonal(probability) > 0)).any():
+        return False
+    try:
+        check_agreement(probability, rate, width)
+    except Fault:
+        return False
+    return True
 
 
 def years_alone_unseen(probability: Floats, both: Bools, width: Floats) -> Floats:

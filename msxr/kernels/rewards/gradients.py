@@ -1,4 +1,9 @@
-"""How a cohort's mean reward responds to each transition probability."""
+"""How a cohort's mean reward responds to each transition probability.
+
+The slope in the probability from i to j at age x is the number of the cohort in i at x, times the
+worth of that transition: what it earns, plus all that is expected after it. A forward pass gives
+the cohort, and a backward pass gives the worth. Sensitivities and decompositions both use them.
+"""
 
 from __future__ import annotations
 
@@ -10,11 +15,14 @@ import numpy as np
 from msxr.kernels.arrays import Floats, diagonal, row_sums
 from msxr.kernels.recursion import backward, forward, repeat_for_ever
 
-_ROUNDING = 1e-14
+_ROUNDING = 1e-14  # Two rows whose sums differ by less than this have the same sum.
 
 
 def visits(probability: Floats, start: Floats, open_ended: bool) -> Floats:
-    """(B, A, S, 1): how often a cohort `start` (B, S) is expected to begin each interval."""
+    """(B, A, S, 1): how many of a cohort `start` (B, S) begin each interval in each state.
+
+    A last row that repeats counts all its repeats.
+    """
     step = probability[..., : start.shape[-1]]
     count = forward(step[:, :-1], start[:, None]).swapaxes(2, 3)
     if open_ended:
@@ -23,12 +31,15 @@ def visits(probability: Floats, start: Floats, open_ended: bool) -> Floats:
 
 
 def next_age(values: Floats, open_ended: bool) -> Floats:
-    """Values (B, A, S) moved one age back; after the last comes itself if it is open, else 0."""
+    """At each age, the `values` (B, A, S) of the next age.
+
+    After the last age comes that age again if its row repeats, and otherwise zero.
+    """
     return np.concatenate([values[:, 1:], values[:, -1:] * open_ended], axis=1)
 
 
 def worth(probability: Floats, reward: Floats, open_ended: bool) -> Floats:
-    """(B, A, S, D): what each move earns, plus all that is expected after it."""
+    """(B, A, S, D): what each transition earns, plus all that is expected after it."""
     states = probability.shape[2]
     result = probability * reward
     value = backward(probability[..., :states], row_sums(result)[..., None], open_ended)[..., 0]
@@ -38,15 +49,28 @@ def worth(probability: Floats, reward: Floats, open_ended: bool) -> Floats:
 
 
 def residual_cells(values: Floats, residual: int | None) -> Floats:
-    """A view (B, A, S) of each row's residual cell: a destination's, or staying if None."""
+    """A view (B, A, S) of the cell in each row that makes up for changes in the others.
+
+    It is the destination at the position `residual`, or staying if that is None.
+    """
     return diagonal(values) if residual is None else values[..., residual]
 
 
 class Split(NamedTuple):
-    """A gap (B,), and its parts due to the `moves` (B, A, S, D) and the starting `shares` (B,).
+    """The decomposition of a gap between two groups.
 
-    Of `moves`, `rewards` is what the rewards' own difference explains. The rest is the change in
-    the probabilities times `slope`, less the slope of each row's residual move.
+    Attributes
+    ----------
+    gap : (B,)
+    moves : (B, A, S, D)
+        The contribution of each transition.
+    shares : (B,)
+        The contribution of the starting distribution.
+    rewards : (B, A, S, D)
+        The part of `moves` that is due to different rewards.
+    slope : (B, A, S, D)
+        The cohort times the worth of each transition. The rest of `moves` is the difference in the
+        probability times this slope, less the slope of the row's residual cell.
     """
 
     gap: Floats
@@ -63,11 +87,12 @@ def contributions(
     open_ended: bool,
     residual: int | None,
 ) -> Split:
-    """Split the second cohort's mean reward minus the first's.
+    """Decompose the second group's mean reward minus the first's.
 
-    Replacing one table's rows by the other's, age by age, changes the mean by the visits under
-    the one times the change in each move's worth under the other. That telescopes, so the parts
-    add up exactly; averaging the two directions makes the split symmetric.
+    Each argument has the arrays of the two groups. Imagine that one table's rows are replaced by
+    the other's, age by age. Each replacement changes the mean by the cohort of the first table,
+    times the change in each probability, times its worth in the second table. These changes add up
+    to the gap exactly. The mean of the two directions makes the result symmetric.
     """
     tables = max(map(len, (*probability, *reward, *start)))
     probability = [np.broadcast_to(p, (tables, *p.shape[1:])) for p in probability]
@@ -83,13 +108,13 @@ def contributions(
         rewards += cohort * probability[own] * (reward[1] - reward[0])
     given_up = residual_cells(slope, residual)
     moves = change * (slope - given_up[..., None]) + rewards
-    residual_cells(moves, residual)[...] += miss * given_up  # single-precision rows miss 1
+    residual_cells(moves, residual)[...] += miss * given_up  # Rows of float32 do not sum to 1.
     second, first = means
     shares = row_sums((start[1] - start[0]) * (first + second)) / 2
     return Split(row_sums(start[1] * second - start[0] * first), moves, shares, rewards, slope)
 
 
-def folded(values: Floats, ages: int) -> Floats:
-    """The leading `ages` of (B, A, ...), with the repeats of an open class added to the last."""
+def with_repeats_added(values: Floats, ages: int) -> Floats:
+    """Values (B, A, ...) at the table's own `ages`, with the repeats of its last row added to it."""
     values[:, ages - 1] = values[:, ages - 1 :].sum(axis=1)
     return values[:, :ages]

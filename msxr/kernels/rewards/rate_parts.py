@@ -1,4 +1,8 @@
-"""What each rate contributes to the difference between two tables' probabilities."""
+"""How much each rate contributes to a gap between two groups.
+
+The rates of the first group are moved along a straight line to those of the second. A rate's
+contribution is the integral, along that line, of the slope in that rate times its difference.
+"""
 
 from __future__ import annotations
 
@@ -7,47 +11,63 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msxr.errors import warn
 from msxr.kernels.arrays import Bools, Floats, every, row_sums, some
-from msxr.kernels.checks import SUM_TOLERANCE, survivors
+from msxr.kernels.block import Block
 from msxr.kernels.faults import forbid
-from msxr.kernels.rate_agreement import exponential_miss, linear_miss
+from msxr.kernels.implied_rates import implied_rates, row_shares
 from msxr.kernels.rates import probability_by_method
 from msxr.kernels.rewards.gradients import Split
 
-NODES = 6
-HALF_STEP = 0.002  # of the way between the tables; shorter ones add rounding error
-# The share of all contributions by which one move's may depend on `parts` before that is said.
-_CHOICE_MATTERS = 0.1
+NODES = 6  # of the Gauss-Legendre rule
+_HALF_STEP = 0.002  # of the whole line, for central differences; less would add rounding error
+# A rate counts as the same in both groups if it differs by under this share of what its
+# probability does.
+_SAME_RATE = 0.1
 
 
 def quadrature(nodes: int) -> list[tuple[float, float, float]]:
-    """Gauss-Legendre points from 0 to 1, their weights, and a half step that stays inside."""
+    """Gauss-Legendre points from 0 to 1, each with its weight and a half step that stays inside."""
     points, weights = np.polynomial.legendre.leggauss(nodes)
     return [
-        ((1 + x) / 2, w / 2, min(HALF_STEP, (1 - abs(x)) / 4))
+        ((1 + x) / 2, w / 2, min(_HALF_STEP, (1 - abs(x)) / 4))
         for x, w in zip(points.tolist(), weights.tolist(), strict=True)
     ]
 
 
-def spread_miss(parts: Floats, total: Floats, axes: tuple[int, ...]) -> Floats:
-    """Make parts add up to `total`, by sharing what quadrature left in proportion to their size."""
+def adding_up_to(total: Floats, parts: Floats, axes: tuple[int, ...]) -> Floats:
+    """The `parts`, with the error of the quadrature shared among them in proportion to size."""
     size = abs(parts).sum(axes, keepdims=True)
     miss = np.expand_dims(total, axes) - parts.sum(axes, keepdims=True)
     return parts + miss * abs(parts) / np.where(size > 0, size, 1.0)
 
 
+def rates_and_method(block: Block) -> Floats:
+    """(B, 2, A, S, D): the rates behind the tables; and 1 where they use the linear method.
+
+    The rates are NaN in the rows that have none, and at the ages that nobody survives.
+    """
+    implied = implied_rates(block)
+    valid = (implied.valid & ~block.final[..., None])[..., None]
+    layers = np.where(valid, implied.rate, np.nan), implied.linear[..., None, None]
+    return np.stack(np.broadcast_arrays(*layers), axis=1)
+
+
 @dataclass(frozen=True, eq=False)
 class RateLine:
-    """The straight line from one table's rates to another's.
+    """The straight line from one group's rates to the other's.
 
     Attributes
     ----------
     start, change : (B, A, S, D)
-        Zero outside the intervals that are `rated`.
-    rated, linear, stale : (B, A)
-        The intervals whose probabilities follow from the rates in both tables; those of them in
-        which they do so by the linear method; and those with rates from which they do not.
+        The first group's rates, and the second's minus the first's. Both are 0 unless `rated`.
+    rated : (B, A)
+        The intervals that have rates in both groups, used by the same method.
+    linear : (B, A)
+        Those of them that use the linear method.
+    mixed : (B, A)
+        The intervals that have rates in both groups, used by different methods.
+    unrated : (B, A)
+        The intervals that people survive in both groups, but that lack rates in one.
     """
 
     start: Floats
@@ -55,52 +75,78 @@ class RateLine:
     width: Floats
     rated: Bools
     linear: Bools
-    stale: Bools
+    mixed: Bools
+    unrated: Bools
 
     @classmethod
     def between(
-        cls, probability: Sequence[Floats], rate: Sequence[Floats], width: Floats
+        cls,
+        probability: Sequence[Floats],
+        rate: Sequence[Floats],
+        linear: Sequence[Floats],
+        width: Floats,
     ) -> RateLine:
-        """From each table's probabilities and rates, with NaN in the rows that have none."""
-        both = np.stack(np.broadcast_arrays(*probability, *rate))
-        rows, rates = np.nan_to_num(both[:2]), both[2:] * (1 - np.eye(*both.shape[-2:]))
-        present = row_sums(rows) > 0
-        # An interval that absorbs everybody closes its table, whatever rates it has.
-        given = every(~some(present & every(np.isnan(rates))) & some(survivors(rows)), 0)
-        rates = np.where(given[..., None, None], np.nan_to_num(rates).clip(0), 0.0)
-        curved, straight = (
-            np.max([miss(rows[i], rates[i], width) * present[i] for i in (0, 1)], axis=(0, 3))
-            for miss in (exponential_miss, linear_miss)
-        )
-        rated = given & (np.minimum(curved, straight) <= SUM_TOLERANCE)
-        linear = rated & (straight < curved)
-        rates *= rated[..., None, None]
-        return cls(rates[0], rates[1] - rates[0], width, rated, linear, given & ~rated)
+        """The line from each group's probabilities, and the two layers of `rates_and_method`."""
+        both = np.stack(np.broadcast_arrays(*probability, *rate, *linear))
+        rows, rates, is_linear = np.nan_to_num(both[:2]), both[2:4], some(both[4:] == 1, (3, 4))
+        survived = every(some(rows[..., : rows.shape[3]] > 0, (3, 4)), 0)
+        given = survived & ~some((row_sums(rows) > 0) & np.isnan(rates[..., 0]), (0, 3))
+        rated = given & (is_linear[0] == is_linear[1])
+        start, end = np.nan_to_num(rates) * rated[..., None, None]
+        flags = rated, rated & is_linear[0], given & ~rated, survived & ~given
+        return cls(start, end - start, width, *flags)
 
     def check(self, first: int = 0) -> None:
-        """Refuse rates that do not give the probabilities; the ages start at position `first`."""
+        """Refuse groups that use different methods. The line's ages start at position `first`."""
         forbid(
-            np.pad(self.stale, ((0, 0), (first, 0))),
+            np.pad(self.mixed, ((0, 0), (first, 0))),
             ("age",),
-            "parts='rate' needs probabilities that follow from the rates, by one method in both "
-            "groups, but at {where} they do not. Build both with msxr.from_rates, or use "
-            "parts='probability'.",
+            "parts='rate' needs probabilities that follow from the rates by one method in both "
+            "groups, but at {where} they do not. Build both with the same method= in "
+            "msxr.from_rates, or use parts='probability'.",
         )
 
     def probability(self, rate: Floats) -> Floats:
-        """The probabilities for rates near the line, by each interval's own method."""
+        """The probabilities that rates near the line give, by each interval's own method."""
         if self.linear.any():
-            # One step off the line may pass the linear method's bound, where the tables touch it.
+            # If the tables touch the linear method's bound, a step off the line may pass it.
             leaving = rate.sum(-1, keepdims=True) * self.width[:, None, None]
             rate = rate / np.maximum(self.linear[..., None, None] * leaving / 2, 1.0)
-        return probability_by_method(rate, self.width, self.linear)
+        probability = probability_by_method(rate, self.width, self.linear)
+        # A logarithm may have small negative rates.
+        return probability if rate.min() >= 0 else row_shares(probability.clip(0))
+
+    def share_without_rates(self, parts: Floats) -> float:
+        """The largest share of all contributions (B, A, S, D) that lies in `unrated` intervals."""
+        return _largest_share(parts, self.unrated[..., None, None])
+
+    def share_of_equal_rates(self, parts: Floats, probability_change: Floats) -> float:
+        """The largest share of all contributions that goes to transitions with equal rates.
+
+        The probability of such a transition differs only because other rates differ.
+        """
+        equal = abs(self.change) * self.width[:, None, None] < _SAME_RATE * abs(probability_change)
+        return _largest_share(parts, equal & self.rated[..., None, None])
+
+
+def _largest_share(parts: Floats, cells: Bools) -> float:
+    """The share of the absolute contributions that lies in the `cells`, in the worst table.
+
+    A function may return more or fewer values than there are tables. A cell then counts for every
+    value if it does in all the tables.
+    """
+    if len(cells) != len(parts):
+        cells = cells.all(axis=0, keepdims=True)
+    chosen, total = ((abs(parts) * where).sum(axis=(1, 2, 3)) for where in (cells, True))
+    return float(np.fmax.reduce(chosen / (total + 1e-10), initial=0.0))
 
 
 def by_rate(split: Split, line: RateLine, nodes: int = NODES) -> Floats:
-    """The parts (B, A, S, D) of a split, shared among the rates within each rated interval.
+    """The contributions (B, A, S, D) of a `Split`, shared among the rates within each interval.
 
-    An interval's part is linear in the change of its probabilities, and that change is the sum,
-    over the rates, of line integrals. Intervals are independent, so all ages move at once.
+    The contribution of an interval is linear in the change of its probabilities. That change is a
+    sum of line integrals, one for each rate. Intervals do not affect each other's probabilities,
+    so one rate is moved at all ages at once.
     """
     parts: Floats = np.zeros(split.moves.shape)
     for origin, destination in np.argwhere(some(line.change != 0, (0, 1))):
@@ -110,18 +156,15 @@ def by_rate(split: Split, line: RateLine, nodes: int = NODES) -> Floats:
             rate = line.start + point * line.change
             moved = line.probability(rate + half * step) - line.probability(rate - half * step)
             parts[..., origin, destination] += (moved * split.slope).sum((2, 3)) * weight / half / 2
-    parts = spread_miss(parts, (split.moves - split.rewards).sum((2, 3)), (2, 3))
+    parts = adding_up_to((split.moves - split.rewards).sum((2, 3)), parts, (2, 3))
     return np.where(line.rated[..., None, None], parts + split.rewards, split.moves)
 
 
-def warn_if_rates_differ(by_probability: Floats, by_rate: Floats) -> None:
-    """Point to parts="rate" if it would shift the contributions (B, A, S, D) by much."""
+def largest_shift(by_probability: Floats, by_rate: Floats) -> float:
+    """The most by which a transition's total differs between two decompositions (B, A, S, D).
+
+    It is given as a share of all contributions, in the table where that is largest.
+    """
     shift = abs((by_probability - by_rate).sum(axis=1)).max(axis=(1, 2))
     size = np.maximum(abs(by_probability), abs(by_rate)).sum(axis=(1, 2, 3))
-    if (shift > _CHOICE_MATTERS * size + 1e-12).any():
-        warn(
-            "These are the contributions of the probabilities, and those of the table's rates "
-            f"differ by over {_CHOICE_MATTERS:.0%} of all contributions: within an interval, one "
-            "rate moves several probabilities. Pass parts='rate' to see which rates make the gap, "
-            "or parts='probability' to keep these."
-        )
+    return float(np.fmax.reduce(shift / (size + 1e-10), initial=0.0))

@@ -1,6 +1,5 @@
-"""From the rows of one table to those of another.
+"""The arithmetic of the transformations: from a `Block` of tables to a `Block` of new ones.
 
-Read `rows` first; `hazards` scales them. Most other files serve one transformation: `logarithm`
-goes with `grid`, and `laws` and `opening` with `extension`. `parts` is for every kernel that reads
-the rates of a table split by duration.
+Read `result` first, and then `scaling`. There is one module for each transformation. `laws` fits
+the laws that `extension` uses, and `solver` serves both `extension` and `calibration`.
 """

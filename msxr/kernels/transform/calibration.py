@@ -1,228 +1,271 @@
-"""Finding, age by age, the multiple of mortality under which a cohort survives as it should."""
+"""Finding, age by age, the multiple of mortality under which a cohort has an official survival.
+
+`official_targets` reads the official life table at the ages of the table that is to be calibrated.
+`calibrate` then meets those targets.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Bools, Floats, divide, product, row_sums, some
-from msxr.kernels.faults import Fault, forbid
+from msxr.kernels.block import Block
+from msxr.kernels.faults import forbid
+from msxr.kernels.implied_rates import ImpliedRates, fraction_at_hazard, implied_rates, leaving_hazard, row_shares
 from msxr.kernels.recursion import backward, repeat_for_ever
-from msxr.kernels.transform.hazards import leaving_hazard, resplit, scaled
-from msxr.kernels.transform.rows import Rows, checked_rows, cohort_start, first_true, shares_from
+from msxr.kernels.transform.result import (
+    Transformed,
+    closing_ages,
+    cohort_start,
+    first_true,
+    stored_start,
+    with_rows,
+    with_state_groups_spread,
+)
+from msxr.kernels.transform.scaling import scaled, scaled_probability, with_closing_causes
+from msxr.kernels.transform.solver import solve
 
-_SLACK = 1e-5
-_MANY = 0.05  # of the life table's cohort
-_WIDEST = 25.0  # the logarithm of the largest multiplier
-_MOST_STEPS = 100
-_MOST_YEARS = 0.1  # of life expectancy, gained or lost by the timing of deaths
-_STEEPEST = 200.0  # the slope of the log density of deaths, over one interval
-_AGE = ("age",)
+_SAME_AGE = 1e-5
+_MAX_MISS = 1e-8  # A target that is missed by a larger share than this has no solution.
+_MAX_SLOPE = 200.0  # of the logarithm of the density of deaths, over one interval
 
 
-def calibrate(
-    rows: Rows, initial: Floats, *, by_age: bool, grid: Rows, **life_table: Floats
-) -> Rows:
-    """The tables with each age's hazards of absorption scaled to match a single-state table.
+class Targets(NamedTuple):
+    """What the official table says at each age (B, A) of the other table; NaN where it is silent.
 
-    That has the variables `life_table`, on its own `grid`.
+    Attributes
+    ----------
+    hazard
+        Minus the logarithm of the chance to survive the interval.
+    expectancy
+        Life expectancy at the start of the interval.
+    years
+        The years lived in the interval per person, if the official table has the same interval.
+    open_at_start, open_at_end
+        If the start or the end of the interval lies inside the official table's open age group,
+        the share of lives that reach that group; otherwise 0. NaN if there is no official table.
     """
-    tables, ages, states = rows.missing.shape
-    try:
-        given = {n: np.broadcast_to(v, (tables, *v.shape[1:])) for n, v in life_table.items()}
-        official = checked_rows(grid, **given)
-    except Fault as fault:
-        raise replace(fault, message=f"In life_table: {fault.message}", index={}) from None
-    first, start = cohort_start(rows, initial, by_age)
-    first = np.where(some(official.present), first, ages)
-    closing = rows.final & ~rows.last_class
-    used = (np.arange(ages) >= first[:, None]) & rows.present & ~closing
-    used &= np.arange(ages) <= first_true(rows.final)[:, None]
-    hazard, remaining = _targets(rows, official, used)
-    endless = rows.last_class | (rows.open_ended & (np.arange(ages) == ages - 1) & ~closing)
-    # A last class of either kind is to last as long as life does in the official table.
-    lasting = endless & ~np.isnan(remaining)
-    target = np.where(lasting, divide(np.ones(1), remaining), hazard)
+
+    hazard: Floats
+    expectancy: Floats
+    years: Floats
+    open_at_start: Floats
+    open_at_end: Floats
+
+
+def calibrate(block: Block, initial: Floats, official: Floats, *, by_age: bool) -> Transformed:
+    """The tables with the death rates of each age multiplied so as to meet the `official` targets.
+
+    `official` (B|1, 5, A) holds the arrays of `Targets`. An ordinary interval is given the official
+    hazard. A last row that stands for all later ages is given the official life expectancy.
+
+    The errors (B,) are "timing", the years by which life expectancy still differs; and "official
+    open group", the share of lives in an official open age group whose single rate was used.
+    """
+    block = with_state_groups_spread(block)
+    tables, ages, states = block.absent.shape
+    targets = Targets(*np.broadcast_to(official, (tables, *official.shape[1:])).swapaxes(0, 1))
+    first, start = cohort_start(block, initial, by_age)
+    first = np.where(np.isnan(targets.open_at_end[:, 0]), ages, first)
+    closing, position = closing_ages(block), np.arange(ages)
+    used = (position >= first[:, None]) & block.present & ~closing
+    used &= position <= first_true(block.final)[:, None]
+
+    by_ax = block.final & ~closing
+    repeats = block.open_ended & (position == ages - 1) & ~block.final
+    by_expectancy = (by_ax | repeats) & ~np.isnan(targets.expectancy)
+    target = np.where(by_expectancy, divide(np.ones(1), targets.expectancy), targets.hazard)
+    # In a row that repeats, those who die still live until their time in the interval, however
+    # high the rate. A shorter official life is matched as a constant hazard instead.
+    before = np.broadcast_to(block.before, block.probability.shape)[:, -1:, :, states:]
+    shortest = np.maximum(before.max(axis=(2, 3)), block.width[-1] / 2)
+    as_hazard = repeats & (targets.expectancy <= shortest * 1.001)
+    target = np.where(as_hazard, target * block.width, target)
+    by_expectancy &= ~as_hazard
     forbid(
-        used & (np.isnan(target) | (rows.last_class & ~lasting)),
-        _AGE,
+        used & (np.isnan(target) | (by_ax & ~by_expectancy)),
+        ("age",),
         "life_table does not cover the interval at {where}, or is closed by then. Select the "
         "ages that it has, or continue it with life_table.mslt.extend(to=...).",
         error=ArgumentError,
     )
-    absorbs = np.arange(rows.probability.shape[3]) >= states
-    multiplier, off = np.ones((tables, ages)), np.zeros((tables, ages))
-    cohort: Floats = np.zeros((tables, 1, states))
-    theirs, alive, miss = _years_on(rows, official), np.ones(tables), np.zeros(tables)
-    for x in range(ages):
-        cohort = np.where((first == x)[:, None, None], start[:, None], cohort)
-        row, live = (
-            replace(rows.take(slice(x, x + 1)), doubts=[]),
-            used[:, x] & some(cohort[:, 0] > 0),
+
+    implied = implied_rates(block, used & (states > 1))
+    multiplier, miss = np.ones((tables, ages)), np.zeros((tables, ages))
+    cohort, alive = np.zeros((tables, 1, states)), np.ones((tables, ages + 1))
+    mix = np.zeros((tables, ages, 1, states))
+    for x in range(first.min(), ages):
+        mix[:, x] = cohort = np.where((first == x)[:, None, None], start[:, None], cohort)
+        used[:, x] &= some(cohort[:, 0] > 0)
+        at = slice(x, x + 1)
+        multiplier[:, x], miss[:, x], step = _match_interval(
+            block.at_ages(at),
+            implied.at_ages(at),
+            cohort,
+            np.where(used[:, x], target[:, x], np.nan),
+            by_expectancy[:, x],
         )
-
-        def trial(k: Floats, row: Rows = row, x: int = x) -> Rows:
-            return scaled(row, np.where(absorbs, k[:, None, None, None], 1.0), closing[:, x, None])
-
-        def force(k: Floats, cohort: Floats = cohort, x: int = x) -> Floats:
-            return _force(trial(k), cohort, lasting[:, x])
-
-        if live.any():
-            multiplier[:, x], off[:, x] = _solve(force, target[:, x], live)
-        matched = trial(multiplier[:, x])
-        lived = product(cohort, _years(matched)[:, 0, :, None])[:, 0, 0]
-        miss += np.where(live & ~endless[:, x], alive * np.nan_to_num(lived - theirs[:, x]), 0)
-        cohort = product(cohort, matched.step[:, 0])
-        alive = np.where(live, alive * row_sums(cohort)[:, 0], alive)
-        cohort = np.nan_to_num(divide(cohort, row_sums(cohort)[..., None]))
+        cohort = product(cohort, step)
+        alive[:, x + 1] = alive[:, x] * np.where(used[:, x], row_sums(cohort)[:, 0], 1.0)
+        cohort = row_shares(cohort)
     forbid(
-        off > 1e-8,
-        _AGE,
+        miss > _MAX_MISS,
+        ("age",),
         "No multiple of the table's mortality at {where} gives the survival of life_table, which "
         "has a death rate of {value} there: too many are in states with no mortality, or with "
         "certain death. Give those states a death rate, or leave that age out.",
-        np.where(lasting, target, target / rows.width),
+        np.where(by_expectancy, target, target / block.width),
         ArgumentError,
     )
-    rows.doubt(
-        abs(miss),
-        _MOST_YEARS,
-        (),
-        "The life expectancy of {where} differs from that of life_table by {value} years, as "
-        "their deaths fall at other times within the intervals. If life_table was made finer with "
-        "regrid, give it as it was; otherwise make the table finer.",
+
+    result = with_closing_causes(block, scaled(block, implied, _on_deaths(block, multiplier)))
+    excess = row_sums(mix[:, :, 0] * _years_lived(result)) - targets.years
+    excess[by_ax | repeats] = 0.0
+    if as_hazard.any():
+        life = _lifetime(result.at_ages(slice(-1, None)), mix[:, -1], as_hazard[:, -1])
+        excess[:, -1] += as_hazard[:, -1] * (life - targets.expectancy[:, -1])
+    inside = np.where(by_expectancy | as_hazard, targets.open_at_start, targets.open_at_end)
+    errors = {
+        "timing": abs(np.nansum(used * alive[:, :-1] * excess, axis=1)),
+        "official open group": np.where(used, inside, 0.0).max(axis=1),
+    }
+    missing = block.absent | (position < first[:, None])[..., None]
+    return Transformed(
+        with_rows(result, missing=missing),
+        initial if by_age else stored_start(first, start, ages),
+        errors,
+        looks_inside=np.full((1, 1), states > 1),
     )
-    result = scaled(rows, np.where(absorbs, multiplier[..., None, None], 1.0), closing)
-    return replace(
-        resplit(rows, result, closing),
-        missing=rows.missing | (np.arange(ages) < first[:, None])[..., None],
-        initial=initial if by_age else shares_from(first, start, ages),
-    )
 
 
-def _force(row: Rows, cohort: Floats, lasting: Bools) -> Floats:
-    """(B,): -log of the cohort's chance to survive the row; if `lasting`, 1 / its expectancy."""
-    absorbed = row.probability[..., row.states :]
-    dying = product(cohort, row_sums(absorbed)[:, 0, :, None])[:, 0, 0]
-    surviving = product(cohort, row_sums(row.step)[:, 0, :, None])[:, 0, 0]
-    found = leaving_hazard(np.stack([surviving, dying], axis=-1), np.array([True, False]))
-    if not lasting.any():
-        return found
-    step = row.step[:, 0] * lasting[:, None, None] * (1 - 1e-15)
-    life = product(cohort, repeat_for_ever(step, _years(row)[:, 0, :, None]))[:, 0, 0]
-    return np.where(lasting, divide(np.ones(1), life), found)
+def _on_deaths(block: Block, multiplier: Floats) -> Floats:
+    """A factor (B, A, 1, D) that multiplies every death rate by `multiplier` (B, A)."""
+    is_death = np.arange(block.probability.shape[3]) >= block.states
+    return np.where(is_death, multiplier[..., None, None], 1.0)
 
 
-def _years(rows: Rows) -> Floats:
-    """(B, A, S): the years lived in each interval, in any state."""
-    dying = (rows.probability * rows.before)[..., rows.states :]
-    return row_sums(rows.step) * rows.width[:, None] + row_sums(dying)
+def _match_interval(
+    row: Block, implied: ImpliedRates, cohort: Floats, target: Floats, by_expectancy: Bools
+) -> tuple[Floats, Floats, Floats]:
+    """The multiplier (B,) of the death rates in one interval that gives a `cohort` its `target`.
 
-
-def _years_on(rows: Rows, official: Rows) -> Floats:
-    """(B, A): the official years lived in each of the table's intervals, where it has that one."""
-    at = np.searchsorted(official.age, rows.age - _SLACK).clip(max=len(official.age) - 1)
-    same = abs(official.age[at] - rows.age) + abs(official.width[at] - rows.width) < _SLACK
-    return np.where(same & ~official.final[:, at], _years(official)[:, at, 0], np.nan)
-
-
-def _part_way(official: Rows, share: Floats) -> tuple[Floats, Floats]:
-    """(B, A): the chance of dying, and the years lived, in the first `share` of each interval.
-
-    Deaths have a density proportional to exp(slope x time), with the mean that ``ax`` gives. Even
-    deaths and a constant hazard are both of this form.
+    The target (B,) is the hazard of the interval, or one over the life expectancy where it is
+    matched `by_expectancy`. It is NaN for a table that is left as it is. Also returns the relative
+    miss (B,), and the new probabilities (B, S, S) among the living states.
     """
-    deaths = official.probability[..., 1:]
-    dying = row_sums(deaths)[..., 0]
-    before = row_sums((official.probability * official.before)[..., 1:])[..., 0]
-    mean = divide(before, dying * official.width)
-    slope, step = np.zeros_like(dying), _STEEPEST
-    for _ in range(60):  # bisection; near 0 the closed form cancels, and its series does not
-        flat, step = abs(slope) < 1e-2, step / 2
-        steep = np.where(flat, 1.0, slope)
-        found = np.where(flat, 0.5 + slope / 12 - slope**3 / 720, -1 / np.expm1(-steep) - 1 / steep)
-        slope = slope + np.where(found < mean, step, -step)
-    slope = np.where(abs(slope) < 1e-7, 1e-7, slope)
-    risen, scale = np.expm1(slope * share), dying / np.expm1(slope)
-    return scale * risen, official.width * (share - scale * (risen / slope - share))
+    states, positive = row.states, target > 0
+    level = np.where(target == 0, 0.0, 1.0)
+    probability, miss = row.probability, np.zeros(len(target))
+
+    def residual(log: Floats) -> Floats:
+        nonlocal probability, miss
+        factor = _on_deaths(row, level[:, None] * np.exp(log))
+        probability = scaled_probability(row, implied, factor)[0]
+        after = product(cohort, probability[:, 0])[:, 0]
+        fate = np.stack([row_sums(after[:, :states]), row_sums(after[:, states:])], axis=-1)
+        found = leaving_hazard(fate, np.array([True, False]))
+        if by_expectancy.any():
+            life = _lifetime(scaled(row, implied, factor), cohort, by_expectancy)
+            found = np.where(by_expectancy, 1 / life.clip(1e-100), found)
+        miss = np.log(found.clip(1e-100, 1e100) / np.where(positive, target, 1.0)) * positive
+        return miss[:, None]
+
+    log = solve(residual, len(target), 1)[:, 0]
+    return level * np.exp(log), abs(miss), probability[:, 0, :, :states]
 
 
-def _solve(force: Callable[[Floats], Floats], target: Floats, live: Bools) -> tuple[Floats, Floats]:
-    """The multipliers at which the rising `force` meets the `target`, and the relative misses.
-
-    This is the secant method on logarithms, where the two are nearly proportional, kept within a
-    bracket by bisection.
-    """
-    positive = live & (target > 0)
-    log, last, last_miss = np.zeros((3, len(target)))
-    low, high = np.full(len(target), -_WIDEST), np.full(len(target), _WIDEST)
-    for step in range(_MOST_STEPS):
-        with np.errstate(all="ignore"):
-            miss = np.where(positive, np.log(force(np.exp(log)) / target), 0.0)
-            if (done := (abs(miss) < 1e-14) | (high - low < 1e-14)).all():
-                break
-            low, high = np.where(miss < 0, log, low), np.where(miss > 0, log, high)
-            guess = log - miss * ((log - last) / (miss - last_miss) if step else 1.0)
-        guess = np.where((guess > low) & (guess < high), guess, (low + high) / 2)
-        log, last, last_miss = np.where(done, log, guess), log, miss
-    return np.where(live & ~positive, 0.0, np.exp(log)), np.nan_to_num(abs(miss), nan=np.inf)
+def _lifetime(row: Block, cohort: Floats, repeats: Bools) -> Floats:
+    """(B,): the life expectancy of a `cohort` (B, 1, S) in the tables where one row `repeats`."""
+    step = row.step[:, 0] * repeats[:, None, None] * (1 - 1e-15)
+    return product(cohort, repeat_for_ever(step, _years_lived(row)[:, 0, :, None]))[:, 0, 0]
 
 
-def _targets(rows: Rows, official: Rows, used: Bools) -> tuple[Floats, Floats]:
-    """(B, A): the official hazard over each of the table's intervals, and expectancy at its start.
+def _years_lived(block: Block) -> Floats:
+    """(B, A, S): the years lived in each interval, in whichever state."""
+    dying = (block.probability * block.before)[..., block.states :]
+    return row_sums(block.step) * block.width[:, None] + row_sums(dying)
 
-    They are NaN where the official table does not tell. Its last class has a constant hazard.
+
+def official_targets(official: Block, *, edges: Floats) -> Floats:
+    """(B, 5, A): the `Targets` of single-state tables, for the intervals between `edges`.
+
+    An edge may coincide with an official one, lie within an official interval, or lie in the tail.
+    The tail is the official table's last row, if nobody survives it or it repeats. It has a
+    constant hazard. A closing row says how long life lasts, but gives no hazard.
     """
     tables, count = official.present.shape
-    each, years = np.arange(tables), _years(official)
+    each, years = np.arange(tables), _years_lived(official)
+    hazard = leaving_hazard(official.probability, official.staying)[..., 0]
+    life = backward(official.step, years[..., None].copy(), official.open_ended)[..., 0, 0]
+    known = official.present & ~official.final
+    cumulative, unknown = (
+        np.pad(values.cumsum(axis=1), [(0, 0), (1, 0)])
+        for values in (np.where(known, hazard, 0.0), ~known)
+    )
+
     tail = np.minimum(first_true(official.final), count - official.open_ended)
     at = each, tail.clip(max=count - 1)
     has_tail = (tail < count) & official.present[at]
-    hazard = leaving_hazard(official.probability, official.staying)[..., 0]
-    life = backward(official.step, years[..., None], official.open_ended)[..., 0, 0]
-    rate = np.where(
-        official.final[at], divide(np.ones(1), life[at]), hazard[at] / official.width[-1]
-    )
-    # A row that merely closes the official table says how long life lasts, but gives no hazard.
-    rate[~has_tail | (official.final & ~official.last_class)[at]] = np.nan
+    tail_rate = divide(np.ones(1), life[at])
+    tail_rate = np.where(official.final[at], tail_rate, hazard[at] / official.width[-1])
+    tail_rate[~has_tail | closing_ages(official)[at]] = np.nan
 
-    edges = np.append(official.age, official.age[-1] + official.width[-1])
-    ours = np.append(rows.age, rows.age[-1] + rows.width[-1])
-    position = np.searchsorted(edges, ours - _SLACK).clip(max=count)
-    shared = abs(edges[position] - ours) < _SLACK
-    beyond = (ours - edges[tail, None]).clip(0)
-    inside = beyond > _SLACK
-    position = np.where(inside, tail[:, None], position)
-    known = official.present & ~official.final
-    sums, gaps = (
-        np.take_along_axis(np.pad(values.cumsum(axis=1), [(0, 0), (1, 0)]), position, axis=1)
-        for values in (np.where(known, hazard, 0.0), ~known)
-    )
-    sums = np.where(inside, sums + beyond * rate[:, None], np.where(shared, sums, np.nan))
-    own = np.where(official.present, life, np.nan)[each[:, None], position.clip(max=count - 1)]
-    if (splits := ~shared & ~inside & (ours > edges[0]) & (ours < edges[-1])).any():
-        around = (np.searchsorted(edges, ours) - 1).clip(0, count - 1)
-        splits &= known[:, around]
-        share = (ours - edges[around]) / official.width[around]
+    own_edges = np.append(official.age, official.age[-1] + official.width[-1])
+    position = np.searchsorted(own_edges, edges - _SAME_AGE).clip(max=count)
+    shared = abs(own_edges[position] - edges) < _SAME_AGE
+    into_tail = (edges - own_edges[tail, None]).clip(0)
+    in_tail = into_tail > _SAME_AGE
+    index = each[:, None], np.where(in_tail, tail[:, None], position)
+    summed = np.where(shared, cumulative[index], np.nan)
+    summed = np.where(in_tail, cumulative[index] + into_tail * tail_rate[:, None], summed)
+    expectancy = np.where(official.present, life, np.nan)[index[0], index[1].clip(max=count - 1)]
+    within = ~shared & ~in_tail & (edges > own_edges[0]) & (edges < own_edges[-1])
+    if within.any():
+        around = (np.searchsorted(own_edges, edges) - 1).clip(0, count - 1)
+        within &= known[:, around]
+        part = ((edges - own_edges[around]) / official.width[around]).clip(0, 1)
         died, lived = (
-            np.where(splits, values, 0.0)
-            for values in _part_way(official.take(around), share.clip(0, 1))
+            np.where(within, values, 0.0) for values in _part_of_interval(official, around, part)
         )
-        earlier = np.pad(np.where(known, hazard, 0.0).cumsum(axis=1), [(0, 0), (1, 0)])[:, around]
-        sums = np.where(splits, earlier - np.log1p(-died), sums)
-        own = np.where(splits, (life[:, around] - lived) / (1 - died), own)
-    found = np.where(np.diff(gaps) > 0, np.nan, np.diff(sums))
+        summed = np.where(within, cumulative[:, around] - np.log1p(-died), summed)
+        expectancy = np.where(within, (life[:, around] - lived) / (1 - died), expectancy)
+    told = has_tail[:, None] & np.where(in_tail, ~np.isnan(tail_rate)[:, None], shared | within)
 
-    told = has_tail[:, None] & np.where(inside, ~np.isnan(rate)[:, None], shared | splits)
-    reached = np.exp(-np.where(known & (np.arange(count) < tail[:, None]), hazard, 0).sum(axis=1))
-    rows.doubt(
-        some(used & inside[:, :-1]) * official.last_class[at] * reached,
-        _MANY,
-        (),
-        "life_table ends in a last class that a share of {value} reach, and the later ages of "
-        "{where} get its one death rate. Open it first, with life_table.mslt.extend(to=...).",
+    same = position[:-1].clip(max=count - 1)
+    same_interval = shared[:-1] & shared[1:] & (np.diff(position) == 1) & known[:, same]
+    group = first_true(official.in_open_group & official.present)
+    in_group = (edges > own_edges[group, None] + _SAME_AGE) & (group < count)[:, None]
+    reaching = np.where(some(official.present), np.exp(-cumulative[each, group]), np.nan)
+    in_group = in_group * reaching[:, None]
+    targets = Targets(
+        hazard=np.where(np.diff(unknown[index]) > 0, np.nan, np.diff(summed)),
+        expectancy=np.where(told, expectancy, np.nan)[:, :-1],
+        years=np.where(same_interval, years[:, same, 0], np.nan),
+        open_at_start=in_group[:, :-1],
+        open_at_end=in_group[:, 1:],
     )
-    return found, np.where(told, own, np.nan)[:, :-1]
+    return np.stack(targets, axis=1)
+
+
+def _part_of_interval(official: Block, ages: np.ndarray, part: Floats) -> tuple[Floats, Floats]:
+    """The chance of dying and the years lived (B, N) in the first `part` of the intervals `ages`.
+
+    Deaths have a density proportional to exp(slope x time), with the mean that ``ax`` gives. Both
+    evenly spread deaths and a constant hazard have that form.
+    """
+    from scipy.optimize.elementwise import find_root  # Importing it would slow down `import msxr`.
+
+    def mean_time(slope: Floats) -> Floats:
+        return 0.5 + np.sign(slope) * (0.5 - fraction_at_hazard(abs(slope)))
+
+    dying = row_sums(official.probability[..., 1:])[..., 0]
+    mean = divide(row_sums((official.probability * official.fraction)[..., 1:])[..., 0], dying)
+    mean = np.nan_to_num(mean, nan=0.5).clip(2 / _MAX_SLOPE, 1 - 2 / _MAX_SLOPE)
+    bracket, tolerances = (-_MAX_SLOPE, _MAX_SLOPE), {"xatol": 1e-13}
+    found = find_root(lambda s, m: mean_time(s) - m, bracket, args=(mean,), tolerances=tolerances)
+    slope = np.where(abs(found.x) < 1e-7, 1e-7, found.x)[:, ages]
+    risen, scale = np.expm1(slope * part), dying[:, ages] / np.expm1(slope)
+    return scale * risen, official.width[ages] * (part - scale * (risen / slope - part))

@@ -1,70 +1,111 @@
-"""Splitting states by the number of steps since they were entered."""
+"""Splitting states into parts, by the number of intervals since they were entered."""
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
-from msxr.kernels.arrays import Bools, Floats
-from msxr.kernels.transform.hazards import checked_factor, from_rates, scale
-from msxr.kernels.transform.rows import Rows
+from msxr.kernels.arrays import Bools, Floats, Ints, divide, product, some
+from msxr.kernels.block import Block
+from msxr.kernels.implied_rates import implied_rates, probability_from_rates
+from msxr.kernels.recursion import backward_years
+from msxr.kernels.transform.result import Transformed, with_rows
+from msxr.kernels.transform.scaling import (
+    checked_factor,
+    compulsory_and_scaled,
+    scaled,
+    with_closing_causes,
+)
 
 
-def split_states(rows: Rows, factor: Floats | None = None, *, split: Bools, up_to: int) -> Rows:
+def split_states(
+    block: Block, factor: Floats | None = None, *, split: Bools, up_to: int
+) -> Transformed:
     """The tables with each `split` (S,) state in ``up_to + 1`` parts.
 
-    `factor` (B|1, A|1, S, D, parts) multiplies the hazards of each part.
+    `factor` (B|1, A|1, S, D, parts) multiplies the rates out of each part. Rows without rates of
+    their own are read as competing hazards, so the parts are tunnel states.
+
+    The error "late" (B, S) is that of `_error_of_late_factors`, in percent. The error "compulsory"
+    (B, A, S) is 1 where a factor acts on a transition that people cannot avoid.
     """
-    states, width = rows.states, rows.probability.shape[3]
-    sizes = np.ones(width, dtype=np.intp)
+    states, destinations = block.states, block.probability.shape[3]
+    sizes = np.ones(destinations, dtype=np.intp)
     sizes[:states][split] = up_to + 1
-    entry = np.cumsum(sizes) - sizes
-    whole = np.repeat(np.arange(width), sizes)
+    entry = np.cumsum(sizes) - sizes  # The position of each old state's first part.
+    whole = np.repeat(np.arange(destinations), sizes)  # The old state of each new one.
     origin, entered = whole[whole < states], np.isin(np.arange(len(whole)), entry)
-    probability = np.zeros((*rows.missing.shape[:2], len(origin), len(whole)))
-    ax = None if rows.ax is None else np.full(probability.shape, np.nan)
-    rate = None if rows.rate is None else np.zeros(probability.shape)
 
-    def at_duration(k: int) -> Rows:
-        if factor is None:
-            return rows
-        return scale(rows, checked_factor(rows, factor[..., k], split[:, None] & ~rows.staying))
+    by_part, compulsory, changed = [block] * (up_to + 1), np.zeros_like(block.absent), None
+    if factor is not None:
+        implied, changed = implied_rates(block, False), np.zeros_like(block.present)
+        for k in range(up_to + 1):
+            own = checked_factor(block, factor[..., k], split[:, None] & ~block.staying)
+            by_part[k] = with_closing_causes(block, scaled(block, implied, own))
+            compulsory |= compulsory_and_scaled(block, own)
+            changed |= some(own != 1, (2, 3))
 
-    entering = at_duration(0)
-    for k in range(up_to + 1):
-        now = at_duration(k) if k else entering
+    probability = np.zeros((*block.present.shape, len(origin), len(whole)))
+    ax = None if block.ax is None else np.full(probability.shape, np.nan)
+    rate = None if block.rate is None else np.zeros(probability.shape)
+    for k, part in enumerate(by_part):
         for i in np.flatnonzero(split | (k == 0)).tolist():
             row = probability[:, :, entry[i] + k]
             if split[i]:
-                ends, lasts = _spell(entering, now, i)
-                row[..., entry] = ends
-                row[..., entry[i] + min(k + 1, up_to)] += lasts
+                row[..., entry], lasting = _end_of_interval(by_part[0], part, i)
+                row[..., entry[i] + min(k + 1, up_to)] += lasting
             else:
-                row[..., entry] = now.probability[:, :, i]
-            if ax is not None and now.ax is not None:
-                ax[:, :, entry[i] + k] = now.ax[:, :, i][..., whole]
-            if rate is not None and now.rate is not None:
-                rate[:, :, entry[i] + k] = now.rate[:, :, i][..., whole] * entered
-    missing = rows.missing[..., origin]
-    return replace(rows, probability=probability, missing=missing, rate=rate, ax=ax)
+                row[..., entry] = part.probability[:, :, i]
+            if ax is not None and part.ax is not None:
+                ax[:, :, entry[i] + k] = part.ax[:, :, i][..., whole]
+            if rate is not None and part.rate is not None:
+                rate[:, :, entry[i] + k] = part.rate[:, :, i][..., whole] * entered
+    tables = with_rows(
+        block, probability=probability, missing=block.absent[..., origin], rate=rate, ax=ax
+    )
+    errors = {"compulsory": 1.0 * compulsory}
+    if factor is not None and block.rated.any():
+        errors["late"] = 100 * _error_of_late_factors(tables, origin, entry[:states][split])
+    return Transformed(tables, errors=errors, looks_inside=changed)
 
 
-def _spell(entering: Rows, now: Rows, state: int) -> tuple[Floats, Floats]:
-    """Where those in a state are after the step if their episode ends (B, A, D); and if not (B, A).
+def _end_of_interval(entrants: Block, part: Block, state: int) -> tuple[Floats, Floats]:
+    """What becomes of those who begin an interval in one `part` of a state.
 
-    Under rates people can leave and come back within a step. The episode is then a state of its
-    own, with the rates of `now`, from which they pass to those of a new entrant.
+    Returns the chances (B, A, D) of ending in each state after the episode has ended, and the
+    chance (B, A) that the episode lasts. With rates, people can leave the state and come back
+    within the interval, and they then have the rates of `entrants`. The episode is therefore
+    treated as one more state, which nobody enters.
     """
-    ends = np.array(now.probability[:, :, state])
-    lasts = ends[..., state].copy()
-    ends[..., state] = 0.0
-    if now.rate is None or entering.rate is None or now.rated is None or now.linear is None:
-        return ends, lasts
-    tables, ages, states, width = now.rate.shape
-    rate = np.zeros((tables, ages, states + 1, width + 1))
-    rate[:, :, 1:, 1:] = np.where(now.rated[..., None], entering.rate, 0.0)
-    rated = now.rated[:, :, state]
-    rate[:, :, 0, 1:] = np.where(rated[..., None], now.rate[:, :, state], 0.0)
-    row = from_rates(rate, now.width, now.linear, None)[:, :, 0]
-    return np.where(rated[..., None], row[..., 1:], ends), np.where(rated, row[..., 0], lasts)
+    ended = np.array(part.probability[:, :, state])
+    lasting = ended[..., state].copy()
+    ended[..., state] = 0.0
+    if part.rate is None or entrants.rate is None or part.linear is None:
+        return ended, lasting
+    tables, ages, states, destinations = part.rate.shape
+    rate = np.zeros((tables, ages, states + 1, destinations + 1))
+    rate[:, :, 1:, 1:] = np.where(entrants.rated[..., None], entrants.rate, 0.0)
+    rated = part.rated[:, :, state]
+    rate[:, :, 0, 1:] = np.where(rated[..., None], part.rate[:, :, state], 0.0)
+    row = probability_from_rates(rate, part.width, part.linear, None)[:, :, 0]
+    return np.where(rated[..., None], row[..., 1:], ended), np.where(rated, row[..., 0], lasting)
+
+
+def _error_of_late_factors(tables: Block, whole: Ints, entries: Ints) -> Floats:
+    """(B, old S): the relative error of the years in each state, the largest from any start.
+
+    People enter a state at mid-interval on average, but the parts count from the interval's end.
+    Each factor therefore acts for half an interval too long. The error is measured against tables
+    in which half of the entrants go straight to the second part, which removes that delay.
+    `whole` is the old state of each part, and `entries` are the positions of the first parts.
+    """
+    early = np.array(tables.probability)
+    half = early[..., entries] * tables.rated[..., None] / 2
+    early[..., entries] -= half
+    early[..., entries + 1] += half
+    members, after = np.eye(whole[-1] + 1)[whole], tables.width[:, None, None] - tables.before
+    youngest = np.arange(len(early)), tables.present.argmax(axis=1)
+    found, right = (
+        product(backward_years(rows, tables.before, after, tables.open_ended)[youngest], members)
+        for rows in (tables.probability, early)
+    )
+    return np.fmax.reduce(divide(abs(found - right), right), axis=1, initial=0.0)

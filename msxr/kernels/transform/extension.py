@@ -1,147 +1,516 @@
-"""Continuing tables by a law, from wherever each one ends."""
+"""Continuing tables to higher ages by a law, each from the age at which its own data end.
+
+A closing row is replaced by the law. An open age group is replaced too, but the law's rates are
+then multiplied by constants, so that the new ages agree with what the group says:
+
+- A group that is given by ``ax`` says how long people live from each state. The death rates get
+  one multiplier for each state, which keeps those life expectancies.
+- A group that is given by rates says how many transitions of each kind a cohort makes for each
+  year that it lives in a state. Every transition gets a multiplier, which keeps these
+  occurrence-exposure rates, and with them the cohort's years in each state.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from msxr.errors import ArgumentError
-from msxr.kernels.arrays import Bools, Floats, Ints, row_sums, some
-from msxr.kernels.faults import CELL, forbid
-from msxr.kernels.transform import hazards, laws
-from msxr.kernels.transform.opening import Tail, open_classes
-from msxr.kernels.transform.rows import Rows, first_true
+from msxr.kernels.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    diagonal,
+    divide,
+    every,
+    is_batch_fast,
+    product,
+    row_sums,
+    some,
+    zeros,
+)
+from msxr.kernels.batches import laid_out
+from msxr.kernels.block import Block
+from msxr.kernels.ending import CLOSING, FOR_EVER, OPEN, ORDINARY
+from msxr.kernels.faults import CELL, ROW, forbid
+from msxr.kernels.implied_rates import (
+    as_table_rows,
+    competing_hazards,
+    competing_probability,
+    fraction_at_hazard,
+    fraction_from_years,
+    implied_rates,
+    probability_from_rates,
+    row_shares,
+    stay_shares,
+)
+from msxr.kernels.rates import constant_rates
+from msxr.kernels.recursion import backward, credited_years, repeat_for_ever
+from msxr.kernels.shares import check_shares
+from msxr.kernels.split_states import advanced
+from msxr.kernels.transform.laws import fitted_rates
+from msxr.kernels.transform.result import (
+    Transformed,
+    closing_row,
+    first_true,
+    follow_cohort,
+    with_rows,
+    with_state_groups_spread,
+)
+from msxr.kernels.transform.solver import solve
 
-_SPAN, _FEWEST = 20.0, 3  # a law is fitted on so many years by default, and so many intervals
-_SLACK = 1e-5
+# By default a law is fitted to the last so many years, but to no fewer than so many intervals.
+YEARS_FITTED, MIN_INTERVALS_FITTED = 20.0, 3
+# A last row that holds for ever lies on the law if its death rates are within this share of it.
+ON_THE_LAW = 0.1
+# If an open age group's years cannot be kept to within this share, the extension is refused.
+MAX_MISS = 0.1
+
+_SAME_AGE = 1e-5
+_TRACE = 1e-14  # This share of a cohort is put in every state, so that each has exposure.
+_BELOW_ONE = 1 - 1e-15  # Times a row that repeats, this keeps finite a state that nobody leaves.
+
+
+class NewRows(NamedTuple):
+    """The rows that rates give: `probability`, ``ax``, and the `exposure` (B, N, S, S) in years."""
+
+    probability: Floats
+    ax: Floats
+    exposure: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """How each table turns rates into rows, so that its new rows are like its old ones.
+
+    Attributes
+    ----------
+    width : (N,)
+    staying, later
+        As in `Block`.
+    own : (B,)
+        Whether the table has rates of its own.
+    exponential : (B,)
+        Whether rows come from the matrix exponential, and not from competing hazards.
+    last_row : (B, 1, S, D)
+        The table's last ordinary row, which shows where those who stay in a split state are put.
+    delay : (B, 1, S, D)
+        How much later than under constant rates each transition happens, as a part of the
+        interval. NaN stands for mid-interval.
+    """
+
+    width: Floats
+    staying: Bools
+    later: Ints | None
+    own: Bools
+    exponential: Bools
+    last_row: Floats
+    delay: Floats
+
+    def of(self, tables: Ints) -> Recipe:
+        """The recipe of some of the tables."""
+        names = ("own", "exponential", "last_row", "delay")
+        return replace(self, **{name: getattr(self, name)[tables] for name in names})
+
+    def rows(self, rate: Floats) -> NewRows:
+        """The rows that the rates (B, N, S, D) give."""
+        width, states, staying = self.width[:, None], rate.shape[2], self.staying
+        hazard, timed = row_sums(rate * ~staying) * width, not np.isnan(self.delay).all()
+        fraction = fraction_at_hazard(hazard)[..., None] if timed else np.zeros(1)
+        exponential = (self.exponential & (states > 1))[:, None, None, None]
+        if not exponential.all():
+            stayers = stay_shares(self.last_row, staying)
+            probability = competing_probability(hazard, row_shares(rate), stayers)
+            exposure = zeros(rate, len(width), states, states)
+            diagonal(exposure)[...] = width * -np.expm1(-hazard.clip(1e-100)) / hazard.clip(1e-100)
+        if exponential.any():
+            found, years = constant_rates(rate, self.width)
+            if timed:
+                exact = fraction_from_years(found, years, self.width)
+                fraction = np.where(exponential, exact, fraction)
+            if self.later is not None:
+                found = advanced(found, np.exp(-hazard), self.later)
+            if not self.own.all():
+                cleaned = as_table_rows(found, self.last_row, staying)
+                found = np.where(self.own[:, None, None, None], found, cleaned)
+            if not exponential.all():
+                found = np.where(exponential, found, probability)
+                years = np.where(exponential, years, exposure)
+            probability, exposure = found, years
+        ax = (fraction + self.delay).clip(0, 1) if timed else np.full((1, 1, 1, 1), np.nan)
+        return NewRows(probability, ax * width[..., None], exposure)
 
 
 def extend(
-    rows: Rows, *, age: Floats, width: Floats, law: str, using: Floats | None, closure: str
-) -> Rows:
-    """The tables on a grid that continues their own, and ends before any closing row."""
-    tables, ages, states = rows.missing.shape
-    end, is_class = _ends(rows, law == "constant" and using is None)
-    exists = some(rows.present)
-    low = int(end[exists].min(initial=len(age) - 1).clip(max=len(age) - 1))
-    last = np.arange(tables), (end - 1).clip(0)
-    rate, absent, late = _fitted(rows, end, age[low:] + width[low:] / 2, law, using)
-    is_class &= ~late
-    stays = hazards.shares_of(rows.probability[last] * rows.staying)
-    stays = np.where(some(stays > 0)[..., None], stays, np.eye(*stays.shape[1:]))
-    ax = np.full(stays.shape, np.nan) if rows.ax is None else rows.ax[last]
-    rated = np.zeros(tables, dtype=bool) if rows.rated is None else some(rows.rated[last])
-    fraction = (ax / rows.width[last[1], None, None]).clip(0, 1)
-    hazard = hazards.leaving_hazard(rows.probability[last], rows.staying)
-    if rows.rate is not None:
-        hazard = np.where(
-            rated[:, None], row_sums(rows.rate[last]) * rows.width[last[1], None], hazard
-        )
-    fraction[..., states:] -= hazards.mean_fraction(hazard)[..., None]
-    tail = Tail(rate, width[low:], rated, stays[:, None], fraction[:, None], rows.later)
-    if (opened := np.flatnonzero(is_class)).size:
-        single, made = open_classes(rows, tail, opened, end[opened], low, closure)
-        end[opened[single]], is_class[opened[single]] = ages, False
-    linear = None if rows.linear is None else rows.linear[last] & ~is_class
-    probability, ax = made if is_class.all() else tail.rows(linear)
+    block: Block,
+    initial: Floats | None = None,
+    *,
+    age: Floats,
+    width: Floats,
+    law: str,
+    using: Floats | None,
+    closure: str,
+    by_age: bool = False,
+) -> Transformed:
+    """The tables on the grid `age`, which continues their own and ends before any closing row.
 
+    `initial` is the starting distribution of the cohort whose years in an open age group are kept.
+
+    The errors are "falling" (B, S), the share by which the law's death rate falls; "years not
+    kept" (B, A, S), the share by which an open age group's years are missed; and "starts late"
+    (B,), which is 1 for a table that has too few ages for a law and therefore becomes NaN.
+    """
+    tables, ages, states = block.absent.shape
+    each = np.arange(tables)
+    end, is_group = _end_of_data(block, repeats_hold=law == "constant" and using is None)
+    low = min(int(end[some(block.present)].min(initial=len(age) - 1)), len(age) - 1)
+    last, at_end = (each, (end - 1).clip(0)), (each, end.clip(max=ages - 1))
+
+    window = _ages_to_fit(block, end, law, using)
+    observed, exponential = _observed_rates(block, window, is_group & ~block.final[at_end], end)
+    middle = np.append(age[low], age[low:] + width[low:] / 2)
+    rate, too_few, starts_late = _fit_law(block, observed, window, end, middle, law)
+    deaths, rate = row_sums(rate[:, [0, -1], :, states:]), rate[:, 1:]
+    errors = {"falling": 1 - divide(deaths[:, 1], deaths[:, 0]), "starts late": 1.0 * starts_late}
+    is_group &= ~starts_late
+
+    # A model's last row may simply be that of its own age. The law then starts after that row.
+    by_law, given = (
+        row_sums(rates[..., states:])
+        for rates in (rate[each, (end - low).clip(0, rate.shape[1] - 1)], observed[at_end])
+    )
+    on_the_law = every(~(abs(given - by_law) > ON_THE_LAW * by_law) | too_few)
+    single_age = is_group & (block.ending[at_end] != OPEN) & on_the_law
+    end, is_group = end + single_age, is_group & ~single_age
+
+    own = some(block.rated[last])
+    recipe = Recipe(
+        width=width[low:],
+        staying=block.staying,
+        later=block.later,
+        own=own,
+        exponential=exponential,
+        last_row=block.probability[last][:, None],
+        delay=np.full((tables, 1, 1, 1), np.nan),
+    )
+    by_ax = is_group & block.final[at_end]
+    if block.ax is not None:
+        recipe = replace(recipe, delay=_delay(block, recipe, observed, last[1], by_ax))
     new = np.arange(low, len(age)) >= end[:, None]
+    missed = np.zeros(block.absent.shape)
+    for chosen in map(np.flatnonzero, (by_ax, is_group & ~by_ax)):
+        if not chosen.size:
+            continue
+        own_rate = laid_out(rate[chosen], batch_fast=is_batch_fast(block.probability))
+        opening = _Opening(block.take(chosen), recipe.of(chosen), end[chosen], low, closure)
+        if by_ax[chosen[0]]:
+            rate[chosen], missed[chosen, end[chosen]] = opening.keeping_lifetimes(own_rate)
+        else:
+            arriving = _arriving_cohort(block, initial, by_age, end)[chosen]
+            found = opening.keeping_years(own_rate, observed[at_end][chosen], arriving)
+            rate[chosen], missed[chosen, end[chosen]] = found
+    forbid(
+        missed > MAX_MISS,
+        ROW,
+        "No level of the law's rates keeps the years lived in the open age group at {where}: they "
+        "are off by a share of {value}. Extend to a higher age, with closure='open' or another "
+        "law.",
+        missed,
+        ArgumentError,
+    )
+    errors["years not kept"] = missed
+
+    probability, ax, _ = recipe.rows(rate)
+    linear = np.zeros(new.shape, dtype=bool)
+    if block.linear is not None and (by_linear := block.linear[last] & own & ~is_group).any():
+        # The linear method gives negative probabilities where width times rate is above 2.
+        linear = by_linear[:, None] & every(row_sums(rate) * width[low:, None] < 2)
+        found = probability_from_rates(rate, width[low:], linear, block.later)
+        probability = np.where(linear[..., None, None], found, probability)
     closes = closure == "absorb"
 
-    def spliced(old: np.ndarray, later: np.ndarray, fill: float) -> np.ndarray:
-        result = np.full_like(old, fill, shape=(tables, len(age) + closes, *old.shape[2:]))
+    def spliced(old: np.ndarray, by_law: np.ndarray | float, closing: float) -> np.ndarray:
+        """An array of the old tables, continued by the law's values and by a closing row."""
+        result = np.full_like(old, closing, shape=(tables, len(age) + closes, *old.shape[2:]))
         result[:, :ages] = old
         where = new.reshape(new.shape + (1,) * (old.ndim - 2))
-        np.copyto(result[:, low : len(age)], later, where=where)
+        np.copyto(result[:, low : len(age)], by_law, where=where)
         return result
 
-    probability = spliced(rows.probability, probability, 0.0)
-    missing = spliced(rows.missing, absent[:, None], False) | late[:, None, None]
+    probability = spliced(block.probability, probability, 0.0)
+    missing = spliced(block.absent, too_few[:, None], False) | starts_late[:, None, None]
+    ending = np.full(missing.shape[:2], ORDINARY, dtype=np.int8)
+    ending[:, -1] = {"absorb": CLOSING, "open": FOR_EVER, "truncate": ORDINARY}[closure]
     if closes:
-        probability[:, -1] = hazards.closing_split(probability[:, -2], states)
-        missing[:, -1] = missing[:, -2]
+        probability[:, -1], missing[:, -1] = closing_row(probability[:, -2]), missing[:, -2]
         forbid(
-            (np.isnan(probability[:, -1, :, -1]) & ~missing[:, -1]),
+            np.isnan(probability[:, -1, :, -1]) & ~missing[:, -1],
             ("origin",),
             "closure='absorb' splits the survivors among the absorbing states as the last row "
             "does, but nobody is absorbed from {where}. Use closure='open' or 'truncate'.",
         )
-    rate = np.where(rated[:, None, None, None], tail.rate, np.nan)
-    return replace(
-        rows,
-        probability=probability,
-        missing=missing,
-        open_ended=closure == "open",
-        rate=None if rows.rate is None else spliced(rows.rate, rate, np.nan),
-        ax=None if rows.ax is None else spliced(rows.ax, ax, np.nan),
-    )
+    probability[missing] = 0.0
+    changes = {"probability": probability, "missing": missing, "ending": ending}
+    if block.rate is not None and block.linear is not None:
+        changes["rate"] = spliced(block.rate, np.where(own[:, None, None, None], rate, np.nan), np.nan)
+        changes["linear"] = spliced(block.linear, linear, False)
+    if block.ax is not None:
+        changes["ax"] = spliced(block.ax, ax, np.nan)
+    if block.last_class is not None:
+        changes["last_class"] = spliced(block.last_class, False, False)
+    if closes:
+        age, width = np.append(age, age[-1] + width[-1]), np.append(width, width[-1])
+    longer = with_rows(block, age=age, width=width, **changes)
+    return Transformed(with_state_groups_spread(longer), errors=errors)
 
 
-def _ends(rows: Rows, repeats: bool) -> tuple[Ints, Bools]:
-    """(B,): the position of each table's first row from the law, and whether a class is there."""
-    ages = len(rows.age)
-    final = first_true(rows.final)
-    after = ages - first_true(rows.present[:, ::-1])
-    is_open = (final == ages) & (after == ages) & rows.open_ended & (not repeats)
-    is_class = (first_true(rows.last_class) == final) & (final < ages)
-    moving = ~rows.idle & (np.arange(ages) < final[:, None])
-    closes = ages - first_true(moving[:, ::-1])
-    end = np.where(final < ages, np.where(is_class, final, closes), after - is_open)
-    return end, is_open | is_class
+def _end_of_data(block: Block, *, repeats_hold: bool) -> tuple[Ints, Bools]:
+    """The position (B,) of each table's first row that is not ordinary, or after its last row.
+
+    Also returns whether (B,) that row pools the later ages, as an open age group or a row that
+    repeats does. If `repeats_hold`, rows that repeat count as ordinary.
+    """
+    ages = len(block.age)
+    special = (block.ending != ORDINARY) & block.present
+    if repeats_hold:
+        special &= block.final | (block.ending == CLOSING)
+    first = first_true(special)
+    code = block.ending[np.arange(len(first)), first.clip(max=ages - 1)]
+    after_last = ages - first_true(block.present[:, ::-1])
+    return np.minimum(first, after_last), (first < ages) & (code != CLOSING)
 
 
-def _fitted(
-    rows: Rows, end: Ints, later: Floats, law: str, using: Floats | None
-) -> tuple[Floats, Bools, Bools]:
-    """The law's rates at the ages `later`; the states (B, S) and tables (B,) that have none."""
-    back = end[:, None] - np.arange(len(rows.age))
+def _ages_to_fit(block: Block, end: Ints, law: str, using: Floats | None) -> Bools:
+    """(B, A): the ages to which the law is fitted."""
+    back = end[:, None] - np.arange(len(block.age))
     if using is not None:
-        window = (rows.age > using[0] - _SLACK) & (rows.age < using[1] - _SLACK) & (back > 0)
-    elif law == "constant":
-        window = back == 1
-    else:
-        until = np.append(rows.age, rows.age[-1] + rows.width[-1])[end, None]
-        window = (back > 0) & ((rows.age > until - _SPAN - _SLACK) | (back <= _FEWEST))
-    seen = np.flatnonzero(some(window, 0))
-    ages = slice(seen[0], seen[-1] + 1) if seen.size else slice(0, 1)
-    part = rows.take(ages)
-    rate = np.where(window[:, ages, None, None], hazards.yearly_rates(part), np.nan)
+        return (block.age > using[0] - _SAME_AGE) & (block.age < using[1] - _SAME_AGE) & (back > 0)
+    if law == "constant":
+        return back == 1
+    since = np.append(block.age, block.age[-1] + block.width[-1])[end, None] - YEARS_FITTED
+    return (back > 0) & ((block.age > since - _SAME_AGE) | (back <= MIN_INTERVALS_FITTED))
+
+
+def _observed_rates(
+    block: Block, window: Bools, has_repeats: Bools, end: Ints
+) -> tuple[Floats, Bools]:
+    """The yearly rates (B, A, S, D) in the `window` and around `end`; NaN in rows that have none.
+
+    One law cannot be fitted to a mixture of logarithms and competing hazards. A table without
+    rates of its own is therefore read as competing hazards throughout, if one interval in its
+    window has no valid logarithm. The second result (B,) is false for such a table.
+    """
+    back = end[:, None] - np.arange(len(block.age))
+    needed = window | (back == 1) | ((back == 0) & has_repeats[:, None])
+    positions = np.flatnonzero(some(needed, 0))
+    ages = slice(positions[0], positions[-1] + 1) if positions.size else slice(0, 1)
+    part = block.at_ages(ages)
+    implied = implied_rates(part, needed[:, ages])
+    exponential = ~some(window[:, ages] & part.present & ~some(implied.valid))
+    valid = implied.own | (implied.valid & exponential[:, None, None])
+    rate = np.full_like(block.probability, np.nan)
+    rate[:, ages] = implied.rate
+    if not valid.all():
+        competing = competing_hazards(part.probability, part.staying) / part.width[:, None, None]
+        competing[part.absent] = np.nan
+        np.copyto(rate[:, ages], competing, where=~valid[..., None])
+    return rate, exponential | some(implied.own, (1, 2))
+
+
+def _fit_law(
+    block: Block, observed: Floats, window: Bools, end: Ints, new_age: Floats, law: str
+) -> tuple[Floats, Bools, Bools]:
+    """The law's rates (B, N, S, D) at `new_age`, fitted to the `observed` rates in the `window`.
+
+    Also returns the states (B, S) that have too few rates for a law, and that nobody needs; and
+    the tables (B,) that start at too high an age, as the oldest cohorts of `by_cohort` do.
+    """
+    positions = np.flatnonzero(some(window, 0))
+    ages = slice(positions[0], positions[-1] + 1) if positions.size else slice(0, 1)
+    rate = np.where(window[:, ages, None, None], observed[:, ages], np.nan)
     if law == "kannisto" and (rate >= 1).any():
-        whole = np.zeros(rows.probability.shape)
-        whole[:, ages] = rate
         forbid(
-            whole >= 1,
+            (observed >= 1) & window[..., None, None],
             CELL,
             "Kannisto's law holds for rates below 1 a year, but that at {where} is {value}. Fit "
             "it on other ages with using=, or use law='gompertz'.",
-            whole,
+            observed,
             ArgumentError,
         )
     count = (~np.isnan(rate[..., 0])).sum(axis=1)
-    rate = laws.continued(rate, part.age + part.width / 2, later, law)
-    tables = np.arange(len(end))
-    needed = some(rows.step[tables, (end - 1).clip(0)] > 0, 1)
-    needed |= ~rows.missing[tables, end.clip(max=len(rows.age) - 1)]
-    needed |= some(rate[:, 0, :, : rows.states] > 0, 1)
+    rate = fitted_rates(rate, (block.age + block.width / 2)[ages], new_age, law)
+    each = np.arange(len(end))
+    needed = some(block.step[each, (end - 1).clip(0)] > 0, 1)
+    needed |= ~block.absent[each, end.clip(max=len(block.age) - 1)]
+    needed |= some(rate[:, 0, :, : block.states] > 0, 1)
     fewest = 1 if law == "constant" else 2
-    # A group that starts too late, as the oldest cohorts do, is no reason to refuse the others.
-    late = ~rows.present[:, 0] & ((window & rows.present).sum(axis=1) < fewest) & some(needed)
-    late &= window.sum(axis=1) >= fewest
-    rows.doubt(
-        late * 1.0,
-        0,
-        (),
-        "The rows of {where} start at too high an age to fit a law on, so that group, and any "
-        "like it, is NaN. For cohorts, extend the period tables before by_cohort.",
-    )
+    starts_late = ~block.present[:, 0] & ((window & block.present).sum(axis=1) < fewest)
+    starts_late &= some(needed) & (window.sum(axis=1) >= fewest)
     forbid(
-        needed & (count < fewest) & ~late[:, None],
+        needed & (count < fewest) & ~starts_late[:, None],
         ("origin",),
         f"There are too few ages to fit law={law!r} on at {{where}}: {{value}}, where it needs "
-        f"{fewest}. A last class or a closing row does not count. Give a wider range as using=, "
-        "or use law='constant'.",
+        f"{fewest}. An open age group or a closing row does not count. Give a wider range as "
+        "using=, or use law='constant'.",
         count,
         ArgumentError,
     )
-    return rate, count < fewest, late
+    return rate, count < fewest, starts_late
+
+
+def _delay(block: Block, recipe: Recipe, observed: Floats, last: Ints, by_ax: Bools) -> Floats:
+    """`Recipe.delay`, from the ``ax`` of each table's `last` ordinary row.
+
+    Where that row has no ``ax``, new rows keep the mid-interval timing. The exception is a table
+    whose open age group is given `by_ax`. Its new rows get the timing of constant rates, since at
+    mid-interval no rate could make life shorter than half an interval.
+    """
+    assert block.ax is not None
+    at, width = (np.arange(len(last)), last), block.width[last, None, None, None]
+    one_interval = replace(recipe, width=np.ones(1), delay=np.zeros_like(recipe.delay))
+    usual = one_interval.rows(np.nan_to_num(observed[at][:, None]) * width).ax
+    delay = (block.ax[at][:, None] / width).clip(0, 1) - usual
+    return np.where(np.isnan(delay) & by_ax[:, None, None, None] & ~block.staying, 0.0, delay)
+
+
+def _arriving_cohort(block: Block, initial: Floats | None, by_age: bool, end: Ints) -> Floats:
+    """(B, S): the distribution over the states in which the cohort reaches the position `end`.
+
+    Without a starting distribution at or before that age, the cohort starts with equal numbers in
+    each state at the table's youngest age.
+    """
+    each = np.arange(len(end))
+    first = block.present.argmax(axis=1)
+    start = 1.0 * ~block.absent[each, first]
+    if initial is not None:
+        shares = np.broadcast_to(check_shares(initial), block.absent.shape)
+        given = first_true(~np.isnan(shares[..., 0]) & block.present) if by_age else first
+        usable = given <= np.minimum(end, len(block.age) - 1)
+        first = np.where(usable, given, first)
+        start = np.where(usable[:, None], shares[each, first], start)
+    at = each, end.clip(max=len(block.age) - 1)
+    return row_shares(follow_cohort(block.step, first, start)[at]) + _TRACE * ~block.absent[at]
+
+
+@dataclass(frozen=True, eq=False)
+class _Opening:
+    """Finds the multipliers of the law's rates for tables that end in an open age group.
+
+    The group begins at the position `end` (B,). The law's rates begin at the position `low`. Both
+    methods take those rates (B, N, S, D), and return the multiplied rates and the share (B, S) by
+    which the group's years are still missed.
+    """
+
+    block: Block
+    recipe: Recipe
+    end: Ints
+    low: int
+    closure: str
+
+    def keeping_lifetimes(self, rate: Floats) -> tuple[Floats, Floats]:
+        """Keep the life expectancy from each state. With one state, keep the causes of death too."""
+        block, states, each = self.block, self.block.states, np.arange(len(self.end))
+        row = block.probability[each, self.end]
+        life = row_sums(row * np.broadcast_to(block.before, block.probability.shape)[each, self.end])
+        target = np.concatenate([life[..., None], row[..., states:]], axis=-1)
+        # A cause that the law has and the group lacks is removed, and the reverse gets a level.
+        if states == 1:
+            by_group = row[:, None] / life[:, None, :, None].clip(1e-100)
+            rate = np.where((rate > 0) & (by_group > 0), rate, by_group)
+        found, miss = rate, np.zeros((len(rate), states, 1))
+
+        def residual(log: Floats) -> Floats:
+            nonlocal found, miss
+            found = np.array(rate, order="K")
+            found[..., states:] *= np.exp(log).reshape(len(log), 1, states, -1)
+            lifetimes = self._lifetimes(self.recipe.rows(found))[each, self.end - self.low]
+            miss = _log_ratio(lifetimes, target[..., : lifetimes.shape[-1]])
+            return -miss[..., 0] if states > 1 else miss[:, 0, 1:] - miss[:, 0, :1]
+
+        solve(residual, len(rate), states if states > 1 else row.shape[2] - 1)
+        return found, abs(np.expm1(miss[..., 0]))
+
+    def _lifetimes(self, rows: NewRows) -> Floats:
+        """(B, N, S, K): life expectancy at every age; with one state, also each cause's chance."""
+        states, width = self.block.states, self.recipe.width
+        step, deaths = rows.probability[..., :states], rows.probability[..., states:]
+        before = np.where(np.isnan(rows.ax), width[:, None, None] / 2, rows.ax)
+        before = np.broadcast_to(before, rows.probability.shape)[..., states:]
+        reward = zeros(step, len(width), states, 1 + deaths.shape[3] * (states == 1))
+        reward[..., 0] = row_sums(step) * width[:, None] + row_sums(deaths * before)
+        if states == 1:
+            reward[..., 1:] = deaths
+        if self.closure == "absorb":
+            reward[:, -1, :, 0] += row_sums(step[:, -1]) * width[-1] / 2
+            if states == 1:
+                reward[:, -1, :, 1:] += step[:, -1] * row_shares(deaths[:, -1])
+        else:
+            reward[:, -1] = repeat_for_ever(step[:, -1] * _BELOW_ONE, reward[:, -1])
+        return backward(step, reward, False)
+
+    def keeping_years(
+        self, rate: Floats, group_rate: Floats, arriving: Floats
+    ) -> tuple[Floats, Floats]:
+        """Keep the years that the `arriving` cohort (B, S) lives in each state.
+
+        `group_rate` (B, S, D) are the rates of the group. If each transition has the same number
+        of events per year lived as before, the years are the same, because as many people leave
+        each state as enter it.
+        """
+        block, width = self.block, self.block.width[-1:]
+        at, at_once = (np.arange(len(self.end)), self.end), np.zeros_like(self.end)
+        group_rate = np.nan_to_num(group_rate).clip(0)[:, None] * ~block.staying
+        by_rates = replace(self.recipe, width=width).rows(group_rate)
+        events = self._totals(by_rates, group_rate, width, at_once, arriving, "open")[0]
+        ax = np.full((1, 1, 1, 1), np.nan) if block.ax is None else block.ax[at][:, None]
+        given = by_rates._replace(probability=block.probability[at][:, None], ax=ax)
+        years = self._totals(given, group_rate, width, at_once, arriving, "open")[1]
+        target = divide(events, years[..., None])
+        rate = np.where((rate > 0) & (group_rate > 0), rate, group_rate)
+        cells = np.nonzero(some(target > 0, 0))
+        found, lived = rate, years
+
+        def residual(log: Floats) -> Floats:
+            nonlocal found, lived
+            multiplier = np.ones_like(rate[:, 0])
+            multiplier[:, *cells] = np.exp(log)
+            found = rate * multiplier[:, None]
+            rows, first = self.recipe.rows(found), self.end - self.low
+            events, lived = self._totals(rows, found, self.recipe.width, first, arriving, self.closure)
+            return _log_ratio(divide(events, lived[..., None]), target)[:, *cells]
+
+        solve(residual, len(rate), len(cells[0]))
+        return found, abs(np.expm1(_log_ratio(lived, years)))
+
+    def _totals(
+        self, rows: NewRows, rate: Floats, width: Floats, first: Ints, start: Floats, closure: str
+    ) -> tuple[Floats, Floats]:
+        """The transitions (B, S, D) and the years (B, S) of a cohort that is `start` at `first`.
+
+        The years are those of the table's default timing. The parts of a state that is split by
+        duration are added up, and each part is given the totals of the whole state.
+        """
+        states, probability = self.block.states, rows.probability
+        step = probability[..., :states]
+        cohort = follow_cohort(step, first, start)[:, :, None]
+        if closure != "absorb":
+            repeats = step[:, -1].swapaxes(1, 2) * _BELOW_ONE
+            cohort[:, -1] = repeat_for_ever(repeats, cohort[:, -1].swapaxes(1, 2)).swapaxes(1, 2)
+        events = np.einsum("bni,bnij->bij", product(cohort, rows.exposure)[:, :, 0], rate)
+        before = np.where(np.isnan(rows.ax), width[:, None, None] / 2, rows.ax)
+        credited = credited_years(probability, before, width[:, None, None] - before)
+        years = product(cohort, credited)[:, :, 0].sum(axis=1)
+        if closure == "absorb":
+            survivors = product(cohort[:, -1], step[:, -1])[:, 0]
+            years += survivors * width[-1] / 2
+            events += survivors[..., None] * np.nan_to_num(closing_row(probability[:, -1]))
+        same_state = 1.0 * self.block.staying[:, :states]
+        return same_state @ events * ~self.block.staying, years @ same_state
+
+
+def _log_ratio(found: Floats, target: Floats) -> Floats:
+    """log(found / target), and 0 where either is zero or NaN, since nothing can be matched there."""
+    known = (found > 0) & (target > 0)
+    return np.log(np.where(known, found, 1.0) / np.where(known, target, 1.0))

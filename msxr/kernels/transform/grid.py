@@ -1,4 +1,7 @@
-"""Cutting intervals into parts, and joining them, with the same chances between shared ages."""
+"""Cutting intervals into parts and joining them, with the same probabilities between shared ages.
+
+The tables are first cut at every old and new edge. The parts are then joined into new intervals.
+"""
 
 from __future__ import annotations
 
@@ -6,229 +9,276 @@ from dataclasses import replace
 
 import numpy as np
 
-from msxr.kernels.arrays import Floats, Ints, diagonal, divide, every, product, row_sums, some
-from msxr.kernels.faults import CELL, ROW
+from msxr.kernels.arrays import Bools, Floats, Ints, diagonal, divide, product, row_sums, some
+from msxr.kernels.block import Block
+from msxr.kernels.ending import CLOSING, OPEN, ORDINARY, Codes
+from msxr.kernels.implied_rates import implied_rates
+from msxr.kernels.logarithm import without_negative_rates
 from msxr.kernels.rates import exponential_probability
-from msxr.kernels.recursion import forward
+from msxr.kernels.recursion import forward, repeat_for_ever
 from msxr.kernels.shares import check_shares
-from msxr.kernels.transform.logarithm import nearest_rates
-from msxr.kernels.transform.rows import Rows
-from msxr.kernels.wide_intervals import SMALL_PART, WELL_OFF
+from msxr.kernels.transform.result import Transformed, with_rows
 
-_MISS = 1e-9
-_SLACK = 1e-9  # years
-_LOST_YEARS = 0.01
+_SAME_AGE = 1e-9  # Ages that differ by fewer years than this are the same.
 
 
-def regrid(rows: Rows, initial: Floats | None = None, *, edges: Floats, chosen: Ints) -> Rows:
-    """The tables on the `chosen` ones of `edges`, among which are all their own."""
-    source = np.searchsorted(rows.age, edges[:-1] + _SLACK) - 1
-    fine = rows if (np.diff(source) > 0).all() else _refined(rows, edges, source)
-    result = _joined(fine, chosen) if (np.diff(chosen) > 1).any() else fine.take(chosen[:-1])
-    if initial is None:
-        return result
-    shares = np.full((len(rows.missing), *fine.missing.shape[1:]), np.nan)
-    own = np.unique(source, return_index=True)
-    shares[:, own[1]] = check_shares(initial)[:, own[0]]
-    return replace(result, initial=_carried_shares(fine, shares, chosen[:-1]))
+def regrid(
+    block: Block,
+    initial: Floats | None = None,
+    *,
+    edges: Floats,
+    chosen: Ints,
+    pools_rest: bool,
+    smallest_share: float,
+) -> Transformed:
+    """The tables on the grid ``edges[chosen]``, where `edges` also has all the old edges.
+
+    If the last new interval `pools_rest`, it also takes in all the repeats of the last old row.
+
+    The errors are "no constant rates" (B, A, S), the largest miss in a probability; "ax not kept"
+    (B, A, S, D), in years for each person; and "visits lost" (B, S), which is described in
+    `_share_of_years_lost` together with `smallest_share`.
+    """
+    errors: dict[str, Floats] = {}
+    if pools_rest:
+        block = _with_repeats_in_one_row(block)
+    source = np.searchsorted(block.age, edges[:-1] + _SAME_AGE) - 1
+    fine = block if (np.diff(source) > 0).all() else _cut(block, edges, source, errors)
+    looks_inside = None
+    if (np.diff(chosen) > 1).any():
+        tables, years, lost = _joined(fine, chosen)
+        errors["visits lost"] = _share_of_years_lost(tables, years, lost, smallest_share)
+        # An ordinary new interval may have taken in the first years of an open age group.
+        holder = np.searchsorted(tables.age, block.age + _SAME_AGE) - 1
+        looks_inside = ~tables.in_open_group[:, holder] & tables.present[:, holder] & (holder >= 0)
+    else:
+        tables = fine.at_ages(chosen[:-1])
+    if initial is not None:
+        shares = np.full(fine.absent.shape, np.nan)
+        old, first_part = np.unique(source, return_index=True)
+        shares[:, first_part] = check_shares(initial)[:, old]
+        initial = _shares_at_kept_ages(fine, shares, chosen[:-1])
+    return Transformed(tables, initial, errors, looks_inside)
 
 
-def _carried_shares(rows: Rows, shares: Floats, kept: Ints) -> Floats:
-    """The shares at the `kept` ages; any at another age pass to the next, among survivors."""
+def _with_repeats_in_one_row(block: Block) -> Block:
+    """Turn a last row that repeats into an open age group in which all die after ``ax`` years.
+
+    The chance of each cause of death is kept, and so is its mean time.
+    """
+    states, step = block.states, block.step[:, -1]
+    deaths = block.probability[:, -1, :, states:]
+    cause = repeat_for_ever(step, deaths)
+    years = (block.probability[:, -1] * block.before[:, -1])[..., states:]
+    years = repeat_for_ever(step, years + block.width[-1] * product(step, cause))
+    probability, ending = np.array(block.probability, order="K"), np.array(block.ending)
+    ax = np.full_like(probability, np.nan) if block.ax is None else np.array(block.ax, order="K")
+    probability[:, -1, :, :states], probability[:, -1, :, states:] = 0.0, cause
+    ax[:, -1, :, states:], ending[:, -1] = divide(years, cause), OPEN
+    return with_rows(block, probability=probability, ax=ax, ending=ending, open_ended=False)
+
+
+def _shares_at_kept_ages(block: Block, shares: Floats, kept: Ints) -> Floats:
+    """The starting distribution at the `kept` ages. At any other, survivors carry it forward."""
     for x in np.setdiff1d(np.arange(kept[-1]), kept):
         if not np.isnan(shares[:, x]).all():
-            alive = product(shares[:, x, None], rows.step[:, x])[:, 0]
-            moved = divide(alive, row_sums(alive)[:, None])
-            shares[:, x + 1] = np.where(np.isnan(shares[:, x + 1]), moved, shares[:, x + 1])
+            alive = product(shares[:, x, None], block.step[:, x])[:, 0]
+            carried = divide(alive, row_sums(alive)[:, None])
+            shares[:, x + 1] = np.where(np.isnan(shares[:, x + 1]), carried, shares[:, x + 1])
     return shares[:, kept]
 
 
-def _refined(rows: Rows, edges: Floats, source: Ints) -> Rows:
-    """The tables on intervals that each lie within the old one at `source`."""
-    width, offset = np.diff(edges), edges[:-1] - rows.age[source]
-    cut = np.bincount(source, minlength=len(rows.age)) > 1
-    rate = _constant_rates(rows, cut)
-    _, one, same = np.unique([source, width.round(9)], True, True, axis=1)
-    probability = exponential_probability(rate[:, source[one]], width[one])
-    kept = (~cut | rows.final)[..., None, None]
-    probability = np.where(kept[:, source[one]], rows.probability[:, source[one]], probability)
-    # A state that is first entered during an interval is kept until its end.
-    unreached = rows.missing & ~some(rows.step > 0, 2)
-    missing = np.where((offset > _SLACK)[:, None], unreached[:, source], rows.missing[:, source])
-    fine = replace(
-        rows,
-        probability=probability[:, same.ravel()],
-        missing=missing,
-        age=edges[:-1],
-        width=width,
-        rated=None,
-        linear=None,
-        rate=None if rows.rate is None else np.where(kept, rows.rate, rate)[:, source],
-        ax=None if rows.ax is None else _fine_ax(rows, rate, source, offset, width),
-    )
-    if (rows.final & cut).any():
-        fine = _with_final_ages(rows, fine, source, offset, rows.final & cut)
-    fine.probability[fine.missing] = 0.0
-    return fine
+def _cut(block: Block, edges: Floats, source: Ints, errors: dict[str, Floats]) -> Block:
+    """The tables on the intervals between `edges`, each a part of the old interval at `source`."""
+    width, offset = np.diff(edges), edges[:-1] - block.age[source]
+    is_cut = np.bincount(source, minlength=len(block.age)) > 1
+    rate, errors["no constant rates"] = _constant_rates(block, is_cut)
+    # The equal parts of one interval have the same probabilities, which are computed once.
+    _, distinct, copy_of = np.unique([source, width.round(9)], True, True, axis=1)
+    old = source[distinct]
+    probability = exponential_probability(rate[:, old], width[distinct])
+    kept = ~is_cut | block.final
+    probability = np.where(kept[:, old, None, None], block.probability[:, old], probability)
+    # A state that has no row, but is entered during the interval, is kept until the interval ends.
+    unreached = block.absent & ~some(block.step > 0, 2)
+    later_part = (offset > _SAME_AGE)[:, None]
+    changes = {
+        "probability": probability[:, copy_of.ravel()],
+        "missing": np.where(later_part, unreached[:, source], block.absent[:, source]),
+        "ending": block.ending[:, source],
+    }
+    if block.rate is not None and block.linear is not None:
+        changes["rate"] = np.where(kept[..., None, None], block.rate, rate)[:, source]
+        changes["linear"] = (block.linear & kept)[:, source]
+    if block.ax is not None:
+        changes["ax"], errors["ax not kept"] = _ax_of_parts(block, rate, source, offset, width)
+    if (block.final & is_cut).any():
+        changes.setdefault("ax", np.full_like(changes["probability"], np.nan))
+        _keep_time_of_death(block, changes, source, offset, width, block.final & is_cut)
+    changes["probability"][changes["missing"]] = 0.0
+    return with_rows(block, age=edges[:-1], width=width, last_class=None, **changes)
 
 
-def _constant_rates(rows: Rows, cut: np.ndarray) -> Floats:
-    """(B, A, S, D): rates whose exponential gives the intervals that are to be `cut` (A,)."""
-    unknown = cut & rows.present & ~rows.final
-    rate = np.zeros_like(rows.probability)
-    if rows.rate is not None and rows.rated is not None and rows.linear is not None:
-        rate = np.where(rows.rated[..., None], rows.rate, 0.0)
-        unknown &= rows.linear | ~every(rows.rated | rows.missing)
-    if unknown.any():
-        given, miss = rows.probability[unknown], np.zeros(rows.missing.shape)
-        found, doubtful = nearest_rates(given)
-        rate[unknown] = found / np.broadcast_to(rows.width, unknown.shape)[unknown][:, None, None]
-        if doubtful.any():
-            again = exponential_probability(found[doubtful, None], np.ones(1))[:, 0]
-            unknown[np.nonzero(unknown)] = doubtful
-            miss[unknown] = abs(again - given[doubtful]).max(axis=-1)
-        rows.doubt(
-            miss * ~rows.missing,
-            _MISS,
-            ROW,
-            "No constant rates give the probabilities at {where}, as when a move is impossible "
-            "in one step but possible in two. The nearest valid rates are used, which miss a "
-            "probability by up to {value}. Regrid the finer table instead, or build from rates.",
-        )
-    return rate
+def _constant_rates(block: Block, is_cut: Bools) -> tuple[Floats, Floats]:
+    """Constant rates (B, A, S, D) for the intervals that are cut, none of them negative.
 
-
-def _fine_ax(rows: Rows, rate: Floats, source: Ints, offset: Floats, width: Floats) -> Floats:
-    """One fraction of every part, such that those who move do so after the same mean time.
-
-    Absorption may come by way of other states; any other move is taken to be direct.
+    Also returns the most (B, A, S) by which they miss a probability of the table.
     """
-    rate, firsts = rate[:, source], np.unique(source, return_index=True)[1]
+    implied = implied_rates(block, is_cut, constant=True)
+    rate, miss = implied.rate, np.zeros(block.absent.shape)
+    inexact = some(rate < 0, (2, 3)) | (is_cut & block.present & ~block.final & ~some(implied.valid))
+    if inexact.any():
+        rate[inexact] = without_negative_rates(rate[inexact])
+        width = np.broadcast_to(block.width, inexact.shape)[inexact]
+        found = exponential_probability(rate[inexact][None], width)[0]
+        miss[inexact] = abs(found - block.probability[inexact]).max(axis=-1)
+    return rate, miss * ~block.absent
+
+
+def _ax_of_parts(
+    block: Block, rate: Floats, source: Ints, offset: Floats, width: Floats
+) -> tuple[Floats, Floats]:
+    """The ``ax`` of the parts, such that each transition keeps its mean time in the old interval.
+
+    All parts of an interval get the same fraction of their width. Deaths may come by way of other
+    states; any other transition is taken to be direct. If that fraction would lie outside 0 to 1,
+    it is clipped. The second result (B, A, S, D) gives the years per person that this changes.
+    """
+    rate, (old, first_part) = rate[:, source], np.unique(source, return_index=True)
     hazard = row_sums(rate).clip(1e-100)[..., None]
     leave = np.exp(-hazard * offset[:, None, None]) * -np.expm1(-hazard * width[:, None, None])
-    if rows.states > 1:
-        reached, moved = (exponential_probability(rate, years) for years in (offset, width))
-        absorbed = product(reached[..., : rows.states], moved)
-        leave = np.where(
-            (np.arange(rate.shape[3]) >= rows.states) & (absorbed > 0), absorbed, leave
-        )
+    if block.states > 1:
+        reached, within = (exponential_probability(rate, years) for years in (offset, width))
+        dying = product(reached[..., : block.states], within)
+        leave = np.where((np.arange(rate.shape[3]) >= block.states) & (dying > 0), dying, leave)
     total, start, length = (
-        np.add.reduceat(leave * values[:, None, None], firsts, axis=1)
+        np.add.reduceat(leave * values[:, None, None], first_part, axis=1)
         for values in (np.ones(len(width)), offset, width)
     )
-    old = rows.take(source[firsts])
-    assert old.ax is not None
-    fraction = (old.ax - start / total) / (length / total)
-    kept = np.where(old.final[..., None, None], fraction, fraction.clip(0, 1))
-    rows.doubt(
-        abs(fraction - kept) * length / total * old.probability * ~rows.staying,
-        _LOST_YEARS,
-        CELL,
-        "The ax at {where} cannot be kept on the finer grid, where rates are constant within "
-        "each old interval: the time in that state changes by {value} years a person.",
-    )
-    return kept[:, source - source[0]] * width[:, None, None]
+    given = block.at_ages(old)
+    assert given.ax is not None
+    fraction = (given.ax - start / total) / (length / total)
+    kept = np.where(given.final[..., None, None], fraction, fraction.clip(0, 1))
+    changed = abs(fraction - kept) * length / total * given.probability * ~block.staying
+    return kept[:, source - source[0]] * width[:, None, None], changed
 
 
-def _with_final_ages(
-    rows: Rows, fine: Rows, source: Ints, offset: Floats, final: np.ndarray
-) -> Rows:
-    """Keep the time of absorption in the `final` (B, A) intervals.
+def _keep_time_of_death(
+    block: Block,
+    fine: dict[str, np.ndarray],
+    source: Ints,
+    offset: Floats,
+    width: Floats,
+    final: Bools,
+) -> None:
+    """Rewrite, in the arrays `fine`, the parts of the old intervals (B, A) that nobody survives.
 
-    A last class stays one row. Otherwise people stay until the part that holds their time.
+    An open age group stays one row, and its later parts have no rows. In a closing row, people
+    stay in their state until the part that holds their time of death.
     """
-    probability, missing = fine.probability, fine.missing
-    ax = np.full_like(probability, np.nan) if fine.ax is None else fine.ax
     table, part = np.nonzero(final[:, source])
-    x, start, width = source[part], offset[part, None], fine.width[part, None]
-    given = rows.probability[table, x]
-    before = np.broadcast_to(rows.before, rows.probability.shape)[table, x]
-    time = np.minimum(row_sums(given * before), rows.width[x, None] - 2 * _SLACK) - start
-    is_class = rows.last_class[table, x, None]
-    waits = ~is_class & (time > width - _SLACK)
-    within = np.where(waits | (time < -_SLACK), np.nan, time.clip(0))[..., None]
-    probability[table, part] = np.where(waits[..., None], np.eye(*given.shape[1:]), given)
-    ax[table, part] = np.where(given > 0, np.where(is_class[..., None], before, within), np.nan)
-    missing[table, part] |= is_class & (start > _SLACK)
-    if fine.rate is not None:
-        fine.rate[table, part] = np.where(waits[..., None], 0.0, fine.rate[table, part])
-    return replace(fine, ax=ax)
+    x, start, width = source[part], offset[part, None], width[part, None]
+    given = block.probability[table, x]
+    before = np.broadcast_to(block.before, block.probability.shape)[table, x]
+    time = np.minimum(row_sums(given * before), block.width[x, None] - 2 * _SAME_AGE) - start
+    is_open = block.ending[table, x, None] == OPEN
+    waits = ~is_open & (time > width - _SAME_AGE)
+    within = np.where(waits | (time < -_SAME_AGE), np.nan, time.clip(0))[..., None]
+    fine["probability"][table, part] = np.where(waits[..., None], np.eye(*given.shape[1:]), given)
+    ax = np.where(is_open[..., None], before, within)
+    fine["ax"][table, part] = np.where(given > 0, ax, np.nan)
+    fine["missing"][table, part] |= is_open & (start > _SAME_AGE)
+    if "rate" in fine:
+        fine["rate"][table, part] = np.where(waits[..., None], 0.0, fine["rate"][table, part])
 
 
-def _joined(rows: Rows, chosen: Ints) -> Rows:
+def _joined(block: Block, chosen: Ints) -> tuple[Block, Floats, Floats]:
     """The products of the intervals between the `chosen` edges, with an ``ax`` that keeps years.
 
-    For an absorbing move that is its mean time. For another it is such that the destination is
-    credited the years that are really spent in it, as far as those who end there have room.
+    For a death, ``ax`` is its mean time. For a transition to a living state, ``ax`` is such that
+    the destination is credited the years that are really spent in it, as far as those who end the
+    interval there have room. Also returns the years (B, A, S, S) that are really spent in each
+    state, and those of them for which there is no room.
     """
-    states, firsts, runs = rows.states, chosen[:-1], np.diff(chosen)
-    edges = np.append(rows.age, rows.age[-1] + rows.width[-1])
+    states, firsts, lengths = block.states, chosen[:-1], np.diff(chosen)
+    edges = np.append(block.age, block.age[-1] + block.width[-1])
     width = np.diff(edges[chosen])[:, None, None]
-    probability = np.array(rows.probability[:, _sliced(firsts)], order="K")
-    lived = _lived(rows.take(_sliced(firsts)))
-    for k in range(1, runs.max()):
-        live = np.flatnonzero(runs > k)
-        part, at = rows.take(_sliced(firsts[live] + k)), _sliced(live)
+    probability = np.array(block.probability[:, _as_slice(firsts)], order="K")
+    lived = _years_lived(block.at_ages(_as_slice(firsts)))
+    for k in range(1, lengths.max()):
+        longer = np.flatnonzero(lengths > k)
+        part, at = block.at_ages(_as_slice(firsts[longer] + k)), _as_slice(longer)
         cohort = probability[:, at, :, :states]
-        moved = product(cohort, part.probability)
-        elapsed = (part.age - rows.age[firsts[live]])[:, None, None]
-        if rows.ax is None:  # the trapezoid rule needs no further product
+        after = product(cohort, part.probability)
+        elapsed = (part.age - block.age[firsts[longer]])[:, None, None]
+        if block.ax is None:  # The trapezoid rule needs no further matrix product.
             half = part.width[:, None, None] / 2
-            lived[:, at, :, :states] += (cohort + moved[..., :states]) * half
+            lived[:, at, :, :states] += (cohort + after[..., :states]) * half
             elapsed = elapsed + half
         else:
-            lived[:, at] += product(cohort, _lived(part))
-        lived[:, at, :, states:] += moved[..., states:] * elapsed
-        moved[..., states:] += probability[:, at, :, states:]
-        probability[:, at] = moved
+            lived[:, at] += product(cohort, _years_lived(part))
+        lived[:, at, :, states:] += after[..., states:] * elapsed
+        after[..., states:] += probability[:, at, :, states:]
+        probability[:, at] = after
     years, ax = lived[..., :states], divide(lived, probability)
     ax[..., :states] = (width - ax[..., :states]).clip(0)
     diagonal(ax)[...] = np.nan
-    single = np.flatnonzero(runs == 1)
-    lost = (years - probability[..., :states] * width).clip(0) * (1 - np.eye(states))
-    ax[:, single] = np.nan if rows.ax is None else rows.ax[:, firsts[single]]
-    result = replace(
-        rows,
+    single = np.flatnonzero(lengths == 1)
+    ax[:, single] = np.nan if block.ax is None else block.ax[:, firsts[single]]
+    tables = replace(
+        block,
         probability=probability,
-        missing=rows.missing[:, firsts],
-        age=rows.age[firsts],
+        missing=block.absent[:, firsts],
+        age=block.age[firsts],
         width=width.ravel(),
-        rate=None,
+        ending=_joined_ending(block, chosen, row_sums(row_sums(probability[..., :states])) == 0),
         ax=ax,
+        rate=None,
+        linear=None,
     )
-    _doubt_of_visits(result, years, lost)
-    return result
+    lost = (years - probability[..., :states] * width).clip(0) * (1 - np.eye(states))
+    return tables, years, lost
 
 
-def _lived(rows: Rows) -> Floats:
-    """(B, A, S, D): the years in each transient state; then each cause's chance times its time."""
-    lived = rows.probability * rows.before
-    in_origin, years = row_sums(lived), lived[..., : rows.states]
-    years[...] = rows.step * rows.width[:, None, None] - years
+def _joined_ending(block: Block, chosen: Ints, all_die: Bools) -> Codes:
+    """(B, A): the kind of each joined interval, given those in which `all_die`.
+
+    Such an interval pools all later ages, so it is an open age group, unless it is made of closing
+    rows alone. Any other interval is of the kind that all its parts share, or else is ordinary.
+    """
+    codes = np.where(block.present, block.ending, np.nan)[:, : chosen[-1]]
+    lowest, highest = (f.reduceat(codes, chosen[:-1], axis=1) for f in (np.fmin, np.fmax))
+    shared = np.where(lowest == highest, lowest, ORDINARY)
+    return np.where(all_die & (shared != CLOSING), OPEN, shared).astype(np.int8)
+
+
+def _years_lived(block: Block) -> Floats:
+    """(B, A, S, D): the years in each living state; then each cause's chance times its ``ax``."""
+    lived = block.probability * block.before
+    in_origin, years = row_sums(lived), lived[..., : block.states]
+    years[...] = block.step * block.width[:, None, None] - years
     diagonal(years)[...] += in_origin
     return lived
 
 
-def _sliced(positions: Ints) -> Ints | slice:
-    """Evenly spaced positions as a slice, which copies nothing."""
+def _as_slice(positions: Ints) -> Ints | slice:
+    """The positions as a slice if they are evenly spaced, since a slice copies no data."""
     steps = np.unique(np.diff(positions))
     if len(steps) > 1:
         return positions
     return slice(positions[0], positions[-1] + 1, steps[0] if len(steps) else 1)
 
 
-def _doubt_of_visits(rows: Rows, years: Floats, lost: Floats) -> None:
-    """Warn if the visits that begin and end within an interval are many, for any start."""
-    if lost.max() <= _SLACK:
-        return
-    cohort = forward(rows.step[:, :-1], np.eye(rows.states)[None])
+def _share_of_years_lost(block: Block, years: Floats, lost: Floats, smallest: float) -> Floats:
+    """(B, S): the share of each state's years that the joined tables credit to other states.
+
+    These are visits that begin and end within one interval. The share is the largest from any
+    starting state. A state that holds less than the `smallest` share of life is judged as if it
+    held that much. Visits in an open age group are left out, as measures warn of those.
+    """
+    if lost.max() <= _SAME_AGE:
+        return np.zeros((len(lost), block.states))
+    lost = lost * (block.ending != OPEN)[..., None, None]
+    cohort = forward(block.step[:, :-1], np.eye(block.states)[None])
     years, lost = (product(cohort, values).sum(axis=1) for values in (years, lost))
-    share = divide(lost, np.maximum(years, SMALL_PART * row_sums(years)[..., None]))
-    rows.doubt(
-        share.max(axis=1),
-        WELL_OFF,
-        ("destination",),
-        "The new intervals are too wide to show the visits to {where}: a share of {value} of "
-        "the years there are credited to other states. Life expectancy itself is kept. Use "
-        "narrower intervals, or compute on the original table.",
-    )
+    return divide(lost, np.maximum(years, smallest * row_sums(years)[..., None])).max(axis=1)

@@ -1,63 +1,68 @@
-"""Joining states, with each one's row weighted by its share of a cohort."""
+"""Joining states. The row of a new state is the mean of its members' rows, weighted by a cohort."""
 
 from __future__ import annotations
-
-from dataclasses import replace
 
 import numpy as np
 
 from msxr.kernels.arrays import Floats, Ints, divide, product, some
+from msxr.kernels.block import Block
+from msxr.kernels.implied_rates import row_shares
 from msxr.kernels.recursion import repeat_for_ever
 from msxr.kernels.shares import check_shares
-from msxr.kernels.transform.rows import Rows, cohort_start, shares_from
+from msxr.kernels.transform.result import (
+    Transformed,
+    cohort_start,
+    follow_cohort,
+    stored_start,
+    with_rows,
+)
 
 
-def merge(rows: Rows, initial: Floats | None = None, *, into: Ints, by_age: bool) -> Rows:
-    """The tables in which destination j is part of the new one at ``into[j]``.
+def merge(block: Block, initial: Floats | None = None, *, into: Ints, by_age: bool) -> Transformed:
+    """The tables in which the old destination j is a member of the new one at ``into[j]``.
 
-    Without `initial` no two transient states may be joined, and the rates are kept.
+    `initial` is the cohort's starting distribution. It is needed only if living states are joined.
     """
     columns = np.eye(into.max() + 1)[into]
-    members = columns[: rows.states, : into[: rows.states].max() + 1]
+    members = columns[: block.states, : into[: block.states].max() + 1]
     weight: Floats
     if initial is None:
-        weight, missing, shares = members.T, rows.missing, None
+        weight, missing, shares = members.T, block.absent, None
     else:
-        first, start = cohort_start(rows, initial, by_age)
-        weight = _weights(rows, first, start, members)
+        first, start = cohort_start(block, initial, by_age)
+        weight = _weights(block, first, start, members)
         missing = ~some(weight > 0)
-        given = check_shares(initial) if by_age else shares_from(first, start, len(rows.age))
+        given = check_shares(initial) if by_age else stored_start(first, start, len(block.age))
         shares = given @ members
-    probability, ax = weight @ rows.probability @ columns, None
-    if rows.ax is not None:
-        stated = weight @ (rows.probability * ~np.isnan(rows.ax)) @ columns
-        ax = divide(weight @ (rows.probability * rows.before) @ columns, probability)
+    probability, ax = weight @ block.probability @ columns, None
+    if block.ax is not None:
+        stated = weight @ (block.probability * ~np.isnan(block.ax)) @ columns
+        ax = divide(weight @ (block.probability * block.before) @ columns, probability)
         ax[stated == 0] = np.nan
-    rate = None if rows.rate is None else rows.rate @ columns
-    return replace(rows, probability=probability, missing=missing, rate=rate, ax=ax, initial=shares)
+    rate = None if block.rate is None else block.rate @ columns
+    tables = with_rows(block, probability=probability, missing=missing, rate=rate, ax=ax)
+    return Transformed(tables, shares)
 
 
-def _weights(rows: Rows, first: Ints, start: Floats, members: Floats) -> Floats:
-    """(B, A, new S, S): the shares of each new state's members; zeros before the cohort starts.
+def _weights(block: Block, first: Ints, start: Floats, members: Floats) -> Floats:
+    """(B, A, new S, old S): the share of each member in its new state; 0 before the cohort starts.
 
-    In an open class they are those of all its intervals together, which keeps its expectancies.
-    A new state that is empty takes the mix of the next age at which it is not; else equal shares.
+    In a last row that repeats, the shares are those of all its repeats together, which keeps the
+    expectancies. A new state that is empty at some age takes the shares of the next age at which
+    it is not, or else equal shares.
     """
-    ages = len(rows.age)
-    cohort = np.zeros(rows.missing.shape)
-    for x in range(ages):
-        alive = product(cohort[:, x - 1, None], rows.step[:, x - 1])[:, 0] if x else 0.0
-        cohort[:, x] = np.where((first == x)[:, None], start, alive)
-    if rows.open_ended:
-        visits = repeat_for_ever(rows.step[:, -1], np.eye(rows.states) + 0 * rows.step[:, -1])
+    ages = len(block.age)
+    cohort = follow_cohort(block.step, first, start)
+    if block.open_ended:
+        last = block.step[:, -1]
+        visits = repeat_for_ever(last, np.eye(block.states) + 0 * last)
         cohort[:, -1] = product(cohort[:, -1, None], visits)[:, 0]
-    allowed = (~rows.missing & (np.arange(ages) >= first[:, None])[..., None])[
-        :, :, None
-    ] * members.T
+    has_row = ~block.absent & (np.arange(ages) >= first[:, None])[..., None]
+    allowed = has_row[:, :, None] * members.T
     weight = cohort[:, :, None] * allowed
     later = np.zeros(weight[:, 0].shape)
     for x in range(ages - 1, -1, -1):
         for fallback in (later * allowed[:, x], allowed[:, x]):
             weight[:, x] = np.where(some(weight[:, x] > 0)[..., None], weight[:, x], fallback)
         later = weight[:, x]
-    return np.nan_to_num(divide(weight, weight.sum(axis=-1, keepdims=True)))
+    return row_shares(weight)

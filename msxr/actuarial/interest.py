@@ -103,7 +103,9 @@ def _with_percent_check(rate: xr.DataArray, name: str) -> xr.DataArray:
     if rate.chunks is None:
         _warn_if_percent(rate.values, name)
         return rate
-    return rate.copy(data=rate.data.map_blocks(partial(_warn_if_percent, name=name), meta=rate.data))
+    return rate.copy(
+        data=rate.data.map_blocks(partial(_warn_if_percent, name=name), meta=rate.data)
+    )
 
 
 def _curve(spot: object) -> xr.DataArray:

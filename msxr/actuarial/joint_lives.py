@@ -237,7 +237,9 @@ def _with_ending(ds: xr.Dataset, open_ended: bool) -> xr.Dataset:
     ordinary = xr.zeros_like(ds["probability"].isel(origin=0, destination=0, drop=True), np.int8)
     all_die = ds["probability"].sel(destination=ds["origin"].values).sum(CELL[1:]) == 0
     ending = ordinary.where(~all_die, np.int8(TIMED_CLOSING))
-    ending[{"age": -1}] = ending[{"age": -1}].where(all_die[{"age": -1}], FOR_EVER if open_ended else ORDINARY)
+    ending[{"age": -1}] = ending[{"age": -1}].where(
+        all_die[{"age": -1}], FOR_EVER if open_ended else ORDINARY
+    )
     ds = with_facts(ds.assign({ENDING: ending}), rates=False)
     if "rate" in ds:
         ds[LINEAR] = ordinary.assign_attrs(FACT_ATTRIBUTES[LINEAR])

@@ -23,10 +23,10 @@ from msxr.kernels.rate_agreement import known_rates
 from msxr.kernels.rates import probability_by_method
 from msxr.kernels.split_states import advanced, not_advanced
 
-# Where a transition is impossible but can be made in two steps, the logarithm is seldom exactly
+# Where a transition can only be made by way of another state, its logarithm is seldom exactly
 # zero, since the true rates change within the interval and the probabilities were rounded. The
-# logarithm is valid if no negative rate exceeds this share of the transition's competing hazard,
-# plus this rate per year.
+# logarithm is valid if no negative rate exceeds this share of the indirect flow, plus this rate
+# per year. If the table forbids the indirect route, the negative rate cancels all of that flow.
 MAX_NEGATIVE_SHARE = 0.2
 MAX_NEGATIVE_RATE = 1e-4
 
@@ -98,7 +98,10 @@ def _checked_logarithm(probability: Floats, width: Floats, staying: Bools) -> tu
     rate, valid = logarithm(probability)
     excess = -rate * ~staying - MAX_NEGATIVE_RATE * width
     suspect = valid & some(excess > 0, (1, 2))
-    allowed = MAX_NEGATIVE_SHARE * competing_hazards(probability[suspect], staying)
+    positive = rate[suspect].clip(0)
+    through_one_state = positive[..., : rate.shape[1]] @ positive / 2
+    observed = np.nan_to_num(competing_hazards(probability[suspect], staying))
+    allowed = MAX_NEGATIVE_SHARE * np.maximum(through_one_state, observed)
     valid[suspect] = every(excess[suspect] <= allowed, (1, 2))
     return rate, valid
 

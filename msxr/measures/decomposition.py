@@ -210,7 +210,9 @@ class _PairOfGroups:
         if not isinstance(argument, xr.DataArray) or self.dim not in argument.dims:
             return argument
         if self.dim in argument.indexes:
-            return argument.isel({self.dim: argument.indexes[self.dim].isin(self._index[self._kept])})
+            return argument.isel(
+                {self.dim: argument.indexes[self.dim].isin(self._index[self._kept])}
+            )
         fits = argument.sizes[self.dim] == len(self._index)
         return argument.isel({self.dim: self._kept}) if fits else argument
 

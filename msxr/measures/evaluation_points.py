@@ -73,7 +73,7 @@ def _points(result: xr.DataArray, dim: str, new: str, points: Points, name: str)
 def _by_group(
     result: xr.DataArray, dim: str, new: str, points: xr.DataArray, name: str
 ) -> xr.DataArray:
-    """Check points that differ by group, and give them the result's labels where those agree."""
+    """Check points that differ by group, and label their groups as the result does."""
     if points.dtype.kind not in "fiu" or {dim, new} & set(points.dims):
         raise ArgumentError(
             f"{name} must hold numbers, over any dimensions but {listing(sorted({dim, new}))}; "

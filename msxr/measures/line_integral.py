@@ -44,7 +44,12 @@ _MIN_RESIDUAL = 1e-3
 
 
 def line_integral(
-    chain: Chain, dim: str, positions: list[int], func: Func, parts: str | None, residual: int | None
+    chain: Chain,
+    dim: str,
+    positions: list[int],
+    func: Func,
+    parts: str | None,
+    residual: int | None,
 ) -> tuple[xr.Dataset, xr.DataArray]:
     """The gap in `func` with its contributions, and the function's value for the first group.
 
@@ -127,7 +132,7 @@ def _compare_with_rates(
     line: Line,
     function: _BatchedFunction,
 ) -> str | None:
-    """The warning, if any, that the rates would contribute otherwise than these `cells` (N, ...)."""
+    """The warning, if any, that the rates would contribute otherwise than the `cells` say."""
     try:
         by_rates = Line(chain, dim, positions, True, None)
 
@@ -137,7 +142,9 @@ def _compare_with_rates(
         assert by_rates.rates is not None
         has_rates = chain.rate_name in chain.table
         change = line.changes["probability"]
-        return warning_about_probabilities(cells, by_rates.rates, change, rough if has_rates else None)
+        return warning_about_probabilities(
+            cells, by_rates.rates, change, rough if has_rates else None
+        )
     except TableError:  # Rates that do not fit the table are no reason to refuse its probabilities.
         return None
 

@@ -30,7 +30,9 @@ def rates_behind(chain: Chain, *, own: bool) -> dict[str, xr.DataArray]:
     """
     timing = replace(MID, reads_rate=own and chain.rate_name in chain.table.variables)
     output = {"_layer": ["rate", "linear"], **dict.fromkeys(CELL)}
-    found = apply(replace(chain, closure_stated=True).unwarned(), rates_and_method, output, timing=timing)
+    found = apply(
+        replace(chain, closure_stated=True).unwarned(), rates_and_method, output, timing=timing
+    )
     return {name: found.sel(_layer=name, drop=True) for name in ("rate", "linear")}
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -86,7 +86,15 @@ def sensitivity(
     array([-1.5  , -0.5  , -0.125])
     """
     question = MeanReward.of(
-        ds, reward, states=states, age=age, between=between, initial=initial, timing=timing, residual=residual)
+        ds,
+        reward,
+        states=states,
+        age=age,
+        between=between,
+        initial=initial,
+        timing=timing,
+        residual=residual,
+    )
     first, column = question.first, question.residual
 
     def derivative(block: Block, reward: Floats, start: Floats) -> Floats:

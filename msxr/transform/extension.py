@@ -72,7 +72,7 @@ def extend(
     ds : xarray.Dataset
         A life table. If it has no ``rate``, the law is fitted to the rates that `scale` would use.
     to : float
-        The age at which the last new interval starts. New intervals are as wide as the table's last.
+        The age at which the last new interval starts. They are all as wide as the table's last.
     law : {"gompertz", "kannisto", "constant"}
         Gompertz's law is a straight line in the logarithm of the rate. Kannisto's law is a straight
         line in its logit, so the rate levels off at 1 a year. ``"constant"`` says that the last
@@ -85,8 +85,8 @@ def extend(
         all die in one more interval; or they are not followed further.
     initial : str, mapping or DataArray, optional
         The starting distribution of the cohort whose years are kept in an open age group of several
-        states. The default is the table's own, or else equal numbers in each state at the youngest
-        age. It matters little if the table starts long before the group.
+        states. The default is the table's own. If the table has none, all start at its youngest
+        age, in the state with the longest life expectancy.
 
     Returns
     -------
@@ -123,7 +123,12 @@ def extend(
         )
     age, width = _longer_grid(chain, one_age(to, "to"))
     kernel = partial(
-        extension.extend, age=age, width=width, law=law, using=_checked_using(using), closure=closure
+        extension.extend,
+        age=age,
+        width=width,
+        law=law,
+        using=_checked_using(using),
+        closure=closure,
     )
     if closure == "absorb":
         age, width = np.append(age, snapped(age[-1:] + width[-1])), np.append(width, width[-1])

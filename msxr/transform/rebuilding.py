@@ -237,7 +237,10 @@ def _labelled(
         stop = start + math.prod(shape)
         data = flat.data[..., start:stop].reshape(*flat.shape[:-1], *shape)
         dims = (*flat.dims[:-1], *_CORE_DIMS.get(name, CELL))
-        variables[_stored_name(target, name)] = dims, data.astype(np.int8) if name in FACTS else data
+        variables[_stored_name(target, name)] = (
+            dims,
+            data.astype(np.int8) if name in FACTS else data,
+        )
         start = stop
     coords: dict[str, Any] = {dim: labels[dim] for dim in CELL}
     coords["width"] = ("age", target.width.copy())
@@ -328,6 +331,6 @@ def warn_of_dropped_rates(chain: Chain, name: str) -> None:
     if (error := (abs(default - exact) / size).max().item()) > TOLERANCE:
         warn(
             f"The result of {name} has no rates, so it lacks timing='exact', and the intervals are "
-            f"wide for them: the default timing puts the years in a state off by up to {error:.0%}. "
-            "Make the table finer first, with ds.mslt.regrid(width=...)."
+            "wide for them: the default timing puts the years in a state off by up to "
+            f"{error:.0%}. Make the table finer first, with ds.mslt.regrid(width=...)."
         )

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from numpy.testing import assert_allclose
 
 import msxr
-from msxr.kernels.transform.logarithm import nearest_rates
+from msxr.kernels.logarithm import logarithm, without_negative_rates
 from tests.tables import random_table, tables
 from tests.transform.kinds import KINDS, SHARES, gompertz, life, rates
 
@@ -42,7 +42,7 @@ def test_a_finer_grid_equals_a_table_built_on_it():
 def test_the_logarithm_with_equal_eigenvalues_and_high_rates():
     moves = np.array([[-3, 2, 0, 1], [0, -3, 2, 1], [0, 0, -3, 3], [0, 0, 0, 0.0]])
     for size in (1e-6, 0.04, 0.1, 0.3, 3):
-        found = nearest_rates(scipy.linalg.expm(size * moves)[None, :3])[0][0]
+        found = without_negative_rates(logarithm(scipy.linalg.expm(size * moves)[None, :3])[0])[0]
         assert_allclose(found, size * moves[:3].clip(0), rtol=1e-9, atol=1e-12)
 
 

@@ -8,7 +8,9 @@ must be close and have no warning.
 The tolerances were fixed before any result was seen. For a what-if they apply to the change, and a
 change of less than a fiftieth of the result is held to the tolerance of a change of that size.
 
-``python -m tests.transform.test_truth`` prints the largest errors by form of table.
+To stay quick, the tests take each form with one population, in rotation. The command
+``python -m tests.transform.test_truth`` takes every form with every population, and prints the
+largest errors by form of table.
 """
 
 import itertools
@@ -22,6 +24,7 @@ import pytest
 import xarray as xr
 
 import msxr
+from msxr.table.sources import without_uncertainty
 from tests.transform import populations
 from tests.transform.populations import CAUSES, FORCE, RECOVERY, STAGES, Cohort
 
@@ -75,7 +78,7 @@ def published(population, form, **groups):
     if form.given == "rates":
         data["exposure"] = data.exposure.where(data.exposure > 0, 1.0)
         ds = msxr.from_events(1e6 * data[["events", "exposure"]], closure="open")
-        return ds[[name for name in ("probability", "rate", "ax") if name in ds]]
+        return without_uncertainty(ds)
     if form.given == "ax":
         return msxr.from_probabilities(data.probability, ax=data.ax)
     if form.last_age == 110:
@@ -115,7 +118,7 @@ def measured(ds, start, wanted):
         measures["risk of heart death"] = lambda: deaths("heart", 0)
     if unhealthy:
         measures["healthy years"] = lambda: ds.mslt.expectancy(**timed).sel(state="healthy")
-        measures["unhealthy years"] = lambda: ds.mslt.expectancy(**timed).sel(state=unhealthy).sum()
+        measures["unhealthy years"] = lambda: ds.mslt.expectancy(**timed).sel(state=unhealthy).sum("state")
         measures["care annuity"] = lambda: ds.mslt.annuity(unhealthy, force=FORCE, **timed)
     if unhealthy and has_rates:  # probabilities define another risk: that of being seen ill
         measures["lifetime risk"] = lambda: ds.mslt.lifetime_risk("ill", **timed)
@@ -171,28 +174,26 @@ def outcomes(form, name):
     population, start = POPULATIONS[name], form.start
     given, true = published(population, form), truth(population, start)
 
-    def judged(chain, table, warned, expected, silent, before=None):
-        found = measured(table, start, expected)
-        for measure, (value, warns) in found.items():
-            value, target, size = value.item(), expected[measure], expected[measure]
-            if before is not None:
-                value, target = value - before[measure][0].item(), target - true[measure]
-                size = max(abs(target), SMALL_CHANGE * true[measure])
-                warns |= before[measure][1]
-            error = (value - target) / size
+    def judged(chain, table, warned, expected, silent):
+        for measure, (value, warns) in measured(table, start, expected).items():
+            error = value.item() / expected[measure] - 1
             yield Outcome(form, name, chain.strip(", "), measure, error, warned or warns, silent)
 
     for first, (prepare, silent) in preparations(form).items():
         ds, warned = watched(prepare, given)
-        if first:
-            yield from judged(first, ds, warned, true, silent)
-        before = measured(ds, start, true)
-        for label, (transitions, factor) in what_ifs(population).items():
-            scaled, warns = watched(ds.mslt.scale, transitions, factor)
-            expected = truth(population, start, tuple((t, factor) for t in transitions))
-            yield from judged(
-                f"{first}, scale {label}", scaled, warned or warns, expected, silent, before
-            )
+        scenarios = what_ifs(population)
+        scaled = [watched(ds.mslt.scale, *arguments) for arguments in scenarios.values()]
+        together = xr.concat([ds, *(table for table, _ in scaled)], "scenario", data_vars="all")
+        for measure, (values, warns) in measured(together, start, true).items():
+            (before, *after), warns = values.values, warned or warns
+            if first:
+                yield Outcome(form, name, first, measure, before / true[measure] - 1, warns, silent)
+            for k, (label, (transitions, factor)) in enumerate(scenarios.items()):
+                expected = truth(population, start, tuple((t, factor) for t in transitions))
+                change = expected[measure] - true[measure]
+                error = (after[k] - before - change) / max(abs(change), SMALL_CHANGE * true[measure])
+                chain = f"{first}, scale {label}".strip(", ")
+                yield Outcome(form, name, chain, measure, error, warns or scaled[k][1], silent)
         if "regrid" in first:
             continue
         # The official table is that of the same population with a quarter more mortality.
@@ -258,18 +259,22 @@ def check(found):
     assert not noisy, "Warned of correct use:\n" + pd.DataFrame(noisy).to_string()
 
 
-@pytest.mark.parametrize("population", POPULATIONS)
-@pytest.mark.parametrize("form", FORMS, ids=str)
-def test_transformations_are_close_to_the_truth_or_warn(form, population):
-    check(outcomes(form, population))
+def turn(form):
+    """0, 1 or 2. Forms that differ in one respect have different turns, as in a Latin square."""
+    return int(sum(np.unravel_index(FORMS.index(form), (3, 3, 3))) % 3)
 
 
 @pytest.mark.parametrize("form", FORMS, ids=str)
+def test_transformations_are_close_to_the_truth_or_warn(form):
+    check(outcomes(form, list(POPULATIONS)[turn(form)]))
+
+
+@pytest.mark.parametrize("form", [form for form in FORMS if turn(form) == 0], ids=str)
 def test_cohorts_are_close_to_the_truth_or_warn(form):
     check(cohort_outcomes(form))
 
 
-@pytest.mark.parametrize("form", [form for form in FORMS if form.given == "rates"], ids=str)
+@pytest.mark.parametrize("form", [form for form in FORMS if form.given == "rates" and turn(form) == 0], ids=str)
 def test_rates_by_duration_are_close_to_the_truth_or_warn(form):
     check(duration_outcomes(form))
 

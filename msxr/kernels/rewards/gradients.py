@@ -108,7 +108,7 @@ def contributions(
         rewards += cohort * probability[own] * (reward[1] - reward[0])
     given_up = residual_cells(slope, residual)
     moves = change * (slope - given_up[..., None]) + rewards
-    residual_cells(moves, residual)[...] += miss * given_up  # Rows of float32 do not sum to 1.
+    residual_cells(moves, residual)[...] += miss * given_up  # Rows in float32 may miss 1.
     second, first = means
     shares = row_sums((start[1] - start[0]) * (first + second)) / 2
     return Split(row_sums(start[1] * second - start[0] * first), moves, shares, rewards, slope)

@@ -14,7 +14,13 @@ from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Bools, Floats, divide, product, row_sums, some
 from msxr.kernels.block import Block
 from msxr.kernels.faults import forbid
-from msxr.kernels.implied_rates import ImpliedRates, fraction_at_hazard, implied_rates, leaving_hazard, row_shares
+from msxr.kernels.implied_rates import (
+    ImpliedRates,
+    fraction_at_hazard,
+    implied_rates,
+    leaving_hazard,
+    row_shares,
+)
 from msxr.kernels.recursion import backward, repeat_for_ever
 from msxr.kernels.transform.result import (
     Transformed,

@@ -254,7 +254,9 @@ def extend(
     probability[missing] = 0.0
     changes = {"probability": probability, "missing": missing, "ending": ending}
     if block.rate is not None and block.linear is not None:
-        changes["rate"] = spliced(block.rate, np.where(own[:, None, None, None], rate, np.nan), np.nan)
+        changes["rate"] = spliced(
+            block.rate, np.where(own[:, None, None, None], rate, np.nan), np.nan
+        )
         changes["linear"] = spliced(block.linear, linear, False)
     if block.ax is not None:
         changes["ax"] = spliced(block.ax, ax, np.nan)
@@ -378,12 +380,14 @@ def _delay(block: Block, recipe: Recipe, observed: Floats, last: Ints, by_ax: Bo
 def _arriving_cohort(block: Block, initial: Floats | None, by_age: bool, end: Ints) -> Floats:
     """(B, S): the distribution over the states in which the cohort reaches the position `end`.
 
-    Without a starting distribution at or before that age, the cohort starts with equal numbers in
-    each state at the table's youngest age.
+    Without a starting distribution at or before that age, the cohort starts at the table's youngest
+    age, in the state with the longest life expectancy. That is usually the healthy state.
     """
     each = np.arange(len(end))
     first = block.present.argmax(axis=1)
-    start = 1.0 * ~block.absent[each, first]
+    lived = (row_sums(block.step) * block.width[:, None])[..., None]
+    life = backward(block.step, lived, block.open_ended)[each, first, :, 0]
+    start = 1.0 * (life >= life.max(axis=1, keepdims=True) * (1 - 1e-12))
     if initial is not None:
         shares = np.broadcast_to(check_shares(initial), block.absent.shape)
         given = first_true(~np.isnan(shares[..., 0]) & block.present) if by_age else first
@@ -410,10 +414,12 @@ class _Opening:
     closure: str
 
     def keeping_lifetimes(self, rate: Floats) -> tuple[Floats, Floats]:
-        """Keep the life expectancy from each state. With one state, keep the causes of death too."""
+        """Keep the life expectancy from each state; with one state, the causes of death too."""
         block, states, each = self.block, self.block.states, np.arange(len(self.end))
         row = block.probability[each, self.end]
-        life = row_sums(row * np.broadcast_to(block.before, block.probability.shape)[each, self.end])
+        life = row_sums(
+            row * np.broadcast_to(block.before, block.probability.shape)[each, self.end]
+        )
         target = np.concatenate([life[..., None], row[..., states:]], axis=-1)
         # A cause that the law has and the group lacks is removed, and the reverse gets a level.
         if states == 1:
@@ -478,7 +484,9 @@ class _Opening:
             multiplier[:, *cells] = np.exp(log)
             found = rate * multiplier[:, None]
             rows, first = self.recipe.rows(found), self.end - self.low
-            events, lived = self._totals(rows, found, self.recipe.width, first, arriving, self.closure)
+            events, lived = self._totals(
+                rows, found, self.recipe.width, first, arriving, self.closure
+            )
             return _log_ratio(divide(events, lived[..., None]), target)[:, *cells]
 
         solve(residual, len(rate), len(cells[0]))
@@ -511,6 +519,6 @@ class _Opening:
 
 
 def _log_ratio(found: Floats, target: Floats) -> Floats:
-    """log(found / target), and 0 where either is zero or NaN, since nothing can be matched there."""
+    """log(found / target); 0 where either is zero or NaN, since nothing can be matched there."""
     known = (found > 0) & (target > 0)
     return np.log(np.where(known, found, 1.0) / np.where(known, target, 1.0))

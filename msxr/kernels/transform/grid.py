@@ -12,9 +12,9 @@ import numpy as np
 from msxr.kernels.arrays import Bools, Floats, Ints, diagonal, divide, product, row_sums, some
 from msxr.kernels.block import Block
 from msxr.kernels.ending import CLOSING, OPEN, ORDINARY, Codes
-from msxr.kernels.implied_rates import implied_rates
+from msxr.kernels.implied_rates import fraction_from_years, implied_rates
 from msxr.kernels.logarithm import without_negative_rates
-from msxr.kernels.rates import exponential_probability
+from msxr.kernels.rates import constant_rates, exponential_probability
 from msxr.kernels.recursion import forward, repeat_for_ever
 from msxr.kernels.shares import check_shares
 from msxr.kernels.transform.result import Transformed, with_rows
@@ -92,7 +92,7 @@ def _cut(block: Block, edges: Floats, source: Ints, errors: dict[str, Floats]) -
     """The tables on the intervals between `edges`, each a part of the old interval at `source`."""
     width, offset = np.diff(edges), edges[:-1] - block.age[source]
     is_cut = np.bincount(source, minlength=len(block.age)) > 1
-    rate, errors["no constant rates"] = _constant_rates(block, is_cut)
+    rate, errors["no constant rates"] = _rates_for_parts(block, is_cut)
     # The equal parts of one interval have the same probabilities, which are computed once.
     _, distinct, copy_of = np.unique([source, width.round(9)], True, True, axis=1)
     old = source[distinct]
@@ -119,14 +119,16 @@ def _cut(block: Block, edges: Floats, source: Ints, errors: dict[str, Floats]) -
     return with_rows(block, age=edges[:-1], width=width, last_class=None, **changes)
 
 
-def _constant_rates(block: Block, is_cut: Bools) -> tuple[Floats, Floats]:
+def _rates_for_parts(block: Block, is_cut: Bools) -> tuple[Floats, Floats]:
     """Constant rates (B, A, S, D) for the intervals that are cut, none of them negative.
 
     Also returns the most (B, A, S) by which they miss a probability of the table.
     """
     implied = implied_rates(block, is_cut, constant=True)
     rate, miss = implied.rate, np.zeros(block.absent.shape)
-    inexact = some(rate < 0, (2, 3)) | (is_cut & block.present & ~block.final & ~some(implied.valid))
+    inexact = some(rate < 0, (2, 3)) | (
+        is_cut & block.present & ~block.final & ~some(implied.valid)
+    )
     if inexact.any():
         rate[inexact] = without_negative_rates(rate[inexact])
         width = np.broadcast_to(block.width, inexact.shape)[inexact]
@@ -141,15 +143,17 @@ def _ax_of_parts(
     """The ``ax`` of the parts, such that each transition keeps its mean time in the old interval.
 
     All parts of an interval get the same fraction of their width. Deaths may come by way of other
-    states; any other transition is taken to be direct. If that fraction would lie outside 0 to 1,
-    it is clipped. The second result (B, A, S, D) gives the years per person that this changes.
+    states. For a transition between living states, the old ``ax`` also accounts for visits that the
+    finer grid shows by itself, so only its difference from the ``ax`` of constant rates is kept.
+    A fraction outside 0 to 1 is clipped, and the second result (B, A, S, D) gives the years per
+    person that this changes.
     """
     rate, (old, first_part) = rate[:, source], np.unique(source, return_index=True)
     hazard = row_sums(rate).clip(1e-100)[..., None]
     leave = np.exp(-hazard * offset[:, None, None]) * -np.expm1(-hazard * width[:, None, None])
     if block.states > 1:
-        reached, within = (exponential_probability(rate, years) for years in (offset, width))
-        dying = product(reached[..., : block.states], within)
+        reached, within = exponential_probability(rate, offset), constant_rates(rate, width)
+        dying = product(reached[..., : block.states], within[0])
         leave = np.where((np.arange(rate.shape[3]) >= block.states) & (dying > 0), dying, leave)
     total, start, length = (
         np.add.reduceat(leave * values[:, None, None], first_part, axis=1)
@@ -158,6 +162,15 @@ def _ax_of_parts(
     given = block.at_ages(old)
     assert given.ax is not None
     fraction = (given.ax - start / total) / (length / total)
+    if block.states > 1:
+        whole = constant_rates(rate[:, first_part], given.width)
+        usual = fraction_from_years(*whole, given.width) * given.width[:, None, None]
+        of_part = fraction_from_years(*within, width)[:, first_part]
+        # The finer grid shows more transitions than the old interval, and they share the delay.
+        shown = diagonal(reached)[..., None] * within[0] * width[:, None, None]
+        shown = np.add.reduceat(shown, first_part, axis=1).clip(1e-100)
+        between_living = of_part + (given.ax - usual) * given.probability / shown
+        fraction[..., : block.states] = between_living[..., : block.states]
     kept = np.where(given.final[..., None, None], fraction, fraction.clip(0, 1))
     changed = abs(fraction - kept) * length / total * given.probability * ~block.staying
     return kept[:, source - source[0]] * width[:, None, None], changed

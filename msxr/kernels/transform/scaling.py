@@ -162,10 +162,10 @@ def _given_by_ax(block: Block) -> Bools:
 def _ax_after_scaling(
     block: Block, implied: ImpliedRates, factor: Floats, probability: Floats
 ) -> Floats:
-    """The table's ``ax``, moved by as much as it would move if rates were constant in each interval.
+    """The table's ``ax``, moved by as much as it would move under constant rates.
 
     Higher rates bring transitions earlier in the interval. Under the linear method they stay at
-    its middle.
+    its middle. A published life table by single years keeps its ``ax``, which would move by days.
     """
     assert block.ax is not None
     old, new = (
@@ -180,10 +180,8 @@ def _ax_after_scaling(
             for k in (np.ones(1), factor)
         )
         shift = np.where(implied.valid[..., None], new - old, shift)
-    moves = ~(implied.linear | block.final)[..., None, None] & (shift != 0)
-    import os
-    if os.environ.get("KEEP") and block.states == 1:
-        moves = moves & (abs(block.ax - old * width) < SUM_TOLERANCE * width)
+    follows = implied.valid | (block.width[:, None] > 1 + SUM_TOLERANCE)
+    moves = (follows & ~(implied.linear | block.final)[..., None])[..., None] & (shift != 0)
     return np.where(moves, (block.ax + shift * width).clip(0, width), block.ax)
 
 

@@ -1,11 +1,18 @@
 """Tables of every kind, and each transformation with arguments that suit them."""
 
 import numpy as np
+import pytest
 import xarray as xr
 
 import msxr
 from tests.tables import random_rates
 
+# These tables are short and their rates are noise, so they rightly get these warnings.
+ON_NOISE = pytest.mark.filterwarnings(
+    "ignore:The death rate that was fitted",
+    "ignore:The parts count whole steps",
+    "ignore:Up to .* of lives reach the open age group",
+)
 YEARS = list(range(2000, 2008))
 SHARES = {"s0": 0.7, "s1": 0.2, "s2": 0.1}
 

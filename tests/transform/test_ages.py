@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import msxr
 from msxr.kernels.logarithm import logarithm, without_negative_rates
 from tests.tables import random_table, tables
-from tests.transform.kinds import KINDS, SHARES, gompertz, life, rates
+from tests.transform.kinds import KINDS, ON_NOISE, SHARES, gompertz, life, rates
 
 
 def chances(ds, start, stop):
@@ -64,6 +64,7 @@ def test_without_a_valid_logarithm_the_warning_gives_the_miss(rows):
     assert miss < 0.3
 
 
+@ON_NOISE
 @settings(max_examples=12, deadline=None, derandomize=True)
 @given(tables(most_states=1))
 def test_coarser_keeps_life_expectancy_and_the_causes(ds):
@@ -180,6 +181,7 @@ def test_a_closing_row_is_recognised_on_a_finer_grid(width):
     assert_allclose(closed.mslt.extend(110).probability, cut.mslt.extend(110).probability)
 
 
+@ON_NOISE
 def test_a_group_that_starts_too_late_for_a_law_spares_the_others():
     cohorts = KINDS["linear"].mslt.by_cohort()
     with pytest.warns(msxr.MsxrWarning, match="cohort=194.* start at too high an age"):
@@ -194,15 +196,31 @@ def test_sparse_rates_keep_their_mean():
     assert_allclose(rate.sel(age=95, destination="dead"), np.exp(-4))
 
 
+@pytest.mark.filterwarnings("ignore:The death rate that was fitted")
 @pytest.mark.parametrize("closure", ["open", "absorb"])
-def test_a_last_class_keeps_its_expectancy_from_every_state(closure):
+def test_a_group_given_by_ax_keeps_its_expectancy_from_every_state(closure):
+    ds = KINDS["last class"]
+    options = {"age": [50, 56], "initial": None}
+    opened = ds.mslt.extend(110, closure=closure)
+    assert_allclose(life(opened, **options), life(ds, **options), rtol=1e-11)
+
+
+@pytest.mark.parametrize("closure", ["open", "absorb"])
+@pytest.mark.parametrize("form", ["exponential", "linear", "probabilities", "split"])
+def test_a_group_given_by_rates_keeps_the_cohorts_years_in_each_state(form, closure):
     values = lawful(range(60, 86))
     deadly = (values.age == 85) & values.destination.isin(["dead0", "dead1"])
-    wide = msxr.from_rates(values * xr.where(deadly, 2.2, 1), closure="open")
-    for ds in (wide, KINDS["last class"]):
-        opened = ds.mslt.extend(110, closure=closure)
-        options = {"age": [ds.age.values[0], ds.age.values[-1]], "initial": None}
-        assert_allclose(life(opened, **options), life(ds, **options), rtol=1e-11)
+    method = "linear" if form == "linear" else "exponential"
+    ds = msxr.from_rates(values * xr.where(deadly, 2.2, 1), method=method, closure="open")
+    ds = ds.drop_vars("rate") if form == "probabilities" else ds
+    ds = ds.mslt.by_duration("s1", 2) if form == "split" else ds
+
+    def years(table):
+        found = table.mslt.expectancy(age=60, initial=SHARES, timing="mid")
+        return [found.sel(state="s0"), found.sel(state="s2"), found.sum("state")]
+
+    opened = ds.mslt.extend(110, closure=closure, initial=SHARES)
+    assert_allclose(years(opened), years(ds), rtol=1e-10)
 
 
 def test_an_opened_class_keeps_its_causes_of_death():
@@ -214,11 +232,16 @@ def test_an_opened_class_keeps_its_causes_of_death():
     assert life(opened, age=56) == pytest.approx(4)
 
 
-def test_an_open_row_that_may_be_a_single_age_is_reported():
+def test_a_last_row_that_is_off_the_law_keeps_its_expectancy():
     values = gompertz(range(60, 86))
     ds = msxr.from_rates(values * xr.where(values.age == 85, 0.7, 1), closure="open")
-    with pytest.warns(msxr.MsxrWarning, match="taken as a class.*closure='truncate'"):
-        assert_allclose(life(ds.mslt.extend(110)), life(ds))
+    assert_allclose(life(ds.mslt.extend(110)), life(ds))
+
+
+def test_an_open_age_group_keeps_its_expectancy_even_on_the_law():
+    rate = gompertz(range(60, 86)).squeeze(drop=True)
+    ds = msxr.from_life_table({"age": rate.age.values, "mx": rate.values}, closure="open")
+    assert_allclose(life(ds.mslt.extend(110), age=85), 1 / rate[-1])
 
 
 @pytest.mark.parametrize(
@@ -231,7 +254,7 @@ def test_an_open_row_that_may_be_a_single_age_is_reported():
         ({"to": 70.5}, "not on the grid"),
         ({"to": 1e9}, "the limit is"),
         ({"to": 70, "law": "weibull"}, "not known"),
-        ({"to": 56, "closure": "absorb"}, "keeps the expectancy of the last class"),
+        ({"to": 56, "closure": "absorb"}, "keeps the years lived in the open age group"),
     ],
 )
 def test_impossible_extensions_are_refused(options, message):
@@ -264,6 +287,7 @@ def test_cohorts_under_a_known_trend(width, step):
         xr.testing.assert_allclose(found, expected)
 
 
+@ON_NOISE
 def test_each_country_has_its_own_years_and_last_class():
     def country(years, last):
         age = np.arange(60, last + 1)

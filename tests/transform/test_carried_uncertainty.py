@@ -9,7 +9,9 @@ from numpy.testing import assert_allclose
 import msxr
 from tests.panels import FORMULA, simulated_panel
 from tests.tables import no_computing
-from tests.transform.kinds import SHARES, STEPS, gompertz, life, official, rates
+from tests.transform.kinds import ON_NOISE, SHARES, STEPS, gompertz, life, official, rates
+
+pytestmark = ON_NOISE
 
 RATES = rates(ages=range(50, 54), year=[2000, 2001])
 SEEDED = {"seed": 1, "progress": False}

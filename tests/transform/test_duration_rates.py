@@ -9,7 +9,9 @@ from scipy.linalg import expm
 
 import msxr
 from msxr.errors import quiet
-from tests.transform.kinds import KINDS, SHARES, STEPS, life, rates
+from tests.transform.kinds import ON_NOISE, KINDS, SHARES, STEPS, life, rates
+
+pytestmark = ON_NOISE
 
 START = {"age": 50, "initial": True}
 MONEY = {"interest": 0.03, **START}

@@ -6,14 +6,15 @@ import xarray as xr
 
 import msxr
 from tests.tables import no_computing
-from tests.transform.kinds import KINDS, SHARES, STEPS, life, rates
+from tests.transform.kinds import ON_NOISE, KINDS, SHARES, STEPS, life, rates
+
+pytestmark = ON_NOISE
 
 each_step = pytest.mark.parametrize("name", STEPS)
 
 
 @each_step
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.filterwarnings("ignore:A share of .* reach the last class")
 def test_the_result_is_an_ordinary_table_and_groups_keep_apart(kind, name):
     ds = KINDS[kind]
     before = ds.copy(deep=True)
@@ -38,7 +39,6 @@ def test_the_order_of_labels_and_dimensions_does_not_matter(name):
 
 @each_step
 @pytest.mark.parametrize("kind", ["rates, open", "last class"])
-@pytest.mark.filterwarnings("ignore:A share of .* reach the last class")
 def test_a_lazy_table_stays_lazy(kind, name):
     with no_computing():
         lazy = STEPS[name](KINDS[kind].chunk(year=4, age=3))

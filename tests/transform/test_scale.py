@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import msxr
 from tests.tables import random_table, tables
-from tests.transform.kinds import KINDS, SHARES, gompertz, life, official, rates
+from tests.transform.kinds import KINDS, ON_NOISE, SHARES, gompertz, life, official, rates
 
 RATES = rates(sex=["f", "m"])
 ONSET = (RATES.origin == "s0") & (RATES.destination == "s1")
@@ -39,7 +39,7 @@ def test_a_window_and_one_within_an_open_class():
 
 @pytest.mark.parametrize("closure", ["open", "absorb"])
 @pytest.mark.parametrize("method", ["exponential", "linear"])
-@pytest.mark.filterwarnings("ignore:A share of .* reach the last class")
+@ON_NOISE
 def test_an_ordinary_life_table_from_scaled_death_rates(method, closure):
     def build(k):
         mx = k * np.array([0.05, 0.09, 0.15, 0.6 if closure == "open" else 0.2])
@@ -75,7 +75,7 @@ def test_scaling_back_gives_the_table_again(ds, factor):
 
 
 def test_the_closing_row_still_closes():
-    ds = random_table(states=2).mslt.scale(("s1", "dead0"), 0)
+    ds = random_table(states=2).mslt.scale(("s1", "dead0"), 0, on="probability")
     assert_allclose(ds.probability.sel(origin="s1", destination="dead0"), [0] * 6 + [1])
 
 
@@ -102,19 +102,20 @@ def test_an_open_class_without_deaths_is_refused():
 
 
 def test_what_a_factor_cannot_mean_is_reported():
-    with pytest.warns(msxr.MsxrWarning, match="bound 60 within the last class at .*age=56"):
+    with pytest.warns(msxr.MsxrWarning, match="reach the open age group 56"):
         KINDS["last class"].mslt.scale(("s0", "dead0"), 2, between=(60, None))
     ds = random_table(states=2)
     p = ds.probability.copy()
     p.loc[52, "s0"] = [0, 0.9, 0.1]
-    with pytest.warns(msxr.MsxrWarning, match="Everybody leaves the state at age=52, origin='s0'"):
-        ds.assign(probability=p).mslt.scale(("s0", "s1"), 0.5)
+    with pytest.warns(msxr.MsxrWarning, match="No constant rates give .* age=52"):
+        ds.assign(probability=p).mslt.scale(("s0", "s1"), 0.5, between=(52, 53))
 
 
 def survivors(ds, age=50):
     return ds.mslt.life_table(age=age, initial=True, radix=1).lx.sum("state", skipna=False)
 
 
+@ON_NOISE
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_calibrated_cohort_survives_as_in_the_life_table(kind):
     ds, age = (KINDS[kind].sel(year=[2007]), 52) if kind == "select" else (KINDS[kind], 50)
@@ -132,6 +133,7 @@ def test_calibration_keeps_hazard_ratios_and_other_moves():
     assert_allclose(life(matched), life(matched, initial="s1"))
 
 
+@ON_NOISE
 @pytest.mark.parametrize("kind", ["rates, open", "last class"])
 def test_a_last_class_gets_the_official_expectancy(kind):
     assert_allclose(
@@ -150,7 +152,7 @@ def test_a_finer_life_table_with_groups_and_a_missing_year():
 
 def test_ages_within_an_official_last_class_get_its_rate_and_a_warning():
     theirs = msxr.from_life_table({"age": [50, 51, 52], "qx": [0, 0.1, 1], "ax": [0.5, 0.5, 8]})
-    with pytest.warns(msxr.MsxrWarning, match="last class that a share of 0.9 reach.*extend"):
+    with pytest.warns(msxr.MsxrWarning, match="group that a share of 0.9 of lives reach.*extend"):
         found = survivors(KINDS["linear"].sel(year=2000).mslt.calibrate(theirs))
     assert_allclose(found, [1, 1, *(0.9 * np.exp(-np.arange(4) / 8))])
 
@@ -171,7 +173,8 @@ def test_an_unfit_life_table_is_refused(theirs, message):
 
 
 def test_a_target_that_no_mortality_can_reach():
-    ds = random_table(states=2, closure="truncate").mslt.scale(("s0", "dead0"), 0)
+    ds = random_table(states=2, closure="truncate")
+    ds = ds.mslt.scale((None, "dead0"), 0)
     with pytest.raises(msxr.ArgumentError, match="No multiple of the table's mortality at age=50"):
         ds.mslt.calibrate(official(), initial="s0")
 
@@ -183,7 +186,7 @@ def test_scaling_a_class_that_many_reach_points_to_extend():
     cut = msxr.from_life_table(
         {"age": range(60, 86), "qx": [*q[:-1], 1], "ax": [0.5] * 25 + [length]}
     )
-    with pytest.warns(msxr.MsxrWarning, match="reach the last class at age=85.*extend"):
+    with pytest.warns(msxr.MsxrWarning, match="reach the open age group 85.*extend"):
         cut.mslt.scale(("alive", "dead"), 0.5)
     cut.mslt.scale(("alive", "dead"), 0.5, between=(60, 85))
     advised, right = (
@@ -197,6 +200,6 @@ def test_a_last_class_of_one_state_alone_is_scaled_too():
     rows = [(84, "a", "a", 0.8, None), (84, "a", "dead", 0.2, 0.5), (84, "b", "dead", 1, 6.0)]
     columns = ["age", "origin", "destination", "probability", "ax"]
     ds = msxr.from_probabilities(pd.DataFrame([*rows, (85, "a", "dead", 1, 0.5)], columns=columns))
-    with pytest.warns(msxr.MsxrWarning, match="reach the last class at age=84"):
+    with pytest.warns(msxr.MsxrWarning, match="reach the open age group 84"):
         doubled = ds.mslt.scale((None, "dead"), 2)
     assert_allclose(doubled.mslt.expectancy(age=84, total=True), [0.5 + 0.8**2, 3])

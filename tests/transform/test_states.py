@@ -9,7 +9,9 @@ from numpy.testing import assert_allclose
 import msxr
 from msxr.errors import quiet
 from tests.tables import random_table, tables
-from tests.transform.kinds import KINDS, SHARES, life, rates
+from tests.transform.kinds import ON_NOISE, KINDS, SHARES, life, rates
+
+pytestmark = ON_NOISE
 
 
 def cohort(ds, **options):
@@ -101,7 +103,6 @@ def test_merging_the_parts_gives_the_table_again(kind):
 
 
 @pytest.mark.parametrize("kind", ["probabilities", "last class"])
-@pytest.mark.filterwarnings("ignore:A share of .* reach the last class")
 def test_the_parts_of_a_split_table_scale_and_extend_as_the_whole(kind):
     ds = KINDS[kind].drop_vars("rate", errors="ignore")
     for step in (lambda t: t.mslt.scale(("s1", None), 0.5), lambda t: t.mslt.extend(80)):

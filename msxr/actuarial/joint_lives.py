@@ -70,8 +70,8 @@ class _Life:
             in_group = block.in_open_group[..., None]
             if block.last_class is not None:
                 in_group = in_group | block.last_class
-            share = share_reaching(replace(block, first=first), in_group)
-            return np.stack([remain, overhang(block), share * block.present[:, first]], axis=1)
+            share = share_reaching(replace(block, starts=(first,)), in_group)
+            return np.stack([remain, overhang(block), share], axis=1)
 
         timing = replace(whole_table(chain), reads_rate=False)
         found = apply(chain, ending, {"_end": [0, 1, 2]}, timing=timing)

@@ -12,6 +12,7 @@ from msxr.bridge.align import Input
 from msxr.bridge.apply import apply
 from msxr.bridge.starts import Initial, for_cohort, shares_at, shares_input
 from msxr.bridge.timing import MID, TimingLike, resolve_timing
+from msxr.bridge.timing_rule import Comparison
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Floats, some
 from msxr.kernels.block import Block
@@ -19,7 +20,6 @@ from msxr.kernels.faults import CELL
 from msxr.kernels.last_class import share_inside
 from msxr.kernels.rewards import gradients
 from msxr.kernels.rewards.checks import checked_reward
-from msxr.kernels.wide_intervals import Comparison
 from msxr.measures.moments import DEFAULT_TIMING
 from msxr.measures.reward_input import Reward, reward_input
 from msxr.measures.rewards import occupancy

@@ -12,6 +12,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from msxr.bridge.starts import shares_input
+from msxr.bridge.timing_rule import SMALLEST_SHARE, TOLERANCE
 from msxr.builders.combine import common_width
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Floats
@@ -22,8 +23,6 @@ from msxr.table.chain import Chain
 from msxr.table.labels import AGE_TOLERANCE, find_ages, listing, show, snapped
 from msxr.table.limits import check_argument_size, check_count
 from msxr.transform.rebuilding import (
-    SMALLEST_SHARE,
-    TOLERANCE,
     WarningRule,
     rebuild,
     variables_of,

@@ -20,6 +20,7 @@ from msxr.bridge.apply import apply_to_groups
 from msxr.bridge.open_group_rule import warn_if_reached
 from msxr.bridge.table_block import TableKernel, table_inputs
 from msxr.bridge.timing import whole_table
+from msxr.bridge.timing_rule import SMALLEST_SHARE, TOLERANCE
 from msxr.builders.closure import ATTRIBUTES
 from msxr.builders.long_format import tidy_ages
 from msxr.errors import TableError, quiet, warn
@@ -30,8 +31,6 @@ from msxr.kernels.checks import check_probability
 from msxr.kernels.ending import FOR_EVER, OPEN, ORDINARY, UNSTATED, as_stored
 from msxr.kernels.faults import CELL, ROW, Fault
 from msxr.kernels.transform.result import Transformed
-from msxr.kernels.wide_intervals import SMALL_PART as SMALLEST_SHARE
-from msxr.kernels.wide_intervals import WELL_OFF as TOLERANCE
 from msxr.measures.expectancy import expectancy
 from msxr.table import schema
 from msxr.table.chain import Chain

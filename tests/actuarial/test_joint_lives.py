@@ -37,7 +37,9 @@ def last_survivor_miss(a, b, ages, **options):
     return (couple.mslt.annuity(total=True, **start) + joint - alone[0] - alone[1]).values
 
 
-@pytest.mark.filterwarnings("ignore:.*ax exceeds its width")
+@pytest.mark.filterwarnings(
+    "ignore:.*reach (an|the) open age group", "ignore:The intervals are wide"
+)
 @pytest.mark.parametrize("a", LIVES)
 @pytest.mark.parametrize("b", LIVES)
 def test_the_last_survivor_identity_under_every_closure(a, b):
@@ -92,6 +94,7 @@ def test_a_widows_pension_and_three_lives():
 def test_a_warning_if_many_end_at_the_age_that_ax_gives():
     lumped = life([0.6, 1], first=80, width=5, ax=[2.5, 6.25])
     spread = msxr.from_life_table({"age": [80, 85], "mx": [0.18, 1 / 6.25]}, closure="open")
+    spread = spread.mslt.extend(85, law="constant")
     with pytest.warns(msxr.MsxrWarning, match="table b, up to 40% of lives"):
         msxr.joint_lives(spread, lumped, ages=(80, 80))
     couple = msxr.joint_lives(spread, spread, ages=(80, 80))
@@ -100,6 +103,7 @@ def test_a_warning_if_many_end_at_the_age_that_ax_gives():
     assert msxr.joint_lives(few, few, ages=(60, 60)).sizes["age"] == 3
 
 
+@pytest.mark.filterwarnings("ignore:.*reach an open age group")
 def test_a_truncated_life_ends_the_joint_table():
     cut = life([0.1, 0.2, 0.3], closure="truncate")
     for other in ("long", "open"):
@@ -129,6 +133,7 @@ def test_ages_past_the_first_table_can_be_selected():
     assert {53, 55, 55.25, 57} <= set(couple.age.values)
 
 
+@pytest.mark.filterwarnings("ignore:.*reach an open age group")
 def test_lives_that_do_not_fit():
     a, abridged = LIVES["long"], random_table(ages=[0, 1, 5, 10])
     for other, ages, message in (

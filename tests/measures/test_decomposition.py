@@ -40,6 +40,8 @@ def two_groups(seed, closure):
         ds = random_table(seed + i, [0, 1, 5, 10], causes=2, closure=closure, year=[1, 2])
         fraction = np.random.default_rng(seed + i).random(ds.probability.shape)
         groups[sex] = ds.assign(ax=ds.probability.copy(data=fraction) * ds.width)
+        if closure == "absorb":  # A closing row with an ax of its own would be an open age group.
+            groups[sex]["ax"] = groups[sex].ax.where(ds.age < ds.age[-1])
     return msxr.combine(groups, dim="sex")
 
 

@@ -212,7 +212,7 @@ def test_the_tables_in_between_repeat_no_warning():
         return table.mslt.outcome("mean_age_in_state", age=84, initial="alive")
 
     for options, expected in (({"func": func}, 2), ({"between": (84, 88)}, 1)):
-        with pytest.warns(msxr.MsxrWarning, match="reach the last class") as caught:
+        with pytest.warns(msxr.MsxrWarning, match="reach the open age group") as caught:
             ds.mslt.decompose("group", "a", "b", **options)
         assert len(caught) == expected
 
@@ -221,7 +221,7 @@ def test_wide_intervals_warn_as_for_an_expectancy():
     rate = xr.DataArray([0.4, 0.5], {"g": ["a", "b"]})
     rate = rate.expand_dims(age=[85], origin=["alive"], destination=["dead"])
     ds = msxr.from_rates(rate, closure="open", width=5)
-    with pytest.warns(msxr.MsxrWarning, match="2.95 years in a state where the rates imply 2"):
+    with pytest.warns(msxr.MsxrWarning, match="2.95 years where the rates imply 2"):
         ds.mslt.decompose("g", "a", "b")
     with pytest.warns(msxr.MsxrWarning, match="intervals are wide"):
         ds.mslt.sensitivity()
@@ -257,7 +257,7 @@ def test_contributions_get_intervals():
     ("options", "message"),
     [
         ({"parts": "rates"}, "parts='rates' is not known"),
-        ({"parts": "rate"}, "needs the variable 'rate'"),
+        ({"timing": "exact"}, "needs the variable 'rate'"),
         ({"timing": "exact", "parts": "probability"}, "it is they that contribute"),
         ({"func": "mdur"}, "must be a function"),
         ({"func": years, "age": 50}, "age= describes a mean reward"),
@@ -280,5 +280,5 @@ def test_rates_that_do_not_give_the_probabilities_are_refused():
         DISABLED | {"age": 70, "timing": "mid"},
         {"func": lambda t: t.probability.sum()},
     ):
-        with pytest.raises(msxr.TableError, match="at age=75 they do not"):
+        with pytest.raises(msxr.TableError, match="disagree at .*age=75"):
             ds.mslt.decompose("g", "a", "b", parts="rate", **options)

@@ -48,7 +48,9 @@ def test_cutting_onset_in_a_table_of_probabilities(women, width):
     table = women.drop_vars("rate")
     with msxr.errors.quiet():  # Five years are too wide for the years by state.
         table = table.mslt.regrid(width)[["probability"]]
-    gain = total(table.mslt.scale(("healthy", "disabled"), 0.8), **HEALTHY) - total(table, **HEALTHY)
+    gain = total(table.mslt.scale(("healthy", "disabled"), 0.8), **HEALTHY) - total(
+        table, **HEALTHY
+    )
     assert gain == pytest.approx(by_hand(0.8) - by_hand(1), rel=0.01)
 
 
@@ -247,15 +249,20 @@ def test_a_group_that_one_state_has_alone():
     ax = xr.full_like(probability, np.nan)
     ax.loc[85, "ill", "dead"] = 5.5
     ds = msxr.from_probabilities(probability, ax=ax)
-    official = msxr.from_life_table({"age": range(80, 100), "qx": [*np.linspace(0.05, 0.25, 19), 1]})
-    matched = ds.mslt.calibrate(official, initial="well")
+    official = msxr.from_life_table(
+        {"age": range(80, 100), "qx": [*np.linspace(0.05, 0.25, 19), 1]}
+    )
+    with pytest.warns(msxr.MsxrWarning, match=r"open age group 85\+"):
+        matched = ds.mslt.calibrate(official, initial="well")
     assert total(matched, age=80, initial=True) == pytest.approx(total(official, age=80), abs=0.1)
-    assert total(ds.mslt.extend(110), age=85, initial="ill") == pytest.approx(5.5)
+    assert total(ds.mslt.extend(110, law="constant"), age=85, initial="ill") == pytest.approx(5.5)
 
 
 def heart_deaths_halved(width):
     age = xr.DataArray(np.arange(65, 90, width), dims="age")
-    share = xr.DataArray([[0.3, 0.7], [0.15, 0.7]], {"group": ["a", "b"], "destination": ["heart", "other"]})
+    share = xr.DataArray(
+        [[0.3, 0.7], [0.15, 0.7]], {"group": ["a", "b"], "destination": ["heart", "other"]}
+    )
     rate = 0.009 * np.exp(0.14 * (age.assign_coords(age=age) - 65)) * share
     return msxr.from_rates(rate.expand_dims(origin=["alive"]), closure="open")
 
@@ -287,7 +294,9 @@ def test_the_rates_behind_probabilities_contribute(women):
 
 
 def test_rates_cannot_contribute_where_there_are_none():
-    tables = {p: probabilities([[[1 - p, p, 0], [0, 0.6, 0.4]]], ["well", "ill"]) for p in (0.2, 0.3)}
+    tables = {
+        p: probabilities([[[1 - p, p, 0], [0, 0.6, 0.4]]], ["well", "ill"]) for p in (0.2, 0.3)
+    }
     with pytest.warns(msxr.MsxrWarning, match="100% of all contributions lie in intervals"):
         msxr.combine(tables).mslt.decompose(
             "group", 0.2, 0.3, states="ill", initial="well", parts="rate"
@@ -306,7 +315,12 @@ def test_interest_in_percent_and_a_curve_by_calendar_year(women):
         return women.mslt.annuity("disabled", timing="mid", **HEALTHY, **basis).compute()
 
     scenarios = xr.DataArray([2.0, 3.0], dims="scenario")
-    for basis in ({"interest": 3}, {"force": 3}, {"interest": scenarios}, {"interest": scenarios.chunk()}):
+    for basis in (
+        {"interest": 3},
+        {"force": 3},
+        {"interest": scenarios},
+        {"interest": scenarios.chunk()},
+    ):
         with pytest.warns(msxr.MsxrWarning, match="300% a year.*=0.03"):
             value(**basis)
     with pytest.warns(msxr.MsxrWarning, match="calendar years, subtract the year of issue"):
@@ -321,7 +335,9 @@ def test_insurance_on_the_order_of_two_deaths():
     two = msxr.joint_lives(one, one, ages=(85, 85))
 
     def value(table, transition, **options):
-        return table.mslt.insurance(transition, interest=0.05, age=85, initial=True, **options).item()
+        return table.mslt.insurance(
+            transition, interest=0.05, age=85, initial=True, **options
+        ).item()
 
     with pytest.warns(msxr.MsxrWarning, match="timing='exact'"):
         value(two, ("alive|alive", "dead|alive"))
@@ -344,4 +360,6 @@ def test_a_couple_on_a_select_table():
 
     with pytest.raises(msxr.ArgumentError, match="select each life's issue age"):
         premium(select, select)
-    assert premium(select.sel(issue_age=51), select.sel(issue_age=50)) == pytest.approx(1 - 0.8 * 0.9)
+    assert premium(select.sel(issue_age=51), select.sel(issue_age=50)) == pytest.approx(
+        1 - 0.8 * 0.9
+    )

@@ -9,7 +9,7 @@ from scipy.linalg import expm
 
 import msxr
 from msxr.errors import quiet
-from tests.transform.kinds import ON_NOISE, KINDS, SHARES, STEPS, life, rates
+from tests.transform.kinds import KINDS, ON_NOISE, SHARES, STEPS, life, rates
 
 pytestmark = ON_NOISE
 

@@ -6,7 +6,7 @@ import xarray as xr
 
 import msxr
 from tests.tables import no_computing
-from tests.transform.kinds import ON_NOISE, KINDS, SHARES, STEPS, life, rates
+from tests.transform.kinds import KINDS, ON_NOISE, SHARES, STEPS, life, rates
 
 pytestmark = ON_NOISE
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import msxr
 from msxr.errors import quiet
 from tests.tables import random_table, tables
-from tests.transform.kinds import ON_NOISE, KINDS, SHARES, life, rates
+from tests.transform.kinds import KINDS, ON_NOISE, SHARES, life, rates
 
 pytestmark = ON_NOISE
 
@@ -88,6 +88,7 @@ MEASURES = {
 def test_splitting_without_a_factor_changes_no_result(kind, measure):
     ds = KINDS[kind].sel(year=[2000])
     split = ds.mslt.by_duration(["s1", "s2"], 2)
+    split = split.drop_vars("rate_within", errors="ignore")
     expected = MEASURES[measure](ds.drop_vars("rate", errors="ignore"))
     xr.testing.assert_allclose(MEASURES[measure](split), expected, rtol=1e-9, atol=1e-11)
 

@@ -118,7 +118,9 @@ def measured(ds, start, wanted):
         measures["risk of heart death"] = lambda: deaths("heart", 0)
     if unhealthy:
         measures["healthy years"] = lambda: ds.mslt.expectancy(**timed).sel(state="healthy")
-        measures["unhealthy years"] = lambda: ds.mslt.expectancy(**timed).sel(state=unhealthy).sum("state")
+        measures["unhealthy years"] = lambda: (
+            ds.mslt.expectancy(**timed).sel(state=unhealthy).sum("state")
+        )
         measures["care annuity"] = lambda: ds.mslt.annuity(unhealthy, force=FORCE, **timed)
     if unhealthy and has_rates:  # probabilities define another risk: that of being seen ill
         measures["lifetime risk"] = lambda: ds.mslt.lifetime_risk("ill", **timed)
@@ -191,7 +193,9 @@ def outcomes(form, name):
             for k, (label, (transitions, factor)) in enumerate(scenarios.items()):
                 expected = truth(population, start, tuple((t, factor) for t in transitions))
                 change = expected[measure] - true[measure]
-                error = (after[k] - before - change) / max(abs(change), SMALL_CHANGE * true[measure])
+                error = (after[k] - before - change) / max(
+                    abs(change), SMALL_CHANGE * true[measure]
+                )
                 chain = f"{first}, scale {label}".strip(", ")
                 yield Outcome(form, name, chain, measure, error, warns or scaled[k][1], silent)
         if "regrid" in first:
@@ -244,7 +248,9 @@ def duration_outcomes(form):
     for steps in (1, 12) if form.last_age == 110 else (1,):
         factor = {t: np.repeat(values, [steps, steps, 1]) for t, values in BY_YEAR_ILL.items()}
         fine = ds.mslt.regrid(1 / steps)
-        table, warned = watched(lambda d=fine, n=steps, f=factor: d.mslt.by_duration("ill", 2 * n, factor=f))
+        table, warned = watched(
+            lambda d=fine, n=steps, f=factor: d.mslt.by_duration("ill", 2 * n, factor=f)
+        )
         for measure, (value, warns) in measured(table, form.start, true).items():
             chain, error = f"regrid to 1/{steps}, by_duration", value.item() / true[measure] - 1
             yield Outcome(form, "duration", chain, measure, error, warned or warns, steps == 12)
@@ -274,7 +280,9 @@ def test_cohorts_are_close_to_the_truth_or_warn(form):
     check(cohort_outcomes(form))
 
 
-@pytest.mark.parametrize("form", [form for form in FORMS if form.given == "rates" and turn(form) == 0], ids=str)
+@pytest.mark.parametrize(
+    "form", [form for form in FORMS if form.given == "rates" and turn(form) == 0], ids=str
+)
 def test_rates_by_duration_are_close_to_the_truth_or_warn(form):
     check(duration_outcomes(form))
 

@@ -115,6 +115,6 @@ def contributions(
 
 
 def with_repeats_added(values: Floats, ages: int) -> Floats:
-    """Values (B, A, ...) at the table's own `ages`, with the repeats of its last row added to it."""
+    """Values (B, A, ...) at the table's own `ages`; the last also gets those of its repeats."""
     values[:, ages - 1] = values[:, ages - 1 :].sum(axis=1)
     return values[:, :ages]

@@ -6,7 +6,7 @@ contribution is the integral, along that line, of the slope in that rate times i
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,7 +21,7 @@ from msxr.kernels.rewards.gradients import Split
 NODES = 6  # of the Gauss-Legendre rule
 _HALF_STEP = 0.002  # of the whole line, for central differences; less would add rounding error
 # A rate counts as the same in both groups if it differs by under this share of what its
-# probability does.
+# probability does, on average over the ages that contribute.
 _SAME_RATE = 0.1
 
 
@@ -118,25 +118,30 @@ class RateLine:
 
     def share_without_rates(self, parts: Floats) -> float:
         """The largest share of all contributions (B, A, S, D) that lies in `unrated` intervals."""
-        return _largest_share(parts, self.unrated[..., None, None])
+        return _largest_share(parts, _for_each(parts, self.unrated, np.any)[..., None, None])
 
     def share_of_equal_rates(self, parts: Floats, probability_change: Floats) -> float:
         """The largest share of all contributions that goes to transitions with equal rates.
 
         The probability of such a transition differs only because other rates differ.
         """
-        equal = abs(self.change) * self.width[:, None, None] < _SAME_RATE * abs(probability_change)
-        return _largest_share(parts, equal & self.rated[..., None, None])
+        size = abs(probability_change).clip(1e-100)
+        ratio = abs(self.change) * self.width[:, None, None] / size
+        ratio = _for_each(parts, np.where(self.rated[..., None, None], ratio, 1.0), np.max)
+        equal = (abs(parts) * (ratio - _SAME_RATE)).sum(axis=1, keepdims=True) < 0
+        return _largest_share(parts, equal)
+
+
+def _for_each(parts: Floats, values: np.ndarray, reduce: Callable[..., np.ndarray]) -> np.ndarray:
+    """The `values` of each table, or their `reduce` if `parts` are not one for each table.
+
+    That happens if the user's function returns more or fewer values than there are tables.
+    """
+    return values if len(values) == len(parts) else reduce(values, axis=0, keepdims=True)
 
 
 def _largest_share(parts: Floats, cells: Bools) -> float:
-    """The share of the absolute contributions that lies in the `cells`, in the worst table.
-
-    A function may return more or fewer values than there are tables. A cell then counts for every
-    value if it does in all the tables.
-    """
-    if len(cells) != len(parts):
-        cells = cells.all(axis=0, keepdims=True)
+    """The share of the absolute contributions that lies in the `cells`, in the worst table."""
     chosen, total = ((abs(parts) * where).sum(axis=(1, 2, 3)) for where in (cells, True))
     return float(np.fmax.reduce(chosen / (total + 1e-10), initial=0.0))
 

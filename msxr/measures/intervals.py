@@ -348,7 +348,9 @@ def _check_has_covariance(result: object) -> None:
         is_dataset = isinstance(result, xr.Dataset)
         found = listing(getattr(result, "data_vars", ())) if is_dataset else type(result).__name__
         raise ArgumentError(
-            f"result must be the whole Dataset that infer or sullivan returns; found {found}."
+            f"result must be the whole Dataset that infer or sullivan returns; found {found}. "
+            "For intervals, call ds.mslt.infer(func) on the table first. To compare values without "
+            "intervals, pick one variable of the Dataset."
         )
     if FACTOR not in result.data_vars:
         units_multiplier(result)

@@ -150,10 +150,10 @@ def _ages(chain: Chain) -> str:
 def _ending(chain: Chain) -> str:
     """How the table ends, with the number of groups for each way if they differ."""
     ds = with_facts(chain.table, rates=False).sortby("age")
-    has_rows = ds["probability"].notnull().any(CELL[1:])
+    present = ds["probability"].notnull().any(CELL[1:])
     ending, has_rows = (
         array.transpose(..., "age").values.reshape(-1, len(chain.age))
-        for array in xr.broadcast(ds[ENDING], has_rows)
+        for array in xr.broadcast(ds[ENDING], present)
     )
     ending, has_rows = ending[has_rows.any(axis=1)], has_rows[has_rows.any(axis=1)]
     last = len(chain.age) - 1 - has_rows[:, ::-1].argmax(axis=1)

@@ -31,7 +31,11 @@ _MAX_JOINED_GAP = 10
 
 
 def along_x(content: Content, x: str) -> Content:
-    """The content made ready for `x` as its axis: sorted by numbers, or with positions for text."""
+    """The content made ready for `x` as its axis.
+
+    Numbers and dates are sorted. Text labels, and any labels that are ranked or drawn as points,
+    are replaced by their positions and kept in `Content.x_labels`.
+    """
     data = content.data
     if x not in content.other_dims():
         raise ArgumentError(
@@ -39,14 +43,18 @@ def along_x(content: Content, x: str) -> Content:
             f"result has {listing(content.other_dims())}. Name one with x=, or draw kind='bars' or "
             "kind='points'."
         )
-    if data[x].dtype.kind in "fiuM":
+    as_groups = content.options.kind == "points" or content.options.sort is not None
+    if data[x].dtype.kind in "fiuM" and not as_groups:
         return replace(content, data=data.sortby(x))
     if x == content.color_coord:
         raise ArgumentError(
             f"The labels of {x!r} give the colours, so they cannot also be the x axis. Leave out "
             f"x={x!r}, or give each its own panel with col={x!r}."
         )
-    labels = np.array([wrapped(label_text(x, label), 32) for label in data.indexes[x]])
+    named = x.replace("_", " ") + " "  # The axis itself names the dimension.
+    labels = np.array(
+        [wrapped(label_text(x, at).removeprefix(named), 32) for at in data.indexes[x]]
+    )
     data = data.drop_vars(list(data.xindexes.get_all_coords(x)))
     return replace(content, data=data.assign_coords({x: np.arange(len(labels))}), x_labels=labels)
 
@@ -126,7 +134,7 @@ def _marker_positions(values: Floats, shares_color: bool) -> list[int]:
 
 
 def upright_points(content: Content, x: str) -> Panels:
-    """Draw points over the text labels of `x`, on upright lines if there are confidence limits."""
+    """Draw points over the labels of `x`, on upright lines if there are confidence limits."""
     content = along_x(content, x)
     series = Series.of(content, x)
     canvas = _canvas_for_ranking(content, x, series.dims)

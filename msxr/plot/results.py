@@ -69,7 +69,7 @@ def plot_result(
         quantiles of a distribution.
     x : str, optional
         The dimension along the x axis, for lines, areas or upright bars. Its labels may be text,
-        such as "2004-08"; they then keep their order, and can also carry upright points.
+        such as "2004-08", and then keep their order. Groups along x can also be drawn as points.
     overlay : str, optional
         A group dimension to compare within each panel, for lines or points.
     row, col : str, optional
@@ -287,14 +287,13 @@ def _check_options(result: xr.DataArray, options: Options) -> None:
             raise ArgumentError(message)
     if overlay is not None and kind in ("areas", "bars", "boxes"):
         raise ArgumentError(f"overlay= works for 'lines' and 'points', not for kind={kind!r}.")
-    if x is not None and (
-        kind == "boxes" or (kind == "points" and not _has_text_labels(result, x))
-    ):
+    if x is not None and (kind == "boxes" or (kind == "points" and not _lists_groups(result, x))):
         raise ArgumentError(f"kind={kind!r} has the values along its x axis. Leave out x={x!r}.")
 
 
-def _has_text_labels(result: xr.DataArray, dim: str) -> bool:
-    return dim in result.dims and result[dim].dtype.kind not in "fiuM"
+def _lists_groups(result: xr.DataArray, dim: str) -> bool:
+    """Whether a dimension's labels are separate groups, and not a continuous axis such as age."""
+    return dim in result.dims and dim != _default_axis(result)
 
 
 def _draw(
@@ -320,7 +319,7 @@ def _draw(
         elif axis is None or (x is not None and options.sort is not None):
             additive = _ADDITIVE_MEASURES & {result.name, result.attrs.get("measure")}
             kind = "bars" if plain and additive else "points"
-    has_groups = kind in ("bars", "points") and (x is None or _has_text_labels(result, x))
+    has_groups = kind in ("bars", "points") and (x is None or _lists_groups(result, x))
     if options.sort is not None and (is_distribution or not has_groups):
         raise ArgumentError(
             "sort= ranks groups that are drawn as bars or points, and this figure has "

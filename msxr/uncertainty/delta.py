@@ -11,7 +11,7 @@ import inspect
 from collections.abc import Callable
 from numbers import Real
 from statistics import NormalDist
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -37,8 +37,6 @@ from msxr.uncertainty.differentiation import (
     classify,
 )
 from msxr.uncertainty.perturbation import BATCH, UncertainTable
-
-Result = TypeVar("Result", xr.Dataset, xr.DataArray)
 
 _RESULT_NAMES = ("estimate", "se", "lower", "upper", FACTOR, FACTOR_SOURCE, LAYER, COMPONENT)
 # Derivatives have about seven correct digits. If the errors of several estimates cancel to less
@@ -282,7 +280,8 @@ def _sparse_derivative(estimand: Estimand, layers: Layers) -> tuple[Ints, Ints, 
 
     The fourth array (N,) is the length of each row's `Differences.bend`.
     """
-    entries = [(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0))]
+    no_positions = np.zeros(0, np.intp)
+    entries: list[tuple[Ints, Ints, Floats]] = [(no_positions, no_positions, np.zeros(0))]
     squares = np.zeros(estimand.values.size)
     for found in central_differences(estimand, layers):
         direction, row = np.nonzero((found.slope != 0) & np.isfinite(estimand.values))
@@ -326,11 +325,11 @@ def _chain_rule(
 
 
 def compare(
-    result: Result,
+    result: xr.Dataset | xr.DataArray,
     dim: str,
     baseline: object,
     how: Literal["difference", "ratio"] = "difference",
-) -> Result:
+) -> Any:  # The type of `result`, which the accessor's methods could not take from a TypeVar.
     """The gap between each group and a baseline group, with its confidence interval.
 
     Groups that come from one fitted model or one sample are correlated, and the intervals allow for

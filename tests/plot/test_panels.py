@@ -96,6 +96,13 @@ def test_periods_are_an_axis_in_the_order_given(years):
     assert_allclose(np.array(ax.collections[0].get_segments())[:, 1, 1], 1.1 * one[0, :, 0])
 
 
+def test_a_few_years_can_carry_upright_points(years):
+    one = years.isel(country=0, sex=0, education=0).rename(period="year")
+    ax = one.assign_coords(year=[2000, 2005, 2015]).mslt.plot(x="year", kind="points")
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["2000", "2005", "2015"]
+    assert_allclose(named(ax.lines)["healthy"].get_ydata(), one.sel(state="healthy"))
+
+
 def test_upright_bars_can_be_ranked(years):
     one = years.isel(sex=0, education=0, period=0)
     ax = one.mslt.plot(x="country", kind="bars", sort="healthy")

@@ -37,7 +37,9 @@ def warn_if_looked_into(block: Block, looks_to: float, by_state: bool) -> None:
 
 def warn_if_reached(block: Block, where: Bools) -> None:
     """Warn if many lives reach an open age group at one of the ages `where` (B|1, A|1)."""
-    rows = (block.in_open_group & where)[..., None]
+    # People who start among a group's later rows are inside it too.
+    begun = np.logical_or.accumulate(block.in_open_group & where, axis=1)
+    rows = (block.in_open_group & begun)[..., None]
     if block.last_class is not None:
         rows = rows | (block.last_class & where[..., None])
     _warn(block, rows, "depends on how they are spread over the ages inside it")

@@ -20,7 +20,8 @@ from msxr.kernels.block import Block
 from msxr.kernels.checks import SUM_TOLERANCE
 from msxr.kernels.intervals import interval
 from msxr.kernels.rate_agreement import best_method
-from msxr.kernels.recursion import backward, forward
+from msxr.kernels.recursion import backward
+from msxr.kernels.shares import cohorts_from_youngest_age
 from msxr.kernels.split_states import not_advanced
 from msxr.kernels.years import accumulate_years
 from msxr.table.labels import show
@@ -197,9 +198,7 @@ def _judged_starts(block: Block) -> Bools:
     """(B, A, S): the ages and states from which a result is judged."""
     judged = np.zeros_like(block.absent)
     if block.starts is None:
-        # In a table that begins later than the others, people wait for its youngest age.
-        step = block.step[:, :-1] + block.absent[:, :-1, :, None] * np.eye(block.states)
-        survivors = row_maxima(row_sums(forward(step, np.eye(block.states)[None])))
+        survivors = row_maxima(row_sums(cohorts_from_youngest_age(block)))
         judged[...] = (survivors > _min_survivors(block))[..., None]
     else:
         judged[:, list(block.starts)] = True

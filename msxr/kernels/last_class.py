@@ -11,59 +11,16 @@ intervals up to the age of death.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from msxr.kernels.arrays import Bools, Floats, Ints, diagonal, divide, row_sums, some
+from msxr.kernels.arrays import Bools, Floats, diagonal, divide, some
 from msxr.kernels.block import Block
-from msxr.kernels.checks import SUM_TOLERANCE, survivors
+from msxr.kernels.checks import SUM_TOLERANCE
 from msxr.kernels.faults import ROW, forbid
-from msxr.kernels.recursion import forward
 
-MANY = 0.1  # of the lives; fewer, as in "110+", move no value by much
-
-_OLD = 60  # before this age, no official table has a class as short as its intervals
-_LATE_YEARS = 0.5  # after the middle of an interval
-_NEAR_MIDDLE = 0.6  # of the width; the ax of adult age groups lies below it
-_MOST_INTERVALS = 100_000
-_TAIL = 3  # at a constant rate, 5% outlive this many times the mean
-
-
-def latest_ordinary_ax(age: Floats, width: Floats) -> Floats:
-    """(A,): the ``ax`` up to which a row that absorbs everybody just closes its table."""
-    late = np.where(age >= _OLD, width / 2 + _LATE_YEARS, np.inf)
-    return np.minimum(width, late) * (1 + SUM_TOLERANCE)
-
-
-def class_rows(probability: Floats, ax: Floats, age: Floats, width: Floats) -> Bools | None:
-    """`Block.last_class`, from checked probabilities and `ax` (B|1, A|1, S|1, D|1) in years.
-
-    A row that absorbs everybody is a class if its `ax` exceeds the width. At an age that nobody
-    survives, all rows are if one is; or if it is an old age and some `ax` lies well after the
-    middle, unlike those of the age before: "85+" with 4.6 years to live, on a five-year grid.
-    """
-    latest = latest_ordinary_ax(age, width)
-    ages = np.flatnonzero(some(ax > latest[:, None, None], (0, 2, 3)))
-    if not ages.size:
-        return None
-    ax = np.broadcast_to(ax, probability.shape)
-
-    def longest(at: Ints) -> Floats:
-        return np.fmax.reduce(np.where(probability[:, at] > 0, ax[:, at], 0.0), -1, initial=0.0)
-
-    rows, years, before = probability[:, ages], longest(ages), (ages - 1).clip(0)
-    stays = survivors(rows)
-    found = ~stays & (years > width[ages, None] * (1 + SUM_TOLERANCE))
-    as_before = (ages > 0) & some(longest(before) > _NEAR_MIDDLE * width[before, None])
-    own = some(years > latest[ages, None]) & ~as_before
-    found |= (~some(stays) & (own | some(found)))[..., None] & some(rows > 0)
-    if not found.any():
-        return None
-    result = np.zeros_like(probability[..., 0], dtype=bool)
-    result[:, ages] = found
-    return result
+_MOST_INTERVALS = 100_000  # An ax of more intervals than this is surely a mistake.
 
 
 def class_cells(block: Block) -> Bools:
@@ -137,33 +94,6 @@ def overhang(block: Block) -> Floats:
         f"ax at {{where}} is more than {_MOST_INTERVALS:,} times the interval's width. Correct it.",
     )
     return np.where(late, _exit_age(block), -np.inf).max(axis=(1, 2, 3))
-
-
-def arrivals(block: Block, first: int) -> Floats:
-    """(B, N, S, S): the chance of reaching each age and state, from each state at `first`.
-
-    In a table that begins later, people start at its own youngest age.
-    """
-    step, identity = block.step[:, first:-1], np.eye(block.states)
-    if block.missing is not None:
-        step = step + block.missing[:, first:-1, :, None] * identity
-    return forward(step, identity[None])
-
-
-def outlasting_share(block: Block, first: int, cuts: Sequence[float] | None = None) -> Floats:
-    """(B,): the largest chance, from any state at `first`, of ending in a last class.
-
-    With `cuts`, just the classes count in which somebody might well be alive at one of these ages.
-    """
-    late = class_cells(block) & (block.fraction > 0) & (block.probability > 0)
-    if cuts is not None:
-        ages = np.append(np.sort(cuts), np.inf)
-        wait = ages[np.searchsorted(ages, block.age + block.width / 2)] - block.age
-        late &= (wait / block.width)[:, None, None] < _TAIL * block.fraction
-    if not late.any():
-        return np.zeros(len(late))
-    cohort = arrivals(block, first)
-    return np.einsum("baij,baj->bi", cohort, row_sums(block.probability * late)[:, first:]).max(1)
 
 
 def extend_grid(age: Floats, width: Floats, rows: int) -> tuple[Floats, Floats]:

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from msxr.kernels.arrays import Bools, Floats, diagonal, divide, product, row_maxima, row_sums, some
-from msxr.kernels.checks import NOISE, SUM_TOLERANCE, check_cells, survivors
+from msxr.kernels.arrays import Bools, Floats, diagonal, product, row_maxima, row_sums
+from msxr.kernels.checks import NOISE, SUM_TOLERANCE, check_cells
 from msxr.kernels.faults import ROW, forbid
 from msxr.kernels.rates import constant_rates, generator
 
@@ -22,48 +22,18 @@ def known_rates(rate: Floats) -> tuple[Floats, Bools]:
     return check_cells(rate * (1 - np.eye(*rate.shape[2:])), "rate")
 
 
-def without_closing_rates(rate: Floats, probability: Floats, ax: Floats, width: Floats) -> Floats:
-    """The stored rates, NaN in rows that absorb everybody after 1 / m years or beyond the width.
-
-    Such a row is an open class written as one step, which no method makes from its rate.
-    """
-    closing = ~survivors(probability) & (row_sums(probability) > 0)
-    if not closing.any():
-        return rate
-    years = row_sums(probability * np.where(probability > 0, ax, 0.0))
-    mean = divide(np.ones(1), row_sums(rate[..., probability.shape[2] :]))
-    closing &= np.isclose(years, mean, rtol=1e-5) | some(
-        (ax > width[:, None, None] * (1 + SUM_TOLERANCE)) & (probability > 0)
-    )
-    return np.where(closing[..., None], np.nan, rate)
-
-
-def exponential_miss(probability: Floats, rate: Floats, width: Floats) -> Floats:
+def _exponential_miss(probability: Floats, rate: Floats, width: Floats) -> Floats:
     """The miss under constant rates."""
     return abs(constant_rates(rate, width)[0] - probability).max(axis=-1)
 
 
-def linear_miss(probability: Floats, rate: Floats, width: Floats) -> Floats:
+def _linear_miss(probability: Floats, rate: Floats, width: Floats) -> Floats:
     """The miss under linear survivorship, by which the years times the rates are the changes."""
     states = rate.shape[2]
     years = (probability[..., :states] + np.eye(states)) * (width[:, None, None] / 2)
     implied = product(years, generator(rate))
     diagonal(implied)[...] += 1
     return abs(implied - probability).max(axis=-1)
-
-
-def disagreement(probability: Floats, stored: Floats, width: Floats) -> Floats:
-    """The miss of the `stored` rates by the method that fits each interval better.
-
-    It is 0 in rows that lack either rates or probabilities.
-    """
-    rate, absent = known_rates(stored)
-    compared = ~absent & (row_sums(probability) > 0)
-    miss = linear_miss(probability, rate, width) * compared
-    if miss.max() <= SUM_TOLERANCE:
-        return miss
-    other = exponential_miss(probability, rate, width) * compared
-    return np.where(other.max(-1, keepdims=True) < miss.max(-1, keepdims=True), other, miss)
 
 
 def best_method(
@@ -106,10 +76,10 @@ def read_method(probability: Floats, stored: Floats, width: Floats, linear: Floa
 def _miss(probability: Floats, rate: Floats, width: Floats, linear: Bools) -> Floats:
     """The miss by the linear method in the intervals `linear` (B, A), else by the exponential."""
     if linear.all():
-        return linear_miss(probability, rate, width)
-    miss = exponential_miss(probability, rate, width)
+        return _linear_miss(probability, rate, width)
+    miss = _exponential_miss(probability, rate, width)
     if linear.any():
-        return np.where(linear[..., None], linear_miss(probability, rate, width), miss)
+        return np.where(linear[..., None], _linear_miss(probability, rate, width), miss)
     return miss
 
 

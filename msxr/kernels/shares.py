@@ -8,6 +8,7 @@ from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Floats, divide, every, product, some, zeros
 from msxr.kernels.block import Block
 from msxr.kernels.faults import ROW, forbid
+from msxr.kernels.recursion import forward
 from msxr.kernels.rounding import STRICTEST, rounding_allowance
 
 
@@ -67,6 +68,15 @@ def project_shares(block: Block, shares: Floats, oldest: int) -> Floats:
         moved = divide(alive, alive.sum(axis=-1, keepdims=True))
         result[:, x] = np.where(given[:, x, None], result[:, x], moved)
     return result
+
+
+def cohorts_from_youngest_age(block: Block) -> Floats:
+    """(B, A, S, S): the chance of being in each state at each age, from each state at the start.
+
+    In a table that begins later than the others, people start at its own youngest age.
+    """
+    identity = np.eye(block.states)
+    return forward((block.step + block.absent[..., None] * identity)[:, :-1], identity[None])
 
 
 def mix(values: Floats, shares: Floats) -> Floats:

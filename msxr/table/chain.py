@@ -85,7 +85,6 @@ class Chain(StateSpace):
     looks_to: float = -math.inf
     tells_states_apart: bool = False
     warns: bool = True
-    cuts: tuple[float, ...] = ()
     unrolled: bool = False
 
     @cached_property

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import difflib
+import math
 import re
 import unicodedata
 from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -108,6 +110,12 @@ def check_flag(name: str, value: object) -> None:
     """Raise unless an option is True or False."""
     if not isinstance(value, bool | np.bool_):
         raise ArgumentError(f"{name}={value!r} must be True or False.")
+
+
+def check_radix(radix: object) -> None:
+    """Raise unless the size of a life table's cohort is a positive, finite number."""
+    if not (isinstance(radix, Real) and 0 < float(radix) < math.inf):
+        raise ArgumentError(f"radix={radix!r} must be a positive number, such as 1 or 100_000.")
 
 
 def check_names(names: Iterable[str], data: xr.DataArray) -> None:

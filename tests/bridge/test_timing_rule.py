@@ -52,10 +52,10 @@ def test_the_warning_comes_at_about_five_percent(name, seed, level, closure):
 @pytest.mark.parametrize("name", ["years", "risk", "entries"])
 def test_a_table_has_one_verdict_alone_in_a_batch_and_in_chunks(name):
     """The one table that is off has lower rates than the others, whose high rates nobody meets."""
-    rates = random_rates(0, range(50, 90), states=2, draw=range(60)) * 0 + 0.004
+    rates = random_rates(0, range(50, 300), states=2, draw=range(40)) * 0 + 0.004
     rates = rates.where(rates.origin != rates.destination, 0.0)
     rates.loc[:, 52:, :, "dead0"] = 0.05
-    rates.loc[:, 89] *= 400
+    rates.loc[:, 299] *= 400
     off = rates.copy()
     off.loc[37, :, "s0", "s1"], off.loc[37, :, "s1", "dead0"] = 1.1, 1.1
     for given_rates, expected in ((rates, False), (off, True)):

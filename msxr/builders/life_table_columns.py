@@ -158,7 +158,8 @@ class Reading:
         """Warn of the columns that contradict the table. `problems` say where each one does."""
         wrong = [column.name for column in problems]
         agreeing = [name for name in self.differences if name not in wrong]
-        suspects = [column.meaning for column in problems] + [self.base.meaning] * (not agreeing)
+        suspects = [column.meaning for column in problems]
+        suspects += [self.base.meaning] * (len(problems) > 1 or not agreeing)
         warn(
             "The columns disagree by more than their rounding. The table is built from "
             + listing(column.name for column in (self.base, self.ax) if column)

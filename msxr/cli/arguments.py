@@ -1,4 +1,8 @@
-"""The command line's options, and the Python keywords that they stand for."""
+"""The options of the command line, and the Python keywords that they stand for.
+
+The small functions here convert the text of one option. argparse calls them, and reports their
+errors as bad usage.
+"""
 
 from __future__ import annotations
 
@@ -14,10 +18,12 @@ from msxr.io import read, write
 
 
 def _items(text: str) -> list[str]:
+    """A list that is written with commas, such as "country,sex"."""
     return [item.strip() for item in text.split(",") if item.strip()]
 
 
 def _pairs(text: str) -> dict[str, str]:
+    """A mapping that is written as "a=x,b=y"."""
     pairs = [item.rpartition("=") for item in _items(text)]
     if not pairs or not all(key for key, _, _ in pairs) or len({p[0] for p in pairs}) < len(pairs):
         raise argparse.ArgumentTypeError(f"{text!r} must be distinct pairs such as a=x,b=y")
@@ -39,6 +45,7 @@ def _columns(text: str) -> dict[str, Any]:
 
 
 def _number(text: str) -> float:
+    """A number, with a clear message if the text is none."""
     try:
         return float(text)
     except ValueError:
@@ -46,10 +53,12 @@ def _number(text: str) -> float:
 
 
 def _ages(text: str) -> list[float]:
+    """A list of ages, such as "50,65"."""
     return [_number(item) for item in _items(text)]
 
 
 def _between(text: str) -> tuple[float | None, ...]:
+    """The value of ``--between``: two ages, such as "50,65". An empty side has no bound."""
     bounds = re.split("[,:-]", text)
     if len(bounds) != 2:
         raise argparse.ArgumentTypeError(f"{text!r} must be two ages, as in 50,65 or 65,")
@@ -57,6 +66,7 @@ def _between(text: str) -> tuple[float | None, ...]:
 
 
 def _timing(text: str) -> Any:
+    """The value of ``--timing``: a name, a fraction, or timings by transition, as "a:b=0.25"."""
     if "=" not in text:
         return _number(text) if re.match(r"[-\d.]", text) else text
     moves = {tuple(re.split(r"\s*(?:->|:)\s*", move)): when for move, when in _pairs(text).items()}
@@ -64,6 +74,7 @@ def _timing(text: str) -> Any:
 
 
 def _initial(text: str) -> Any:
+    """The value of ``--initial``: the path of a file, shares such as "a=0.9,b=0.1", or a state."""
     if os.path.isfile(text) or re.search(
         r"(?i)\.(csv|tsv|txt|xlsx?|ods|dta|sav|rds|parquet|gz)$", text
     ):
@@ -127,7 +138,7 @@ READING: dict[str, dict[str, Any]] = {
 
 
 def make_parser() -> argparse.ArgumentParser:
-    """The commands and their options."""
+    """The parser for the three commands and their options."""
     parser = argparse.ArgumentParser(prog="msxr", description="Multistate life tables.")
     parser.add_argument("--version", action="version", version=f"msxr {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
@@ -142,7 +153,7 @@ def make_parser() -> argparse.ArgumentParser:
             "--initial",
             type=_initial,
             metavar="SHARES",
-            help="starting shares: a state, healthy=0.9,ill=0.1, a file, or 'table' for its own",
+            help="the starting distribution: a state, a=0.9,b=0.1, a file, or 'table' for its own",
         )
         sub.add_argument(
             "--progress",
@@ -183,12 +194,12 @@ def make_parser() -> argparse.ArgumentParser:
 
 
 def flag(option: str) -> str:
-    """A keyword as an option."""
+    """The command-line option for a Python keyword: "age_marks" becomes "--age-marks"."""
     return "--" + option.replace("_", "-")
 
 
 def in_flags(message: str) -> str:
-    """A message with Python's keywords spelled as the options they are here."""
+    """Rewrite a message's advice for the command line: closure='open' becomes --closure open."""
     options = "|".join([*READING, "initial", "timing", "between"])
 
     def pairs(match: re.Match[str]) -> str:

@@ -21,7 +21,7 @@ from msxr.cli.progress import progress
 from msxr.errors import ArgumentError, MsxrError, MsxrWarning
 from msxr.io import files, read, write
 from msxr.io.archive.save_load import load, save
-from msxr.io.layouts.shares import shares_array
+from msxr.io.layouts.initial import initial_for_table
 from msxr.measures.expectancy import expectancy
 from msxr.measures.summary import summary
 
@@ -65,11 +65,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _is_netcdf(path: str | Path) -> bool:
+    """Whether a file's name says that it is an archive."""
     return Path(path).suffix.lower() in (".nc", ".nc4")
 
 
 def _check_output(args: argparse.Namespace) -> None:
-    """Refuse a hopeless or harmful output before any work is done."""
+    """Refuse, before any work, an output that cannot be written or would replace an input."""
     if args.output is None:
         return
     if not _is_netcdf(args.output):
@@ -84,6 +85,7 @@ def _check_output(args: argparse.Namespace) -> None:
 
 
 def _table(args: argparse.Namespace, initial: Any = None) -> xr.Dataset:
+    """Read the table that the command names: with `read_table`, or with `load` for .nc files."""
     options = {name: getattr(args, name) for name in READING if getattr(args, name) is not None}
     options |= {} if initial in (None, "table") else {"initial": initial}
     paths = files.expand(args.files)
@@ -100,7 +102,7 @@ def _table(args: argparse.Namespace, initial: Any = None) -> xr.Dataset:
 
 
 def _archived(path: Path, max_bytes: float | None) -> xr.Dataset:
-    """The one table in a .nc file; a large one is streamed, if dask is there to do it."""
+    """The one table in a .nc file. A large file is loaded lazily if dask is installed."""
     lazy = path.is_file() and path.stat().st_size > _STREAMED_BYTES and find_spec("dask")
     content = load(path, chunks="auto" if lazy else None, max_bytes=max_bytes)
     found = [
@@ -117,10 +119,11 @@ def _archived(path: Path, max_bytes: float | None) -> xr.Dataset:
 
 
 def _expectancy(args: argparse.Namespace, announce: Announce) -> str:
+    """Run ``msxr expectancy``, and return the text to print. `announce` names each step."""
     ds = _table(args)
     initial = args.initial
     if isinstance(initial, Path):
-        initial = shares_array(initial, ds, args.labels or {})
+        initial = initial_for_table(initial, ds, args.labels or {})
     elif initial == "table" and initial not in ds["origin"]:
         initial = True
     age = args.age[0] if args.age and len(args.age) == 1 and not args.output else args.age
@@ -135,18 +138,21 @@ def _expectancy(args: argparse.Namespace, announce: Announce) -> str:
 
 
 def _check(args: argparse.Namespace, announce: Announce) -> str:
+    """Run ``msxr check``, and return the text to print. `announce` names each step."""
     ds = _table(args, args.initial)
     announce("checking")
     return report.description(validate(ds))
 
 
 def _convert(args: argparse.Namespace, announce: Announce) -> str:
+    """Run ``msxr convert``, and return the text to print. `announce` names each step."""
     return _write(validate(_table(args, args.initial)), args.output, announce, args.to)
 
 
 def _write(
     obj: xr.Dataset | xr.DataArray, path: str, announce: Announce, layout: Any = "long"
 ) -> str:
+    """Write a table or a result in the form that the file's name asks for; return a report."""
     announce("writing")
     if _is_netcdf(path):
         save(obj, path)

@@ -1,4 +1,4 @@
-"""What the command line prints."""
+"""The text that the commands ``msxr expectancy`` and ``msxr check`` print."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _MOST_ROWS = 2000
 def expectancies(
     frame: pd.DataFrame, ds: xr.Dataset, age: float | list[float] | None, total: bool, digits: int
 ) -> str:
-    """A summary under a line that says how to read it."""
+    """The `frame` that `summary` gives, as text under a line that says how to read it."""
     chain = schema.read(ds)
     if total or len(chain.origins) == 1:
         frame = frame[
@@ -37,7 +37,7 @@ def expectancies(
 
 
 def description(ds: xr.Dataset) -> str:
-    """A valid table's states, grid and groups, and how its file was read."""
+    """A description of a valid table: its states, ages and groups, and how its file was read."""
     chain = schema.read(ds)
     is_open = with_facts(ds, rates=False)[ENDING].isin(OPEN).any()
     if is_open:

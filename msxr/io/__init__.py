@@ -1,6 +1,9 @@
-"""Files: the readers, the writers and the netCDF archive.
+"""Reading and writing files.
 
-Read `read` first. A file goes through `forms` to a rectangle of cells, and through `layouts` to
-the builders; `hmd` reads the Human Mortality Database. `write` lays tables and results out for
-other programs, and `archive` saves them whole. Both replace a file through `atomic`.
+Read `read` first. It opens a file with `forms`, which finds the cells whether the file is text, a
+workbook or a data file. `layouts` then works out what the columns mean, and calls the builders.
+`hmd` reads the files of the Human Mortality Database.
+
+`write` writes tables and results for other programs, and `archive` saves them whole as netCDF.
+Both use `atomic`, so that a failed write never damages an existing file.
 """

@@ -1,4 +1,7 @@
-"""Writing a file so that a failure leaves the previous one whole."""
+"""Writing a file so that a failure leaves the previous file whole.
+
+The new content goes into a hidden file in the same folder, which is renamed when it is complete.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +20,7 @@ _ACL = "system.posix_acl_access"
 
 
 def as_path(path: PathLike) -> Path:
-    """A user's path, with ``~`` expanded."""
+    """The user's argument as a `Path`, with ``~`` expanded. Anything but a path is refused."""
     if not isinstance(path, str | os.PathLike):
         raise ArgumentError(f"path must be the name of a file, not a {type(path).__name__}.")
     return Path(path).expanduser()
@@ -25,17 +28,24 @@ def as_path(path: PathLike) -> Path:
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
-    """Yield a new, empty file beside `path`, which takes its place if the block succeeds.
+    """Yield a new, empty file beside `path`, which takes its place if the ``with`` block succeeds.
 
-    The file has the same suffix, for writers that choose a format by it. A link is followed, and
-    a file that is replaced keeps its group and permissions; until then its successor is private.
-    An `OSError` becomes a `FileError`.
+    The new file has the same suffix, because some writers choose a format by it. A symbolic link is
+    followed. If a file is replaced, the new file is private until it is complete, and then gets the
+    old file's group and permissions. An `OSError` becomes a `FileError`.
     """
     target = Path(os.path.realpath(as_path(path)))
     hidden = f".{target.stem[:40]}.{secrets.token_hex(4)}.part{target.suffix[:20]}"
     temporary = target.parent / hidden
     try:
-        if problem := _obstacle(target):
+        problem = None
+        if not target.parent.is_dir():
+            problem = f"there is no folder {str(target.parent)!r}. Create it first."
+        elif target.exists() and not target.is_file():
+            problem = f"it is {'a folder' if target.is_dir() else 'no ordinary file'}. Name a file."
+        elif target.exists() and not os.access(target, os.W_OK):
+            problem = "it is read-only. Choose another name, or change its permissions."
+        if problem:
             raise FileError(f"Cannot write {os.fspath(path)!r}: {problem}")
         temporary.touch(0o600 if target.exists() else 0o666, exist_ok=False)
         yield temporary
@@ -57,18 +67,11 @@ def replacing(path: PathLike) -> Iterator[Path]:
         _flush(target.parent, os.O_RDONLY)
 
 
-def _obstacle(target: Path) -> str | None:
-    if not target.parent.is_dir():
-        return f"there is no folder {str(target.parent)!r}. Create it first."
-    if target.exists() and not target.is_file():
-        return f"it is {'a folder' if target.is_dir() else 'no ordinary file'}. Name a file."
-    if target.exists() and not os.access(target, os.W_OK):
-        return "it is read-only. Choose another name, or change its permissions."
-    return None
-
-
 def _copy_access(target: Path, temporary: Path) -> None:
-    """Give a file the owner, group and permissions of another, and no more access than that has."""
+    """Give the `temporary` file the owner, group and permissions of the `target` that it replaces.
+
+    If the group cannot be kept, the new group gets no more access than everybody else had.
+    """
     old = target.stat()
     mode = stat.S_IMODE(old.st_mode)
     if hasattr(os, "setxattr"):
@@ -91,6 +94,7 @@ def _copy_access(target: Path, temporary: Path) -> None:
 
 
 def _flush(path: Path, flags: int) -> None:
+    """Make the system write a file or a folder to the disk, so that it survives a crash."""
     descriptor = os.open(path, flags)
     try:
         os.fsync(descriptor)

@@ -1,4 +1,4 @@
-"""The `path` argument of the readers, which may name several files, and messages about them."""
+"""Finding the files that a reader's `path` argument names, and naming them in error messages."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from msxr.io.atomic import PathLike, as_path
 
 
 def expand(paths: PathLike | Iterable[PathLike]) -> list[Path]:
-    """The files that paths and patterns such as "*.csv" name."""
+    """The list of files that one or several paths name. A pattern such as "*.csv" is expanded."""
     several = isinstance(paths, Iterable) and not isinstance(paths, str | bytes)
     if hasattr(paths, "read") or hasattr(paths, "columns") or hasattr(paths, "dims"):
         raise ArgumentError(
@@ -29,13 +29,13 @@ def expand(paths: PathLike | Iterable[PathLike]) -> list[Path]:
 
 
 def is_pattern(path: Path) -> bool:
-    """Whether a path stands for the files that match it."""
+    """Whether a path is a pattern: it has a wildcard, and no file has exactly that name."""
     return bool(set("*?[") & set(str(path))) and not path.exists()
 
 
 @contextmanager
-def naming(path: Path | str | None) -> Iterator[None]:
-    """Put the file's name, if there is one, before the message of any error."""
+def prefixing_errors(path: Path | str | None) -> Iterator[None]:
+    """Put the name of a file or a sheet, if there is one, before the message of an msxr error."""
     try:
         yield
     except MsxrError as error:

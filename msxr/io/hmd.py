@@ -1,4 +1,9 @@
-"""The files of the Human Mortality Database: life tables, death rates, deaths and exposures."""
+"""Reading the files of the Human Mortality Database (HMD).
+
+A file holds life tables of one sex, or else death rates, deaths or exposures with a column for each
+sex. Its title and its name give the country, and say whether it is by period or by cohort. HMD
+writes "." for a value that is unknown, usually because nobody was alive at that age.
+"""
 
 from __future__ import annotations
 
@@ -21,10 +26,10 @@ from msxr.errors import FileError, TableError, warn
 from msxr.io import files
 from msxr.io.atomic import PathLike
 from msxr.io.forms import cells
-from msxr.io.forms.opening import Form, read_sheet
+from msxr.io.forms.opening import FileOptions, read_sheet
 from msxr.io.forms.sheet import Sheet
 from msxr.io.layouts import ages
-from msxr.io.layouts.source import Source
+from msxr.io.layouts.columns import SheetColumns
 from msxr.table.labels import check_choice, folded, listing
 
 Territory = Literal["before", "after"] | None
@@ -38,17 +43,20 @@ _FILE = re.compile(
     r"(?:(?P<code>[A-Z][A-Z_]{2,7})[._])?"
     r"(?:(?P<sex>[fmb])lt(?P<kind>per|coh)|(?P<c>c?)(?P<what>Mx|Deaths|Exposures))_\d+x\d+"
 )
-_CONTENTS = {"death rates": "mx", "exposure to risk": "exposure", "exposures": "exposure"}
+_VALUE_NAMES = {"death rates": "mx", "exposure to risk": "exposure", "exposures": "exposure"}
 _LIFE_TABLE = "life table"
-_EXTINCT = 100  # the age that a cohort must have reached for its rates to make a table
+_AGE_OF_EXTINCTION = 100  # A cohort whose rates stop before this age is still alive.
 _HARDLY_ANYBODY = 1e-3  # So small a share of a cohort adds about 0.002 years to life expectancy.
 _SEXES = {"f": "female", "m": "male", "b": "total", "t": "total"}
 _YEAR = re.compile(r"(\d{4}(?:-\d{4})?)([-+]?)")
 _KEYS = ["country", "sex", "year"]
 
 
-class _About(NamedTuple):
-    """What a file holds: life tables of one sex, or "mx", "deaths" or "exposure" of each."""
+class _Contents(NamedTuple):
+    """What a file holds. `content` is "life table", "mx", "deaths" or "exposure".
+
+    `sex` is None for the last three, which have a column for each sex.
+    """
 
     country: str
     sex: str | None
@@ -61,15 +69,16 @@ def read_hmd(paths: PathLike | Iterable[PathLike], *, territory: Territory = Non
 
     Life tables are built from ``qx`` and ``ax``, and compared with their other columns. ``Mx``
     files give constant rates within each age, and a year's last positive rate before any "."
-    opens its last class. ``Exposures`` files together with ``Deaths`` or ``Mx`` go through
+    starts its open age group. ``Exposures`` files with ``Deaths`` or ``Mx`` go through
     `from_events`, so that `infer` works. Years that a country lacks, or fills with ".", are NaN.
+    So are cohorts that are still alive. A "." at an age that hardly anybody reaches ends its table.
 
     Parameters
     ----------
     paths : path or list of paths
         Files such as ``USA.fltper_1x1.txt`` or ``USA.Mx_1x1.txt``, patterns such as
         ``"hmd/*_1x1.txt"``, or folders, which are searched for files with such names, life tables
-        first. They must all be by period or all by cohort, with the same age classes.
+        first. They must all be by period or all by cohort, with the same age groups.
     territory : {"before", "after"}, optional
         Which table to keep for a year that comes twice, as "1920-" before a change of territory
         and "1920+" after it. By default the latter, with a warning.
@@ -107,30 +116,34 @@ def read_hmd(paths: PathLike | Iterable[PathLike], *, territory: Territory = Non
         if not found:
             raise FileError(f"{given}: No file is named like 'USA.fltper_1x1.txt'. Name the files.")
         for path in found:
-            with files.naming(path):
-                sheets[path] = read_sheet(path, Form(decimal="."))
+            with files.prefixing_errors(path):
+                sheets[path] = read_sheet(path, FileOptions(decimal="."))
     return from_sheets(sheets, territory)
 
 
 def is_hmd(sheet: Sheet) -> bool:
-    """Whether a sheet has the title of one of these files, and the columns that go with it."""
+    """Whether a sheet has the title of an HMD file, and the columns that go with that title."""
     titled = _TITLE.search(sheet.title.replace('"', ""))
-    return titled is not None and bool(titled["sex"] or _sexes(sheet))
+    return titled is not None and bool(titled["sex"] or _sex_columns(sheet))
 
 
-def _sexes(sheet: Sheet) -> list[str]:
+def _sex_columns(sheet: Sheet) -> list[str]:
+    """The columns "Female", "Male" and "Total" that a sheet has."""
     return [name for name in sheet.frame if folded(name) in _SEXES.values()]
 
 
 def from_sheets(
     sheets: dict[Path, Sheet], territory: Territory = None, closure: Closure = None
 ) -> xr.Dataset:
-    """Build the table from files that have been read."""
+    """Build one table over country, sex and year from HMD files that have been opened.
+
+    The files must share their age groups, and no two may hold the same values for the same year.
+    """
     coded = all((match := _FILE.match(path.name)) and match["code"] for path in sheets)
     frames, abouts, designs = {}, {}, {}
     for path, sheet in sheets.items():
-        with files.naming(path):
-            abouts[path] = about = _about(path, sheet, coded)
+        with files.prefixing_errors(path):
+            abouts[path] = about = _contents_of(path, sheet, coded)
             frames[path] = _rows(sheet, about, territory).assign(country=about.country)
         designs[path] = (about.cohort, tuple(ages.distinct(frames[path]["age"].to_numpy())))
     first = next(iter(sheets))
@@ -138,7 +151,7 @@ def from_sheets(
     for path, frame in frames.items():
         if designs[path] != designs[first]:
             raise TableError(
-                f"{first} and {path} differ in their age classes, or in being period or cohort "
+                f"{first} and {path} differ in their age groups, or in being period or cohort "
                 "tables. Read each kind on its own, as with the pattern '*per_1x1.txt'."
             )
         for key in frame[_KEYS].drop_duplicates().itertuples(index=False):
@@ -154,14 +167,19 @@ def from_sheets(
         dense = long_format.to_dense(frame.assign(year=year), [*_KEYS, "age"], values)
         parts[content] = dense[values]
     cohort, grid = designs[first]
-    ds = _built(parts, cohort, closure, grid[-1] - grid[-2] if len(grid) > 1 else 1)
+    ds = _build_table(parts, cohort, closure, grid[-1] - grid[-2] if len(grid) > 1 else 1)
     ds["year"].attrs["long_name"] = "year of birth" if cohort else "calendar year"
     return ds.assign_attrs(source="Human Mortality Database, www.mortality.org")
 
 
-def _built(
+def _build_table(
     parts: dict[str, xr.Dataset], cohort: bool, closure: Closure, width: float
 ) -> xr.Dataset:
+    """Build the table from life tables, from death rates, or from deaths or rates with exposures.
+
+    `parts` holds the values by kind of content, over country, sex, year and age. `width` is the
+    length of the last interval.
+    """
     if set(parts) in ({_LIFE_TABLE}, {"mx"}):
         (table,) = parts.values()
         role = "qx" if "qx" in table else "mx"
@@ -180,42 +198,52 @@ def _built(
     counted, exposure = xr.align(counted, parts["exposure"]["exposure"], join="outer")
     both = counted.notnull().any("age") & exposure.notnull().any("age")
     if (lone := ~both & (counted.notnull() | exposure.notnull()).any("age")).any():
-        warn(f"The years {_years(lone)} lack their deaths or their exposure, and are NaN.")
+        warn(f"The years {_years_text(lone)} lack their deaths or their exposure, and are NaN.")
     if cohort:
         both &= _up_to_last_rate(exposure, cohort)["mx"].notnull().any("age")
     deaths = counted if "deaths" in parts else (counted * exposure).where(exposure != 0, 0)
     if closure not in (None, "open"):
-        warn(f"The last class is open; closure={closure!r} cuts it short. Leave out closure=.")
+        warn(f"The last age group is open; closure={closure!r} cuts it short. Leave out closure=.")
     events = xr.Dataset({"deaths": deaths, "exposure": exposure}).where(both)
     return from_events(events, closure=closure or "open", width=width)
 
 
-def _years(groups: xr.DataArray) -> str:
+def _years_text(groups: xr.DataArray) -> str:
+    """For a message: the years in which some country and sex is marked in `groups`."""
     return listing(groups["year"].values[groups.any(["country", "sex"]).values])
 
 
 def _up_to_last_rate(mx: xr.DataArray, cohort: bool) -> xr.Dataset:
-    """The rates as far as the open class: the last positive one before people run out."""
+    """The death rates up to each year's last positive rate, which becomes the open age group.
+
+    At the oldest ages HMD has zeros, and "." once nobody is alive. Returns "mx", and "open_ended",
+    which is 1 at that last age. A cohort whose rates end before age 100 is still alive, so it
+    becomes NaN, with a warning.
+    """
     m, age = mx.values.reshape(-1, mx.sizes["age"]), mx["age"].values
     begun = np.logical_or.accumulate(~np.isnan(m), axis=1)
-    # A gap among the young is damage, and is left for the builder to report.
-    gap = np.isnan(m) & begun & (age >= _EXTINCT - 10)
+    # A gap before age 90 is damage to the file, which the builder reports.
+    gap = np.isnan(m) & begun & (age >= _AGE_OF_EXTINCTION - 10)
     m = np.where(np.logical_or.accumulate(gap, axis=1), np.nan, m)
     last = is_last(np.where(m > 0, m, np.nan))
     keep = np.logical_or.accumulate(last[:, ::-1], axis=1)[:, ::-1]
-    alive = np.asarray((last & (age < min(_EXTINCT, age[-1]))).any(axis=1) & cohort)
+    alive = np.asarray((last & (age < min(_AGE_OF_EXTINCTION, age[-1]))).any(axis=1) & cohort)
     if alive.any():
-        years = _years(mx.isel(age=0).copy(data=alive.reshape(mx.shape[:-1])))
+        years = _years_text(mx.isel(age=0).copy(data=alive.reshape(mx.shape[:-1])))
         warn(f"The tables of {years} lack ages at which people are alive, and are NaN.")
     keep &= ~alive[:, None]
     arrays = {"mx": np.where(keep, m, np.nan), "open_ended": last * 1.0}
     return xr.Dataset({k: mx.copy(data=v.reshape(mx.shape)) for k, v in arrays.items()})
 
 
-def _about(path: Path, sheet: Sheet, coded: bool) -> _About:
+def _contents_of(path: Path, sheet: Sheet, coded: bool) -> _Contents:
+    """What a file holds, by its title or else by its name.
+
+    If `coded` is true, the country is the code in the file's name, such as "ITA".
+    """
     named, titled = _FILE.match(path.name), _TITLE.search(sheet.title.replace('"', ""))
     found = titled or (named if named and named["code"] else None)
-    if found is None or not (found["sex"] or _sexes(sheet)):
+    if found is None or not (found["sex"] or _sex_columns(sheet)):
         raise FileError(
             "An HMD life table has a title such as 'Italy, Life tables (period 1x1), Females', or "
             "a name such as 'ITA.fltper_1x1.txt'; its rates, deaths and exposures likewise, with "
@@ -224,29 +252,33 @@ def _about(path: Path, sheet: Sheet, coded: bool) -> _About:
     country = named["code"] if named and (coded or not titled) else found["country"]
     cohort = (found["kind"] or found["c"]).lower().startswith("c")
     if found["sex"]:
-        return _About(country, _SEXES[found["sex"][0].lower()], _LIFE_TABLE, cohort)
-    return _About(
-        country, None, _CONTENTS.get(found["what"].lower(), found["what"].lower()), cohort
+        return _Contents(country, _SEXES[found["sex"][0].lower()], _LIFE_TABLE, cohort)
+    return _Contents(
+        country, None, _VALUE_NAMES.get(found["what"].lower(), found["what"].lower()), cohort
     )
 
 
-def _rows(sheet: Sheet, about: _About, territory: Territory) -> pd.DataFrame:
+def _rows(sheet: Sheet, about: _Contents, territory: Territory) -> pd.DataFrame:
+    """One file's values as a frame with the columns "sex", "year" and "age".
+
+    Where a year comes twice because the territory changed, only one of its tables is kept.
+    """
     if "year" not in map(folded, sheet.frame):
         raise TableError(
             f"An HMD life table has a column 'Year'; this has {listing(sheet.frame, 20)}. Restore "
             "it, or read the file with layout='life_table' in msxr.read_table."
         )
-    source = Source(sheet, {"year": "Year"}, ["year"], None)
+    source = SheetColumns(sheet, {"year": "Year"}, ["year"], None)
     classes = source.ages()
     sheet = source.sheet
     if about.sex is None:
-        found = {folded(name): name for name in _sexes(sheet)}
+        found = {folded(name): name for name in _sex_columns(sheet)}
     else:
         found = {role: source.need(role) for role in ("qx", "ax")}
         found |= {role: name for role in MEANINGS if (name := source.take(role))}
     columns = {role: sheet.numbers(name) for role, name in found.items()}
     text = sheet.text(source.renamed["year"])
-    parts = [_YEAR.fullmatch(cells.plain(label)) for label in text.categories]
+    parts = [_YEAR.fullmatch(cells.ascii_form(label)) for label in text.categories]
     if (bad := ~np.array([*map(bool, parts), False])[text.codes]).any():
         raise TableError(
             f"The year in {sheet.line(bad)} is not one such as 1950, '1950-1954' or '1920+'. "
@@ -264,7 +296,7 @@ def _rows(sheet: Sheet, about: _About, territory: Territory) -> pd.DataFrame:
     frame = frame[~(np.isin(year, twice) & (side == ("+" if territory == "before" else "-")))]
     if about.sex is not None:
         is_open = frame["age"].isin(classes.start[np.isinf(classes.end)])
-        return _complete(frame).assign(sex=about.sex, open_ended=is_open * 1.0)
+        return _with_gaps_resolved(frame).assign(sex=about.sex, open_ended=is_open * 1.0)
     frame = frame.melt(
         ["year", "age"], var_name="sex", value_name=about.content, ignore_index=False
     )
@@ -274,7 +306,11 @@ def _rows(sheet: Sheet, about: _About, territory: Territory) -> pd.DataFrame:
 
 
 def _check_rows(frame: pd.DataFrame, name: str) -> tuple[xr.Dataset, np.ndarray]:
-    """A column by year and age, and where everybody has died, after which rows may be lacking."""
+    """Refuse a year that lacks the row of some age, as in a download that was cut short.
+
+    Rows may be absent after a ``qx`` of 1. Returns the column `name` by year and age, and a mask
+    that is true from such a ``qx`` on.
+    """
     dense = long_format.to_dense(frame, ["year", "age"], [name])
     extinct = np.maximum.accumulate((dense[name].values == 1) & (name == "qx"), axis=1)
     if (absent := ~dense["_given"].values & ~extinct).any():
@@ -286,7 +322,7 @@ def _check_rows(frame: pd.DataFrame, name: str) -> tuple[xr.Dataset, np.ndarray]
     return dense, extinct
 
 
-def _complete(frame: pd.DataFrame) -> pd.DataFrame:
+def _with_gaps_resolved(frame: pd.DataFrame) -> pd.DataFrame:
     """Deal with the years whose probabilities turn to "." before everybody has died.
 
     HMD writes "." where nobody was observed. If the file gives the remaining survivors no years

@@ -1,4 +1,8 @@
-"""Reading a table from the file that its user has."""
+"""`read_table`: reading a table from a file or a DataFrame, or from several of them.
+
+Each input is opened as one or more sheets. Each sheet is turned into rows in long format, and built
+into a table. Several tables are then combined along a new dimension.
+"""
 
 from __future__ import annotations
 
@@ -19,21 +23,20 @@ from msxr.builders.transitions import METHODS, Method
 from msxr.errors import ArgumentError
 from msxr.io import files, hmd
 from msxr.io.atomic import PathLike, as_path
-from msxr.io.forms import frames
 from msxr.io.forms.grid import CellRange, Grid, showing_cells
 from msxr.io.forms.names import KINDS
-from msxr.io.forms.opening import Form, read_grids, read_sheets
-from msxr.io.forms.sheet import Sheet
-from msxr.io.layouts.assemble import Settings, assemble
+from msxr.io.forms.opening import FileOptions, read_grids, read_sheets
+from msxr.io.forms.sheet import Sheet, sheet_of_frame
+from msxr.io.layouts.assemble import TableOptions, assemble
 from msxr.io.layouts.lettered import Selection, selection_of
-from msxr.io.layouts.recognition import LAYOUTS, Layout, Request, interpret
+from msxr.io.layouts.recognition import LAYOUTS, Layout, LayoutOptions, interpret
 from msxr.table.labels import States, as_label, check_choice
 
 __all__ = ["LAYOUTS", "VALUES", "read_table"]
 
 Input: TypeAlias = PathLike | pd.DataFrame
 VALUES = (*KINDS, "qx", "mx", "lx")
-_ABOUT = ("built_from", "compared", "other_columns", "unused_columns", "source_layout")
+_READING_ATTRIBUTES = ("built_from", "compared", "other_columns", "unused_columns", "source_layout")
 
 
 def read_table(
@@ -62,55 +65,86 @@ def read_table(
 ) -> xr.Dataset:
     """Read a life table from a file or a DataFrame, or from several.
 
-    The layout and form are recognised. Where they are in doubt, the error names the option that
-    settles it. A table with one state is compared with all its columns, as by `from_life_table`.
+    The usual layouts and column names are recognised. If a file is not recognised, the error shows
+    its first rows with letters and row numbers, and you can point at the numbers with `cells`. The
+    columns of an ordinary life table are compared with each other, as by `from_life_table`.
 
     Parameters
     ----------
     path : path, pandas.DataFrame, list or mapping
-        Text, a workbook, or a file of Stata, SPSS, SAS, R or Parquet. A list, a pattern such as
-        ``"tables/**/*.csv"`` or a mapping from labels to paths or frames makes them a dimension.
+        Text, a workbook, or a file of Stata, SPSS, SAS, R or Parquet. Several inputs become the
+        dimension `dim`: give a list, a pattern such as ``"tables/**/*.csv"``, or a mapping from
+        labels to paths or frames.
+    cells : str, optional
+        The rows of numbers, without their headings, as a spreadsheet names them: ``"A8:I108"``, or
+        ``"A8:I"`` down to the last row. No heading is then looked for, and `columns` gives the
+        columns by letter. Ages may have a word in any language ("0 Jahre"), and numbers may have a
+        flag ("0.1 p"). In a DataFrame or a data file, the column names are row 1.
     layout : str, optional
-        ``"long"``, a row for each age and move; ``"wide"``, a column for each move;
-        ``"by_destination"``, a row for each age and origin; ``"mcwr"`` or ``"dtms"``, as those R
-        packages have it; ``"matrix"``, over all ages and states; ``"life_table"``; ``"select"``,
-        by issue age and duration; ``"events"``, deaths or moves with their exposure; or ``"hmd"``.
+        How the values are arranged, if that is not to be recognised. ``"long"`` has a row for each
+        age and transition, ``"wide"`` a column for each transition, and ``"by_destination"`` a row
+        for each age and origin. ``"mcwr"`` and ``"dtms"`` are the layouts of those R packages.
+        ``"matrix"`` is one matrix over all ages and states. ``"life_table"`` is an ordinary life
+        table, and ``"select"`` one by issue age and duration. ``"events"`` has deaths or
+        transitions with their exposure. ``"hmd"`` is the Human Mortality Database's.
     values : {"probability", "rate", "count", "qx", "mx", "lx"}, optional
-        What the numbers are, if the column names do not say. Their size is never a clue. The last
-        three also choose the column of a life table to build on.
+        What the numbers are, if the column names do not say. This is never guessed from their
+        size. The last three also choose the column that a life table is built on.
     by : str or list of str, optional
-        The group columns; by default those without which cells would occur twice.
+        The columns that tell several tables apart, such as ``"sex"``. By default, they are the
+        columns without which an age would occur twice.
     across : str or list of str, optional
-        The name of the group that runs across the columns, as ``"sex"`` for ``qxMale`` and
-        ``qxFemale``, or ``"year"`` for a column for each year. A list names several rows of
+        A name for the groups that stand side by side: ``"sex"`` for the columns ``qxMale`` and
+        ``qxFemale``, or ``"year"`` if each year has a column. A list names several rows of
         headings, from the top down.
     columns : mapping, optional
-        Our names to the file's, as in ``{"age": "alter", "rate": "haz"}``. A key may also be a
-        move, ``"healthy->dead"``, or a name in `by`. None ignores a column: ``{"ax": None}``.
-        The columns named decide the layout; ``"issue_age"``, ``"attained_age"`` and ``"duration"``
-        are those of a select table.
+        From msxr's names to the file's, as in ``{"age": "alter", "rate": "haz"}``. A key may also
+        be a transition, such as ``"healthy->dead"``, or a name in `by`. A select table has
+        ``"issue_age"``, ``"attained_age"`` and ``"duration"``. None ignores a column, as in
+        ``{"ax": None}``. The columns that you name decide the layout.
+
+        With `cells`, give letters, and a letter for each label of `across`, as in
+        ``{"age": "A", "qx": {"male": "C", "female": "G"}}``. A key may then carry a unit, as in
+        ``"qx (per 1,000)"``. Columns that you do not name are ignored.
     labels : mapping, optional
-        Names for coded states, as in ``{1: "healthy", 2: "dead"}``, in the order wanted. Other
-        options refer to states by these names.
+        Names for coded states, in the order that you want, as in ``{1: "healthy", 2: "dead"}``.
+        The other options refer to the states by these names.
     age_marks : {"start", "end"}, optional
-        Which end of its interval a row's age is: by default the start, but the end for mcwr.
-    closure, initial, absorbing, width, tolerance
-        As for `from_probabilities`. `initial` may also be the `pathlib.Path` of a file of shares.
+        Whether a row's age is the start or the end of its interval. The default is the start,
+        except in the mcwr layout.
+    closure : {"absorb", "open", "truncate"}, optional
+        What becomes of those who survive the last age: they die in one more interval, the last row
+        repeats, or they are not followed. It is not needed if all die at the last age, or if a
+        label such as "85+" or a column such as ``ex`` says how the table ends.
+    initial : state, mapping, xarray.DataArray, pandas.DataFrame or pathlib.Path, optional
+        The starting distribution to store with the table. A file has the columns ``state`` and
+        ``share``.
+    absorbing : state or list of states, optional
+        The states that are never left. By default, they are the destinations that have no rows.
+    width : float or sequence of float, optional
+        The length of the last interval in years, or the lengths of all intervals. Giving it also
+        confirms an uneven grid of ages.
+    tolerance : float, optional
+        How far a row of rounded probabilities may be from summing to 1. Such rows are rescaled.
     method : {"exponential", "linear"}
-        For rates, as in `from_rates`.
+        How rates become probabilities: by constant rates within each interval, or by transitions
+        at mid-interval.
     dim : str
-        The name of the dimension that several files become, or the sheets of one. Unless it is
-        given for a single file, the sheets' dimension is ``sheet``.
+        The name of the dimension that several files become, or that the sheets of one file become.
+        If it is not given for a single file, the dimension of the sheets is ``sheet``.
     sheet : str, int or list, optional
-        A worksheet's name or position from 0, or the name of a frame in an ``.rda`` file; needed
-        if several hold tables. A list, or a pattern such as ``"*"``, makes the sheets a dimension
-        and passes over those that hold notes.
-    separator, decimal, encoding : str, optional
-        The character between columns (``" "`` for aligned text), the decimal mark and the text's
-        encoding.
+        A worksheet's name or its position from 0, or the name of a frame in an R workspace. It is
+        needed if several sheets hold tables. A list, or a pattern such as ``"*"``, makes the sheets
+        a dimension and passes over sheets of notes.
+    separator : str, optional
+        The character between the columns of a text file; ``" "`` for aligned text.
+    decimal : {".", ","}, optional
+        The decimal mark, which is needed if no cell shows whether "1.000" is one or a thousand.
+    encoding : str, optional
+        The encoding of a text file that is not in UTF-8, UTF-16 or Windows-1252.
     max_bytes : float, optional
-        The most memory that unpacking the file, or spreading its values over all combinations of
-        labels, may take. The defaults refuse only what is out of all proportion to the file.
+        The most memory that may be used to unpack the file, or to spread its values over all
+        combinations of labels. The default refuses only what is out of all proportion to the file.
 
     Returns
     -------
@@ -125,8 +159,9 @@ def read_table(
     ...     path = pathlib.Path(folder, "table.csv")
     ...     _ = path.write_text("Age;p11;p12\\n0;0,5;0,5\\n1;0;1")
     ...     ds = msxr.read_table(path, labels={1: "alive", 2: "dead"})
-    >>> ds.mslt.expectancy(age=0).sel(origin="alive", state="alive").item()
-    1.0
+    ...     same = msxr.read_table(path, cells="A2:C3", columns={"age": "A", "qx": "C"})
+    >>> ds.mslt.expectancy(age=0).item(), same.mslt.expectancy(age=0).item()
+    (1.0, 1.0)
     """
     check_choice("layout", layout, (*LAYOUTS, None))
     check_choice("values", values, (*VALUES, None))
@@ -135,14 +170,14 @@ def read_table(
     for name, mapping in (("columns", columns), ("labels", labels)):
         if not isinstance(mapping, Mapping | None):
             raise ArgumentError(f"{name}={mapping!r} must be a mapping, as in {{'age': 'x'}}.")
-    form = Form(sheet, separator, decimal, encoding, max_bytes)
+    form = FileOptions(sheet, separator, decimal, encoding, max_bytes)
     renamed = {as_label(code): as_label(label) for code, label in (labels or {}).items()}
     stated = bool(values or (columns or {}).get("rate"))
-    settings = Settings(
+    settings = TableOptions(
         renamed, closure, initial, absorbing, width, tolerance, method, max_bytes, stated
     )
     groups = None if by is None else group_names(by)
-    request = Request(layout, values, groups, group_names(across), columns or {}, age_marks)
+    request = LayoutOptions(layout, values, groups, group_names(across), columns or {}, age_marks)
     selection = None if cells is None else selection_of(CellRange.parse(cells), request)
     if selection:
         request = selection.request
@@ -157,7 +192,7 @@ def read_table(
     tables, from_hmd = {}, {}
     for label, given in inputs:
         file = given if isinstance(given, Path) else None
-        with files.naming(file):
+        with files.prefixing_errors(file):
             sheets = _sheets(given, form, request, selection)
         first = sheets.get(None)
         if file and first and (layout == "hmd" or (plain and hmd.is_hmd(first))):
@@ -167,12 +202,12 @@ def read_table(
             raise ArgumentError(
                 f"Two files would both be labelled {label!r}. Pass a mapping from labels to paths."
             )
-        with files.naming(file or (label if several else None)):
+        with files.prefixing_errors(file or (label if several else None)):
             parts = dict(_tables(sheets, request, settings))
             ds = (
                 parts[None]
                 if first
-                else _joined(parts, "sheet" if several or dim == "file" else dim)
+                else _combined(parts, "sheet" if several or dim == "file" else dim)
             )
         tables[label] = ds.assign_attrs({"source_file": file.name} if file else {})
     if from_hmd and tables:
@@ -192,11 +227,14 @@ def read_table(
             absorbing=absorbing,
         )
         return hmd.from_sheets(from_hmd, closure=closure).assign_attrs(source_layout="hmd")
-    return _joined(tables, dim) if several else next(iter(tables.values()))
+    return _combined(tables, dim) if several else next(iter(tables.values()))
 
 
 def _sheets(
-    given: Path | pd.DataFrame, form: Form, request: Request, selection: Selection | None
+    given: Path | pd.DataFrame,
+    form: FileOptions,
+    request: LayoutOptions,
+    selection: Selection | None,
 ) -> dict[str | None, Sheet]:
     """The cells of a file or a frame, by the titles of its sheets. A single sheet has no title."""
     if isinstance(given, pd.DataFrame):
@@ -205,7 +243,7 @@ def _sheets(
                 raise ArgumentError(f"{name}= is for files, and not for a DataFrame. Leave it out.")
     if selection is None:
         if isinstance(given, pd.DataFrame):
-            return {None: frames.as_sheet(given, decimal=form.decimal)}
+            return {None: sheet_of_frame(given, decimal=form.decimal)}
         user_names = {*map(str, request.columns.values()), *(request.by or ())}
         return read_sheets(given, form, user_names, show_cells=True)
     grids: Mapping[str | None, Grid] = (
@@ -215,16 +253,20 @@ def _sheets(
     )
     sheets = {}
     for title, grid in grids.items():
-        with files.naming(title and f"sheet {title!r}"), showing_cells(grid, "The cells are:"):
+        with (
+            files.prefixing_errors(title and f"sheet {title!r}"),
+            showing_cells(grid, "The cells are:"),
+        ):
             sheets[title] = selection.read_sheet(grid, form.decimal)
     return sheets
 
 
 def _tables(
-    sheets: Mapping[str | None, Sheet], request: Request, settings: Settings
+    sheets: Mapping[str | None, Sheet], request: LayoutOptions, settings: TableOptions
 ) -> Iterator[tuple[str | None, xr.Dataset]]:
+    """Build a table from each sheet, with attributes that say how the sheet was read."""
     for title, sheet in sheets.items():
-        with files.naming(title and f"sheet {title!r}"):
+        with files.prefixing_errors(title and f"sheet {title!r}"):
             with showing_cells(sheet.grid):
                 table, unused = interpret(sheet, request, settings.labels, settings.absorbing)
             about = {"source_layout": table.layout, "unused_columns": ", ".join(unused)}
@@ -232,13 +274,13 @@ def _tables(
         yield title, ds.assign_attrs({key: text for key, text in about.items() if text})
 
 
-def _joined(tables: Mapping[Any, xr.Dataset], dim: str) -> xr.Dataset:
-    """The tables along a dimension, with what any of them says about how it was read."""
+def _combined(tables: Mapping[Any, xr.Dataset], dim: str) -> xr.Dataset:
+    """The tables joined along `dim`, with what their attributes say about how they were read."""
     ds = combine(tables, dim=dim)
-    for key in _ABOUT:
+    for key in _READING_ATTRIBUTES:
         texts = [table.attrs[key] for table in tables.values() if key in table.attrs]
         items = list(dict.fromkeys(item for text in texts for item in text.split(", ")))
-        if key == "compared":  # each column with its largest difference
+        if key == "compared":  # Keep the largest difference of each column.
             ranked = sorted(items, key=lambda item: float(item.rpartition(" ")[2]))
             largest = {item.rpartition(" ")[0]: item for item in (*items, *ranked)}
             items = list(largest.values())
@@ -247,7 +289,11 @@ def _joined(tables: Mapping[Any, xr.Dataset], dim: str) -> xr.Dataset:
 
 
 def _inputs(path: Any) -> tuple[list[tuple[Any, Path | pd.DataFrame]], bool]:
-    """The files or frames with their labels, and whether they make a dimension."""
+    """The files or frames that the argument `path` names, and whether they make a dimension.
+
+    Each comes with its label on that dimension: its key in a mapping, or the file's name without
+    its suffix. If all files have the same name, the names of their folders are used.
+    """
     if isinstance(path, pd.DataFrame | pd.Series):
         return [(None, pd.DataFrame(path))], False
     if isinstance(path, list | tuple) and any(isinstance(item, pd.DataFrame) for item in path):
@@ -269,6 +315,7 @@ def _inputs(path: Any) -> tuple[list[tuple[Any, Path | pd.DataFrame]], bool]:
 
 
 def _check_hmd_options(path: object, **options: object) -> None:
+    """Refuse the options of `read_table` that have been given, since none applies to HMD files."""
     given = [f"{name}=" for name, value in options.items() if value is not None]
     if given or isinstance(path, Mapping):
         what = given[0] if given else "A mapping of files"

@@ -37,7 +37,7 @@ def lines(*parts):
     ids=["plain", "decorated", "blank rows", "quoted breaks"],
 )
 def test_a_file_parsed_in_parts(tmp_path, monkeypatch, text, threads):
-    monkeypatch.setattr("msxr.io.forms.rows._LEAST_BYTES_PER_THREAD", 20)
+    monkeypatch.setattr("msxr.io.forms.delimited._LEAST_BYTES_PER_THREAD", 20)
     monkeypatch.setenv("MSXR_THREADS", str(threads))
     assert_is_the_table(read(tmp_path, text))
     with pytest.raises(msxr.MsxrError, match=f"line {len(LINES) + 2}"):
@@ -45,7 +45,7 @@ def test_a_file_parsed_in_parts(tmp_path, monkeypatch, text, threads):
 
 
 def test_spaces_that_begin_far_down_a_file(tmp_path, monkeypatch):
-    monkeypatch.setattr("msxr.io.forms.lines.LOOK", 8)
+    monkeypatch.setattr("msxr.io.forms.lines.SEARCHED_LINES", 8)
     cells = LINES[-1].split(",")
     for last in (", ".join(cells), ", ".join(f'"{cell}"' for cell in cells)):
         assert_is_the_table(read(tmp_path, lines(HEADER, *LINES[:-1], last)))
@@ -261,10 +261,14 @@ def test_a_mistyped_state_is_not_taken_for_another(tmp_path):
     with pytest.warns(msxr.MsxrWarning, match="'sick' in line 3 has no rows.*absorbing="):
         read(tmp_path, CSV.replace("ill", "sick", 1))
     content = CSV.replace("ill,healthy", "ill,helthy", 1)
-    with pytest.raises(msxr.TableError, match="'helthy' in line 5 looks like a slip for 'healthy'"):
+    with pytest.raises(
+        msxr.TableError, match="'helthy' in line 5 looks like a typing error for 'healthy'"
+    ):
         read(tmp_path, content)
     assert read(tmp_path, content, absorbing=["dead", "helthy"]).sizes["destination"] == 4
-    with pytest.raises(msxr.TableError, match="'i.ll' in line 3 looks like a slip for 'i-ll'"):
+    with pytest.raises(
+        msxr.TableError, match="'i.ll' in line 3 looks like a typing error for 'i-ll'"
+    ):
         read(tmp_path, LONG.replace({"origin": {"ill": "i-ll"}, "destination": {"ill": "i.ll"}}))
 
 

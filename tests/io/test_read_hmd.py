@@ -118,7 +118,7 @@ def test_deaths_with_exposures(tmp_path):
     [
         (hmd(), "both hold 'Utopia', 'female', '2000'"),
         (hmd(title="Oz, Life tables (cohort 5x1), Males"), "period or cohort"),
-        (hmd({2001: ("0 1 0.1 0.2", "1+ 1 1 1")}), "differ in their age classes"),
+        (hmd({2001: ("0 1 0.1 0.2", "1+ 1 1 1")}), "differ in their age groups"),
         (hmd(title="Oz, Death rates (period 5x1)"), "b.txt: An HMD life table has a title"),
         (hmd({2001: ROWS, 2002: ROWS[:2]}), "2002 has no row for age 5"),
         (hmd({"20o1": ROWS}), "year in line 4"),

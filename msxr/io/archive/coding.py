@@ -1,13 +1,19 @@
-"""Names, attributes and arrays as netCDF can hold them; each encoder has its decoder."""
+"""Converting names, attributes and arrays to what netCDF can hold, and back.
+
+netCDF holds numbers and strings under simple names. Whatever else is needed to restore an array
+goes into its *spec*, a dictionary that is saved as JSON. A *literal* is a Python value in JSON's
+types. Reading a literal builds only the types that are listed here, and never runs code.
+"""
 
 from __future__ import annotations
 
+import datetime
 import itertools
 import json
 import math
 import re
 import unicodedata
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +21,6 @@ import pandas as pd
 import xxhash
 
 from msxr.errors import ArgumentError
-from msxr.io.archive.literals import from_literal, to_literal
 
 Attrs = dict[str, Any]
 Spec = dict[str, Any]
@@ -23,7 +28,7 @@ Spec = dict[str, Any]
 TEXT = "OSTU"  # the kinds of dtype that are stored as strings
 BLOCKS = "msxr_checksum"  # an attribute of a variable that was saved lazily
 
-_RUN_CELLS = 1 << 23  # read at a time for a checksum
+_RUN_CELLS = 1 << 23  # So many values are read at a time for a checksum.
 
 # Attributes that netCDF, its readers or the archive would act on.
 _INTERPRETED = re.compile(
@@ -35,9 +40,22 @@ _STRUCTURAL = re.compile(r"_.*|msxr_.*|coordinates")
 _UNWRITABLE = re.compile("[\0\ud800-\udfff]")
 _TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 
+# A value that JSON lacks is written as {tag: [arguments]}.
+_MAKERS: dict[str, Callable[..., Any]] = {
+    "float": float,
+    "bytes": bytes.fromhex,
+    "missing": lambda: pd.NA,
+    "tuple": lambda *items: items,
+    "dict": lambda *pairs: dict(pairs),
+    "array": lambda kind, items: np.array(items, dtype=np.dtype(kind).type),
+    "interval": pd.Interval,
+    "timestamp": pd.Timestamp,
+    "date": datetime.date.fromisoformat,
+}
+
 
 def safe_names(names: Iterable[Hashable]) -> list[str]:
-    """Distinct netCDF names, each as near to the given one as netCDF allows."""
+    """Distinct names that netCDF allows, each as close as possible to the given name."""
     taken: dict[str, None] = {}
     for name in names:
         text = unicodedata.normalize("NFC", "" if name is None else str(name))
@@ -51,7 +69,11 @@ def safe_names(names: Iterable[Hashable]) -> list[str]:
 
 
 def encode_attrs(attrs: Mapping[Any, Any], what: str, ours: Attrs) -> tuple[Attrs, Any]:
-    """The netCDF attributes, `ours` among them, and a literal of those that netCDF would alter."""
+    """Split attributes into those that netCDF stores unchanged, and literals of the others.
+
+    The archive's own attributes, `ours`, are added to the first part. `what` names the object in an
+    error message.
+    """
     plain = {k: v for k, v in attrs.items() if k not in ours and _is_plain(k, v)}
     rest = [
         to_literal([key, value], f"The attribute {key!r} of {what}")
@@ -62,6 +84,7 @@ def encode_attrs(attrs: Mapping[Any, Any], what: str, ours: Attrs) -> tuple[Attr
 
 
 def _is_plain(key: object, value: object) -> bool:
+    """Whether netCDF would store an attribute unchanged, and no reader would act on it."""
     if not isinstance(key, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,99}", key):
         return False
     if _INTERPRETED.fullmatch(key):
@@ -86,7 +109,10 @@ def decode_attrs(stored: Attrs, rest: Any, ours: Iterable[str] = ()) -> dict[Any
 
 
 def encode_values(values: Any, what: str) -> tuple[Any, Spec]:
-    """An array as numbers or strings, and how to restore it. Lazy numbers stay lazy."""
+    """An array as numbers or strings, and the spec that restores it. Lazy numbers stay lazy.
+
+    `what` names the array in an error message.
+    """
     spec: Spec = {}
     if isinstance(values.dtype, pd.CategoricalDtype):
         categories = values.dtype.categories
@@ -115,7 +141,7 @@ def encode_values(values: Any, what: str) -> tuple[Any, Spec]:
 
 
 def stored_dtype(dtype: np.dtype) -> np.dtype:
-    """The dtype of the encoded values; strings are objects."""
+    """The dtype in which such values are stored: objects for strings, and integers for dates."""
     if dtype.kind in TEXT:
         return np.dtype(object)
     return np.dtype({"b": "i1", "m": "i8", "M": "i8"}.get(dtype.kind, dtype))
@@ -134,7 +160,10 @@ def checksum(values: Any) -> str:
 
 
 def _runs(values: Any, at: tuple[int, ...] = ()) -> Iterator[np.ndarray]:
-    """An array, which may be on disk, in consecutive parts that are small enough to read."""
+    """An array, which may be on disk, in consecutive parts that are small enough to read at once.
+
+    `at` holds the indexes along the first axes, where even one slice is too large.
+    """
     shape = values.shape[len(at) :]
     if math.prod(shape) <= _RUN_CELLS:
         yield values[(*at, ...)]
@@ -146,7 +175,10 @@ def _runs(values: Any, at: tuple[int, ...] = ()) -> Iterator[np.ndarray]:
 
 
 def checksum_by_blocks(values: Any, block: Sequence[int]) -> str:
-    """A block's shape and a hash of the values, taken a block at a time, as JSON."""
+    """A hash of values that are read one block at a time, as JSON together with the block's shape.
+
+    This is for variables that were saved lazily, and so were never in memory as a whole.
+    """
     digest = xxhash.xxh3_64()
     starts = (range(0, size, step) for size, step in zip(values.shape, block, strict=True))
     for corner in itertools.product(*starts):
@@ -156,9 +188,10 @@ def checksum_by_blocks(values: Any, block: Sequence[int]) -> str:
 
 
 def check_values(values: Any, spec: Spec, attrs: Attrs, most_cells: float = math.inf) -> None:
-    """Raise `ValueError` unless encoded values have the checksum saved with them, if one was.
+    """Raise `ValueError` unless encoded values match the checksum saved with them, if any.
 
-    They may be on disk. More than `most_cells` are known to be wrong without reading them.
+    The values may be on disk. If they claim more than `most_cells`, the file cannot hold them, and
+    they are refused without being read.
     """
     saved = spec.get("checksum", attrs.get(BLOCKS))
     if saved is None:
@@ -174,6 +207,7 @@ def check_values(values: Any, spec: Spec, attrs: Attrs, most_cells: float = math
 
 
 def _as_text(values: np.ndarray, what: str, spec: Spec) -> np.ndarray:
+    """Objects as strings. If some are not plain text, all become JSON, which is noted in `spec`."""
     items = values.ravel().tolist()
     if not all(isinstance(item, str) for item in items) or _UNWRITABLE.search("".join(items)):
         spec["json"] = True
@@ -182,6 +216,7 @@ def _as_text(values: np.ndarray, what: str, spec: Spec) -> np.ndarray:
 
 
 def _objects(items: Iterable[Any], shape: tuple[int, ...]) -> np.ndarray:
+    """An array of objects with this shape, in which a list or a tuple stays a single item."""
     return np.fromiter(items, dtype=object).reshape(shape)
 
 
@@ -197,7 +232,7 @@ def type_attrs(spec: Spec) -> Attrs:
 
 
 def decode_values(values: np.ndarray, spec: Spec) -> Any:
-    """The array that `encode_values` was given, but never a 0-d pandas array."""
+    """The array that `encode_values` was given. A pandas array comes back with one dimension."""
     dtype: np.dtype = np.dtype(spec["dtype"])
     if spec.get("json"):
         values = _objects((from_literal(json.loads(item)) for item in values.flat), values.shape)
@@ -216,6 +251,52 @@ def decode_values(values: np.ndarray, spec: Spec) -> Any:
 
 
 def pandas_dtype(name: str) -> Any:
-    """The dtype of this name. To pandas 2, "str" means turning a missing value into "nan"."""
+    """The pandas dtype of this name. Under pandas 2, "str" becomes object, which can hold NaN."""
     unknown = name == "str" and isinstance(pd.api.types.pandas_dtype(name), np.dtype)
     return object if unknown else name
+
+
+def to_literal(value: Any, what: str) -> Any:
+    """A value in the types of strict JSON. `what` names the value in an error message."""
+
+    def each(*items: Any) -> list[Any]:
+        return [to_literal(item, what) for item in items]
+
+    if isinstance(value, np.bool_ | np.str_ | np.floating | np.integer):
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"float": [str(value)]}
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, bytes):
+        return {"bytes": [value.hex()]}
+    if value is pd.NA:
+        return {"missing": []}
+    if isinstance(value, list):
+        return each(*value)
+    if isinstance(value, tuple):
+        return {"tuple": each(*value)}
+    if isinstance(value, dict):
+        return {"dict": [each(*pair) for pair in value.items()]}
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biufU":
+        return {"array": each(value.dtype.str, value.tolist())}
+    if isinstance(value, pd.Interval):
+        return {"interval": each(value.left, value.right, value.closed)}
+    if isinstance(value, pd.Timestamp) and value.tz is None:
+        return {"timestamp": [value.isoformat()]}
+    if type(value) is datetime.date:
+        return {"date": [value.isoformat()]}
+    raise ArgumentError(
+        f"{what} holds a {type(value).__name__}, which an archive cannot store. Convert it to "
+        "text or numbers, or drop it."
+    )
+
+
+def from_literal(literal: Any) -> Any:
+    """The value that `to_literal` was given."""
+    if isinstance(literal, list):
+        return [from_literal(item) for item in literal]
+    if isinstance(literal, dict):
+        ((tag, arguments),) = literal.items()
+        return _MAKERS[tag](*from_literal(arguments))
+    return literal

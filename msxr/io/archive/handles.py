@@ -1,10 +1,12 @@
-"""Opening and closing a file with the netCDF library, so that the process comes to no harm.
+"""Opening and closing a file with the netCDF library without crashing the process.
 
-HDF5 keeps one record for all the handles that a process has on a file. The record of a string
-variable points to the handle that used it last, even after that is closed, and the next handle
-follows the pointer and crashes. So a file that is open elsewhere in the process is given to the
-library as a memory map, which it takes for another file. A map is not the rule because it needs
-address space, and because the process is killed if the file shrinks under it.
+netCDF-4 files are HDF5 files. HDF5 keeps one record for all the handles that a process has on a
+file. The record of a string variable points to the handle that used it last, even after that handle
+is closed. The next handle follows the pointer and crashes.
+
+So if a file is already open elsewhere in the process, the library gets it as a memory map, which it
+takes for a different file. Maps are not used otherwise, because they need address space, and
+because the process is killed if a mapped file shrinks.
 """
 
 from __future__ import annotations
@@ -28,7 +30,10 @@ _CLOSINGS = 5
 
 @contextmanager
 def reading(source: BinaryIO) -> Iterator[Any]:
-    """The file that `source` has open, even if another has taken its name. Hold the lock."""
+    """Open with netCDF the file that `source` has open, even if another file has taken its name.
+
+    The caller must hold `library_lock`.
+    """
     with _as_os_errors(), ExitStack() as stack:
         file = _by_name(source, stack)
         if file is None:
@@ -40,7 +45,10 @@ def reading(source: BinaryIO) -> Iterator[Any]:
 
 @contextmanager
 def writing(path: Path, mode: Any) -> Iterator[Any]:
-    """An existing file, which is closed whatever fails. Hold the lock."""
+    """Open an existing file for writing with netCDF, and close it whatever fails.
+
+    The caller must hold `library_lock`.
+    """
     import netCDF4
 
     status = path.stat()  # the library would create a file that a failed save has removed
@@ -59,6 +67,7 @@ def writing(path: Path, mode: Any) -> Iterator[Any]:
 
 @contextmanager
 def _as_os_errors() -> Iterator[None]:
+    """Turn the exceptions with which the netCDF library reports a bad file into `OSError`."""
     try:
         yield
     except (RuntimeError, AttributeError) as error:
@@ -66,7 +75,11 @@ def _as_os_errors() -> Iterator[None]:
 
 
 def _by_name(source: BinaryIO, stack: ExitStack) -> Any:
-    """The file opened in the ordinary way; None if that is unsafe, fails or gives another file."""
+    """Open the file by its name, which is the ordinary way.
+
+    Returns None if the file is open elsewhere in the process, if opening fails, or if the name now
+    belongs to another file.
+    """
     import netCDF4
 
     status, path = os.fstat(source.fileno()), Path(source.name)
@@ -84,6 +97,7 @@ def _by_name(source: BinaryIO, stack: ExitStack) -> Any:
 
 
 def _mapped(source: BinaryIO, stack: ExitStack) -> Any:
+    """Open the file as a memory map, which `stack` releases when it closes."""
     import netCDF4
 
     try:
@@ -105,7 +119,7 @@ def _mapped(source: BinaryIO, stack: ExitStack) -> Any:
 
 
 def _descriptors(status: os.stat_result) -> list[int]:
-    """This process's descriptors of a file; none where the system does not list them."""
+    """This process's descriptors of the file with this `status`; none if the system lists none."""
     found = []
     with suppress(OSError):
         for descriptor in map(int, os.listdir("/dev/fd")):
@@ -117,7 +131,7 @@ def _descriptors(status: os.stat_result) -> list[int]:
 
 @contextmanager
 def _plain_name(path: Path) -> Iterator[Path]:
-    """The path itself, or a link to it under a name that the library reads rightly."""
+    """The path itself or, if the netCDF library would misread it, a temporary link to the file."""
     if not _MISREAD.search(str(path)):
         yield path
         return
@@ -128,10 +142,10 @@ def _plain_name(path: Path) -> Iterator[Path]:
 
 
 def _abandon(file: Any, status: os.stat_result) -> None:
-    """Close a file that cannot be written to its end.
+    """Close a netCDF file that cannot be written to its end, as on a full disk.
 
-    The library closes nothing until it has written all it holds, which on a full disk is never.
-    It is given the null device to write that to.
+    The library closes a file only after it has written all that it holds. So its descriptors are
+    pointed at the null device, where that writing succeeds.
     """
     with open(os.devnull, "r+b") as null:
         for descriptor in _descriptors(status):

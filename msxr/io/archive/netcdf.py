@@ -1,7 +1,7 @@
-"""Trees of groups in netCDF-4 files, read and written whole or a block at a time.
+"""Reading and writing the groups and variables of a netCDF-4 file, whole or a block at a time.
 
-No file stays open between two calls, so a loaded file can be replaced, and a task can run in any
-process that sees the file.
+No file stays open between two calls. A loaded file can therefore be replaced, and a dask task can
+run in any process that sees the file.
 """
 
 from __future__ import annotations
@@ -9,63 +9,66 @@ from __future__ import annotations
 import math
 import os
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-# The netCDF library is not thread-safe; sharing xarray's lock covers the files it has open too.
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
-
 from msxr.errors import FileError
 from msxr.io.archive import coding, handles, integrity
+from msxr.io.archive.locks import library_lock, store_options
 from msxr.table.schema import RESERVED
 
 IDENTITY = "msxr_id"
 
 _CHUNK_BYTES = 1 << 21
-_PIECES = 32
+_PIECES = 32  # A large variable is read in so many pieces, to save memory.
 _LEAST_COMPRESSED = 1024  # bytes
 _MOST_DEFLATION = 1032  # bytes that one byte of zlib's can stand for
 
 
-class Stored(NamedTuple):
-    """A netCDF variable. Its values are numbers or strings, in an array or a `Slab`."""
+class StoredVariable(NamedTuple):
+    """A netCDF variable. Its values are numbers or strings, in an array or a `VariableOnDisk`."""
 
     dims: tuple[str, ...]
     values: Any
     attrs: dict[str, Any]
 
 
-class Node(NamedTuple):
-    """A netCDF group."""
+class Group(NamedTuple):
+    """A netCDF group, which can hold further groups."""
 
-    variables: dict[str, Stored]
+    variables: dict[str, StoredVariable]
     attrs: dict[str, Any]
-    groups: dict[str, Node]
+    groups: dict[str, Group]
 
 
 @dataclass(frozen=True)
-class Slab:
-    """A variable in a file, which dask can slice or assign to."""
+class VariableOnDisk:
+    """A variable in a file, which dask can slice or assign to like an array.
+
+    Each access opens the file anew. Reading is refused if the file has been replaced since it was
+    loaded, which `identity` shows. `location` is the variable's path within the file.
+    """
 
     path: Path
-    identity: tuple[object, bytes] | None  # the file's IDENTITY and its ending
+    identity: tuple[object, bytes] | None  # the file's IDENTITY and its last bytes
     location: str
     shape: tuple[int, ...]
     dtype: np.dtype
     buffered: int = 0  # cells that the library unpacks to read any one
-    lock: Any = NETCDF4_PYTHON_LOCK  # travels with the task, as xarray's does with its own
+    lock: Any = field(default_factory=library_lock)  # goes to the workers with the task
 
     @property
     def ndim(self) -> int:
+        """The number of dimensions, which dask asks for."""
         return len(self.shape)
 
     def __getitem__(self, key: Any) -> np.ndarray:
         try:
             with self.lock, self.path.open("rb") as source:
-                ending = integrity.ending(source)
+                ending = integrity.last_bytes(source)
                 if self.identity and ending == self.identity[1]:
                     with handles.reading(source) as file:
                         if getattr(file, IDENTITY, None) == self.identity[0]:
@@ -84,20 +87,21 @@ class Slab:
             file[self.location][key] = values
 
 
-def read_slabs(source: BinaryIO, slabs: list[Slab]) -> list[np.ndarray]:
-    """The values of variables in the file that `source` has open."""
-    with NETCDF4_PYTHON_LOCK, handles.reading(source) as file:
-        return [_read(file[slab.location], slab.dtype, ...) for slab in slabs]
+def read_variables(source: BinaryIO, variables: list[VariableOnDisk]) -> list[np.ndarray]:
+    """Read the values of some variables from the file that `source` has open."""
+    with library_lock(), handles.reading(source) as file:
+        return [_read(file[on_disk.location], on_disk.dtype, ...) for on_disk in variables]
 
 
-def check_slab(source: BinaryIO, stored: Stored, spec: coding.Spec) -> None:
-    """Compare a variable in that file with its checksum, without holding it in memory."""
+def check_on_disk(source: BinaryIO, stored: StoredVariable, spec: coding.Spec) -> None:
+    """Compare a variable in the open file with its checksum, without holding it all in memory."""
     room = _MOST_DEFLATION * os.fstat(source.fileno()).st_size / stored.values.dtype.itemsize
-    with NETCDF4_PYTHON_LOCK, handles.reading(source) as file:
+    with library_lock(), handles.reading(source) as file:
         coding.check_values(file[stored.values.location], spec, stored.attrs, room)
 
 
 def _read(variable: Any, dtype: np.dtype, key: Any) -> np.ndarray:
+    """The part `key` of a netCDF variable as an array. The key ``...`` is the whole variable."""
     chunking = variable.chunking()
     if key is not ... or not isinstance(chunking, list) or variable.size * 8 < _CHUNK_BYTES:
         return np.asarray(variable[key], dtype)
@@ -111,34 +115,36 @@ def _read(variable: Any, dtype: np.dtype, key: Any) -> np.ndarray:
     return values
 
 
-def read_tree(source: BinaryIO) -> Node:
-    """A file's groups and attributes, with a `Slab` for each variable. No values are read."""
+def read_tree(source: BinaryIO) -> Group:
+    """A file's groups and attributes, with a `VariableOnDisk` for each variable."""
 
-    def stored(variable: Any, location: str) -> Stored:
+    def stored(variable: Any, location: str) -> StoredVariable:
         dtype = np.dtype(object if variable.dtype is str else variable.dtype)
         chunking = variable.chunking()
         buffered = math.prod(chunking) if isinstance(chunking, list) else 0
-        slab = Slab(Path(source.name), identity, location, variable.shape, dtype, buffered)
-        return Stored(variable.dimensions, slab, dict(variable.__dict__))
+        on_disk = VariableOnDisk(
+            Path(source.name), identity, location, variable.shape, dtype, buffered
+        )
+        return StoredVariable(variable.dimensions, on_disk, dict(variable.__dict__))
 
-    def node(group: Any) -> Node:
+    def node(group: Any) -> Group:
         folder = group.path.rstrip("/")
-        return Node(
+        return Group(
             {name: stored(v, f"{folder}/{name}") for name, v in group.variables.items()},
             dict(group.__dict__),
             {name: node(child) for name, child in group.groups.items()},
         )
 
-    with NETCDF4_PYTHON_LOCK, handles.reading(source) as file:
-        identity = getattr(file, IDENTITY, None), integrity.ending(source)
+    with library_lock(), handles.reading(source) as file:
+        identity = getattr(file, IDENTITY, None), integrity.last_bytes(source)
         return node(file)
 
 
-def write_tree(root: Node, path: Path) -> None:
-    """Fill an empty file. Lazy variables are computed together, and stored chunk by chunk."""
+def write_tree(root: Group, path: Path) -> None:
+    """Write groups into an empty file. Lazy variables are computed together, chunk by chunk."""
     sources, targets = [], []
 
-    def write(node: Node, group: Any) -> None:
+    def write(node: Group, group: Any) -> None:
         group.setncatts(node.attrs)
         for name, stored in node.variables.items():
             variable, values = _create(group, name, stored), stored.values
@@ -149,30 +155,30 @@ def write_tree(root: Node, path: Path) -> None:
             else:
                 location = f"{group.path.rstrip('/')}/{name}"
                 sources.append(values)
-                targets.append(Slab(path, None, location, values.shape, values.dtype))
+                targets.append(VariableOnDisk(path, None, location, values.shape, values.dtype))
         for name, child in node.groups.items():
             write(child, group.createGroup(name))
 
-    with NETCDF4_PYTHON_LOCK, handles.writing(path, "w") as file:
+    with library_lock(), handles.writing(path, "w") as file:
         write(root, file)
     if sources:
         import dask.array
-        from dask.utils import get_scheduler_lock
 
         try:
-            dask.array.store(sources, targets, lock=get_scheduler_lock(sources[0]))  # type: ignore[arg-type]
+            dask.array.store(sources, targets, **store_options(sources[0]))  # type: ignore[arg-type]
         except BaseException:
             # Other chunks may still be running: one that has just found the file would remake it.
-            with NETCDF4_PYTHON_LOCK, suppress(OSError):
+            with library_lock(), suppress(OSError):
                 path.unlink()
             raise
-        with NETCDF4_PYTHON_LOCK, handles.writing(path, "r+") as file:
+        with library_lock(), handles.writing(path, "r+") as file:
             for variable in (file[target.location] for target in targets):
                 block = variable.chunking() if variable.ndim else []
                 variable.setncattr(coding.BLOCKS, coding.checksum_by_blocks(variable, block))
 
 
-def _create(group: Any, name: str, stored: Stored) -> Any:
+def _create(group: Any, name: str, stored: StoredVariable) -> Any:
+    """Create a variable and its dimensions in a netCDF group, with compression and checksums."""
     values = stored.values
     for dim, size in zip(stored.dims, values.shape, strict=True):
         if dim not in group.dimensions:
@@ -191,8 +197,11 @@ def _create(group: Any, name: str, stored: Stored) -> Any:
     return variable
 
 
-def _chunk_shape(stored: Stored) -> list[int]:
-    """Chunks on disk: cut along the groups where that is enough, and within dask's chunks."""
+def _chunk_shape(stored: StoredVariable) -> list[int]:
+    """The shape of a variable's chunks on disk, of about 2 MB and within dask's chunks.
+
+    Groups are cut before ages and states, so that one table can be read from one chunk.
+    """
     shape = list(getattr(stored.values, "chunksize", stored.values.shape))
     for axis in sorted(range(len(shape)), key=lambda axis: stored.dims[axis] in RESERVED):
         size = shape[axis]

@@ -1,6 +1,7 @@
-"""xarray and pandas objects, and mappings of them, as trees of netCDF groups, and back.
+"""Turning xarray and pandas objects, and mappings of them, into netCDF groups, and back.
 
-What netCDF cannot say about an object goes into its group's layout, a JSON attribute.
+Each object becomes one group. What netCDF cannot say about it, such as its type, its original names
+and its indexes, goes into the group's *layout*, an attribute that holds JSON.
 """
 
 from __future__ import annotations
@@ -16,8 +17,8 @@ import xarray as xr
 
 from msxr.errors import ArgumentError, MsxrError
 from msxr.io.archive import coding
-from msxr.io.archive.literals import from_literal, to_literal
-from msxr.io.archive.netcdf import Node, Stored
+from msxr.io.archive.coding import from_literal, to_literal
+from msxr.io.archive.netcdf import Group, StoredVariable
 from msxr.measures.intervals import as_estimates
 from msxr.table.labels import blank_objects
 from msxr.table.provenance import fingerprint
@@ -27,7 +28,7 @@ PANDAS = ("DataFrame", "Series")
 
 
 class _Field(NamedTuple):
-    """A variable or coordinate, or a frame's column or index level."""
+    """One array of an object: a variable or a coordinate, or a frame's column or index level."""
 
     name: Hashable
     dims: tuple[Hashable, ...]
@@ -36,10 +37,10 @@ class _Field(NamedTuple):
     coordinate: bool
 
 
-def pack(obj: object) -> Node:
-    """The group that holds `obj`."""
+def pack(obj: object) -> Group:
+    """The netCDF group that holds an object. A mapping becomes a group of groups."""
     if isinstance(obj, xr.Dataset):
-        node = _node(_fields(obj), obj.attrs, {"kind": "Dataset", **_indexes(obj)})
+        node = _group_of(_fields(obj), obj.attrs, {"kind": "Dataset", **_indexes(obj)})
         if "probability" in obj and not any(v.chunks for v in obj.data_vars.values()):
             with suppress(MsxrError):  # a piece of a table is saved all the same
                 node.attrs["msxr_table_fingerprint"] = fingerprint(obj)
@@ -47,18 +48,18 @@ def pack(obj: object) -> Node:
     if isinstance(obj, xr.DataArray):
         values = _Field(obj.name, obj.dims, obj.data, obj.attrs, False)
         fields = [*_fields(obj.coords.to_dataset()), values]
-        return _node(fields, {}, {"kind": "DataArray", **_indexes(obj)})
+        return _group_of(fields, {}, {"kind": "DataArray", **_indexes(obj)})
     if isinstance(obj, pd.DataFrame):
-        return _frame_node(obj, {"kind": "DataFrame"})
+        return _frame_group(obj, {"kind": "DataFrame"})
     if isinstance(obj, pd.Series):
         name = to_literal(obj.name, "The name of the Series")
         frame = obj.to_frame("values" if obj.name is None else obj.name)
-        return _frame_node(frame, {"kind": "Series", "name": name})
+        return _frame_group(frame, {"kind": "Series", "name": name})
     if isinstance(obj, Mapping):
         groups = coding.safe_names(obj)
         names = dict(zip(groups, to_literal(list(obj), "A name in the mapping"), strict=True))
         attrs = {LAYOUT: json.dumps({"kind": "mapping", "groups": names})}
-        return Node({}, attrs, dict(zip(groups, map(pack, obj.values()), strict=True)))
+        return Group({}, attrs, dict(zip(groups, map(pack, obj.values()), strict=True)))
     raise ArgumentError(
         "An archive holds a Dataset, DataArray, DataFrame or Series, or a mapping from names to "
         f"these, not a {type(obj).__name__}. The call is msxr.save(obj, path). Of a fitted model, "
@@ -67,6 +68,7 @@ def pack(obj: object) -> Node:
 
 
 def _fields(ds: xr.Dataset) -> list[_Field]:
+    """The variables and coordinates of a Dataset. A MultiIndex is represented by its levels."""
     fields = []
     for name, variable in ds.variables.items():
         index = ds.indexes.get(name)
@@ -79,16 +81,19 @@ def _fields(ds: xr.Dataset) -> list[_Field]:
 
 
 def _indexes(obj: xr.Dataset | xr.DataArray) -> dict[str, Any]:
-    """The coordinates of each index; a MultiIndex has its dimension, then its levels."""
+    """The coordinates of each index. A MultiIndex lists its dimension and then its levels."""
     names = [list(coords) for _, coords in obj.xindexes.group_by_index()]
     return {"indexes": to_literal(names, "A coordinate's name")}
 
 
 def _levels(index: pd.Index) -> list[pd.Index]:
+    """The levels of a pandas index, of which a plain index has one."""
     return [index.get_level_values(level) for level in range(index.nlevels)]
 
 
-def _frame_node(frame: pd.DataFrame, layout: dict[str, Any]) -> Node:
+def _frame_group(frame: pd.DataFrame, layout: dict[str, Any]) -> Group:
+    """The group for a DataFrame: a variable for each index level and column, over one dimension."""
+
     def field(name: Hashable, column: pd.Index | pd.Series, coordinate: bool) -> _Field:
         values = column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
         return _Field(name, (row,), values, {}, coordinate)
@@ -104,10 +109,16 @@ def _frame_node(frame: pd.DataFrame, layout: dict[str, Any]) -> Node:
         "index": to_literal(list(frame.index.names), "The index's name"),
         "columns": to_literal(header, "A column's name"),
     }
-    return _node(fields, frame.attrs, layout)
+    return _group_of(fields, frame.attrs, layout)
 
 
-def _node(fields: Sequence[_Field], attrs: Mapping[Any, Any], layout: dict[str, Any]) -> Node:
+def _group_of(fields: Sequence[_Field], attrs: Mapping[Any, Any], layout: dict[str, Any]) -> Group:
+    """The group that holds some arrays and attributes.
+
+    Names and values are encoded for netCDF, and all that is needed to restore them is added to
+    `layout`. Coordinates are listed in the attribute "coordinates", where other readers look for
+    them.
+    """
     dims = list(dict.fromkeys(dim for field in fields for dim in field.dims))
     others = [i for i, f in enumerate(fields) if not (f.coordinate and f.dims == (f.name,))]
     safe = coding.safe_names([*dims, *(fields[i].name for i in others)])
@@ -129,18 +140,18 @@ def _node(fields: Sequence[_Field], attrs: Mapping[Any, Any], layout: dict[str, 
             unattached = {k: v for k, v in unattached.items() if k not in attached}
         plain, spec["attrs"] = coding.encode_attrs(field.attrs, what, ours)
         name = names[i] if i in names else dim_names[field.name]
-        variables[name] = Stored(tuple(dim_names[dim] for dim in field.dims), values, plain)
+        variables[name] = StoredVariable(tuple(dim_names[dim] for dim in field.dims), values, plain)
         specs[name] = {"name": to_literal(field.name, what), "coordinate": field.coordinate} | spec
 
     ours = {"coordinates": " ".join(unattached)} if unattached else {}
     plain, rest = coding.encode_attrs(attrs, f"the {layout['kind']}", ours)
     dim_literals = {name: to_literal(dim, "A dimension's name") for dim, name in dim_names.items()}
     layout = layout | {"dims": dim_literals, "variables": specs, "attrs": rest}
-    return Node(variables, plain | {LAYOUT: json.dumps(layout)}, {})
+    return Group(variables, plain | {LAYOUT: json.dumps(layout)}, {})
 
 
-def layout_of(node: Node) -> dict[str, Any]:
-    """A group's layout, all of whose parts the group must hold."""
+def layout_of(node: Group) -> dict[str, Any]:
+    """A group's layout. Raises `ValueError` if something that the layout lists is missing."""
     layout = json.loads(node.attrs[LAYOUT])
     for part, found in (("variables", node.variables), ("groups", node.groups)):
         if lost := set(layout.get(part, ())) - set(found):
@@ -148,7 +159,7 @@ def layout_of(node: Node) -> dict[str, Any]:
     return layout
 
 
-def remove_additions(node: Node) -> list[str]:
+def remove_additions(node: Group) -> list[str]:
     """Take out the variables and groups that another program has added, and return their paths.
 
     Added attributes are loaded. Those of a mapping or of a frame's column have no place in the
@@ -169,7 +180,7 @@ def remove_additions(node: Node) -> list[str]:
     return added
 
 
-def unpack(node: Node) -> Any:
+def unpack(node: Group) -> Any:
     """The object that `pack` was given, from a group whose values are NumPy or dask arrays."""
     layout = layout_of(node)
     if layout["kind"] == "mapping":
@@ -194,7 +205,8 @@ def unpack(node: Node) -> Any:
     return array
 
 
-def _field(stored: Stored, spec: coding.Spec, layout: dict[str, Any]) -> _Field:
+def _field(stored: StoredVariable, spec: coding.Spec, layout: dict[str, Any]) -> _Field:
+    """Decode one stored variable. Its type is checked, and so is its checksum unless it is lazy."""
     if stored.values.dtype != coding.stored_dtype(np.dtype(spec["dtype"])):
         raise ValueError(f"{spec['name']!r} is no longer of the type that was saved")
     if isinstance(stored.values, np.ndarray):
@@ -212,6 +224,7 @@ def _field(stored: Stored, spec: coding.Spec, layout: dict[str, Any]) -> _Field:
 
 
 def _variable(field: _Field) -> xr.Variable:
+    """One decoded array as an xarray variable, with exactly the dtype that was saved."""
     if field.values.ndim > len(field.dims):  # one label selected from a pandas array
         return xr.Variable("label", field.values, field.attrs)[0]
     if not isinstance(field.values.dtype, np.dtype):  # as an index, it keeps its pandas dtype
@@ -224,6 +237,7 @@ def _variable(field: _Field) -> xr.Variable:
 
 
 def _dataset(fields: Sequence[_Field], layout: dict[str, Any]) -> xr.Dataset:
+    """A Dataset from decoded arrays, with exactly the indexes that the layout lists."""
     ds = xr.Dataset({field.name: _variable(field) for field in fields})
     ds = ds.set_coords([field.name for field in fields if field.coordinate])
     indexes = from_literal(layout["indexes"])
@@ -237,6 +251,8 @@ def _dataset(fields: Sequence[_Field], layout: dict[str, Any]) -> xr.Dataset:
 
 
 def _frame(fields: Sequence[_Field], layout: dict[str, Any]) -> pd.DataFrame:
+    """A DataFrame from decoded arrays, of which the first are the levels of its index."""
+
     def index(levels: list[Any]) -> pd.Index:
         made = [pd.Index(v, dtype, name=name, tupleize_cols=False) for v, dtype, name in levels]
         return made[0] if len(made) == 1 else pd.MultiIndex.from_arrays(made)

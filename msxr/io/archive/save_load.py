@@ -1,4 +1,8 @@
-"""Saving tables and results in netCDF files, and loading them."""
+"""`save` and `load`: keeping tables and results whole in netCDF files.
+
+Loading checks the file for damage, reads its structure, checks that the values will fit in memory,
+and only then reads them. docs/formats/archive.md describes the format.
+"""
 
 from __future__ import annotations
 
@@ -20,8 +24,8 @@ import xarray as xr
 from msxr._version import __version__
 from msxr.errors import ArgumentError, FileError, MsxrError, warn
 from msxr.io.archive import coding, integrity, netcdf, packing
-from msxr.io.archive.literals import from_literal
-from msxr.io.archive.netcdf import Node
+from msxr.io.archive.coding import from_literal
+from msxr.io.archive.netcdf import Group
 from msxr.io.atomic import PathLike, as_path, replacing
 from msxr.table.labels import listing
 from msxr.table.limits import check_memory, default_limit
@@ -78,14 +82,15 @@ def save(
     }
     with replacing(path) as temporary:
         netcdf.write_tree(root._replace(attrs=stamp | root.attrs), temporary)
-        integrity.seal(temporary)
+        integrity.append_file_checksum(temporary)
 
 
 def load(path: PathLike, *, chunks: Chunks = None, max_bytes: float | None = None) -> Any:
     """Read a file that `save` wrote. Nothing in it is unpickled or evaluated.
 
     The whole file is first checked against its checksum, which reads it once, with `chunks` too.
-    Variables and groups that another program has added are left out, with a warning.
+    Attributes that another program has added are loaded. Variables and groups that it has added are
+    left out, with a warning.
 
     Parameters
     ----------
@@ -128,8 +133,8 @@ def load(path: PathLike, *, chunks: Chunks = None, max_bytes: float | None = Non
     except OSError as error:
         raise FileError(f"Cannot read {str(file)!r}: {error.strerror}. Check the path.") from error
     try:
-        with source:  # held throughout, so that all comes from one file whatever takes its name
-            root = _header(source)
+        with source:  # Kept open, so that all is read from one file even if that is replaced.
+            root = _checked_structure(source)
             _drop_own_history(root)
             added = packing.remove_additions(root)
             nodes = [(node, packing.layout_of(node)) for node in _walk(root)]
@@ -157,8 +162,8 @@ def load(path: PathLike, *, chunks: Chunks = None, max_bytes: float | None = Non
     return saved
 
 
-def _header(source: BinaryIO) -> Node:
-    """The structure of a file that is an undamaged archive in a format we know."""
+def _checked_structure(source: BinaryIO) -> Group:
+    """Check that a file is an undamaged archive in a known format, and read its structure."""
     name, start = repr(source.name), source.read(len(integrity.SIGNATURE))
     if not integrity.SIGNATURE.startswith(start) and not start.startswith(_CLASSIC):
         raise FileError(
@@ -186,7 +191,7 @@ def _header(source: BinaryIO) -> Node:
     return root
 
 
-def _drop_own_history(root: Node) -> None:
+def _drop_own_history(root: Group) -> None:
     """Remove the file's ``history`` if it is as `save` wrote it. An edited history is loaded.
 
     `save` writes its own line above the object's history, which the layout holds unchanged.
@@ -203,13 +208,15 @@ def _drop_own_history(root: Node) -> None:
         del root.attrs["history"]
 
 
-def _walk(node: Node) -> Iterator[Node]:
+def _walk(node: Group) -> Iterator[Group]:
+    """A group and all the groups within it."""
     yield node
     for child in node.groups.values():
         yield from _walk(child)
 
 
-def _check_chunks(chunks: Chunks, nodes: list[tuple[Node, dict[str, Any]]]) -> None:
+def _check_chunks(chunks: Chunks, nodes: list[tuple[Group, dict[str, Any]]]) -> None:
+    """Refuse `chunks` if it has an unknown dimension or an invalid length, or dask is absent."""
     if importlib.util.find_spec("dask") is None:
         raise ArgumentError("chunks= needs dask. Install msxr with its 'dask' extra.")
     dims = {from_literal(d): None for _, layout in nodes for d in layout.get("dims", {}).values()}
@@ -227,8 +234,11 @@ def _check_chunks(chunks: Chunks, nodes: list[tuple[Node, dict[str, Any]]]) -> N
             )
 
 
-def _make_lazy(node: Node, layout: dict[str, Any], chunks: Any, source: BinaryIO) -> None:
-    """Put dask arrays in place of the group's numeric variables, checked unless a seal does so."""
+def _make_lazy(node: Group, layout: dict[str, Any], chunks: Any, source: BinaryIO) -> None:
+    """Replace a group's large numeric variables by dask arrays, in place.
+
+    If the file has no checksum of its own, each variable is first compared with its checksum.
+    """
     import dask.array
 
     def wanted(dim: Hashable) -> Any:
@@ -238,41 +248,41 @@ def _make_lazy(node: Node, layout: dict[str, Any], chunks: Any, source: BinaryIO
 
     if layout["kind"] in packing.PANDAS:
         return
-    settled: dict[str, Any] = {}  # by the largest variable, so that all share their chunks
+    settled: dict[str, Any] = {}  # The largest variable sets the chunks for all the others.
     for name, stored in sorted(node.variables.items(), key=lambda v: -math.prod(v[1].values.shape)):
-        spec, slab = layout["variables"][name], stored.values
-        small = slab.ndim <= spec["coordinate"] or 0 in slab.shape
+        spec, on_disk = layout["variables"][name], stored.values
+        small = on_disk.ndim <= spec["coordinate"] or 0 in on_disk.shape
         if small or "pandas" in spec or np.dtype(spec["dtype"]).kind in coding.TEXT:
             continue
-        if not integrity.is_sealed(source):
-            netcdf.check_slab(source, stored, spec)
+        if not integrity.has_file_checksum(source):
+            netcdf.check_on_disk(source, stored, spec)
         lengths = [settled.get(d) or wanted(from_literal(layout["dims"][d])) for d in stored.dims]
-        meta = np.empty((0,) * slab.ndim, slab.dtype)
+        meta = np.empty((0,) * on_disk.ndim, on_disk.dtype)
         lazy = dask.array.from_array(
-            slab, tuple(lengths), name=f"load-{uuid.uuid4().hex}", fancy=False, meta=meta
+            on_disk, tuple(lengths), name=f"load-{uuid.uuid4().hex}", fancy=False, meta=meta
         )
         settled.update(zip(stored.dims, lazy.chunks, strict=True))
         node.variables[name] = stored._replace(values=lazy)
 
 
 def _read_rest(
-    nodes: list[tuple[Node, dict[str, Any]]], source: BinaryIO, limit: float | None
+    nodes: list[tuple[Group, dict[str, Any]]], source: BinaryIO, limit: float | None
 ) -> None:
-    """Put arrays in place of the variables that are not lazy, if they fit the limit."""
+    """Read the variables that are not lazy, in place, unless they need more bytes than `limit`."""
     rest, total = [], 0
     for node, layout in nodes:
         for name, stored in node.variables.items():
-            if isinstance(slab := stored.values, netcdf.Slab):
+            if isinstance(on_disk := stored.values, netcdf.VariableOnDisk):
                 rest.append((node, name, stored))
                 each = max(
-                    slab.dtype.itemsize, np.dtype(layout["variables"][name]["dtype"]).itemsize
+                    on_disk.dtype.itemsize, np.dtype(layout["variables"][name]["dtype"]).itemsize
                 )
-                each += _STRING_BYTES * (slab.dtype == object)
-                total += max(math.prod(slab.shape), slab.buffered) * each
+                each += _STRING_BYTES * (on_disk.dtype == object)
+                total += max(math.prod(on_disk.shape), on_disk.buffered) * each
     if limit is None:
         plausible = max(_ALWAYS_ALLOWED, _MOST_EXPANSION * os.fstat(source.fileno()).st_size)
         limit = min(plausible, default_limit())
     check_memory(total, limit, f"Loading {source.name!r}", "Load it lazily with chunks=.")
-    arrays = netcdf.read_slabs(source, [stored.values for *_, stored in rest])
+    arrays = netcdf.read_variables(source, [stored.values for *_, stored in rest])
     for (node, name, stored), values in zip(rest, arrays, strict=True):
         node.variables[name] = stored._replace(values=values)

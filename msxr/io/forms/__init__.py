@@ -1,4 +1,5 @@
-"""From a file, whatever its form (text, workbook, data file), or a DataFrame, to cells.
+"""Finding the cells in a file, whatever its form: text, a workbook or a statistical data file.
 
-Nothing here knows what the cells mean. Read `opening` first. `writing` goes the other way.
+Read `opening` first. The result is a `Sheet`, whose columns have names, or a `Grid`, whose columns
+have letters. What the columns mean is decided later, in `msxr.io.layouts`.
 """

@@ -1,4 +1,8 @@
-"""Numbers and labels as people type them."""
+"""Reading single cells: numbers and labels as people and spreadsheets type them.
+
+A number may have a decimal point or a decimal comma, marks between thousands, or a per cent sign. A
+label may have stray spaces or invisible characters.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +20,7 @@ from msxr.kernels.arrays import Ints
 from msxr.table.labels import as_label
 
 _NO_VALUE = ("", "NA", "NaN", "nan", "N/A", "n/a", "na", "#N/A", "NULL", "None")
-MISSING = (*_NO_VALUE, ".", "..", "...", "…", "-", ":")  # the signs of statistical offices
+MISSING = (*_NO_VALUE, ".", "..", "...", "…", "-", ":")  # Offices use these signs.
 
 _GROUPED = r"[1-9]\d{{0,2}}(?:[{}]\d{{3}})+"
 _NOTATIONS = {
@@ -27,7 +31,7 @@ _NOTATIONS = {
     )
     for mark, other in ((".", ", '"), (",", ". '"))
 }
-_SIMPLE = re.compile(r"\d+(?:\.\d\d?|\.\d{4,})?|0\.\d{3}", re.ASCII)  # most cells, for speed
+_SIMPLE = re.compile(r"\d+(?:\.\d\d?|\.\d{4,})?|0\.\d{3}", re.ASCII)  # a quick test for most cells
 _ASCII = str.maketrans(dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212", "-") | {"\u2019": "'"})
 _INVISIBLE = re.compile("[\u200b\u200e\u200f\ufeff\u00ad]")
 
@@ -41,13 +45,14 @@ _FLAGGED = re.compile(
 _NO_FLAG = re.compile(r"(?i:[\d ](?:k|mn|mio|bn|pc|pct|ppm))$|[\d ][M万千]$|\d[OoIl]$")
 
 _GUARD = re.compile(r"'(?='*[-=+@\t\r])")
-# Tabs and line breaks inside cells travel through the text as characters for private use.
+# While a file is split into rows, tabs and line breaks inside cells are replaced by characters from
+# Unicode's private area.
 HIDDEN = {ord(character): 0xE000 + ord(character) for character in "\t\n\r"}
 _SHOWN = {hidden: shown for shown, hidden in HIDDEN.items()}
 
 
 def clean(text: str) -> str:
-    """A cell without the spaces around it, and with one spelling for spaces and accents."""
+    """A cell without surrounding spaces or line breaks, and with one spelling for each accent."""
     if not text.isascii():
         text = _INVISIBLE.sub("", unicodedata.normalize("NFC", text)).translate(_SHOWN)
         text = text.replace("\u00a0", " ").replace("\u202f", " ")
@@ -55,19 +60,19 @@ def clean(text: str) -> str:
     return text if text.isprintable() else re.sub(r"\s*[\n\r\t]\s*", " ", text)
 
 
-def verbatim(text: str) -> str:
-    """`clean`, for a file that `write_table` wrote: a label keeps its tabs and line breaks."""
+def clean_keeping_breaks(text: str) -> str:
+    """Like `clean`, but a label keeps its tabs and line breaks, as `write_table` wrote them."""
     shown = text.translate(_SHOWN)
     return shown.strip(" ") if re.search(r"[\n\r\t]", shown) else clean(text)
 
 
-def unguarded(text: str) -> str:
-    """A cell without the apostrophe that keeps a spreadsheet from taking it for a formula."""
+def without_formula_guard(text: str) -> str:
+    """A cell without the apostrophe that `write_table` puts before what looks like a formula."""
     return text[1:] if _GUARD.match(text) else text
 
 
-def plain(text: str) -> str:
-    """A cell with typographic dashes and full-width digits in their ASCII forms."""
+def ascii_form(text: str) -> str:
+    """A cell with typographic dashes and full-width digits replaced by their ASCII forms."""
     if text.isascii():
         return text
     if re.search(rf"\d[{_SUPERSCRIPTS}]", text):  # A footnote's mark must not become a digit.
@@ -80,7 +85,9 @@ def without_flag(text: str) -> str:
     if text[-1:].isascii() and text[-1:].isdigit():
         return text
     flagged = _FLAGGED.fullmatch(text)
-    return flagged[1] if flagged and readings(flagged[1]) and not _NO_FLAG.search(text) else text
+    return (
+        flagged[1] if flagged and number_by_mark(flagged[1]) and not _NO_FLAG.search(text) else text
+    )
 
 
 def typed_text(cell: object) -> str:
@@ -94,11 +101,15 @@ def typed_text(cell: object) -> str:
     return "" if cell is None else str(cell).strip(" ").translate(HIDDEN)
 
 
-def readings(text: str) -> dict[str, float]:
-    """The number that a cell means under each decimal mark that fits it; NaN if it is missing."""
+def number_by_mark(text: str) -> dict[str, float]:
+    """The number that a cell means under each decimal mark, "." or ",", that can apply to it.
+
+    "1,234" gives ``{".": 1234.0, ",": 1.234}``, and "0,5" gives ``{",": 0.5}``. A sign for a
+    missing value gives NaN under both marks. A cell that is no number gives an empty mapping.
+    """
     if _SIMPLE.fullmatch(text):
         return {".": float(text)} if "." in text else dict.fromkeys(_NOTATIONS, float(text))
-    text = plain(text)
+    text = ascii_form(text)
     if text in MISSING:
         return dict.fromkeys(_NOTATIONS, math.nan)
     shift = {"%": 2, "‰": 3}.get(text[-1], 0)
@@ -112,23 +123,31 @@ def readings(text: str) -> dict[str, float]:
 
 
 def is_number(text: str) -> bool:
-    """Whether a cell is a number, in any notation."""
-    return bool(_SIMPLE.fullmatch(text) or (plain(text) not in MISSING and readings(text)))
+    """Whether a cell is a number in any notation. A sign for a missing value is not a number."""
+    return bool(
+        _SIMPLE.fullmatch(text) or (ascii_form(text) not in MISSING and number_by_mark(text))
+    )
 
 
-def marks_shown(cells: Iterable[str]) -> set[str]:
-    """The decimal marks that some cell proves: "0,5" does, and "1,234" does not."""
-    return {mark for cell in cells if len(found := readings(cell)) == 1 for mark in found}
+def decimal_marks_shown(cells: Iterable[str]) -> set[str]:
+    """The decimal marks that the cells prove: "0,5" proves the comma, but "1,234" does not."""
+    return {mark for cell in cells if len(found := number_by_mark(cell)) == 1 for mark in found}
 
 
 def categories(codes: Ints, labels: Iterable[str | None]) -> pd.Categorical:
-    """A column from positions among `labels`, which may repeat; -1 and None are missing."""
+    """A categorical column whose rows are the `labels` at the positions `codes`.
+
+    The labels may repeat. A code of -1 and a label of None both give a missing value.
+    """
     merged, names = pd.factorize(np.array(list(labels), dtype=object))
     return pd.Categorical.from_codes(recoded(codes, merged), names, validate=False)
 
 
 def as_text(column: pd.Series, tidy: Callable[[str], str] = clean) -> pd.Categorical:
-    """A column as clean labels, in order of appearance unless it has an order of its own."""
+    """A column as categories of text, each passed through `tidy`. An empty text becomes missing.
+
+    The categories are in order of appearance, unless the column is already an ordered categorical.
+    """
     given = pd.Categorical(column, copy=False)
     used = occurring(given.codes, len(given.categories))
     used = np.sort(used) if given.ordered else used

@@ -1,4 +1,4 @@
-"""From a path to its bytes, unpacked, and from those to UTF-8 text."""
+"""Reading a file's bytes, unpacking them if they are compressed, and decoding text to UTF-8."""
 
 from __future__ import annotations
 
@@ -25,18 +25,18 @@ _BOMS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_FOREIGN = {
+_OTHER_FORMATS = {
     (b"\x89HDF", b"CDF\x01", b"CDF\x02"): "a netCDF file. Open it with msxr.load",
     (b"%PDF",): "a PDF document. Copy its table into a spreadsheet",
 }
 _ACCENTED_WORD = re.compile(rb"(?<![A-Za-z])[A-Za-z]*+[\x80-\xff][A-Za-z\x80-\xff]*")
 _QUOTED = re.compile(rb'(?<![^,\t\n])"(?:[^"]|"")*+"(?![^,\t\n])')
-_SAMPLE_BYTES = 200_000  # in which another script would show
+_SAMPLE_BYTES = 200_000  # So much of a text is searched for another script.
 _DAMAGE = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError)
 
 
 def read_bytes(path: Path, max_bytes: float | None) -> bytes:
-    """A file's content. Compression is recognised by the leading bytes, whatever the name."""
+    """A file's content, unpacked. Its first bytes show the compression, whatever its name."""
     try:
         data = path.read_bytes()
     except FileNotFoundError:
@@ -55,6 +55,7 @@ def read_bytes(path: Path, max_bytes: float | None) -> bytes:
 
 
 def _unpacked(data: bytes, max_bytes: float | None) -> bytes:
+    """The bytes without their gzip, bzip2, xz or zip compression. A workbook is left zipped."""
     packed = io.BytesIO(data)
     if data.startswith(b"PK\x03\x04"):
         with zipfile.ZipFile(packed) as archive:
@@ -91,14 +92,22 @@ def _unpacked(data: bytes, max_bytes: float | None) -> bytes:
 
 
 def _check_expansion(packed: int, unpacked: int, max_bytes: float | None) -> None:
+    """Refuse a file that unpacks to far more than its size, before that fills the memory.
+
+    The default limit is 100 times the packed size, but at least 20 MB and at most 500 MB.
+    """
     most = min(max(100 * packed, 20e6), 500e6) if max_bytes is None else max_bytes
     remedy = "If it is the file you expect, unpack it yourself."
     check_memory(unpacked, most, f"Unpacking {packed:,} bytes, or a part of them,", remedy)
 
 
 def as_utf8(data: bytes, encoding: str | None) -> bytes:
-    """Text as UTF-8, without a byte-order mark or NULs and with Unix line ends."""
-    for magic, what in _FOREIGN.items():
+    """A text file as UTF-8 with Unix line ends, and without a byte-order mark or null characters.
+
+    Without `encoding`, UTF-8, UTF-16, UTF-32 and Windows-1252 are recognised. A file that is not
+    text is refused.
+    """
+    for magic, what in _OTHER_FORMATS.items():
         if data.startswith(magic):
             raise FileError(f"This is {what}.")
     encoding = encoding or _marked_encoding(data)
@@ -117,8 +126,8 @@ def as_utf8(data: bytes, encoding: str | None) -> bytes:
             "open it yourself and pass the DataFrame."
         )
     if not data.isascii():
-        data = _western(data.removeprefix(codecs.BOM_UTF8))
-    if b"\r" in data and b'"' in data and re.match(rb"[^\r\n]*\n", data):  # not as line ends
+        data = _from_windows_1252(data.removeprefix(codecs.BOM_UTF8))
+    if b"\r" in data and b'"' in data and re.match(rb"[^\r\n]*\n", data):  # a \r within a cell
         hidden = "\r".translate(HIDDEN).encode()
         data = _QUOTED.sub(lambda cell: cell[0].replace(b"\r", hidden), data)
     for old, new in ((b"\r\r\n", b"\n"), (b"\r\n", b"\n"), (b"\r", b"\n"), (b"\0", b"")):
@@ -128,6 +137,7 @@ def as_utf8(data: bytes, encoding: str | None) -> bytes:
 
 
 def _marked_encoding(data: bytes) -> str | None:
+    """UTF-16 or UTF-32, if a byte-order mark or a pattern of zero bytes shows it; or None."""
     for mark, encoding in _BOMS.items():
         if data.startswith(mark):
             return encoding
@@ -137,8 +147,12 @@ def _marked_encoding(data: bytes) -> str | None:
     return None
 
 
-def _western(data: bytes) -> bytes:
-    """Take whatever is not UTF-8 for Windows-1252, unless it reads like another script."""
+def _from_windows_1252(data: bytes) -> bytes:
+    """Text as UTF-8, with any bytes that are not UTF-8 taken for Windows-1252.
+
+    Any bytes can be decoded in that way, so Cyrillic or East Asian text would silently turn into
+    nonsense. If a word looks like such a script, the user is asked for the encoding.
+    """
     try:
         data.decode()
         return data
@@ -146,7 +160,7 @@ def _western(data: bytes) -> bytes:
         start = data.rfind(b"\n", 0, error.start) + 1
     end = data.find(b"\n", start + _SAMPLE_BYTES)
     sample = data[start : end if end > 0 else None]
-    for word in filter(_is_foreign, dict.fromkeys(_ACCENTED_WORD.findall(sample))):
+    for word in filter(_is_other_script, dict.fromkeys(_ACCENTED_WORD.findall(sample))):
         from charset_normalizer import from_bytes
 
         guess = from_bytes(sample[:_SAMPLE_BYTES]).best()
@@ -158,19 +172,20 @@ def _western(data: bytes) -> bytes:
         )
     if data.decode(errors="ignore").isascii():
         return data.decode("cp1252", "replace").encode()
-    return _ACCENTED_WORD.sub(lambda word: _decoded(word[0]).encode(), data)  # a mix of both
+    return _ACCENTED_WORD.sub(lambda word: _decoded_word(word[0]).encode(), data)  # both encodings
 
 
-def _decoded(word: bytes) -> str:
+def _decoded_word(word: bytes) -> str:
+    """One word, decoded as UTF-8 if that is possible and as Windows-1252 if not."""
     try:
         return word.decode()
     except UnicodeError:
         return word.decode("cp1252", "replace")
 
 
-def _is_foreign(word: bytes) -> bool:
-    """Whether a word is no UTF-8, and has too few plain letters to be Windows-1252."""
-    if (text := _decoded(word)).encode() == word:
+def _is_other_script(word: bytes) -> bool:
+    """Whether a word is not UTF-8, and has too many accented letters to be Western European."""
+    if (text := _decoded_word(word)).encode() == word:
         return False
     letters = re.sub("[…†‡\u2018\u2019“”\u2013—\xa0«»]", "", text)
     high = sum(not letter.isascii() for letter in letters)

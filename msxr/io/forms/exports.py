@@ -1,4 +1,9 @@
-"""Two programs' own texts, rewritten as plain tables: the Society of Actuaries' and IMaCh's."""
+"""Rewriting two special text formats as plain tables, which are then read like any other.
+
+The Society of Actuaries (SOA) exports its tables as CSV blocks, each under lines that describe it.
+IMaCh writes transition probabilities with standard errors in brackets, in a block for each
+combination of covariates.
+"""
 
 from __future__ import annotations
 
@@ -13,15 +18,15 @@ from msxr.io.forms.lines import as_csv
 
 _SOA = re.compile(rb'(?m)^[ "]*Row\\Column[ "]*([,;\t])')
 _IMACH = re.compile(rb"(?m)^#[ \t]*Age[ \t]+p\d+-\d+[ \t]*\(SE\)")
-_LOOK = 50_000  # bytes
+_SEARCHED_BYTES = 50_000
 _NOT_DYING = re.compile(r"(?i)scale|improvement|factor|claim|terminat|laps|incidence|recover")
 
 
 def as_plain_tables(text: bytes) -> list[bytes]:
-    """The tables in a text; the text itself unless it is one of these exports."""
-    if found := _SOA.search(text, 0, _LOOK):
-        return _soa(text.decode(), found[1].decode())
-    return [_imach(text.decode()) if _IMACH.search(text, 0, _LOOK) else text]
+    """The tables in an export of the SOA or of IMaCh. Any other text is returned as it is."""
+    if found := _SOA.search(text, 0, _SEARCHED_BYTES):
+        return _soa_as_tables(text.decode(), found[1].decode())
+    return [_imach_as_table(text.decode()) if _IMACH.search(text, 0, _SEARCHED_BYTES) else text]
 
 
 def refuse_soa_xml(text: bytes) -> None:
@@ -33,17 +38,23 @@ def refuse_soa_xml(text: bytes) -> None:
         )
 
 
-def _imach(text: str) -> bytes:
-    """Standard errors get columns of their own, and so do the covariates named between blocks."""
+def _imach_as_table(text: str) -> bytes:
+    """IMaCh's probabilities as tab-separated text, with the same line numbers.
+
+    The standard errors get columns of their own. So do the covariates, such as "V1=0", which IMaCh
+    names in comments between its blocks.
+    """
     lines, covariates = text.split("\n"), dict[str, str]()
     keys = list(dict.fromkeys(re.findall(r"\b(V\d+)=", text)))
     named = False
     for i, line in enumerate(lines):
         if _IMACH.match(line.encode()):
-            moves = [
-                name for move in re.findall(r"p\d+-\d+", line) for name in (move, f"se {move}")
+            transitions = [
+                name
+                for transition in re.findall(r"p\d+-\d+", line)
+                for name in (transition, f"se {transition}")
             ]
-            lines[i], named = "" if named else "\t".join([*keys, "Age", *moves]), True
+            lines[i], named = "" if named else "\t".join([*keys, "Age", *transitions]), True
         elif line.lstrip().startswith("#"):
             covariates |= dict(re.findall(r"\b(V\d+)= ?(\S+)", line))
             lines[i] = "" if named else line
@@ -54,8 +65,8 @@ def _imach(text: str) -> bytes:
 
 
 @dataclass
-class _Table:
-    """One of the tables in an export from mort.soa.org."""
+class _SoaTable:
+    """One table in an SOA export: the lines that describe it, its column labels and its rows."""
 
     about: dict[str, list[str]] = field(default_factory=dict)
     columns: list[str] = field(default_factory=list)
@@ -63,39 +74,41 @@ class _Table:
 
     @property
     def select(self) -> bool:
-        """Whether the columns are durations since issue."""
+        """Whether this is a select table, whose columns are the years since issue."""
         axes = self.about.get("AxisName") or self.about.get("id", [])
         return "duration" in "".join(axes[1:]).casefold() or (not axes and len(self.columns) > 1)
 
     @property
     def names(self) -> list[str]:
-        """The columns as the layouts know them."""
+        """Column names that msxr's layouts recognise, such as "q[x]+1" or "qx"."""
         if self.select:
             return [f"q[x]+{k}" for k in range(len(self.columns))]
         return ["qx"] if len(self.columns) == 1 else [f"qx {label}" for label in self.columns]
 
 
-def _soa(text: str, separator: str) -> list[bytes]:
-    """A select table and the ultimate one that follows it become one."""
-    tables = [_Table()]
+def _soa_as_tables(text: str, separator: str) -> list[bytes]:
+    """The tables in an SOA export. A select table is joined with the ultimate table after it."""
+    tables = [_SoaTable()]
     for row in csv.reader(io.StringIO(text), delimiter=separator):
         key, *rest = [cells.clean(cell) for cell in row] or [""]
         if key == "Row\\Column":
-            tables += [_Table()] if tables[-1].columns else []
+            tables += [_SoaTable()] if tables[-1].columns else []
             tables[-1].columns = [cell for cell in rest if cell]
         elif tables[-1].columns and key[:1].isdigit():
             while rest and not rest[-1]:  # Every line is padded with commas to the widest one.
                 rest.pop()
             tables[-1].rows.append([key, *rest])
         elif key.endswith(":") or key.startswith("Table #"):
-            tables += [_Table()] if tables[-1].columns else []
+            tables += [_SoaTable()] if tables[-1].columns else []
             tables[-1].about[key.rstrip(":").rpartition("->")[2]] = [cell for cell in rest if cell]
     if _NOT_DYING.search(content := "".join(tables[0].about.get("Content Type", ""))):
-        warn(f"The file's content is {content!r}, but its values are read as chances of dying.")
+        warn(
+            f"The file's content is {content!r}, but its values are read as probabilities of dying."
+        )
     tables = [table for table in tables if table.columns]
-    plain, previous = list[list[_Table]](), None
+    plain, previous = list[list[_SoaTable]](), None
     for table in tables:
-        _check(table)
+        _check_soa_table(table)
         if previous and previous.select and len(table.columns) == 1 and not table.select:
             plain[-1].append(table)
         else:
@@ -104,7 +117,8 @@ def _soa(text: str, separator: str) -> list[bytes]:
     return [_side_by_side(parts, separator) for parts in plain]
 
 
-def _check(table: _Table) -> None:
+def _check_soa_table(table: _SoaTable) -> None:
+    """Refuse an SOA table that is scaled, is not by age, or lacks the ages that it announces."""
     if (scaling := "".join(table.about.get("Scaling Factor", ""))).strip("0.,"):
         raise FileError(
             f"The table's scaling factor is {scaling}; only 0 is read. Rescale the values to "
@@ -113,18 +127,18 @@ def _check(table: _Table) -> None:
     axis = (table.about.get("AxisName") or ["Age"])[0]
     if "age" not in axis.casefold():
         raise FileError(f"The table's rows are by {axis!r}, and not by age. Choose another table.")
-    ages = {cells.readings(row[0]).get(".") for row in table.rows}
+    ages = {cells.number_by_mark(row[0]).get(".") for row in table.rows}
     for key in ("MinScaleValue", "MaxScaleValue"):
         for stated in table.about.get(key, [])[:1]:
-            if cells.readings(stated).get(".") not in ages:
+            if cells.number_by_mark(stated).get(".") not in ages:
                 raise FileError(
                     f"The table's {key} is {stated}, but it has no row for that age. If the file "
                     "was cut short, download it again; if you removed rows, correct that line."
                 )
 
 
-def _side_by_side(tables: list[_Table], separator: str) -> bytes:
-    """Each table's rows under columns of their own."""
+def _side_by_side(tables: list[_SoaTable], separator: str) -> bytes:
+    """SOA tables as one text, in which each table has its own rows and its own columns."""
     names = [name for table in tables for name in table.names]
     rows, before = [["age", *names]], 0
     for table in tables:

@@ -20,7 +20,7 @@ import pandas as pd
 
 from msxr.errors import ArgumentError, FileError, LimitError, MsxrError
 from msxr.io.forms import cells
-from msxr.io.forms.lines import ALIGNED, LOOK, split
+from msxr.io.forms.lines import ALIGNED, SEARCHED_LINES, split
 
 _RANGE = re.compile(r"([A-Z]{1,3}|)([1-9]\d{0,9}):([A-Z]{1,3}|)([1-9]\d{0,9}|)")
 
@@ -158,14 +158,14 @@ class Grid:
 
         An age with a word, as in "0 Jahre", counts as a number in the rows of the range.
         """
-        rows = self.rows(area.first_row, area.first_row + LOOK)
+        rows = self.rows(area.first_row, area.first_row + SEARCHED_LINES)
         rows = [[re.sub(r"^(\d+) ?[^\W\d]+$", r"\1", cell) for cell in row] for row in rows]
-        return any(_count_numbers(row) > 1 for row in (*rows, *self.rows(1, LOOK)))
+        return any(_count_numbers(row) > 1 for row in (*rows, *self.rows(1, SEARCHED_LINES)))
 
     def picture(self) -> str:
         """The first rows and the last row of numbers, under their letters, for an error message."""
         rows = [[cells.clean(cell) for cell in row[:702]] for row in self.rows(1, _ROWS_SEARCHED)]
-        counts = [_count_numbers(row) for row in rows[:LOOK]]
+        counts = [_count_numbers(row) for row in rows[:SEARCHED_LINES]]
         enough = max(max(counts, default=0) // 2, 1)
         numeric = [i for i, count in enumerate(counts) if count >= enough]
         # A title may hold a number too, so the table starts where such rows follow each other.
@@ -187,7 +187,7 @@ def _count_numbers(row: list[str]) -> int:
 
 def _likely_separator(text: str) -> str:
     """The separator under which most characters of the first lines belong to numbers."""
-    lines = [line[:2000] for line in islice(io.StringIO(text), LOOK)]
+    lines = [line[:2000] for line in islice(io.StringIO(text), SEARCHED_LINES)]
     digits = {}
     for separator in ("\t", ";", "|", ",", ALIGNED):
         rows = [split(line.rstrip("\n"), separator) for line in lines]

@@ -1,4 +1,4 @@
-"""The optional libraries for workbooks and data files, and their failures as our errors."""
+"""Importing the optional libraries for workbooks and data files, and reporting their failures."""
 
 from __future__ import annotations
 
@@ -11,7 +11,10 @@ from msxr.errors import FileError, MsxrError
 
 
 def library(name: str, what: str, extra: str = "formats") -> ModuleType:
-    """An optional library."""
+    """Import an optional library, or tell the user which `extra` of msxr installs it.
+
+    `what` names the files that need the library.
+    """
     try:
         return importlib.import_module(name)
     except ImportError:
@@ -19,13 +22,16 @@ def library(name: str, what: str, extra: str = "formats") -> ModuleType:
 
 
 def excel() -> ModuleType:
-    """The optional library for .xlsx workbooks."""
+    """Import openpyxl, the optional library for .xlsx workbooks."""
     return library("openpyxl", "Workbooks", "excel")
 
 
 @contextmanager
 def reading(what: str, remedy: str) -> Iterator[None]:
-    """Report a failure of another library, where a damaged file can fail anywhere."""
+    """Turn any exception of another library into a `FileError` that names `what` and a `remedy`.
+
+    A damaged file can make a library fail at any point, with any kind of exception.
+    """
     try:
         yield
     except (MsxrError, MemoryError):

@@ -1,4 +1,8 @@
-"""Splitting the lines of a text into cells, whether a character or spaces keep them apart."""
+"""Splitting the lines of a text into cells.
+
+Cells are kept apart by a separator such as a comma or, in *aligned* text, by runs of spaces. A
+*rule* is a line that only decorates a table, such as "-----".
+"""
 
 from __future__ import annotations
 
@@ -13,7 +17,7 @@ import numpy as np
 from msxr.io.forms import cells
 
 ALIGNED = " "
-LOOK = 200  # lines at either end in which the header and the notes are sought
+SEARCHED_LINES = 200  # The header and the notes are looked for in so many lines at each end.
 RULE = re.compile(r"[-=+|:_\s]*|```\w*")
 NOTE = re.compile(r"(?i)[#*©†]|(sources?|notes?)\b|.*:(\s|$)|(\S+ ){4}")
 _AGE_IN_WORDS = re.compile(r"(?i)\d+ (years?|yrs)\b.* (over|older|above|more)$")
@@ -23,35 +27,42 @@ _WORD = re.compile(r'"([^"]*)"|(\S+)')
 
 
 class Body(NamedTuple):
-    """The rows, as the part of a text from the line break after the header. Nothing is copied."""
+    """The rows of a table: the part of `text` from `start`, the line break after the header.
+
+    Holding a position avoids copying a large file.
+    """
 
     text: bytes
     start: int = 0
 
 
-def leading(data: bytes, start: int = 0) -> list[str]:
-    """The leading lines; few of them if they are very long."""
-    lines = data[start : start + 2_000_000].split(b"\n", LOOK)[:LOOK]
+def first_lines(data: bytes, start: int = 0) -> list[str]:
+    """The first 200 lines from the byte `start` on, or fewer lines if they are very long."""
+    lines = data[start : start + 2_000_000].split(b"\n", SEARCHED_LINES)[:SEARCHED_LINES]
     return [line.decode(errors="ignore") for line in lines]
 
 
-def head_of(data: bytes, start: int = 0) -> list[str]:
-    """The leading lines, with rules blanked."""
-    return ["" if RULE.fullmatch(line) else line for line in leading(data, start)]
+def first_lines_without_rules(data: bytes, start: int = 0) -> list[str]:
+    """The first lines from the byte `start` on, with empty lines in place of rules."""
+    return ["" if RULE.fullmatch(line) else line for line in first_lines(data, start)]
 
 
-def enough_of(head: list[str], separator: str) -> list[str]:
-    """The leading lines, up to where so many decimals have shown that the rows are under way."""
+def lines_to_examine(head: list[str], separator: str) -> list[str]:
+    """As many of the first lines as are needed to find the header.
+
+    After a thousand decimal numbers the rows have surely begun, so a very wide file is not examined
+    further.
+    """
     seen = 0
     for count, line in enumerate(head, 1):
         seen += len(_DECIMAL.findall(line)) if separator in line else 0
-        if seen > _ENOUGH_DECIMALS and count > LOOK // 8:
+        if seen > _ENOUGH_DECIMALS and count > SEARCHED_LINES // 8:
             return head[:count]
     return head
 
 
 def split(line: str, separator: str) -> list[str]:
-    """The cells of a line."""
+    """The cells of a line, without the spaces around them. Quotation marks keep a cell together."""
     if separator == ALIGNED:
         return [a or b for a, b in _WORD.findall(line)] if '"' in line else line.split()
     if line.isascii() and line.replace(separator, "").isprintable() and '"' not in line:
@@ -64,25 +75,32 @@ def split(line: str, separator: str) -> list[str]:
 
 
 def is_note(row: list[str]) -> bool:
-    """Whether a row reads like prose and not like data."""
+    """Whether a row reads like a note, such as "Source: census 2021", and not like data."""
     filled = [cell for cell in row if cell]
     if filled and (cells.is_number(filled[0]) or _AGE_IN_WORDS.match(filled[0])):
         return False
     numbers = sum(map(cells.is_number, filled))
     if numbers and NOTE.match(filled[0]):
         return numbers < 2 or not cells.is_number(filled[-1])
-    return not numbers and not (filled and re.fullmatch(r"[<>]?\d[-\d+ ]*", cells.plain(filled[0])))
+    return not numbers and not (
+        filled and re.fullmatch(r"[<>]?\d[-\d+ ]*", cells.ascii_form(filled[0]))
+    )
 
 
 def as_csv(rows: Iterable[Sequence[str]], separator: str) -> str:
-    """Rows as text, a line each."""
+    """Rows of cells as delimited text, with quotation marks where they are needed."""
     text = io.StringIO()
     csv.writer(text, delimiter=separator, lineterminator="\n").writerows(rows)
     return text.getvalue()
 
 
-def tabbed(top: str, body: str) -> tuple[str, Body]:
-    """Put tabs between columns that spaces keep apart."""
+def aligned_to_tabs(top: str, body: str) -> tuple[str, Body]:
+    """Turn aligned text into tab-separated text. `top` is the line of column names.
+
+    If every row has one word for each name, the words are the cells. Otherwise the columns are
+    found from the positions of the characters, which allows empty cells and labels with spaces. A
+    note stays in one cell.
+    """
     lines = [top, *body.split("\n")]
     if '"' not in body and not re.search(r"\n *[^\d \n]", "\n" + body):  # rows of numbers alone
         rows = [split(top, ALIGNED), *map(str.split, lines[1:])]
@@ -99,9 +117,8 @@ def tabbed(top: str, body: str) -> tuple[str, Body]:
             break
         table = above  # a note with a number in it
     sizes = {len(rows[i]) for i in table[1:]}
-    if not (
-        sizes <= {len(rows[0])} or (sizes == {len(rows[0]) + 1} and _has_row_names(rows, table))
-    ):
+    has_row_names = len({rows[i][0] for i in table[1:] if rows[i]}) == len(table) - 1
+    if not (sizes <= {len(rows[0])} or (sizes == {len(rows[0]) + 1} and has_row_names)):
         spans = _spans([lines[i].expandtabs() for i in table])
         for i in table:
             rows[i] = [lines[i].expandtabs()[start:end].strip() for start, end in spans]
@@ -111,12 +128,12 @@ def tabbed(top: str, body: str) -> tuple[str, Body]:
     return top, Body((newline + body).encode())
 
 
-def _has_row_names(rows: list[list[str]], table: list[int]) -> bool:
-    return len({rows[i][0] for i in table[1:]}) == len(table) - 1
-
-
 def _spans(lines: list[str]) -> list[tuple[int, int]]:
-    """The stretches that no line leaves; one without a name joins a neighbour a space away."""
+    """The start and end of each column in aligned `lines`, of which the first holds the names.
+
+    Columns are parted at the positions that are blank in every line. A column without a name is
+    joined to a neighbour that is one space away, since that space lies within a label.
+    """
     used = np.zeros(max(map(len, lines)) + 2, dtype=np.int8)
     for line in lines:
         for word in re.finditer(r"\S+", line):

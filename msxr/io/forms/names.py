@@ -1,4 +1,9 @@
-"""What people call the columns, and the units they write beside the names."""
+"""Recognising column names, and the units that people write beside them.
+
+A *role* is msxr's own name for what a column holds, such as "age", "origin" or "qx". Each role has
+a list of synonyms. Case, spaces and punctuation are ignored, except that they tell "lx" from "Lx".
+A file with other names is read with ``columns=`` or ``cells=``, and needs no new synonym here.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +18,7 @@ from msxr.table.labels import folded, listing
 
 KINDS = ("probability", "rate", "count")
 
-# A name before a "|" wins over those after it. Names of the same rank are ambiguous together.
+# Names before a "|" are preferred to those after it. Two names of the same rank are ambiguous.
 _SYNONYMS = {
     "age": "age | agegroup agegrp ageclass ageinterval ageband agestart startage agex exactage "
     "ageatstart agefrom ages edad alter eta idade leeftijd | time x t",
@@ -55,7 +60,7 @@ _RANKS = {
 ROLES = tuple(role for role in _RANKS if role != "share")
 LIFE_TABLE_ROLES = ("qx", "px", "mx", "lx", "ax", "dx", "Lx", "Tx", "ex")
 SELECT_ROLES = ("issue_age", "attained_age", "duration")
-COUNTED = ("events", "deaths", "exposure", "dx", "Tx")  # also names of states and of moves
+COUNTED = ("events", "deaths", "exposure", "dx", "Tx")  # These can also be names of states.
 _KNOWN = {name for role in ROLES if role not in COUNTED for name in _RANKS[role]}
 _PERIODS = {
     r"annual|yearly|(?:per|/) ?(?:year|yr|annum)|\bp\.?a\b|(?:one|\b1) year|^1qx": 1.0,
@@ -80,13 +85,13 @@ _PER_PERIOD = re.compile(
     r"per[ _.](?:year|annum|month))$"
 )
 _PERIODIC = ("probability", "rate", "qx", "px", "mx")
-_SIDE = re.compile(
+_UNCERTAINTY = re.compile(
     r"(?<![a-z])(se|sd|stderr|std|var|variance|lower|upper|lwr|upr|[lu]cl|[lu]ci|ci|ci\d\d)(?![a-z])"
 )
 
 
-def described(name: str) -> tuple[str, str] | None:
-    """The symbol that ends a name, and the words before it."""
+def symbol_and_description(name: str) -> tuple[str, str] | None:
+    """Split a name such as "Life expectancy (ex)" into its symbol and its words, if it can be."""
     match = _DESCRIBED.fullmatch(name)
     if match is None or is_uncertainty(name) or "error" in name.casefold():
         return None
@@ -95,10 +100,13 @@ def described(name: str) -> tuple[str, str] | None:
 
 @functools.lru_cache(maxsize=4096)
 def split_unit(name: str) -> tuple[str, str]:
-    """A column's name and its unit: "rate (per 1,000)" has one, "q(x)" and "p[1,2]" have none."""
+    """Split a name into the name proper and its unit, which may be empty.
+
+    "rate (per 1,000)" and "1000qx" have a unit, but "q(x)" and "p[1,2]" have none.
+    """
     if scaled := re.fullmatch(r"(1[, ]?000)[ *·]?(q_?x|m_?x|[qm]\(x\))", name):
         return scaled[2], f"per {scaled[1]}"
-    if parts := described(name):
+    if parts := symbol_and_description(name):
         scale = _SCALE.search(parts[1].casefold())
         return parts[0], scale[0].strip() if scale else ""
     match = _UNIT.fullmatch(unicodedata.normalize("NFKC", name))
@@ -110,7 +118,10 @@ def split_unit(name: str) -> tuple[str, str]:
 
 
 def divisor(name: str) -> float:
-    """What a column's numbers are to be divided by, according to the unit in its name."""
+    """The number to divide a column by, from the unit in its name: 100 for "P (%)", and so on.
+
+    An unknown unit is refused, and so are months in a column of ages or years.
+    """
     unit = split_unit(name)[1].removeprefix("in ")
     if scale := _SCALE.fullmatch(unit):
         return 100.0 if scale[1] else 1000.0 if scale[2] else float(re.sub(r"\D", "", scale[3]))
@@ -126,7 +137,7 @@ def divisor(name: str) -> float:
 
 
 def unscaled(name: str) -> str:
-    """What to call a column once its numbers are divided: "q (% per year)" stays yearly."""
+    """A column's name once its numbers are divided. "q (% per year)" becomes "q (per year)"."""
     if divisor(name) == 1:
         return name
     text, unit = split_unit(name)
@@ -134,16 +145,19 @@ def unscaled(name: str) -> str:
 
 
 def is_unit(cell: str) -> bool:
-    """Whether a cell is empty or one of the units that `divisor` knows."""
+    """Whether a cell is empty, or is a unit that `divisor` knows."""
     name = f"value ({cell.strip('()[]')})"
     try:
-        return not described(name) and bool(divisor(name))
+        return not symbol_and_description(name) and bool(divisor(name))
     except TableError:
         return False
 
 
 def period(text: str) -> float | None:
-    """The years to which a name or a title says that probabilities or rates refer."""
+    """The period in years that a name or a title gives for its probabilities or rates, if any.
+
+    "p (per month)" gives 1/12, "5-year probability" gives 5, and IMaCh's "stepm=6" gives 0.5.
+    """
     if months := re.search(r"\bstepm ?= ?([1-9]\d*)", text):  # IMaCh's word
         return int(months[1]) / 12
     words = re.sub(r"[-_]", " ", text.casefold())
@@ -155,12 +169,12 @@ def period(text: str) -> float | None:
 
 
 def life_table_role(name: str) -> str | None:
-    """The column of a life table that a name stands for, if any."""
+    """The column of a life table, such as "qx", that a name stands for; None for any other name."""
     return next((role for role in LIFE_TABLE_ROLES if find(role, [name])), None)
 
 
 def made_distinct(columns: Sequence[str]) -> tuple[list[str], dict[str, str]]:
-    """Names with "#2" and so on where they repeat, and what each of those was."""
+    """The column names with " #2" and so on added to repeats, and each repeat's original name."""
     seen: Counter[str] = Counter()
     distinct = []
     for name in columns:
@@ -170,17 +184,17 @@ def made_distinct(columns: Sequence[str]) -> tuple[list[str], dict[str, str]]:
 
 
 def is_known(name: str) -> bool:
-    """Whether a cell is one of the usual column names."""
-    return _bare(name) in _KNOWN
+    """Whether a cell is one of the usual column names, such as "age" or "qx"."""
+    return _simplified(name) in _KNOWN
 
 
 def is_uncertainty(name: str) -> bool:
     """Whether a name is that of a standard error, a confidence limit or the like."""
-    return _SIDE.search(name.casefold()) is not None
+    return _UNCERTAINTY.search(name.casefold()) is not None
 
 
 def is_total(name: str) -> bool:
-    """Whether a label is that of a row or column of sums."""
+    """Whether a label marks a row or a column of totals."""
     return folded(name) in ("total", "totals", "grandtotal", "sum", "rowsum")
 
 
@@ -192,7 +206,7 @@ def is_death(name: str) -> bool:
 
 
 def matches(role: str, names: Iterable[str]) -> list[str]:
-    """The columns whose names fit a role best."""
+    """The `names` that fit a role best. There are several if they fit equally well."""
     ranks = {name: _rank(role, name) for name in names}
     best = min((rank for rank in ranks.values() if rank is not None), default=None)
     return [name for name, rank in ranks.items() if rank is not None and rank == best]
@@ -200,16 +214,22 @@ def matches(role: str, names: Iterable[str]) -> list[str]:
 
 @functools.lru_cache(maxsize=16384)
 def _rank(role: str, name: str) -> tuple[bool, int] | None:
-    """How well a name fits a role. One with further words yields to any without."""
+    """How well a name fits a role: lower is better, and None is no fit.
+
+    A name with further words, such as "annual rate", ranks after any name without them.
+    """
     short = _PER_PERIOD.sub("", name) if role in _PERIODIC else name
-    rank = _RANKS[role].get(_bare(short))
-    wordy = short != name or bool(described(name) or _AT_AGE.search(name))
+    rank = _RANKS[role].get(_simplified(short))
+    wordy = short != name or bool(symbol_and_description(name) or _AT_AGE.search(name))
     return None if rank is None else (wordy, rank)
 
 
 @functools.lru_cache(maxsize=4096)
-def _bare(name: str) -> str:
-    """A name as `_SYNONYMS` lists it. "lx" and "Lx" are told apart by their case alone."""
+def _simplified(name: str) -> str:
+    """A name in the form that `_SYNONYMS` lists: in lower case, without its unit or punctuation.
+
+    "Lx" becomes "nlx", since it would otherwise be the same as "lx".
+    """
     text = _AT_AGE.sub("", split_unit(name)[0])
     if re.fullmatch(r"L\W*_?x\W*", text):
         return "nlx"
@@ -217,7 +237,7 @@ def _bare(name: str) -> str:
 
 
 def find(role: str, names: Iterable[str]) -> str | None:
-    """The column that plays a role, if any."""
+    """The one name that fits a role, or None. It is an error if several fit equally well."""
     found = matches(role, names)
     if len(found) > 1 and role in found:
         return role

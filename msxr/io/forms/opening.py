@@ -16,17 +16,17 @@ from pathlib import Path
 from typing import NamedTuple
 
 from msxr.errors import ArgumentError, FileError
-from msxr.io.forms import content, data_files, delimited, exports, frames, names, workbooks
+from msxr.io.forms import content, data_files, delimited, exports, names, workbooks
 from msxr.io.forms.delimited import NoTable
 from msxr.io.forms.grid import CellRange, Grid, showing_cells
-from msxr.io.forms.sheet import Sheet
+from msxr.io.forms.sheet import Sheet, sheet_of_frame
 from msxr.table.labels import check_choice, listing
 
 Sheets = str | int | Sequence[str | int] | None
 
 
 @dataclass(frozen=True)
-class Form:
+class FileOptions:
     """The options of `read_table` that say how to open a file. None leaves one to be recognised."""
 
     sheet: Sheets = None
@@ -56,7 +56,7 @@ class Page(NamedTuple):
     hidden: bool = False
 
 
-def _pages(path: Path, form: Form) -> dict[str, Page]:
+def _pages(path: Path, form: FileOptions) -> dict[str, Page]:
     """The pages of a file by their titles. A file that has no sheets has one page, titled ""."""
     data = content.read_bytes(path, form.max_bytes)
 
@@ -66,7 +66,7 @@ def _pages(path: Path, form: Form) -> dict[str, Page]:
                 part,
                 separator="," if typed else form.separator,
                 decimal=form.decimal,
-                own=user_names,
+                user_names=user_names,
                 max_bytes=form.max_bytes,
                 typed=typed,
             )
@@ -82,7 +82,7 @@ def _pages(path: Path, form: Form) -> dict[str, Page]:
 
     def data_frame(stored: data_files.LabelledFrame) -> Page:
         return Page(
-            lambda _: [frames.as_sheet(*stored)], lambda _: Grid.of_frame(stored.with_labels())
+            lambda _: [sheet_of_frame(*stored)], lambda _: Grid.of_frame(stored.with_labels())
         )
 
     if book := workbooks.open_book(data, form.max_bytes):
@@ -100,13 +100,13 @@ def _pages(path: Path, form: Form) -> dict[str, Page]:
     }
 
 
-def read_sheet(path: Path, form: Form) -> Sheet:
+def read_sheet(path: Path, form: FileOptions) -> Sheet:
     """The table in a file that holds just one."""
     return read_sheets(path, form)[None]
 
 
 def read_sheets(
-    path: Path, form: Form, user_names: Collection[str] = (), *, show_cells: bool = False
+    path: Path, form: FileOptions, user_names: Collection[str] = (), *, show_cells: bool = False
 ) -> dict[str | None, Sheet]:
     """The tables that `form.sheet` asks for, by their titles. A single table has the key None.
 
@@ -142,7 +142,7 @@ def read_sheets(
     return dict(_tables(chosen, user_names).items()) if several else {None: chosen[titles[0]]()}
 
 
-def read_grids(path: Path, form: Form, area: CellRange) -> dict[str | None, Grid]:
+def read_grids(path: Path, form: FileOptions, area: CellRange) -> dict[str | None, Grid]:
     """The cells of the pages that `form.sheet` asks for. A single page has the key None.
 
     Where there is a choice, pages of notes are passed over.

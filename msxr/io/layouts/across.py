@@ -1,8 +1,9 @@
-"""Groups that stand side by side, put one below the other.
+"""The option ``across=``: groups that stand side by side are put one below the other.
 
-Each column of values has a stem, which says what it holds, and a label for each group across.
-These come from rows of headings ("Males" above "qx"), from the name ("qxMale"), or the name is
-the label and `values` gives the stem.
+Each column of values has a *stem*, such as "qx", which says what the column holds. It also has a
+*label* for each dimension across, such as "male". They are found in one of three ways: from rows of
+headings ("Males" above "qx"), from within the name ("qxMale"), or with the whole name as the label
+("2020") while the option ``values=`` gives the stem.
 """
 
 from __future__ import annotations
@@ -18,25 +19,23 @@ import pandas as pd
 from msxr.errors import ArgumentError, TableError
 from msxr.io.forms import cells, names
 from msxr.io.forms.sheet import Sheet
-from msxr.io.layouts import ages, moves
-from msxr.io.layouts.source import Source
+from msxr.io.layouts import ages, transition_names
+from msxr.io.layouts.columns import SheetColumns
 from msxr.table.labels import as_label, folded, listing
 
 Parts = dict[str, tuple[str, tuple[str, ...]]]  # by column, its stem and its labels
 
-_KEYS = ("age", "origin", "destination", "move")
+KEYS = ("age", "origin", "destination", "move")
 _IDENTIFIER = re.compile(r"years?|period|cohort|sex|gender|draw|id|\w*code|\w+id")
 _SYMBOL = re.compile(r"(n?[qmlLdTeapMDEQ]x|[QML]X)(.+)|(.+[a-z\d])([QMLDTEAP]x)")
 _GAP = re.compile(r"[\s_.:,/-]+|(?<=[a-z])(?=[A-Z])|(?<=\D)(?=\d{4})")
 
 
-def is_key(name: str) -> bool:
-    """Whether what runs across the columns is the ages or the states, and so no group."""
-    return name in _KEYS
+def stacked(source: SheetColumns, dims: Sequence[str], own: Collection[str]) -> Sheet:
+    """The sheet with its groups one below the other: a column for each stem and each of `dims`.
 
-
-def stacked(source: Source, dims: Sequence[str], own: Collection[str]) -> Sheet:
-    """The sheet with a column for each of `dims`, and one for each stem. `own` are the user's."""
+    `own` are the column names that the user has mentioned, which count as stems.
+    """
     sheet, age = _with_ages(source, dims)
     if clash := [dim for dim in dims if dim in sheet.frame or not isinstance(dim, str)]:
         raise ArgumentError(
@@ -74,8 +73,12 @@ def stacked(source: Source, dims: Sequence[str], own: Collection[str]) -> Sheet:
     return replace(sheet, frame=frame, title=title, headings={}, repeats={})
 
 
-def _with_ages(source: Source, dims: Sequence[str]) -> tuple[Sheet, str | None]:
-    """The sheet with a name for its ages, and with a first row that has no age as headings."""
+def _with_ages(source: SheetColumns, dims: Sequence[str]) -> tuple[Sheet, str | None]:
+    """The sheet and the name of its column of ages; None if the rows are not by age.
+
+    A first column without a name is taken for the ages. A first row without an age is taken for one
+    more row of headings.
+    """
     sheet, age = source.sheet, source.find("age")
     if "age" in dims or (age is None and source.find("origin")):
         return sheet, None
@@ -94,10 +97,12 @@ def _with_ages(source: Source, dims: Sequence[str]) -> tuple[Sheet, str | None]:
     return sheet, age
 
 
-def _value_columns(source: Source, sheet: Sheet, age: str | None, dims: Sequence[str]) -> list[str]:
-    """The columns of numbers that do not identify the rows."""
+def _value_columns(
+    source: SheetColumns, sheet: Sheet, age: str | None, dims: Sequence[str]
+) -> list[str]:
+    """The columns that hold values: numbers, but not ages, states or the codes of groups."""
     order = [str(name) for name in sheet.frame]
-    keys = {age, *(source.find(key) for key in _KEYS if key not in dims), *source.renamed.values()}
+    keys = {age, *(source.find(key) for key in KEYS if key not in dims), *source.renamed.values()}
     keys |= {source.find("width"), source.find("open_ended")}
     found = [
         name
@@ -107,7 +112,7 @@ def _value_columns(source: Source, sheet: Sheet, age: str | None, dims: Sequence
         and sheet.is_numeric(name)
     ]
     after = [name for name in found if age is None or order.index(name) > order.index(age)]
-    # Before the ages stand the codes of groups, which are whole numbers that repeat.
+    # A column to the left of the ages holds the codes of groups if its numbers repeat.
     return [
         name
         for name in found
@@ -117,12 +122,17 @@ def _value_columns(source: Source, sheet: Sheet, age: str | None, dims: Sequence
 
 
 def _is_stem(text: str, own: Collection[str]) -> bool:
+    """Whether a text says what a column holds, as "qx" does, or is among the user's `own` names."""
     counted = any(names.matches(role, [text]) for role in names.COUNTED)
     return text in own or counted or (names.is_known(text) and len(text) > 1)
 
 
 def _from_headings(sheet: Sheet, columns: list[str], count: int, own: Collection[str]) -> Parts:
-    """A heading holds for the columns to its right, up to the next."""
+    """Each column's stem and `count` labels from the rows of headings; empty if they lack them.
+
+    A heading holds for the columns to its right, up to the next heading. The row with the most
+    familiar names gives the stems, and other rows give the labels.
+    """
     rows = []
     for row in zip(*(sheet.headings.get(name, (name,)) for name in sheet.frame), strict=False):
         filled, running = {}, ""
@@ -136,8 +146,12 @@ def _from_headings(sheet: Sheet, columns: list[str], count: int, own: Collection
 
     def stems_in(row: list[str]) -> float:
         known = sum(_is_stem(cell, own) for cell in row) / len(row)
-        family = moves.find_family(list(dict.fromkeys(row)), None) if known < 0.5 else None
-        return sum(cell in family.moves for cell in row) / len(row) if family else known
+        family = (
+            transition_names.find_transition_columns(list(dict.fromkeys(row)), None)
+            if known < 0.5
+            else None
+        )
+        return sum(cell in family.transitions for cell in row) / len(row) if family else known
 
     stems = max(rows[::-1], key=stems_in)
     others = [row for row in rows if row is not stems]
@@ -156,9 +170,9 @@ def _from_headings(sheet: Sheet, columns: list[str], count: int, own: Collection
 
 
 def _splits(name: str) -> list[tuple[str, str]]:
-    """Each way to cut a name into a stem and a label, the longest stems first."""
+    """Every way to cut a name such as "qx_male" into a stem and a label, the longest stem first."""
     text, unit = names.split_unit(name)
-    if parts := names.described(name):  # as in "Male (qx)"
+    if parts := names.symbol_and_description(name):  # as in "Male (qx)"
         return [(f"{text} ({unit})" if unit else text, parts[1])]
     if unit and not names.is_unit(unit):  # as in "qx (male)"
         return [(text, name[len(text) :].strip(" ()[]"))]
@@ -172,6 +186,7 @@ def _splits(name: str) -> list[tuple[str, str]]:
 
 
 def _from_names(sheet: Sheet, columns: list[str], own: Collection[str]) -> Parts:
+    """Each column's stem and label from names such as "qxMale"; empty if they have none."""
     splits = {name: _splits(name) for name in columns if name not in sheet.repeats}
     known = {
         name: next(((stem, (label,)) for stem, label in cuts if _is_stem(stem, own)), None)
@@ -182,7 +197,7 @@ def _from_names(sheet: Sheet, columns: list[str], own: Collection[str]) -> Parts
         labels = {label for _, (label,) in parts.values()}
         others = {name: [c for c in splits[name] if c[1] in labels] for name in splits}
         return {**{name: (c[0][0], (c[0][1],)) for name, c in others.items() if c}, **parts}
-    # Moves, as in "p12_men": the same stems come with each label.
+    # The stems may be transitions, as in "p12_men". Every label must then have the same stems.
     having: Counter[str] = Counter(label for cuts in splits.values() for _, label in cuts)
     for side in (str.endswith, str.startswith):
         cuts = {
@@ -191,15 +206,18 @@ def _from_names(sheet: Sheet, columns: list[str], own: Collection[str]) -> Parts
         }
         parts = {name: (cut[0], (cut[1],)) for name, cut in cuts.items() if cut}
         stems, groups = ({part[i] for part in parts.values()} for i in (0, 1))
-        family = moves.find_family(sorted(map(str, stems)), None)
+        family = transition_names.find_transition_columns(sorted(map(str, stems)), None)
         grid = len(groups) > 1 and len(parts) == len(stems) * len(groups)
-        if grid and family and family.chained and len(family.moves) == len(stems):
+        if grid and family and family.chained and len(family.transitions) == len(stems):
             return parts
     return {}
 
 
-def _as_labels(source: Source, sheet: Sheet, columns: list[str], dim: str) -> Parts:
-    """Columns that are named by their group alone."""
+def _as_labels(source: SheetColumns, sheet: Sheet, columns: list[str], dim: str) -> Parts:
+    """Each column's label where the name is the label, such as "2020". The stem is then "value".
+
+    The result is empty if the names repeat or look like stems.
+    """
     labels = {name: re.sub(r"^X(?=\d)", "", sheet.repeats.get(name, name)) for name in columns}
     stems = sum(_is_stem(name, ()) for name in labels)
     if len(set(labels.values())) < len(labels) or stems >= min(len(labels), 2):
@@ -208,7 +226,7 @@ def _as_labels(source: Source, sheet: Sheet, columns: list[str], dim: str) -> Pa
         labels = {name: text for name, text in labels.items() if ages.is_age(text, sheet)}
     numbered = {name: label for name, label in labels.items() if label[0].isdigit()}
     labels = numbered if len(numbered) > max(len(labels) / 2, 1) else labels
-    texts = [name for name in source.spare if not source.sheet.is_numeric(name)]
+    texts = [name for name in source.unused if not source.sheet.is_numeric(name)]
     if not (source.values or texts or source.find("origin")):
         raise TableError(
             f"The names {listing(labels)} do not say what the columns hold, and that is never "

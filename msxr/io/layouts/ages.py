@@ -1,4 +1,8 @@
-"""Ages as people write them, and the grid that a file's ages make."""
+"""Reading ages and age groups as people write them, and checking that they leave no gap.
+
+A label may be a number, a range such as "50-54" or "[50,55)", a first group such as "<1", or an
+open age group such as "85+".
+"""
 
 from __future__ import annotations
 
@@ -44,9 +48,10 @@ _NOT_YEARS = re.compile(
 
 @dataclass(frozen=True, eq=False)
 class Ages:
-    """A column of ages: where each row's class starts, and the end that its label names.
+    """A column of ages: for each row, the start of its interval and the end in its label.
 
-    `end` is NaN for a plain number, 54 for "50-54" and infinite for "85+".
+    `end` is NaN for a plain number, 54 for "50-54", infinite for "85+", and -5 for "<5". The
+    negative sign marks an end that is exact, and not the last whole year.
     """
 
     start: Floats
@@ -54,22 +59,22 @@ class Ages:
 
     @cached_property
     def coded(self) -> pd.Categorical:
-        """The starts as categories, in order of appearance."""
+        """The starting ages as categories, in order of appearance."""
         return pd.Categorical.from_codes(*pd.factorize(self.start), validate=False)
 
     @cached_property
     def grid(self) -> Floats:
-        """The distinct starts, sorted."""
+        """The distinct starting ages, sorted."""
         return distinct(self.coded.categories.to_numpy())
 
     @cached_property
     def positions(self) -> Ints:
-        """Each row's place in the `grid`."""
+        """For each row, the position of its age in `grid`."""
         return recoded(self.coded.codes, find_ages(self.coded.categories, self.grid))
 
 
 def read_ages(sheet: Sheet, name: str) -> Ages:
-    """Interpret a column of ages or age classes."""
+    """The ages in a sheet's column. A label that is missing, or is no age, is refused."""
     if names.divisor(name) != 1:
         raise TableError(f"The column {name!r} cannot hold ages, which are in years. Rename it.")
     text = sheet.text(name)
@@ -79,7 +84,7 @@ def read_ages(sheet: Sheet, name: str) -> Ages:
         )
     bounds = np.empty((len(text.categories), 2))
     for code, label in enumerate(text.categories):
-        found = _bounds(label, sheet)
+        found = _start_and_end(label, sheet)
         if found is None and label in sheet.codes.get(name, ()):
             found = sheet.codes[name][label], math.nan
         if found is None:
@@ -88,8 +93,9 @@ def read_ages(sheet: Sheet, name: str) -> Ages:
     return Ages(*bounds.T.take(text.codes, axis=1))
 
 
-def _bounds(label: str, sheet: Sheet) -> tuple[float, float] | None:
-    text = _WORDS.sub("", cells.plain(label).casefold()).strip()
+def _start_and_end(label: str, sheet: Sheet) -> tuple[float, float] | None:
+    """The start and end of an age's label, as `Ages` holds them; None if the label is no age."""
+    text = _WORDS.sub("", cells.ascii_form(label).casefold()).strip()
     if (age := sheet.number(text)) is not None:
         return None if not math.isfinite(age) or "%" in text else (age, math.nan)
     for pattern in (_RANGE, _OPEN, _UNDER):
@@ -112,7 +118,7 @@ def without_words(sheet: Sheet, name: str) -> pd.Categorical:
     labels = [_FOOTNOTE.sub("", label) for label in text.categories]
     bounds, words, unknown = [], [], set()
     for code, label in enumerate(labels):
-        found, spelled = _bounds(label, sheet), cells.plain(label).casefold()
+        found, spelled = _start_and_end(label, sheet), cells.ascii_form(label).casefold()
         match = _AMONG_WORDS.fullmatch(spelled)
         refused = _NOT_YEARS.search(re.sub(r"\d", " ", spelled)) or _DATE.search(label)
         if found is None and match and not refused:
@@ -123,7 +129,7 @@ def without_words(sheet: Sheet, name: str) -> pd.Categorical:
                 numbers = f"{match[2]}+"
             else:
                 numbers = f"<{match[2]}" if "<" in match[1] else match[2]
-            found = None if re.search(r"^-$|>(?!=)", match[1]) else _bounds(numbers, sheet)
+            found = None if re.search(r"^-$|>(?!=)", match[1]) else _start_and_end(numbers, sheet)
         if found is None:
             raise _not_an_age(name, text.categories[code], sheet.line(text.codes == code))
         bounds.append(found)
@@ -156,20 +162,21 @@ def _not_an_age(column: str, label: str, line: str) -> TableError:
 
 
 def is_age(label: str, sheet: Sheet) -> bool:
-    """Whether a label is an age or a class of ages."""
-    return _bounds(label, sheet) is not None
+    """Whether a label is an age or an age group."""
+    return _start_and_end(label, sheet) is not None
 
 
 def distinct(age: Floats) -> Floats:
-    """The sorted grid that some ages make."""
+    """The distinct ages, sorted. Ages that differ only by rounding error count as one."""
     grid = np.sort(pd.unique(age))
     return grid[np.append(True, np.diff(grid) > AGE_TOLERANCE)]
 
 
 def last_width(frame: pd.DataFrame, ages: Ages) -> float:
-    """Check that no age is skipped, and return the last interval's width.
+    """Check that the age groups meet and no age is skipped, and return the last interval's width.
 
-    "50-54" and "50-55" both end at 55; the class that follows tells which way a file counts.
+    "50-54" and "50-55" can both end at exact age 55. The start of the next age group shows which
+    way a file counts. `frame` is used only to name rows in messages.
     """
     grid, position = ages.grid, ages.positions
     if abs(grid).max() > _OLDEST:
@@ -182,9 +189,9 @@ def last_width(frame: pd.DataFrame, ages: Ages) -> float:
     steps = np.diff(grid)
     stated = ~np.isnan(ages.end)
     if not stated.any():
-        _check_steps(frame, grid, position, np.zeros(len(steps), dtype=bool))
+        _check_no_age_skipped(frame, grid, position, np.zeros(len(steps), dtype=bool))
         return float(steps[-1]) if len(steps) else 1.0
-    under = ages.end < 0  # "<5" names its exact end, which `_bounds` marks by the sign
+    under = ages.end < 0  # as in "<5"
     gap = np.append(grid[1:], np.nan)[position] - abs(ages.end)
     ranges = stated & ~under & np.isfinite(gap)
     inclusive = float(not (abs(gap[ranges]) <= AGE_TOLERANCE).any())
@@ -192,11 +199,11 @@ def last_width(frame: pd.DataFrame, ages: Ages) -> float:
         at = int(np.argmax(wrong))
         following = row_name(frame, int(np.argmax(position - 1 == position[at])))
         raise TableError(
-            f"The age class that starts at {show(ages.start[at])} in {row_name(frame, at)} does "
+            f"The age group that starts at {show(ages.start[at])} in {row_name(frame, at)} does "
             f"not end where the next one starts, at {show(grid[1:][position[at]])} in {following}. "
-            "A class is skipped or two overlap: add the missing rows, or correct the ages."
+            "An age group is skipped or two overlap: add the missing rows, or correct the ages."
         )
-    _check_steps(frame, grid, position, np.isin(np.arange(len(steps)), position[stated]))
+    _check_no_age_skipped(frame, grid, position, np.isin(np.arange(len(steps)), position[stated]))
     last = (position == len(steps)) & np.isfinite(ages.end)
     if last.any():
         at = int(np.argmax(last))
@@ -204,12 +211,14 @@ def last_width(frame: pd.DataFrame, ages: Ages) -> float:
     return float(steps[-1]) if len(steps) else 1.0
 
 
-def _check_steps(
+def _check_no_age_skipped(
     frame: pd.DataFrame, grid: Floats, position: np.ndarray, stated: np.ndarray
 ) -> None:
-    """Refuse one or two intervals that are wider than those around, and a multiple of them.
+    """Refuse a grid such as 50, 51, 53, 54, in which an age seems to be missing.
 
-    Grids that widen for good pass, as 0, 1, 5, 10 does.
+    The sign is a run of one or two intervals that are a multiple of those around them. A grid that
+    widens for good passes, as 0, 1, 5, 10 does. So do the intervals whose labels have `stated`
+    their end. `position` gives each row's place in `grid`.
     """
     steps = np.diff(grid)
     changes = np.flatnonzero(abs(np.diff(steps)) > 0.05 * steps[1:]) + 1

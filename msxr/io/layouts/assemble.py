@@ -1,6 +1,6 @@
 """The last step of reading: from a file's rows, whatever their layout, to a table.
 
-Every layout gives a `Long`, which has a row for each age and transition. `assemble` hands its rows
+Every layout gives `LongRows`, with a row for each age and transition. `assemble` hands these rows
 to the builder for their kind of values, and adds what the file says about the last age.
 """
 
@@ -23,12 +23,12 @@ from msxr.builders.raw_table import Width, from_frame
 from msxr.builders.single_state import build_life_table
 from msxr.builders.transitions import Method, from_counts, from_probabilities, from_rates
 from msxr.errors import ArgumentError, TableError, warn
-from msxr.io.layouts import ages, periods, states, sums
+from msxr.io.layouts import ages, periods, states
+from msxr.io.layouts.columns import LongRows
 from msxr.io.layouts.events import DEATHS, EVENTS
-from msxr.io.layouts.groups import codes_of, joined
+from msxr.io.layouts.groups import codes_of, combined_codes
+from msxr.io.layouts.initial import read_initial
 from msxr.io.layouts.life_table import LIFE_TABLE
-from msxr.io.layouts.shares import read_shares
-from msxr.io.layouts.source import Long
 from msxr.kernels.arrays import Bools
 from msxr.kernels.ending import FOR_EVER, ORDINARY, UNSTATED
 from msxr.kernels.faults import CELL
@@ -46,7 +46,7 @@ _HARDLY_REACHED = 100  # From this age on, a group's data may stop because nobod
 
 
 @dataclass(frozen=True, eq=False)
-class Settings:
+class TableOptions:
     """The options of `read_table` that concern the table and not the file."""
 
     labels: dict[str, str]
@@ -60,14 +60,14 @@ class Settings:
     values_stated: bool  # whether the user has said what the values are
 
 
-def assemble(table: Long, settings: Settings) -> xr.Dataset:
+def assemble(table: LongRows, settings: TableOptions) -> xr.Dataset:
     """Build the table from a file's rows. What the user says overrides what the file says."""
     width = table.width if settings.width is None else settings.width
     if width is None:
         last_width = ages.last_width(table.frame, _without_early_open_labels(table))
         width = table.last_width or last_width
     if table.kind == "rate" and not settings.values_stated:
-        table = sums.as_probabilities(table)
+        table = states.rates_as_probabilities(table)
     _check_options(table.kind, settings)
     table, width = periods.in_steps(table, width, settings.closure)
     frame = table.frame.assign(age=table.ages.coded)
@@ -111,7 +111,7 @@ def assemble(table: Long, settings: Settings) -> xr.Dataset:
     return ds
 
 
-def _check_options(kind: str, settings: Settings) -> None:
+def _check_options(kind: str, settings: TableOptions) -> None:
     """Refuse the options that would have no effect on this kind of values."""
     unused = {"tolerance": kind != "probability" and settings.tolerance is not None}
     if single_state := kind in (LIFE_TABLE, DEATHS):
@@ -123,14 +123,16 @@ def _check_options(kind: str, settings: Settings) -> None:
         raise ArgumentError(f"{name}= does not apply to {what}. Leave it out.")
 
 
-def _is_oldest(table: Long, among: Bools | bool = True) -> Bools:
+def _is_oldest(table: LongRows, among: Bools | bool = True) -> Bools:
     """True in the rows that have the oldest age of their group, `among` some rows."""
     age = np.where(among, table.ages.start, np.nan)
-    group = joined([np.zeros(len(age), np.int8), *(codes_of(table.frame[n]) for n in table.by)])
+    group = combined_codes(
+        [np.zeros(len(age), np.int8), *(codes_of(table.frame[n]) for n in table.by)]
+    )
     return np.asarray(age == pd.Series(age).groupby(group).transform("max").to_numpy())
 
 
-def _without_early_open_labels(table: Long) -> ages.Ages:
+def _without_early_open_labels(table: LongRows) -> ages.Ages:
     """The ages, with "80+" as plain 80 in a group that ends there while other groups go on.
 
     Such a label would otherwise seem to overlap the later ages of the other groups.
@@ -141,7 +143,7 @@ def _without_early_open_labels(table: Long) -> ages.Ages:
     return replace(table.ages, end=np.where(early & _is_oldest(table), np.nan, end))
 
 
-def _at_rows(values: xr.DataArray, table: Long, rows: Bools) -> np.ndarray:
+def _at_rows(values: xr.DataArray, table: LongRows, rows: Bools) -> np.ndarray:
     """The values of an array over the groups and ``age`` at some rows of the file."""
     values = values.reindex(age=table.ages.grid, method="nearest", tolerance=AGE_TOLERANCE)
     at = [values.indexes[name].get_indexer(table.frame[name][rows]) for name in table.by]
@@ -154,7 +156,7 @@ def _has_survivors(ds: xr.Dataset) -> xr.DataArray:
     return (ds["probability"].sel(destination=ds["origin"].values) > 0).any(CELL[1:]) * 1.0
 
 
-def _check_every_group_is_open(ds: xr.Dataset, table: Long) -> None:
+def _check_every_group_is_open(ds: xr.Dataset, table: LongRows) -> None:
     """Refuse to take one group's closed interval for open because another group has "85+".
 
     This happens where an office has suppressed a group's last row, or left its value empty.
@@ -177,7 +179,7 @@ def _check_every_group_is_open(ds: xr.Dataset, table: Long) -> None:
         )
 
 
-def _with_open_age_group(ds: xr.Dataset, table: Long, closure: Closure) -> xr.Dataset:
+def _with_open_age_group(ds: xr.Dataset, table: LongRows, closure: Closure) -> xr.Dataset:
     """Record that the last age is an open age group, as a label such as "85+" says.
 
     The last row repeats if anybody survives it. If the user's closure cuts it short, it is no open
@@ -203,10 +205,10 @@ def _with_open_age_group(ds: xr.Dataset, table: Long, closure: Closure) -> xr.Da
 
 
 def _with_transitions(
-    table: Long,
+    table: LongRows,
     frame: pd.DataFrame,
     sizes: dict[str, int],
-    settings: Settings,
+    settings: TableOptions,
     options: dict[str, Any],
 ) -> xr.Dataset:
     """Build a table from rows that name an origin and a destination.
@@ -217,10 +219,10 @@ def _with_transitions(
     sizes |= {"origin": len(long_format.labels_in(frame["origin"])), "destination": len(order)}
     check_file(sizes, len(frame), settings.max_bytes)
     if settings.absorbing is None:
-        states.check_slips(frame)
+        states.check_typos(frame)
     initial = settings.initial
     if isinstance(initial, os.PathLike):
-        initial = read_shares(initial, table.by, settings.labels)
+        initial = read_initial(initial, table.by, settings.labels)
     elif initial is None and "initial" in frame:
         initial = _starting_distribution(frame, table.by)
     absorbing = settings.absorbing
@@ -229,7 +231,7 @@ def _with_transitions(
         absorbing = unused[0] if len(unused) == 1 else table.absorbing
     if table.kind == "probability":
         options["tolerance"] = settings.tolerance
-        frame = sums.with_stays(frame, table.by, absorbing)
+        frame = states.with_missing_stays(frame, table.by, absorbing)
     elif table.kind != "count":
         options["method"] = settings.method
     ds = _BUILDERS[table.kind](frame, initial=initial, absorbing=absorbing, **options)

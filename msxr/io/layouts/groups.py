@@ -1,4 +1,7 @@
-"""Which columns tell the tables in a file apart."""
+"""Finding the columns, such as sex or year, that tell the tables in one file apart.
+
+Labels are handled as *codes*: small whole numbers, one for each distinct value.
+"""
 
 from __future__ import annotations
 
@@ -18,18 +21,19 @@ from msxr.kernels.arrays import Ints
 from msxr.table.labels import listing
 
 
-def infer_groups(sheet: Sheet, keys: Sequence[Any], spare: Sequence[str]) -> list[str]:
-    """The `spare` columns without which the same `keys` would occur twice.
+def infer_groups(sheet: Sheet, keys: Sequence[Any], unused: Sequence[str]) -> list[str]:
+    """The `unused` columns without which the same `keys`, such as age and origin, would repeat.
 
-    A column is a candidate if its values recur as a group's would, which rules out identifiers
-    and measurements. The answer stands only if no other choice among the candidates would do.
+    A column is a candidate if its values recur as the labels of groups do, which rules out
+    identifiers and measurements. If more than one choice among the candidates would do, the user is
+    asked to name the groups.
     """
-    key = joined([codes_of(column) for column in keys])
-    cells_per_group = _count(key)
+    key = combined_codes([codes_of(column) for column in keys])
+    cells_per_group = _count_distinct(key)
     if cells_per_group == len(key):
         return []
     codes, sizes, doubtful, sparse = {}, {}, [], []
-    for name in spare:
+    for name in unused:
         column = sheet.frame[name]
         if names.is_uncertainty(name):
             continue
@@ -44,7 +48,7 @@ def infer_groups(sheet: Sheet, keys: Sequence[Any], spare: Sequence[str]) -> lis
             doubtful.append(name)
 
     def distinguished(columns: Sequence[str]) -> int:
-        return _count(joined([key, *(codes[name] for name in columns)]))
+        return _count_distinct(combined_codes([key, *(codes[name] for name in columns)]))
 
     def falls_short(columns: Sequence[str]) -> bool:
         conceivable = cells_per_group * math.prod(sizes[name] for name in columns)
@@ -58,27 +62,30 @@ def infer_groups(sheet: Sheet, keys: Sequence[Any], spare: Sequence[str]) -> lis
             f"candidates are {listing(codes, 20)}: name the group columns with by=."
         )
     for name in sparse if most < len(key) else ():
-        # A label that is written once, above its rows, is a group; `group_labels` asks for more.
+        # A label may be written only in its group's first row. `group_labels` reports the gaps.
         codes[name] = codes_of(sheet.frame[name].ffill())
         if codes[name].min() >= 0 and distinguished([*needed, name]) >= 1.5 * most:
             return [*needed, name]
     if not needed and doubtful and len(key) > 2 * cells_per_group:
         raise TableError(
             f"The same cells occur many times, and differ in {listing(doubtful, 20)}. If these are "
-            "groups, name them with by=; if the rows are people, count or fit their moves first."
+            "groups, name them with by=; if the rows are people, count or fit transitions first."
         )
     return needed
 
 
 def codes_of(column: Any) -> Ints:
-    """A small number for each distinct value; -1 where it is missing."""
+    """For each row of a column, the code of its value; -1 where the value is missing."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return pd.Categorical(column, copy=False).codes
     return pd.factorize(column)[0]
 
 
-def joined(codes: Sequence[Ints]) -> Ints:
-    """One code for each combination, kept small enough to be counted."""
+def combined_codes(codes: Sequence[Ints]) -> Ints:
+    """For each row, one code for its combination of values in several columns of `codes`.
+
+    The result is renumbered whenever it grows large, so it can be used as an index into an array.
+    """
     joined, size = np.add(codes[0], 1, dtype=np.int64), int(codes[0].max()) + 2
     for code in codes[1:]:
         low, high = int(code.min()), int(code.max())
@@ -92,14 +99,18 @@ def joined(codes: Sequence[Ints]) -> Ints:
     return joined
 
 
-def _count(codes: Ints) -> int:
+def _count_distinct(codes: Ints) -> int:
+    """The number of distinct codes."""
     seen = np.zeros(codes.max() + 1, dtype=bool)
     seen[codes] = True
     return int(np.count_nonzero(seen))
 
 
 def group_labels(sheet: Sheet, name: str) -> pd.Categorical:
-    """A group column: numbers if all are numbers, though not codes such as "01"; else text."""
+    """A column as the labels of a dimension: numbers if all its cells are numbers, or else text.
+
+    Codes such as "01" stay text. An empty cell is refused.
+    """
     text = sheet.text(name)
     labels = list(text.categories)
     if text.isna().any():

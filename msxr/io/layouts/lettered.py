@@ -19,8 +19,8 @@ from msxr.errors import ArgumentError, FileError, warn
 from msxr.io.forms import cells, names
 from msxr.io.forms.grid import CellRange, Grid, position_of
 from msxr.io.forms.sheet import Sheet
-from msxr.io.layouts import ages, moves, select
-from msxr.io.layouts.recognition import Request
+from msxr.io.layouts import ages, select, transition_names
+from msxr.io.layouts.recognition import LayoutOptions
 from msxr.table.labels import as_label, listing, suggestion
 
 Labels = tuple[str, ...]  # one label for each name in `across`
@@ -51,7 +51,7 @@ class Selection:
     area: CellRange
     letters: dict[str, dict[Labels, str]]
     groups: list[Labels]
-    request: Request
+    request: LayoutOptions
     across: list[str]
 
     def read_sheet(self, grid: Grid, decimal: str | None) -> Sheet:
@@ -93,7 +93,11 @@ class Selection:
                         f"cells={area.text!r}. Check the letter and the row numbers."
                     )
                 if self._holds_labels(key):
-                    texts = texts if grid.typed else [cells.unguarded(text) for text in texts]
+                    texts = (
+                        texts
+                        if grid.typed
+                        else [cells.without_formula_guard(text) for text in texts]
+                    )
                 elif key not in _AGES:
                     texts = [cells.without_flag(text) for text in texts]
                 columns[letter] = cells.categories(np.arange(len(rows)), (t or None for t in texts))
@@ -114,7 +118,7 @@ def _stacked(parts: list[pd.Categorical]) -> pd.Categorical:
     return cells.categories(*pd.factorize(texts))
 
 
-def selection_of(area: CellRange, request: Request) -> Selection:
+def selection_of(area: CellRange, request: LayoutOptions) -> Selection:
     """Check the options that go with `cells`, before any file is opened."""
     if request.layout in ("matrix", "hmd", "by_destination"):
         raise ArgumentError(
@@ -177,7 +181,7 @@ def selection_of(area: CellRange, request: Request) -> Selection:
 def _role_of(key: str) -> str:
     """What a key of `columns` stands for, without the unit that it may have: "qx (%)" is "qx"."""
     role = key if key in names.ROLES or select.is_symbol(key) else names.split_unit(key)[0]
-    if role in names.ROLES or moves.split_move(role) or select.is_symbol(role):
+    if role in names.ROLES or transition_names.split_at_arrow(role) or select.is_symbol(role):
         names.divisor(key)  # refuses a unit that is not known
         return role
     raise ArgumentError(

@@ -1,4 +1,8 @@
-"""The papers' layout: one matrix over all pairs of age and state."""
+"""The layout "matrix": one transition matrix over all pairs of age and state, as papers print it.
+
+Rows and columns have labels such as "healthy_50", and an absorbing state may have no age. The
+origins may be in the rows or in the columns.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +15,7 @@ import numpy as np
 from msxr.errors import TableError
 from msxr.io.forms import cells, names
 from msxr.io.layouts.ages import Ages, distinct
-from msxr.io.layouts.source import Long, Source
+from msxr.io.layouts.columns import LongRows, SheetColumns
 from msxr.io.layouts.wide import stacked
 from msxr.kernels.arrays import Floats
 from msxr.table.labels import find_ages, listing, show
@@ -25,31 +29,35 @@ _SPELLINGS = (
 )
 
 
-def _key(label: str) -> str:
-    """What is left of a label after R has made a column name of it."""
+def _comparable(label: str) -> str:
+    """A label in a form that stays the same when R makes a column name of it."""
     return re.sub(r"[\W_]+", ".", re.sub(r"^X(?=\d)", "", label)).casefold()
 
 
-def _label_column(source: Source) -> tuple[str, list[str]]:
-    """The column of row labels, which is the first or else the last, and the others."""
+def _label_column(source: SheetColumns) -> tuple[str, list[str]]:
+    """The column of row labels, which is the first or else the last, and all the other columns."""
     sheet, order = source.sheet, list(source.sheet.frame)
     if sheet.is_numeric(order[0]) and not sheet.is_numeric(order[-1]):
         return order[-1], order[:-1]
     return order[0], order[1:]
 
 
-def is_matrix(source: Source) -> bool:
-    """Whether one column repeats the names of the others."""
+def is_matrix(source: SheetColumns) -> bool:
+    """Whether a sheet is about square, and its row labels repeat its column names."""
     frame = source.sheet.frame
     if not frame.shape[1] / 4 <= len(frame) <= 4 * frame.shape[1]:
         return False
     corner, columns = _label_column(source)
-    rows = {_key(str(label)) for label in frame[corner]}
-    return 2 * sum(_key(name) in rows for name in columns) >= len(columns) > 0
+    rows = {_comparable(str(label)) for label in frame[corner]}
+    return 2 * sum(_comparable(name) in rows for name in columns) >= len(columns) > 0
 
 
-def read_matrix(source: Source) -> Long:
-    """Moves lead to a later age or to a state without one, which tells the orientation."""
+def read_matrix(source: SheetColumns) -> LongRows:
+    """Read a matrix over ages and states.
+
+    Every transition leads to a later age or to a state without an age, which shows whether the
+    origins are in the rows or in the columns.
+    """
     corner, columns = _label_column(source)
     sheet = source.sheet.rows(
         np.array([not names.is_total(str(x)) for x in source.sheet.text(corner)])
@@ -64,8 +72,10 @@ def read_matrix(source: Source) -> Long:
             f"The row label in {sheet.line(repeated.to_numpy())} is missing or occurs twice. A "
             "matrix has one row for each age and state."
         )
-    spelled = {_key(label): label for label in rows}
-    states, ages = _parts([*rows, *(spelled.get(_key(name), name) for name in columns)])
+    spelled = {_comparable(label): label for label in rows}
+    states, ages = _states_and_ages(
+        [*rows, *(spelled.get(_comparable(name), name) for name in columns)]
+    )
     values = np.nan_to_num(
         np.column_stack([sheet.numbers(name) for name in columns]), posinf=np.inf, neginf=-np.inf
     )
@@ -88,10 +98,10 @@ def read_matrix(source: Source) -> Long:
         i, j = np.argwhere(stray)[0]
         raise TableError(
             f"The matrix has {show(values[i, j])} in {sheet.line(stray.any(axis=1))}, between "
-            f"{rows[i]!r} and {columns[j]!r}. Every move leads to the next age or to an absorbing "
-            "state. Correct it."
+            f"{rows[i]!r} and {columns[j]!r}. Every transition leads to the next age or to an "
+            "absorbing state. Correct it."
         )
-    # Transient states that stay at the last age make it an open class.
+    # If living states lead from the last age to the same age, the last row repeats.
     transient = np.unique(origin[(values != 0) & (origin != destination)])
     repeats = (values != 0) & (start == grid[-1]) & (end == start) & np.isin(origin, transient)
     width = None
@@ -111,8 +121,8 @@ def read_matrix(source: Source) -> Long:
     return table
 
 
-def _parts(labels: Sequence[str]) -> tuple[np.ndarray, Floats]:
-    """Each label's state and age; infinite for an absorbing state that has none."""
+def _states_and_ages(labels: Sequence[str]) -> tuple[np.ndarray, Floats]:
+    """Split each label into its state and its age. The age is infinite if the label has none."""
     matches = max(
         ([spelling.fullmatch(label) for label in labels] for spelling in _SPELLINGS),
         key=lambda found: sum(map(bool, found)),

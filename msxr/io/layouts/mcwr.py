@@ -1,7 +1,8 @@
-"""The conventions of mcwr (Schneider, Myrskylä and van Raalte), for reading a wide layout.
+"""The conventions of the R package mcwr (Schneider, Myrskylä and van Raalte) in a wide layout.
 
-A row's age is the end of its interval. The first row is empty, and the last has deaths only.
-``r1_14`` is what state 1 is credited for the move from 1 to 4.
+A row's age is the end of its interval. The first row is empty, and the last row has only deaths. A
+reward column such as ``r1_14`` gives the years that are credited to state 1 for the transition from
+1 to 4. `write_table` adds columns such as ``initial_1`` and ``label_1_healthy``.
 """
 
 from __future__ import annotations
@@ -13,8 +14,8 @@ import numpy as np
 
 from msxr.errors import TableError, warn
 from msxr.io.layouts.ages import Ages
-from msxr.io.layouts.moves import Family, Move
-from msxr.io.layouts.source import Source
+from msxr.io.layouts.columns import SheetColumns
+from msxr.io.layouts.transition_names import Transition, TransitionColumns
 from msxr.kernels.arrays import Floats
 from msxr.table.schema import default_width
 
@@ -24,27 +25,35 @@ _OURS = re.compile(
 )  # what write_table adds, and mcwr ignores
 
 
-def is_extra(name: str) -> bool:
-    """Whether a column of an mcwr frame is something other than a move."""
+def is_extra_column(name: str) -> bool:
+    """Whether a column holds rewards, a starting distribution or a label, and not a transition."""
     return bool(_REWARD.fullmatch(name) or _OURS.fullmatch(name))
 
 
-def is_coded(family: Family) -> bool:
-    """Whether the moves are named as mcwr names them."""
+def has_mcwr_names(family: TransitionColumns) -> bool:
+    """Whether the transitions are named as mcwr names them: "p11", "p12" and so on."""
     return (family.prefix, family.style) == ("p", "digits")
 
 
-def marks_end(
-    source: Source, family: Family, ages: Ages, values: Floats, age_marks: str | None
+def ages_mark_interval_ends(
+    source: SheetColumns,
+    family: TransitionColumns,
+    ages: Ages,
+    values: Floats,
+    age_marks: str | None,
 ) -> bool:
-    """Whether a row's age is the end of its interval."""
-    if age_marks is not None or not is_coded(family):
+    """Whether each row's age is the end of its interval.
+
+    The user's `age_marks` decides this, or else mcwr's empty first row does. A sheet that lacks
+    that row but has other signs of mcwr is refused, since a wrong guess would shift all ages.
+    """
+    if age_marks is not None or not has_mcwr_names(family):
         return age_marks == "end"
     if np.isnan(values[ages.start == ages.start.min()]).all():
         return True
     last = values[ages.start == ages.start.max()]
     exit_row = (np.isnan(last) | (last == 1)).all() and np.isnan(last).any() and (last == 1).any()
-    if exit_row or any(map(_REWARD.fullmatch, source.spare)):
+    if exit_row or any(map(_REWARD.fullmatch, source.unused)):
         raise TableError(
             "This looks like an mcwr frame, in which a row's age is the end of its interval, but "
             "it lacks mcwr's empty first row. Pass age_marks='end' or age_marks='start'."
@@ -52,16 +61,11 @@ def marks_end(
     return False
 
 
-def widths(ages: Ages) -> Floats:
-    """The width of each row's interval, where ages mark its start."""
-    return default_width(ages.grid)[ages.positions]
-
-
-def starts(source: Source, ends: Ages) -> tuple[Ages, Floats]:
-    """Where each row's interval starts, and its width."""
+def starts(source: SheetColumns, ends: Ages) -> tuple[Ages, Floats]:
+    """From ages that mark the ends of intervals, each row's starting age and its width."""
     if (classes := ~np.isnan(ends.end)).any():
         raise TableError(
-            f"The age in {source.sheet.line(classes)} is a class, not the end of an interval. "
+            f"The age in {source.sheet.line(classes)} is an age group, not the end of an interval. "
             "Give exact ages, or pass age_marks='start'."
         )
     grid = ends.grid
@@ -70,11 +74,11 @@ def starts(source: Source, ends: Ages) -> tuple[Ages, Floats]:
     return Ages(start, ends.end), ends.start - start
 
 
-def with_exit_zeros(moves: Sequence[Move], values: Floats) -> Floats:
-    """Zeros for the cells that a row leaves missing because everybody dies."""
+def with_exit_zeros(transitions: Sequence[Transition], values: Floats) -> Floats:
+    """The probabilities (rows, transitions), with 0 for NaN where everybody in the origin dies."""
     values = values.copy()
-    origins = np.array([origin for origin, _ in moves])
-    dying = np.array([destination not in origins for _, destination in moves])
+    origins = np.array([origin for origin, _ in transitions])
+    dying = np.array([destination not in origins for _, destination in transitions])
     for origin in set(origins):
         own = origins == origin
         exits = (values[:, own & dying] == 1).any(axis=1)
@@ -82,9 +86,12 @@ def with_exit_zeros(moves: Sequence[Move], values: Floats) -> Floats:
     return values
 
 
-def state_names(source: Source) -> dict[str, str]:
-    """The labels that `write_table` records for the codes, in a column's name or in its cells."""
-    found = {name: m for name in source.spare if (m := _OURS.fullmatch(name)) and m[1] == "label"}
+def state_names(source: SheetColumns) -> dict[str, str]:
+    """For each code of a state, the label that `write_table` has recorded for it.
+
+    The label is in a column's name, as in "label_1_healthy", or in the cells of a column "label_1".
+    """
+    found = {name: m for name in source.unused if (m := _OURS.fullmatch(name)) and m[1] == "label"}
     source.use(list(found))
     return {
         match[2]: label
@@ -94,10 +101,13 @@ def state_names(source: Source) -> dict[str, str]:
 
 
 def timing_and_shares(
-    source: Source, moves: Sequence[Move], values: Floats, width: Floats
+    source: SheetColumns, transitions: Sequence[Transition], values: Floats, width: Floats
 ) -> dict[str, Floats]:
-    """The variables (rows, moves) that further columns give: "ax", "initial" or rewards."""
-    origins, destinations = (np.array(side) for side in zip(*moves, strict=True))
+    """The further variables of a wide layout: "ax", "initial", or rewards that are no timing.
+
+    Each has the shape of `values`, which is (rows, transitions). `width` is each row's interval.
+    """
+    origins, destinations = (np.array(side) for side in zip(*transitions, strict=True))
     variables = {}
     if name := source.take("ax"):
         dying = ~np.isin(destinations, origins)
@@ -108,7 +118,7 @@ def timing_and_shares(
             )
         variables["ax"] = np.where(dying, source.sheet.numbers(name)[:, None], np.nan)
     rewards: dict[str, Floats] = {}
-    for name in filter(is_extra, source.spare):
+    for name in filter(is_extra_column, source.unused):
         if reward := _REWARD.fullmatch(name):
             column = (origins == reward[2]) & (destinations == reward[3])
             credit = rewards.setdefault(reward[1], np.full_like(values, np.nan))
@@ -128,7 +138,7 @@ def timing_and_shares(
 
 
 def _from_rewards(
-    source: Source,
+    source: SheetColumns,
     rewards: dict[str, Floats],
     origins: np.ndarray,
     destinations: np.ndarray,
@@ -136,7 +146,11 @@ def _from_rewards(
     ax: Floats,
     width: Floats,
 ) -> dict[str, Floats]:
-    """Rewards that divide each interval between origin and destination are a timing."""
+    """Turn mcwr's rewards into "ax", if they divide each interval between origin and destination.
+
+    Other rewards are returned as "reward_1" and so on, with a warning. `rewards` has an array
+    (rows, transitions) for each state that is credited.
+    """
     stay = origins == destinations
     for state, credit in rewards.items():
         ax = np.where(np.isnan(ax) & (destinations == state) & ~stay, width - credit, ax)

@@ -1,4 +1,9 @@
-"""Probabilities that refer to a shorter period than their classes, as yearly ones in bands."""
+"""Probabilities that refer to a shorter period than their age groups.
+
+An example is yearly probabilities for the age groups 40-49 and 50-59. Such a table is expanded to a
+row for each period. The period comes from the column's name, as in "p (per year)", or from the line
+"# stepm=6" in IMaCh's files.
+"""
 
 from __future__ import annotations
 
@@ -14,48 +19,56 @@ from msxr.builders.raw_table import Width, grid_widths
 from msxr.errors import TableError, warn
 from msxr.io.forms import names
 from msxr.io.layouts.ages import Ages
-from msxr.io.layouts.groups import codes_of, joined
+from msxr.io.layouts.columns import LongRows
+from msxr.io.layouts.groups import codes_of, combined_codes
 from msxr.io.layouts.life_table import LIFE_TABLE
-from msxr.io.layouts.source import Long
 from msxr.kernels.arrays import Floats, Ints
 from msxr.table.labels import AGE_TOLERANCE, show, snapped
 from msxr.table.limits import check_file
 
-_SAID = re.compile(
+_PERIOD_IN_WORDS = re.compile(
     r"(?i)(?:[\w-]+ ){0,3}probabilit\w+(?: \(?(?:per \w+|annual|yearly|monthly))?"
     r"|(?:annual|yearly|one.year|monthly) (?:mortality|death rates?|qx)"
 )
-_OLD, _LEAST_DYING = 85, 0.03
+# From this age on, more than this share die in a year. If fewer die, the step is a shorter one.
+_OLD_AGE, _LEAST_YEARLY_DYING = 85, 0.03
 
 
-def heed_title(title: str, table: Long) -> None:
-    """Take the period from IMaCh's "stepm=". Words in a title are reason for a warning alone."""
+def apply_period_in_title(title: str, table: LongRows) -> None:
+    """Set the period of `table` from IMaCh's "stepm=" in the title.
+
+    Other words in a title, such as "annual probabilities", are too uncertain to act on. They get a
+    warning if they do not fit the ages.
+    """
     steps = np.diff(table.ages.grid)
     dying = table.kind == LIFE_TABLE and [m[0] for m in table.meanings.values()] == ["qx"]
     if table.period or not (dying or table.kind == "probability") or not steps.size:
         return
     if "stepm" in title:
         table.period, table.at_exact_ages = names.period(title), table.kind == "probability"
-    elif said := next(filter(names.period, _SAID.findall(title)), None):
-        period = names.period(said) or 1
+    elif phrase := next(filter(names.period, _PERIOD_IN_WORDS.findall(title)), None):
+        period = names.period(phrase) or 1
         if abs(np.median(steps) - period) > 0.01 * period:
             warn(
-                f"The title or a note says {said!r}, but each probability is taken to cover its "
+                f"The title or a note says {phrase!r}, but each probability is taken to cover its "
                 f"interval of {show(np.median(steps))} years. If the title is right, say so in the "
                 "columns' names, as in 'probability (per year)' or 'p12 (per month)'."
             )
-    elif "One-step probabilities" in title and table.ages.grid[-1] >= _OLD:
+    elif "One-step probabilities" in title and table.ages.grid[-1] >= _OLD_AGE:
         frame = table.frame[table.ages.start == table.ages.grid[-1]]
         dies = frame["probability"][~frame["destination"].isin(frame["origin"].unique())]
-        if dies.min() < _LEAST_DYING:
+        if dies.min() < _LEAST_YEARLY_DYING:
             warn(
                 "So few die at the oldest age that IMaCh's step seems shorter than the intervals. "
                 "Give its months in a line above the names, as in '# stepm=1'."
             )
 
 
-def in_steps(table: Long, width: Width, closure: Closure) -> tuple[Long, Width]:
-    """The table with a row for each period, or just one for an open class; and its last width."""
+def in_steps(table: LongRows, width: Width, closure: Closure) -> tuple[LongRows, Width]:
+    """Expand the rows to one for each period, and return them with the last interval's width.
+
+    An open age group keeps its one row. Rates are only converted to rates per year.
+    """
     period, ages = table.period, table.ages
     if period and table.kind == "rate":
         return replace(table, frame=table.frame.assign(rate=table.frame["rate"] / period)), width
@@ -78,7 +91,7 @@ def in_steps(table: Long, width: Width, closure: Closure) -> tuple[Long, Width]:
     check_file({"rows": int(count.sum())}, len(count), None)
     rows = np.repeat(np.arange(len(count)), count)
     step = np.arange(len(rows)) - (count.cumsum() - count)[rows]
-    # The other columns of a life table, and ax, describe the classes and not the steps.
+    # The other columns of a life table, and ax, describe the age groups and not the periods.
     meanings = dict(
         list({k: m for k, m in table.meanings.items() if m[0] in ("qx", "px")}.items())[:1]
     )
@@ -88,9 +101,9 @@ def in_steps(table: Long, width: Width, closure: Closure) -> tuple[Long, Width]:
         if name in table.frame.columns.difference([*meanings])
     ]:
         warn(
-            f"The probabilities are for {show(period)} years within wider classes, so the columns "
+            f"The probabilities are for {show(period)} years in wider age groups, so the columns "
             f"{', '.join(map(repr, dict.fromkeys(lost)))} are neither used nor compared. If they "
-            "are for the whole classes, take the period out of their name."
+            "are for the whole age groups, take the period out of their name."
         )
     frame = table.frame.iloc[rows].drop(columns=lost)
     if table.at_exact_ages:
@@ -103,7 +116,7 @@ def in_steps(table: Long, width: Width, closure: Closure) -> tuple[Long, Width]:
     return replace(table, frame=frame, ages=finer, meanings=meanings, named=named), period
 
 
-def _between_ages(table: Long, rows: Ints, years: Floats) -> Floats:
+def _between_ages(table: LongRows, rows: Ints, years: Floats) -> Floats:
     """IMaCh's probabilities some `years` after the ages at which the given `rows` list them.
 
     In IMaCh's model the log-odds of each transition against staying are linear in age, so they are
@@ -111,9 +124,9 @@ def _between_ages(table: Long, rows: Ints, years: Floats) -> Floats:
     """
     frame, age = table.frame, table.ages.start
     p = frame["probability"].to_numpy()
-    origin = joined([codes_of(frame[name]) for name in (*table.by, "origin")])
-    same_row = joined([origin, table.ages.positions])
-    transition = joined([origin, codes_of(frame["destination"])])
+    origin = combined_codes([codes_of(frame[name]) for name in (*table.by, "origin")])
+    same_row = combined_codes([origin, table.ages.positions])
+    transition = combined_codes([origin, codes_of(frame["destination"])])
     total = pd.Series(p).groupby(same_row).transform("sum").to_numpy()
     unlisted = np.where(total < 0.99, 1 - total, 0.0)  # staying, if no column gives it
 

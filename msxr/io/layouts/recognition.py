@@ -1,4 +1,8 @@
-"""Which layout a sheet has: by what the user says, and otherwise by the names of its columns."""
+"""Choosing a sheet's layout, and reading the sheet in it.
+
+What the user says comes first: the option ``layout=``, and then the columns named in ``columns=``.
+Otherwise the layout is recognised from the column names, in a fixed order.
+"""
 
 from __future__ import annotations
 
@@ -15,16 +19,15 @@ from msxr.io.forms.sheet import Sheet
 from msxr.io.layouts import across as side_by_side
 from msxr.io.layouts import (
     events,
-    indicators,
     life_table,
+    long,
     matrix,
     mcwr,
     periods,
     select,
-    tall,
     wide,
 )
-from msxr.io.layouts.source import Long, Source
+from msxr.io.layouts.columns import LongRows, SheetColumns
 from msxr.table.labels import States, as_labels, folded, listing
 
 Layout = Literal[
@@ -42,8 +45,8 @@ Layout = Literal[
 LAYOUTS = get_args(Layout)
 _SCALE = re.compile(r"(?i)per (1[0,. ]*00|cent|thousand|mille)|percent(?!ile)|(?<!\d)(?<!\d )[%‰]")
 _READERS = {
-    "long": tall.read_long,
-    "dtms": tall.read_dtms,
+    "long": long.read_long,
+    "dtms": long.read_dtms,
     "matrix": matrix.read_matrix,
     "life_table": life_table.read_life_table,
     "select": select.read_select,
@@ -52,7 +55,7 @@ _READERS = {
 
 
 @dataclass(frozen=True, eq=False)
-class Request:
+class LayoutOptions:
     """The options of `read_table` that say what a sheet's columns are."""
 
     layout: str | None
@@ -64,43 +67,49 @@ class Request:
 
 
 def interpret(
-    sheet: Sheet, request: Request, labels: Mapping[str, str], absorbing: States | None
-) -> tuple[Long, list[str]]:
-    """A sheet as a row for each cell, and the columns that play no part."""
+    sheet: Sheet, request: LayoutOptions, labels: Mapping[str, str], absorbing: States | None
+) -> tuple[LongRows, list[str]]:
+    """Read a sheet as rows in long format, and also return the names of the unused columns.
+
+    `labels` and `absorbing` are the user's options of those names, which help to find the columns
+    of destinations.
+    """
     if request.layout == "hmd":
         raise ArgumentError("layout='hmd' is for single files as HMD issues them. Leave it out.")
     columns, grouped = dict(request.columns), [*request.across]
 
-    def source_of(sheet: Sheet, tentative: bool) -> Source:
+    def source_of(sheet: Sheet, tentative: bool) -> SheetColumns:
         present = [name for name in grouped if name in sheet.frame]
-        return Source(sheet, columns, request.by, request.values, present, tentative)
+        return SheetColumns(sheet, columns, request.by, request.values, present, tentative)
 
     if request.across:
         own = [str(name) for name in columns.values()]
         sheet = side_by_side.stacked(source_of(sheet, True), request.across, own)
-        grouped = [name for name in grouped if not side_by_side.is_key(name)]
+        grouped = [name for name in grouped if name not in side_by_side.KEYS]
     if request.layout in (None, "life_table", "events"):
-        pivoted = indicators.as_columns(source_of(sheet, True))
+        pivoted = life_table.indicators_as_columns(source_of(sheet, True))
         sheet = pivoted or sheet
         columns = {k: v for k, v in columns.items() if not (pivoted and k == "value")}
     source = source_of(sheet, False)
-    layout = request.layout or _as_named(source) or _by_names(source)
+    layout = request.layout or _layout_from_options(source) or _layout_from_names(source)
     codes = {label: code for code, label in labels.items()}
     named = [codes.get(label, label) for label in as_labels([] if absorbing is None else absorbing)]
     table = _read(source, layout, request.age_marks, named)
     table.layout = table.layout or layout
-    units = [name for name in source.spare if folded(name) in ("unit", "units")]
-    said = [f"probability {unit}" for name in units for unit in source.sheet.text(name).categories]
-    title = "\n".join([source.sheet.title, *said[:20]])
-    _check_title(title, source, table)
-    periods.heed_title(title, table)
-    return table, [*source.spare, *sheet.repeats]
+    units = [name for name in source.unused if folded(name) in ("unit", "units")]
+    phrases = [
+        f"probability {unit}" for name in units for unit in source.sheet.text(name).categories
+    ]
+    title = "\n".join([source.sheet.title, *phrases[:20]])
+    _check_scale_in_title(title, source, table)
+    periods.apply_period_in_title(title, table)
+    return table, [*source.unused, *sheet.repeats]
 
 
-def _as_named(source: Source) -> str | None:
-    """The layout that the columns and values named by the user belong to."""
+def _layout_from_options(source: SheetColumns) -> str | None:
+    """The layout that the user's ``columns=`` and ``values=`` belong to, if they settle it."""
     named = source.named
-    if source.moves:
+    if source.transitions:
         return "wide"
     if named.intersection(names.SELECT_ROLES):
         return "select"
@@ -111,61 +120,69 @@ def _as_named(source: Source) -> str | None:
     if named & {"deaths", "events", "exposure"}:
         return "events"
     if named & {"origin", "destination", "move"}:
-        return _of_rows(source)
-    return _of_rows(source) if named.intersection(names.KINDS) and source.find("origin") else None
+        return _layout_with_origins(source)
+    return (
+        _layout_with_origins(source)
+        if named.intersection(names.KINDS) and source.find("origin")
+        else None
+    )
 
 
-def _of_rows(source: Source) -> str:
-    """The layout of a sheet whose rows name their origin."""
+def _layout_with_origins(source: SheetColumns) -> str:
+    """The layout of a sheet whose rows name their origin: events, dtms, long or by destination."""
     if events.has_events(source):
         return "events"
     if source.find("origin") and source.find("destination") and "move" not in source.named:
-        return "dtms" if tall.is_dtms(source) else "long"
+        return "dtms" if long.is_dtms(source) else "long"
     # A column of values means that the destinations' column is yet to be found.
-    valued = any(folded(name) in ("probability", "prob", "rate") for name in source.spare)
+    valued = any(folded(name) in ("probability", "prob", "rate") for name in source.unused)
     valued |= bool(source.named.intersection((*names.KINDS, "destination")))
-    return "long" if valued or tall.move_column(source) else "by_destination"
+    return "long" if valued or long.transition_column(source) else "by_destination"
 
 
-def _by_names(source: Source) -> str:
+def _layout_from_names(source: SheetColumns) -> str:
+    """Recognise the layout from the column names. The error says which names are looked for."""
     if matrix.is_matrix(source):
         return "matrix"
     origin = source.find("origin")
-    if (origin and source.find("destination")) or tall.move_column(source):
-        return _of_rows(source)
+    if (origin and source.find("destination")) or long.transition_column(source):
+        return _layout_with_origins(source)
     if select.is_select(source):
         return "select"
-    single_state = life_table.has_source(source)
+    single_state = life_table.has_base_column(source)
     counted = not single_state and events.has_events(source)
     if single_state or counted:
         # Names such as "LocID" and "SexID" can be split into states too, but are no transitions.
-        if wide.has_certain_moves(source):
+        if wide.has_certain_transitions(source):
             return "wide"
-    elif (family := wide.move_family(source)) and (family.chained or not origin):
+    elif (family := wide.transition_columns(source)) and (family.chained or not origin):
         return "wide"
     if single_state or (counted and life_table.has_years_lived(source)):
         return "life_table"
     if counted:
         return "events"
     if origin or _take_origin(source):
-        return _of_rows(source)
-    if source.grouped and source.values in ("probability", "rate"):  # of dying, without states
+        return _layout_with_origins(source)
+    if source.grouped and source.values in ("probability", "rate"):  # of dying
         source.values = "qx" if source.values == "probability" else "mx"
         return "life_table"
     source.use([source.find("age")])
     raise TableError(
         f"The layout is not recognised from the columns {listing(source.sheet.frame, 20)}. A table "
-        "has 'age', 'from', 'to' and 'probability' or 'rate'; or moves such as 'p12'; or 'qx'; or "
+        "has 'age', 'from', 'to' and 'probability' or 'rate'; or names such as 'p12'; or 'qx'; or "
         "'deaths' and 'exposure'. Say which column is which with columns=, as in "
         "columns={'origin': ...}. If each column is a group, name that and the values, as in "
         "across='year' and values='qx', 'mx' or 'lx'."
     )
 
 
-def _take_origin(source: Source) -> bool:
-    """Find the origins in a column such as "health", beside "Health1" and "Health2"."""
-    present = {folded(name) for name in source.spare}
-    for name in source.spare:
+def _take_origin(source: SheetColumns) -> bool:
+    """Look for origins in a column such as "health", beside the columns "Health1" and "Health2".
+
+    Returns whether there is such a column, and if so takes it as the origin.
+    """
+    present = {folded(name) for name in source.unused}
+    for name in source.unused:
         states = source.sheet.text(name).categories[:50]
         if sum(folded(name + state) in present for state in states) > 1:
             source.roles["origin"] = name
@@ -174,7 +191,10 @@ def _take_origin(source: Source) -> bool:
     return False
 
 
-def _read(source: Source, layout: str, age_marks: str | None, absorbing: list[str]) -> Long:
+def _read(
+    source: SheetColumns, layout: str, age_marks: str | None, absorbing: list[str]
+) -> LongRows:
+    """Read the sheet with the function for its layout, and apply ``age_marks="end"``."""
     if layout in ("wide", "mcwr"):
         return wide.read_wide(source, age_marks or ("end" if layout == "mcwr" else None))
     if layout == "by_destination":
@@ -192,8 +212,12 @@ def _read(source: Source, layout: str, age_marks: str | None, absorbing: list[st
     return table
 
 
-def _check_title(title: str, source: Source, table: Long) -> None:
-    """Without stays, no sum would betray a scale that only the title or a note mentions."""
+def _check_scale_in_title(title: str, source: SheetColumns, table: LongRows) -> None:
+    """Warn if a title says "per 1,000" or the like, and nothing else would reveal that scale.
+
+    The scale would show in rows of probabilities that must sum to 1, or in a life table's other
+    columns. Rates alone would be used as they stand.
+    """
     scale = _SCALE.search(title)
     if scale is None or source.sheet.is_scaled():
         return
@@ -203,7 +227,7 @@ def _check_title(title: str, source: Source, table: Long) -> None:
         unchecked = roles.keys() <= {"mx", "ax"}
         unchecked |= roles.keys() == {"qx"} and frame[roles["qx"]].max() < 1
     elif table.kind == "probability":
-        unchecked = not tall.stays(frame["origin"].array, frame["destination"].array).any()
+        unchecked = not long.stays(frame["origin"].array, frame["destination"].array).any()
     else:
         unchecked = table.kind == "rate"
     if unchecked:

@@ -1,6 +1,13 @@
-"""The labels of a file's states: their names, their order, and slips in typing them."""
+"""Checking and completing a file's transitions before a table is built from them.
+
+The states get their names and their order, and mistyped states are caught. The sums of the rows
+then settle two things that a file can leave open: whether "rates" are really probabilities, and
+whether the probability of staying was left out.
+"""
 
 from __future__ import annotations
+
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,12 +15,20 @@ import pandas as pd
 from msxr.builders import long_format
 from msxr.errors import ArgumentError, TableError, warn
 from msxr.io.forms import cells, names
+from msxr.io.layouts.columns import LongRows
+from msxr.io.layouts.groups import codes_of, combined_codes
+from msxr.io.layouts.long import stays
 from msxr.kernels.faults import CELL
-from msxr.table.labels import folded, listing, slip_for
+from msxr.kernels.rounding import LOOSEST
+from msxr.table.labels import States, as_labels, folded, listing, slip_for
 
 
 def relabel(frame: pd.DataFrame, own: dict[str, str], labels: dict[str, str]) -> list[str]:
-    """Name the states in place and return them in order: as in `labels`, by code, or as found."""
+    """Give the states in `frame` their names, in place, and return those names in order.
+
+    `own` are the file's names for coded states, and `labels` are the user's. The order is that of
+    `labels` if it names every state, or else that of the codes, or else that of the file.
+    """
     sides = {side: long_format.without_unused(frame[side].array) for side in CELL[1:]}
     found = list(dict.fromkeys(label for text in sides.values() for label in text.categories))
     codes = {label: _code(label) for label in found}
@@ -51,24 +66,26 @@ def relabel(frame: pd.DataFrame, own: dict[str, str], labels: dict[str, str]) ->
 
 
 def _code(label: str) -> str:
-    """A numeric code without the ".0" that a column of floats leaves on it."""
+    """A numeric code without the ".0" that it gets in a column of floats."""
     whole, _, decimals = label.replace(",", ".").partition(".")
     return whole if whole.isdecimal() and not decimals.strip("0") else label
 
 
-def check_slips(frame: pd.DataFrame) -> None:
-    """Catch a mistyped state, which would otherwise be a state of its own.
+def check_typos(frame: pd.DataFrame) -> None:
+    """Catch a mistyped state, which would otherwise become a state of its own.
 
-    A mistyped destination has no rows, and so would absorb those who move there.
+    A mistyped destination has no rows, so it would absorb everybody who goes there. A rare label
+    that resembles another is refused, and any other rare destination gets a warning.
     """
     origins, destinations = (set(long_format.labels_in(frame[side])) for side in CELL[1:])
     states, ages = frame["origin"].cat.categories, len(long_format.labels_in(frame["age"]))
     apart = min(len(origins), len(destinations)) > 1 and origins.isdisjoint(destinations)
     if apart and not all(map(names.is_death, destinations)):
-        _warn(
+        warn(
             f"None of the destinations ({listing(sorted(destinations))}) is among the origins "
             f"({listing(sorted(origins))}), so each is taken for an absorbing state. If some "
-            "are the same states, name them alike with labels=; or"
+            "are the same states, name them alike with labels=; otherwise list the absorbing "
+            "states in absorbing=."
         )
     for side, own in (("destination", destinations - origins), ("origin", origins - destinations)):
         for label in sorted(own, key=states.get_loc)[:50]:
@@ -76,7 +93,7 @@ def check_slips(frame: pd.DataFrame) -> None:
             rare = ages > 1 and len(long_format.labels_in(frame["age"].array[rows])) <= max(
                 ages / 10, 1
             )
-            # A label at many ages is doubted only if the file spells its two sides differently.
+            # A label at many ages is suspected only if the file spells its two sides differently.
             spellings = [
                 state
                 for state in sorted(origins - destinations)
@@ -88,12 +105,60 @@ def check_slips(frame: pd.DataFrame) -> None:
                 continue  # the builders report these, with both lines
             if meant:
                 raise TableError(
-                    f"{where} looks like a slip for {meant!r}. Correct it; or, if it is a state "
-                    "of its own, confirm the states by listing the absorbing ones in absorbing=."
+                    f"{where} looks like a typing error for {meant!r}. Correct it; or, if it is a "
+                    "state of its own, confirm the states by listing absorbing ones in absorbing=."
                 )
             if rare and side == "destination" and len(own) > 1 and not names.is_death(label):
-                _warn(f"{where} has no rows of its own and occurs at few ages, so it absorbs;")
+                warn(
+                    f"{where} has no rows of its own and occurs at few ages. It is taken for an "
+                    "absorbing state; confirm that by listing the absorbing states in absorbing=."
+                )
 
 
-def _warn(doubt: str) -> None:
-    warn(f"{doubt} list the absorbing states in absorbing= to settle this.")
+def rates_as_probabilities(table: LongRows) -> LongRows:
+    """Treat "rates" as probabilities if they include a positive stay and every row sums to 1."""
+    frame = table.frame
+    staying = stays(frame["origin"].array, frame["destination"].array)
+    if not (frame["rate"].to_numpy()[staying] > 0).any():
+        return table
+    row = combined_codes(
+        [table.ages.positions, *(codes_of(frame[key]) for key in ("origin", *table.by))]
+    )
+    total = frame["rate"].groupby(row).sum().to_numpy()
+    if ((abs(total - 1) > LOOSEST) & (total != 0)).any() or "probability" in frame:
+        return table
+    return replace(table, frame=frame.rename(columns={"rate": "probability"}), kind="probability")
+
+
+def with_missing_stays(
+    frame: pd.DataFrame, by: list[str], absorbing: States | None
+) -> pd.DataFrame:
+    """Add the probability of staying to an origin that lists none, although other origins do.
+
+    The stay is what the origin's rows lack to sum to 1. The origin must list a transition to an
+    absorbing state, since otherwise the remainder could as well be deaths.
+    """
+    origin, destination = frame["origin"].array, frame["destination"].array
+    states = origin.categories
+    staying = np.bincount(origin.codes[origin.codes == destination.codes], minlength=len(states))
+    left = np.bincount(origin.codes, minlength=len(states)) > 0
+    named = as_labels([] if absorbing is None else absorbing)
+    implied = not set(named) <= set(states)
+    if implied or not staying.any() or staying[left].all():
+        return frame
+    dying = ~left | states.isin(named)
+    dying |= (staying > 0) & ~np.isin(
+        np.arange(len(states)),
+        origin.codes[(origin.codes != destination.codes) & (frame["probability"] > 0)],
+    )
+    added = []
+    for code in np.flatnonzero(left & (staying == 0)):
+        rows = frame[origin.codes == code]
+        key = combined_codes([codes_of(rows[name]) for name in (*by, "age")])
+        short = 1 - rows["probability"].groupby(key).transform("sum", min_count=1)
+        usual = (short > 1e-6).mean() > 0.5 and short.max() > LOOSEST
+        if usual and dying[rows["destination"].array.codes].any():
+            first = ~pd.Index(key).duplicated()
+            stay = rows.assign(destination=rows["origin"], probability=short.clip(0).round(14))
+            added.append(stay[first].drop(columns="ax", errors="ignore"))
+    return pd.concat([frame, *added]) if added else frame

@@ -1,4 +1,8 @@
-"""Layouts with a row for each cell (long, dtms)."""
+"""The layouts "long" and "dtms", which have a row for each age and transition.
+
+A transition is given by two columns, origin and destination, or by one label such as "H->U". In the
+layout of the R package dtms, living states carry their age, as in "Working_50".
+"""
 
 from __future__ import annotations
 
@@ -12,10 +16,10 @@ import pandas as pd
 from msxr.builders.long_format import row_name
 from msxr.errors import TableError, warn
 from msxr.io.forms import cells, names
-from msxr.io.layouts import mcwr, moves
+from msxr.io.layouts import mcwr, transition_names
 from msxr.io.layouts.ages import Ages, distinct
-from msxr.io.layouts.groups import codes_of, group_labels, joined
-from msxr.io.layouts.source import Long, Source
+from msxr.io.layouts.columns import LongRows, SheetColumns
+from msxr.io.layouts.groups import codes_of, combined_codes, group_labels
 from msxr.kernels.arrays import Bools, Floats
 from msxr.table import schema
 from msxr.table.labels import AGE_TOLERANCE, find_ages, listing, show
@@ -23,21 +27,23 @@ from msxr.table.labels import AGE_TOLERANCE, find_ages, listing, show
 _DTMS = re.compile(r"(.+?)(?:_|(?<=\D)[.: ])(\d+(?:\.\d+)?(?:e[-+]?\d+)?)")
 
 
-def move_column(source: Source) -> str | None:
-    """The column of labels such as "H->U", whatever it is called."""
+def transition_column(source: SheetColumns) -> str | None:
+    """The column of labels such as "H->U", whatever its name; None if there is none."""
     if name := source.find("move"):
         return name
-    for name in filterfalse(mcwr.is_extra, source.spare):
+    for name in filterfalse(mcwr.is_extra_column, source.unused):
         if source.sheet.frame[name].dtype.kind == "f":
             continue
         sample = [str(cell) for cell in source.sheet.frame[name][:2000].dropna()[:20]]
-        if sample and all(moves.split_move(c) and not re.match(r"\d+ to \d", c) for c in sample):
+        if sample and all(
+            transition_names.split_at_arrow(c) and not re.match(r"\d+ to \d", c) for c in sample
+        ):
             return name
     return None
 
 
-def is_dtms(source: Source) -> bool:
-    """Whether the origins carry their age, as in "Working_50"."""
+def is_dtms(source: SheetColumns) -> bool:
+    """Whether the origins carry their age, as "Working_50" does."""
     sheet, age = source.sheet, source.find("age")
     sample = sheet.frame[:200]
     parts = [_DTMS.fullmatch(str(label)) for label in sample[source.find("origin")]]
@@ -53,47 +59,57 @@ def is_dtms(source: Source) -> bool:
     return 2 * same > len(parts) or bool(own_age)
 
 
-def read_long(source: Source) -> Long:
-    """A row for each age and move."""
-    return _long(source, source.ages(), *sides(source))
+def read_long(source: SheetColumns) -> LongRows:
+    """Read a sheet that has a row for each age and transition."""
+    return _long_rows(source, source.ages(), *origins_and_destinations(source))
 
 
-def sides(source: Source) -> tuple[pd.Categorical, pd.Categorical]:
-    """Each row's origin and destination."""
+def origins_and_destinations(source: SheetColumns) -> tuple[pd.Categorical, pd.Categorical]:
+    """Take each row's origin and destination, from two columns or from one of transitions."""
     both = source.find("origin") and source.find("destination") and "move" not in source.named
-    if both or not (name := move_column(source)):
+    if both or not (name := transition_column(source)):
         origin, destination = (source.sheet.text(source.need(r)) for r in ("origin", "destination"))
         return origin, destination
-    return _split_moves(source, name)
+    return _split_transitions(source, name)
 
 
-def _split_moves(source: Source, name: str) -> tuple[pd.Categorical, pd.Categorical]:
+def _split_transitions(source: SheetColumns, name: str) -> tuple[pd.Categorical, pd.Categorical]:
+    """The origins and destinations in the column `name`, whose labels are like "H->U" or "p12"."""
     source.use([name])
     text = source.sheet.text(name)
-    found = {label: moves.split_move(label) for label in text.categories}
-    if not any(found.values()) and (family := moves.find_family(list(found), source.values)):
-        found |= family.moves
+    found = {label: transition_names.split_at_arrow(label) for label in text.categories}
+    if not any(found.values()) and (
+        family := transition_names.find_transition_columns(list(found), source.values)
+    ):
+        found |= family.transitions
         source.values = source.values or family.kind
-    for code, (label, move) in enumerate(found.items()):
-        if move is None:
+    for code, (label, transition) in enumerate(found.items()):
+        if transition is None:
             raise TableError(
                 f"The column {name!r} has {label!r} in {source.sheet.line(text.codes == code)}, "
-                "which is not a move such as 'H->U' or 'healthy to dead'. Correct it."
+                "which is not a transition such as 'H->U' or 'healthy to dead'. Correct it."
             )
     origins, destinations = ([m[side] for m in found.values() if m] for side in (0, 1))
     return cells.categories(text.codes, origins), cells.categories(text.codes, destinations)
 
 
-def _long(source: Source, ages: Ages, origin: pd.Categorical, destination: pd.Categorical) -> Long:
+def _long_rows(
+    source: SheetColumns, ages: Ages, origin: pd.Categorical, destination: pd.Categorical
+) -> LongRows:
+    """Read the values and the groups of rows whose ages, origins and destinations are known.
+
+    A file with a column "open_ended" comes from `write_table`, and its further variables and
+    coordinates are read too.
+    """
     sheet = source.sheet
-    written = source.find("open_ended") is not None  # by write_table, which names all it has
+    written = source.find("open_ended") is not None  # The file comes from write_table.
     facts = source.facts() if written else {}
     if written:
-        source.lead_with_groups()
+        source.use_leading_columns_as_groups()
     kinds = [source.values] if source.values in names.KINDS else names.KINDS
     named = next((kind for kind in kinds if source.find(kind)), None)
     if named == "count" and not source.values and source.find("value"):
-        named = None  # beside an estimate, "n" is its sample size
+        named = None  # Beside an estimate, "n" is its sample size.
     name = source.take(named) if named else _value_column(source)
     values = sheet.numbers(str(name))
     staying = named is None and (values[stays(origin, destination)] > 0).any()
@@ -106,41 +122,50 @@ def _long(source: Source, ages: Ages, origin: pd.Categorical, destination: pd.Ca
     if written:
         columns["origin"] = origin.as_ordered()
     groups = source.groups(ages.coded, origin, destination)
-    variables, coords = _further(source, groups) if written else ({}, {})
+    variables, coords = _further_columns(source, groups) if written else ({}, {})
     frame = source.frame(groups | variables | facts | columns)
     if kind == "rate" or (kind == "probability" and not stays(origin, destination).any()):
-        _check_holes(frame, ages, list(groups))
+        _check_missing_ages(frame, ages, list(groups))
     period = names.period(str(name))
-    return Long(frame, ages, kind, list(groups), width, closure, coords=coords, period=period)
+    return LongRows(frame, ages, kind, list(groups), width, closure, coords=coords, period=period)
 
 
 def stays(origin: pd.Categorical, destination: pd.Categorical) -> Bools:
-    """The rows in which nobody moves."""
+    """True in the rows whose destination is the same state as their origin."""
     as_origin = np.append(origin.categories.get_indexer(destination.categories), -1)
     return (as_origin[destination.codes] == origin.codes) & (origin.codes >= 0)
 
 
-def _check_holes(frame: pd.DataFrame, ages: Ages, by: list[str]) -> None:
-    """Point out a move that lacks one age, where no sum of a row would show the loss."""
+def _check_missing_ages(frame: pd.DataFrame, ages: Ages, by: list[str]) -> None:
+    """Warn of a transition that has rows at two ages but none at the age between them.
+
+    This is for rates, and for probabilities without stays, where no sum would show the lost row.
+    """
     age = ages.positions
-    move = joined([codes_of(frame[name]) for name in (*by, "origin", "destination")])
-    key = move * (int(age.max()) + 3) + age
+    transition = combined_codes([codes_of(frame[name]) for name in (*by, "origin", "destination")])
+    key = transition * (int(age.max()) + 3) + age
     ordered = np.sort(key)
     if (holes := np.diff(ordered) == 2).any():
         at = int(np.argmax(key == ordered[:-1][holes][0]))
         warn(
-            f"The move from {frame['origin'].iloc[at]!r} to {frame['destination'].iloc[at]!r} in "
-            f"{row_name(frame, at)} has no row at the next age, but has one again after that. It "
+            f"The transition from {frame['origin'].iloc[at]!r} to "
+            f"{frame['destination'].iloc[at]!r} in {row_name(frame, at)} has no row at the next "
+            "age, but has one again after that. It "
             "is read as 0 there; add the row, with 0 if that is meant."
         )
 
 
-def _further(source: Source, groups: dict[str, Any]) -> tuple[dict[str, Floats], dict[str, Any]]:
-    """The variables that `write_table` puts before "open_ended", and the coordinates after it."""
+def _further_columns(
+    source: SheetColumns, groups: dict[str, Any]
+) -> tuple[dict[str, Floats], dict[str, Any]]:
+    """The variables that `write_table` puts before "open_ended", and the coordinates after it.
+
+    A coordinate is returned with the group that it depends on, or with None if it is constant.
+    """
     sheet, order = source.sheet, list(source.sheet.frame)
     variables: dict[str, Floats] = {}
     coords: dict[str, Any] = {}
-    for name in source.spare:
+    for name in source.unused:
         if name in schema.RESERVED or not re.fullmatch(r"\w+", name):
             continue
         if order.index(name) < order.index(str(source.roles["open_ended"])):
@@ -155,8 +180,11 @@ def _further(source: Source, groups: dict[str, Any]) -> tuple[dict[str, Floats],
     return variables, coords
 
 
-def _value_column(source: Source) -> str:
-    """The column of values, when its name is none of the usual ones."""
+def _value_column(source: SheetColumns) -> str:
+    """Take the column of values where no column is named as the kind that is expected.
+
+    That is a column such as "value" or "estimate". Otherwise the user is asked to name the column.
+    """
     if name := source.take("value"):
         return name
     for kind in names.KINDS:
@@ -168,8 +196,8 @@ def _value_column(source: Source) -> str:
     return source.need(source.values or "probability")
 
 
-def read_dtms(source: Source) -> Long:
-    """The long layout of R's dtms, whose labels of transient states carry the age."""
+def read_dtms(source: SheetColumns) -> LongRows:
+    """Read the long layout of R's dtms, in which the labels of living states carry the age."""
     stated = source.ages().start if source.find("age") else None
     origin, start = _without_age(source.sheet.text(source.need("origin")), None)
     destination, end = _without_age(
@@ -192,14 +220,17 @@ def read_dtms(source: Source) -> Long:
             )
         source.sheet = source.sheet.rows(keep)
         origin, destination, start, end = origin[keep], destination[keep], start[keep], end[keep]
-    table = _long(source, Ages(start, np.full_like(start, np.nan)), origin, destination)
+    table = _long_rows(source, Ages(start, np.full_like(start, np.nan)), origin, destination)
     width = arrival_width(source, start, end)
     table.width = width if table.width is None else table.width
     return table
 
 
 def _without_age(text: pd.Categorical, states: Any) -> tuple[pd.Categorical, Floats]:
-    """Split "Working_50". Among destinations, only the origins' `states` have an age."""
+    """Split labels such as "Working_50" into states and ages. The age is NaN if a label has none.
+
+    If `states` is given, only those states have an age, so that "cause_2" stays a state.
+    """
     parts = [_DTMS.fullmatch(label) for label in text.categories]
     parts = [part if part and (states is None or part[1] in states) else None for part in parts]
     labels = [
@@ -209,16 +240,19 @@ def _without_age(text: pd.Categorical, states: Any) -> tuple[pd.Categorical, Flo
     return cells.categories(text.codes, labels), ages[text.codes]
 
 
-def arrival_width(source: Source, start: Floats, end: Floats) -> float | None:
-    """Check that moves lead to the next age, and return the last width if a label gives it."""
+def arrival_width(source: SheetColumns, start: Floats, end: Floats) -> float | None:
+    """Check that each transition leads from its age `start` to the next age of the table, `end`.
+
+    Returns the last interval's width if a destination's label gives it, and otherwise None.
+    """
     grid = distinct(start)
     position = find_ages(start, grid)
     beyond = end[(position == len(grid) - 1) & (end > grid[-1] + AGE_TOLERANCE)]
     following = np.append(grid[1:], beyond[0] if len(beyond) else np.inf)[position]
     if (wrong := abs(end - following) > AGE_TOLERANCE).any():
         raise TableError(
-            f"The move in {source.sheet.line(wrong)} leads from age {show(start[wrong][0])} to "
-            f"{show(end[wrong][0])}, which is not the next of the ages that have rows "
+            f"The transition in {source.sheet.line(wrong)} leads from age {show(start[wrong][0])} "
+            f"to {show(end[wrong][0])}, which is not the next of the ages that have rows "
             f"({listing(grid)}). Add the rows of a skipped age, or correct the label."
         )
     return float(beyond[0] - grid[-1]) if len(beyond) else None

@@ -1,5 +1,7 @@
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -120,6 +122,13 @@ def test_the_module_runs(tmp_path):
     assert (done.returncode, done.stdout) == (1, "")
     assert done.stderr.startswith("msxr: error: ")
     assert done.stderr.endswith("1 | nothing\n")
+
+
+def test_the_manual_s_example(run, tmp_path):
+    page = (Path(__file__).parents[2] / "docs" / "command-line.md").read_text(encoding="utf-8")
+    saved(tmp_path, re.search(r"(?s)```text\n(.*?)```", page)[1], "health.csv")
+    command, printed = re.search(r"(?s)```console\n\$ msxr (.*?)\n(.*?)```", page).groups()
+    assert run(command) == (0, printed, "")
 
 
 def test_cells_and_columns_by_letter(run, tmp_path):

@@ -75,8 +75,8 @@ def read_wide(source: SheetColumns, age_marks: str | None) -> LongRows:
     blank = np.isnan(values).all(axis=0)
     if (lost := blank & ~stays).any() and not blank.all():
         _warn_about_column(
-            f"{listing(np.array(list(family.transitions))[lost])} is empty throughout, and is read as "
-            "a transition that cannot happen"
+            f"{listing(np.array(list(family.transitions))[lost])} is empty throughout, and is "
+            "read as a transition that cannot happen"
         )
     width = None
     at_end = mcwr.ages_mark_interval_ends(source, family, ages, values, age_marks)

@@ -113,6 +113,7 @@ def test_an_empty_cell_in_aligned_text_does_not_shift_the_others(tmp_path):
         (["0", "1", "5²"], False),
         (["0歳", "1\uff5e4歳", "5歳以上"], True),
         (["до 1 года", "1-4 года", "5 лет и старше"], True),
+        (["0歳", "1~4歳", "5歳~"], True),
         (["0", "1-4", "5 ve üzeri"], True),
         (["<1 év", "1-4 év", "5+ év"], True),
         (["unter 1 Jahr", "1 bis unter 5 Jahre", "5 Jahre und älter"], True),
@@ -147,7 +148,7 @@ def test_numbers_with_flags(tmp_path, cell):
     assert_allclose(first(ds), 1.3)
 
 
-@pytest.mark.parametrize("cell", ["0.2 k", "0.2 pct", "0.2O", "<0.2", "0.2 or 0.3", "0.2 percent"])
+@pytest.mark.parametrize("cell", ["0.2 k", "0.2 pct", "0.2O", "1 Feb", "<0.2", "0.2 or 0.3", "0.2 percent"])
 def test_an_ending_that_may_change_the_number_is_no_flag(tmp_path, cell):
     with pytest.raises(msxr.TableError, match="'B' has .* in row 1, which is not a number"):
         read(tmp_path, f"0;{cell}\n1;1", cells="A1:B2", columns=ONE)

@@ -41,8 +41,11 @@ _FLAGGED = re.compile(
     rf"(.*?[\d%‰]|[-:.…]+)(?: ?(?:[^\W\d_]{{1,3}}\)?|\(\w{{1,3}}\)|\[\w{{1,3}}\]|"
     rf"[*†‡§#{_SUPERSCRIPTS}]+\)?))"
 )
-# These endings change a number's size, or are mistyped digits, so they are not dropped as flags.
-_NO_FLAG = re.compile(r"(?i:[\d ](?:k|mn|mio|bn|pc|pct|ppm))$|[\d ][M万千]$|\d[OoIl]$")
+# These endings are no flags: they change the number's size, make a date, or are mistyped digits.
+_NO_FLAG = re.compile(
+    r"(?i:[\d ](?:k|mn|mio|bn|pc|pct|ppm|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec))$"
+    r"|[\d ][M万千]$|\d[OoIl]$"
+)
 
 _GUARD = re.compile(r"'(?='*[-=+@\t\r])")
 # While a file is split into rows, tabs and line breaks inside cells are replaced by characters from

@@ -60,6 +60,16 @@ def test_imports_point_down():
     assert wrong == []
 
 
+def test_the_kernels_of_measures_do_not_import_those_of_transformations():
+    kernels = (p for p in (PACKAGE / "kernels").rglob("*.py") if p.parent.name != "transform")
+    wrong = [
+        path.name
+        for path in kernels
+        if any(name[:3] == ["msxr", "kernels", "transform"] for name in imports(path))
+    ]
+    assert wrong == []
+
+
 def test_every_package_says_what_to_read_first():
     for path in PACKAGE.glob("*/**/__init__.py"):
         doc = ast.get_docstring(ast.parse(path.read_text(encoding="utf-8"))) or ""

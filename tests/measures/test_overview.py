@@ -44,7 +44,7 @@ def life_table(last, ax):
         (fitted, "closing row at age 75, in which all die"),
         (fitted, "from a fitted model"),
         (
-            lambda: counted(g=range(30)).mslt.scale(("s0", "s1"), 2),
+            lambda: counted(g=range(30)).mslt.scale(("s0", "s1"), 0.5, on="probability"),
             "30 independent samples of counts",
         ),
         (lambda: counted(g=range(30)), "g (0, 1, 2 and 27 more)"),

@@ -8,7 +8,7 @@ demo: .venv/has-plot
 	$(RUN) docs/demo.py
 
 test: .venv/has-dev
-	$(RUN) -m pytest $(ARGS)
+	$(RUN) -m pytest -n auto $(ARGS)
 
 bench: .venv/has-dev
 	$(RUN) -m tests.benchmarks $(ARGS)
@@ -30,7 +30,7 @@ oldest: | .venv/bin/pip
 	$(RUN) -m venv --clear .venv/oldest
 	$(RUN) .ci/lower_bounds.py > .venv/oldest/pins.txt
 	.venv/oldest/bin/pip install --quiet --disable-pip-version-check -c .venv/oldest/pins.txt --editable '.[dev]'
-	.venv/oldest/bin/python -m pytest -W ignore::DeprecationWarning $(ARGS)
+	.venv/oldest/bin/python -m pytest -n auto -W ignore::DeprecationWarning $(ARGS)
 
 .venv/bin/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("msxr needs Python 3.11 or later. Name one, as in: make PYTHON=python3.12 demo")'

@@ -189,7 +189,9 @@ def test_expectancy_is_the_first_moment_and_the_outcome(kind, data):
     case = data.draw(cases(kind, FRACTIONS))
     ds, window = case.ds, data.draw(st.sampled_from([None, *case.windows]))
     years, first = case.years(between=window), {"order": 1, "age": case.age}
-    same(ds.mslt.outcome("expectancy", between=window, **case.options), years)
+    whole_states = years.state.str.partition("part", ":").isel(part=0, drop=True).rename("whole")
+    by_state = years.groupby(whole_states).sum().rename(whole="state")  # as `outcome` gives them
+    same(ds.mslt.outcome("expectancy", between=window, **case.options), by_state)
     whole = ds.mslt.rewards.occupancy("s0", timing=case.timing)
     part = ds.mslt.rewards.value({"s0": 1}, timing=case.timing, between=window)
     for found in (ds.mslt.moments(whole, between=window, **first), ds.mslt.moments(part, **first)):

@@ -1,6 +1,6 @@
-"""Programs written against release 0.1.0 keep working.
+"""Programs written against a release keep working.
 
-``data/signatures_0_1_0.json`` is what `surface` gave for that release. It is never regenerated.
+Each ``data/signatures_*.json`` is what `surface` gave for that release. It is never regenerated.
 """
 
 import inspect
@@ -12,7 +12,8 @@ import pytest
 import msxr
 from msxr.cli import main
 
-RELEASED = Path(__file__).parent / "data" / "signatures_0_1_0.json"
+DATA = Path(__file__).parent / "data"
+every_release = pytest.mark.parametrize("release", ["0_1_0", "0_2_0"])
 
 
 def parameters(value):
@@ -46,9 +47,10 @@ def surface():
     return found | {"msxr.Model": None}  # made by the fits alone
 
 
-def test_every_released_name_and_argument_is_kept():
-    now = surface()
-    for name, then in json.loads(RELEASED.read_text(encoding="utf-8")).items():
+@every_release
+def test_every_released_name_and_argument_is_kept(release):
+    now, released = surface(), DATA / f"signatures_{release}.json"
+    for name, then in json.loads(released.read_text(encoding="utf-8")).items():
         assert name in now
         if then is None:
             continue
@@ -59,9 +61,10 @@ def test_every_released_name_and_argument_is_kept():
         assert all(p in then for p in required), name
 
 
+@every_release
 @pytest.mark.parametrize("command", ["expectancy", "check", "convert"])
-def test_every_released_flag_is_kept(command, capsys):
-    released = json.loads(RELEASED.with_name("flags_0_1_0.json").read_text(encoding="utf-8"))
+def test_every_released_flag_is_kept(release, command, capsys):
+    released = json.loads((DATA / f"flags_{release}.json").read_text(encoding="utf-8"))
     assert main([command, "--help"]) == 0
     words = capsys.readouterr().out.replace(",", " ").split()
     assert set(released[command]) <= set(words)

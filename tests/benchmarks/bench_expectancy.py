@@ -15,6 +15,7 @@ from tests.benchmarks.harness import (
     in_turn,
     peak_bytes,
     seconds,
+    simulated_rates,
     simulated_tables,
     under,
 )
@@ -40,9 +41,19 @@ def figures():
         most=1.5,
         note=f"{one * 1e3:.2f} ms",
     )
+    yield from _timing_check()
     yield from _scaling()
     yield from _memory()
     yield _import_time()
+
+
+def _timing_check():
+    ds = msxr.from_rates(simulated_rates(6_000, 61, 3), closure="absorb")
+    plain = ds.drop_vars(["rate", "linear_method"])
+    for name, setting in {"NumPy": "0", "fast": ""}.items():
+        works = (under(table.mslt.expectancy, MSXR_COMPILED=setting) for table in (ds, plain))
+        checked, unchecked = in_turn(*works)
+        yield Figure(f"expectancy with rates / without, {name}", checked / unchecked, most=2)
 
 
 def _scaling():

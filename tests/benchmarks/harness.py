@@ -25,14 +25,17 @@ import xarray as xr
 import msxr
 from msxr.kernels.compiled import seam
 
-RELEASE = "3a7aede6688420b4749ed996102c36f964184ed1"  # 0.1.0
+RELEASES = {
+    "0.1.0": "3a7aede6688420b4749ed996102c36f964184ed1",
+    "0.2.0": "97bebbb80495895f17de887aed11f2ab2ede77db",
+}
 
 
 @dataclass
 class Figure:
     """A measured ratio and its target: at least `least`, or at most `most`.
 
-    A `known` miss is one that docs/performance.md reports; it is printed but fails no run.
+    A `known` miss is printed as a miss, but fails no run.
     A value of NaN was not measured, and the note says why.
     """
 
@@ -78,24 +81,25 @@ def under(work, **environment):
 
 
 @functools.cache
-def released():
-    """Release 0.1.0 from git, imported under another name; or, as text, why it cannot be had."""
-    command = ["git", "-C", str(Path(__file__).parents[2]), "archive", RELEASE, "msxr"]
+def released(version="0.1.0"):
+    """A release from git, imported under another name; or, as text, why it cannot be had."""
+    commit, suffix = RELEASES[version], "_" + version.replace(".", "_")
+    command = ["git", "-C", str(Path(__file__).parents[2]), "archive", commit, "msxr"]
     try:
         packed = subprocess.run(command, capture_output=True, check=True).stdout
     except (OSError, subprocess.CalledProcessError):
-        return f"git does not have release 0.1.0 ({RELEASE[:7]}) here"
+        return f"git does not have release {version} ({commit[:7]}) here"
     folder = Path(tempfile.mkdtemp())
     atexit.register(shutil.rmtree, folder)
     with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
         for member in archive:
             if member.name.endswith(".py"):
-                path = folder / member.name.replace("msxr", "msxr_released", 1)
+                path = folder / member.name.replace("msxr", f"msxr{suffix}", 1)
                 path.parent.mkdir(parents=True, exist_ok=True)
                 source = archive.extractfile(member).read().decode()
-                path.write_text(re.sub(r"\b(msxr|mslt)\b", r"\1_released", source), "utf-8")
+                path.write_text(re.sub(r"\b(msxr|mslt)\b", rf"\1{suffix}", source), "utf-8")
     with mock.patch.object(sys, "path", [str(folder), *sys.path]):
-        return importlib.import_module("msxr_released")
+        return importlib.import_module(f"msxr{suffix}")
 
 
 def against_release(name, work, tables, numpy=None, fast=None, rounds=3):

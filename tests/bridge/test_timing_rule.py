@@ -54,7 +54,7 @@ def test_a_table_has_one_verdict_alone_in_a_batch_and_in_chunks(name):
     """The one table that is off has lower rates than the others, whose high rates nobody meets."""
     rates = random_rates(0, range(50, 300), states=2, draw=range(40)) * 0 + 0.004
     rates = rates.where(rates.origin != rates.destination, 0.0)
-    rates.loc[:, 52:, :, "dead0"] = 0.05
+    rates.loc[:, 52:, :, "dead0"] = 0.04
     rates.loc[:, 299] *= 400
     off = rates.copy()
     off.loc[37, :, "s0", "s1"], off.loc[37, :, "s1", "dead0"] = 1.1, 1.1

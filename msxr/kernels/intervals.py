@@ -505,9 +505,10 @@ class ConstantRates(_Gradual):
         ends = np.stack([row_sums(others[..., states:]), row_sums(rate * target)], axis=-1)
         found = constant_rates(np.concatenate([others[..., :states], ends], -1), block.width)[0]
         step, entered = found[..., :states], found[..., -1]
-        if block.later is not None:  # Passing to the next part can be an entry too.
+        if block.later is not None:
             step = advanced(step, np.exp(-row_sums(rate) * block.width[:, None]), block.later)
-            entered = entered + row_sums(step * target[..., :states])
+        # People also enter by growing older, or by passing to a split state's next part.
+        entered = entered + row_sums(step * target[..., :states])
         return step * ~target[..., :states], entered
 
     def annuity(self, calendar: Calendar) -> Floats:

@@ -512,7 +512,9 @@ def _open_age_groups(reading: Reading, last: LastAge, q: Floats, closure: Closur
     That is a last row that repeats, or one in which all die and whose label or length is given.
     Any other last row is left to `finish`, for which a closing row has its deaths at mid-interval.
     """
-    has_length = ~np.isnan(reading.printed("mx")) | ~np.isnan(reading.printed("Tx"))
+    has_length = ~np.isnan(reading.printed("mx"))
+    if "Tx" in reading.bounds:  # A last Tx that is rounded by over 1% is too rough to say.
+        has_length |= reading.bounds["Tx"][HIGH] < 1.01 * reading.printed("Tx")
     if reading.names.get("ex") not in reading.set_aside:  # A curtate ex of 0 closes a table.
         has_length |= ~np.isnan(reading.printed("ex"))
     stated = last.at & np.where(q == 1, last.labelled_open | has_length, closure == "open")

@@ -148,7 +148,9 @@ def test_numbers_with_flags(tmp_path, cell):
     assert_allclose(first(ds), 1.3)
 
 
-@pytest.mark.parametrize("cell", ["0.2 k", "0.2 pct", "0.2O", "1 Feb", "<0.2", "0.2 or 0.3", "0.2 percent"])
+@pytest.mark.parametrize(
+    "cell", ["0.2 k", "0.2 pct", "0.2O", "1 Feb", "<0.2", "0.2 or 0.3", "0.2 percent"]
+)
 def test_an_ending_that_may_change_the_number_is_no_flag(tmp_path, cell):
     with pytest.raises(msxr.TableError, match="'B' has .* in row 1, which is not a number"):
         read(tmp_path, f"0;{cell}\n1;1", cells="A1:B2", columns=ONE)

@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import msxr
-from msxr.kernels.ending import CLOSING, FOR_EVER, OPEN, ORDINARY, UNSTATED
+from msxr.kernels.ending import CLOSING, FOR_EVER, OPEN, ORDINARY, TIMED_CLOSING, UNSTATED
 from tests.files import LONG, read, saved
 from tests.io.published import expectancies
 from tests.io.test_read_hmd import by_sex, hmd
@@ -49,7 +49,9 @@ def test_how_a_file_ends(tmp_path, text, closure, last):
 def test_an_open_age_group_of_half_the_width_stays_one():
     columns = {"age": [80, 85, 90], "qx": [0.33, 0.5, 1], "ex": [np.nan, np.nan, 2.5]}
     ds = msxr.from_life_table(columns)
-    assert_allclose(expectancies(ds.mslt.scale(("alive", "dead"), 0.5)).sel(age=90), 5)
+    with pytest.warns(msxr.MsxrWarning, match=r"open age group 90\+"):
+        halved = ds.mslt.scale(("alive", "dead"), 0.5)
+    assert_allclose(expectancies(halved).sel(age=90), 5)
     assert_allclose(expectancies(ds.mslt.extend(to=110)).sel(age=90), 2.5, rtol=1e-3)
 
 
@@ -126,6 +128,12 @@ def test_files_archives_and_frames_carry_the_facts(tmp_path, name):
         for fact in {"ending", "linear_method"}.intersection(ds):
             xr.testing.assert_identical(copy[fact], ds[fact])
             assert copy[fact].dtype == np.int8
+
+
+@pytest.mark.parametrize(("ax", "last"), [(0.5, CLOSING), (0.25, TIMED_CLOSING), (3, OPEN)])
+def test_the_last_row_of_an_mcwr_frame(tmp_path, ax, last):
+    text = f"age,p11,p12,p13,p22,p23,ax\n50,,,,,,\n51,.8,.1,.1,.5,.5,.5\n52,,,1,,1,{ax}"
+    assert read(tmp_path, text).ending.values.tolist() == [ORDINARY, last]
 
 
 def test_a_file_without_the_facts_claims_none(tmp_path):

@@ -44,7 +44,7 @@ def test_a_table_reads_back_the_same(ds, name, layout):
 )
 def test_mcwr_reads_back_the_same(ds, fraction):
     assert_same(there_and_back(ds, layout="mcwr"), ds)
-    ds["ax"] = fraction * ds.width
+    ds["ax"] = (fraction * ds.width).where(ds.ending == 0)
     assert_same(there_and_back(ds, layout="mcwr").mslt.expectancy(), ds.mslt.expectancy())
 
 

@@ -125,7 +125,9 @@ def without_words(sheet: Sheet, name: str) -> pd.Categorical:
             unknown.add(code)
             if match[4]:
                 numbers = f"{match[2]}-{match[4]}"
-            elif re.search(r"[+≥]|>=|^\s*-|[-~\u301c]\s*$", match[5]) or re.search("≥|>=", match[1]):
+            elif re.search(r"[+≥]|>=|^\s*-|[-~\u301c]\s*$", match[5]) or re.search(
+                "≥|>=", match[1]
+            ):
                 numbers = f"{match[2]}+"
             else:
                 numbers = f"<{match[2]}" if "<" in match[1] else match[2]

@@ -18,6 +18,7 @@ import xarray as xr
 from msxr.bridge.validate import validate
 from msxr.builders import long_format
 from msxr.builders.closure import ATTRIBUTES, Closure
+from msxr.builders.endings import with_facts
 from msxr.builders.events import from_events
 from msxr.builders.raw_table import Width, from_frame
 from msxr.builders.single_state import build_life_table
@@ -30,7 +31,7 @@ from msxr.io.layouts.groups import codes_of, combined_codes
 from msxr.io.layouts.initial import read_initial
 from msxr.io.layouts.life_table import LIFE_TABLE
 from msxr.kernels.arrays import Bools
-from msxr.kernels.ending import FOR_EVER, ORDINARY, UNSTATED
+from msxr.kernels.ending import FOR_EVER, OPEN, ORDINARY, TIMED_CLOSING, UNSTATED
 from msxr.kernels.faults import CELL
 from msxr.table.facts import ENDING, FACTS, LINEAR, with_open_group
 from msxr.table.labels import AGE_TOLERANCE, States, as_labels, show
@@ -255,6 +256,10 @@ def _with_transitions(
             if not outdated.get(name):
                 ds[name] = (values.dims, values.values, dict(ATTRIBUTES.get(name, {})))
         validate(ds)
+    if table.layout == "mcwr" and ENDING not in frame and "ax" in ds and ds.sizes["origin"] > 1:
+        # mcwr's last row closes the table. Its rewards are a timing, unless they exceed the width.
+        ds[ENDING] = ds[ENDING].where(ds[ENDING] != OPEN, np.int8(TIMED_CLOSING))
+        ds = with_facts(ds, rates=False)
     if table.closure == "open" and settings.closure is None and ENDING not in frame:
         # The file's last row repeats, but the file does not say whether it is an open age group.
         ds[ENDING] = ds[ENDING].where(ds[ENDING] != FOR_EVER, np.int8(UNSTATED))

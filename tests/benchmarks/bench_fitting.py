@@ -25,7 +25,7 @@ took <- system.time(fit <- msm::msm(
     state ~ age, subject = id, data = d, qmatrix = q, deathexact = 3, center = FALSE,
     covariates = ~ older + male, control = list(fnscale = nrow(d), reltol = 1e-10, maxit = 1000)
 ))
-cat(sprintf("%.6f", c(took[["elapsed"]], fit$minus2loglik)))
+cat(sprintf("%.6f", c(took[["user.self"]] + took[["sys.self"]], fit$minus2loglik)))
 """
 
 
@@ -34,7 +34,7 @@ def simulated(people):
 
 
 def by_msm(survey):
-    """The seconds that msm takes, and its -2 log L."""
+    """The CPU seconds that msm takes, and its -2 log L."""
     coded = survey.assign(
         state=survey.state.map({"healthy": 1, "disabled": 2, "dead": 3}),
         older=survey.age - 75,
@@ -55,8 +55,8 @@ def monthly(survey):
 
 
 def timed(work):
-    start = time.perf_counter()
-    return work(), time.perf_counter() - start
+    start = time.process_time()
+    return work(), time.process_time() - start
 
 
 def figures(people=PEOPLE):
@@ -76,7 +76,7 @@ def figures(people=PEOPLE):
         return
     works = {
         "fit_rates(resolution=None)": (lambda: rates(survey, resolution=None), 30),
-        "fit_rates, default resolution": (lambda: rates(survey), 10),
+        "fit_rates, default resolution": (lambda: rates(survey), 60),
         'fit(gaps="bridge"), monthly': (lambda: monthly(survey), 1),
     }
     for name, (work, least) in works.items():

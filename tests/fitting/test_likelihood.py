@@ -44,7 +44,7 @@ def one_by_one(spells, matrix):
 @settings(max_examples=40, deadline=None, derandomize=True)
 @given(
     st.integers(0, 10**6),
-    st.integers(2, 4),
+    st.sampled_from([2, 2, 3, 4]),
     st.integers(0, 2),
     st.sampled_from([2, 500]),
     st.sampled_from([-6, -1, 2]),
@@ -54,13 +54,15 @@ def test_likelihoods_and_gradients(seed, states, causes, cells, level, rates):
     rng, size = np.random.default_rng(seed), states + causes
     dated = (rng.random(size) < 0.5) & (np.arange(size) > 0) & rates
     spells = random_spells(rng, states, cells, dated)
+    with_absorbed = not rates or seed % 2 == 0
+    spells.possible[spells.event_cell == NO_EVENT, states:] &= with_absorbed
     allows = rng.random((states, size)) < 0.7
     allows[:, 0] = allows[:, -1] = allows[:, dated] = True
     x = np.column_stack([np.ones(cells * states), rng.normal(size=cells * states)])
     if rates:
         allows &= ~np.eye(states, size, dtype=bool)
         model = LogRates([x[:cells]] * allows.sum(), allows)
-        likelihood = Likelihood(spells, partial(RateSteps, model, dated))
+        likelihood = Likelihood(spells, partial(RateSteps, model, dated, with_absorbed))
         b = rng.normal([level, 0], 0.3, (allows.sum(), 2))
 
         def rates_in(cell):
@@ -115,7 +117,7 @@ def test_the_closed_form_equals_the_product_of_matrices(seed, states, causes):
     spells.possible[last] = np.eye(size, dtype=bool)[ends]
     allows = ~np.eye(states, size, dtype=bool)
     model = LogRates([rng.normal(size=(9, 1 + k % 3)) for k in range(allows.sum())], allows)
-    general = Likelihood(spells, partial(RateSteps, model, dated))
+    general = Likelihood(spells, partial(RateSteps, model, dated, False))
     closed = PoissonLikelihood(spells, model)
     at, weight = rng.normal(0, 0.3, model.slices[-1].stop), rng.random(30)
     for ours, theirs in zip(
@@ -127,16 +129,18 @@ def test_the_closed_form_equals_the_product_of_matrices(seed, states, causes):
 
 
 def test_the_search_does_not_take_a_plateau_for_the_top():
-    def evaluate(z):  # the rate is best at 0 while z[0] is far from its own best, and then at 0.1
-        rate, gain = np.exp(z[1]), 2 * np.exp(-(z[0] ** 2)) - 1
-        value = -10 * z[0] ** 2 + gain * rate - 5 * rate**2
-        return value, np.array(
-            [-20 * z[0] - 2 * z[0] * (gain + 1) * rate, (gain - 10 * rate) * rate]
-        )
+    def evaluate(z):  # a rate whose best value is 0.1, and a likelihood that is level far below it
+        rate = np.exp(z[0])
+        return rate - 5 * rate**2, np.array([rate - 10 * rate**2])
 
-    start = np.array([300.0, -1.0]), np.eye(2), 400, lambda _: False
-    stuck, found = optimize.search(evaluate, *start), optimize.maximize(evaluate, *start)
-    assert stuck.converged
-    assert stuck.position[1] < -15
+    def misleading(z):  # until the search has reached the plateau, a rate of 0 looks best
+        reached.append(z[0] < -15)
+        return evaluate(z) if any(reached) else (-np.exp(z[0]), -np.exp(z))
+
+    start = np.array([-1.0]), np.eye(1), 400, lambda _: False
+    assert optimize.search(evaluate, np.array([-30.0]), *start[1:]).position[0] < -15
+    reached = []
+    found = optimize.maximize(misleading, *start)
+    assert any(reached)
     assert found.converged
-    assert_allclose(found.position, [0, np.log(0.1)], atol=1e-4)
+    assert_allclose(found.position, np.log(0.1), atol=1e-4)

@@ -82,10 +82,12 @@ class SpellEstimate(Estimate):
         )
         if intervals.dated_states.all() and is_known.all():
             return PoissonLikelihood(spells, self.predictor.kernel)
-        return Likelihood(spells, partial(RateSteps, self.predictor.kernel, intervals.dated_states))
+        with_absorbed = not (intervals.ends_alive | intervals.ends_in_event).all()
+        steps = partial(RateSteps, self.predictor.kernel, intervals.dated_states, with_absorbed)
+        return Likelihood(spells, steps)
 
     def _logit_likelihood(self) -> Likelihood:
-        """Learn the predictor of a logit, at each cell from each origin, and make its likelihood."""
+        """Learn a logit's predictor, at each cell from each origin, and make its likelihood."""
         spec, spells, living = self.spec, self.timeline.spells, len(self.spec.origins)
         assert spec.step is not None
         steps = (self.timeline.first_age - self.sample.age.min()) / spec.step

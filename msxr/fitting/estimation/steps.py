@@ -200,12 +200,12 @@ def _distinct_cells(
     age: Floats, profile: Ints, covariates: pd.DataFrame
 ) -> tuple[pd.DataFrame, Ints]:
     """The distinct pairs of an age and a row of `covariates`, and which pair each input has."""
-    which, ages = pd.factorize(age)
+    which, ages = pd.factorize(age, size_hint=len(age) // 2)  # sorting many equal ages is slow
     order = np.argsort(ages)
     is_new = np.append(True, np.diff(ages[order]) > SAME_AGE)
     rank = np.empty(len(ages), dtype=np.intp)
     rank[order] = is_new.cumsum() - 1
-    pair = rank[which] * len(covariates) + profile
+    pair = (rank * len(covariates))[which] + profile
     if (combinations := is_new.sum() * len(covariates)) <= 8 * len(pair):  # quicker than sorting
         occurs = np.zeros(combinations, dtype=bool)
         occurs[pair] = True

@@ -92,7 +92,8 @@ class Covariates:
             elif name not in by:
                 raise ArgumentError(
                     f"The model depends on {name!r}, so a table needs its value, or a list of "
-                    f"values for a dimension. The data have {describe_values(seen[name].to_frame())}. "
+                    "values for a dimension. The data have "
+                    f"{describe_values(seen[name].to_frame())}. "
                     "To hold it at its mean in the sample, pass others='mean'."
                 )
         self.sizes = {name: found.size for name, found in self.labels.items() if found.ndim}

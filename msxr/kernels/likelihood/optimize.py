@@ -73,8 +73,8 @@ def search(
 ) -> Maximum:
     """Rounds of BFGS, each followed by a measurement of the information, until both agree.
 
-    The search gives up when the `iterations` are spent, or when a whole round gains nothing. It also
-    gives up after a second round that ends at a position for which `is_diverging` is true.
+    The search gives up when the `iterations` are spent, or when a whole round gains nothing. It
+    also gives up after a second round that ends at a position for which `is_diverging` is true.
     """
     position, value = start, -np.inf
     while iterations > 0:

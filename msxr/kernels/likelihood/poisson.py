@@ -45,7 +45,8 @@ class _Transition:
 
     def rates(self, coefficients: Floats) -> Floats:
         """The rate in each cell."""
-        return np.exp((self.x @ coefficients[self.coefficients]).clip(max=MAX_LOG_RATE))
+        logs = self.x @ coefficients[self.coefficients]
+        return np.exp(np.minimum(logs, MAX_LOG_RATE, out=logs), out=logs)
 
 
 class PoissonLikelihood:
@@ -88,7 +89,8 @@ class PoissonLikelihood:
         def evaluate(coefficients: Floats) -> tuple[float, Floats]:
             value, gradient = of_events @ coefficients, of_events.copy()
             for transition, lived in zip(self._transitions, years, strict=True):
-                expected = lived * transition.rates(coefficients)
+                expected = transition.rates(coefficients)
+                expected *= lived
                 value -= expected.sum()
                 gradient[transition.coefficients] -= expected @ transition.x
             return float(value), gradient

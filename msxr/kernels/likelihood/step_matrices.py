@@ -24,11 +24,12 @@ from msxr.kernels.likelihood.logit import Logit
 # It takes a derivative (S, D, U), which it may overwrite, and a flag. It returns the gradient (K,),
 # or with the flag set, each matrix's part (K, U) of the gradient.
 ChainRule = Callable[[Floats, bool], Floats]
+Reverse = Callable[[Floats], Floats]  # from a derivative by exp(Q length) to one by Q
 
 NO_EVENT = -1  # the `event_cell` of a step that does not end in a dated event
 MAX_LOG_RATE = 25.0  # A search may try higher rates, which would overflow.
 MAX_SERIES_ARGUMENT = 1 / 16  # The series is summed where no rate times the length is above this.
-MAX_ORDINARY_SPEED = 16.0  # Steps with a higher rate times length are computed separately.
+MAX_ORDINARY_SPEED = 4.0  # A step with a higher rate times length is stiff, and is computed apart.
 SERIES_TERMS = 8  # Beyond those of the longest path, these leave a remainder below 1e-16.
 
 
@@ -69,8 +70,10 @@ class LogRates:
 
     def by_transition(self, coefficients: Floats) -> Floats:
         """The rates (transitions, U)."""
-        logs = [x @ coefficients[own] for x, own in zip(self.x, self.slices, strict=True)]
-        return np.exp(np.clip(logs, None, MAX_LOG_RATE))
+        logs = np.empty((len(self.x), len(self.x[0])))
+        for x, own, row in zip(self.x, self.slices, logs, strict=True):
+            np.dot(x, coefficients[own], out=row)
+        return np.exp(np.minimum(logs, MAX_LOG_RATE, out=logs), out=logs)
 
     def gradient(self, by_log_rate: Floats, each_cell: bool) -> Floats:
         """From a derivative by the log rates (transitions, U) to one by the coefficients.
@@ -98,10 +101,13 @@ class RateSteps:
     entered earlier.
 
     `rates` are the model in all cells. `cell` and `event_cell` point into them, as in `Spells`.
+    If every death is a dated event, no observation needs the chance of having been absorbed during
+    a step. Without `with_absorbed`, that chance is left at 0, which saves much work.
     """
 
     rates: LogRates
     dated: Bools
+    with_absorbed: bool
     cell: Ints
     length: Floats
     event_cell: Ints
@@ -119,45 +125,54 @@ class RateSteps:
 
     def take(self, which: Ints) -> RateSteps:
         """Some of the steps."""
-        return RateSteps(
-            self.rates, self.dated, self.cell[which], self.length[which], self.event_cell[which]
+        return replace(
+            self,
+            cell=self.cell[which],
+            length=self.length[which],
+            event_cell=self.event_cell[which],
         )
 
     def without_events(self) -> RateSteps:
-        """The same steps, as if none ended in an event."""
-        return replace(self, event_cell=np.full(len(self.cell), NO_EVENT))
+        """The same steps, as if none ended in an event, and with the chances of absorption."""
+        return replace(self, with_absorbed=True, event_cell=np.full(len(self.cell), NO_EVENT))
 
     def matrices(self, coefficients: Floats) -> tuple[Floats, ChainRule]:
         """The matrices (S, D, U), and their chain rule."""
         during, events, at_events = self._designs
-        living, (origin, destination) = self.living, np.nonzero(self.rates.allows)
-        is_dated = self.dated[destination, None]
-        is_inside = ~is_dated | (destination >= living)[:, None]
+        (living, states), transitions = self.rates.allows.shape, np.argwhere(self.rates.allows)
+        columns = states if self.with_absorbed else living
+        # The transitions that can happen unseen, inside a step.
+        unseen = [j < columns and (j >= living or not self.dated[j]) for _, j in transitions]
 
         rate = during.by_transition(coefficients)
-        generator = np.zeros((*self.rates.allows.shape, len(self.length)))
-        generator[origin, destination] = rate
-        generator[range(living), range(living)] = -generator.sum(axis=1)
-        generator[origin[~is_inside[:, 0]], destination[~is_inside[:, 0]]] = 0.0
-        result, by_generator_from = _exponential(generator, self.length)
+        generator = np.zeros((living, columns, len(self.length)))
+        for (i, j), own, is_unseen in zip(transitions, rate, unseen, strict=True):
+            generator[i, i] -= own
+            if is_unseen:
+                generator[i, j] = own
+        result = np.zeros((living, states, len(self.length)))
+        result[:, :columns], by_generator_from = _exponential(generator, self.length)
 
-        event_rate = at_events.by_transition(coefficients) * is_dated
-        jump = np.zeros((*self.rates.allows.shape, len(events)))
+        origin, destination = transitions.T
+        event_rate = at_events.by_transition(coefficients) * self.dated[destination, None]
+        jump = np.zeros((living, states, len(events)))
         jump[origin, destination] = event_rate
-        before_jump = result[:, :living, events]
+        before_jump = result[:, :living].take(events, axis=2)
         result[..., events] = _product(before_jump, jump)
 
         def chain_rule(by_result: Floats, each_step: bool) -> Floats:
-            at_jump = by_result[..., events]
+            at_jump = by_result.take(events, axis=2)
             by_result[:, living:, events] = 0.0
             by_result[:, :living, events] = _product(at_jump, jump.swapaxes(0, 1))
-            by_generator = by_generator_from(by_result)
-            by_rate = by_generator[origin, destination] * is_inside - by_generator[origin, origin]
+            by_generator = by_generator_from(by_result[:, :columns])
+            by_log_rate = np.empty(rate.shape)
+            for k, (i, j) in enumerate(transitions):
+                by_rate = (by_generator[i, j] if unseen[k] else 0.0) - by_generator[i, i]
+                np.multiply(rate[k], by_rate, out=by_log_rate[k])
+            gradient = during.gradient(by_log_rate, each_step)
             by_event_rate = _product(before_jump.swapaxes(0, 1), at_jump)[origin, destination]
-            gradient = during.gradient(rate * by_rate, each_step)
-            gradient[(slice(None), events) if each_step else slice(None)] += at_events.gradient(
-                event_rate * by_event_rate, each_step
-            )
+            of_events = at_events.gradient(event_rate * by_event_rate, each_step)
+            gradient[np.s_[:, events] if each_step else np.s_[:]] += of_events
             return gradient
 
         return result, chain_rule
@@ -168,18 +183,61 @@ def _product(left: Floats, right: Floats) -> Floats:
     return np.einsum("iku,kju->iju", left, right)
 
 
-def _exponential(generator: Floats, length: Floats) -> tuple[Floats, Callable[[Floats], Floats]]:
+def _exponential(generator: Floats, length: Floats) -> tuple[Floats, Reverse]:
     """The living rows of exp(Q length), and a function that runs the same operations in reverse.
 
-    That function turns a derivative by the result into one by Q. The method is scaling and
-    squaring. With Q = [T R] scaled down, the rows are [I 0] + F Q, where F is the sum of
-    T^k / (k + 1)!. Nothing is divided by a difference of eigenvalues, so equal ones do no harm.
+    The `generator` has the living rows of Q, with or without the absorbing columns.
+    """
+    speed = -np.einsum("iiu->iu", generator[:, : len(generator)]).min(axis=0) * length
+    is_stiff = speed > MAX_ORDINARY_SPEED
+    if generator.shape[:2] == (2, 2) and not is_stiff.any():
+        return _exponential_of_two_states(generator, length)
+    if is_stiff.any() and not is_stiff.all():
+        return _exponential_in_two_parts(generator, length, is_stiff)
+    return _exponential_by_squaring(generator, length, float(speed.max()))
+
+
+def _exponential_of_two_states(generator: Floats, length: Floats) -> tuple[Floats, Reverse]:
+    """`_exponential` in closed form for two living states, the commonest model by far.
+
+    Write Q length as m I + [[h, b], [c, -h]], and let r^2 = h^2 + b c. The exponential is then
+    exp(m) (cosh(r) I + sinh(r) / r [[h, b], [c, -h]]). This loses digits for stiff steps.
+    """
+    (a, b), (c, d) = generator * length
+    h, m = (a - d) / 2, (a + d) / 2
+    square = (h * h + b * c).clip(1e-200)
+    r = np.sqrt(square)
+    larger, difference = np.exp(m + r), np.expm1(-2 * r) / 2
+    cosh, sinhc = larger * (1 + difference), larger * difference / -r  # both times exp(m)
+    result = np.array([[cosh + sinhc * h, sinhc * b], [sinhc * c, cosh - sinhc * h]])
+
+    def reverse(by_result: Floats) -> Floats:
+        (g00, g01), (g10, g11) = by_result
+        spread = g00 - g11
+        by_cosh, by_sinhc = g00 + g11, spread * h + g01 * b + g10 * c
+        # Twice the derivative of sinhc by r^2. Near 0 the quotient cancels, and a series serves.
+        slope = np.where(square > 1e-4, (cosh - sinhc) / square, sinhc * (1 / 3 - square / 45))
+        by_square = (by_cosh * sinhc + by_sinhc * slope) / 2
+        by_m, by_h = (by_cosh * cosh + by_sinhc * sinhc) / 2, spread * sinhc / 2 + by_square * h
+        by_scaled = np.array(
+            [[by_m + by_h, g01 * sinhc + by_square * c], [g10 * sinhc + by_square * b, by_m - by_h]]
+        )
+        by_scaled *= length
+        return by_scaled
+
+    return result, reverse
+
+
+def _exponential_by_squaring(
+    generator: Floats, length: Floats, quickest: float
+) -> tuple[Floats, Reverse]:
+    """`_exponential` by scaling and squaring, where no rate times length is above `quickest`.
+
+    With Q = [T R] scaled down, the rows are [I 0] + F Q, where F is the sum of T^k / (k + 1)!.
+    Nothing is divided by a difference of eigenvalues, so equal ones do no harm.
     """
     living = len(generator)
-    diagonal, identity = (range(living), range(living)), np.eye(living)[..., None]
-    speed = (-generator[diagonal] * length).max(axis=0)
-    if (quickest := float(speed.max())) > MAX_ORDINARY_SPEED >= speed.min():
-        return _exponential_in_two_parts(generator, length, speed > MAX_ORDINARY_SPEED)
+    identity = np.eye(living)[..., None]
     squarings = int(np.ceil(np.log2(max(quickest / MAX_SERIES_ARGUMENT, 1.0))))
     scale = length * 0.5**squarings
     scaled = generator * scale
@@ -215,8 +273,8 @@ def _exponential(generator: Floats, length: Floats) -> tuple[Floats, Callable[[F
 
 def _exponential_in_two_parts(
     generator: Floats, length: Floats, is_stiff: Bools
-) -> tuple[Floats, Callable[[Floats], Floats]]:
-    """`_exponential`, with the stiff steps apart, so that the others need no more squarings."""
+) -> tuple[Floats, Reverse]:
+    """`_exponential`, with the stiff steps apart, so that they do not slow the others."""
     result, reverses = np.empty(generator.shape), []
     for part in (is_stiff, ~is_stiff):
         result[..., part], own = _exponential(generator.compress(part, axis=2), length[part])

@@ -79,7 +79,13 @@ def fit_model(
     ]
     if spells:
         _warn_of_biased_timing(selection, intervals, timelines, samples, spec.step or 0.0)
-        any(_warn_of_age_columns(timeline, rows) for timeline in timelines)
+    for line in timelines if spec.covariates else ():
+        covariates, last_step_age = (
+            line.covariates.iloc[line.profile],
+            line.first_age[line.last_step],
+        )
+        if bias.warn_of_columns_computed_from_age(rows, covariates, line.intervals, last_step_age):
+            break
 
     estimates: list[list[Estimate]] = []
     with _progress_bar(progress and (spells is not None or bool(survey.replicates))) as on_pass:
@@ -196,21 +202,6 @@ def _warn_of_biased_timing(
         own = timeline.intervals
         if bias.warn_of_unequal_follow_up(own, count[own.spell_row], sample.where):
             return
-
-
-def _warn_of_age_columns(timeline: Timeline, rows: Rows) -> bool:
-    """Warn of a covariate that is computed from age. Returns whether there was a warning."""
-    intervals = timeline.intervals
-    if timeline.covariates.columns.empty:
-        return False
-    at_start = timeline.covariates.iloc[timeline.profile]
-    if rows.id is not None and not rows.has_destinations:
-        # Age at entry is a function of age if everybody has one interval, but rightly stands still.
-        values = rows.data[list(at_start)].groupby(rows.data[rows.id].to_numpy())
-        is_fixed = (values.nunique().max() <= 1) & (values.count().max() > 1)
-        at_start = at_start.loc[:, ~is_fixed]
-    last_step_age = timeline.first_age[timeline.last_step]
-    return bias.warn_of_columns_computed_from_age(at_start, intervals, last_step_age)
 
 
 def _describe_dating(intervals: Intervals, rows: Rows) -> str:

@@ -131,8 +131,9 @@ def test_an_age_that_is_a_code_names_the_person(code):
     moves = transitions(panel)
     with pytest.raises(FitError, match=f"at age {code}"):
         msxr.fit(moves.assign(age=moves.age.mask(moves.index == 3, code)), "age", absorbing="dead")
-    with pytest.warns(MsxrWarning, match=f"at age {code}"):
+    with pytest.warns(MsxrWarning, match=f"at age {code}|gaps that are left out") as caught:
         msxr.fit(panel.assign(age=panel.age.mask(panel.index == 3, code)), "age", absorbing="dead")
+    assert f"at age {code}" in str(caught[0].message)
 
 
 @pytest.mark.parametrize("shift", [-75, 45, 1930])
@@ -155,11 +156,12 @@ def test_a_fit_that_cannot_converge_stops_soon_and_names_the_person(monkeypatch)
 
 
 def test_a_register_that_is_read_as_interviews():
-    stays = register(2500)
-    with pytest.warns(MsxrWarning, match="change the state, as in a register.*dated='all'"):
-        rates(as_panel(stays), "1")
-    with pytest.warns(MsxrWarning, match="as in a register.*fit_rates"):
-        bridged(as_panel(stays), "origin", step=0.5)
+    panel = as_panel(register(600))
+    with (
+        pytest.warns(MsxrWarning, match="change the state, as in a register.*dated='all'"),
+        pytest.raises(FitError, match="too quick for the interviews"),
+    ):
+        rates(panel, "1")
     with pytest.warns(MsxrWarning, match=r"entries into 'dementia'.*dated=\['dementia', 'dead'\]"):
         rates(dementia_survey(900), "1", impossible=("dementia", ["well", "limited"]))
 

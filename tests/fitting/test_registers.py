@@ -203,6 +203,7 @@ def test_weights_designs_and_both_bootstraps_agree_on_stays_with_shared_effects(
     xr.testing.assert_identical(pickle.loads(pickle.dumps(model)).table(sex="male", **GRID), table)
 
 
+@pytest.mark.slow
 def test_a_design_and_resampling_work_on_a_linked_survey():
     data = LINKED.eval("psu = id % 60").eval("weight = 1 + id % 2")
     model = linked(data, weights="weight", cluster="psu", shared={"age": (None, "dead")})
@@ -211,8 +212,8 @@ def test_a_design_and_resampling_work_on_a_linked_survey():
         return table.mslt.expectancy(age=65, initial="well", total=True)
 
     delta = model.table(initial=False, **GRID).mslt.infer(measure)
-    drawn = measure(model.bootstrap(25, seed=1, progress=False, initial=False, **GRID))
-    assert drawn.std().item() == pytest.approx(delta.se.item(), rel=0.4)
+    drawn = measure(model.bootstrap(100, seed=1, progress=False, initial=False, **GRID))
+    assert drawn.std().item() == pytest.approx(delta.se.item(), rel=0.2)
 
 
 def test_a_shared_effect_is_that_of_one_poisson_regression_on_stacked_transitions():

@@ -49,7 +49,9 @@ def test_full_and_abridged_tables_and_models_without_age_give_no_warning():
 @pytest.mark.parametrize("fit", [logit, lambda *a, **k: rates(*a, dated=False, **k)])
 def test_a_starting_distribution_from_one_person_gives_a_warning(fit):
     spouse = pd.DataFrame({"id": -1, "age": [59, 60], "state": "ill"})
-    data = pd.concat([EVEN[EVEN.age >= 60 + EVEN.id % 4], spouse])
+    data = pd.concat(
+        [EVEN[EVEN.age >= 60 + EVEN.id % 4].query("id.duplicated(keep=False)"), spouse]
+    )
     with pytest.warns(MsxrWarning, match="at age=59 comes from only 1 person.*shares='age'"):
         assert fit(data, "age").table(closure="absorb").initial.sel(age=59, origin="ill") == 1
     assert (
@@ -126,7 +128,12 @@ def test_each_group_has_its_own_means_and_a_covariate_may_be_called_others():
 
 
 HOMES = EVEN.assign(
-    state=EVEN.state.mask((EVEN.sex == "m") & (EVEN.state == "ill") & (EVEN.index % 3 == 0), "care")
+    state=EVEN.state.mask(
+        (EVEN.sex == "m")
+        & (EVEN.state == "ill")
+        & (np.random.default_rng(0).random(len(EVEN)) < 0.4),
+        "care",
+    )
 )
 
 

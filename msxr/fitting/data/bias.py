@@ -7,6 +7,8 @@ deaths that the rest of the data imply at the same ages. No check needs a fitted
 
 from __future__ import annotations
 
+from collections.abc import Hashable
+
 import numpy as np
 import pandas as pd
 
@@ -369,7 +371,7 @@ def warn_of_stretched_time(real_years: Floats, counted_years: Floats) -> None:
 
 
 def warn_of_columns_computed_from_age(
-    covariates: pd.DataFrame, intervals: Intervals, last_step_age: Floats
+    rows: Rows, covariates: pd.DataFrame, intervals: Intervals, last_step_age: Floats
 ) -> bool:
     """Warn of a covariate, such as a column `age2`, that is a function of age.
 
@@ -390,7 +392,8 @@ def warn_of_columns_computed_from_age(
         for other, found in levels.items():
             if other != name and len(found) <= MAX_LEVELS_TO_SPLIT_BY < len(levels[name]):
                 subgroups += [numbers[other] == level for level in found]
-        if any(_lags_behind_age(values[own], age[own], later_age[own]) for own in subgroups):
+        lags = any(_lags_behind_age(values[own], age[own], later_age[own]) for own in subgroups)
+        if lags and not _is_fixed_for_each_person(rows, name):
             warn(
                 f"The column {name!r} seems to be computed from age. A covariate keeps its value "
                 "from one row of a person to the next while age advances, which biases the fit. "
@@ -399,6 +402,17 @@ def warn_of_columns_computed_from_age(
             )
             return True
     return False
+
+
+def _is_fixed_for_each_person(rows: Rows, name: Hashable) -> bool:
+    """Whether a panel repeats one value of a column in all of a person's rows.
+
+    The age at entry is such a column. It equals age in all first rows, but rightly stands still.
+    """
+    if rows.has_destinations:
+        return False
+    values = rows.data[name].groupby(rows.data[rows.id].to_numpy())
+    return bool(values.nunique().max() <= 1 < values.count().max())
 
 
 def _lags_behind_age(values: Floats, age: Floats, later_age: Floats) -> bool:

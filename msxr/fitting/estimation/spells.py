@@ -60,7 +60,7 @@ class SpellEstimate(Estimate):
             start @ self._basis / design_rows,
             self._rough_information(start),
             spec.iterations,
-            lambda position: self._runaway_rate(self._basis @ position) is not None,
+            lambda position: self._runaway_rates(self._basis @ position) is not None,
         )
         self.coefficients = self._basis @ found.position
         if not found.converged:
@@ -156,28 +156,35 @@ class SpellEstimate(Estimate):
         person = rows.describe(self.sample.row[spell])
         return f"{person} is {states[self.sample.origin[spell]]}, then {', then '.join(later)}"
 
-    def _runaway_rate(self, coefficients: Floats) -> tuple[int, int] | None:
-        """The transition and the cell with the highest rate, if that rate is absurdly high."""
+    def _runaway_rates(self, coefficients: Floats) -> Floats | None:
+        """The rates (transitions, cells) if one of them is absurdly high, and otherwise None."""
         if not isinstance(self.predictor, RatePredictor):
             return None
         rates = self.predictor.kernel.by_transition(coefficients)
-        return divmod(int(rates.argmax()), rates.shape[1]) if rates.max() > MAX_RATE else None
+        return rates if rates.max() > MAX_RATE else None
 
     def _explain_failure(self, rows: Rows) -> FitError:
         """The error for a fit that did not converge. It names a person whose rate runs away."""
-        if (runaway := self._runaway_rate(self.coefficients)) is None:
+        if (rates := self._runaway_rates(self.coefficients)) is None:
             return self.not_converged()
-        transition, cell = runaway
+        transition, cell = divmod(int(rates.argmax()), rates.shape[1])
         origin, destination = np.argwhere(self.spec.allows)[transition]
         labels, spells = (
             (self.spec.states[origin], self.spec.states[destination]),
             self.timeline.spells,
         )
+        problem = (
+            f"The fit{self.sample.where} did not converge: the rate of {labels!r} runs to infinity"
+        )
+        if np.median(rates[transition]) > np.sqrt(MAX_RATE):  # and not just for a few people
+            return FitError(
+                f"{problem}. The transitions may be too quick for the interviews: merge those "
+                "states. If the rows are events at their exact ages, say so with dated=."
+            )
         step = np.argmax((spells.cell == cell) | (spells.event_cell == cell))
         spell = int(np.searchsorted(spells.first, step, side="right")) - 1
         return FitError(
-            f"The fit{self.sample.where} did not converge: the rate of {labels!r} runs to infinity "
-            f"at {describe_values(self.cells.iloc[[cell]])}. There, "
+            f"{problem} at {describe_values(self.cells.iloc[[cell]])}. There, "
             f"{self._describe_spell(spell, rows)}. Check this person's values. If they are right, "
             "too few people are like this person for the formula: simplify it, or bound it, as in "
             "I(np.minimum(age, 100)**2)."

@@ -5,12 +5,16 @@ import math
 
 import numpy as np
 import pandas as pd
+import pytest
 import xarray as xr
 
 import msxr
 from tests.tables import CORE, paths
 
 NUDGE = 1e-9
+
+# For tests of the arithmetic inside an open age group. test_warning_rules.py tests the warning.
+inside_open_group = pytest.mark.filterwarnings("ignore:.*reach the open age group:msxr.MsxrWarning")
 
 
 def ages_of(values):

@@ -1,28 +1,26 @@
-"""The commutation matrices D, N and M."""
+"""The commutation columns D, N and M of the actuarial textbooks, as matrices over the states."""
 
 from __future__ import annotations
 
-import math
-from numbers import Real
 from typing import Literal
 
 import numpy as np
 import xarray as xr
 
-from msxr.actuarial.contract import prepare
+from msxr.actuarial.contract import Contract
 from msxr.actuarial.flows import Annuity, Flow, Insurance
 from msxr.actuarial.interest import Interest, Rate
-from msxr.actuarial.legs import move_mask
+from msxr.actuarial.legs import insured_transitions
 from msxr.actuarial.portfolio import Portfolio, issue_age
 from msxr.bridge.timing import TimingLike
-from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Floats, Ints, product
 from msxr.kernels.money.valuation import Valuation
 from msxr.kernels.recursion import forward
 from msxr.table import schema
-from msxr.table.labels import Transitions, as_labels, check_choice, check_names
+from msxr.table.labels import Transitions, as_labels, check_choice, check_names, check_radix
 from msxr.table.provenance import labelled
 
+# The long name and the units of each variable of the result.
 _COLUMNS = {
     "D": ("discounted survivors in state", "1"),
     "N": ("discounted person-years in state from this age on", "years"),
@@ -44,26 +42,36 @@ def commutation(
 ) -> xr.Dataset:
     """The commutation matrices of Keyfitz and Rogers (1982, eq. 12 and 17), discounted to age 0.
 
-    ``D(x) = exp(-force x) l(x)``, N(x) is the integral of D from x on, and M(x) that of the
-    discounted moves. With origins as rows, ``N(x) = D(x) a(x)`` and ``M(x) = D(x) A(x)``. D is
-    singular wherever a state is empty, so use `annuity` and `insurance` for the values.
+    ``D(x) = exp(-force x) l(x)``, N(x) is the integral of D from x on, and M(x) is that of the
+    discounted transitions. With origins as rows, ``N(x) = D(x) a(x)`` and ``M(x) = D(x) A(x)``.
+    D cannot be inverted where a state is empty, so take a(x) and A(x) from `annuity` and
+    `insurance`.
 
     Parameters
     ----------
     ds : xarray.Dataset
         A life table.
     transitions : tuple or list of tuple, optional
-        The moves that M counts; by default all.
+        The transitions that M counts, as ``(origin, destination)``; by default all of them.
+    interest, force : float or xarray.DataArray
+        The effective rate of interest per year, or the force of interest. Give one of them. An
+        array may vary by attained ``age``, by groups, and over new dimensions of scenarios. The
+        rate at the cohort's starting age holds back to age 0.
     payment : {"continuous", "due"}
-        ``"due"`` gives the columns of printed tables: N sums D over the starts of the periods,
-        and M pays at their ends.
+        ``"due"`` gives the columns of printed tables: N sums D over the starts of the periods, and
+        M pays at their ends.
     frequency : float
-        Periods per year, under ``"due"``.
-    age, radix
-        The cohort's starting age and size, as for `life_table`. On a select table each group
-        starts at its ``issue_age``, as for `reserve`.
-    interest, force, timing
-        As for `present_value`. The rate at the cohort's starting age holds back to age 0.
+        The number of periods in a year, under ``"due"``.
+    age : float or xarray.DataArray, optional
+        The cohort's starting age, perhaps one for each group. The default is the youngest age or,
+        on a select table, each group's ``issue_age``.
+    radix : float
+        The number of people who start in each state, such as 100,000.
+    timing : str, float, mapping or xarray.DataArray, optional
+        When transitions happen within an interval; by default as the table's ``ax`` says, or else
+        ``"mid"``. It may be ``"start"``, ``"mid"``, ``"end"``, or a fraction of the interval,
+        perhaps one for each transition. ``"linear"`` and ``"cubic"`` give survivorship that shape,
+        and ``"exact"`` holds the table's rates constant.
 
     Returns
     -------
@@ -80,29 +88,33 @@ def commutation(
     (array([1000.,  400.]), array([1400.,  400.]), array([720., 320.]))
     """
     check_choice("payment", payment, ("continuous", "due"))
-    if not (isinstance(radix, Real) and 0 < radix < math.inf):
-        raise ArgumentError(f"radix={radix!r} must be a positive number, such as 1 or 100_000.")
+    check_radix(radix)
     chain = schema.read(ds)
     states, starting = len(chain.origins), issue_age(chain, age)
-    income = Annuity(payment=payment, frequency=frequency)
-    cover = Insurance(
+    annuity = Annuity(payment=payment, frequency=frequency)
+    insurance = Insurance(
         transitions, payment="end" if payment == "due" else "continuous", frequency=frequency
     )
-    flows: list[Flow] = [income, cover]
+    flows: list[Flow] = [annuity, insurance]
     destinations = as_labels(ds["destination"].values)
     into = np.equal.outer(chain.destinations, destinations)
-    masks = [None, 1.0 * move_mask(chain, cover)[..., None] * into]
-    portfolio = Portfolio.of(chain, flows, starting, single=True)
-    contract = prepare(portfolio, Interest.of(interest, force), timing, masks=masks)
+    masks = [None, 1.0 * insured_transitions(chain, insurance)[..., None] * into]
+    portfolio = Portfolio.of(chain, flows, starting, one_issue_each=True)
+    contract = Contract.of(portfolio, Interest.of(interest, force), timing, masks=masks)
 
     def columns(valuation: Valuation, at: Ints) -> Floats:
+        """D, N and M side by side, for one block of tables at the positions `at`."""
         block, first = valuation.block, at[0]
         start = radix * np.exp(-valuation.force[:, first] * block.age[first])
-        lx = forward(valuation.step[:, first : at[-1]], start[:, None, None] * np.eye(states))
+        discounted = forward(
+            valuation.step[:, first : at[-1]], start[:, None, None] * np.eye(states)
+        )
         if block.missing is not None:
-            lx = np.where(block.missing[:, first, None, :, None], np.nan, lx)
+            discounted = np.where(block.missing[:, first, None, :, None], np.nan, discounted)
         values = [valuation.mean([i], np.full(len(at), first), at) for i in range(2)]
-        return np.concatenate([lx, *(product(lx, value) for value in values)], axis=-1)
+        return np.concatenate(
+            [discounted, *(product(discounted, value) for value in values)], axis=-1
+        )
 
     output = {"origin": None, "_column": np.arange(2 * states + len(destinations))}
     stacked = contract.by_attained_age(columns, chain.given - 1, output)

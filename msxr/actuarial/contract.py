@@ -1,11 +1,15 @@
-"""From cash flows and interest, as the user gives them, to a kernel that runs on the table."""
+"""Fitting a portfolio's cash flows and interest to a table, ready to be valued.
+
+Every public function on money makes a `Contract`, and then asks it for a result by the age at
+issue or by the attained age. The contract hands the work to the bridge, which runs it on all the
+groups of the table. ``chain`` describes the table's ages and states.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,57 +17,155 @@ import xarray as xr
 
 from msxr.actuarial.flows import Amount
 from msxr.actuarial.interest import Interest
-from msxr.actuarial.legs import amount_of, leg_of, masked
-from msxr.actuarial.plan import EachPlan, Plan
+from msxr.actuarial.legs import amount_of, leg_of, with_mask
+from msxr.actuarial.plan import ContractKernel, Plan
 from msxr.actuarial.portfolio import VARIANT, Portfolio
+from msxr.actuarial.rules import timing_comparisons
 from msxr.bridge.align import Input, conform
 from msxr.bridge.apply import apply
 from msxr.bridge.starts import Initial, by_start
 from msxr.bridge.timing import Timing, TimingLike, resolve_timing
-from msxr.bridge.timing_rule import Comparison, counted_ages
 from msxr.builders.long_format import tidy_ages
 from msxr.kernels.arrays import Floats, Ints
-from msxr.kernels.block import Block
-from msxr.kernels.distributions.risk import mean_count
 from msxr.kernels.money import schedule
 from msxr.kernels.money.schedule import Leg
 from msxr.kernels.money.valuation import Valuation
 from msxr.table.chain import Chain
 from msxr.table.labels import snapped
 
-_LONG_AGE = "_age"  # money's grid, which the bridge must not cut to the table's
-_FEW = 4  # states, with which NumPy's calls at each age outweigh their arithmetic
-_FINER = "Use a finer grid from ds.mslt.regrid(width=...), or timing='mid' to keep this result."
+# The name of the ages of interest and amounts. The bridge would cut "age" to the table's own.
+_MONEY_AGE = "_age"
+
+# With so few states, NumPy's calls at each age cost more than their arithmetic. Large blocks of
+# tables then pay, although they do not fit the processor's cache.
+_MAX_STATES_FOR_LARGE_BLOCKS = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Contract:
-    """Cash flows fitted to a table.
+    """The cash flows of a portfolio, checked against a table and laid over its ages.
 
     Attributes
     ----------
     chain
-        With an open class written out as far as the flows need.
-    money
-        The grid of interest and amounts, which may go on after `chain`.
+        The table's ages and states. A repeating last row is written out as far as the flows need.
+    money_grid
+        The ages of interest and amounts. They go on after `chain` if a guarantee outlasts it.
     plans
         One for each of the portfolio's variants.
+    inputs
+        The interest, amounts and growth that are arrays, for the bridge to match with the groups.
     settings
-        What a result's attributes record.
+        The interest and the timing, as a result's attributes record them.
     """
 
     chain: Chain
-    money: Chain
+    money_grid: Chain
     timing: Timing
     portfolio: Portfolio
     plans: list[Plan]
     inputs: dict[str, Input]
     settings: dict[str, Any]
 
+    @classmethod
+    def of(
+        cls,
+        portfolio: Portfolio,
+        interest: Interest,
+        timing: TimingLike,
+        *,
+        moments: bool = False,
+        needs_lifespans: bool = False,
+        reads_rate: bool = False,
+        masks: Sequence[Floats | None] | None = None,
+    ) -> Contract:
+        """Check a portfolio's flows against its table, and prepare them for the kernels.
+
+        Parameters
+        ----------
+        moments
+            Whether moments are wanted. Their timing must give a time to each transition.
+        needs_lifespans
+            Whether the result depends on when each life ends, as a variance does.
+        reads_rate
+            Whether the work needs the table's rates, whatever the timing.
+        masks
+            A `Leg.mask` for each flow in place of its own, to value several states at once.
+        """
+        chain, flows = portfolio.chain, portfolio.variants[0]
+        variants = [[leg_of(chain, flow) for flow in variant] for variant in portfolio.variants]
+        if masks is not None:
+            variants = [
+                [with_mask(chain, leg, mask) for leg, mask in zip(legs, masks, strict=True)]
+                for legs in variants
+            ]
+        legs = [leg for variant in variants for leg in variant]
+
+        values: dict[str, Amount] = {interest.name: interest.rate}
+        for i, flow in enumerate(flows):
+            values |= {f"amount{i}": amount_of(chain, flow), f"growth{i}": flow.growth}
+        arrays = {key: value for key, value in values.items() if isinstance(value, xr.DataArray)}
+        constants = {key: float(value) for key, value in values.items() if key not in arrays}
+
+        youngest = chain.age[min(issue[0] for issue in portfolio.issues)]
+        oldest = chain.age[max(issue[-1] for issue in portfolio.issues)]
+        cycle = schedule.cycle_length(legs, chain.width[-1]) if chain.open_ended else 1
+        grid = _money_grid(chain, legs, oldest, list(arrays.values()), interest.maturity, cycle)
+        chain = grid if chain.open_ended else chain
+        inputs = {key: _as_input(grid, key.rstrip("0123456789"), x) for key, x in arrays.items()}
+
+        force = constants.get("force", math.log1p(constants.get("interest", math.inf)))
+        comparisons = timing_comparisons(
+            legs,
+            chain.width.max(),
+            force=force,
+            amounts_by_state=any("state" in given.dims for given in inputs.values()),
+            needs_lifespans=needs_lifespans,
+            moments=moments,
+        )
+        resolved = resolve_timing(chain, timing, integrations=not moments, comparisons=comparisons)
+        has_rate = chain.rate_name in chain.table.variables
+        if resolved.scheme in ("linear", "cubic") and any(leg.kind == "insurance" for leg in legs):
+            reads_rate = True  # These timings count claims as rates times years.
+        resolved = replace(resolved, reads_rate=reads_rate and has_rate)
+        # The default timing is judged over the ages at which some policy pays.
+        paying = youngest + min(leg.begin for leg in legs), oldest + max(leg.end for leg in legs)
+        chain = replace(chain, bounds=paying)
+
+        edges, last_age = grid.edges, math.inf if chain.open_ended else chain.edges[-1]
+        plans = []
+        for variant, issue in zip(variants, portfolio.issues, strict=True):
+            for leg in variant:
+                schedule.check_fits_grid(leg, edges, chain.age[issue], last_age)
+            plans.append(
+                Plan(
+                    legs=variant,
+                    edges=edges,
+                    cycle=cycle,
+                    constants=constants,
+                    maturity=interest.maturity,
+                    issue=issue,
+                    ages_were_named=portfolio.age is not None,
+                    needs_lifespans=needs_lifespans,
+                    has_unused_rates=has_rate and timing is None,
+                )
+            )
+        settings = {interest.name: interest.description, "timing": resolved.description}
+        return cls(chain, grid, resolved, portfolio, plans, inputs, settings)
+
     @property
     def legs(self) -> list[Leg]:
-        """Those of all the variants."""
+        """The legs of all the variants, in one list."""
         return [leg for plan in self.plans for leg in plan.legs]
+
+    def unwarned(self) -> Contract:
+        """The contract for a pass that only prepares another, so that no warning comes twice."""
+        return replace(
+            self,
+            chain=self.chain.unwarned(),
+            timing=self.timing.unchecked(),
+            plans=[replace(plan, warns=False) for plan in self.plans],
+        )
 
     def by_issue(
         self,
@@ -72,22 +174,20 @@ class Contract:
         initial: Initial,
         workspace: int = 0,
     ) -> xr.DataArray:
-        """A result by the age and state at issue: `work` gives (B, N, S, *output) for N issues."""
-        named = self.chain.starts(self.portfolio.age)
-        starts = np.ravel(named)
-        every_age = np.array_equal(named, np.arange(self.chain.given))  # judged as the default is
+        """A labelled result by the age and the state at issue, such as a present value.
 
-        def issued(plan: Plan, block: Block, inputs: dict[str, Floats]) -> Floats:
-            valuation, beyond = plan.open(block, inputs)
-            values = work(valuation, plan.issue)
-            values[beyond] = np.nan
-            if np.array_equal(plan.issue, starts):
-                return values
-            values = values[:, np.searchsorted(plan.issue, starts).clip(max=len(plan.issue) - 1)]
-            values[:, ~np.isin(starts, plan.issue)] = np.nan
-            return values
-
-        kernel, output, inputs = self._each(issued, output, {}, initial)
+        ``work(valuation, issue)`` gives an array (tables, issues, states, *output), and `output`
+        holds the labels of its last axes. `initial` averages over the states at issue. `workspace`
+        is the number of floats for each table in the work's largest array.
+        """
+        starts = self.chain.starts(self.portfolio.age)
+        # Naming all the ages must give the same warnings as leaving the ages out.
+        every_age = np.array_equal(starts, np.arange(self.chain.given))
+        positions = [plan.issue for plan in self.plans]
+        kernel, output, inputs = self._kernel(
+            work, positions, np.ravel(starts), output, {}, initial
+        )
+        is_quick = self._takes_quick_route()
         result = by_start(
             self.chain,
             kernel,
@@ -98,10 +198,10 @@ class Contract:
             inputs=inputs,
             timing=self.timing,
             workspace=workspace,
-            primitive="spans" if self._is_plain else None,
-            large_blocks=self._is_plain and len(self.chain.origins) <= _FEW,
+            primitive="spans" if is_quick else None,
+            large_blocks=is_quick and len(self.chain.origins) <= _MAX_STATES_FOR_LARGE_BLOCKS,
         )
-        return self.portfolio.looked_up(result, ("age", "origin", *output), by_issue=True)
+        return self.portfolio.by_policy(result, ("age", "origin", *output), by_issue=True)
 
     def by_attained_age(
         self,
@@ -110,201 +210,117 @@ class Contract:
         output: Mapping[str, Any],
         more: Mapping[str, Input] | None = None,
     ) -> xr.DataArray:
-        """A result by the ages from issue to the position `last`, for one issue in each variant.
+        """A labelled result at each age from issue to the position `last`, such as a reserve.
 
-        ``work(valuation, at, **more)`` gives (B, N, *output) at the N positions `at`.
+        Each variant must have a single age at issue. ``work(valuation, at, **more)`` gives an
+        array (tables, ages, *output) at the positions `at`, the first of which is the issue.
         """
-        first, names = min(int(plan.issue[0]) for plan in self.plans), list(more or {})
-
-        def followed(plan: Plan, block: Block, inputs: dict[str, Floats]) -> Floats:
-            at = np.arange(plan.issue[0], last + 1)
-            values = work(plan.open(block, inputs)[0], at, **{key: inputs[key] for key in names})
-            if at[0] == first:
-                return values
-            before = np.full((len(values), at[0] - first, *values.shape[2:]), np.nan)
-            return np.concatenate([before, values], axis=1)
-
-        labels = age_labels(self.chain, first, self.money.age[first : last + 1])
-        kernel, output, inputs = self._each(followed, {"age": labels, **output}, more or {}, None)
+        positions = [np.arange(plan.issue[0], last + 1) for plan in self.plans]
+        rows = max(positions, key=len)
+        output = {"age": age_labels(self.chain, rows[0], self.money_grid.age[rows]), **output}
+        kernel, output, inputs = self._kernel(work, positions, rows, output, more or {}, None)
         chain = self.chain.asked(np.unique([plan.issue for plan in self.plans]))
         result = apply(chain, kernel, output, inputs=inputs, timing=self.timing)
-        return self.portfolio.looked_up(result, tuple(output), by_issue=False)
+        return self.portfolio.by_policy(result, tuple(output), by_issue=False)
 
-    @property
-    def _is_plain(self) -> bool:
-        """Whether the work is little but `span_years`, so that blocks should suit its twin."""
-        alike = self.timing.scheme == "fraction" and not self.timing.overrides
-        alike &= not (self.timing.uses_ax or self.chain.has_last_class or self.plans[0].spread)
-        alike &= not any("state" in given.dims for given in self.inputs.values())
-        return alike and all(
-            (leg.kind, leg.guaranteed) == ("annuity", 0)
-            and leg.episode is None
-            and (leg.end < math.inf or (leg.mask is None and not self.chain.open_ended))
-            for leg in self.legs
-        )
-
-    def _each(
+    def _kernel(
         self,
-        work: Callable[[Plan, Block, dict[str, Floats]], Floats],
+        work: Callable[..., Floats],
+        positions: list[Ints],
+        rows: Ints,
         output: Mapping[str, Any],
         more: Mapping[str, Input],
         initial: Initial,
-    ) -> tuple[EachPlan, dict[str, Any], dict[str, Input]]:
-        """The kernel, its output and its inputs. Variants that no group shares are valued once."""
-        variant, inputs = self.portfolio.variant, {**self.inputs, **more}
-        if variant is None:
-            return EachPlan(self.plans, work, False), dict(output), inputs
-        others = [
-            self.chain.table,
-            initial,
-            *(x.data for x in (*inputs.values(), *self.timing.overrides)),
-        ]
-        if any(dim in getattr(other, "dims", ()) for other in others for dim in variant.dims):
-            inputs["variant"] = Input(variant, (), self.portfolio.varying)
-            return EachPlan(self.plans, work, False), dict(output), inputs
-        output = {**output, VARIANT: np.arange(len(self.plans))}
-        return EachPlan(self.plans, work, True), output, inputs
+    ) -> tuple[ContractKernel, dict[str, Any], dict[str, Input]]:
+        """The `ContractKernel` for some work, the labels of its output, and its inputs.
 
+        If the policies differ along a dimension that the table or an input has too, each group is
+        valued under its own variant. Otherwise every group is valued once under every variant,
+        along an added dimension from which the policies then pick their values.
+        """
+        variant, inputs, output = self.portfolio.variant, {**self.inputs, **more}, dict(output)
+        if variant is not None:
+            arrays = (given.data for given in (*inputs.values(), *self.timing.overrides))
+            others = [self.chain.table, initial, *arrays]
+            if any(dim in getattr(other, "dims", ()) for other in others for dim in variant.dims):
+                inputs["variant"] = Input(variant, (), self.portfolio.varying)
+            else:
+                output[VARIANT] = np.arange(len(self.plans))
+        kernel = ContractKernel(self.plans, work, positions, rows, list(more), VARIANT in output)
+        return kernel, output, inputs
 
-def prepare(
-    portfolio: Portfolio,
-    interest: Interest,
-    timing: TimingLike,
-    *,
-    means: bool = True,
-    spread: bool = False,
-    reads_rate: bool = False,
-    masks: Sequence[Floats | None] | None = None,
-) -> Contract:
-    """Check a portfolio's flows against its table.
+    def _takes_quick_route(self) -> bool:
+        """Whether all the legs are annuities that the quick kernel `span_years` will value.
 
-    `masks` replace the flows' own, to value several states or moves at once. For
-    `spread` see `Plan`, and for `reads_rate`, `Timing`.
-    """
-    chain, flows = portfolio.chain, portfolio.variants[0]
-    variants = [[leg_of(chain, flow) for flow in variant] for variant in portfolio.variants]
-    if masks is not None:
-        variants = [
-            [masked(chain, leg, mask) for leg, mask in zip(legs, masks, strict=True)]
-            for legs in variants
-        ]
-    legs = [leg for variant in variants for leg in variant]
-
-    values: dict[str, Amount] = {interest.name: interest.rate}
-    for i, flow in enumerate(flows):
-        values |= {f"amount{i}": amount_of(chain, flow), f"growth{i}": flow.growth}
-    arrays = {key: value for key, value in values.items() if isinstance(value, xr.DataArray)}
-    constants = {key: float(value) for key, value in values.items() if key not in arrays}
-    cycle = schedule.cycle(legs, chain.width[-1]) if chain.open_ended else 1
-    latest = chain.age[max(issue[-1] for issue in portfolio.issues)]
-    money = _money_grid(chain, legs, latest, list(arrays.values()), interest.maturity, cycle)
-    chain = money if chain.open_ended else chain
-
-    inputs = {key: _input(money, key.rstrip("0123456789"), array) for key, array in arrays.items()}
-    when = _timing(chain, legs, timing, means, reads_rate)
-    earliest = chain.age[min(issue[0] for issue in portfolio.issues)]
-    paid = earliest + min(leg.begin for leg in legs), latest + max(leg.end for leg in legs)
-    chain = replace(chain, bounds=paid)  # by which a default timing is judged
-
-    edges, last = money.edges, math.inf if chain.open_ended else chain.edges[-1]
-    plans = []
-    for variant, issue in zip(variants, portfolio.issues, strict=True):
-        for leg in variant:
-            schedule.check_fit(leg, edges, chain.age[issue], last)
-        plans.append(
-            Plan(
-                legs=variant,
-                edges=edges,
-                cycle=cycle,
-                constants=constants,
-                maturity=interest.maturity,
-                issue=issue,
-                strict=portfolio.age is not None,
-                spread=spread,
-                unused_rates=chain.rate_name in chain.table.variables and timing is None,
-            )
+        The bridge then cuts the tables into blocks that suit that kernel. No result depends on it.
+        """
+        one_fraction = self.timing.scheme == "fraction" and not (
+            self.timing.overrides or self.timing.uses_ax or self.chain.has_last_class
         )
-    settings = {interest.name: interest.description, "timing": when.description}
-    return Contract(chain, money, when, portfolio, plans, inputs, settings)
-
-
-def _timing(
-    chain: Chain, legs: Sequence[Leg], timing: TimingLike, means: bool, reads_rate: bool
-) -> Timing:
-    """The timing, with the comparisons by which its default is held against the table's rates."""
-    remedy = Comparison.remedy if means else _FINER
-    insured = (leg.mask for leg in legs if leg.kind == "insurance")
-    masks = {mask.tobytes(): mask for mask in insured if mask is not None}
-    comparisons = [
-        Comparison(partial(_number_of_claims, mask=mask), counts=True, remedy=remedy)
-        for mask in masks.values()
-        if _may_miss_claims(mask)
-    ]
-    widest = chain.width.max() - schedule.TOLERANCE
-    if any(leg.kind != "endowment" and leg.period < widest for leg in legs):
-        comparisons.append(Comparison(remedy=remedy))
-    when = resolve_timing(chain, timing, integrations=means, comparisons=comparisons)
-    counts = any(leg.kind == "insurance" for leg in legs) and when.scheme in ("linear", "cubic")
-    return replace(
-        when, reads_rate=(reads_rate or counts) and chain.rate_name in chain.table.variables
-    )
-
-
-def _may_miss_claims(mask: Floats) -> bool:
-    """Whether two transitions in one interval can owe other claims than their two ends show."""
-    states = len(mask)
-    moves = np.eye(*mask.shape[:2]) == 0
-    differs = (mask[:, :states, None] + mask != mask[:, None]).any(axis=-1)
-    return bool((moves[:, :states, None] & moves & differs).any())
-
-
-def _number_of_claims(block: Block, mask: Floats) -> Floats:
-    return mean_count(block, mask, counted_ages(block))
-
-
-def _input(money: Chain, name: str, array: xr.DataArray) -> Input:
-    if name in ("spot", "growth"):
-        return Input(array, ("maturity",) * (name == "spot"), name)
-    dims = ("age", "state") if name == "amount" and "state" in array.dims else ("age",)
-    return on_money_grid(money, Input(array, dims, name, {"age": np.nan}))
-
-
-def on_money_grid(money: Chain, given: Input) -> Input:
-    """An argument whose ages are matched to `Contract.money`, and passed on as they are."""
-    data = conform(money, given).drop_vars("age", errors="ignore")
-    data = data.rename(age=_LONG_AGE) if "age" in data.dims else data
-    return Input(data, tuple(_LONG_AGE if dim == "age" else dim for dim in given.dims), given.name)
-
-
-def age_labels(chain: Chain, first: int, age: Floats) -> np.ndarray:
-    """Labels for consecutive ages from position `first`, such that ``sel(age=120)`` finds them.
-
-    They are the table's own as far as it goes, and then free of the noise of adding up widths.
-    """
-    own = chain.age_labels[first : min(first + len(age), chain.given)]
-    added = snapped(age[len(own) :])
-    return np.concatenate([own, tidy_ages(added)]) if added.size else own
+        by_state = any("state" in given.dims for given in self.inputs.values())
+        if not one_fraction or by_state or self.plans[0].needs_lifespans:
+            return False
+        return all(
+            (leg.kind, leg.guaranteed) == ("annuity", 0)
+            and leg.claim_states is None
+            and (leg.end < math.inf or (leg.mask is None and not self.chain.open_ended))
+            for leg in self.legs
+        )
 
 
 def _money_grid(
     chain: Chain,
     legs: Sequence[Leg],
-    issue: float,
+    oldest_issue: float,
     arrays: list[xr.DataArray],
     maturity: Floats | None,
     cycle: int,
 ) -> Chain:
-    """The grid continued until nothing changes any more: no flow, no amount, no interest."""
-    reach = [chain.age[-1] if chain.open_ended else chain.edges[-1]]
+    """The table's ages, continued for as long as any payment, amount or interest still changes.
+
+    From the last `cycle` of intervals on, everything repeats. The sum over a repeating last row is
+    then a geometric series. Other tables need added ages only for a guarantee or an open age group.
+    """
+    changes = [chain.age[-1] if chain.open_ended else chain.edges[-1]]
     for array in arrays:
         if "age" in array.indexes and array["age"].dtype.kind in "fiu" and array["age"].size:
-            reach.append(array["age"].values.max())
+            changes.append(array["age"].values.max())
     for leg in legs:
-        if chain.open_ended or leg.guaranteed > leg.begin:
-            reach.append(issue + (max(leg.marks) if chain.open_ended else leg.guaranteed))
+        if chain.open_ended:
+            changes.append(oldest_issue + max(leg.key_times))
+        elif leg.guaranteed > leg.begin:
+            changes.append(oldest_issue + leg.guaranteed)
     endless = [leg for leg in legs if chain.open_ended and leg.end == math.inf]
-    if endless and maturity is not None:
-        reach.append(issue + np.append(0, maturity)[-2])
-    on_claim = max((leg.claim_times[-1] for leg in endless), default=0.0)
-    end = max(reach) + on_claim + (cycle - 1) * chain.width[-1]
+    if endless and maturity is not None:  # The last forward rate starts at the last maturity but 1.
+        changes.append(oldest_issue + np.append(0, maturity)[-2])
+    longest_claim = max((leg.claim_times[-1] for leg in endless), default=0.0)
+    end = max(changes) + longest_claim + (cycle - 1) * chain.width[-1]
     return replace(chain, open_ended=True).through(end)
+
+
+def _as_input(money_grid: Chain, name: str, array: xr.DataArray) -> Input:
+    """Tell the bridge which dimensions of the argument `name` are its own, and are not groups."""
+    if name == "growth":
+        return Input(array, (), name)
+    if name == "spot":
+        return Input(array, ("maturity",), name)
+    dims = ("age", "state") if name == "amount" and "state" in array.dims else ("age",)
+    return on_money_grid(money_grid, Input(array, dims, name, {"age": np.nan}))
+
+
+def on_money_grid(money_grid: Chain, given: Input) -> Input:
+    """An argument by age, matched to `Contract.money_grid`, for the bridge to pass on whole."""
+    data = conform(money_grid, given).drop_vars("age", errors="ignore")
+    data = data.rename(age=_MONEY_AGE) if "age" in data.dims else data
+    return Input(data, tuple(_MONEY_AGE if dim == "age" else dim for dim in given.dims), given.name)
+
+
+def age_labels(chain: Chain, first: int, age: Floats) -> np.ndarray:
+    """Labels for the consecutive ages `age`, which start at the table's position `first`.
+
+    They are the table's own labels as far as the table goes. Later ages are cleared of the rounding
+    error that comes from adding up widths, so that ``sel(age=120)`` finds them.
+    """
+    own = chain.age_labels[first : min(first + len(age), chain.given)]
+    added = snapped(age[len(own) :])
+    return np.concatenate([own, tidy_ages(added)]) if added.size else own

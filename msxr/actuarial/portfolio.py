@@ -1,4 +1,9 @@
-"""Policies that differ in their periods or ages at issue, reduced to the distinct variants."""
+"""Valuing many policies in one call, by valuing only their distinct variants.
+
+A book of 100,000 policies may have just 30 different terms and 20 ages at issue. Each distinct
+combination of periods (term, deferment and so on) is a *variant*. The variants are valued once at
+each age, and every policy then looks up its value in that table and multiplies it by its amount.
+"""
 
 from __future__ import annotations
 
@@ -10,8 +15,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from msxr.actuarial.flow_options import PERIODS, first_value
-from msxr.actuarial.flows import Flow
+from msxr.actuarial.flows import PERIODS, Flow, describe_first
 from msxr.bridge.align import Groups, Input, TableGroups
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Ints
@@ -19,25 +23,30 @@ from msxr.table.chain import Ages, Chain
 from msxr.table.labels import AGE_TOLERANCE, find_ages, listing, show
 from msxr.table.schema import is_lazy
 
+# Dimensions of the table of values, which never reach the user.
 VARIANT, FLOW = "_variant", "_flow"
 
 
 @dataclass(frozen=True, eq=False)
 class Portfolio:
-    """The policies of one call.
+    """The policies of one call, reduced to their distinct variants.
 
     Attributes
     ----------
+    chain
+        The ages and states of the life table.
     variants
-        The flows once for each distinct combination of periods, with plain numbers for those.
+        For each variant, the flows with plain numbers for their periods.
     issues
         For each variant, the ascending positions of the ages at which it is issued.
     age
-        The ages at issue of the table of values, as `by_start` takes them.
-    variant, start
-        Each policy's place among the `variants`, and among those ages; None if all share them.
+        The ages at issue that the table of values must have; None for all of the life table's.
+    variant
+        Each policy's position among the `variants`; None if all policies share one.
+    start
+        Each policy's position among the ages `age`; None if all policies share their ages.
     varying
-        The arguments that differ between policies, for messages.
+        The names of the arguments that differ between policies, for error messages.
     """
 
     chain: Chain
@@ -49,8 +58,14 @@ class Portfolio:
     varying: str = ""
 
     @classmethod
-    def of(cls, chain: Chain, flows: Sequence[Flow], age: Ages, single: bool = False) -> Portfolio:
-        """Find the variants. With `single`, each has one age at issue."""
+    def of(
+        cls, chain: Chain, flows: Sequence[Flow], age: Ages, one_issue_each: bool = False
+    ) -> Portfolio:
+        """Find the variants among flows whose periods, or whose ages at issue, are arrays.
+
+        With `one_issue_each`, policies that are issued at different ages are different variants
+        too. A reserve needs that, since it follows each policy from its own issue.
+        """
         periods = {
             (i, name): value
             for i, flow in enumerate(flows)
@@ -58,7 +73,7 @@ class Portfolio:
             if isinstance(value := getattr(flow, name, None), xr.DataArray)
         }
         inputs = [Input(value, (), name) for (_, name), value in periods.items()]
-        own_ages = by_policy(age)
+        own_ages = _ages_by_policy(age)
         if own_ages is not None:
             inputs.append(Input(own_ages, (), "age"))
         elif isinstance(age, pd.Series) and not age.is_unique:
@@ -67,8 +82,8 @@ class Portfolio:
                 "pass a DataArray, as in age=book.to_xarray().age."
             )
         else:
-            issue = np.unique(chain.start(age) if single else chain.starts(age))  # type: ignore[arg-type]
-            age = chain.age[issue[0]] if single else age
+            issue = np.unique(chain.start(age) if one_issue_each else chain.starts(age))  # type: ignore[arg-type]
+            age = chain.age[issue[0]] if one_issue_each else age
             if not periods:
                 return cls(chain, [list(flows)], [issue], age)
 
@@ -78,24 +93,25 @@ class Portfolio:
         coords = groups.coords(scalars=False)
 
         def labelled(values: np.ndarray) -> xr.DataArray:
-            return xr.DataArray(
-                values.reshape(tuple(groups.sizes.values())), coords, tuple(groups.sizes)
-            )
+            """A flat array with one value for each policy, given the policies' dimensions."""
+            shape = tuple(groups.sizes.values())
+            return xr.DataArray(values.reshape(shape), coords, tuple(groups.sizes))
 
         start = None
         if own_ages is not None:
-            columns[-1] = position = _positions(chain, labelled(columns[-1]))
+            columns[-1] = position = _positions_on_grid(chain, labelled(columns[-1]))
             issue = np.flatnonzero(np.bincount(position))
             age, start = chain.age[issue], labelled(np.searchsorted(issue, position))
-        code, first = _distinct(columns if single else columns[: len(periods)], len(columns[0]))
-        issues = [issue] * len(first)
+        defining = columns if one_issue_each else columns[: len(periods)]
+        code, examples = _distinct_rows(defining, len(columns[0]))
+        issues = [issue] * len(examples)
         if own_ages is not None:
-            asked = np.zeros((len(first), chain.given), dtype=bool)
-            asked[code, position] = True
-            issues = [np.flatnonzero(row) for row in asked]
+            is_issued = np.zeros((len(examples), chain.given), dtype=bool)
+            is_issued[code, position] = True
+            issues = [np.flatnonzero(row) for row in is_issued]
 
         variants = []
-        for policy in first:
+        for policy in examples:
             numbers: list[dict[str, Any]] = [{} for _ in flows]
             for (i, name), column in zip(periods, columns, strict=False):
                 numbers[i][name] = column[policy].item()
@@ -103,71 +119,84 @@ class Portfolio:
                 [replace(f, **n) if n else f for f, n in zip(flows, numbers, strict=True)]
             )
         varying = " or ".join(dict.fromkeys(given.name for given in inputs))
-        variant = labelled(code) if periods or single else None
+        variant = labelled(code) if periods or one_issue_each else None
         return cls(chain, variants, issues, age, variant, start, varying)
 
-    def looked_up(self, table: xr.DataArray, core: Sequence[str], by_issue: bool) -> xr.DataArray:
-        """Each policy's values, from a table by variant and, if `by_issue`, by age at issue."""
+    def by_policy(self, values: xr.DataArray, core: Sequence[str], by_issue: bool) -> xr.DataArray:
+        """Look up each policy in the table of `values` by its variant.
+
+        If the table's ages are ages at issue (`by_issue`), the policy's own age is looked up too.
+        The dimensions `core` are not groups, and come last in the result.
+        """
         wanted = {VARIANT: self.variant, "age": self.start if by_issue else None}
-        places = {dim: at for dim, at in wanted.items() if at is not None and dim in table.dims}
+        places = {dim: at for dim, at in wanted.items() if at is not None and dim in values.dims}
         if not places:
-            return table
-        groups = Groups(table, core)
+            return values
+        groups = Groups(values, core)
         indexers = {dim: groups.join(at, (), self.varying).variable for dim, at in places.items()}
-        result = table.drop_vars(VARIANT, errors="ignore").isel(indexers)
+        result = values.drop_vars(VARIANT, errors="ignore").isel(indexers)
         known = groups.coords().to_dataset()
         result = result.assign_coords(
             known.drop_vars(set(known.coords) & set(result.coords)).coords
         )
-        old = [dim for dim in table.dims if dim not in core]
-        return result.transpose(*old, ..., *(dim for dim in core if dim in result.dims))
+        table_groups = [dim for dim in values.dims if dim not in core]
+        return result.transpose(*table_groups, ..., *(dim for dim in core if dim in result.dims))
 
 
-def by_policy(age: object) -> xr.DataArray | None:
-    """`age`, if it is an array that gives each policy or group an age at issue of its own."""
+def _ages_by_policy(age: object) -> xr.DataArray | None:
+    """`age`, if it is an array that gives each policy or group its own age at issue; else None."""
     return age if isinstance(age, xr.DataArray) and age.dims not in ((), ("age",)) else None
 
 
-def amounts_by_policy(
+def take_out_amounts(
     chain: Chain, flows: list[Flow], age: Ages
 ) -> tuple[list[Flow], dict[int, xr.DataArray]]:
-    """Take out the amounts that vary over the policies alone, as factors on looked-up values.
+    """Set aside the amounts that vary only by policy, so that policies can share one valuation.
 
-    Returns the flows, with 1 for those amounts, and the amounts by their flow's position.
+    Returns the flows with 1 in place of those amounts, and the amounts by their flow's position.
+    `times_amount` puts them back into the values.
     """
-    arrays = [by_policy(age), *(getattr(flow, name, None) for flow in flows for name in PERIODS)]
-    policies = {dim for array in arrays for dim in getattr(array, "dims", ())}
-    policies -= {*chain.table.dims, *chain.table.coords}
-    factors = {
+    periods = (getattr(flow, name, None) for flow in flows for name in PERIODS)
+    arrays = [_ages_by_policy(age), *periods]
+    policy_dims = {dim for array in arrays for dim in getattr(array, "dims", ())}
+    policy_dims -= {*chain.table.dims, *chain.table.coords}
+    amounts = {
         i: amount
         for i, amount in enumerate(flow.amount for flow in flows)
         if isinstance(amount, xr.DataArray)
         and amount.ndim
-        and policies.issuperset(amount.dims)
+        and policy_dims.issuperset(amount.dims)
         and not is_lazy(amount)
         and amount.dtype.kind in "fiu"
         and np.isfinite(amount.values).all()
     }
-    return [replace(f, amount=1) if i in factors else f for i, f in enumerate(flows)], factors
+    return [replace(f, amount=1) if i in amounts else f for i, f in enumerate(flows)], amounts
 
 
-def times(values: xr.DataArray, amount: xr.DataArray) -> xr.DataArray:
-    """Values, or their moments, for these amounts by policy in place of 1."""
+def times_amount(values: xr.DataArray, amount: xr.DataArray) -> xr.DataArray:
+    """Scale the values of a payment of 1 to each policy's `amount`; moment k by its k-th power."""
     factor = Groups(values, ()).join(amount, (), "amount").variable.astype(float)
     return values * (factor ** values["moment"].variable if "moment" in values.dims else factor)
 
 
-def added_up(values: xr.DataArray, factors: dict[int, xr.DataArray], flows: range) -> xr.DataArray:
-    """The sum of some of the values along `FLOW`, each times any amount by policy."""
+def sum_of_flows(
+    values: xr.DataArray, amounts: dict[int, xr.DataArray], flows: range
+) -> xr.DataArray:
+    """Add up the `values` of some `flows` along `FLOW`, putting back the `amounts` set aside."""
     total = xr.zeros_like(values.isel({FLOW: 0}, drop=True))
     for i in flows:
         own = values.isel({FLOW: i}, drop=True)
-        total = total.copy(data=total.data + (times(own, factors[i]) if i in factors else own).data)
+        own = times_amount(own, amounts[i]) if i in amounts else own
+        total = total.copy(data=total.data + own.data)
     return total
 
 
 def issue_age(chain: Chain, age: Ages) -> Ages:
-    """`age` or its default: the youngest, or on a select table each group's ``issue_age``."""
+    """The age at issue: `age`, or by default the table's youngest age.
+
+    On a select table, the default is each group's own ``issue_age``. Such a table has a coordinate
+    of that name, and no probabilities before that age.
+    """
     if age is not None:
         return age
     table, youngest = chain.table, float(chain.age[0])
@@ -177,7 +206,7 @@ def issue_age(chain: Chain, age: Ages) -> Ages:
     before = table["age"] < issue - AGE_TOLERANCE
     if "age" in issue.dims or not before.any():
         return youngest
-    # This reads a lazy table, since nothing else tells a select one from a group of that name.
+    # This computes a lazy table. Nothing else tells a select table from a group of that name.
     if (table["probability"].notnull() & before).any():
         return youngest
     if (issue < youngest - AGE_TOLERANCE).any():
@@ -191,24 +220,28 @@ def issue_age(chain: Chain, age: Ages) -> Ages:
     return issue
 
 
-def _positions(chain: Chain, age: xr.DataArray) -> Ints:
+def _positions_on_grid(chain: Chain, age: xr.DataArray) -> Ints:
+    """The position of each policy's age at issue among the table's ages, as a flat array."""
     code, distinct = pd.factorize(age.values.ravel(), use_na_sentinel=False)
     position = find_ages(distinct.astype(float), chain.age[: chain.given])[code]
     if (position < 0).any() or not position.size:
         raise ArgumentError(
-            f"age is {first_value(age, (position < 0).reshape(age.shape))}, which is not on the "
+            f"age is {describe_first(age, (position < 0).reshape(age.shape))}, which is not on the "
             f"table's grid of ages ({listing(chain.age)}). Round the ages at issue to it, or use "
             "a finer grid from ds.mslt.regrid(width=...)."
         )
     return position
 
 
-def _distinct(columns: list[np.ndarray], rows: int) -> tuple[Ints, Ints]:
-    """A code for each row, the same for equal ones; and a row for each code."""
+def _distinct_rows(columns: list[np.ndarray], rows: int) -> tuple[Ints, Ints]:
+    """Number the distinct rows of some columns. Returns each row's number, and a row for each.
+
+    It uses hashing, so that a large book need not be sorted.
+    """
     code = np.zeros(rows, np.intp)
     for column in columns:
         own, distinct = pd.factorize(column)
         code = pd.factorize(code * len(distinct) + own)[0] if code.any() else own
-    example = np.empty(code.max() + 1, np.intp)
-    example[code] = np.arange(rows)
-    return code, example
+    examples = np.empty(code.max() + 1, np.intp)
+    examples[code] = np.arange(rows)
+    return code, examples

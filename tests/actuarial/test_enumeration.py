@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from msxr import Annuity, Endowment, Insurance, cash_flows
-from tests.cash import enumerated, enumerated_by_year
+from tests.cash import enumerated, enumerated_by_year, inside_open_group
 from tests.tables import random_table, written_out
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*last class:msxr.MsxrWarning")
+pytestmark = inside_open_group
 
 CURVE = pd.Series({0.25: 0.01, 0.7: 0.06, 2: 0.03, 3.5: 0.08})
 SETS = [["s0"], ["s1", "s2"]]
@@ -54,7 +54,7 @@ def small_table(seed, width, fraction):
     ds = random_table(seed, 50 + width * np.arange(3), states=3)
     if fraction is None:
         part = np.random.default_rng(seed).uniform(size=ds.probability.shape)
-        part[-1] *= 3.7  # most of the last class outlast its width
+        part[-1] *= 3.7  # Most lives in the open age group outlast its width.
         ds["ax"] = ds.probability.copy(data=part * width)
     return ds
 
@@ -90,7 +90,7 @@ def test_cash_flows(data, width, fraction, start):
 @pytest.mark.slow
 @settings(max_examples=30, derandomize=True, deadline=None)
 @given(st.data(), WIDTHS, st.sampled_from([None, None, 2]), st.booleans())
-def test_an_open_class_is_its_last_row_written_out(data, width, order, curve):
+def test_a_repeating_last_row_equals_that_row_written_out(data, width, order, curve):
     ds = random_table(3, 50 + width * np.arange(3), closure="open")
     ds["probability"] = (ds.probability + (ds.destination == "dead0")) / 2
     level = flows(width).filter(lambda flow: "by 'age'" not in repr(flow))

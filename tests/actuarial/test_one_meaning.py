@@ -1,4 +1,4 @@
-"""Money agrees with the other measures, in a last class such as 85+ and where a table has rates."""
+"""Money agrees with the other measures, in an open age group and on a table with rates."""
 
 import numpy as np
 import pytest
@@ -6,14 +6,14 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import msxr
-from msxr import Annuity, Endowment, Insurance, cash_flows
+from msxr import Annuity, cash_flows
+from tests.cash import inside_open_group
 from tests.tables import random_rates, random_table
 
-SHAPE = "ignore:.*reach (the|a) (last )?class:msxr.MsxrWarning"
 TIMINGS = [None, "start", "end", "linear", "cubic", "exact"]
 
 
-def with_class(ds, *years):
+def with_open_group(ds, *years):
     """The closed table with a last row that lasts so long, by state."""
     ax = xr.DataArray(list(years), {"origin": ds.origin}).where(ds.age == ds.age[-1])
     return ds.assign(ax=ax.broadcast_like(ds.probability))
@@ -35,8 +35,8 @@ KINDS = {
     "truncated": lambda: from_rates("truncate"),
     "irregular": lambda: from_rates("absorb", [50, 51, 52, 54, 55], width=[1, 1, 2, 1, 1]),
     "linear rates": lambda: from_rates("open", method="linear"),
-    "class": lambda: with_class(from_rates("absorb"), 6.9, 3, 0.4),
-    "open class": lambda: life(50, [0.1, 0.2, 0.3], 6.9, closure="open"),
+    "open group": lambda: with_open_group(from_rates("absorb"), 6.9, 3, 0.4),
+    "open group, repeating": lambda: life(50, [0.1, 0.2, 0.3], 6.9, closure="open"),
     "ragged": lambda: msxr.combine({"a": life(50, [0.1, 0.2], 4.5), "b": life(50, [0.1] * 5, 2)}),
 }
 
@@ -46,7 +46,7 @@ def table(request):
     return request.param, KINDS[request.param]()
 
 
-@pytest.mark.filterwarnings(SHAPE)
+@inside_open_group
 @pytest.mark.parametrize("timing", TIMINGS)
 def test_zero_interest(table, timing):
     kind, ds = table
@@ -71,7 +71,8 @@ def test_zero_interest(table, timing):
         assert_allclose(cover, cover * 0 + 1)
 
 
-def test_no_timing_shortens_a_last_class():
+@inside_open_group
+def test_no_timing_shortens_an_open_age_group():
     us = msxr.datasets.load("us_life_tables").sel(year=2010, sex="female")
     q = us.probability.sel(destination="dead", age=slice(65, 84)).values.ravel()
     ds, alive = life(65, q, 6.9), np.append(1, np.cumprod(1 - q))
@@ -80,29 +81,6 @@ def test_no_timing_shortens_a_last_class():
     for timing in (None, "mid", "linear", "cubic"):
         found = ds.mslt.annuity(interest=0.03, age=65, payment="due", frequency=12, timing=timing)
         assert_allclose(found, uniform, rtol=1e-12 if timing in ("linear", "cubic") else 1e-4)
-
-
-def test_a_warning_where_the_shape_of_a_class_matters():
-    ds, start = life(65, [0.03] * 20, 6.9), dict(interest=0.03, age=65)
-    rising = xr.DataArray(np.arange(65.0, 100), {"age": range(65, 100)})
-    for quiet in (Annuity(), Annuity(term=20), Endowment(term=20), Insurance((None, "dead"))):
-        ds.mslt.present_value(quiet, **start)
-    ds.mslt.annuity(term=20, order=2, **start)
-    cash_flows(ds, Annuity(term=20))
-    for call in (
-        lambda: ds.mslt.endowment(term=21, **start),
-        lambda: ds.mslt.annuity(term=25, **start),
-        lambda: ds.mslt.annuity(deferred=20, **start),
-        lambda: ds.mslt.annuity(limit=25, **start),
-        lambda: ds.mslt.annuity(amount=rising, **start),
-        lambda: ds.mslt.annuity(order=2, **start),
-        lambda: ds.mslt.annuity(interest=0.03, age=85),
-        lambda: ds.mslt.reserve(Annuity(term=25), **start),
-        lambda: cash_flows(ds, Annuity()),
-    ):
-        with pytest.warns(msxr.MsxrWarning, match="extend") as caught:
-            call()
-        assert len(caught) == 1
 
 
 def test_rates_that_disagree_with_the_probabilities_are_refused():
@@ -133,9 +111,9 @@ def test_wide_intervals_matter_just_to_payments_inside_them():
             ds.mslt.annuity(interest=0.03, age=50, order=order)
 
 
-@pytest.mark.filterwarnings(SHAPE)
+@inside_open_group
 @pytest.mark.parametrize("timing", ["mid", "linear", "cubic", "exact"])
-@pytest.mark.parametrize("kind", ["closed", "open", "linear rates", "class"])
+@pytest.mark.parametrize("kind", ["closed", "open", "linear rates", "open group"])
 def test_the_first_of_two_deaths_happens_once(kind, timing):
     ds = KINDS[kind]()
     couple = msxr.joint_lives(ds, ds, ages=(52, 50))
@@ -161,22 +139,8 @@ def test_wide_intervals_that_hide_a_survivor():
         msxr.joint_lives(ds, ds, ages=(85, 85))
 
 
-def test_the_shape_of_a_class_is_judged_by_what_the_annuity_pays():
-    moves = np.tile([[0.98, 0.0, 0.02], [0.0, 0.9, 0.1]], (21, 1, 1))
-    moves[-2, 0], moves[-1] = [0.6, 0.38, 0.02], [0, 0, 1]  # care begins just before the class
-    labels = {"age": np.arange(65, 86), "origin": ["well", "care"]}
-    labels["destination"] = ["well", "care", "dead"]
-    ds = with_class(msxr.from_probabilities(xr.DataArray(moves, labels)), 6.9, 6.9)
-    start = {"interest": 0.04, "age": 65, "initial": "well"}
-    ds.mslt.annuity(total=True, **start)  # 1% off, and quiet
-    late = 1.0 * (ds.age >= 85)
-    for options in ({"states": "care"}, {}, {"amount": late, "total": True}):  # 10% off or more
-        with pytest.warns(msxr.MsxrWarning, match="extend"):
-            ds.mslt.annuity(**options, **start)
-
-
-@pytest.mark.filterwarnings(SHAPE)
-def test_a_reserve_on_claim_at_the_start_of_a_class():
+@inside_open_group
+def test_a_reserve_on_claim_at_the_start_of_an_open_age_group():
     ds = life(84, [0.1], 6.9)
     benefit = Annuity(waiting=2, limit=6, growth=0.1)
     held = ds.mslt.reserve(benefit, spot={1: 0.5, 2: 1.5**0.5 - 1}).sel(age=85).squeeze()

@@ -253,8 +253,9 @@ def test_discounted_cash_flows_add_up_to_the_present_value(timing, closure):
     assert_allclose(discounted, ds.mslt.present_value(yearly, interest=0.05, **options))
 
 
-def test_cash_flows_in_an_open_class():
-    ds = msxr.from_life_table({"age": [0], "qx": [0.02]}, closure="open")
+def test_cash_flows_under_a_repeating_last_row():
+    row = msxr.from_life_table({"age": [0], "qx": [0.02]}, closure="open").probability
+    ds = msxr.from_probabilities(row, closure="open")
     cash = cash_flows(ds, Annuity(payment="due"), initial="alive")
     assert_allclose(cash, 0.98**cash.policy_year)
     assert 1e-13 < 0.98 ** len(cash) <= 1e-12
@@ -289,7 +290,7 @@ def test_flows_with_arrays_and_mappings_are_values():
         (dict(force=0, growth=along("index", [0, -2])), "growth is -2 for index=-2"),
         (dict(force=0, amount={}), "at least one state"),
         (dict(force=0, amount={"s9": 1}), "'s9' in amount is unknown"),
-        (dict(force=0, amount={"dead0": 0}), "'dead0' in amount is absorbing"),
+        (dict(force=0, amount={"dead0": 1}), "'dead0' in amount is absorbing"),
         (dict(force=0, amount={"s0": "x"}), r"amount\['s0'\]='x' must be a finite number"),
         (dict(force=0, amount={"s0": 1}, states=["s0", "s1"]), "no value for 's1'"),
         (dict(force=0, amount={"s0": 1, "s1": 1}, states="s0"), "value for 's1', which is not"),

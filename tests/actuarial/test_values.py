@@ -12,12 +12,11 @@ from scipy.integrate import solve_ivp
 
 import msxr
 from msxr import Annuity, Endowment, Insurance
-from tests.cash import enumerated
+from tests.cash import enumerated, inside_open_group
 from tests.tables import arrays, no_computing, random_rates, random_table, tables, written_out
 
 DEATH = (None, "dead0")
 TIMINGS = ["start", "mid", "end", 0.3, "linear", "cubic", "exact"]
-lumped = pytest.mark.filterwarnings("ignore:.*reach the last class:msxr.MsxrWarning")
 
 
 def by_age(values, first=50, width=1):
@@ -59,14 +58,14 @@ def flows(draw, width):
     return Annuity(states, term=term, certain=certain, payment=payment, **options)
 
 
-@lumped
+@inside_open_group
 @settings(max_examples=40, derandomize=True, deadline=None)
 @given(st.data(), st.sampled_from([0.5, 1, 5]), st.sampled_from([0, 0.3, 0.5, 1, None]))
 def test_moments_of_any_flows_match_the_enumeration_of_lives(data, width, fraction):
     ds = random_table(data.draw(st.integers(0, 99)), 50 + width * np.arange(2), states=2, causes=2)
     if fraction is None:
         part = np.random.default_rng(1).uniform(size=ds.probability.shape)
-        part[-1] *= 3.7  # most of the last class outlast its width
+        part[-1] *= 3.7  # Most lives in the open age group outlast its width.
         ds["ax"] = ds.probability.copy(data=part * width)
     chosen = data.draw(st.lists(flows(width), min_size=1, max_size=3))
     changing = by_age([0.05, 0.0, -0.02, 0.1, 0.03, 0.2, 0.01], width=width)
@@ -80,7 +79,7 @@ def test_moments_of_any_flows_match_the_enumeration_of_lives(data, width, fracti
 
 @settings(max_examples=30, derandomize=True, deadline=None)
 @given(st.data(), st.sampled_from([0.25, 1]), st.sampled_from([None, 2]))
-def test_an_open_class_is_its_last_row_written_out(data, width, order):
+def test_a_repeating_last_row_equals_that_row_written_out(data, width, order):
     ds = random_table(3, 50 + width * np.arange(3), states=2, closure="open")
     chosen = data.draw(st.lists(flows(width), min_size=1, max_size=2))
     options = dict(force=by_age([0.05, 0.0, -0.02, 0.1, 0.03], width=width), order=order)
@@ -265,30 +264,13 @@ def test_interest_and_amounts_are_needed_just_where_the_flows_reach(timing, clos
         ds.mslt.endowment(term=3, amount=amount, age=53, interest=curve)
 
 
-def test_the_default_timing_warns_of_moves_that_only_the_rates_can_count():
-    ds, options = rate_table(states=2), dict(interest=0.03, age=50)
-    for move in (("s0", "s1"), ("s0", "dead0"), (None, "s1")):
-        with pytest.warns(msxr.MsxrWarning, match="from 's0' to 's1' to '(s0|dead0)' within"):
-            found = ds.mslt.insurance(move, **options)
-        assert_allclose(found, ds.mslt.insurance(move, timing="mid", **options))
-        assert_allclose(found, ds.drop_vars("rate").mslt.insurance(move, **options))
-        assert abs(found / ds.mslt.insurance(move, timing="exact", **options) - 1).max() > 0.01
-    with pytest.warns(msxr.MsxrWarning, match="timing='exact'"):
-        ds.mslt.commutation(interest=0.03)
-    # A move that happens once, whatever the path, is counted in full and without a warning.
-    one = rate_table("open", states=1)
-    couple = msxr.joint_lives(one, one, ages=(50, 51))
-    for table, move in ((ds, DEATH), (couple, ("s0|s0", None))):
-        assert_allclose(table.mslt.insurance(move, interest=0, age=50)[0], 1)
-
-
 def test_a_term_can_be_worked_out_from_the_tables_ages():
     flow = Annuity(term=53 - random_table().age[0], certain=np.array(1))
     assert flow == Annuity(term=3, certain=1)
 
 
-@lumped
-def test_a_last_class_that_outlasts_its_width():
+@inside_open_group
+def test_an_open_age_group_that_outlasts_its_width():
     for closure in (None, "open"):
         ds = life([0.5, 1], ax=[0.5, 10.25], closure=closure)
         assert_allclose(ds.mslt.annuity(interest=0, payment="due").values.ravel(), [6.5, 11])
@@ -300,8 +282,8 @@ def test_a_last_class_that_outlasts_its_width():
         life([1, 0.5, 1], ax=[3, 0.5, 0.5]).mslt.annuity(interest=0, term=2)
 
 
-@lumped
-def test_groups_whose_last_classes_differ():
+@inside_open_group
+def test_groups_whose_open_age_groups_differ():
     lives = {
         i: life([0.3] * (i % 4 + 1) + [1], ax=[0.4] * (i % 4 + 1) + [i / 5]) for i in range(25)
     }
@@ -325,7 +307,7 @@ def test_a_term_past_a_truncated_table_is_never_cut_short():
 
 
 def test_a_sum_that_diverges_is_an_error_unless_it_has_a_term():
-    ds = life([0.1], closure="open")
+    ds = msxr.from_probabilities(life([0.1], closure="open").probability, closure="open", width=1)
     with pytest.raises(msxr.ArgumentError, match="diverges"):
         ds.mslt.annuity(interest=-0.2)
     found = ds.mslt.annuity(interest=-0.2, payment="due", term=400)
@@ -443,7 +425,7 @@ def test_other_bad_flows():
         ("s0", "must be an msxr.Annuity"),
         ([], "must be an msxr.Annuity"),
         (Insurance(("s0", "s0")), "staying in 's0'"),
-        (Annuity(payment="due", frequency=0.4), "does not fit the open last class"),
+        (Annuity(payment="due", frequency=0.4), "does not fit the repeating last row"),
         (Endowment(term=1, avoiding="s1"), "order= is not available"),
     ):
         with pytest.raises(msxr.ArgumentError, match=message):

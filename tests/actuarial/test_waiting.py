@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import msxr
 from msxr import Annuity, Insurance, cash_flows
 from msxr.transform.duration import by_duration
-from tests.cash import enumerated
+from tests.cash import enumerated, inside_open_group
 from tests.tables import arrays, no_computing, random_rates, random_table
 
 CURVE = pd.Series({0.5: 0.01, 2: 0.04, 10: 0.03})
@@ -65,6 +65,7 @@ def test_exact_timing_does_not_depend_on_the_grid(flow):
     assert_allclose(*cash, atol=1e-12)
 
 
+@inside_open_group  # On the finer grid, the ax of 0.5 makes the last row an open age group.
 def test_exact_timing_in_the_row_that_closes_a_table():
     rates = 4 * random_rates(ages=range(50, 53))
     finer = rates.reindex(age=np.arange(50, 53, 0.5), method="ffill")

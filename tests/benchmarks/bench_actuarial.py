@@ -15,6 +15,7 @@ ENGINES = {"NumPy": "0", "fast": ""}
 def figures():
     yield from against_expectancies()
     yield from scaling()
+    yield from yield_curve()
     yield from portfolio()
     yield from waiting()
 
@@ -52,6 +53,18 @@ def scaling():
     time, memory = cost(600) / cost(60)
     yield Figure("deferred term annuities: time for ten times the ages and term", time, most=12)
     yield Figure("deferred term annuities: memory for ten times the ages and term", memory, most=12)
+
+
+def yield_curve():
+    """A curve runs from each age at issue: a full pass for each would cost 100 times more."""
+    curve = pd.Series({1: 0.02, 5: 0.025, 10: 0.03, 20: 0.032})
+
+    def value(ages):
+        annuity = partial(simulated_tables(200, ages, 3).mslt.annuity, "s0", spot=curve)
+        return under(annuity, MSXR_COMPILED="0")
+
+    many, few = in_turn(value(600), value(60), repeat=1, rounds=2)
+    yield Figure("annuities under a yield curve: time for ten times the ages", many / few, most=12)
 
 
 def portfolio(count=100_000):

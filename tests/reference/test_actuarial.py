@@ -109,12 +109,12 @@ def test_the_sickness_death_table(reference, sickness, timing):
         agree(f"Sickness-Death {kind}", found.sel(origin=origin), book[column], tolerance)
 
 
-def test_the_default_timing_says_that_it_cannot_give_a01(sickness):
-    """At 79 it lacks those who fall sick and die within a month."""
+def test_on_a_monthly_grid_the_default_timing_is_too_close_to_a01_to_warn(sickness):
+    """At 79 it lacks only those who fall sick and die within a month, which is under 5%."""
     options = dict(interest=0.05, age=79, initial="0")
-    with pytest.warns(msxr.MsxrWarning, match="timing='exact'"):
-        changes = sickness.mslt.insurance((None, 1), **options)
-    assert sickness.mslt.insurance((None, 1), timing="exact", **options) - changes > 0.001
+    changes = sickness.mslt.insurance((None, 1), **options)
+    exact = sickness.mslt.insurance((None, 1), timing="exact", **options)
+    assert 0.001 < exact - changes < 0.05 * exact
 
 
 @pytest.mark.parametrize("timing", ["mid", "exact"])

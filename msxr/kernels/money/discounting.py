@@ -1,4 +1,8 @@
-"""Yield curves and anniversaries, which run from issue, laid over a grid of ages."""
+"""Yield curves and yearly growth, which both run from the issue of a policy and not by age.
+
+Either can change inside an interval of the table. Such an interval is cut into pieces, within
+each of which the force of interest and the amount are constant. In shapes, B counts the tables.
+"""
 
 from __future__ import annotations
 
@@ -7,21 +11,24 @@ from itertools import pairwise
 
 import numpy as np
 
-from msxr.kernels.arrays import Floats
+from msxr.kernels.arrays import Floats, Ints
 from msxr.kernels.calendar import Piece
 from msxr.kernels.money.schedule import TOLERANCE
 
-LARGEST_EXPONENT = 300  # a product of two such factors is still a finite number
+# The largest x for which exp(x) is used as a factor. The product of two such is still finite.
+MAX_EXPONENT = 300
 
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """A force of interest that is constant between `knots`; the first and the last hold outside.
+    """A force of interest that is constant from each of M `knots` to the next.
+
+    The first force also holds before the first knot, and the last force holds for ever.
 
     Attributes
     ----------
     knots : (M,)
-        The ages, or years from issue, from which each force applies.
+        The ages, or the years from issue, from which each force applies.
     force : (B|1, M)
     """
 
@@ -30,28 +37,39 @@ class Curve:
 
     @classmethod
     def of_spot_rates(cls, maturity: Floats, spot: Floats) -> Curve:
-        """The forward rates between effective spot rates (B|1, M) at ascending maturities (M,)."""
+        """The forward rates that follow from effective spot rates (B|1, M) at ascending maturities.
+
+        Between maturities s and t, the force is ``(t log(1 + i_t) - s log(1 + i_s)) / (t - s)``.
+        """
         knots = np.append(0.0, maturity)
-        elapsed = np.diff(np.log1p(spot) * maturity, axis=1, prepend=0.0)
-        return cls(knots[:-1], elapsed / np.diff(knots))
+        integrals = np.diff(np.log1p(spot) * maturity, axis=1, prepend=0.0)
+        return cls(knots[:-1], integrals / np.diff(knots))
 
     def at(self, time: Floats) -> Floats:
-        """(B|1, N): the force at these times."""
-        return self.force[:, self._stretch(time)]
+        """(B|1, N): the force of interest at each of N times."""
+        return self.force[:, self._last_knot(time)]
 
-    def elapsed(self, time: Floats) -> Floats:
-        """(B|1, N): the integral of the force from the first knot; minus the log of a discount."""
-        whole = np.zeros(self.force.shape)
-        np.cumsum(self.force[:, :-1] * np.diff(self.knots), axis=1, out=whole[:, 1:])
-        k = self._stretch(time)
-        return whole[:, k] + self.force[:, k] * (time - self.knots[k])
+    def integral(self, time: Floats) -> Floats:
+        """(B|1, N): the integral of the force from the first knot to each time.
 
-    def _stretch(self, time: Floats) -> np.ndarray:
+        The discount factor from time t back to time s is ``exp(integral(s) - integral(t))``.
+        """
+        to_knots = np.zeros(self.force.shape)
+        np.cumsum(self.force[:, :-1] * np.diff(self.knots), axis=1, out=to_knots[:, 1:])
+        k = self._last_knot(time)
+        return to_knots[:, k] + self.force[:, k] * (time - self.knots[k])
+
+    def _last_knot(self, time: Floats) -> Ints:
+        """The position of the knot whose force applies at each time."""
         return np.maximum(np.searchsorted(self.knots, time, "right") - 1, 0)
 
 
-def pieces(edges: Floats, cuts: Floats, curve: Curve) -> list[Piece]:
-    """The intervals split at the ages `cuts`; an empty list if none of those is inside one."""
+def split_into_pieces(edges: Floats, cuts: Floats, curve: Curve) -> list[Piece]:
+    """Cut the intervals between `edges` at the ages `cuts`, and give each piece its interest.
+
+    The k-th item describes the k-th piece of every interval. The list is empty if no cut lies
+    inside an interval. The knots of the `curve` are ages.
+    """
     cuts = np.unique(cuts[(cuts > edges[0]) & (cuts < edges[-1])])
     x = np.searchsorted(edges, cuts) - 1
     inside = (cuts - edges[x] > TOLERANCE) & (edges[x + 1] - cuts > TOLERANCE)
@@ -59,23 +77,23 @@ def pieces(edges: Floats, cuts: Floats, curve: Curve) -> list[Piece]:
     if not len(x):
         return []
     age, width = edges[:-1], np.diff(edges)
-    rank = np.arange(len(x)) - np.searchsorted(x, x)
-    bounds = np.ones((rank.max() + 3, len(age)))
-    bounds[0], bounds[rank + 1, x] = 0.0, (cuts - age[x]) / width[x]
-    result = []
+    rank_in_interval = np.arange(len(x)) - np.searchsorted(x, x)
+    bounds = np.ones((rank_in_interval.max() + 3, len(age)))
+    bounds[0], bounds[rank_in_interval + 1, x] = 0.0, (cuts - age[x]) / width[x]
+    pieces = []
     for start, stop in pairwise(bounds):
-        into = (start + stop) / 2 * width
-        force = curve.at(age + into)
-        scale = np.exp(force * into + curve.elapsed(age) - curve.elapsed(age + into))
-        result.append(Piece(start, stop, force, scale))
-    return result
+        middle = (start + stop) / 2 * width
+        force = curve.at(age + middle)
+        scale = np.exp(force * middle + curve.integral(age) - curve.integral(age + middle))
+        pieces.append(Piece(start, stop, force, scale))
+    return pieces
 
 
 def whole_years(years: Floats) -> Floats:
-    """The anniversaries that have come after so many years from issue."""
+    """The number of anniversaries that a policy has had, so many `years` after its issue."""
     return np.floor(years + TOLERANCE)
 
 
-def level(growth: Floats, years: Floats) -> Floats:
-    """(B|1, N): what 1 has become, so many years from issue, under `growth` (B|1,)."""
+def growth_factor(growth: Floats, years: Floats) -> Floats:
+    """(B|1, N): ``(1 + growth) ** anniversaries``, for `growth` (B|1,) and N `years` from issue."""
     return (1 + growth[:, None]) ** whole_years(years)

@@ -1,4 +1,9 @@
-"""Expected payments by the year from issue in which they are made."""
+"""Projected cash flows: the expected payments in each policy year, without discounting.
+
+Policy year k runs from k years after issue to just before k + 1. A cohort is followed forwards
+from its issue, and each interval's payments are put in the year in which they are made. Shapes
+count B tables, A intervals and S living states, and ``issue`` is the position of the age at issue.
+"""
 
 from __future__ import annotations
 
@@ -16,12 +21,11 @@ from msxr.kernels.money.valuation import Valuation
 from msxr.kernels.recursion import forward
 
 
-def last_year(leg: Leg, followed: float) -> int:
+def last_policy_year(leg: Leg, followed: float) -> int:
     """The last policy year in which a leg can pay, if lives are `followed` for so many years."""
-    end = leg.end
     if leg.kind == "endowment":
-        return int(whole_years(np.array(min(end, followed))))
-    end = min(end, max(followed, leg.guaranteed * (leg.begin < followed)))
+        return int(whole_years(np.array(min(leg.end, followed))))
+    end = min(leg.end, max(followed, leg.guaranteed * (leg.begin < followed)))
     if not leg.period or leg.due:
         return max(math.ceil(end - TOLERANCE) - 1, 0)
     periods = math.ceil((end - leg.begin - TOLERANCE) / leg.period)
@@ -29,37 +33,39 @@ def last_year(leg: Leg, followed: float) -> int:
 
 
 def by_policy_year(valuation: Valuation, issue: int, years: int) -> Floats:
-    """(B, S, years): the payments by the state at issue, on a valuation without interest.
+    """(B, S, years): the expected payments of all the legs in each year, by the state at issue.
 
-    Year k runs from k years after issue to just before k + 1. An open class must be written out.
+    The valuation must have no interest, and any repeating last row must have been written out.
     """
-    block, edges, start = valuation.block, valuation.edges, np.array([issue])
+    block, edges, issues = valuation.block, valuation.edges, np.array([issue])
     cohort = forward(block.step[:, issue:], np.eye(block.states)[None])
-    result = np.zeros((years + 1, len(cohort), block.states))  # and a place for what is later
+    result = np.zeros((years + 1, len(cohort), block.states))  # The last row takes later payments.
     for i, leg in enumerate(valuation.legs):
         if leg.kind == "endowment":
             year = min(int(whole_years(np.array(leg.end))), years)
-            result[year] += valuation.mean([i], start, start)[:, 0, :, 0]
+            result[year] += valuation.mean([i], issues, issues)[:, 0, :, 0]
             continue
-        cuts = edges[issue] + _new_years(leg, years)
+        year_ends = edges[issue] + _year_ends(leg, years)
         begin, low, high = (
-            valuation.position(start, t)[0] for t in (leg.begin, leg.guaranteed, leg.end)
+            valuation.position(issues, time)[0] for time in (leg.begin, leg.guaranteed, leg.end)
         )
-        for pay in valuation.payments(i, issue, cuts=cuts):
-            paid = _contingent(pay, cohort[:, :-1], issue, valuation.lags(i, issue))
-            _add(result, paid[:, low - issue : high - issue], pay, cuts, low)
+        for pay in valuation.payments(i, issue, cuts=year_ends):
+            paid = _paid_to_cohort(pay, cohort[:, :-1], issue, valuation.claim_lags(i, issue))
+            _add_to_years(result, paid[:, low - issue : high - issue], pay, year_ends, low)
         if leg.guaranteed > leg.begin:
             alive = row_sums(cohort[:, begin - issue])[:, None]
             stop = schedule.locate(edges, edges[issue] + np.array(leg.guaranteed))
-            for pay in valuation.payments(i, issue, len(edges) - 1, cuts):
-                _add(result, alive * pay.certain()[:, begin:stop, None], pay, cuts, begin)
+            for pay in valuation.payments(i, issue, len(edges) - 1, year_ends):
+                paid = alive * pay.certain()[:, begin:stop, None]
+                _add_to_years(result, paid, pay, year_ends, begin)
     return np.moveaxis(result[:-1], 0, -1)
 
 
-def _new_years(leg: Leg, years: int) -> Floats:
-    """The times from issue after which what a leg earns is paid in policy year 1, 2 ...
+def _year_ends(leg: Leg, years: int) -> Floats:
+    """The times from issue after which what a leg earns is paid in policy year 1, 2 and so on.
 
-    In arrears that is the last date before each anniversary, and otherwise the anniversary.
+    They are the anniversaries. But for payment in arrears they are the last payment date before
+    each anniversary, since what is earned after that date is paid in the next policy year.
     """
     anniversaries = np.arange(1.0, years + 1)
     if not leg.period or leg.due:
@@ -68,9 +74,12 @@ def _new_years(leg: Leg, years: int) -> Floats:
     return leg.begin + periods * leg.period
 
 
-def _contingent(pay: Payments, cohort: Floats, issue: int, lags: list[int]) -> Floats:
-    """(B, A - issue, S): the payments in each interval, whatever the leg's term."""
-    if pay.leg.episode is None:
+def _paid_to_cohort(pay: Payments, cohort: Floats, issue: int, lags: list[int]) -> Floats:
+    """(B, A - issue, S): a leg's expected payments in each interval, as if it had no term.
+
+    `cohort` (B, A - issue, S, S) holds the chance of each state, by the state at issue.
+    """
+    if pay.leg.claim_states is None:
         paid = product(cohort, pay.expected()[:, issue:])
         if (curvature := pay.curvature()) is not None:
             paid += product(cohort, curvature.own[:, issue:])
@@ -79,16 +88,21 @@ def _contingent(pay: Payments, cohort: Floats, issue: int, lags: list[int]) -> F
         return paid[..., 0]
     episodes, paid = Episodes(pay), np.zeros(cohort.shape[:3])
     for lag, sign in zip(lags, (1, -1), strict=False):
-        begun = product(cohort, episodes.after(lag)[:, issue:])[..., 0]
-        paid[:, lag:] += sign * begun[:, : max(begun.shape[1] - lag, 0)]
+        by_start_of_stay = product(cohort, episodes.paid_after(lag)[:, issue:])[..., 0]
+        paid[:, lag:] += sign * by_start_of_stay[:, : max(paid.shape[1] - lag, 0)]
     return paid
 
 
-def _add(result: Floats, paid: Floats, pay: Payments, cuts: Floats, first: int) -> None:
-    """Add payments (B, n, S), for the intervals from `first`, to their years."""
+def _add_to_years(
+    result: Floats, paid: Floats, pay: Payments, year_ends: Floats, first: int
+) -> None:
+    """Add the payments (B, n, S) of the intervals from `first` on to their years in `result`.
+
+    `result` is (years, B, S), and `year_ends` holds the ages that separate those years.
+    """
     piece = pay.calendar.piece
     begins = pay.block.age + (0 if piece is None else piece.start * pay.block.width)
-    year = np.searchsorted(cuts, begins[first : first + paid.shape[1]] + TOLERANCE)
+    year = np.searchsorted(year_ends, begins[first : first + paid.shape[1]] + TOLERANCE)
     if len(year):
         distinct, starts = np.unique(year, return_index=True)
         result[distinct] += np.add.reduceat(paid, starts, axis=1).swapaxes(0, 1)

@@ -1,4 +1,13 @@
-"""The backward recursion over many overlapping spans of age, at the cost of about one."""
+"""Sums of rewards over many overlapping spans of age, at about the cost of a single span.
+
+A 20-year term from each of 60 ages at issue makes 60 spans, and one recursion for each would be
+slow. But spans that overlap share an age, the *pivot*. One pass backwards from the pivot serves
+all their starts, and one pass forwards serves all their ends. Nothing is inverted, and no two sums
+over life are subtracted, so the results stay accurate where few people survive.
+
+``low`` and ``high`` hold the positions at which N spans start and end. Shapes count B tables,
+A intervals, S living states and K rewards.
+"""
 
 from __future__ import annotations
 
@@ -17,19 +26,19 @@ def carry(
 ) -> Floats:
     """The value (B, N, S, K) at `low` of the rewards before `high`, and of `final` on reaching it.
 
-    Spans that share an age are valued through it: forwards from there to their ends, and
-    backwards to their starts. No interval is crossed by more than one such pass in each
-    direction, and nothing is inverted or subtracted.
+    With l(x) the product of the steps from `low` up to x, the value is ``l(high) @ final`` plus
+    the sum of ``l(x) @ reward[x]`` over ``low <= x < high``.
 
     Parameters
     ----------
     step : (B, A, S, S)
+        The discounted probabilities among the living states.
     reward : (B, A, S, K) or None
-        As for `backward`, and overwritten likewise.
+        The expected reward of each interval, by the state at its start. It is overwritten.
     low, high : (N,)
         Positions from 0 to A with ``low <= high``. Neither sequence may decrease.
     final : (B, N, S, K) or None
-        It or `reward` must be given.
+        What each span earns by the state at its end. It may be None only if `reward` is given.
     """
     if final is not None and (low == high).all():
         return final
@@ -58,7 +67,11 @@ def carry(
 def _through_pivot(
     step: Floats, reward: Floats | None, low: Ints, high: Ints, final: Floats | None
 ) -> Floats:
-    """`carry` for spans that all start before the earliest of them ends."""
+    """`carry` for spans that all contain the pivot, which is the end of the earliest span.
+
+    What each span earns after the pivot is found forwards. Multiplied by the chance of reaching
+    the pivot, it is added to what the span earns before the pivot, which is found backwards.
+    """
     before, after = slice(low[0], high[0]), slice(high[0], high[-1])
     if high[-1] > high[0]:
         cohort = forward(step[:, after], np.eye(step.shape[-1])[None])
@@ -85,14 +98,18 @@ def _through_pivot(
 def span_years(
     probability: Floats, weights: Floats, mask: Floats | None, low: Ints, high: Ints
 ) -> Floats:
-    """`carry` (B, N, S, K) for an annuity whose payments are alike for all of an interval's moves.
+    """(B, N, S, K): the value of an annuity over each span, by a quicker route than `carry`.
 
-    That needs no array of rewards or of discounted steps, which would take most of the time.
+    It applies if every transition of an interval happens at the same time. The reward is then
+    ``before I + after U(x)``, with U(x) the probabilities among the living states. So no array of
+    rewards or of discounted steps has to be built, which would take most of the time.
 
     Parameters
     ----------
+    probability : (B, A, S, D)
     weights : (B|1, A, 3)
-        What the state at an interval's start earns, what that at its end earns, and its discount.
+        For each interval: ``before``, which is paid for the state at its start; ``after``, which is
+        paid for the state at its end; and its discount factor.
     mask : (S, 1) or None
         The amount in each state; by default 1 in each state in turn.
     """
@@ -116,24 +133,28 @@ def span_years(
 
 
 def _years_by_pivot(step: Floats, weights: Floats, low: Ints, high: Ints, out: Floats) -> None:
-    """`span_years` for spans that share an age, with all values discounted to the first age."""
+    """Write `span_years` to `out`, for spans that all contain the end of the earliest span.
+
+    The weights are first discounted to the youngest age, so that the two passes can use the
+    undiscounted probabilities `step`. Each result is then brought forward to its own start.
+    """
     tables, ages, states, _ = step.shape
-    pivot, onward, fast = high[0], high[-1] > high[0], is_batch_fast(out)
-    worth, before, after = np.zeros((3, len(weights), ages + 1))
-    worth[:, 0], worth[:, 1:] = 1.0, weights[..., 2].cumprod(axis=1)
-    before[:, :-1], after[:, 1:] = (worth[:, :-1] * weights[..., k] for k in range(2))
+    pivot, ends_differ, fast = high[0], high[-1] > high[0], is_batch_fast(out)
+    discount, before, after = np.zeros((3, len(weights), ages + 1))
+    discount[:, 0], discount[:, 1:] = 1.0, weights[..., 2].cumprod(axis=1)
+    before[:, :-1], after[:, 1:] = (discount[:, :-1] * weights[..., k] for k in range(2))
     before, after = before.T[..., None], after.T[..., None]
-    credit = before + after  # for being in a state at each age
+    credit = before + after  # What is paid for being in a state at each exact age.
     multiply = product if fast else np.matmul
 
     def by_age(count: int, columns: int) -> Floats:
-        """(count, B, S, columns), with each age in one piece of memory."""
+        """An empty array (count, B, S, columns), in which each age is one piece of memory."""
         if fast:
             return empty((tables, count, states, columns), batch_fast=True).swapaxes(0, 1)
         return np.empty((count, tables, states, columns))
 
-    # Backwards to the starts: what is earned up to the pivot, and beside it who gets there.
-    back, step = by_age(pivot + 1, states * (1 + onward)), step.swapaxes(0, 1)
+    # Backwards to the starts: what is earned up to the pivot, and the chance of reaching it.
+    back, step = by_age(pivot + 1, states * (1 + ends_differ)), step.swapaxes(0, 1)
     back[pivot] = np.eye(states, back.shape[-1], states)
     own = diagonal(back)
     own[pivot] = after[pivot]
@@ -141,12 +162,12 @@ def _years_by_pivot(step: Floats, weights: Floats, low: Ints, high: Ints, out: F
         multiply(step[x], back[x + 1], out=back[x])
         own[x] += credit[x]
     own -= after[: pivot + 1]
-    back, scale = take(back.swapaxes(0, 1), low), 1 / worth[:, low, None, None]
-    if not onward:
+    back, scale = take(back.swapaxes(0, 1), low), 1 / discount[:, low, None, None]
+    if not ends_differ:
         np.multiply(back, scale, out=out)
         return
 
-    # Forwards to the ends: what those who are at the pivot earn up to each.
+    # Forwards to the ends: what a person at the pivot earns up to each later age.
     cohort, earned = (by_age(ages - pivot + 1, states) for _ in range(2))
     cohort[0], earned[0] = np.eye(states), 0.0
     for moves, now, then in zip(step[pivot:], cohort, cohort[1:], strict=False):
@@ -162,7 +183,10 @@ def _years_by_pivot(step: Floats, weights: Floats, low: Ints, high: Ints, out: F
 
 
 def runs(step: Floats, length: int) -> Floats:
-    """(B, A - length + 1, S, S): the product of each `length` consecutive steps, by doubling."""
+    """(B, A - length + 1, S, S): the probabilities over `length` intervals, from each age.
+
+    Each is a product of consecutive steps. The products are built by doubling their length.
+    """
     count, done = step.shape[1] - length + 1, 0
     result: Floats = np.broadcast_to(np.eye(step.shape[-1]), (len(step), count, *step.shape[2:]))
     for bit in range(length.bit_length()):
@@ -176,9 +200,11 @@ def runs(step: Floats, length: int) -> Floats:
 
 
 def fold_tail(step: Floats, reward: Floats, cycle: int, rise: Floats | None = None) -> None:
-    """Let the last `cycle` intervals repeat for ever: the earliest of them gets all the reward.
+    """Put all the rewards of a repeating last row into one interval, by changing `reward`.
 
-    Each time round the reward is multiplied by `rise` (B|1,).
+    The last `cycle` intervals recur for ever, and the rewards are multiplied by `rise` (B|1,) each
+    time. With r the value of one cycle and P its probabilities, the first interval of the cycle
+    gets ``(I - rise P)^-1 r``. A lifelong span must then end just after that interval.
     """
     once = backward(step[:, -cycle:], reward[:, -cycle:], False)[:, 0]
     across = forward(step[:, -cycle:], np.eye(step.shape[-1])[None])[:, -1]

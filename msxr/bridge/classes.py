@@ -1,4 +1,8 @@
-"""Sets of classes: states, or boolean masks over age and state."""
+"""Reading an argument that names a set of ages and states.
+
+The user gives either the labels of states, or a *mask*: a boolean DataArray over age and state,
+such as ``(ds.age >= 65) & (ds.origin == "working")``.
+"""
 
 from __future__ import annotations
 
@@ -14,9 +18,16 @@ from msxr.kernels.rewards.checks import STATE_ROW
 from msxr.table.chain import Chain
 from msxr.table.labels import States, find_ages
 
+# In years. An interval this short contains none of a mask's later ages, so those are ignored.
+_NEGLIGIBLE_WIDTH = 1e-4
+
 
 def is_mask(states: object) -> TypeGuard[xr.DataArray]:
-    """Whether `states` marks classes, as against being labels such as ``ds.origin[:2]``."""
+    """Whether `states` is a mask, and not a DataArray of labels such as ``ds.origin[:2]``.
+
+    Booleans are always a mask. Numbers are a mask too, unless they are a scalar or a coordinate,
+    which are read as the numeric labels of states.
+    """
     if not isinstance(states, xr.DataArray):
         return False
     codes = states.ndim == 0 or states.dims == (states.name,)
@@ -24,17 +35,23 @@ def is_mask(states: object) -> TypeGuard[xr.DataArray]:
 
 
 def class_inputs(chain: Chain, states: States | xr.DataArray, name: str) -> dict[str, Input]:
-    """Whether a state is in the set at the start ("member") and the end ("joins") of intervals."""
+    """Turn a set of ages and states into two inputs for a kernel, each by age and state.
+
+    The input "member" says whether a state is in the set at the start of each interval, and "joins"
+    says whether it is in the set at the interval's end. `name` is the argument's name in messages.
+    """
     if not is_mask(states):
         states = xr.DataArray(chain.select(states, name=name), {"state": list(chain.origins)})
     given = Input(by_state(states), STATE_ROW, name)
     if "age" not in given.data.dims:
         return {"member": given, "joins": given}
     member = conform(chain, given)
-    # After the last interval comes the mask's next class if it has one, else the last again.
+    # For the end of the last interval, use the mask's value at that age if it has one. Otherwise
+    # use the mask's value at the start of that interval.
     if not chain.open_ended and (find_ages(states["age"].values, chain.edges[-1:]) == 0).any():
-        # The grid of the intervals' ends. Its last is a sliver, so older classes are passed over.
-        after = replace(chain, age=chain.edges[1:], width=np.append(chain.width[1:], 1e-4))
+        # Match the mask to a grid of the intervals' ends.
+        width = np.append(chain.width[1:], _NEGLIGIBLE_WIDTH)
+        after = replace(chain, age=chain.edges[1:], width=width)
         joins = conform(after, given)
     else:
         joins = member.isel(age=np.minimum(np.arange(1, len(chain.age) + 1), len(chain.age) - 1))

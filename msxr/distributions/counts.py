@@ -1,7 +1,8 @@
-"""Distributions of the number of moves and of episodes."""
+"""Distributions of the number of transitions that a person makes, and of the number of episodes."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -11,22 +12,24 @@ import xarray as xr
 
 from msxr.bridge.classes import is_mask
 from msxr.bridge.starts import Initial
-from msxr.bridge.timing import resolve_timing
+from msxr.bridge.timing import TimingLike, resolve_timing
 from msxr.bridge.timing_rule import Comparison
-from msxr.distributions.comparisons import COUNTS, count, each_state
-from msxr.distributions.follow_up import FollowUp, follow_up
-from msxr.distributions.sets import MASK, StateSet, state_set
+from msxr.distributions.follow_up import FollowUp, Options, plan_follow_up
+from msxr.distributions.sets import MASK_DESCRIPTION, StateSet, state_set
+from msxr.distributions.timing_checks import check_of_all_entries, check_of_count
+from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Bools, Floats
 from msxr.kernels.block import Block
-from msxr.kernels.distributions.classes import Classes
 from msxr.kernels.distributions.recursion import distribute
-from msxr.kernels.distributions.window import watched
+from msxr.kernels.distributions.selection import Membership, moves_in_window
 from msxr.table import schema
 from msxr.table.chain import Ages, Between, Chain
 from msxr.table.labels import States, Transitions
 
-# From the sets to the moves (B|1, A, S, D) that count.
-Chosen = Callable[[Mapping[str, Classes]], Bools]
+# A function that takes a block's sets by name, and marks the moves (B|1, A, S, D) to be counted.
+MoveSelector = Callable[[Mapping[str, Membership]], Bools]
+
+_EPISODE_SET = "episode"  # The name of the set whose episodes are counted.
 
 
 def transition_count(
@@ -37,27 +40,49 @@ def transition_count(
     between: Between = None,
     initial: Initial = None,
     conditional: bool = False,
+    timing: TimingLike = None,
     horizon: float | None = None,
     max_bytes: float | None = None,
 ) -> xr.DataArray:
-    """The distribution of the number of chosen moves in a life.
+    """The distribution of the number of chosen transitions in a life.
 
-    It follows from the recursion of `occupation_time` with 1 for each chosen move. A table shows
-    at most one move in an interval, so a move that is undone within it is not counted. On a table
-    with rates, a warning says if the mean is well off theirs.
+    A table shows at most one transition in an interval, so a transition that is undone within the
+    same interval is not counted. The recursion is that of `occupation_time`, in which each chosen
+    transition adds 1.
 
     Parameters
     ----------
     ds : xarray.Dataset
         A life table.
     transitions : tuple or list of tuples
-        ``(origin, destination)``; either side a label, a list, or None for any other state.
-        A side may also be a mask, as for `occupation_time`; a stay then counts if ageing takes it
-        out of the origin's set or into the destination's.
+        ``(origin, destination)``. Each side is a label, a list of labels, or None for any other
+        state. A side may also be a mask: a boolean DataArray over ``age``, ``state`` and perhaps
+        groups. Staying in a state then counts too, if growing older takes the person out of the
+        origin's set or into the destination's set.
+    age : float or list of float, optional
+        Starting ages, on the table's grid; by default the youngest. A list adds the dimension
+        ``age``.
+    between : (float, float), optional
+        Count only the transitions between these exact ages. Either may be None.
+    initial : True, str, mapping or xarray.DataArray, optional
+        A starting distribution over which to average, which drops the dimension ``origin``. Give
+        True for the table's own, one state, a mapping from state to share, or a DataArray.
     conditional : bool
-        Among those who make at least one of the moves.
-    age, between, initial, horizon, max_bytes
-        As for `occupation_time`.
+        Give the distribution among those who make at least one of the transitions.
+        The starting states are averaged before conditioning. Where nobody meets the condition, the
+        result is NaN.
+    timing : str, float, mapping or xarray.DataArray, optional
+        Pass ``"mid"`` to state that people make at most one transition in an interval. By default
+        the same is assumed, but a table with rates gives a warning if the mean count is about 5% or
+        more from what the rates imply. ``"start"``, ``"end"`` and fractions give the same counts.
+        To come closer to the rates, use a finer grid from `regrid`.
+    horizon : float, optional
+        The age up to which a repeating last row is followed. It is an error if a probability above
+        1e-12 is left at that age. By default the age is found from the table, which is not possible
+        if the table is lazy. To stop counting at an age, use `between` instead.
+    max_bytes : float, optional
+        Refuse work that needs more memory than this, for each chunk if the table is lazy. The
+        default is half of the machine's memory.
 
     Returns
     -------
@@ -73,19 +98,22 @@ def transition_count(
     {0: 0.75, 1: 0.25}
     """
     chain = schema.read(ds)
-    sets, chosen, described = _moves(chain, transitions)
-    lives = follow_up(
-        chain, sets, age, between, initial, conditional, horizon, max_bytes, of_time=False
-    )
-    subject = "number of transitions"
-    comparisons = []
-    if sets:
-        comparisons.append(each_state(chain, lives.window, COUNTS))
-    elif not ((moves := chain.moves(transitions)) & chain.staying).any():  # stays have no rates
-        comparisons.append(count(moves[..., None], lives.window, COUNTS))
-    most = max(int(lives.counted.sum()), int(chain.has_last_class))
-    result = _count(lives, chosen, most, subject, comparisons)
-    return lives.labelled(result, "transition_count", subject, transitions=described)
+    sets, select, described = _read_transitions(chain, transitions)
+    moves = None if sets else chain.moves(transitions)
+    counts_stays = moves is not None and bool((moves & chain.staying).any())
+    # With one living state, each person dies once, whenever that happens in an open age group.
+    looks_to = math.inf if len(chain.origins) > 1 or counts_stays else -math.inf
+    options = Options(age, between, initial, conditional, horizon, max_bytes)
+    follow_up = plan_follow_up(chain, sets, options, looks_to=looks_to)
+    if moves is None:
+        checks = [check_of_all_entries(chain, follow_up.window)]
+    elif counts_stays:  # A stay belongs to the table's grid, and has no rate to compare with.
+        checks = []
+    else:
+        checks = [check_of_count(chain, follow_up.window, moves[..., None])]
+    most = max(int(follow_up.counted.sum()), int(chain.has_last_class))
+    name, subject = "transition_count", "number of transitions"
+    return _count(follow_up, select, most, timing, checks, name, subject, transitions=described)
 
 
 def episode_count(
@@ -96,27 +124,50 @@ def episode_count(
     between: Between = None,
     initial: Initial = None,
     conditional: bool = False,
+    timing: TimingLike = None,
     horizon: float | None = None,
     max_bytes: float | None = None,
 ) -> xr.DataArray:
     """The distribution of the number of episodes in a set of states.
 
-    It is the number of moves into the set from outside, plus 1 for a start in the set. Moves
-    within the set begin no episode.
+    An episode is an unbroken stay in the set. The count is the number of entries from outside the
+    set, plus 1 for a start in the set. A transition within the set does not begin a new episode.
 
     Parameters
     ----------
     ds : xarray.Dataset
         A life table.
     states : str, list of str or xarray.DataArray
-        Transient states, taken together, or a mask as for `occupation_time`.
+        Transient states, taken together.
+        A set may also be a mask: a boolean DataArray over ``age``, ``state`` and perhaps groups.
+        A move then ends in the set if its destination is in the mask at the next age. That also
+        holds for those who stay in their state.
+    age : float or list of float, optional
+        Starting ages, on the table's grid; by default the youngest. A list adds the dimension
+        ``age``.
     between : (float, float), optional
-        Count the episodes that begin between these exact ages. The one under way at the start
-        begins at the starting age, so the means of adjoining ranges add up.
+        Count only the episodes that begin between these exact ages. Either may be None. An episode
+        that is under way at the starting age is taken to begin at that age. So the means of
+        adjoining ranges add up.
+    initial : True, str, mapping or xarray.DataArray, optional
+        A starting distribution over which to average, which drops the dimension ``origin``. Give
+        True for the table's own, one state, a mapping from state to share, or a DataArray.
     conditional : bool
-        Among those who have at least one episode.
-    age, initial, horizon, max_bytes
-        As for `occupation_time`.
+        Give the distribution among those who have at least one episode.
+        The starting states are averaged before conditioning. Where nobody meets the condition, the
+        result is NaN.
+    timing : str, float, mapping or xarray.DataArray, optional
+        Pass ``"mid"`` to state that people make at most one transition in an interval. By default
+        the same is assumed, but a table with rates gives a warning if the mean count is about 5% or
+        more from what the rates imply. ``"start"``, ``"end"`` and fractions give the same counts.
+        To come closer to the rates, use a finer grid from `regrid`.
+    horizon : float, optional
+        The age up to which a repeating last row is followed. It is an error if a probability above
+        1e-12 is left at that age. By default the age is found from the table, which is not possible
+        if the table is lazy. To stop counting at an age, use `between` instead.
+    max_bytes : float, optional
+        Refuse work that needs more memory than this, for each chunk if the table is lazy. The
+        default is half of the machine's memory.
 
     Returns
     -------
@@ -132,20 +183,40 @@ def episode_count(
     """
     chain = schema.read(ds)
     members = state_set(chain, states)
-    options = (age, between, initial, conditional, horizon, max_bytes)
-    lives = follow_up(chain, {"begun": members}, *options, of_time=False)
-    subject = f"number of episodes in {members.description}"
-    most = int(lives.counted.sum()) // 2 + 1
-    comparison = each_state(chain, lives.window, COUNTS)
-    if members.named is not None:
-        begun = members.named[: len(chain.origins)]
-        comparison = count(np.outer(~begun, members.named)[..., None], lives.window, COUNTS, begun)
-    result = _count(lives, lambda sets: sets["begun"].entries, most, subject, [comparison])
-    return lives.labelled(result, "episode_count", subject, states=members.description)
+    # Unless people can enter the set from another living state, the count depends neither on the
+    # timing nor on what happens inside an open age group.
+    by_state = members.tells_states_apart(chain)
+    options = Options(age, between, initial, conditional, horizon, max_bytes)
+    looks_to = members.end_age if by_state else -math.inf
+    follow_up = plan_follow_up(chain, {_EPISODE_SET: members}, options, looks_to=looks_to)
+    if not by_state:
+        checks = []
+    elif members.named is None:
+        checks = [check_of_all_entries(chain, follow_up.window)]
+    else:
+        living = members.named[: len(chain.origins)]
+        entries = np.outer(~living, members.named)[..., None]
+        checks = [check_of_count(chain, follow_up.window, entries, starts_in=living)]
+    return _count(
+        follow_up,
+        lambda sets: sets[_EPISODE_SET].entries,
+        int(follow_up.counted.sum()) // 2 + 1,
+        timing,
+        checks,
+        "episode_count",
+        f"number of episodes in {members.description}",
+        states=members.description,
+    )
 
 
-def _moves(chain: Chain, transitions: Any) -> tuple[dict[str, StateSet], Chosen, object]:
-    """The sides of the transitions that hold a mask, the moves that count, and their record."""
+def _read_transitions(
+    chain: Chain, transitions: Any
+) -> tuple[dict[str, StateSet], MoveSelector, object]:
+    """Read the argument ``transitions``, in which either side of a pair may be a mask.
+
+    Returns the sets on both sides of the pairs that have a mask, a function that marks the moves
+    to be counted, and a description of the argument for the result's attributes.
+    """
     pairs = transitions if isinstance(transitions, list) else [transitions]
     masked = [isinstance(p, tuple) and len(p) == 2 and any(map(is_mask, p)) for p in pairs]
     if not any(masked):
@@ -153,47 +224,69 @@ def _moves(chain: Chain, transitions: Any) -> tuple[dict[str, StateSet], Chosen,
         return {}, lambda _: moves, transitions
     plain = [pair for pair, has_mask in zip(pairs, masked, strict=True) if not has_mask]
     moves = (chain.moves(plain) if plain else np.zeros((1, 1), dtype=bool))[None, None]
-    numbers, sets = np.flatnonzero(masked).tolist(), {}
-    for n in numbers:
+    masked_pairs, sets = np.flatnonzero(masked).tolist(), {}
+    for n in masked_pairs:
         if pairs[n][0] is not None:
             sets[f"from{n}"] = state_set(chain, pairs[n][0], "transient", "transitions")
         if pairs[n][1] is not None:
             sets[f"to{n}"] = state_set(chain, pairs[n][1], "all", "transitions")
-    changes = ~chain.staying
+    changes_state = ~chain.staying
 
-    def chosen(given: Mapping[str, Classes]) -> Bools:
+    def select(given: Mapping[str, Membership]) -> Bools:
+        """Mark the moves of any pair. A side that was None is the complement of the other side."""
         result = moves
-        for n in numbers:
+        for n in masked_pairs:
             source = given.get(f"from{n}") or ~given[f"to{n}"]
             target = given.get(f"to{n}") or ~source
-            crosses = changes | source.exits | target.entries
-            result = result | (source.origin & target.destination & crosses)
+            is_change = changes_state | source.exits | target.entries
+            result = result | (source.origin & target.destination & is_change)
         return result
 
-    described = [tuple(MASK if is_mask(side) else side for side in pair) for pair in pairs]
-    return sets, chosen, described if isinstance(transitions, list) else described[0]
+    described = [tuple(MASK_DESCRIPTION if is_mask(side) else side for side in p) for p in pairs]
+    return sets, select, described if isinstance(transitions, list) else described[0]
 
 
 def _count(
-    lives: FollowUp, chosen: Chosen, most: int, subject: str, comparisons: list[Comparison]
+    follow_up: FollowUp,
+    select: MoveSelector,
+    most: int,
+    timing: TimingLike,
+    checks: list[Comparison],
+    name: str,
+    subject: str,
+    **arguments: object,
 ) -> xr.DataArray:
-    """The number of `chosen` moves, plus 1 for a start in the set "begun" if there is one."""
-    when = resolve_timing(lives.chain, None, comparisons=comparisons)
-    when = replace(when, uses_ax=False)
-    plan = lives.reserve({"count": most + 1}, when)
-    starts, conditional, counted = lives.starts, lives.conditional, lives.counted
+    """The labelled distribution of the number of moves that `select` marks, from 0 to `most`.
 
-    def numbers(block: Block, **sets: Classes) -> Floats:
-        probability, moves = block.probability, chosen(sets) & watched(block, counted)
+    When episodes are counted, a start in their set adds 1. `checks` compare the mean count with
+    the table's rates if no `timing` is stated. `name`, `subject` and `arguments` label the result.
+    """
+    if isinstance(timing, str) and timing == "exact":
+        raise ArgumentError(
+            "timing='exact' is not available for the distribution of a count, which allows at most "
+            "one transition in an interval. Pass timing='mid' to accept that, or come closer to "
+            "the rates on a finer grid, from ds.mslt.regrid(width=...)."
+        )
+    resolved = resolve_timing(follow_up.chain, timing, comparisons=checks)
+    # The time of a move within its interval does not change a count, so ax need not be read.
+    settings = follow_up.check_size({"count": most + 1}, replace(resolved, uses_ax=False))
+    starts, counted = follow_up.starts, follow_up.counted
+    conditional = follow_up.options.conditional
+
+    def distribution(block: Block, **sets: Membership) -> Floats:
+        """(B, N, S, most + 1): the probability of each count, for one block of tables."""
+        probability, moves = block.probability, select(sets) & moves_in_window(block, counted)
         gain = np.zeros((2, len(moves), *probability.shape[1:]), dtype=np.intp)
         gain[1] = moves
         result = distribute(probability, gain, starts, (1, most + 1))[..., 0, :]
-        if "begun" in sets:
-            one_more = (sets["begun"].origin & counted[:, None, None])[:, starts]
-            result = np.where(one_more, np.roll(result, 1, axis=-1), result)
+        if _EPISODE_SET in sets:
+            starts_inside = (sets[_EPISODE_SET].origin & counted[:, None, None])[:, starts]
+            result = np.where(starts_inside, np.roll(result, 1, axis=-1), result)
         if conditional:
             result[..., 0] = 0.0
         return result
 
     axis = xr.Variable("count", np.arange(most + 1), {"long_name": subject, "units": "1"})
-    return lives.run(numbers, {"count": axis}, plan)
+    result = follow_up.run(distribution, {"count": axis}, settings)
+    stated = None if timing is None else resolved.description
+    return follow_up.label(result, name, subject, **arguments, timing=stated)

@@ -1,4 +1,8 @@
-"""Statistics of a result: of a distribution, or of raw moments."""
+"""Summaries of a distribution: its statistics, its quantiles and its cumulative probabilities.
+
+A distribution is a result such as that of `occupation_time`: probabilities over a dimension of
+durations or counts. `describe` also summarizes the raw moments that `moments` gives.
+"""
 
 from __future__ import annotations
 
@@ -15,9 +19,10 @@ from msxr.measures.moment_statistics import moment_statistics, squared
 from msxr.table.labels import AGE_TOLERANCE, check_names, listing, show
 
 _VALUE_DIMS = ("duration", "other_duration", "count")
-_EASILY_MISSED = 0.01  # a probability at inf that a table of statistics may well print as 0
+# A probability at inf below this may be printed as 0, so that an infinite mean comes as a surprise.
+_EASILY_MISSED = 0.01
 
-# Each statistic's long name, and the power of the values' unit that it has.
+# Each statistic's long name, and its unit as a power of the unit of the distribution's values.
 _STATISTICS = {
     "mean": ("mean", 1),
     "variance": ("variance", 2),
@@ -37,15 +42,17 @@ _STATISTICS = {
 def describe(result: xr.DataArray, *, fold: float | Sequence[float] | None = None) -> xr.Dataset:
     """The mean, spread and shape of a distribution, or of an outcome given by its raw moments.
 
-    Both give ``mean``, ``variance``, ``sd``, ``cv`` (sd / mean) and ``skewness`` (the third
-    central moment / sd^3; it needs three moments). A distribution also gives the quartiles
-    ``q25``, ``median`` and ``q75`` as `quantile` defines them, ``iqr``, ``gini``
-    (``E|X - Y| / (2 E X)`` for two independent lives), ``p_zero`` and ``p_never``, the
-    probabilities at 0 and at inf. What is undefined is NaN.
+    Both kinds of result give ``mean``, ``variance``, ``sd``, ``cv`` (sd / mean) and ``skewness``
+    (the third central moment / sd^3, which needs three moments). A distribution also gives:
 
-    If ``p_never`` is above 0, the mean is inf and the statistics that rest on it are NaN; the
-    quartiles hold. For those who have the event, compute with ``conditional=True``. A ``p_never``
-    below 1%, such as the last survivors of a truncated table, is pointed out by a warning.
+    - ``q25``, ``median`` and ``q75``, the quartiles without interpolation, and their range ``iqr``;
+    - ``gini``, which is ``E|X - Y| / (2 E X)`` for two independent lives;
+    - ``p_zero`` and ``p_never``, the probabilities at 0 and at inf.
+
+    A statistic that is not defined is NaN. If ``p_never`` is above 0, the mean is inf and the
+    statistics that use the mean are NaN, but the quartiles are still valid. To describe only those
+    who have the event, compute the distribution with ``conditional=True``. A ``p_never`` below 1%,
+    such as the last survivors of a truncated table, is easy to overlook and gives a warning.
 
     Parameters
     ----------
@@ -70,27 +77,30 @@ def describe(result: xr.DataArray, *, fold: float | Sequence[float] | None = Non
     """
     if isinstance(result, xr.DataArray) and "moment" in result.coords:
         return moment_statistics(result, fold=fold)
-    result, dim, values = _distribution(result, "a distribution or moments")
+    result, dim, values = _read_distribution(result, "a distribution or moments")
     if fold is not None:
         raise ArgumentError(
             "fold= is a lognormal approximation from moments, and this is a distribution. Call "
             "describe(fold=...) on the result of moments()."
         )
 
-    def columns(probability: Floats, _: Floats) -> Floats:
+    def all_statistics(probability: Floats, _: Floats) -> Floats:
+        """(B, statistics): every statistic of B distributions, with the warning about inf."""
         found = statistics.statistics(probability, values)
         if ((found["p_never"] > 0) & (found["p_never"] < _EASILY_MISSED)).any():
             warn(
                 f"A mean is infinite because of a probability below {_EASILY_MISSED:.0%} at "
                 f"{dim}=inf (see p_never): those who never have the event, or outlive a truncated "
-                "table. For those who have it, compute the distribution with conditional=True."
+                "table. To leave them out, compute the distribution with conditional=True."
             )
         return np.stack([found[name] for name in _STATISTICS], axis=-1)
 
     check_names(_STATISTICS, result)
-    stacked = evaluate(result, dim, columns, "_statistic", range(len(_STATISTICS)), "statistic")
+    stacked = evaluate(
+        result, dim, all_statistics, "_statistic", range(len(_STATISTICS)), "statistic"
+    )
     found = stacked.assign_coords(_statistic=list(_STATISTICS)).to_dataset("_statistic")
-    subject, units = _subject(result, dim)
+    subject, units = _name_and_units(result, dim)
     for name, (long_name, power) in _STATISTICS.items():
         unit = ("1", units, squared(units))[power]
         found.variables[name].attrs = {"long_name": long_name, "units": unit}
@@ -102,7 +112,7 @@ def quantile(result: xr.DataArray, q: Points) -> xr.DataArray:
     """Quantiles of a distribution: the least value d that occurs and has ``P(X <= d) >= q``.
 
     Nothing is interpolated, so a quantile is one of the distribution's own values. It is inf if
-    less than q ever have the event.
+    the probability of ever having the event is less than q.
 
     Parameters
     ----------
@@ -123,9 +133,10 @@ def quantile(result: xr.DataArray, q: Points) -> xr.DataArray:
     >>> ds.mslt.occupation_time("alive", initial="alive").mslt.quantile([0.25, 0.3]).values
     array([0.5, 1.5])
     """
-    result, dim, values = _distribution(result)
+    result, dim, values = _read_distribution(result)
 
     def at_levels(probability: Floats, levels: Floats) -> Floats:
+        """(B, Q): the quantiles of B distributions, after checking that the levels are valid."""
         if (outside := levels[(levels < 0) | (levels > 1)]).size:
             raise ArgumentError(
                 f"q={show(outside[0])} must lie from 0 to 1. Divide percentages by 100."
@@ -133,7 +144,7 @@ def quantile(result: xr.DataArray, q: Points) -> xr.DataArray:
         return statistics.quantiles(probability, values, levels)
 
     found = evaluate(result, dim, at_levels, "quantile", q, "q")
-    subject, units = _subject(result, dim)
+    subject, units = _name_and_units(result, dim)
     found.attrs = result.attrs | {"long_name": f"quantile of the {subject}", "units": units}
     return found.rename(result.name)
 
@@ -146,8 +157,9 @@ def cdf(result: xr.DataArray, at: Points | None = None) -> xr.DataArray:
     result : xarray.DataArray
         Probabilities over ``duration`` or ``count`` that sum to 1.
     at : float, list of float or xarray.DataArray, optional
-        Any values d, on the distribution's axis or not; by default that axis. A scalar leaves no
-        dimension. A DataArray, such as each group's mean, is matched to `result` by label.
+        The values d; by default those of the distribution's axis. They may also lie between those
+        values. A scalar leaves no dimension. A DataArray, such as each group's mean, is matched to
+        `result` by label.
 
     Returns
     -------
@@ -161,30 +173,35 @@ def cdf(result: xr.DataArray, at: Points | None = None) -> xr.DataArray:
     >>> ds.mslt.time_to_absorption().mslt.cdf(1).item()
     0.25
     """
-    result, dim, values = _distribution(result)
+    result, dim, values = _read_distribution(result)
     points, slack = (result[dim].values, 0.0) if at is None else (at, AGE_TOLERANCE)
     found = evaluate(
         result, dim, lambda p, d: statistics.at_most(p, values, d + slack), dim, points, "at"
     )
     if dim in found.coords:
         found.coords.variables[dim].attrs = dict(result[dim].attrs)
-    long_name = f"cumulative distribution of the {_subject(result, dim)[0]}"
+    long_name = f"cumulative distribution of the {_name_and_units(result, dim)[0]}"
     found.attrs = result.attrs | {"long_name": long_name, "units": "1"}
     return found.rename(result.name)
 
 
-def _distribution(
+def _read_distribution(
     result: xr.DataArray, wanted: str = "a distribution"
 ) -> tuple[xr.DataArray, str, Floats]:
-    """A distribution in ascending order, the dimension of its values, and those values."""
+    """Check that `result` is a distribution over one dimension, and sort it by its values.
+
+    Returns the sorted distribution, the name of that dimension, and the values. `wanted` says in
+    an error message what the calling function accepts.
+    """
     if not isinstance(result, xr.DataArray):
         raise ArgumentError(f"Expected {wanted} as a DataArray; found {type(result).__name__}.")
     dims = [dim for dim in _VALUE_DIMS if dim in result.dims]
     if not dims:
         raise ArgumentError(
             f"Expected {wanted}, with the whole of its dimension 'duration' or 'count'; found the "
-            f"dimensions {listing(result.dims)}. Compute one with occupation_time or first_entry, "
-            "say, and select groups and origins from it, but no single duration."
+            f"dimensions {listing(result.dims)}. Compute a distribution with a function such as "
+            "occupation_time or first_entry. You may select groups and origins from it, but not a "
+            "single duration."
         )
     if "duration" in dims and "other_duration" in dims:
         raise ArgumentError(
@@ -204,7 +221,7 @@ def _distribution(
     return result, dim, np.sort(values).astype(float)
 
 
-def _subject(result: xr.DataArray, dim: str) -> tuple[str, str]:
-    """What a distribution's values are, and their units."""
+def _name_and_units(result: xr.DataArray, dim: str) -> tuple[str, str]:
+    """The long name and the units of a distribution's values, to label its summaries."""
     attrs = result.coords.variables[dim].attrs
     return attrs.get("long_name", dim), attrs.get("units", "1" if dim == "count" else "years")

@@ -1,10 +1,15 @@
-"""Simulated life histories, as an array and as a panel."""
+"""Simulating individual life histories from a life table (microsimulation).
+
+`simulate` gives an array of states by person and age. `to_panel` turns that array into the long
+table that `msxr.fit` takes.
+"""
 
 from __future__ import annotations
 
 import json
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 from numbers import Real
 from typing import Any
@@ -15,22 +20,23 @@ import xarray as xr
 
 from msxr.bridge.align import Input
 from msxr.bridge.apply import apply
-from msxr.bridge.last_class import last_exit
-from msxr.bridge.starts import Initial, shares_at, shares_input
+from msxr.bridge.starts import Initial, for_cohort, shares_at, shares_input
 from msxr.errors import ArgumentError, LimitError
 from msxr.kernels.arrays import Floats, Ints
 from msxr.kernels.block import Block
 from msxr.kernels.distributions.life_histories import lives
 from msxr.kernels.faults import CELL
+from msxr.kernels.last_class import overhang
 from msxr.table import schema
+from msxr.table.chain import Chain
 from msxr.table.labels import AGE_TOLERANCE, blank_objects, listing, show
 from msxr.table.limits import check_memory
 from msxr.table.provenance import labelled
 from msxr.table.seeds import is_whole, recorded, resolve_seed
 
-_LONGEST_LIFE = 20_000  # intervals
-_PEOPLE_AT_ONCE = 1000  # when codes become labels, which would otherwise be held twice
-_UNSEEN = ""
+_MAX_INTERVALS = 20_000  # Give up on lives that are longer, since the last row may never empty.
+_PEOPLE_AT_ONCE = 1000  # Codes become labels in parts of this size, which avoids a second copy.
+_UNKNOWN = ""  # The label of a state that the table does not give.
 
 
 def simulate(
@@ -56,17 +62,19 @@ def simulate(
     n : int
         The number of people in each group.
     seed : int, optional
-        By default a new one. Either way it is recorded in the attribute ``seed``.
+        The seed of the random numbers; by default a new one. It is recorded in the attribute
+        ``seed``.
     age : float, optional
         The starting age; by default the youngest.
     until : float, optional
-        The last exact age. By default the end of the last interval or, in a last class such as
-        85+, the age by which everybody is absorbed. To find that age, a lazy table that is open
-        or has ``ax`` is computed.
-    initial
-        The shares from which starting states are drawn, as for `expectancy`; by default the
-        table's. With None, or if the table has several states and no shares, `n` people start
-        in each state, which adds the dimension ``origin``.
+        The last exact age. By default it is the end of the last interval. If the table has an
+        open age group such as 85+, or a repeating last row, the default is the age by which
+        everybody has been absorbed. A lazy table of those kinds is computed to find that age.
+    initial : True, str, mapping, xarray.DataArray or None
+        The starting distribution from which each person's first state is drawn: True for the
+        table's own, one state, a mapping from state to share, or a DataArray over ``origin``.
+        With None, or if the table has several states and no starting distribution, `n` people
+        start in each state, which adds the dimension ``origin``.
     max_bytes : float, optional
         Refuse work that needs more bytes, for each chunk if the table is lazy. By default half
         the machine's memory.
@@ -75,7 +83,8 @@ def simulate(
     -------
     xarray.DataArray
         State labels by the groups, ``person`` and attained ``age``. An absorbing state repeats
-        once it is entered. The label is "" in a group or start that the table lacks.
+        once it is entered. The label is "" where the table has no row for the starting age and
+        state.
 
     Examples
     --------
@@ -100,34 +109,42 @@ def simulate(
     options: dict[str, Any] = {"inputs": inputs, "batch_fast": False}
 
     def follow(block: Block, initial: Floats | None) -> Iterator[Ints]:
+        """Yield the simulated states (B, cohorts, people) of a block, one age after another."""
         start: Floats = np.eye(block.states)[None]
         if initial is not None:
             start = shares_at(block, initial, by_age, slice(first, first + 1))
         return lives(block, first, start, people, key)
 
-    def longest(block: Block, initial: Floats | None = None) -> Floats:
-        for steps, state in enumerate(islice(follow(block, initial), _LONGEST_LIFE)):
+    def longest_life(block: Block, initial: Floats | None = None) -> Floats:
+        """(B,): the number of intervals after which all the people of a block are absorbed."""
+        for steps, state in enumerate(islice(follow(block, initial), _MAX_INTERVALS)):
             if state.min() >= block.states:
                 return np.full(len(state), float(steps))
         raise LimitError(
-            f"Some people are still in the open last class after {_LONGEST_LIFE:,} intervals. "
-            "Give an age to stop at with until=."
+            f"Some people are still alive in the repeating last row after {_MAX_INTERVALS:,} "
+            "intervals. Give an age to stop at with until=."
         )
 
     def check_size(intervals: int) -> None:
+        """Refuse a simulation over so many intervals if it would need too much memory."""
+        # Each person and age takes 8 bytes for the label and 1 for the code. The other bytes are
+        # for each person's label on the axis, and for the draws at one age.
         needed = _groups_at_once(ds, shares) * cohorts * people * (9 * (intervals + 1) + 8)
         remedy = "Lower n, stop earlier with until=, or chunk the table along its groups."
         check_memory(needed + 50 * cohorts * people, max_bytes, "The simulated lives", remedy)
 
-    stop, self_ended = len(chain.age), until is None
+    # Find the last age. With a repeating last row, that takes a first run of the same simulation.
+    stop, until_all_died = len(chain.age), until is None
     if until is None and chain.open_ended:
         check_size(1)
         steps = int(
-            apply(chain.unwarned(), longest, {}, workspace=cohorts * people, **options).max()
+            apply(chain.unwarned(), longest_life, {}, workspace=cohorts * people, **options).max()
         )
         until = chain.edges[-1] + max(first + steps - stop, 0) * chain.width[-1]
-    if self_ended and (end := last_exit(chain)) > (until or chain.edges[-1]) + AGE_TOLERANCE:
-        until = chain.unroll(end).age[-1]
+    if until_all_died:
+        oldest = _oldest_age_in_open_group(chain)
+        if oldest > (until or chain.edges[-1]) + AGE_TOLERANCE:
+            until = chain.unroll(oldest).age[-1]
     if until is not None:
         chain = chain.unroll(float(until)) if isinstance(until, Real) else chain
         stop = chain.edge(until, "until")
@@ -137,7 +154,8 @@ def simulate(
                 f"{show(chain.age[first])}. Add the duration to that age."
             )
     check_size(stop - first)
-    chain = chain.asked(first).looking_to(math.inf if self_ended else chain.edges[stop])
+    chain = for_cohort(chain.asked(first), shares)
+    chain = chain.looking_to(math.inf if until_all_died else chain.edges[stop])
     chain = chain.unroll(*chain.edges[first : min(stop, len(chain.age) - 1) + 1])
     ages = np.append(chain.age_labels, chain.edges[-1])[first : stop + 1]
     if chain.age_labels.dtype.kind == "i" and not (ages % 1).any():
@@ -145,6 +163,7 @@ def simulate(
     code = np.min_scalar_type(len(chain.destinations))
 
     def histories(block: Block, initial: Floats | None = None) -> np.ndarray:
+        """The codes of the simulated states of a block, by table, any origin, person and age."""
         result = np.empty((len(ages), len(block.position), cohorts, people), code)
         for row, state in zip(result, follow(block, initial), strict=False):
             row[...] = state
@@ -156,7 +175,7 @@ def simulate(
     }
     codes = apply(chain, histories, output, dtype=code, **options)
     return labelled(
-        _decoded(codes, np.array([*chain.destinations, _UNSEEN], dtype=object)),
+        _codes_to_labels(codes, np.array([*chain.destinations, _UNKNOWN], dtype=object)),
         chain,
         "state",
         "simulated state",
@@ -167,15 +186,28 @@ def simulate(
     ).assign_attrs(measure="simulate", seed=recorded(key))
 
 
+def _oldest_age_in_open_group(chain: Chain) -> float:
+    """The highest age at death in any open age group that is given by ``ax``; -inf if none is.
+
+    A lazy table with ``ax`` is computed, since the ages of the result depend on this age.
+    """
+    if not chain.has_last_class:
+        return -math.inf
+    own = slice(chain.given)
+    plain = replace(chain, age=chain.age[own], width=chain.width[own], unrolled=False)
+    return float(apply(plain.unwarned(), overhang, {}).max())
+
+
 def _groups_at_once(ds: xr.Dataset, shares: Input | None) -> int:
-    """How many groups the result has, or its largest chunk."""
+    """How many groups are in memory at once: all, or those of a lazy table's largest chunk."""
     table = ds.variables["probability"]
     sizes = {**({} if shares is None else shares.data.sizes), **table.sizes}
     sizes |= {dim: max(chunks) for dim, chunks in table.chunksizes.items()}
     return math.prod(size for dim, size in sizes.items() if dim not in CELL)
 
 
-def _decoded(codes: xr.DataArray, labels: np.ndarray) -> xr.DataArray:
+def _codes_to_labels(codes: xr.DataArray, labels: np.ndarray) -> xr.DataArray:
+    """Replace each state's integer code by its label. A lazy array stays lazy."""
     if codes.chunks is not None:
         return xr.apply_ufunc(labels.take, codes, dask="parallelized", output_dtypes=[object])
     variable = blank_objects(codes.dims, codes.shape)
@@ -189,8 +221,8 @@ def _decoded(codes: xr.DataArray, labels: np.ndarray) -> xr.DataArray:
 def to_panel(histories: xr.DataArray) -> pd.DataFrame:
     """Simulated life histories as a long panel, such as `msxr.fit` takes.
 
-    A person's rows end with the earliest in an absorbing state. Ages that were masked out, as
-    with ``where``, get no row.
+    A person's last row is the first age at which that person is in an absorbing state. Ages that
+    were masked out, for example with ``where``, get no row.
 
     Parameters
     ----------
@@ -224,7 +256,10 @@ def to_panel(histories: xr.DataArray) -> pd.DataFrame:
     transient, absorbing = (json.loads(histories.attrs[k]) for k in ("transient", "absorbing"))
     groups = [dim for dim in histories.dims if dim not in ("origin", "person", "age")]
     if clash := {"id", "state"}.intersection(groups):
-        raise ArgumentError(f"A group is called {clash.pop()!r}, as is a column. Rename it.")
+        raise ArgumentError(
+            f"A group is called {clash.pop()!r}, which is also the name of a column of the panel. "
+            "Rename it."
+        )
     histories = histories.transpose(*groups, ..., "person", "age")
     by_age = np.argsort(histories["age"].values)
     values = histories.values.reshape(math.prod(histories.shape[:-1]), len(by_age))
@@ -233,9 +268,9 @@ def to_panel(histories: xr.DataArray) -> pd.DataFrame:
     ended = np.zeros(len(values), dtype=bool)
     for column, x in zip(codes.T, by_age, strict=True):
         position, found = pd.factorize(values[:, x])
-        if strays := set(found) - {*states, _UNSEEN}:
+        if unexpected := set(found) - {*states, _UNKNOWN}:
             raise ArgumentError(
-                f"The histories hold {listing(strays)}, where the simulated states are "
+                f"The histories hold {listing(unexpected)}, where the simulated states are "
                 f"{listing(states)}. Make the panel first, and recode its column 'state'."
             )
         known = [states.index(label) if label in states else -1 for label in found]

@@ -50,8 +50,8 @@ class Case:
         if draw(st.booleans()):
             self.shares = self.rng.dirichlet(np.ones(self.states))
         self.fraction = np.full((ages, self.states, len(self.labels)), 0.5)
-        few_ticks = ages <= 3 and (np.ptp(ds.width.values) == 0 or ds.width.sum() <= 10)
-        timings = [None, "start", "end", 0.3, "move", "cell", *["ax"] * bool(few_ticks)]
+        few_units = ages <= 3 and (np.ptp(ds.width.values) == 0 or ds.width.sum() <= 10)
+        timings = [None, "start", "end", 0.3, "move", "cell", *["ax"] * bool(few_units)]
         self.timing = draw(st.sampled_from(timings))
         ax = np.full(self.fraction.shape, np.nan)
         if self.timing == "ax":  # between two tenths

@@ -76,7 +76,7 @@ def test_masks_by_group_and_lazy_ones(measure):
     ds = random_table(sex=["f", "m"])
     mask = random_mask(ds, rule=[1, 2, 3], sex=["m", "f"])
     result = measure(ds, mask, initial=True)
-    assert "the chosen classes" in str(result.attrs)
+    assert "the chosen ages and states" in str(result.attrs)
     for one in ({"rule": 1, "sex": "f"}, {"rule": 3, "sex": "m"}):
         alone = measure(ds.sel(sex=one["sex"]), mask.sel(one, drop=True), initial=True)
         assert_allclose(result.sel(one), alone, rtol=0, atol=1e-15)

@@ -32,7 +32,7 @@ def ds():
 
 
 def geometric(q):
-    """One open class, left with probability q a year."""
+    """One repeating row, left with probability q a year."""
     values = xr.DataArray(
         [[[1 - q, q]]], {"age": [0], "origin": ["s1"], "destination": ["s1", "dead0"]}
     )
@@ -108,7 +108,7 @@ def test_survivors_of_a_truncated_table():
     xr.testing.assert_equal(ds.mslt.final_exit("alive", initial="alive", between=(None, 2)), warned)
 
 
-def test_an_open_class_is_followed_until_less_than_1e_12_is_left():
+def test_a_repeating_last_row_is_followed_until_less_than_1e_12_is_left():
     result = geometric(0.5).mslt.time_to_absorption(timing="end", initial="s1")
     assert result.duration.values.tolist() == [*range(1, 41), np.inf]  # 2^-40 < 1e-12 < 2^-39
     assert_allclose(result[:-1], 0.5 ** np.arange(1, 41), rtol=1e-12)
@@ -117,7 +117,7 @@ def test_an_open_class_is_followed_until_less_than_1e_12_is_left():
     assert_allclose(result.mslt.describe()["mean"], 2, rtol=1e-10)
 
 
-def test_a_rare_event_deep_in_an_open_class():
+def test_a_rare_event_deep_in_a_repeating_last_row():
     options = {"between": (100, None), "conditional": True, "as_age": True, "timing": "end"}
     result = geometric(0.5).mslt.time_to_absorption(**options)
     assert_allclose(result.mslt.describe()["mean"], 102, rtol=1e-12)
@@ -131,7 +131,7 @@ def test_horizon_of_a_lazy_open_table(name):
     ds = random_table(ages=[50, 51], causes=12, closure="open", sex=["f", "m"])
     lazy, eager = ds.chunk(sex=1), measure(ds)
     with no_computing():
-        with pytest.raises(ArgumentError, match="lazy and has an open last class.*horizon="):
+        with pytest.raises(ArgumentError, match="lazy and has a repeating last row.*horizon="):
             measure(lazy)
         enough, short = measure(lazy, horizon=100), measure(lazy, horizon=55)
         same = measure(lazy, horizon=float(eager.attrs["horizon"]))
@@ -143,7 +143,7 @@ def test_horizon_of_a_lazy_open_table(name):
         short.compute()
 
 
-def test_an_open_class_that_empties_too_slowly():
+def test_a_repeating_last_row_that_empties_too_slowly():
     with pytest.raises(LimitError, match=r"followed for 27,631,0\d\d intervals.*between="):
         geometric(1e-6).mslt.occupation_time("s1")
 
@@ -160,7 +160,7 @@ def test_a_monthly_grid_has_exact_labels(digits):
 
 
 @pytest.mark.parametrize(
-    ("ages", "timing", "tick"),
+    ("ages", "timing", "unit"),
     [
         (range(20, 50, 5), "mid", 2.5),
         (range(20, 50, 5), "end", 5),
@@ -170,15 +170,15 @@ def test_a_monthly_grid_has_exact_labels(digits):
         (np.array([0, 1, 3, 6]) / 365.25, "end", 1 / 365.25),
     ],
 )
-def test_the_lattice_is_the_coarsest(ages, timing, tick):
+def test_the_time_unit_is_the_largest_that_fits(ages, timing, unit):
     ds = random_table(ages=ages)
     result = ds.mslt.occupation_time("s0", timing=timing)
-    assert_allclose(np.diff(result.duration), tick, rtol=1e-12)
+    assert_allclose(np.diff(result.duration), unit, rtol=1e-12)
     years = ds.mslt.expectancy(timing=timing).sel(state="s0")[0]
     assert_allclose(result.mslt.describe()["mean"], years, rtol=1e-12)
 
 
-def test_timings_without_a_lattice(ds):
+def test_timings_that_fit_no_time_unit(ds):
     with_ax = ds.assign(ax=xr.full_like(ds.probability, 0.4321))
     for name in ("occupation_time", "first_entry"):
         for timing in ("mid", xr.DataArray(0.5)):

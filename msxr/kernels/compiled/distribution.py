@@ -1,8 +1,13 @@
-"""The twin of `msxr.kernels.distributions.recursion.distribute`.
+"""The compiled version of `msxr.kernels.distributions.recursion.distribute`.
 
-One table is done at a time, in two flat buffers that hold a line for each row and state. Zeros on
-both sides of each line let the innermost loop add shifted lines without a test. Its offsets are
-unsigned, since a check for negative ones would keep the processor from taking several at once.
+It computes the joint distribution of two sums of whole numbers that are gained move by move:
+``f[x, i, n] = sum_j probability[x, i, j] f[x + 1, j, n - gain[x, i, j]]``. The first sum is the row
+of the result, and the second is its column.
+
+Tables are computed one at a time, in two flat buffers: one for this age and one for the next. A
+buffer holds a *line* of columns for each row and state. Each line has zeros on both sides, so the
+innermost loop can add shifted lines without testing their bounds. Offsets are unsigned integers,
+because Numba's test for negative indices would prevent vector instructions.
 """
 
 from __future__ import annotations
@@ -12,19 +17,22 @@ import numpy as np
 from msxr.kernels.arrays import Floats, Ints
 from msxr.kernels.compiled.jit import INT, jit, reads, writes
 
-_LANES = 32  # lines are worked in multiples of this, which leaves the loop no slow remainder
-_CACHED = 8  # floats in a line of the processor's cache
-_AT_ONCE = 4  # the lines added in one pass
+_LANES = 32  # Lengths are rounded up to a multiple of this, so that vector loops have no remainder.
+_CACHE_LINE = 8  # The number of floats in a line of the processor's cache.
+_AT_ONCE = 4  # The number of lines that the innermost loop adds in one pass.
 
 
 @jit(reads(5, INT), INT, INT)
-def _reach(gain: Ints, rows: int, columns: int) -> Ints:
-    """(A + 1, rows): how many columns of each row may be above zero at each age, or at a later."""
+def _columns_in_use(gain: Ints, rows: int, columns: int) -> Ints:
+    """(A + 1, rows): how many leading columns of each row can be above zero, at each age or later.
+
+    At old ages only small sums are possible, so the recursion can skip the other columns.
+    """
     _, tables, ages, states, destinations = gain.shape
-    reach = np.zeros((ages + 1, rows), np.intp)
-    reach[ages, 0] = 1
+    in_use = np.zeros((ages + 1, rows), np.intp)
+    in_use[ages, 0] = 1
     for x in range(ages - 1, -1, -1):
-        reach[x] = reach[x + 1]
+        in_use[x] = in_use[x + 1]
         for b in range(tables):
             for i in range(states):
                 for j in range(destinations):
@@ -33,29 +41,33 @@ def _reach(gain: Ints, rows: int, columns: int) -> Ints:
                         raise IndexError("a gain lies outside the result")
                     later = x + 1 if j < states else ages
                     for r in range(rows - down):
-                        if reach[later, r]:
-                            wide = min(reach[later, r] + along, columns)
-                            reach[x, r + down] = max(reach[x, r + down], wide)
-    return reach
+                        if in_use[later, r]:
+                            wide = min(in_use[later, r] + along, columns)
+                            in_use[x, r + down] = max(in_use[x, r + down], wide)
+    return in_use
 
 
 @jit(INT)
 def _aligned_zeros(size: int) -> Floats:
-    """Zeros that begin at a line of the processor's cache."""
-    spare = np.zeros(size + _CACHED)
-    return spare[-(np.intp(spare.ctypes.data) // spare.itemsize) % _CACHED :]
+    """At least `size` zeros that begin at a cache line, where vector loads are quickest."""
+    spare = np.zeros(size + _CACHE_LINE)
+    return spare[-(np.intp(spare.ctypes.data) // spare.itemsize) % _CACHE_LINE :]
 
 
 @jit(reads(4), reads(5, INT), reads(1, INT), writes(5))
 def distribute(probability: Floats, gain: Ints, place: Ints, result: Floats) -> None:
-    """Fill in `result`, which holds zeros; `place` (A,) is each age's position in it, or -1."""
+    """Write the distributions from the starting ages into `result` (B, N, S, rows, columns).
+
+    `result` must hold zeros. `probability` is (B, A, S, D) and `gain` is (2, B|1, A, S, D). `place`
+    (A,) is each age's position among the N starting ages, or -1 if it is not a starting age.
+    """
     tables, ages, states, destinations = probability.shape
     rows, columns = result.shape[3:]
-    reach = _reach(gain, rows, columns)
-    worked = (reach + _LANES - 1) // _LANES * _LANES
-    margin = (gain[1, :, :, :, :states].max() + _CACHED - 1) // _CACHED * _CACHED
-    line = margin + worked.max()
-    blank = rows * states * line + margin  # a line that stays zero
+    in_use = _columns_in_use(gain, rows, columns)
+    padded = (in_use + _LANES - 1) // _LANES * _LANES
+    margin = (gain[1, :, :, :, :states].max() + _CACHE_LINE - 1) // _CACHE_LINE * _CACHE_LINE
+    line = margin + padded.max()
+    blank = rows * states * line + margin  # The offset of a line that always holds zeros.
     now, later = _aligned_zeros(blank + line), _aligned_zeros(blank + line)
 
     terms = (states + _AT_ONCE - 1) // _AT_ONCE * _AT_ONCE
@@ -71,7 +83,7 @@ def distribute(probability: Floats, gain: Ints, place: Ints, result: Floats) -> 
                     weight[i, j], down[i, j] = probability[b, x, i, j], gain[0, own, x, i, j]
                     offset[i, j] = (j - down[i, j] * states) * line + margin - gain[1, own, x, i, j]
             for r in range(rows):
-                row, length = r * states * line, np.uint64(worked[x, r])
+                row, length = r * states * line, np.uint64(padded[x, r])
                 for i in range(states if length else 0):
                     to = np.uint64(row + i * line + margin)
                     for j in range(0, terms, _AT_ONCE):
@@ -89,7 +101,7 @@ def distribute(probability: Floats, gain: Ints, place: Ints, result: Floats) -> 
                             for n in range(length):
                                 half = w0 * later[a0 + n] + w1 * later[a1 + n]
                                 now[to + n] += half + (w2 * later[a2 + n] + w3 * later[a3 + n])
-            for i in range(states):
+            for i in range(states):  # Those who are absorbed gain nothing after this move.
                 for j in range(states, destinations):
                     r, c = gain[0, own, x, i, j], gain[1, own, x, i, j]
                     now[(r * states + i) * line + margin + c] += probability[b, x, i, j]
@@ -101,10 +113,10 @@ def distribute(probability: Floats, gain: Ints, place: Ints, result: Floats) -> 
                             np.uint64((r * states + i) * line + margin),
                             result[b, place[x], i, r],
                         )
-                        for n in range(np.uint64(reach[x, r])):
+                        for n in range(np.uint64(in_use[x, r])):
                             out[n] = later[at + n]
-        for r in range(rows):
+        for r in range(rows):  # Clear the buffers for the next table.
             for i in range(states):
                 at = np.uint64((r * states + i) * line + margin)
-                for n in range(np.uint64(worked[0, r])):
+                for n in range(np.uint64(padded[0, r])):
                     now[at + n] = later[at + n] = 0.0

@@ -1,6 +1,8 @@
-"""The twin of the series in `msxr.kernels.exponential`.
+"""The compiled version of the matrix exponential in `msxr.kernels.exponential`.
 
-The innermost loops run along a tile of matrices, so the processor takes several at once.
+It turns rates into probabilities and years lived, for many small matrices. The matrices are taken
+in *tiles* (S, S, n), and the innermost loops run along the n matrices of a tile, so that the
+processor can use vector instructions.
 """
 
 from __future__ import annotations
@@ -10,12 +12,13 @@ import numpy as np
 from msxr.kernels.arrays import Floats
 from msxr.kernels.compiled.jit import FLOAT, jit, reads, writes
 
-_TILE = 64
-_MOST_HALVINGS = 1100  # enough for the largest float
+_TILE = 64  # The number of matrices in a tile: few enough for the work to stay in the cache.
+_MAX_HALVINGS = 1100  # Enough for the largest float. It ends the loop for an infinite norm.
 
 
 @jit(reads(3), reads(3), writes(3))
 def _product(a: Floats, b: Floats, out: Floats) -> None:
+    """Write the matrix products ``a @ b`` into `out`, for tiles (S, S, n) of matrices."""
     states, _, tile = a.shape
     for i in range(states):
         for j in range(states):
@@ -30,8 +33,12 @@ def _product(a: Floats, b: Floats, out: Floats) -> None:
 
 
 @jit(writes(3), FLOAT, writes(1))
-def _halve(x: Floats, reach: float, halvings: Floats) -> int:
-    """Halve each matrix until its norm is below `reach`, and count; returns the largest count."""
+def _halve(x: Floats, max_norm: float, halvings: Floats) -> int:
+    """Halve each matrix of the tile `x` in place until its norm is below `max_norm`.
+
+    The series converges quickly only for small matrices. The number of halvings of each matrix is
+    written into `halvings`, and the largest number is returned.
+    """
     states, _, tile = x.shape
     norm, row, scale = np.zeros(tile), np.empty(tile), np.ones(tile)
     for i in range(states):
@@ -44,7 +51,7 @@ def _halve(x: Floats, reach: float, halvings: Floats) -> int:
     most = 0
     for n in range(tile):
         count = 0
-        while norm[n] * scale[n] >= reach and count < _MOST_HALVINGS:
+        while norm[n] * scale[n] >= max_norm and count < _MAX_HALVINGS:
             scale[n] *= 0.5
             count += 1
         halvings[n] = count
@@ -57,24 +64,31 @@ def _halve(x: Floats, reach: float, halvings: Floats) -> int:
 
 
 @jit(reads(3), writes(3), writes(3), reads(1), FLOAT)
-def flow_and_mean(matrix: Floats, flow: Floats, mean: Floats, series: Floats, reach: float) -> None:
-    """Fill in exp(X) and the mean of exp(Xt) for matrices (S, S, N)."""
+def flow_and_mean(
+    matrix: Floats, flow: Floats, mean: Floats, series: Floats, max_norm: float
+) -> None:
+    """Write exp(X) into `flow`, and the mean of exp(Xt) for t from 0 to 1 into `mean`.
+
+    `matrix` (S, S, N) holds N matrices X. Each is first halved until its norm is below `max_norm`.
+    Its mean is then ``M = sum_k series[k] X^k``, and its exponential is ``E = I + X M``. Each
+    halving is undone by ``M = (M + E M) / 2`` and ``E = E E``.
+    """
     states, _, size = matrix.shape
     tile = max(min(_TILE, size), 1)
     work = np.zeros((6, states, states, tile))
     x, square, cube, m, e, spare = work[0], work[1], work[2], work[3], work[4], work[5]
     halvings = np.empty(tile)
     for first in range(0, size, tile):
-        start = min(first, size - tile)  # the last tile overlaps the one before
+        start = min(first, size - tile)  # The last tile may overlap the one before it.
         for i in range(states):
             for j in range(states):
                 given = matrix[i, j, start : start + tile]
                 for n in range(tile):
                     x[i, j, n] = given[n]
-        most = _halve(x, reach, halvings)
+        most = _halve(x, max_norm, halvings)
         _product(x, x, square)
         _product(square, x, cube)
-        for k in range(len(series) - 4, -1, -3):
+        for k in range(len(series) - 4, -1, -3):  # Horner's rule in X^3, three terms at a time.
             if k == len(series) - 4:
                 higher, factor = cube, series[-1]
             else:

@@ -1,6 +1,8 @@
-"""How every twin is compiled: on import, cached, without the GIL and without fast-math.
+"""The Numba settings that all compiled functions share, and the types of their arguments.
 
-Compiling on import lets the seam catch whatever goes wrong with Numba before any work is begun.
+Functions are compiled when their module is imported. So any failure of Numba shows before work has
+begun, and NumPy can take over. They are cached on disk, release the GIL so that threads can run
+them, and do not use fast-math, which would change results.
 """
 
 from __future__ import annotations
@@ -19,20 +21,27 @@ if getattr(numba.config, "DISABLE_JIT", False):
 
 
 def reads(ndim: int, dtype: Any = FLOAT, layout: Literal["C", "A"] = "C") -> Any:
-    """The type of an array that is only read. Its layout is "C", or "A" for any strides."""
+    """The Numba type of an array that is only read.
+
+    The `layout` is "C" for an array in C order, or "A" for an array with any strides.
+    """
     return numba.types.Array(dtype, ndim, layout, readonly=True)
 
 
 def writes(ndim: int, dtype: Any = FLOAT, layout: Literal["C", "A"] = "C") -> Any:
-    """The type of an array that is written to."""
+    """The Numba type of an array that is written to.
+
+    The `layout` is "C" for an array in C order, or "A" for an array with any strides.
+    """
     return numba.types.Array(dtype, ndim, layout)
 
 
 def jit(*arguments: Any, inline: bool = False) -> Callable[[Function], Function]:
-    """Compile a function for arguments of these types; its helpers must be in the same file.
+    """A decorator that compiles a function for `arguments` of these types.
 
-    Numba notices a change only to the file of the function that it has cached. A helper that is
-    `inline` is compiled anew in each call, for the constants that it is given there.
+    Keep a function's helpers in the same file, since Numba renews its cache only when the file of
+    the cached function changes. An `inline` helper is compiled again at each place that calls it,
+    so that the compiler can make use of constant arguments.
     """
     compiler: Any = numba.njit(
         [arguments],

@@ -1,8 +1,10 @@
-"""Choosing between a NumPy primitive and its compiled twin.
+"""Choosing between a NumPy function and its compiled version.
 
-The choice depends on the size of the work and never on what ran before, so a call that is
-repeated gives the same bits. ``MSXR_COMPILED=0`` chooses NumPy. ``MSXR_COMPILED=always``, which is
-for tests, chooses the twins for work of any size, and raises if they cannot be loaded.
+Importing Numba takes time, so compiled code is used only for large work. The choice never depends
+on what ran before, so a repeated call gives exactly the same numbers.
+
+The environment variable ``MSXR_COMPILED=0`` always chooses NumPy. ``MSXR_COMPILED=always`` is for
+tests: it chooses compiled code for work of any size, and raises an error if that cannot be loaded.
 """
 
 from __future__ import annotations
@@ -16,16 +18,19 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from types import ModuleType
 
-LARGE = 2_000_000  # floats; NumPy gets through fewer long before Numba has been imported
+# The least work, in floats, for which compiled code is used. NumPy finishes smaller work long
+# before Numba has been imported.
+LARGE = 2_000_000
 
 _whole_work = ContextVar("whole_work", default=0)
 _loading = threading.Lock()
 
 
 def twins(module: str, cells: int = 0) -> ModuleType | None:
-    """The module of this package with that name, or None if NumPy is to do the work.
+    """The compiled `module` of this package, or None if NumPy should do the work.
 
-    The work is `cells` floats, or the whole of which it is a part, if that is more.
+    `cells` is the size of the work in floats. Inside `part_of`, the size of the whole computation
+    is used if that is larger. The result is also None if Numba cannot be loaded.
     """
     setting = os.environ.get("MSXR_COMPILED", "")
     if setting == "0" or (setting != "always" and max(cells, _whole_work.get()) < LARGE):
@@ -41,7 +46,11 @@ def twins(module: str, cells: int = 0) -> ModuleType | None:
 
 @contextmanager
 def part_of(cells: int) -> Iterator[None]:
-    """Say that what this thread does next is one block of work on so many floats."""
+    """Declare that the work inside this context is one block of a computation on `cells` floats.
+
+    The choice of compiled code then follows the size of the whole computation, so that all its
+    blocks make the same choice.
+    """
     token = _whole_work.set(max(cells, _whole_work.get()))
     try:
         yield
@@ -51,8 +60,11 @@ def part_of(cells: int) -> Iterator[None]:
 
 @functools.cache
 def _load(module: str) -> ModuleType | str:
-    """The module, compiled or read from Numba's cache as it is imported; else why it is not."""
+    """Import a compiled module once, and return it; or return the reason why that failed.
+
+    The import compiles the module's functions, or reads them from Numba's cache.
+    """
     try:
         return importlib.import_module(f"{__package__}.{module}")
-    except Exception as error:  # Numba may be absent, unfit for this NumPy, or unable to cache
+    except Exception as error:  # Numba may be missing, too old for NumPy, or unable to cache.
         return f"{type(error).__name__}: {error}"

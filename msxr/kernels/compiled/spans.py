@@ -1,7 +1,9 @@
-"""The twin of `msxr.kernels.money.spans.span_years`, which takes one table after another.
+"""The compiled version of `msxr.kernels.money.spans.span_years`: annuities over spans of age.
 
-It needs four products of small matrices at each age, where an expectancy needs one, and so uses
-`small_matrix`. A version is compiled, and cached, for each number of states.
+A *span* is a range of ages, such as the term of a temporary annuity. Spans that overlap are valued
+through an age that they share, the *pivot*: one pass backwards from the pivot to their starts, and
+one pass forwards to their ends. This needs up to four products of small matrices at each age, so it
+uses `small_matrix`. A version is compiled and cached for each number of states.
 """
 
 from __future__ import annotations
@@ -21,9 +23,22 @@ _Fill = Callable[..., None]
 def span_years(
     probability: Floats, weights: Floats, mask: Floats | None, low: Ints, high: Ints
 ) -> Floats | None:
-    """As its twin, for `probability` in C order and a mask of one column; None if it cannot run."""
+    """(B, N, S, K): the value of an annuity over each of N spans; None if this code cannot run.
+
+    Parameters
+    ----------
+    probability : (B, A, S, D)
+        In C order.
+    weights : (B|1, A, 3)
+        For each interval: what the state at its start earns, what the state at its end earns, and
+        its discount factor.
+    mask : (S, 1) or None
+        The amount paid in each state. By default 1 is paid in each state in turn, and K is S.
+    low, high : (N,)
+        The positions of the ages at which the spans start and end. Neither may decrease.
+    """
     tables, ages, states, _ = probability.shape
-    fill = _for_states(states)
+    fill = _compile_for_states(states)
     if fill is None or low[0] < 0 or high[-1] > ages or weights.shape[1:] != (ages, 3):
         return None
     value = np.empty((tables, len(low), states, states if mask is None else 1))
@@ -33,20 +48,27 @@ def span_years(
 
 
 @functools.cache
-def _for_states(states: int) -> _Fill | None:
-    row, size = 8 * states, 8 * states * states  # in bytes
+def _compile_for_states(states: int) -> _Fill | None:
+    """Compile the loop of `span_years` for this number of states; None if Numba fails."""
+    row, size = 8 * states, 8 * states * states  # The bytes in a row and in a matrix.
 
     def fill(
         probability: Floats, weights: Floats, paid: Floats, low: Ints, high: Ints, value: Floats
     ) -> None:
-        tables, ages, _, ends = probability.shape
+        """Write the value of each span into `value`, as ``own[low] + reach[low] @ earned``.
+
+        `own` is the value of the payments from an age to the pivot, and `reach` is the discounted
+        probability of getting from that age to the pivot. `earned` is the value at the pivot of the
+        payments from there to the span's end. `paid` is the amount by state, or is empty.
+        """
+        tables, ages, _, destinations = probability.shape
         work = np.zeros((2 * ages + 6, states, states))
         for i in range(states):
             work[0, i, i] = 1.0
         free, steps = np.intp(work.ctypes.data), np.intp(probability.ctypes.data)
         one, later = (free, row), (free + size, row)
         cohort, earned = (free + 2 * size, row), (free + 3 * size, row)
-        own, reach = free + 4 * size, free + (ages + 5) * size  # a matrix for every age
+        own, reach = free + 4 * size, free + (ages + 5) * size  # Each has a matrix per age.
         for n in range(tables):
             w, first = min(n, len(weights) - 1), 0
             while first < len(low):
@@ -57,7 +79,10 @@ def _for_states(states: int) -> _Fill | None:
                 assign(states, (reach + pivot * size, row), 0.0, None, 1.0, None, one)
                 for x in range(pivot - 1, low[first] - 1, -1):
                     before, after, discount = weights[w, x, 0], weights[w, x, 1], weights[w, x, 2]
-                    step, at = (steps + (n * ages + x) * row * ends, 8 * ends), own + x * size
+                    step, at = (
+                        (steps + (n * ages + x) * row * destinations, 8 * destinations),
+                        own + x * size,
+                    )
                     assign(states, later, after, one, discount, None, (at + size, row))
                     assign(states, (at, row), before, one, 1.0, step, later)
                     if high[stop - 1] > pivot:
@@ -68,7 +93,7 @@ def _for_states(states: int) -> _Fill | None:
                 x = pivot
                 for span in range(first, stop):
                     while x < high[span]:
-                        step = (steps + (n * ages + x) * row * ends, 8 * ends)
+                        step = (steps + (n * ages + x) * row * destinations, 8 * destinations)
                         assign(states, later, 0.0, None, 1.0, cohort, step)
                         assign(states, earned, 1.0, earned, weights[w, x, 0], None, cohort)
                         assign(states, earned, 1.0, earned, weights[w, x, 1], None, later)
@@ -80,15 +105,16 @@ def _for_states(states: int) -> _Fill | None:
                         assign(states, result, 1.0, (own + at, row), 1.0, (reach + at, row), earned)
                     else:
                         assign(states, result, 0.0, None, 1.0, None, (own + at, row))
-                    for i in range(len(paid)):  # which also keeps `work` alive
+                    # Reading `work` here also keeps Numba from freeing it too early.
+                    for i in range(len(paid)):
                         total = 0.0
                         for j in range(states):
                             total += work[1, i, j] * paid[j]
                         value[n, span, i, 0] = total
                 first = stop
 
-    fill.__qualname__ = f"fill_{states}_{VERSION}"  # names its own file in the cache
+    fill.__qualname__ = f"fill_{states}_{VERSION}"  # Each version gets its own cache file.
     try:
         return jit(reads(4), reads(3), reads(1), reads(1, INT), reads(1, INT), writes(4))(fill)
-    except Exception:  # as for the seam: Numba may be unfit, or unable to cache
+    except Exception:  # Numba may fail to compile or to write its cache. NumPy then takes over.
         return None

@@ -1,7 +1,8 @@
-"""The twin of `msxr.kernels.recursion.backward_years`, which reads each table once.
+"""The compiled version of `msxr.kernels.recursion.backward_years`, which gives expectancies.
 
-Loops over a few states are several times quicker if the compiler knows their length, so a version
-is compiled, and cached, for each small shape when it is first needed.
+It computes the years lived in each interval and their sum over the later ages in a single pass over
+each table. Loops over a few states are several times quicker if the compiler knows their length. So
+a version is compiled and cached for each number of states, when it is first needed.
 """
 
 from __future__ import annotations
@@ -31,69 +32,94 @@ def fill_in(
     value: Floats,
     oldest: int,
 ) -> None:
-    """Fill in `value` (B, A, S, K) up to the age `oldest`. It and `probability` are in C order."""
+    """Write into `value` (B, A, S, K) the expected sums of amounts that accrue with time in states.
+
+    ``value[x, i] = sum_j probability[x, i, j] (weight[x] earned[x, i, j] + value[x + 1, j])``, with
+    ``earned[x, i, j] = before[x, i, j] amount[x, i] + after[x, i, j] amount[x, j]``.
+
+    Parameters
+    ----------
+    probability : (B, A, S, D)
+        In C order, as `value` must be too.
+    before, after : (B|1, A, S|1, D|1)
+        The years of the interval before and after each move.
+    amount : (B|1, A|1, S, K) or None
+        The amounts per year. By default 1 in each state in turn, which gives the expectancies.
+    weight : (B|1, A) or None
+        A factor for each interval; by default 1.
+    oldest
+        The position of the oldest age to compute. Any later age must be in `value` already.
+    """
     _, ages, states, columns = value.shape
 
-    def rows(array: Floats, *core: int) -> Floats:
-        """(B|1, A x core)"""
+    def flat_by_table(array: Floats, *core: int) -> Floats:
+        """The array broadcast to (B|1, A, *core), and flattened to one row for each table."""
         whole = np.empty((len(array), ages, *core))
         whole[...] = array
         return whole.reshape(len(array), -1)
 
     if weight is not None:
         before, after = (years * weight[..., None, None] for years in (before, after))
-    own = rows(before, states, before.shape[-1])
+    own = flat_by_table(before, states, before.shape[-1])
     if before.shape[-1] > 1:
-        own = _expected(probability, own)
+        own = _mean_by_origin(probability, own)
     fill = _ANY_SHAPE
     if amount is None or columns == 1:
-        fill = _for_shape(states, amount is None)
+        fill = _compile_for_shape(states, amount is None)
     fill(
         probability,
         own,
-        rows(after[..., :states], states, states),
-        rows(np.eye(states)[None] if amount is None else amount, states, columns),
+        flat_by_table(after[..., :states], states, states),
+        flat_by_table(np.eye(states)[None] if amount is None else amount, states, columns),
         value,
         oldest,
     )
 
 
 @jit(reads(4), reads(2))
-def _expected(probability: Floats, by_move: Floats) -> Floats:
-    """(B, A x S): each row's mean of values (B|1, A x S x D)."""
-    tables, ages, states, ends = probability.shape
+def _mean_by_origin(probability: Floats, by_move: Floats) -> Floats:
+    """(B, A x S): the mean over the destinations of the values `by_move` (B|1, A x S x D)."""
+    tables, ages, states, destinations = probability.shape
     chances, mean = probability.reshape(tables, -1), np.empty((tables, ages * states))
     for n in range(tables):
         p, values = chances[n], by_move[min(n, len(by_move) - 1)]
         for row in range(ages * states):
             total = 0.0
-            for j in range(ends):
-                total += p[np.uintp(row * ends + j)] * values[np.uintp(row * ends + j)]
+            for j in range(destinations):
+                total += (
+                    p[np.uintp(row * destinations + j)] * values[np.uintp(row * destinations + j)]
+                )
             mean[n, row] = total
     return mean
 
 
-def _typed_registers(_: Any, count: Any) -> Any:
-    """Room for a constant number of floats, which is indexed like an array.
+def _define_registers(_: Any, count: Any) -> Any:
+    """Give Numba the signature and the instructions of `_registers`.
 
-    No array can overlap it, so the compiler may keep its cells in registers.
+    ``_registers(count)`` reserves a constant number of floats on the stack, which are indexed like
+    an array. No array can overlap them, so the compiler may keep them in the processor's registers.
     """
 
     def instructions(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        """Emit the LLVM instruction that reserves the floats, once, at the function's start."""
         with builder.goto_entry_block():
             return builder.alloca(ir.DoubleType(), size=max(count.literal_value, 1))
 
     return numba.types.CPointer(FLOAT)(count), instructions
 
 
-_registers: Any = intrinsic(prefer_literal=True)(_typed_registers)
+_registers: Any = intrinsic(prefer_literal=True)(_define_registers)
 
 
 def _compile(known: int, each_state: bool) -> _Fill:
-    """The recursion for `known` states and one amount, or 1 in each state; for any if 0."""
-    by_rows = each_state and known > 3  # whole rows of so many states are quicker than their cells
-    line = 8 * known  # bytes
-    held = 0 if by_rows else known * (known if each_state else 1)  # values kept in registers
+    """Compile the recursion of `fill_in` for a `known` number of states, or for any number if 0.
+
+    With `each_state`, the result has a column for the years in each state. Otherwise it has a
+    column for each amount; a version for a known number of states handles just one amount.
+    """
+    by_rows = each_state and known > 3  # From four states on, `assign` is quicker than plain loops.
+    line = 8 * known  # The bytes in a row.
+    held = 0 if by_rows else known * (known if each_state else 1)  # The values kept in registers.
 
     def fill(
         probability: Floats,
@@ -103,8 +129,13 @@ def _compile(known: int, each_state: bool) -> _Fill:
         value: Floats,
         oldest: int,
     ) -> None:
-        index = np.uintp  # unsigned, so that no index is tested for counting from the end
-        tables, ages, _, ends = probability.shape
+        """Run the backward recursion for each table, from the age `oldest` down, into `value`.
+
+        `before`, `after` and `amount` have one flat row for each table, or one row for all tables.
+        `before` is already averaged over the destinations.
+        """
+        index = np.uintp  # Unsigned, so that Numba does not test for negative indices.
+        tables, ages, _, destinations = probability.shape
         states = known if known else value.shape[2]
         columns = states if each_state else 1 if known else value.shape[3]
         chances, values = probability.reshape(tables, -1), value.reshape(tables, -1)
@@ -121,11 +152,13 @@ def _compile(known: int, each_state: bool) -> _Fill:
                     row = x * states + i
                     own = early[index(row)]
                     for k in range(columns):
-                        total = own if i == k else -0.0  # the compiler drops an added -0
+                        total = own if i == k else -0.0  # The compiler can omit adding -0.
                         if not each_state:
                             total = own * paid[index(row * columns + k)]
                         if by_rows:
-                            total += p[index(row * ends + k)] * late[index(row * states + k)]
+                            total += (
+                                p[index(row * destinations + k)] * late[index(row * states + k)]
+                            )
                         for j in range(0 if by_rows else states):
                             cell, years = j * columns + k, late[index(row * states + j)]
                             then = later[cell] if held else 0.0
@@ -135,7 +168,7 @@ def _compile(known: int, each_state: bool) -> _Fill:
                                 then += years * paid[index(x * cells + cell)]
                             elif j == k:
                                 then += years
-                            total += p[index(row * ends + j)] * then
+                            total += p[index(row * destinations + j)] * then
                         if held:
                             now[i * columns + k] = total
                         else:
@@ -147,10 +180,11 @@ def _compile(known: int, each_state: bool) -> _Fill:
                 for x in range(ages - 2, -1, -1):
                     own_age = (sums + x * known * line, line)
                     next_age = (sums + (x + 1) * known * line, line)
-                    step = (steps + x * known * 8 * ends, 8 * ends)
+                    step = (steps + x * known * 8 * destinations, 8 * destinations)
                     assign(known, own_age, 1.0, own_age, 1.0, step, next_age)
 
-    fill.__qualname__ = f"fill_{known}_{each_state}_{VERSION}"  # names its own file in the cache
+    # Each version gets its own cache file.
+    fill.__qualname__ = f"fill_{known}_{each_state}_{VERSION}"
     return jit(reads(4), reads(2), reads(2), reads(2), writes(4), INT)(fill)
 
 
@@ -158,8 +192,9 @@ _ANY_SHAPE = _compile(0, False)
 
 
 @functools.cache
-def _for_shape(states: int, each_state: bool) -> _Fill:
+def _compile_for_shape(states: int, each_state: bool) -> _Fill:
+    """The recursion compiled for this number of states, or the general version if that fails."""
     try:
         return _compile(states, each_state)
-    except Exception:  # the cache has become unusable since the import
+    except Exception:  # Numba's cache has become unusable since this module was imported.
         return _ANY_SHAPE

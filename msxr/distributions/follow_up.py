@@ -142,7 +142,10 @@ class FollowUp:
         working += (move_groups + 3 + 6 * varies_by_table) * ages * moves * copies**2
         workspace = max(starts * per_start, ages * moves, working // 6)
         batch_fast = forward and starts * states**3 <= _MAX_PRODUCTS_ACROSS_TABLES
-        large = forward and starts == 1 and not batch_fast
+        # Comparing counts with the rates takes several loops over the ages for each block, so it is
+        # quicker with few and large blocks.
+        compares_counts = any(check.counts for check in timing.comparisons)
+        large = forward and starts == 1 and (compares_counts or not batch_fast)
         blocking = Blocking.of_tables((ages, states, moves // states), workspace, batch_fast, large)
         tables_at_once = min(tables, cores() * blocking.size)  # Each thread works on one block.
         layout = " x ".join(f"{n:,} {dim}" for dim, n in shape.items() if n > 1)

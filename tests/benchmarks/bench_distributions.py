@@ -1,5 +1,6 @@
 """Distributions through the public functions, against release 0.1.0 and the dense formulas."""
 
+import warnings
 from functools import partial
 
 import numpy as np
@@ -13,6 +14,7 @@ from tests.benchmarks.harness import (
     in_turn,
     peak_bytes,
     seconds,
+    simulated_rates,
     simulated_tables,
     under,
 )
@@ -33,6 +35,21 @@ WORK = {
 def figures():
     yield from against_the_release()
     yield from against_dense_formulas()
+    yield from cost_of_the_timing_check()
+
+
+def cost_of_the_timing_check():
+    """No table warns, so every table must be checked. Some are close to the 5% that would warn."""
+    usual = simulated_rates(2_000, 61, 3)
+    for name, rates in {"usual": usual, "low": (usual * [0.1, 0.1, 0.1, 1]).clip(max=0.06)}.items():
+        ds = msxr.from_rates(rates, closure="absorb")
+        plain = ds.drop_vars(["rate", "linear_method"], errors="ignore")
+        works = (under(partial(msxr.first_entry, t, "s1"), MSXR_THREADS="1") for t in (ds, plain))
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", msxr.MsxrWarning)
+            checked, unchecked = in_turn(*works)
+        title = f"first_entry with / without rate, {name} rates, 2,000 x 61 x 3"
+        yield Figure(title, checked / unchecked, most=2)
 
 
 def against_the_release():

@@ -27,9 +27,9 @@ def rounded(value):
 
 
 class Case:
-    """A table, perhaps with a last class of whole intervals, and the options of a call.
+    """A table, perhaps with an open age group of whole intervals, and the options of a call.
 
-    `edges` goes on past the table's end, over such a class.
+    `edges` goes on past the table's end, over such a group.
     """
 
     def __init__(self, data):
@@ -74,13 +74,13 @@ class Case:
         }
 
     def subset(self, among, masks=True):
-        """An argument that names a set, and its classes as pairs (age's position, state's)."""
+        """An argument that names a set, and its members as pairs (age's position, state's)."""
         if not (masks and self.draw(st.booleans())):
             members = sorted(self.draw(st.sets(st.sampled_from(list(among)), min_size=1)))
             return list(self.labels[members]), {
                 (x, i) for x in range(self.ages + 1) for i in members
             }
-        # A mask may go on to the class after the table's last; if not, the last repeats.
+        # A mask may go on to the age after the table's last; if not, its last age repeats.
         mask = self.rng.random((self.ages + 1, self.states)) < 0.5
         if (rows := self.ages + self.draw(st.booleans())) == self.ages:
             mask[-1] = mask[-2]
@@ -92,8 +92,8 @@ class Case:
     def lives(self):
         """Each life's probability, and its moves in the window: (from, to, since, at, until).
 
-        The classes `from` and `to` are held from age `since` to `at` and from there to `until`.
-        A last class comes as stays in it, interval by interval, and then the move out.
+        `from` and `to` are held from age `since` to `at` and from there to `until`.
+        An open age group comes as stays in it, interval by interval, and then the move out.
         """
         for origin in np.flatnonzero(self.shares):
             for chance, path in self._timed_paths(origin):
@@ -146,8 +146,8 @@ class Case:
         return options | {"as_age": kind == "age"}, 0 if kind == "age" else self.edges[self.start]
 
 
-def time_in(classes, moves):
+def time_in(members, moves):
     return sum(
-        (at - since) * (a in classes) + (until - at) * (b in classes)
+        (at - since) * (a in members) + (until - at) * (b in members)
         for a, b, since, at, until in moves
     )

@@ -1,4 +1,4 @@
-"""A table's ax that lies on no lattice. `test_distributions` also enumerates such tables."""
+"""A table's ax that falls between two durations. `test_distributions` also enumerates such tables."""
 
 import numpy as np
 import pytest
@@ -11,6 +11,8 @@ import msxr
 from msxr import ArgumentError
 from tests.distributions.enumeration import mass
 from tests.tables import random_table, tables
+
+in_open_group = pytest.mark.filterwarnings("ignore:Up to .* of lives reach the open age group")
 
 
 def mean(result):
@@ -37,7 +39,7 @@ def test_a_move_is_split_between_two_points_inside_its_interval(ax, expected):
         assert mass(result.sel(origin="alive")) == pytest.approx(expected)
 
 
-@pytest.mark.filterwarnings("ignore:Up to .* of lives reach the last class")
+@in_open_group
 @pytest.mark.parametrize("last", [0.3, 4.1, 6.9])
 def test_an_abridged_table_keeps_its_expectancy_and_its_survivors(last):
     rows = {"age": [0, 1, 5, 10], "qx": [0.1, 0.2, 0.3, 1], "ax": [0.07, 1.52, 2.39, last]}
@@ -48,7 +50,8 @@ def test_an_abridged_table_keeps_its_expectancy_and_its_survivors(last):
     assert_allclose(mean(ds.mslt.occupation_time("alive", age=10, conditional=True)), last)
 
 
-def test_a_table_from_mx_with_an_open_class():
+@in_open_group
+def test_a_table_from_mx_with_an_open_age_group():
     ds = msxr.from_life_table({"age": [70, 75, 80], "mx": [0.02, 0.05, 0.13]}, closure="open")
     years = ds.mslt.expectancy(age=70, total=True)
     for result in (ds.mslt.time_to_absorption(), ds.mslt.occupation_time("alive")):
@@ -56,6 +59,7 @@ def test_a_table_from_mx_with_an_open_class():
         assert_allclose(1 - result.mslt.cdf([5, 10, 20])[0], np.exp([-0.1, -0.35, -1.65]))
 
 
+@in_open_group
 @settings(max_examples=10)
 @given(tables(closures=["absorb"]), st.sampled_from([None, {("s0", "dead0"): 0.25}]))
 def test_means_and_chances_of_no_time_are_kept_and_the_variance_nearly(ds, timing):

@@ -16,8 +16,8 @@ INF = np.inf
 
 
 def enumerated(examples):
-    """Many lives reach the last class of these short tables, and they are told so."""
-    quiet = pytest.mark.filterwarnings("ignore:Up to .* of lives reach the last class")
+    """Many lives reach the open age group of these short tables, and they are told so."""
+    quiet = pytest.mark.filterwarnings("ignore:Up to .* of lives reach the open age group")
     return lambda test: pytest.mark.slow(quiet(settings(max_examples=examples)(test)))
 
 
@@ -37,10 +37,10 @@ def check_wait(case, measure, options, outcome):
 @given(st.data(), st.booleans())
 def test_occupation_time_by_enumeration(data, conditional):
     case = Case(data)
-    states, classes = case.subset(range(case.states))
+    states, members = case.subset(range(case.states))
     options = case.options | {"timing": case.timing, "conditional": conditional}
     result = case.ds.mslt.occupation_time(states, **options)
-    case.check(result, lambda m: round(time_in(classes, m), 9) or (None if conditional else 0))
+    case.check(result, lambda m: round(time_in(members, m), 9) or (None if conditional else 0))
 
 
 @enumerated(40)
@@ -57,14 +57,14 @@ def test_joint_occupation_time_by_enumeration(data):
 def test_first_entry_absorption_and_risk_by_enumeration(data, absorption):
     case = Case(data)
     among = range(case.states * absorption, len(case.labels))
-    states, classes = case.subset(among, masks=not absorption)
+    states, members = case.subset(among, masks=not absorption)
     options, zero = case.waiting()
     options["cause" if absorption else "states"] = states
 
     def entry(moves):
         for a, b, since, at, _ in moves:
-            if a in classes or b in classes:
-                return max((since if a in classes else at) - zero, 0)
+            if a in members or b in members:
+                return max((since if a in members else at) - zero, 0)
         return None if options["conditional"] else INF
 
     risk = sum(chance for chance, moves in case.lives() if entry(moves) not in (None, INF))
@@ -77,16 +77,16 @@ def test_first_entry_absorption_and_risk_by_enumeration(data, absorption):
 def test_final_exit_by_enumeration(data, directed):
     case = Case(data)
     options, zero = case.waiting()
-    options["states"], classes = case.subset(range(case.states))
+    options["states"], members = case.subset(range(case.states))
     if directed:
-        outside = [j for j in range(len(case.labels)) if (0, j) not in classes]
+        outside = [j for j in range(len(case.labels)) if (0, j) not in members]
         options["to"], targets = case.subset(outside)
 
     def last(moves):
         exits = [
             at
             for a, b, since, at, _ in moves
-            if a in classes and b not in classes and since >= zero
+            if a in members and b not in members and since >= zero
             if not directed or b in targets
         ]
         if exits:
@@ -100,20 +100,20 @@ def test_final_exit_by_enumeration(data, directed):
 @given(st.data(), st.booleans())
 def test_counts_by_enumeration(data, conditional):
     case = Case(data)
-    states, classes = case.subset(range(case.states))
+    states, members = case.subset(range(case.states))
     none, options = None if conditional else 0, case.options | {"conditional": conditional}
 
     def entries(moves):
-        return sum(a not in classes and b in classes for a, b, *_ in moves)
+        return sum(a not in members and b in members for a, b, *_ in moves)
 
     def episodes(moves):
-        begun = sum(since == options["age"] and a in classes for a, _, since, *_ in moves)
+        begun = sum(since == options["age"] and a in members for a, _, since, *_ in moves)
         return begun + entries(moves) or none
 
     case.check(case.ds.mslt.episode_count(states, **options), episodes)
     case.check(
         case.ds.mslt.transition_count((states, None), **options),
-        lambda moves: sum(a in classes and b not in classes for a, b, *_ in moves) or none,
+        lambda moves: sum(a in members and b not in members for a, b, *_ in moves) or none,
     )
     case.check(
         case.ds.mslt.transition_count([(None, states)], **options), lambda m: entries(m) or none
@@ -157,7 +157,7 @@ def test_a_long_table_with_every_measure():
     assert_allclose(ds.mslt.time_to_absorption().mslt.describe()["mean"], years, rtol=1e-12)
     entries = ("preclinical early", "clinical early")
     expected = ds.mslt.moments(ds.mslt.rewards.transitions(entries), age=50).mslt.describe()
-    found = ds.mslt.transition_count(entries).mslt.describe()
+    found = ds.mslt.transition_count(entries, timing="mid").mslt.describe()
     assert_allclose(found["mean"], expected["mean"], rtol=1e-12)
     assert_allclose(found["variance"], expected["variance"], rtol=1e-10)
 
@@ -192,7 +192,7 @@ MEASURES = {
 
 @pytest.mark.parametrize("name", MEASURES)
 @pytest.mark.parametrize("between", [None, (52, None), (58, None), (51, 60)])
-def test_open_class_equals_its_rows_written_out(name, between):
+def test_a_repeating_last_row_equals_its_rows_written_out(name, between):
     ds = random_table(ages=[50, 51, 52], closure="open", sex=["f", "m"])
     found = getattr(msxr, name)(ds, *MEASURES[name], between=between)
     expected = getattr(msxr, name)(written_out(ds, 500), *MEASURES[name], between=between)

@@ -1,4 +1,4 @@
-"""Sets of classes of age and state. `test_distributions` also enumerates them."""
+"""Sets of ages and states, given as masks. `test_distributions` also enumerates them."""
 
 import numpy as np
 import pytest

@@ -179,7 +179,7 @@ def test_the_time_unit_is_the_largest_that_fits(ages, timing, unit):
 
 
 def test_timings_that_fit_no_time_unit(ds):
-    with_ax = ds.assign(ax=xr.full_like(ds.probability, 0.4321))
+    with_ax = ds.assign(ax=xr.full_like(ds.probability, 0.4321).where(ds.age < ds.age[-1], 0.5))
     for name in ("occupation_time", "first_entry"):
         for timing in ("mid", xr.DataArray(0.5)):
             xr.testing.assert_equal(MEASURES[name](with_ax, timing=timing), MEASURES[name](ds))
@@ -190,6 +190,7 @@ def test_timings_that_fit_no_time_unit(ds):
         random_table(ages=np.sqrt([0, 20, 50, 70, 110, 170])).mslt.occupation_time("s0")
 
 
+@pytest.mark.filterwarnings("ignore:Up to .* of lives reach the open age group 5")
 def test_a_timing_that_replaces_ax_wherever_somebody_moves():
     rows = {"age": [0, 1, 5], "qx": [0.1, 0.2, 1.0], "ax": [0.123, 1.604, 4.0]}
     ds = msxr.from_life_table(rows)

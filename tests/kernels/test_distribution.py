@@ -54,7 +54,7 @@ def test_any_gains(data, seed, by_table, paired):
         assert_array_equal(found == 0, expected == 0)
 
 
-@pytest.mark.filterwarnings("ignore:Up to .* of lives reach the last class")
+@pytest.mark.filterwarnings("ignore:Up to .* of lives reach the open age group")
 @pytest.mark.parametrize("kind", ["absorb", "open", "truncate", "85+"])
 def test_the_engines_agree_through_the_measures(kind):
     closure = "absorb" if kind == "85+" else kind

@@ -1,4 +1,4 @@
-"""The compiled twins against NumPy, which is their oracle, and the ways back to NumPy."""
+"""Compiled code against NumPy, and the cases in which NumPy takes over."""
 
 import os
 import shutil
@@ -161,7 +161,7 @@ print(sys.modules.get("numba") is not None, "msxr.kernels.compiled.recursion" in
 
 
 def run_job(tables=10_000, prelude="", folder=Path(msxr.__file__).parents[1], **environment):
-    """Whether Numba was imported, and whether a twin was."""
+    """Whether Numba was imported, and whether a compiled module was."""
     done = subprocess.run(
         [sys.executable, "-W", "error::UserWarning", "-c", JOB.format(**locals())],
         env={**os.environ, "MSXR_COMPILED": "", **environment},

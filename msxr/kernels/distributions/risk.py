@@ -54,17 +54,19 @@ def risk_with_estimate(block: Block, states: Membership, counted: Bools) -> tupl
     np.subtract(1, never_again, out=never_again)
     never_again *= 1.0 - states.destination[:, :, 0, :, None]
 
-    rate, width = np.fmax(block.rate, 0.0), (block.width * counted)[:, None, None]
-    z = row_sums(rate)[..., None]
-    z *= width
+    # The arithmetic is done in place, since fresh memory takes much of this function's time.
+    width = (block.width * counted)[:, None, None]
+    z_plus_6 = row_sums(block.rate)[..., None]
+    z_plus_6 *= width
+    z_plus_6 += 6
     members = enclosing_slice(some(states.origin, (0, 1, 3)))  # Only these states can be visited.
-    unseen = product(rate[:, :, members], never_again)
-    unseen *= (6 + z[:, :, members]) * (states.origin[:, :, members] * width / 12)
-    missed = product(block.step[..., members], unseen)
+    unseen = product(block.rate[:, :, members], never_again)
+    unseen *= z_plus_6[:, :, members]
+    unseen *= states.origin[:, :, members] * width / 12
+    missed = product(block.step[..., members], np.fmax(unseen, 0.0, out=unseen))
     # Those who leave their first state quickly enter the set early, and have longer to leave it
     # again. The factor 1 + z / 6, with the z of their first state, allows for that.
-    z += 6
-    missed *= z
+    missed *= np.fmax(z_plus_6, 6.0, out=z_plus_6)  # A row without rates has NaN, and gets z = 0.
     missed *= ~states.origin / 6
     estimate = backward(outside, missed, block.open_ended)
     estimate += seen

@@ -1,4 +1,4 @@
-"""A last class such as 85+. `test_distributions` also enumerates such tables."""
+"""An open age group such as 85+. `test_distributions` also enumerates such tables."""
 
 import numpy as np
 import pytest
@@ -12,8 +12,8 @@ from msxr import LimitError, MsxrWarning
 from tests.distributions.enumeration import mass
 from tests.tables import random_table, tables
 
-SHAPE = "Up to .* of lives reach the last class"
-unwarned = pytest.mark.filterwarnings(f"ignore:{SHAPE}")
+REACHED = "Up to .* of lives reach the open age group"
+unwarned = pytest.mark.filterwarnings(f"ignore:{REACHED}")
 
 
 def official(last=6.9):
@@ -50,7 +50,7 @@ def test_the_length_is_split_between_the_two_nearest_points(timing, expected):
 @unwarned
 @given(st.data(), st.sampled_from([None, "mid", "start", "end", 0.3]))
 def test_the_mean_is_the_expectancy(data, timing):
-    """Each group and state has a class of its own length, which may be less than the width."""
+    """Each group and state has an open age group of its own length, which may be less than the width."""
     ds = data.draw(tables(closures=["absorb"])).expand_dims(sex=["f", "m"])
     rng = np.random.default_rng(data.draw(st.integers(0, 99)))
     lengths = ds.probability.copy(data=rng.uniform(0.2, 4, ds.probability.shape)) * ds.width
@@ -91,7 +91,7 @@ def test_groups_with_different_open_ages(closure):
 
 
 @unwarned
-def test_a_mask_takes_the_whole_class():
+def test_a_mask_takes_the_whole_group():
     ds = official()
     mask = ds.age >= 85
     expected = ds.mslt.moments(ds.mslt.rewards.occupancy(mask), order=1, age=83).item()
@@ -99,7 +99,7 @@ def test_a_mask_takes_the_whole_class():
 
 
 @unwarned
-def test_windows_inside_the_class():
+def test_windows_inside_the_group():
     measures, alive = official().mslt, {"age": 85, "initial": "alive"}
     assert mass(measures.occupation_time("alive", between=(85, 86), **alive)) == {(1,): 1}
     for between, dead, living in [((85, 86), 0, 1), ((90, 92), 1, 1), ((92, None), 0, 0)]:
@@ -110,30 +110,71 @@ def test_windows_inside_the_class():
     assert_allclose(mean(measures.first_entry("alive", between=(88.2, None), **alive)), 3.2)
 
 
-def test_a_warning_where_the_result_turns_on_the_shape_of_the_class():
+def three_states():
     ds = random_table(ages=[83, 84])
-    ds["ax"] = xr.where(ds.age == 85, 6.9, np.nan)
-    for turns in (
+    return ds.assign(ax=xr.where(ds.age == 85, 6.9, np.nan))
+
+
+def given_by_a_rate():
+    return msxr.from_life_table({"age": [83, 84, 85], "mx": [0.1, 0.12, 0.15]}, closure="open")
+
+
+@pytest.mark.parametrize(
+    "measure",
+    [
         lambda m: m.time_to_absorption(),
         lambda m: m.occupation_time("s0"),
         lambda m: m.final_exit("s0"),
+        lambda m: m.first_entry("s1"),
+        lambda m: m.episode_count("s0"),
+        lambda m: m.transition_count(("s0", "s1")),
+        lambda m: m.lifetime_risk("s1"),
         lambda m: m.lifetime_risk("dead0", between=(None, 88)),
-    ):
-        with pytest.warns(MsxrWarning, match=f"{SHAPE}, at age 85.*extend") as caught:
-            turns(ds.mslt)
-        assert len(caught) == 1
-    for other in (
-        lambda t: t.mslt.first_entry("s1"),
-        lambda t: t.mslt.final_exit("s0", to="s1").sel(duration=[0, 0.5, 1.5]),
+        lambda m: m.simulate(3, seed=1),
+    ],
+)
+def test_a_result_that_depends_on_the_inside_of_the_group_warns_once(measure):
+    with pytest.warns(MsxrWarning, match=f"{REACHED} 85.*extend") as caught:
+        measure(three_states().mslt)
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize(
+    "measure",
+    [
         lambda t: t.mslt.occupation_time("s0", between=(None, 85)),
         lambda t: t.mslt.occupation_time(t.age < 85).sel(duration=slice(3)),
-        lambda t: t.mslt.episode_count("s0"),
-        lambda t: t.mslt.lifetime_risk("s1"),
-    ):
-        xr.testing.assert_allclose(other(ds), other(ds.drop_vars("ax")))
+        lambda t: t.mslt.first_entry("s1", between=(None, 85)),
+        lambda t: t.mslt.episode_count((t.age < 85) & (t.origin == "s1")),
+        lambda t: t.mslt.episode_count(["s0", "s1", "s2"]),
+        lambda t: t.mslt.lifetime_risk("s1", between=(None, 85), age=83),
+        lambda t: t.mslt.lifetime_risk(t.age >= 85),
+        lambda t: t.mslt.lifetime_risk("dead0"),
+    ],
+)
+def test_a_result_that_does_not_depend_on_the_inside_of_the_group_is_quiet(measure):
+    ds = three_states()
+    xr.testing.assert_allclose(measure(ds), measure(ds.drop_vars(["ax", "ending"])))
 
 
-def test_an_ax_in_hundredths_is_kept_and_few_in_a_class_give_no_warning():
+@pytest.mark.parametrize("table", [official, given_by_a_rate])
+@pytest.mark.parametrize(
+    "measure",
+    [
+        lambda m: m.time_to_absorption(timing="mid"),
+        lambda m: m.transition_count(("alive", "alive")),
+        lambda m: m.simulate(3, seed=1),
+    ],
+)
+def test_extend_ends_the_warning_for_a_group_given_by_ax_or_by_a_rate(table, measure):
+    ds = table()
+    ds.mslt.transition_count(("alive", "dead"))
+    with pytest.warns(MsxrWarning, match=f"{REACHED} 85.*extend"):
+        measure(ds.mslt)
+    measure(ds.mslt.extend(to=110, law="constant").mslt)
+
+
+def test_an_ax_in_hundredths_is_kept_and_few_in_a_group_give_no_warning():
     rows = {"age": [0, 1, 2], "qx": [0.1, 0.95, 1.0], "ax": [0.06, 0.5, 1.337]}
     result = msxr.from_life_table(rows).mslt.time_to_absorption(initial="alive")
     expected = {(0.06,): 0.1, (1.5,): 0.855, (3.32,): 0.045 * 0.15, (3.34,): 0.045 * 0.85}
@@ -141,7 +182,7 @@ def test_an_ax_in_hundredths_is_kept_and_few_in_a_class_give_no_warning():
 
 
 @unwarned
-def test_a_window_with_less_than_a_step_of_the_class_is_time_in_the_set():
+def test_a_window_with_less_than_a_step_of_the_group_is_time_in_the_set():
     options = {"between": (91.7, None), "initial": "alive", "conditional": True}
     found = official().mslt.occupation_time("alive", **options)
     assert mass(found) == pytest.approx({(0,): 0.6, (0.5,): 0.4})
@@ -149,7 +190,7 @@ def test_a_window_with_less_than_a_step_of_the_class_is_time_in_the_set():
 
 @unwarned
 @pytest.mark.parametrize("timing", [None, "end"])
-def test_nobody_dies_at_the_start_of_a_class_that_is_shorter_than_a_step(timing):
+def test_nobody_dies_at_the_start_of_a_group_that_is_shorter_than_a_step(timing):
     ds = random_table(ages=[75, 80], states=2)
     ds["ax"] = xr.DataArray([4.6, 1.2], {"origin": ds.origin}).where(ds.age == 85)
     deaths = ds.mslt.time_to_absorption(timing=timing, as_age=True)

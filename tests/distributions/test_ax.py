@@ -1,4 +1,4 @@
-"""A table's ax that falls between two durations. `test_distributions` also enumerates such tables."""
+"""An ax that falls between two durations. `test_distributions` also enumerates such tables."""
 
 import numpy as np
 import pytest

@@ -50,7 +50,7 @@ def test_the_length_is_split_between_the_two_nearest_points(timing, expected):
 @unwarned
 @given(st.data(), st.sampled_from([None, "mid", "start", "end", 0.3]))
 def test_the_mean_is_the_expectancy(data, timing):
-    """Each group and state has an open age group of its own length, which may be less than the width."""
+    """Each sex and state has its own length of life in the group, perhaps less than the width."""
     ds = data.draw(tables(closures=["absorb"])).expand_dims(sex=["f", "m"])
     rng = np.random.default_rng(data.draw(st.integers(0, 99)))
     lengths = ds.probability.copy(data=rng.uniform(0.2, 4, ds.probability.shape)) * ds.width

@@ -1,4 +1,4 @@
-"""State expectancies."""
+"""State expectancies: the years that a person can expect to live in each state."""
 
 from __future__ import annotations
 
@@ -29,9 +29,9 @@ def expectancy(
     """The years expected in each state, from each starting age and state.
 
     With U(x) the probabilities among transient states and L(x) the years lived in each state
-    within the interval, ``e(x) = L(x) + U(x) e(x + width)``. A move that comes after a fraction
-    f of the interval gives f x width to its origin and the rest to its destination (Schneider,
-    Myrskylä and van Raalte 2021, eq. 3).
+    within the interval, ``e(x) = L(x) + U(x) e(x + width)``. A transition that comes after a
+    fraction f of the interval gives f x width to its origin and the rest to its destination
+    (Schneider, Myrskylä and van Raalte 2021, eq. 3).
 
     Parameters
     ----------
@@ -40,18 +40,18 @@ def expectancy(
     age : float or list of float, optional
         Starting ages, on the table's grid; by default all. A scalar leaves no ``age`` dimension.
     between : (float, float), optional
-        Count just the years between these exact ages. Either may be None.
+        Count only the years between these exact ages. Either may be None.
     initial : True, str, mapping or xarray.DataArray, optional
-        Average over the starting states, which drops ``origin``. True takes the table's shares.
-        Shares that have an ``age`` are projected among survivors to the ages without any;
-        other shares hold at each starting age.
+        Average over the starting states with this starting distribution, which drops ``origin``.
+        True takes the table's own. A distribution that has an ``age`` is projected among survivors
+        to the ages that it lacks; any other distribution holds at every starting age.
     total : bool
-        All states together, which drops ``state``.
+        Add up the years in all states, which drops ``state``.
     timing : str, float, mapping or xarray.DataArray, optional
-        When in the interval moves happen; by default the table's ``ax``, else ``"mid"``.
+        When in the interval transitions happen; by default the table's ``ax``, else ``"mid"``.
 
         - ``"start"``, ``"mid"``, ``"end"``, or the fraction spent in the origin;
-        - ``{(origin, destination): fraction}``, over the default;
+        - ``{(origin, destination): fraction}``, with the default for the other transitions;
         - a DataArray of fractions over any of ``age``, ``origin``, ``destination`` and groups,
           with NaN for the default;
         - ``"linear"`` or ``"cubic"`` to integrate survivorship (Keyfitz and Rogers 1982, eq. 8),
@@ -62,6 +62,13 @@ def expectancy(
     xarray.DataArray
         Years by the groups, ``age``, ``origin`` (where one starts) and ``state``.
 
+    Warns
+    -----
+    MsxrWarning
+        If the table has rates, no `timing` is stated, and the result is about 5% from what the
+        rates imply. Also if over a tenth of lives reach an open age group such as 85+, and the
+        result needs an age inside that group, or needs years by state that its ``ax`` cannot give.
+
     Examples
     --------
     >>> import msxr
@@ -71,11 +78,12 @@ def expectancy(
     """
     check_flag("total", total)
     chain, inside = schema.read(ds).window(between)
-    judged = Comparison(years_of_life if total else years_by_state)
-    when = resolve_timing(chain, timing, integrations=True, comparisons=[judged])
+    comparison = Comparison(years_of_life if total else years_by_state)
+    when = resolve_timing(chain, timing, integrations=True, comparisons=[comparison])
     weight = None if inside is None else inside[None]
 
     def years(block: Block) -> Floats:
+        """The expected years (B, A, S, S) by state, or their total (B, A, S)."""
         if total:
             return accumulate_years(block, np.ones((1, 1, block.states, 1)), weight=weight)[..., 0]
         return accumulate_years(block, weight=weight)

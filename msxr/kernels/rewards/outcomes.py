@@ -1,4 +1,15 @@
-"""The standard rewards of Schneider and Myrskylä (2023, sections 3.3 and 8.2.1)."""
+"""The sums behind `msxr.outcome`: expected counts, times and ages, credited to each state.
+
+These are the standard rewards of Schneider and Myrskylä (2023, sections 3.3 and 8.2.1). Each
+transition has a value, and credits it to its origin, its destination or both. The paper's codes
+for the five kinds of value are used here too:
+
+- "cnt": 1, so that transitions are counted;
+- "tbt": the time that the transition spends in the credited state;
+- "atr": the age at the transition;
+- "amp": the age at the middle of that time;
+- "att": that age multiplied by that time.
+"""
 
 from __future__ import annotations
 
@@ -13,141 +24,207 @@ from msxr.kernels.intervals import ConstantRates, interval
 from msxr.kernels.last_class import class_cells, moves_inside
 from msxr.kernels.rates import generator
 from msxr.kernels.recursion import backward, repeat_for_ever
-from msxr.kernels.rewards.move_values import time_in_states
+from msxr.kernels.rewards.accrual import years_before_and_after
 
-# What a value gains for each year by which the same move comes later.
-_GROWTH = {"atr": "cnt", "amp": "cnt", "att": "tbt"}
+# For each value that contains an age: what it gains when the same transition comes a year later.
+_GAIN_PER_YEAR = {"atr": "cnt", "amp": "cnt", "att": "tbt"}
 
 
 @dataclass(frozen=True, eq=False)
-class Standard:
-    """A standard reward: which states a move credits, with which sign, and by what value.
+class StandardReward:
+    """The definition of a standard reward: which states a transition credits, and with what.
+
+    The credit goes to K sets of living states. Usually each state is a set of its own. A
+    transition within a set counts as a stay.
 
     Attributes
     ----------
     value
-        "cnt", "tbt", "atr", "amp" or "att".
-    leaves, enters : (S, D)
-        The sign with which each move credits its origin, and its destination; a stay is in
-        `leaves`.
-    bystanders
-        The sign with which a move credits each of the other states.
-    member : (D, K)
-        1 where a state belongs to each of the K sets that are credited. A move within a set is a
-        stay. Usually each transient state is a set.
-    total : (K,)
-        The weights of the sets in the total.
-    continuous
-        Whether it has a meaning in continuous time, which knows no stays of one interval.
-    opening
-        Whether the state at the starting age counts as one event.
+        The kind of value: "cnt", "tbt", "atr", "amp" or "att".
+    origin_sign, destination_sign : (S, D)
+        The sign (1, 0 or -1) with which each transition credits its origin, and its destination.
+        A stay credits only its origin.
+    other_sign
+        The sign with which a transition credits each set that it neither leaves nor enters.
+    membership : (D, K)
+        1 where a state belongs to a set.
+    weight_in_total : (K,)
+        The weight of each set in the total over all sets.
+    is_continuous
+        Whether the reward has a meaning in continuous time. A count of stays, for example, has
+        none, since it depends on the length of the intervals.
+    counts_start
+        Whether being in a state at the starting age counts as one event, as it does for episodes.
     """
 
     value: str
-    leaves: Floats
-    enters: Floats
-    bystanders: float
-    member: Floats
-    total: Floats
-    continuous: bool
-    opening: bool = False
+    origin_sign: Floats
+    destination_sign: Floats
+    other_sign: float
+    membership: Floats
+    weight_in_total: Floats
+    is_continuous: bool
+    counts_start: bool = False
+
+    def _signs_in_total(self) -> tuple[Floats, Floats]:
+        """The weights (S, D) in the total of each transition's credit to origin and destination."""
+        weight = self.membership @ self.weight_in_total
+        origins = len(self.origin_sign)
+        return self.origin_sign * weight[:origins, None], self.destination_sign * weight
 
     @property
-    def is_about_survival(self) -> bool:
-        """Whether the total is the same whatever the transitions among the living."""
-        states = len(self.leaves)
-        weight = self.member[:states] @ self.total
-        living = (self.leaves * weight[:, None])[:, :states] + self.enters[:, :states] * weight
-        timed = self.value in ("tbt", "amp", "att")
-        return bool((weight == weight[0]).all() and (timed or (living == living[0, 0]).all()))
+    def total_ignores_states(self) -> bool:
+        """Whether the total depends only on survival, whatever the transitions among the living."""
+        to_origin, to_destination = self._signs_in_total()
+        states = len(to_origin)
+        if self.value in ("tbt", "amp", "att"):  # The time on both sides must count equally.
+            changes_set = self.membership[:states] @ self.membership[:states].T == 0
+            sign = to_origin[0, 0]
+            after = to_destination[:, :states][changes_set]
+            return bool((to_origin == sign).all() and (after == sign).all())
+        sign = to_origin + to_destination
+        living, deaths = sign[:, :states], sign[:, states:]
+        return bool((living == living[0, 0]).all() and (deaths == deaths[:1]).all())
+
+    def needs_ages_inside_open_group(self, total: bool) -> bool:
+        """Whether the result depends on the ages at which things happen in an open age group.
+
+        Such a group gives only the mean age at death, for all states and causes together. Every
+        other sum of ages depends on what happens inside the group. `total` says whether the sets
+        are added up.
+        """
+        if self.value != "atr":
+            return self.value in ("amp", "att")
+        if not total and self.membership.shape[1] > 1:
+            return True
+        sign = np.add(*self._signs_in_total())
+        living, deaths = sign[:, : len(sign)], sign[:, len(sign) :]
+        return bool(living.any() or (deaths != deaths[:1, :1]).any())
 
 
-def accumulate_standard(
-    block: Block, standard: Standard, inside: Floats | None, total: bool
+def expected_total(
+    block: Block, standard: StandardReward, inside: Floats | None, total: bool
 ) -> Floats:
-    """The expected sum (B, A, S, K), or its total (B, A, S, 1), over the intervals `inside`."""
+    """(B, A, S, K): the expected sum of a standard reward, from each starting age and state.
 
+    With r(x) the expected credit in one interval and U(x) the probabilities among the living, the
+    sum is ``v(x) = r(x) + U(x) v(x + width)``.
+
+    Parameters
+    ----------
+    inside : (A,) or None
+        1 for the intervals that count and 0 for the others; None if all count.
+    total
+        Whether to add up the K sets, which leaves a last axis of length 1.
+    """
     assumption = interval(block)
 
-    def earned(value: str) -> Floats:
-        reward = _expected(block, standard, value, inside)
+    def credit_in_interval(value: str) -> Floats:
+        """r(x) for this kind of value, under the block's timing."""
+        credit = _credit_by_fractions(block, standard, value, inside)
         if isinstance(assumption, ConstantRates):
-            exact = _expected_from_rates(assumption, standard, value)
+            exact = _credit_by_rates(assumption, standard, value)
             exact = exact if inside is None else exact * inside[:, None, None]
-            reward = np.where(assumption.timed_rows, reward, exact)
-        return product(reward, standard.total[None, None, :, None]) if total else reward
+            credit = np.where(assumption.timed_rows, credit, exact)
+        return product(credit, standard.weight_in_total[None, None, :, None]) if total else credit
 
-    reward = earned(standard.value)
-    if block.open_ended and standard.value in _GROWTH:
-        # Repeat n of the last row earns r + n w g, and the sum of n U^n is N U N.
+    credit = credit_in_interval(standard.value)
+    if block.open_ended and standard.value in _GAIN_PER_YEAR:
+        # People grow older while the last row repeats, so its repeat n earns r + n * width * gain.
+        # With N = (I - U)^-1, the sum of n U^n is N U N. `backward` supplies the first N.
         last = block.step[:, -1]
-        gain = repeat_for_ever(last, earned(_GROWTH[standard.value])[:, -1])
-        reward[:, -1] += block.width[-1] * product(last, gain)
-    result = backward(block.step, reward, block.open_ended)
-    if standard.opening:
-        opening = standard.member[: block.states]
-        opening = opening @ standard.total[:, None] if total else opening
-        result += opening if inside is None else opening * inside[:, None, None]
+        gain = repeat_for_ever(last, credit_in_interval(_GAIN_PER_YEAR[standard.value])[:, -1])
+        credit[:, -1] += block.width[-1] * product(last, gain)
+    result = backward(block.step, credit, block.open_ended)
+    if standard.counts_start:
+        start = standard.membership[: block.states]
+        start = start @ standard.weight_in_total[:, None] if total else start
+        result += start if inside is None else start * inside[:, None, None]
     return result
 
 
-def _expected(block: Block, standard: Standard, value: str, inside: Floats | None) -> Floats:
-    """(B, A, S, K): what each set is credited in an interval, by the state at its start."""
-    begins, chance = block.age[:, None, None], block.probability
+def _credit_by_fractions(
+    block: Block, standard: StandardReward, value: str, inside: Floats | None
+) -> Floats:
+    """(B, A, S, K): the expected credit to each set in one interval, by the state at its start.
+
+    Each person makes at most one transition, which comes after `Block.fraction` of the interval.
+    """
+    start_age, probability = block.age[:, None, None], block.probability
     if inside is not None:
         block, counted = moves_inside(block, inside, accrues=value in ("tbt", "att"))
-        chance = chance * counted
-        if value == "att":
-            begins = np.where(class_cells(block), np.maximum(begins, block.bounds[0]), begins)
-    return _credited(standard, chance, *_values(block, standard, value, begins))
+        probability = probability * counted
+        if value == "att":  # The window may begin inside an open age group.
+            later_start = np.maximum(start_age, block.bounds[0])
+            start_age = np.where(class_cells(block), later_start, start_age)
+    values = _values_of_transitions(block, standard, value, start_age)
+    return _credit_to_sets(standard, probability, *values)
 
 
-def _credited(standard: Standard, moves: Floats, origin: Floats, destination: Floats) -> Floats:
-    """(B, A, S, K), from the number of `moves` (B, A, S, D) and their values to either end."""
-    states = moves.shape[2]
-    own = standard.member[:states]
-    reward = zeros(moves, moves.shape[1], states, states)
-    reward += moves[..., :states] * (standard.enters * destination)[..., :states]
-    diagonal(reward)[...] += np.einsum("...j,...j->...", moves, standard.leaves * origin)
-    if own.shape[1] < states:
-        reward = product(reward, own[None, None])
-    if standard.bystanders:
-        elsewhere = product(moves * origin, 1 - standard.member[None, None])
-        reward += standard.bystanders * elsewhere * (1 - own)
-    return reward
+def _credit_by_rates(intervals: ConstantRates, standard: StandardReward, value: str) -> Floats:
+    """(B, A, S, K): the expected credit to each set in one interval, under constant rates.
 
-
-def _expected_from_rates(intervals: ConstantRates, standard: Standard, value: str) -> Floats:
-    """The same in continuous time: the years in each state, times what it earns in a year."""
+    It is the years lived in each state, times the credit per year in that state. For a value that
+    contains an age, each moment of those years is weighted by the age at that moment.
+    """
     block, rate, years = intervals.block, intervals.rate, intervals.years_by_rates
     states = block.states
     if value in ("atr", "att"):
-        # The corner of exp([[Q, I], [0, Q]] t) is t exp(Qt), by which the years are dated.
-        both = np.zeros((*rate.shape[:2], 2 * states, 2 * states))
-        both[..., :states, :states] = both[..., states:, states:] = generator(rate)[..., :states]
-        both[..., :states, states:] = np.eye(states)
-        dated = flow_and_integral(both, block.width)[1][..., :states, states:]
-        years = years * block.age[:, None, None] + dated
+        # This needs the integral of t exp(Qt), which is the top right of exp([[Q, I], [0, Q]] t).
+        doubled = np.zeros((*rate.shape[:2], 2 * states, 2 * states))
+        among_living = generator(rate)[..., :states]
+        doubled[..., :states, :states] = doubled[..., states:, states:] = among_living
+        doubled[..., :states, states:] = np.eye(states)
+        weighted_by_time = flow_and_integral(doubled, block.width)[1][..., :states, states:]
+        years = years * block.age[:, None, None] + weighted_by_time
     if value in ("tbt", "att"):
-        return product(years, standard.leaves[0, 0] * standard.member[None, None, :states])
-    made = product(years, _credited(standard, rate, np.ones(1), np.ones(1)))
-    if block.later is not None:  # Passing to a split state's next part has no rate.
-        begins = block.age[:, None, None]
-        made += _credited(standard, intervals.passing_on, *_values(block, standard, value, begins))
-    return made
+        return product(years, standard.origin_sign[0, 0] * standard.membership[None, None, :states])
+    credit = product(years, _credit_to_sets(standard, rate, np.ones(1), np.ones(1)))
+    if block.later is not None:  # Passing to the next part of a split state has no rate.
+        values = _values_of_transitions(block, standard, value, block.age[:, None, None])
+        credit += _credit_to_sets(standard, intervals.passing_on, *values)
+    return credit
 
 
-def _values(block: Block, standard: Standard, value: str, begins: Floats) -> tuple[Floats, Floats]:
-    """The value (B|1, A|1, S|1, D|1) of a move to its origin, and to its destination."""
+def _credit_to_sets(
+    standard: StandardReward, number: Floats, to_origin: Floats, to_destination: Floats
+) -> Floats:
+    """(B, A, S, K): what the transitions out of each state credit to each set, in all.
+
+    `number` (B, A, S, D) is the expected number of each transition. One transition is worth
+    `to_origin` and `to_destination`, before the signs of the standard reward are applied.
+    """
+    states = number.shape[2]
+    set_of_origin = standard.membership[:states]
+    credit = zeros(number, number.shape[1], states, states)
+    credit += number[..., :states] * (standard.destination_sign * to_destination)[..., :states]
+    diagonal(credit)[...] += np.einsum("...j,...j->...", number, standard.origin_sign * to_origin)
+    if set_of_origin.shape[1] < states:
+        credit = product(credit, set_of_origin[None, None])
+    if standard.other_sign:
+        ending_elsewhere = product(number * to_origin, 1 - standard.membership[None, None])
+        credit += standard.other_sign * ending_elsewhere * (1 - set_of_origin)
+    return credit
+
+
+def _values_of_transitions(
+    block: Block, standard: StandardReward, value: str, start_age: Floats
+) -> tuple[Floats, Floats]:
+    """What each transition is worth to its origin, and to its destination: (B|1, A|1, S|1, D|1).
+
+    `value` is one of the five kinds, and `start_age` is the age at which each interval begins.
+    """
     if value == "cnt":
         return np.ones((1, 1, 1, 1)), np.ones((1, 1, 1, 1))
-    before, after = time_in_states(block)
-    moment = begins + before
+    before, after = years_before_and_after(block)
+    age_at_transition = start_age + before
     if value == "atr":
-        return moment, moment
-    stays = standard.member[: block.states] @ standard.member.T > 0
+        return age_at_transition, age_at_transition
+    stays = standard.membership[: block.states] @ standard.membership.T > 0
     before = np.where(stays, block.width[:, None, None], before)
     if value == "tbt":
         return before, after
-    early, late = begins + before / 2, moment + after / 2
-    return (early, late) if value == "amp" else (early * before, late * after)
+    middle_before, middle_after = start_age + before / 2, age_at_transition + after / 2
+    if value == "amp":
+        return middle_before, middle_after
+    return middle_before * before, middle_after * after

@@ -1,4 +1,8 @@
-"""Prevalences on the grid of an ordinary life table, and the multistate table that they imply."""
+"""Building a multistate table from an ordinary life table and prevalences.
+
+The functions that read and check a `prevalence` argument are here too, and `msxr.sullivan` shares
+them. In array shapes, B is the number of life tables, A of ages, and K of the prevalence's states.
+"""
 
 from __future__ import annotations
 
@@ -23,9 +27,15 @@ from msxr.table.chain import Chain
 from msxr.table.facts import ENDING, PREVALENCE_MARK
 from msxr.table.labels import AGE_TOLERANCE, as_labels, check_flag, find_ages, listing
 
-# The states of a prevalence are not the life table's, so they travel under another name.
+# The dimension of a prevalence's states. It cannot be "state", which would be matched with the life
+# table's own single state.
 CONDITION = "prevalence state"
 BY_CONDITION = ("age", CONDITION)
+
+# Newton's method for the baseline hazard stops at this error in log survival, which is about the
+# precision of a double. It needs only a few steps; the limit merely rules out an endless loop.
+_LOG_SURVIVAL_TOLERANCE = 1e-15
+_MAX_NEWTON_STEPS = 100
 
 
 def from_prevalence(
@@ -40,16 +50,20 @@ def from_prevalence(
 
     Survivors are shared among the states by the prevalence at the next age, whatever state they
     were in: ``p(i, j) = survival(i, x) prevalence(j, x + width)`` (Caswell and van Daalen 2021,
-    eq. D-1 and D-2). On a fine grid expectancies are thus close to Sullivan's; but variances,
-    counts of moves and durations are those of people who have no memory of their last state.
+    eq. D-1 and D-2). On a fine grid expectancies are thus close to Sullivan's. But variances,
+    counts of transitions and durations are those of people whose next state does not depend on
+    their present state, which is seldom true of health.
 
     Parameters
     ----------
     life_table : xarray.Dataset
         A table with one transient state. A lazy one is computed.
     prevalence : mapping, xarray.DataArray or str
-        As for `sullivan`, but at exact ages, and summing to 1 over the states. The last age's
-        holds at the end of the last interval too.
+        The share of the living in each state, at exact ages. Give a mapping from states to shares,
+        in which one state may have None for the rest; or an array over ``state`` and perhaps
+        ``age`` and groups, or the name of such a variable. The shares must sum to 1. An array
+        without ``state`` gives the states "without" and "with". The last age's prevalence holds at
+        the end of the last interval too.
     survival : mapping or xarray.DataArray, optional
         Each state's chance of surviving each interval, in place of the life table's.
     hazard_ratio : mapping or xarray.DataArray, optional
@@ -57,13 +71,15 @@ def from_prevalence(
         groups. The level is set at each age so that all together survive as in the life table.
         Neither this nor `survival` changes a last interval in which everybody dies.
     grouped : bool
-        Each value given holds until the next age given, as for `sullivan`.
+        Let each value hold until the next age that is given, as for prevalences by five-year age
+        group on a yearly life table. By default every age of the table needs its own value.
 
     Returns
     -------
     xarray.Dataset
         A table with the life table's grid, closure, absorbing states and ``ax``, and the
-        prevalences as ``initial``.
+        prevalences as ``initial``. It ends as the life table does, for example in an open age
+        group.
 
     Notes
     -----
@@ -79,8 +95,8 @@ def from_prevalence(
     array([0.4, 0.1, 0.5])
     """
     chain = single_state(life_table, "from_prevalence")
-    shares = prevalence_array(chain, prevalence)
-    states = as_labels(shares["state"].values)
+    prevalence = prevalence_array(chain, prevalence)
+    states = as_labels(prevalence["state"].values)
     if clash := set(states).intersection(chain.absorbing):
         raise ArgumentError(
             f"prevalence has the state {clash.pop()!r}, which is absorbing in the life table. "
@@ -89,41 +105,48 @@ def from_prevalence(
     if survival is not None and hazard_ratio is not None:
         raise ArgumentError("survival and hazard_ratio say the same thing in two ways. Give one.")
     check_flag("grouped", grouped)
-    inputs = {"prevalence": condition_input(chain, shares, states, "prevalence", grouped)}
-    for name, given in (("survival", survival), ("hazard_ratio", hazard_ratio)):
+    arguments = {"prevalence": prevalence, "survival": survival, "hazard_ratio": hazard_ratio}
+    inputs = {}
+    for name, given in arguments.items():
         if given is not None:
-            data = state_array(chain, given, name)
+            data = prevalence if name == "prevalence" else state_array(chain, given, name)
             inputs[name] = condition_input(chain, data, states, name, grouped)
+            chain = chain.reading(data)
 
     columns = [*states, *chain.absorbing, "initial share"]
     output = {"age": None, CONDITION: states, "_column": columns}
-    chain = chain.reading(shares)
-    rows = apply(chain, _rows, output, inputs=inputs).compute().rename({CONDITION: "origin"})
-    ax = None
-    if "ax" in chain.table.variables:
-        ax = conform(chain, Input(chain.table["ax"], CELL, "ax"))
-        ax = ax.isel(origin=0, drop=True, missing_dims="ignore")
-        if "destination" not in ax.dims:
-            ax = ax.expand_dims(destination=list(chain.destinations))
-        ax = ax.isel(destination=slice(1, None)).compute()
+    rows = apply(chain, _probabilities_and_prevalence, output, inputs=inputs)
+    rows = rows.compute().rename({CONDITION: "origin"})
     table = from_probabilities(
         rows.isel(_column=slice(-1)).rename(_column="destination"),
         closure="open" if chain.open_ended else "truncate",
         initial=rows.isel(_column=-1, drop=True),
         absorbing=chain.absorbing,
-        ax=ax,
+        ax=_ax_of_deaths(chain),
         width=chain.width,
     )
-    own = with_facts(chain.table, rates=False)[ENDING].compute()
-    ending = conform(schema.read(table), Input(own, ("age",), ENDING)).astype(np.int8)
-    ending = ending.variable.set_dims(table[ENDING].sizes)
-    table[ENDING] = table.variables[ENDING].copy(data=ending.values.copy())
+    # The builder cannot know how the life table ends, so that fact is copied from the life table.
+    stated = with_facts(chain.table, rates=False)[ENDING].compute()
+    ending = conform(schema.read(table), Input(stated, ("age",), ENDING)).astype(np.int8)
+    codes = ending.variable.set_dims(table[ENDING].sizes).values
+    table[ENDING] = table.variables[ENDING].copy(data=codes.copy())
     table.variables["initial"].attrs |= PREVALENCE_MARK
     return table
 
 
+def _ax_of_deaths(chain: Chain) -> xr.DataArray | None:
+    """The life table's ``ax`` for its absorbing states, to be shared by all the new states."""
+    if "ax" not in chain.table.variables:
+        return None
+    ax = conform(chain, Input(chain.table["ax"], CELL, "ax"))
+    ax = ax.isel(origin=0, drop=True, missing_dims="ignore")
+    if "destination" not in ax.dims:
+        ax = ax.expand_dims(destination=list(chain.destinations))
+    return ax.isel(destination=slice(1, None)).compute()
+
+
 def single_state(ds: xr.Dataset, caller: str) -> Chain:
-    """Read an ordinary life table."""
+    """Read a table, and refuse it unless it has one living state and death, as `caller` needs."""
     chain = schema.read(ds)
     if len(chain.origins) > 1 or not chain.absorbing:
         raise ArgumentError(
@@ -134,7 +157,11 @@ def single_state(ds: xr.Dataset, caller: str) -> Chain:
 
 
 def prevalence_array(chain: Chain, prevalence: ByState) -> xr.DataArray:
-    """The `prevalence` argument as an array with a labelled dimension "state"."""
+    """Turn the `prevalence` argument, in any of its forms, into an array over "state".
+
+    In a mapping, the state whose value is None gets 1 minus the others. An array without states is
+    the prevalence of the state "with", and the rest are "without".
+    """
     if not isinstance(prevalence, Mapping):
         data = state_array(chain, prevalence, "prevalence")
         if "state" not in data.dims:
@@ -152,6 +179,7 @@ def prevalence_array(chain: Chain, prevalence: ByState) -> xr.DataArray:
         )
     data = state_array(chain, given, "prevalence")
     rest = 1 - data.sum("state", skipna=False)
+    # A rest just below 0 is rounding. NaN and clearly negative values are left for the checks.
     rest = rest.where((rest > 0) | ~(rest > -SUM_TOLERANCE), 0.0)
     labels = as_labels(list(prevalence))
     return data.reindex(state=labels).where(
@@ -162,9 +190,19 @@ def prevalence_array(chain: Chain, prevalence: ByState) -> xr.DataArray:
 def age_rows(
     chain: Chain, data: xr.DataArray, name: str, grouped: bool, used: Ints | None = None
 ) -> Ints:
-    """Which of the ages of `data` holds in each interval; the last goes on in an open class.
+    """For each of the table's intervals, the position along the ages of `data` of its value.
 
-    An interval that counts for nothing needs no value: `used` gives each the one to stand in.
+    The value at the table's last age also holds while the last row repeats.
+
+    Parameters
+    ----------
+    name
+        The argument in which the user gave `data`, for errors.
+    grouped
+        Whether a value holds until the next age given. If not, each interval needs its own value.
+    used : (A,), optional
+        For each interval, the interval whose value it takes. An interval that does not count in the
+        result can point to one that does, and then needs no value of its own.
     """
     if "age" not in data.dims:
         return np.zeros(len(chain.age), dtype=np.intp)
@@ -174,14 +212,17 @@ def age_rows(
             f"The ages of {name} must be distinct numbers, each the start of an interval; found "
             f"{listing(ages) if 'age' in data.coords else 'none'}. Use assign_coords(age=...)."
         )
-    own, order = chain.age[: chain.given], np.argsort(ages)
+    table_ages, order = chain.age[: chain.given], np.argsort(ages)
     end = np.inf if chain.open_ended else chain.edges[-1] - AGE_TOLERANCE
-    if (stray := (find_ages(ages, own) < 0) & (ages > own[0]) & (ages < end)).any():
+    if (
+        off_grid := (find_ages(ages, table_ages) < 0) & (ages > table_ages[0]) & (ages < end)
+    ).any():
         raise ArgumentError(
-            f"{name} has a value at age {listing(ages[stray])}, where no interval of the table "
-            f"starts ({listing(own)}). Pool its ages, or use a finer life table."
+            f"{name} has a value at age {listing(ages[off_grid])}, where no interval of the table "
+            f"starts ({listing(table_ages)}). Pool its ages, or use a finer life table."
         )
-    wanted = own[np.minimum(np.arange(len(chain.age)) if used is None else used, len(own) - 1)]
+    intervals = np.arange(len(chain.age)) if used is None else used
+    wanted = table_ages[np.minimum(intervals, len(table_ages) - 1)]
     row = np.searchsorted(ages[order], wanted + AGE_TOLERANCE) - 1
     lacking = row < 0 if grouped else find_ages(wanted, ages[order]) < 0
     if lacking.any():
@@ -204,7 +245,11 @@ def condition_input(
     grouped: bool,
     used: Ints | None = None,
 ) -> Input:
-    """An argument over the table's ages and the `states` of a prevalence, in their order."""
+    """Prepare a prevalence, or another argument by the same `states`, as a kernel's input.
+
+    The input has the table's ages, and the states in the order of `states`. `age_rows` explains
+    `grouped` and `used`.
+    """
     if "age" in data.dims:
         rows = age_rows(chain, data, name, grouped, used)
         data = data.isel(age=rows).assign_coords(age=chain.age)
@@ -221,7 +266,10 @@ def condition_input(
 
 
 def check_range(block: Block, values: Floats, name: str, valid: Bools, rule: str) -> None:
-    """Refuse values (B|1, A|1, K|1) that are not `valid`, unless a whole group is NaN."""
+    """Refuse the `values` (B|1, A|1, K|1) that are not `valid`, with `rule` as the explanation.
+
+    A group whose values are all NaN is accepted, and so is any value at an age that a table lacks.
+    """
     bad = ~valid & ~every(np.isnan(values), (1, 2))[:, None, None]
     if block.missing is not None:
         bad = bad & ~block.missing
@@ -229,19 +277,28 @@ def check_range(block: Block, values: Floats, name: str, valid: Bools, rule: str
 
 
 def check_prevalence(block: Block, prevalence: Floats) -> None:
-    """Refuse prevalences (B|1, A|1, K) that are no shares; one above 1 is named before the rest."""
+    """Refuse prevalences (B|1, A|1, K) that are not between 0 and 1.
+
+    Values above 1 are reported first. They are usually percentages, which also make the rest
+    negative.
+    """
     rule = "it must be a share from 0 to 1. Divide percentages by 100, and fill any gaps."
     check_range(block, prevalence, "prevalence", ~(prevalence > 1), rule)
     check_range(block, prevalence, "prevalence", prevalence >= 0, rule)
 
 
-def _rows(
+def _probabilities_and_prevalence(
     block: Block,
     prevalence: Floats,
     survival: Floats | None = None,
     hazard_ratio: Floats | None = None,
 ) -> Floats:
-    """(B, A, K, K + causes + 1): the probabilities, and the starting shares as a last column."""
+    """(B, A, K, K + causes + 1): the new table's rows, with the prevalence as a last column.
+
+    The chance of going from state i to state j is the survival of i times the prevalence of j at
+    the next age. The chance of dying is divided among the causes as in the life table. The three
+    arguments have the shape (B|1, A|1, K|1).
+    """
     check_prevalence(block, prevalence)
     total = prevalence.sum(axis=-1)
     forbid(
@@ -252,46 +309,57 @@ def _rows(
         total,
         ArgumentError,
     )
-    lives, deaths = block.probability[..., 0], block.probability[..., 1:]
-    now = np.broadcast_to(prevalence / total[..., None], (*lives.shape[:2], prevalence.shape[2]))
-    survives = np.broadcast_to(lives, now.shape)
+    px, deaths = block.probability[..., 0], block.probability[..., 1:]
+    prevalence = np.broadcast_to(
+        prevalence / total[..., None], (*px.shape[:2], prevalence.shape[2])
+    )
+    px_by_state = np.broadcast_to(px, prevalence.shape)
     if survival is not None:
-        blank = every(np.isnan(survival), (1, 2))[:, None, None]
-        valid = ((survival >= 0) & (survival <= 1)) | (lives == 0)
+        is_missing = every(np.isnan(survival), (1, 2))[:, None, None]
+        valid = ((survival >= 0) & (survival <= 1)) | (px == 0)
         check_range(block, survival, "survival", valid, "it must be a probability. Correct it.")
-        survives = np.where((lives > 0) | blank, survival, np.zeros(now.shape))
+        px_by_state = np.where((px > 0) | is_missing, survival, np.zeros(prevalence.shape))
     if hazard_ratio is not None:
         valid = (hazard_ratio > 0) & np.isfinite(hazard_ratio)
         check_range(block, hazard_ratio, "hazard_ratio", valid, "it must be positive. Correct it.")
-        survives = _proportional_survival(lives, now, hazard_ratio)
-    split = np.ones(1) if deaths.shape[-1] == 1 else divide(deaths, deaths.sum(-1, keepdims=True))
+        px_by_state = _survival_under_proportional_hazards(px, prevalence, hazard_ratio)
+    has_causes = deaths.shape[-1] > 1
     forbid(
-        (lives[..., 0] == 1) & some(survives < 1) & (deaths.shape[-1] > 1),
+        (px[..., 0] == 1) & some(px_by_state < 1) & has_causes,
         ("age",),
         "survival is below 1 at {where}, where the life table has no deaths to say by which "
         "cause. Give 1 there, or use hazard_ratio.",
         error=ArgumentError,
     )
-    later = np.concatenate([now[:, 1:], now[:, -1:]], axis=1)
-    alive = np.where(survives[..., None] > 0, survives[..., None] * later[:, :, None], 0.0)
-    dead = (1 - survives[..., None]) * np.nan_to_num(split)
-    rows = np.concatenate([alive, dead, now[..., None]], axis=-1)
+    by_cause = divide(deaths, deaths.sum(-1, keepdims=True)) if has_causes else np.ones(1)
+    at_next_age = np.concatenate([prevalence[:, 1:], prevalence[:, -1:]], axis=1)
+    survives = px_by_state[..., None]
+    alive = np.where(survives > 0, survives * at_next_age[:, :, None], 0.0)
+    dead = (1 - survives) * np.nan_to_num(by_cause)
+    rows = np.concatenate([alive, dead, prevalence[..., None]], axis=-1)
     rows[some(np.isnan(rows), (2, 3))] = np.nan
     if block.missing is not None:
         rows[block.missing[..., 0]] = np.nan
     return rows
 
 
-def _proportional_survival(lives: Floats, shares: Floats, ratio: Floats) -> Floats:
-    """``exp(-ratio h)``, with the h for which its mean by `shares` is `lives` (B, A, 1)."""
-    target = np.log(np.where(lives > 0, lives, 1.0))
-    ratio = ratio + 0 * shares
-    hazard = np.zeros_like(target)
-    for _ in range(100):  # the logarithm of the mean is convex, so Newton's steps never overshoot
-        weights = shares * np.exp(-ratio * hazard)
-        mean = weights.sum(axis=-1, keepdims=True)
-        miss = np.log(mean) - target
-        if not (abs(miss) > 1e-15 * (1 - target)).any():
+def _survival_under_proportional_hazards(px: Floats, prevalence: Floats, ratio: Floats) -> Floats:
+    """(B, A, K): survival by state, when each state's hazard is `ratio` times a baseline hazard.
+
+    This finds the baseline h at which survival, weighted by `prevalence` (B, A, K), equals the life
+    table's `px` (B, A, 1): ``sum(prevalence * exp(-ratio * h)) = px``.
+
+    The logarithm of that sum is convex in h, so Newton's steps from 0 never overshoot. They need no
+    bracket, and are several times quicker here than SciPy's elementwise root finder.
+    """
+    log_px = np.log(np.where(px > 0, px, 1.0))
+    ratio = ratio + 0 * prevalence  # This broadcasts the ratio, and passes on any NaN.
+    hazard = np.zeros_like(log_px)
+    for _ in range(_MAX_NEWTON_STEPS):
+        survivors = prevalence * np.exp(-ratio * hazard)
+        total = survivors.sum(axis=-1, keepdims=True)
+        miss = np.log(total) - log_px
+        if not (abs(miss) > _LOG_SURVIVAL_TOLERANCE * (1 - log_px)).any():
             break
-        hazard = hazard + miss * mean / (weights * ratio).sum(axis=-1, keepdims=True)
-    return np.exp(-ratio * hazard.clip(0)) * (lives > 0)
+        hazard = hazard + miss * total / (survivors * ratio).sum(axis=-1, keepdims=True)
+    return np.exp(-ratio * hazard.clip(0)) * (px > 0)

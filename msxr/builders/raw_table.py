@@ -1,8 +1,17 @@
-"""What the builders share: a table's numbers before they are checked, closed and labelled."""
+"""The first step of the builders: from the user's data to plain arrays with known labels.
+
+It has two stages. `outlined` reads only the labels: the groups, the ages and the states. `drafted`
+then puts the numbers in that order and settles which states are absorbing. The stages are separate
+so that a lazy array can be outlined now and drafted later, one chunk at a time.
+
+The numbers have the shape (G, A, S, D): all groups on one axis, then the ages, the origins and the
+destinations. They are checked and converted afterwards, by the builder that asked for them.
+"""
 
 from __future__ import annotations
 
 import functools
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
@@ -12,7 +21,12 @@ import pandas as pd
 import xarray as xr
 
 from msxr.builders import long_format
-from msxr.builders.absorbing import as_named, check_orientation, inferred, warn_if_misspelt
+from msxr.builders.absorbing import (
+    check_not_transposed,
+    inferred_absorbing_origins,
+    named_absorbing_origins,
+    warn_if_misspelt,
+)
 from msxr.errors import ArgumentError, TableError
 from msxr.kernels.arrays import Bools, Floats, Ints, diagonal
 from msxr.kernels.faults import CELL
@@ -32,27 +46,40 @@ from msxr.table.limits import check_argument_size, check_count, check_dense
 Kind = Literal["probability", "rate", "count"]
 Width = float | Sequence[float] | np.ndarray | xr.DataArray | None
 
+# A grid counts as regular, so that a wider interval suggests a skipped age, if it has at least so
+# many intervals and this share of them have the usual width.
+_MIN_INTERVALS_OF_REGULAR_GRID = 4
+_MIN_SHARE_OF_USUAL_WIDTH = 0.75
+_SAME_WIDTH = 0.01  # As a share of the usual width. It allows for rounded ages, such as months.
+
 
 @dataclass(frozen=True, eq=False)
 class Outline:
-    """What the labels of a builder's data say. Destinations are the origins, then the rest.
+    """What the labels of a builder's data say about the table, before any number is read.
 
     Attributes
     ----------
+    kind
+        Whether the data are probabilities, rates or counts.
     groups
-        The group dimensions' sizes.
+        The sizes of the group dimensions.
     coords
-        Their coordinates.
+        The coordinates of the groups.
+    age, width : (A,)
+        The intervals, in ascending order.
     by_age
-        The positions in the data of the ascending ages.
+        For each of those ages, its position in the data.
+    origins, destinations
+        The states in the order of the arrays. The destinations are the origins, then the rest.
     listed
-        The destinations as the data list them.
+        The destinations in the order in which the data list them.
     named
-        The argument `absorbing`.
+        The states in the argument `absorbing`, or None if the data are to show them.
     implied
-        Absorbing states that it names and the data do not; their columns are zero.
+        The absorbing states that the user names and the data do not mention. Their columns are
+        zero.
     order
-        The destinations as the finished table lists them.
+        The order of the destinations in the finished table; empty if that of `destinations` holds.
     """
 
     kind: Kind
@@ -70,13 +97,13 @@ class Outline:
 
     @property
     def places(self) -> Places:
-        """Labels for the faults found in the values."""
+        """The labels by which an error names the group, age and states of a bad value."""
         groups = {dim: self.coords.indexes.get(dim, range(n)) for dim, n in self.groups.items()}
         core = {"age": self.age, "origin": self.origins, "destination": self.destinations}
         return Places(groups, core)
 
     def without_rows(self, absorbing: Bools) -> Self:
-        """The outline in which the origins that are `absorbing` are destinations alone."""
+        """The outline in which the origins marked `absorbing` (S,) are only destinations."""
         if absorbing.all():
             raise TableError(
                 f"Every origin ({listing(self.origins)}) is named in absorbing=. A table needs a "
@@ -90,33 +117,20 @@ class Outline:
 
 @dataclass(frozen=True, eq=False)
 class Draft(Outline):
-    """An outline with its numbers (G, A, S, D), the groups flattened.
+    """An outline together with the table's numbers, which have not been checked yet.
 
     Attributes
     ----------
-    values, ax
-        NaN in rows that are not given. They may be the user's own arrays, and are read-only.
+    values, ax : (G, A, S, D)
+        NaN in the rows that are not given. They may be the user's own arrays, so they must not be
+        written to.
     has_stays
-        Whether the data say anything about staying in a state.
+        Whether the data give any value for staying in a state.
     """
 
     values: Floats
     ax: Floats | None
     has_stays: bool
-
-
-def prepare(
-    data: pd.DataFrame | xr.DataArray,
-    kind: Kind,
-    *,
-    by: long_format.By,
-    columns: long_format.Columns,
-    absorbing: States | None,
-    width: Width,
-) -> Draft:
-    """Bring a builder's data into arrays, and settle the grid and which states are absorbing."""
-    cube, outline = outlined(data, kind, by=by, columns=columns, absorbing=absorbing, width=width)
-    return drafted(outline, *as_given(cube, outline))
 
 
 def outlined(
@@ -128,20 +142,24 @@ def outlined(
     absorbing: States | None,
     width: Width,
 ) -> tuple[xr.Dataset, Outline]:
-    """A builder's data as labelled arrays, and their outline. No value is looked at."""
-    cube = _cube(data, kind, by, columns)
-    schema.check_dims(cube, kind)
-    _check_sizes(cube.sizes)
-    origins, listed = (schema.state_labels(cube, dim) for dim in CELL[1:])
+    """Read the labels of a builder's data: its groups, its grid of ages and its states.
+
+    Returns the data as a Dataset with a variable called `kind`, and their outline. The values are
+    not read, so a lazy array stays lazy.
+    """
+    arrays = _as_arrays(data, kind, by, columns)
+    schema.check_dims(arrays, kind)
+    _check_sizes(arrays.sizes)
+    origins, listed = (schema.state_labels(arrays, dim) for dim in CELL[1:])
     check_distinct([*origins, *listed])
-    if width is None and "width" in cube.coords:
-        width = schema.shared_by_age(cube, "width")
-    age = schema.ages_of(cube)
+    if width is None and "width" in arrays.coords:
+        width = schema.shared_by_age(arrays, "width")
+    age = schema.ages_of(arrays)
     by_age = np.argsort(age)
-    groups = {str(dim): n for dim, n in cube[kind].sizes.items() if dim not in CELL}
+    groups = {str(dim): n for dim, n in arrays[kind].sizes.items() if dim not in CELL}
     states = list(dict.fromkeys(origins + listed))
     named = None if absorbing is None else as_labels(absorbing)
-    if named is None and states == origins and schema.all_transient(cube):
+    if named is None and states == origins and schema.all_transient(arrays):
         named = []
     implied = [label for label in named or [] if label not in states]
     states += implied
@@ -149,8 +167,8 @@ def outlined(
     _check_sizes(sizes)
     check_dense(sizes, len(data) if isinstance(data, pd.DataFrame) else data.size)
     coords = {
-        name: _storable(coord)
-        for name, coord in cube.coords.items()
+        name: _storable_coordinate(coord)
+        for name, coord in arrays.coords.items()
         if name not in (*schema.RESERVED, "width", "open_ended") and set(coord.dims) <= set(groups)
     }
     outline = Outline(
@@ -169,14 +187,20 @@ def outlined(
     )
     if named is None:
         warn_if_misspelt(origins, states[len(origins) :])
-    return cube, outline
+    return arrays, outline
 
 
-def as_given(cube: xr.Dataset, outline: Outline) -> list[Any]:
-    """The arguments of `drafted` that follow the outline."""
+def as_given(arrays: xr.Dataset, outline: Outline) -> list[Any]:
+    """Take from the Dataset of `outlined` the three plain arrays that `drafted` needs.
+
+    They are the values, the mask of the cells that a frame lists, and ``ax``. The last two may be
+    None.
+    """
     return [
-        cube[name].transpose(*outline.groups, *CELL).values.reshape(-1, *map(cube.sizes.get, CELL))
-        if name in cube
+        arrays[name]
+        .transpose(*outline.groups, *CELL)
+        .values.reshape(-1, *map(arrays.sizes.get, CELL))
+        if name in arrays
         else None
         for name in (outline.kind, "_given", "ax")
     ]
@@ -185,36 +209,47 @@ def as_given(cube: xr.Dataset, outline: Outline) -> list[Any]:
 def drafted(
     outline: Outline, values: Floats, given: Bools | None = None, ax: Floats | None = None
 ) -> Draft:
-    """Put arrays (G, A, S, listed) in the outline's order, and drop the rows of absorbing states.
+    """Put the numbers in the outline's order, and drop the rows of the absorbing states.
 
-    `given` marks the cells for which a frame has a row. Values that need no change are not copied.
+    A transition that the data do not list becomes 0, but a row without any value stays NaN. Values
+    that need no change are not copied.
+
+    Parameters
+    ----------
+    values, ax : (G, A, S, N)
+        With the ages and the N destinations in the order of the data.
+    given
+        The cells for which a frame has a row; None if the data are an array.
     """
     origins, states, listed = outline.origins, outline.destinations, outline.listed
 
     def arranged(array: np.ndarray, fill: float) -> np.ndarray:
+        """The array with ascending ages and all the destinations; new columns hold `fill`."""
         if listed != states:
-            array, own = np.full((*array.shape[:3], len(states)), fill), array
-            array[..., [states.index(label) for label in listed]] = own
+            array, as_listed = np.full((*array.shape[:3], len(states)), fill), array
+            array[..., [states.index(label) for label in listed]] = as_listed
         return array if (np.diff(outline.by_age) > 0).all() else array[:, outline.by_age]
 
     values = arranged(values.astype(float, copy=False), np.nan)
     unlisted = ~np.isin(states, listed) if given is None else ~arranged(given, False)
-    blank = np.isnan(diagonal(values))
-    has_stays = not blank.all()
-    if (not has_stays or outline.kind == "rate") and blank.any():
-        unlisted = unlisted | (blank[..., None] & (np.eye(*values.shape[2:]) > 0))
-    if unlisted.any():  # a move that is not listed cannot happen, but an empty row is missing
-        empty = functools.reduce(np.logical_and, np.moveaxis(np.isnan(values), -1, 0))
-        values = np.where(unlisted & ~empty[..., None], 0.0, values)
+    stay_is_nan = np.isnan(diagonal(values))
+    has_stays = not stay_is_nan.all()
+    if (not has_stays or outline.kind == "rate") and stay_is_nan.any():
+        unlisted = unlisted | (stay_is_nan[..., None] & (np.eye(*values.shape[2:]) > 0))
+    if unlisted.any():
+        is_empty_row = functools.reduce(np.logical_and, np.moveaxis(np.isnan(values), -1, 0))
+        values = np.where(unlisted & ~is_empty_row[..., None], 0.0, values)
     ax = None if ax is None else arranged(ax, np.nan)
 
     if has_stays and not outline.implied:
-        check_orientation(values, origins, listed, outline.kind)
-    others = states[len(origins) :]
+        check_not_transposed(values, origins, listed, outline.kind)
+    without_rows = states[len(origins) :]
     if outline.named is None:
-        absorbing = inferred(values, origins, others, outline.kind)
+        absorbing = inferred_absorbing_origins(values, origins, without_rows, outline.kind)
     else:
-        absorbing = as_named(values, origins, others, outline.named, outline.implied)
+        absorbing = named_absorbing_origins(
+            values, origins, without_rows, outline.named, outline.implied
+        )
     if absorbing.any():
         outline = outline.without_rows(absorbing)
         columns = [states.index(label) for label in outline.destinations]
@@ -228,12 +263,14 @@ def drafted(
 
 
 def _check_sizes(sizes: Mapping[Any, int]) -> None:
+    """Refuse more states or ages than the size limits allow, before any large array is made."""
     states = max(sizes.get("origin", 0), sizes.get("destination", 0))
     check_count("states", states, "The table", "Check that no identifier is taken for a state.")
     check_count("ages", sizes.get("age", 0), "The table", "Use wider intervals of age.")
 
 
-def _storable(coord: xr.DataArray) -> xr.Variable:
+def _storable_coordinate(coord: xr.DataArray) -> xr.Variable:
+    """A copy of a group's coordinate in a type that netCDF can store. A lazy one stays lazy."""
     if schema.is_lazy(coord) and coord.dtype.kind in "fiuUbM":
         return xr.Variable(coord.dims, coord.data, coord.attrs)
     if coord.ndim == 1 and coord.dtype.kind not in "fiuUbM":
@@ -241,30 +278,33 @@ def _storable(coord: xr.DataArray) -> xr.Variable:
     return xr.Variable(coord.dims, np.array(coord.values), coord.attrs)
 
 
-def _cube(
+def _as_arrays(
     data: pd.DataFrame | xr.DataArray, kind: Kind, by: long_format.By, columns: long_format.Columns
 ) -> xr.Dataset:
-    """A builder's data as arrays over the groups, ``age``, ``origin`` and ``destination``."""
+    """Bring a builder's data into a Dataset over the groups, age, origin and destination.
+
+    A transition matrix without ages, as in a cohort model, becomes the interval from age 0. That is
+    done only if nothing else in the data could be the ages under another name.
+    """
+    groups = long_format.group_names(by)
     if isinstance(data, pd.DataFrame) and not columns and _is_matrix(data):
         labels = {"origin": as_labels(data.index), "destination": as_labels(data.columns)}
         data = xr.DataArray(data.to_numpy(float, na_value=np.nan), labels, CELL[1:])
-    if isinstance(data, xr.DataArray) and set(data.dims) == set(CELL[1:]):
-        data = data.expand_dims("age" if "age" in data.coords else {"age": [0]})
     if isinstance(data, pd.DataFrame):
-        _check_group_names(long_format.group_names(by), kind, *CELL)
+        _check_group_names(groups, kind, *CELL)
         frame = long_format.with_our_names(data, columns, (*CELL, kind, "ax", "width"))
-        return from_frame(
-            frame, [*long_format.group_names(by), *CELL], [kind] + ["ax"] * ("ax" in frame)
-        )
+        keys = [*groups, *CELL[1:]]
+        if set(frame.columns) == {*keys, kind} and not frame.duplicated(keys).any():
+            frame = frame.assign(age=0)
+        return from_frame(frame, [*groups, *CELL], [kind] + ["ax"] * ("ax" in frame))
     if not isinstance(data, xr.DataArray):
         raise ArgumentError(
             f"The data must be a long DataFrame or a DataArray, not a {type(data).__name__}. "
-            f"From a Dataset pass ds[{kind!r}]; for a file use msxr.read_table."
+            f"From a Dataset pass ds[{kind!r}]; label a plain matrix with pd.DataFrame(matrix, "
+            "states, states); for a file use msxr.read_table."
         )
     renamed = {theirs: ours for ours, theirs in (columns or {}).items() if ours in CELL}
-    if unknown := [
-        name for name in (*renamed, *long_format.group_names(by)) if name not in data.dims
-    ]:
+    if unknown := [name for name in (*renamed, *groups) if name not in data.dims]:
         raise ArgumentError(
             f"columns= or by= names {listing(unknown)}, but the DataArray's dimensions are "
             f"{listing(data.dims)}. Its other dimensions are groups without being named."
@@ -273,24 +313,50 @@ def _cube(
     if not data.size:
         empty = [dim for dim, size in data.sizes.items() if not size]
         raise TableError(f"The dimension {listing(empty)} is empty. Check the selection.")
-    return data.rename(kind).rename(renamed).to_dataset()
+    data = data.rename(kind).rename(renamed)
+    if set(CELL).intersection(data.dims) == set(CELL[1:]):
+        data = _with_single_age(data, groups)
+    return data.to_dataset()
+
+
+def _with_single_age(matrices: xr.DataArray, groups: list[str]) -> xr.DataArray:
+    """Give transition matrices without ages one interval, from age 0 or from their scalar age.
+
+    Another dimension with digits in its labels might hold the ages. Such a dimension is refused,
+    unless the user has named it among the `groups`.
+    """
+    for dim in matrices.dims:
+        if dim in (*CELL, *groups):
+            continue
+        if any(re.search(r"\d", str(label)) for label in matrices[dim].values):
+            raise TableError(
+                f"{matrices.name!r} needs the dimensions {listing(CELL)}, but 'age' is not among "
+                f"its dimensions ({listing(matrices.dims)}). If {dim!r} holds the ages, pass "
+                f"columns={{'age': {dim!r}}}. If it is a group, and each matrix holds at all ages, "
+                f"name it in by=."
+            )
+    return matrices.expand_dims("age" if "age" in matrices.coords else {"age": [0]})
 
 
 def _is_matrix(frame: pd.DataFrame) -> bool:
-    """Whether a frame is one transition matrix, with the origins as rows."""
+    """Whether a frame is one transition matrix, whose rows and columns are named by states."""
     if frame.empty or len(frame) > frame.shape[1] or {*CELL}.intersection(frame.columns):
         return False
-    numeric = all(map(pd.api.types.is_numeric_dtype, frame.dtypes))
-    return numeric and set(as_labels(frame.index)) <= set(as_labels(frame.columns))
+    is_numeric = all(map(pd.api.types.is_numeric_dtype, frame.dtypes))
+    return is_numeric and set(as_labels(frame.index)) <= set(as_labels(frame.columns))
 
 
 def from_frame(frame: pd.DataFrame, keys: list[str], values: list[str]) -> xr.Dataset:
-    """`long_format.to_dense`, with a column "width" as a coordinate."""
+    """Turn a long frame into a Dataset of the `values` columns, over the dimensions `keys`.
+
+    If the frame has a column "width", that becomes a coordinate.
+    """
     width = ["width"] * ("width" in frame and "width" not in keys)
     return long_format.to_dense(frame, keys, values + width).set_coords(width)
 
 
 def _check_group_names(groups: Sequence[Hashable], *taken: str) -> None:
+    """Refuse a group whose name is that of one of a table's variables, or is otherwise `taken`."""
     taken += ("probability", "rate", "ax", "initial", "width", "open_ended", *FACTS)
     if clash := [name for name in groups if name in taken]:
         raise TableError(
@@ -300,12 +366,16 @@ def _check_group_names(groups: Sequence[Hashable], *taken: str) -> None:
 
 
 def grid_widths(age: Floats, width: Width) -> Floats:
-    """The widths at the sorted ages, from `width`: None, the last one, or one for each age."""
+    """The width of each interval, in ascending order of age, checked against the ages.
+
+    `width` is the user's argument: the last interval's width, or one width for each `age` as given.
+    If it is None, the last interval is as wide as the one before.
+    """
     check_argument_size("width=", width)
     by_age = np.argsort(age)
     widths = schema.default_width(age[by_age])
     if width is None:
-        _check_no_skip(age[by_age])
+        _check_no_age_is_skipped(age[by_age])
     else:
         if isinstance(width, xr.DataArray) and "age" in width.indexes:
             width = width.reindex(age=age, method="nearest", tolerance=AGE_TOLERANCE)
@@ -323,16 +393,23 @@ def grid_widths(age: Floats, width: Width) -> Floats:
     return np.append(widths[:-1], schema.unrounded(widths[-1]))
 
 
-def _check_no_skip(age: Floats) -> None:
-    """Refuse a lone interval that is a multiple of the step of an otherwise regular grid."""
+def _check_no_age_is_skipped(age: Floats) -> None:
+    """Refuse a regular grid of ascending ages from which an age seems to be missing.
+
+    The sign is one interval whose width is a whole multiple of the usual width, between intervals
+    of the usual width. The grids of abridged life tables do not look like that.
+    """
     steps = np.diff(age)
-    if len(steps) < 4 or (step := float(np.median(steps))) <= AGE_TOLERANCE:
+    if len(steps) < _MIN_INTERVALS_OF_REGULAR_GRID:
+        return
+    if (step := float(np.median(steps))) <= AGE_TOLERANCE:  # Repeated ages are reported elsewhere.
         return
     multiple = steps / step
-    usual = abs(multiple - 1) < 1e-2
-    lone = np.append(True, usual[:-1]) & np.append(usual[1:], True)
-    skipped = lone & (multiple > 1.5) & (abs(multiple - multiple.round()) < 1e-2)
-    if usual.mean() >= 0.75 and skipped.any():
+    is_usual = abs(multiple - 1) < _SAME_WIDTH
+    between_usual = np.append(True, is_usual[:-1]) & np.append(is_usual[1:], True)
+    is_multiple = (multiple.round() >= 2) & (abs(multiple - multiple.round()) < _SAME_WIDTH)
+    skipped = between_usual & is_multiple
+    if is_usual.mean() >= _MIN_SHARE_OF_USUAL_WIDTH and skipped.any():
         x = int(np.argmax(skipped))
         raise TableError(
             f"Age {show(age[x] + step)} seems to be skipped: ages go in steps of {show(step)}, "

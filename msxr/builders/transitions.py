@@ -1,4 +1,9 @@
-"""Building a table from transition probabilities, rates or counts."""
+"""Building a multistate life table from transition probabilities, rates or counts.
+
+Each builder reads its data through `msxr.builders.raw_table`, turns them into checked probabilities
+with a function from this module, and has `msxr.builders.closure` close and label the table. Arrays
+have the shape (G, A, S, D): groups, ages, origins and destinations.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +19,7 @@ from msxr.bridge.starts import Initial
 from msxr.builders.blocks import build
 from msxr.builders.closure import Closure, finish
 from msxr.builders.long_format import By, Columns
-from msxr.builders.raw_table import Draft, Width, outlined, prepare
+from msxr.builders.raw_table import Draft, Width, as_given, drafted, outlined
 from msxr.errors import ArgumentError, TableError
 from msxr.kernels import batches
 from msxr.kernels.arrays import Bools, Floats, diagonal, divide, row_sums
@@ -29,7 +34,12 @@ Method = Literal["exponential", "linear"]
 
 METHODS = {"exponential": exponential_probability, "linear": linear_probability}
 
-_LARGEST_RESCALING = 0.11  # of a row's sum, for which an error suggests tolerance=
+# An error suggests tolerance= only for rows whose sums miss 1 by less than this. Rounding to one
+# decimal can explain that much; a larger miss points to a cell that is left out.
+_MAX_MISS_FROM_ROUNDING = 0.11
+_EXACT_SUM = 1e-14  # A sum this close to 1 misses it only by floating-point error.
+# A rate of staying may differ from minus the sum of its row by this share, as rounded rates do.
+_DIAGONAL_TOLERANCE = 0.02
 
 
 def from_probabilities(
@@ -47,35 +57,35 @@ def from_probabilities(
     """Build a life table from transition probabilities.
 
     ``probability[age, origin, destination]`` is the chance of being in `destination` at
-    ``age + width`` for someone in `origin` at exact `age`. A move that is not listed cannot
-    happen. If no stay is listed at all, staying is what the other moves leave over.
+    ``age + width`` for someone in `origin` at exact `age`. A transition that is not listed cannot
+    happen. If no stay is listed at all, staying gets what the other transitions leave of 1.
 
     Parameters
     ----------
     data : pandas.DataFrame or xarray.DataArray
         A long frame with the columns ``age``, ``origin``, ``destination``, ``probability`` and
         perhaps ``ax`` and ``width``; or an array with the three dimensions, any others being
-        groups. A single matrix without ages, as in a cohort model, may be a frame with the
-        origins as rows or an array over ``origin`` and ``destination``. It is the interval from
-        age 0, and ``closure="open"`` repeats it in every cycle.
+        groups. A matrix without ages, as in a cohort model, may be a frame with the origins as
+        rows, or either of the forms above without ``age``. It is the interval from age 0, and
+        ``closure="open"`` repeats it in every cycle.
     by : str or list of str, optional
         The frame's group columns. Each becomes a dimension; absent combinations are NaN.
     columns : mapping, optional
         Our names to yours, as in ``{"origin": "from", "probability": "P"}``.
     closure : {"absorb", "open", "truncate"}, optional
-        What becomes of those who survive the last interval; required if any do. They are all
-        absorbed in one more interval, split as in the last row; or the last row repeats for
-        ever; or nothing is counted after it.
+        What becomes of those who survive the last interval; required if any do. With ``"absorb"``,
+        they all die in one more interval, with causes in the proportions of the last row. With
+        ``"open"``, the last row repeats for ever. With ``"truncate"``, they are not followed.
     initial : str, mapping, DataArray or DataFrame, optional
-        Starting shares by ``origin``, and perhaps by group and ``age`` (by default the youngest).
-        A frame has the columns ``origin`` and ``share``, and any others are groups or ``age``.
+        The starting distribution by ``origin``, and perhaps by group and ``age`` (by default the
+        youngest). A frame has the columns ``origin`` and ``share``; others are groups or ``age``.
     absorbing : str or list of str, optional
         The absorbing states. By default these are the destinations that have no rows, or rows
-        of zeros; or, if every state has rows, those that are never left. A single state that
-        the data do not mention receives what each row lacks of 1.
+        of zeros; or, if every state has rows, those that are never left. You may name one state
+        that the data do not mention, and it then receives what each row lacks of 1.
     ax : xarray.DataArray, optional
-        Years spent in the origin by those who make a move, over any of ``age``, ``origin``,
-        ``destination`` and the groups. Moves without a value happen at mid-interval.
+        Years spent in the origin by those who make a transition, over any of ``age``, ``origin``,
+        ``destination`` and the groups. Transitions without a value happen at mid-interval.
     width : float or sequence of float, optional
         The last interval's length in years (by default that of the one before), or each one's.
     tolerance : float, optional
@@ -89,7 +99,7 @@ def from_probabilities(
 
     Notes
     -----
-    Under ``closure="open"`` groups may end at different ages, such as 80+ and 85+. The last row
+    Under ``closure="open"`` groups may end at different ages, such as 80 and 85. The last row
     of each is repeated up to the last age of all, if the intervals there are as wide as its own
     and `ax` is not an array by age.
 
@@ -108,20 +118,24 @@ def from_probabilities(
     """
     if tolerance is not None and not (isinstance(tolerance, Real) and 0 <= tolerance < 1):
         raise ArgumentError(f"tolerance={tolerance!r} must be a number from 0 to below 1.")
-    cube, outline = outlined(
+    arrays, outline = outlined(
         data, "probability", by=by, columns=columns, absorbing=absorbing, width=width
     )
-    convert = partial(_rescaled, tolerance=tolerance)
-    return build(cube, outline, convert, closure=closure, initial=initial, ax=ax)
+    convert = partial(_checked_probabilities, tolerance=tolerance)
+    return build(arrays, outline, convert, closure=closure, initial=initial, ax=ax)
 
 
-def _rescaled(draft: Draft, given: Floats, tolerance: float | None) -> tuple[Floats]:
+def _checked_probabilities(draft: Draft, given: Floats, tolerance: float | None) -> tuple[Floats]:
+    """Check the `given` probabilities, fill in the cells left out, and rescale rounded rows to 1.
+
+    A row whose sum misses 1 by more than `tolerance` is an error. A row of zeros counts as missing.
+    """
     values, missing = check_cells(given, "probability")
     total = row_sums(values)
     miss = abs(total - 1)
-    allowed = _allowance(values, (miss > STRICTEST) & ~missing, tolerance)
+    allowed = _allowed_miss(values, (miss > STRICTEST) & ~missing, tolerance)
     if draft.implied or not draft.has_stays:
-        _left_out(draft, values)[...] = np.where(missing, 0, (1 - total).clip(0).round(14))
+        _cells_left_out(draft, values)[...] = np.where(missing, 0, (1 - total).clip(0).round(14))
         total = row_sums(values)
         miss = abs(total - 1)
     if (bad := (miss > allowed) & (total > 0)).any():
@@ -129,42 +143,54 @@ def _rescaled(draft: Draft, given: Floats, tolerance: float | None) -> tuple[Flo
             bad,
             ROW,
             "Probabilities sum to {value} over the destinations at {where}; expected 1, up to "
-            f"rounding. {_sum_remedy(values, total, bad)}",
+            f"rounding. {_remedy_for_sums(values, total, bad)}",
             total,
         )
     # Rows that already sum to 1 are left alone, so that rebuilding a table changes nothing.
-    if miss.max() >= 1e-14:
-        total[miss < 1e-14] = 1.0
+    if miss.max() >= _EXACT_SUM:
+        total[miss < _EXACT_SUM] = 1.0
         total[total == 0] = np.nan
         values /= total[..., None]
     return (values,)
 
 
-def _sum_remedy(values: Floats, total: Floats, bad: Bools) -> str:
-    """Rescaling is offered only where the miss may be rounding, and not a cell that is left out."""
+def _remedy_for_sums(values: Floats, total: Floats, bad: Bools) -> str:
+    """What the error should advise about the `bad` rows, whose sums `total` are not 1.
+
+    Rescaling is offered only where the miss may come from rounding, and not from a cell left out.
+    """
     stays = diagonal(values)
     if ((stays[bad] == 0) & (total[bad] < 1 - LOOSEST)).all() and stays.any():
         return "Give that row's probability of staying, or leave it out of every row."
-    if (abs(total[bad] - 1) < _LARGEST_RESCALING).all():
+    if (abs(total[bad] - 1) < _MAX_MISS_FROM_ROUNDING).all():
         return (
-            f"{sum_remedy(values)} If no move is left out and the miss is rounding, set "
+            f"{sum_remedy(values)} If no transition is left out and the miss is rounding, set "
             "tolerance= to rescale such rows."
         )
     return sum_remedy(values)
 
 
-def _allowance(values: Floats, off: Bools, tolerance: float | None) -> Floats:
+def _allowed_miss(values: Floats, off: Bools, tolerance: float | None) -> Floats:
+    """How far the sum of each row may be from 1: the user's `tolerance`, or what rounding explains.
+
+    Finding the digits of the data is slow. So it is done only in the groups that have a row that is
+    `off` (G, A, S) by more than the strictest bound.
+    """
     if tolerance is not None:
-        return np.array(tolerance + 1e-12)
+        return np.array(tolerance + 1e-12)  # A miss of exactly the tolerance must pass.
     if not off.any():
         return np.array(STRICTEST)
-    allowed, rough = np.full(off.shape, STRICTEST), off.any(axis=(1, 2))
-    allowed[rough] = rounding_allowance(values[rough])
+    allowed, is_rounded = np.full(off.shape, STRICTEST), off.any(axis=(1, 2))
+    allowed[is_rounded] = rounding_allowance(values[is_rounded])
     return allowed
 
 
-def _left_out(draft: Draft, values: Floats) -> Floats:
-    """A view of the cells that the data leave to be implied."""
+def _cells_left_out(draft: Draft, values: Floats) -> Floats:
+    """A writable view (G, A, S) of the cells that receive what each row lacks of 1.
+
+    These are the stays if the data list none, or else the absorbing state that the data do not
+    mention.
+    """
     if not draft.implied:
         return diagonal(values)
     if len(draft.implied) > 1 or not draft.has_stays:
@@ -176,7 +202,12 @@ def _left_out(draft: Draft, values: Floats) -> Floats:
     return values[..., draft.destinations.index(draft.implied[0])]
 
 
-def _check_nothing_implied(draft: Draft, noun: str) -> None:
+def _check_absorbing_states_are_in_data(draft: Draft, noun: str) -> None:
+    """Refuse an absorbing state that the user names and the data do not mention.
+
+    Only probabilities can supply such a state, from what each row lacks of 1. Rates and counts
+    cannot.
+    """
     if draft.implied:
         raise ArgumentError(
             f"absorbing names {listing(draft.implied)}, but the data have no {noun} into it. "
@@ -200,21 +231,37 @@ def from_rates(
 
     With Q the matrix of rates, minus each row's sum on its diagonal, and h the width,
     ``"exponential"`` gives P = exp(hQ) and ``"linear"`` gives P = (I - hQ/2)^-1 (I + hQ/2)
-    (Keyfitz and Rogers 1982, eq. 5 and 6). Both allow several moves within an interval.
+    (Keyfitz and Rogers 1982, eq. 5 and 6). Both allow several transitions within an interval.
 
     Parameters
     ----------
     data : pandas.DataFrame or xarray.DataArray
-        As for `from_probabilities`, with ``rate`` per person-year. The diagonal is left out,
-        0, or minus the sum of its row.
+        Rates per person-year. A long frame has the columns ``age``, ``origin``, ``destination``,
+        ``rate`` and perhaps ``ax`` and ``width``. An array has the three dimensions, any others
+        being groups. A single matrix without ages is the interval from age 0. The diagonal is left
+        out, 0, or minus the sum of its row.
     method : {"exponential", "linear"}
-        Constant rates within each interval, or linear survivorship. The latter fails where the
-        width times the rate of leaving exceeds 2. The classic inverse of the rates in an open
-        last class comes from ``"linear"``, or from ``"exponential"`` with ``timing="exact"``.
-        The default mid-interval timing overstates a life at high constant rates: a rate of 0.5
-        gives 2.04 years on a yearly grid and 2.95 on a five-yearly one, for the exact 2.
-    by, columns, closure, initial, absorbing, ax, width
-        As for `from_probabilities`.
+        Constant rates within each interval, or linear survivorship. The linear method fails where
+        the width times the rate of leaving exceeds 2.
+    by : str or list of str, optional
+        The frame's group columns. Each becomes a dimension; absent combinations are NaN.
+    columns : mapping, optional
+        Our names to yours, as in ``{"origin": "from", "rate": "mx"}``.
+    closure : {"absorb", "open", "truncate"}, optional
+        What becomes of those who survive the last interval; required if any do. With ``"absorb"``,
+        they all die in one more interval, with causes in the proportions of the last row. With
+        ``"open"``, the last row repeats for ever. With ``"truncate"``, they are not followed.
+    initial : str, mapping, DataArray or DataFrame, optional
+        The starting distribution by ``origin``, and perhaps by group and ``age`` (by default the
+        youngest). A frame has the columns ``origin`` and ``share``; others are groups or ``age``.
+    absorbing : str or list of str, optional
+        The absorbing states. By default these are the destinations that have no rows; or, if every
+        state has rows, those that are never left.
+    ax : xarray.DataArray, optional
+        Years spent in the origin by those who make a transition, over any of ``age``, ``origin``,
+        ``destination`` and the groups. Transitions without a value happen at mid-interval.
+    width : float or sequence of float, optional
+        The last interval's length in years (by default that of the one before), or each one's.
 
     Returns
     -------
@@ -223,10 +270,19 @@ def from_rates(
 
     Notes
     -----
-    The notes of `from_probabilities` hold, except that an open class's rates are carried on over
-    intervals of any width. The interval that ``closure="absorb"`` adds has no rates. If the last
-    age has none in any group, each group is closed in the interval after its own last rates, so a
-    table can be rebuilt from its ``rate``.
+    Expectancies use mid-interval timing by default, which overstates a life at high constant rates.
+    A death rate of 0.5 gives 2.04 years on a yearly grid and 2.95 on a five-yearly one, where the
+    exact answer is 2. The classic answer for a repeating last row, the inverse of its rates, comes
+    from ``method="linear"``, or from ``"exponential"`` with ``timing="exact"``.
+
+    Under ``closure="open"`` groups may end at different ages. Each group's last rates are then
+    carried on to the last age of all. Unless `ax` is given, the intervals there may have any width.
+
+    The interval that ``closure="absorb"`` adds has no rates. If the last age has no rates in any
+    group, each group is closed in the interval after its own last rates. So a table can be rebuilt
+    from its ``rate``.
+
+    A lazy array gives a lazy table, whose numbers are checked as they are computed.
 
     Examples
     --------
@@ -237,44 +293,51 @@ def from_rates(
     2.0
     """
     check_choice("method", method, METHODS)
-    cube, outline = outlined(data, "rate", by=by, columns=columns, absorbing=absorbing, width=width)
-    convert = partial(_converted, method=method)
+    arrays, outline = outlined(
+        data, "rate", by=by, columns=columns, absorbing=absorbing, width=width
+    )
+    convert = partial(_probabilities_and_rates, method=method)
     linear = method == "linear"
-    return build(cube, outline, convert, closure=closure, initial=initial, ax=ax, linear=linear)
+    return build(arrays, outline, convert, closure=closure, initial=initial, ax=ax, linear=linear)
 
 
-def _converted(draft: Draft, given: Floats, method: Method) -> tuple[Floats, Floats]:
-    _check_nothing_implied(draft, "rates")
+def _probabilities_and_rates(draft: Draft, given: Floats, method: Method) -> tuple[Floats, Floats]:
+    """Check the `given` rates, and return their probabilities and the rates with a zero diagonal.
+
+    Both results are NaN in the rows for which no rates are given.
+    """
+    _check_absorbing_states_are_in_data(draft, "rates")
     stay = diagonal(given)
     if not stay.any() and is_whole(given):
         return METHODS[method](given, draft.width), given
     rate, missing = check_cells(given * (1 - np.eye(*given.shape[2:])), "rate")
     leaving = row_sums(rate)
     forbid(
-        (abs(stay) > 0) & (abs(stay + leaving) > STRICTEST + 0.02 * leaving),
+        (abs(stay) > 0) & (abs(stay + leaving) > STRICTEST + _DIAGONAL_TOLERANCE * leaving),
         ROW,
         "The rate of staying at {where} is {value}; it must be left out, 0, or minus the sum "
         "of the other rates. If these are probabilities, use msxr.from_probabilities.",
         stay,
     )
-    if gaps := missing.any():
+    if has_gaps := missing.any():
         forbid(
             missing & (rate[..., : rate.shape[2]] > 0).any(axis=2),
             ROW,
             "There are no rates at {where}, though people arrive there during the interval. "
-            "Give them, with 0 for moves that cannot happen.",
+            "Give them, with 0 for transitions that cannot happen.",
         )
     probability = METHODS[method](rate, draft.width)
-    if gaps:
+    if has_gaps:
         probability[missing] = rate[missing] = np.nan
     return probability, rate
 
 
 def probabilities_from_rates(rate: Floats, width: Floats, method: Method) -> Floats:
-    """Convert checked rates (G, A, S, D), a block of groups at a time."""
+    """Convert checked rates (G, A, S, D) to probabilities, in blocks of groups on several cores."""
     probability = np.empty(rate.shape)
 
     def convert(part: slice) -> None:
+        """Fill in the probabilities of one block of groups."""
         probability[part] = METHODS[method](rate[part], width)
 
     size = batches.block_size(4 * rate[0].size, 1)
@@ -303,10 +366,29 @@ def from_counts(
     Parameters
     ----------
     data : pandas.DataFrame or xarray.DataArray
-        As for `from_probabilities`, with ``count``: the people in `origin` at `age` who are in
-        `destination` an interval later, those who stay included.
-    by, columns, closure, initial, absorbing, ax, width
-        As for `from_probabilities`.
+        The numbers of people in `origin` at `age` who are in `destination` an interval later,
+        including those who stay. A long frame has the columns ``age``, ``origin``, ``destination``,
+        ``count`` and perhaps ``ax`` and ``width``. An array has the three dimensions, any others
+        being groups. A single matrix without ages is the interval from age 0.
+    by : str or list of str, optional
+        The frame's group columns. Each becomes a dimension; absent combinations are NaN.
+    columns : mapping, optional
+        Our names to yours, as in ``{"origin": "from", "count": "n"}``.
+    closure : {"absorb", "open", "truncate"}, optional
+        What becomes of those who survive the last interval; required if any do. With ``"absorb"``,
+        they all die in one more interval, with causes in the proportions of the last row. With
+        ``"open"``, the last row repeats for ever. With ``"truncate"``, they are not followed.
+    initial : str, mapping, DataArray or DataFrame, optional
+        The starting distribution by ``origin``, and perhaps by group and ``age`` (by default the
+        youngest). A frame has the columns ``origin`` and ``share``; others are groups or ``age``.
+    absorbing : str or list of str, optional
+        The absorbing states. By default these are the destinations that have no rows; or, if every
+        state has rows, those that are never left.
+    ax : xarray.DataArray, optional
+        Years spent in the origin by those who make a transition, over any of ``age``, ``origin``,
+        ``destination`` and the groups. Transitions without a value happen at mid-interval.
+    width : float or sequence of float, optional
+        The last interval's length in years (by default that of the one before), or each one's.
 
     Returns
     -------
@@ -322,8 +404,11 @@ def from_counts(
     >>> msxr.from_counts(frame).mslt.expectancy(age=0).item()
     1.25
     """
-    draft = prepare(data, "count", by=by, columns=columns, absorbing=absorbing, width=width)
-    _check_nothing_implied(draft, "counts")
+    arrays, outline = outlined(
+        data, "count", by=by, columns=columns, absorbing=absorbing, width=width
+    )
+    draft = drafted(outline, *as_given(arrays, outline))
+    _check_absorbing_states_are_in_data(draft, "counts")
     if not draft.has_stays:
         raise TableError(
             "The counts include nobody who stays in a state, so the number at risk is unknown. "

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import msxr
 from msxr import from_events
+from msxr.kernels.ending import OPEN
 from tests.reference.agreement import agree
 from tests.reference.conftest import reference  # noqa: F401
 
@@ -59,6 +60,8 @@ def test_moves_have_the_table_of_their_rates_and_the_errors_of_poisson_counts(me
         return msxr.from_rates(frame.assign(rate=rate), **options)
 
     ds, plain = from_events(frame, **options), table(frame.events / frame.exposure)
+    if closure == "open":  # The last row of data is an open age group, not a model for all ages.
+        plain["ending"][-1] = OPEN
     xr.testing.assert_identical(ds[list(plain)], plain)
     expected = dense_covariance(frame, "events", lambda rate: func(table(rate)))
     result = ds.mslt.infer(func)

@@ -8,7 +8,9 @@ import msxr
 from tests.tables import random_table
 
 # The prevalences of `rising` change fast for so wide a grid.
-on_a_wide_grid = pytest.mark.filterwarnings("ignore:This table gives .* where sullivan gives")
+on_a_wide_grid = pytest.mark.filterwarnings(
+    "ignore:The default timing gives .* where sullivan gives"
+)
 
 
 def life_table(closure="absorb", causes=1, **groups):
@@ -121,9 +123,9 @@ def test_a_table_from_prevalences_keeps_them_and_the_life_table(closure):
     np.testing.assert_allclose(hazard.sel(origin="mild") / hazard.sel(origin="well"), 2)
 
 
-@on_a_wide_grid
-def test_with_moves_at_the_end_it_is_sullivans_table():
-    alive = life_table("open")
+@pytest.mark.parametrize("closure", ["absorb", "open"])
+def test_with_moves_at_the_end_it_is_sullivans_table_and_gives_no_warning(closure):
+    alive = life_table(closure)
     found = msxr.from_prevalence(alive, rising(alive)).mslt.expectancy(initial=True, timing="end")
     xr.testing.assert_allclose(found, alive.mslt.sullivan(rising(alive), timing="end"))
 
@@ -131,9 +133,8 @@ def test_with_moves_at_the_end_it_is_sullivans_table():
 def test_survival_by_state_and_ax():
     alive = msxr.from_life_table({"age": [0, 1], "qx": [0.1, 1.0], "ax": [0.2, 50.0]})
     ill = rising(alive)
-    assert msxr.from_prevalence(alive, ill).mslt.expectancy(
-        age=0, initial=True
-    ).sum() == pytest.approx(45.92)
+    ds = msxr.from_prevalence(alive, ill)
+    assert ds.mslt.expectancy(age=0, initial=True, total=True) == pytest.approx(45.92)
     ds = msxr.from_prevalence(alive, {"well": None, "ill": ill}, survival={"ill": 0.5, "well": 0.9})
     expected = [[[0.36, 0.54, 0.1], [0.2, 0.3, 0.5]], [[0, 0, 1], [0, 0, 1]]]
     np.testing.assert_allclose(ds.probability, expected)
@@ -211,13 +212,26 @@ def test_a_table_that_is_far_from_sullivan_warns():
     shares = {"well": None, "ill": ill}
     found = alive.mslt.sullivan(shares, age=65).sel(state="ill")
     assert found == pytest.approx(5.207, abs=5e-4)
-    with pytest.warns(
-        msxr.MsxrWarning, match="years in '(ill|well)' from age .* sullivan"
-    ) as caught:
-        msxr.from_prevalence(alive, shares, grouped=True)
+    wide = msxr.from_prevalence(alive, shares, grouped=True)
+    with pytest.warns(msxr.MsxrWarning, match="years in 'ill' from age 65.*gives 5.21") as caught:
+        wide.mslt.expectancy(age=65, initial=True)
     assert len(caught) == 1
+    wide.mslt.expectancy(age=65, initial=True, timing="mid")
     # The remedy: the same prevalences on a yearly grid.
     yearly = np.repeat([0.012, 0.02, 0.033, 0.056, 0.14], 5)
     fine = msxr.from_life_table({"age": range(65, 90), "mx": yearly}, closure="open")
     ds = msxr.from_prevalence(fine, shares, grouped=True)
     assert ds.mslt.expectancy(age=65, initial=True)[1] == pytest.approx(5.207, rel=0.04)
+
+
+@pytest.mark.parametrize(
+    "columns", [{"mx": [0.05, 0.14]}, {"qx": [0.2, 1.0], "ax": [2.4, 6.5]}], ids=["rate", "ax"]
+)
+def test_the_table_keeps_the_open_age_group_of_the_life_table(columns):
+    alive = msxr.from_life_table({"age": [80, 85], **columns}, closure="open")
+    ds = msxr.from_prevalence(alive, 0.2)
+    xr.testing.assert_equal(ds.ending, alive.ending)
+    totals = [table.mslt.expectancy(total=True, initial=True) for table in (ds, alive)]
+    np.testing.assert_allclose(*totals)
+    with pytest.warns(msxr.MsxrWarning, match="reach the open age group 85"):
+        ds.mslt.expectancy(total=True, between=(80, 90))

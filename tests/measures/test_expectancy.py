@@ -8,6 +8,7 @@ from scipy.integrate import quad_vec
 from scipy.linalg import expm
 
 import msxr
+from msxr.kernels.ending import CLOSING
 from tests.tables import arrays, dense_step, random_rates, random_table, tables, written_out
 
 
@@ -39,7 +40,9 @@ def test_fractions_by_age_and_move_and_ax(ds, seed):
     fraction = ds.probability.copy(data=np.random.default_rng(seed).random(ds.probability.shape))
     expected = dense_expectancy(ds, fraction.values)
     assert_allclose(ds.mslt.expectancy(timing=fraction.T), expected, rtol=1e-11)
-    with_ax = ds.assign(ax=fraction * ds.width)
+    # In a row in which all die, an ax off mid-interval would make an open age group.
+    fraction = fraction.where(ds.ending != CLOSING, 0.5)
+    with_ax, expected = ds.assign(ax=fraction * ds.width), dense_expectancy(ds, fraction.values)
     assert_allclose(with_ax.mslt.expectancy(), expected, rtol=1e-11)
     assert_allclose(with_ax.mslt.expectancy(timing="mid"), dense_expectancy(ds), rtol=1e-11)
 
@@ -277,6 +280,7 @@ def test_result_describes_itself():
         "long_name": "expected time in state",
         "units": "years",
         "measure": "expectancy",
+        "table_states": '["s0", "s1", "s2", "dead0"]',
         "timing": "0.25",
         "between": "(52, 54)",
         "initial": "True",

@@ -1,4 +1,4 @@
-"""A last class such as 85+, whose ax is a length of life."""
+"""Open age groups such as 85+: the results inside them, and the rule on when they warn."""
 
 import numpy as np
 import pytest
@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import msxr
 from tests.tables import no_computing, random_table
 
-shape_is_known = pytest.mark.filterwarnings("ignore:Up to .* of lives reach the last class")
+looks_inside = pytest.mark.filterwarnings("ignore:Up to .* of lives reach the open age group")
 
 
 def official(q, e, first=83, step=1):
@@ -40,7 +40,7 @@ def test_rewards_and_outcomes_keep_the_class_too(timing):
     assert ds.mslt.outcome("maab", age=85, timing=timing).item() == pytest.approx(91.9)
 
 
-@shape_is_known
+@looks_inside
 def test_all_measures_agree_on_who_is_alive_at_86():
     ds = official([0.0], 6.9, 84)
     assert ds.mslt.expectancy(age=85, between=(85, 86)).item() == pytest.approx(1)
@@ -59,7 +59,7 @@ def test_all_measures_agree_on_who_is_alive_at_86():
     assert (lives == "alive").sum("age").values.tolist() == [8] * 3
 
 
-@shape_is_known
+@looks_inside
 def test_a_window_takes_years_in_proportion_and_a_death_when_it_comes():
     ds = official([0.0], 6.9, 84)
     both = ds.mslt.rewards.occupancy() + ds.mslt.rewards.transitions(("alive", "dead"), value=100)
@@ -73,7 +73,7 @@ def test_a_window_takes_years_in_proportion_and_a_death_when_it_comes():
         assert_allclose(ds.mslt.moments(made, order=2, age=85), found)
 
 
-@shape_is_known
+@looks_inside
 def test_groups_with_different_open_ages_share_a_grid(ragged):
     assert_allclose(ragged.mslt.expectancy(age=80).values.ravel(), [9.75, 4.5 + 0.8 * 6.5])
     assert ragged.mslt.expectancy(age=85).values.ravel() == pytest.approx(
@@ -92,7 +92,7 @@ def test_groups_with_different_open_ages_share_a_grid(ragged):
     assert found.item() == pytest.approx(0.2 * 3.8)
 
 
-@shape_is_known
+@looks_inside
 def test_a_lazy_table_stays_lazy_and_agrees(ragged):
     calls = [
         lambda t: t.mslt.expectancy(between=(85, 95), timing="mid"),
@@ -114,13 +114,15 @@ def test_a_lazy_table_stays_lazy_and_agrees(ragged):
         lambda t: t.mslt.moments(t.mslt.rewards.occupancy(), order=2),
         lambda t: t.mslt.variance_components(t.mslt.rewards.occupancy()),
         lambda t: t.mslt.outcome("mean_age_in_state"),
+        lambda t: t.mslt.rewards.years_lost(order=1),
+        lambda t: t.mslt.rewards.years_lost(between=(83, 88)),
         lambda t: t.mslt.simulate(2, seed=1),
         lambda t: t.mslt.summary("mean_age_in_state", initial=True),
         lambda t: t.mslt.sullivan(0.2, sample_size=100, between=(83, 88)),
     ],
 )
 def test_an_answer_that_turns_on_the_shape_warns_once_if_many_reach_the_class(call):
-    with pytest.warns(msxr.MsxrWarning, match="40% of lives .* at age 85.*extend") as caught:
+    with pytest.warns(msxr.MsxrWarning, match="40% of lives .* group 85\\+.*extend") as caught:
         call(official([0.2, 0.5], 6.9))
     assert len(caught) == 1
     call(official([0.9, 0.5], 6.9))
@@ -129,11 +131,13 @@ def test_an_answer_that_turns_on_the_shape_warns_once_if_many_reach_the_class(ca
 def test_answers_that_need_only_the_mean_give_no_warning():
     ds = official([0.2, 0.5], 6.9)
     whole = ds.mslt.expectancy(age=83).item()
-    before, after = (ds.mslt.expectancy(age=83, between=w) for w in ((83, 85), (85, 120)))
+    before, after = (ds.mslt.expectancy(age=83, between=w) for w in ((83, 85), (85, None)))
     assert (before + after).item() == pytest.approx(whole)
     assert ds.mslt.life_table().ex[0].item() == pytest.approx(whole)
     assert ds.mslt.transition_probability(83, 85)[0, 0] == pytest.approx(0.4)
     assert_allclose(ds.mslt.moments(ds.mslt.rewards.transitions(("alive", "dead"))), 1)
+    assert ds.mslt.outcome("maab", age=83).item() == pytest.approx(83 + whole)
+    ds.mslt.rewards.years_lost(order=1, between=(83, 85))
     assert ds.mslt.simulate(2, seed=1, until=85).sizes["age"] == 3
 
 
@@ -146,11 +150,11 @@ def test_a_class_within_its_nominal_width_is_one_like_any_other(timing, e, step)
         found = table.mslt.expectancy(timing=timing)
         assert_allclose(found, narrow.mslt.expectancy(timing=timing))
         assert found[-1].values == pytest.approx(e)
-    with pytest.warns(msxr.MsxrWarning, match="56% of lives .* at age 85"):
+    with pytest.warns(msxr.MsxrWarning, match="56% of lives .* group 85\\+"):
         ds.mslt.moments(ds.mslt.rewards.occupancy(timing="mid"), order=2)
-    with pytest.warns(msxr.MsxrWarning, match="56% of lives .* at age 85"):
+    with pytest.warns(msxr.MsxrWarning, match="56% of lives .* group 85\\+"):
         assert ds.mslt.transition_probability(ds.age[0], 85 + step)[0, 0] == 0
-    with pytest.warns(msxr.MsxrWarning, match="56% of lives .* at age 85"):
+    with pytest.warns(msxr.MsxrWarning, match="56% of lives .* group 85\\+"):
         ds.mslt.simulate(2, seed=1)
 
 
@@ -163,21 +167,25 @@ def test_all_states_share_a_last_class(lengths):
         assert_allclose(found, lengths)
 
 
-@pytest.mark.parametrize("ax", [[4.0, 4.0, 4.0], [3.2, 2.6, 2.9]])
-def test_an_ax_like_that_of_other_ages_makes_no_class(ax):
-    ds = msxr.from_life_table({"age": [70, 75, 80], "qx": [0.1, 0.1, 1], "ax": ax})
-    assert ds.mslt.expectancy(age=80, timing="start").item() == 0
-    ds.mslt.moments(ds.mslt.rewards.occupancy(), order=2)
+@pytest.mark.parametrize("first", [0, 70])
+@pytest.mark.parametrize("ax", [[4.0, 4.0, 4.0], [3.2, 2.6, 2.9], [2.6, 2.6, 3.2]])
+def test_a_last_ax_is_a_length_of_life_whatever_the_ages_and_the_other_rows(first, ax):
+    ages = first + np.array([0, 5, 10])
+    ds = msxr.from_life_table({"age": ages, "qx": [0.1, 0.1, 1], "ax": ax})
+    assert ds.mslt.expectancy(age=ages[-1], timing="start").item() == pytest.approx(ax[-1])
+    with pytest.warns(msxr.MsxrWarning, match="81% of lives reach the open age group"):
+        ds.mslt.moments(ds.mslt.rewards.occupancy(), order=2)
 
 
-def test_a_late_ax_among_the_young_makes_no_class():
-    ds = msxr.from_life_table({"age": [10, 15], "qx": [0.1, 1], "ax": [2.6, 3.2]})
+def test_a_row_in_which_all_die_at_mid_interval_only_closes_the_table():
+    ds = msxr.from_life_table({"age": [10, 15], "qx": [0.1, 1], "ax": [2.6, 2.5]})
     assert ds.mslt.expectancy(age=15, timing="start").item() == 0
+    ds.mslt.moments(ds.mslt.rewards.occupancy(), order=2)
     with pytest.raises(msxr.ArgumentError, match="outside the table"):
         ds.mslt.expectancy(between=(20, 30))
 
 
-@shape_is_known
+@looks_inside
 def test_a_truncated_group_is_not_followed_into_anothers_class():
     cut = msxr.from_life_table({"age": [84, 85], "qx": [0.1, 0.1]}, closure="truncate")
     ds = msxr.combine({"cut": cut, "whole": official([0.1], 2.5, 84)}, dim="kind")
@@ -188,7 +196,7 @@ def test_a_truncated_group_is_not_followed_into_anothers_class():
     assert set(last[0].values) == {"", "dead"}
 
 
-@shape_is_known
+@looks_inside
 def test_a_class_with_other_rows_in_its_way_is_summed_but_not_unrolled():
     ds = msxr.from_life_table({"age": [85, 86, 87], "qx": [1.0] * 3, "ax": [2.5, 0.5, 0.5]})
     assert ds.mslt.expectancy(age=85, between=(86, 87)).item() == pytest.approx(1)
@@ -201,3 +209,120 @@ def test_a_group_that_begins_later_is_judged_from_its_own_youngest_age():
     ds = msxr.combine(parts, dim="kind")
     with pytest.warns(msxr.MsxrWarning, match="50% of lives"):
         ds.mslt.expectancy(between=(None, 88))
+
+
+def reached(share="[0-9]+"):
+    return pytest.warns(msxr.MsxrWarning, match=f"{share}% of lives reach the open age group 85")
+
+
+AFTER_90 = xr.DataArray(np.arange(84, 100) >= 90, {"age": np.arange(84, 100)})
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda t, v: t.mslt.rewards.value(v),
+        lambda t, v: t.mslt.rewards.value({"alive": v}),
+        lambda t, v: t.mslt.rewards.value(v.to_series(), model="poisson"),
+        lambda t, v: t.mslt.rewards.value(1, classes=v > 1),
+        lambda t, v: t.mslt.rewards.occupancy(v > 1),
+        lambda t, v: t.mslt.rewards.transitions(("alive", "dead"), value=v),
+        lambda t, v: t.mslt.moments(v, order=1),
+        lambda t, v: t.mslt.annuity(amount=v, interest=0, age=85),
+        lambda t, v: t.mslt.lifetime_risk((v > 1) & (t.origin == "alive"), age=85),
+        lambda t, v: t.mslt.sullivan(v / 4, age=85),
+        lambda t, v: msxr.from_prevalence(t, v / 4),
+        lambda t, v: msxr.from_prevalence(t, 0.2, hazard_ratio={"without": 1, "with": v}),
+    ],
+)
+def test_values_that_change_inside_the_group_warn_once(call):
+    with reached() as caught:
+        call(official([0.1], 7, 84), xr.where(AFTER_90, 3.0, 1.0))
+    assert len(caught) == 1
+
+
+def test_values_that_do_not_change_inside_the_group_give_no_warning():
+    ds, cost = official([0.1], 7, 84), xr.where(AFTER_90.age >= 85, 3.0, 1.0)
+    assert ds.mslt.moments(ds.mslt.rewards.value(cost), order=1, age=85).item() == pytest.approx(21)
+
+
+def test_after_extend_the_values_inside_the_group_count():
+    ds = official([0.1], 7, 84).mslt.extend(to=99, law="constant")
+    cost = ds.mslt.rewards.value(xr.where(AFTER_90, 3.0, 1.0), timing="mid")
+    found = ds.mslt.moments(cost, order=1, age=85).item()
+    assert found == pytest.approx(7 + 2 * 7 * np.exp(-5 / 7), rel=0.005)
+
+
+@pytest.fixture(scope="module")
+def by_ax():
+    """Two states whose 85+ row gives each state's life expectancy, and no transitions."""
+    states = {"origin": ["well", "ill"], "destination": ["well", "ill", "dead"]}
+    rows = [[[0.7, 0.2, 0.1], [0.1, 0.6, 0.3]], [[0, 0, 1], [0, 0, 1]]]
+    probability = xr.DataArray(rows, {"age": [84, 85], **states})
+    ax = xr.full_like(probability, np.nan)
+    ax.loc[85, :, "dead"] = [7, 4]
+    return msxr.from_probabilities(probability, ax=ax, initial="well")
+
+
+def mean_of(ds, *rewards):
+    return ds.mslt.moments(list(rewards), order=1, age=84, initial="well").item()
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda t: t.mslt.expectancy(),
+        lambda t: t.mslt.lifetime_risk("ill"),
+        lambda t: t.mslt.annuity("ill", interest=0),
+        lambda t: t.mslt.outcome("entries", total=True),
+        lambda t: t.mslt.outcome("state_at_absorption"),
+        lambda t: t.mslt.outcome("ntbt", total=True),
+        lambda t: mean_of(t, t.mslt.rewards.occupancy("ill")),
+        lambda t: mean_of(t, 1e-12 * t.mslt.rewards.occupancy("ill")),
+        lambda t: mean_of(t, t.mslt.rewards.transitions(("well", "ill"))),
+        lambda t: mean_of(t, t.mslt.rewards.transitions(("ill", "dead"))),
+        lambda t: mean_of(
+            t, t.mslt.rewards.occupancy(), t.mslt.rewards.transitions(("ill", "dead"))
+        ),
+    ],
+)
+def test_results_by_state_warn_once_if_ax_gives_only_the_total(by_ax, call):
+    with reached(90) as caught:
+        call(by_ax)
+    assert len(caught) == 1
+
+
+def test_totals_and_younger_ages_need_no_transitions_inside_the_group(by_ax):
+    whole, start = 0.95 + 0.7 * 7 + 0.2 * 4, {"age": 84, "initial": "well"}
+    assert by_ax.mslt.expectancy(total=True, **start).item() == pytest.approx(whole)
+    assert by_ax.mslt.outcome("maab", total=True, **start).item() == pytest.approx(84 + whole)
+    years, death = by_ax.mslt.rewards.occupancy(), by_ax.mslt.rewards.transitions((None, "dead"))
+    assert mean_of(by_ax, years, death) == pytest.approx(whole + 1)
+    assert_allclose(by_ax.mslt.expectancy(between=(None, 85), **start), [0.85, 0.1])
+    by_ax.mslt.variance_components(by_ax.mslt.rewards.occupancy("ill"), between=(None, 85))
+
+
+def test_after_extend_results_by_state_give_no_warning(by_ax):
+    ds = by_ax.mslt.extend(to=110)
+    years = ds.mslt.expectancy(age=84, initial="well", timing="mid")
+    assert mean_of(ds, ds.mslt.rewards.occupancy("ill", timing="mid")) == pytest.approx(years[1])
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("maan", {}), ("maax", {"total": True}), ("maab", {}), ("maab", {"detail": "heart"})],
+)
+def test_mean_ages_depend_on_the_inside_of_a_group_that_is_given_by_rates(name, options):
+    events = {
+        "age": 85,
+        "origin": ["well", "well", "ill"],
+        "destination": ["ill", "other", "heart"],
+        "events": [10, 10, 25],
+        "exposure": 100,
+    }
+    ds = msxr.from_events(events, closure="open")
+    with reached(100):
+        ds.mslt.outcome(name, timing="exact", **options)
+    ds.mslt.outcome("entries", timing="exact")
+    at_death = ds.mslt.outcome("maab", total=True, timing="exact", initial="well")
+    assert at_death.item() == pytest.approx(85 + 5 + 0.5 * 4)

@@ -74,7 +74,8 @@ def test_many_tables_with_a_shared_reward_or_their_own(closure, ages, states, or
 
 
 def test_a_geometric_lifetime():
-    ds = msxr.from_life_table({"age": [0], "qx": [0.2]}, closure="open")
+    matrix = xr.DataArray([[0.8, 0.2]], {"origin": ["alive"], "destination": ["alive", "dead"]})
+    ds = msxr.from_probabilities(matrix, closure="open")
     found = ds.mslt.moments(ds.mslt.rewards.occupancy(timing="end"), order=4).squeeze()
     np.testing.assert_allclose(found, [stats.geom(0.2).moment(k) for k in range(1, 5)])
     described = found.mslt.describe()

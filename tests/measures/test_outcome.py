@@ -80,8 +80,8 @@ def test_table_1_equals_counting_over_all_paths(closure, timing):
     ds["ax"] = ds.probability.copy(data=fraction) * ds.width
     if timing != "ax":
         chosen = {"start": 0, "mid": 0.5, "end": 1}.get(timing, timing)
-        last_class = (fraction[..., 3:] > 1).any(axis=-1, keepdims=True)
-        fraction = np.where(last_class, fraction, chosen)
+        in_open_group = (fraction[..., 3:] > 1).any(axis=(1, 2), keepdims=True)
+        fraction = np.where(in_open_group, fraction, chosen)
     weighted = [
         (share * chance, *row)
         for origin, share in enumerate(ds.initial.values[0])
@@ -91,8 +91,8 @@ def test_table_1_equals_counting_over_all_paths(closure, timing):
     weight, rows = np.array(weighted)[:, 0], np.array(weighted)[:, 1:]
     for name, detail in TABLE_1:
         expected = counted(name, detail and 1, rows, weight, 3)
-        shaped = name == "mais" and closure == "absorb"
-        with pytest.warns(msxr.MsxrWarning, match="extend") if shaped else nullcontext():
+        is_open = closure == "absorb"  # Results by state depend on the inside of that group.
+        with pytest.warns(msxr.MsxrWarning, match="extend") if is_open else nullcontext():
             found = bordered(ds, name, detail, timing=timing)
         np.testing.assert_allclose(found, expected, rtol=1e-11, err_msg=f"{name} {detail}")
 
@@ -275,7 +275,7 @@ def test_a_set_of_states_is_counted_as_one_over_all_paths(name):
 
 
 def test_entries_into_a_set_are_caswell_and_van_daalens_count():
-    crc = msxr.datasets.load("colorectal")
+    crc = msxr.datasets.load("colorectal").drop_vars("rate")  # The paper counts by whole years.
     clinical = ["clinical early", "clinical late"]
     count = crc.mslt.moments(crc.mslt.rewards.transitions((None, clinical)), order=1)
     np.testing.assert_allclose(crc.mslt.outcome("entries", states=clinical), count[..., 0])

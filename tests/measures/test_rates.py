@@ -118,8 +118,26 @@ def test_a_yearly_grid_warns_of_counts_when_most_episodes_go_unseen():
         {"age": [60], "origin": STATES[:2], "destination": STATES},
     )
     ds = msxr.from_rates(rates, closure="open")
-    with pytest.warns(msxr.MsxrWarning, match="one move in an interval"):
+    with pytest.warns(msxr.MsxrWarning, match="one transition in an interval"):
         ds.mslt.outcome("entries", states="ill")
+
+
+def test_a_reward_that_counts_transitions_is_compared_with_the_rates():
+    ds, start = wide(), {"age": 0, "initial": "well"}
+    onsets = ds.mslt.rewards.transitions(("well", "ill"))
+    exact = ds.mslt.outcome("entries", states="ill", timing="exact", **start).item()
+    for measure in (ds.mslt.moments, ds.mslt.variance_components):
+        with pytest.warns(msxr.MsxrWarning, match=f"rates imply {exact:.3g}.*drop_vars") as caught:
+            measure(onsets, **start)
+        assert len(caught) == 1
+    kept = ds.drop_vars("rate").mslt.moments(onsets, order=1, **start)
+    assert_allclose(kept, ds.mslt.outcome("entries", states="ill", timing="mid", **start))
+    finer = ds.mslt.regrid(width=0.05)
+    found = finer.mslt.moments(finer.mslt.rewards.transitions(("well", "ill")), order=1, **start)
+    assert found.item() == pytest.approx(exact, rel=0.05)
+    # The probabilities count every death, and nobody makes a transition after the window.
+    ds.mslt.moments(ds.mslt.rewards.transitions((None, "dead")))
+    ds.mslt.moments(ds.mslt.rewards.transitions(("well", "ill"), between=(0, 10)), age=10)
 
 
 @pytest.mark.parametrize("closure", ["truncate", "open"])
@@ -148,8 +166,8 @@ def test_the_bundled_examples_give_no_warning(name):
     years = ds.mslt.expectancy()
     assert_allclose(ds.mslt.life_table().ex.isel(age=0), years.isel(age=0))
     ds.mslt.moments(ds.mslt.rewards.occupancy())
-    for outcome in NAMES:
-        ds.mslt.outcome(outcome)
+    for outcome in NAMES:  # Counts on a yearly grid are too low, so examples state their timing.
+        ds.mslt.outcome(outcome, timing="exact" if name in ("colorectal", "disability") else None)
 
 
 def test_an_open_class_that_hardly_anybody_reaches_warns_only_when_asked_for():

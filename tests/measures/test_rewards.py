@@ -135,7 +135,7 @@ def test_years_lost_are_the_deaths_times_the_expectancy_and_add_up_over_causes()
 def test_ax_above_the_width_of_the_last_class():
     ds = msxr.from_life_table({"age": [0, 1], "qx": [0.1, 1.0], "ax": [0.2, 50.0]})
     k = np.arange(1, 4)
-    with pytest.warns(msxr.MsxrWarning, match="90% of lives reach the last class"):
+    with pytest.warns(msxr.MsxrWarning, match="90% of lives reach the open age group"):
         found = ds.mslt.moments(rewards.occupancy(ds), age=0)
     np.testing.assert_allclose(found[0], 0.1 * 0.2**k + 0.9 * 51.0**k)
     with pytest.warns(msxr.MsxrWarning, match="100% of lives"):

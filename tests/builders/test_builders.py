@@ -160,7 +160,7 @@ def test_a_state_that_is_never_left_beside_an_absorbing_one():
         (lambda d: d.values, {}, "DataFrame or a DataArray"),
         (lambda d: d, {"columns": {"from": "origin"}}, "maps our names"),
         (lambda d: d, {"absorbing": "dead"}, "'dead0' has no rows.*Did you mean 'dead'"),
-        (lambda d: d, {"absorbing": ["s0", "dead0"]}, "moves out of it"),
+        (lambda d: d, {"absorbing": ["s0", "dead0"]}, "transitions out of it"),
         (lambda d: d, {"width": -1}, "must be positive"),
         (lambda d: d, {"initial": {"s0": 80, "s1": 20}}, "sum to 100 at age=50"),
     ],

@@ -121,7 +121,7 @@ def test_discounted_costs_are_those_of_the_trace(twenty_cycles, cost):
     found = twenty_cycles.mslt.annuity(
         amount=cost, interest=0.03, payment="due", age=0, initial="well"
     )
-    assert_allclose(found, 1.03 ** -np.arange(20) @ TRACE[:20] @ [100, 900, 0])
+    assert_allclose(found.sum(), 1.03 ** -np.arange(20) @ TRACE[:20] @ [100, 900, 0])
 
 
 @pytest.mark.parametrize("start", in_every_form([0.75, 0.25, 0], "origin"))

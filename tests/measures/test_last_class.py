@@ -303,7 +303,7 @@ def test_totals_and_younger_ages_need_no_transitions_inside_the_group(by_ax):
 
 
 def test_after_extend_results_by_state_give_no_warning(by_ax):
-    ds = by_ax.mslt.extend(to=110)
+    ds = by_ax.mslt.extend(to=110, law="constant")
     years = ds.mslt.expectancy(age=84, initial="well", timing="mid")
     assert mean_of(ds, ds.mslt.rewards.occupancy("ill", timing="mid")) == pytest.approx(years[1])
 

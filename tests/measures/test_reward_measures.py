@@ -15,6 +15,12 @@ def described(ds):
     return ds.mslt.moments(rewards.occupancy(ds, "s0", between=(51, 60))).mslt.describe()
 
 
+def sullivan(ds):
+    """The result as a plain Dataset, since xarray's assertions compare types."""
+    result = ds.mslt.sullivan(COST / 10, sample_size=50)
+    return xr.Dataset(result.data_vars, attrs=result.attrs)
+
+
 MEASURES = {
     "occupancy": described,
     "classes": lambda ds: ds.mslt.moments(
@@ -25,7 +31,7 @@ MEASURES = {
     "components": lambda ds: ds.mslt.variance_components(rewards.transitions(ds, ("s0", None))),
     "episodes": lambda ds: ds.mslt.outcome("episodes", total=True),
     "mean_age": lambda ds: ds.mslt.outcome("maax", detail="s0", initial=True),
-    "sullivan": lambda ds: ds.mslt.sullivan(COST / 10, sample_size=50),
+    "sullivan": sullivan,
 }
 
 

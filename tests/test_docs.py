@@ -105,6 +105,17 @@ def test_a_wrong_page_fails(tmp_path, last, error, message):
         run_page(page)
 
 
+def test_no_line_of_code_is_wider_than_the_site_shows():
+    too_long = [
+        (page.name, line)
+        for page in PAGES[1:]
+        for block in re.findall(r"(?ms)^ *```.*?^ *```", page.read_text(encoding="utf-8"))
+        for line in block.splitlines()
+        if len(line) > 100
+    ]
+    assert too_long == []
+
+
 def test_every_link_leads_somewhere():
     pages = [*PAGES, ROOT / "docs" / "tour.ipynb", ROOT / "datasets" / "README.md"]
     assert [(page.name, link) for page in pages for link in dead_links(page)] == []
@@ -130,8 +141,7 @@ def test_every_public_name_has_a_page_in_the_reference(reference):
 
 def test_every_public_name_belongs_to_one_task(reference):
     listed = [name for _, _, names in reference.TASKS for name in names.split()]
-    assert len(listed) == len(set(listed))
-    assert {entry.name for entry in reference.entries()} <= set(listed)
+    assert sorted(listed) == sorted({entry.name for entry in reference.entries()})
 
 
 @pytest.mark.parametrize(

@@ -153,7 +153,8 @@ def test_unseen_visits_warn_where_the_years_are_close(name):
     ds.mslt.expectancy(age=0)
     with pytest.warns(MsxrWarning, match=WIDE):
         measure(ds, "s1", age=0)
-    measure(msxr.from_rates(rates / 20, closure="truncate"), "s0", age=0, between=(0, 100))
+    slow = msxr.from_rates(rates / 10, closure="truncate")
+    measure(slow, "s1", age=0, initial="s0", between=(0, 100))
 
 
 @pytest.mark.parametrize("example", ["disability", "colorectal"])

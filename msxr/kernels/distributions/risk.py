@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from msxr.kernels.arrays import Bools, Floats, product, row_sums, some, zeros
+from msxr.kernels.arrays import Bools, Floats, product, row_maxima, row_sums, some, zeros
 from msxr.kernels.block import Block
 from msxr.kernels.distributions.grouping import chosen_sums, enclosing_slice
 from msxr.kernels.distributions.selection import (
@@ -20,6 +20,10 @@ from msxr.kernels.distributions.selection import (
 )
 from msxr.kernels.intervals import interval, sum_by_origin
 from msxr.kernels.recursion import backward
+
+# The quick estimate of a risk is a series in z, the width times the rate of leaving a state. Above
+# this z it can be far too low, since hardly any visit is seen at the end of the interval.
+_MAX_Z_FOR_SERIES = 1.0
 
 
 def risk(block: Block, states: Membership, counted: Bools) -> Floats:
@@ -41,7 +45,8 @@ def risk_with_estimate(block: Block, states: Membership, counted: Bools) -> tupl
     The probabilities miss a visit to the set that begins and ends in one interval. Let z be the
     width times the rate of leaving a state of the set. For each person who is seen entering that
     state, about ``z / 2 + z^2 / 12`` others entered it and left again unseen. These others add to
-    the risk, unless they are seen in the set later.
+    the risk, unless they are seen in the set later. If any state's z is too high for that series,
+    everybody who reaches the interval is taken to enter the set unseen.
     """
     assert block.rate is not None
     outside, entry = _outside_and_entry(block, states, counted)
@@ -68,6 +73,7 @@ def risk_with_estimate(block: Block, states: Membership, counted: Bools) -> tupl
     # again. The factor 1 + z / 6, with the z of their first state, allows for that.
     missed *= np.fmax(z_plus_6, 6.0, out=z_plus_6)  # A row without rates has NaN, and gets z = 0.
     missed *= ~states.origin / 6
+    missed += (row_maxima(z_plus_6[..., 0]) > 6 + _MAX_Z_FOR_SERIES)[..., None, None]
     estimate = backward(outside, missed, block.open_ended)
     estimate += seen
     return seen, estimate

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from numbers import Real
 
 import numpy as np
 import xarray as xr
@@ -24,7 +23,7 @@ from msxr.kernels.recursion import backward, forward
 from msxr.kernels.years import accumulate_years, cohort_years, interval_years
 from msxr.table import schema
 from msxr.table.chain import Ages, one_age
-from msxr.table.labels import check_flag, check_names, show
+from msxr.table.labels import check_flag, check_names, check_radix, show
 from msxr.table.provenance import labelled
 
 _COLUMNS = {
@@ -93,8 +92,7 @@ def life_table(
     array([750., 250.])
     """
     check_flag("total", total)
-    if not (isinstance(radix, Real) and 0 < radix < math.inf):
-        raise ArgumentError(f"radix={radix!r} must be a positive number, such as 1 or 100_000.")
+    check_radix(radix)
     chain = schema.read(ds)
     first = chain.start(age)
     chain = chain.asked(first).unroll(*chain.age).by_state(not total)

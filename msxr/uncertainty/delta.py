@@ -45,7 +45,7 @@ _CANCELLED = 1e-6
 _USE_THE_TABLE = "Compute from the argument, as in infer(lambda table: table.mslt.expectancy())"
 
 
-def infer(ds: xr.Dataset, func: Callable[[Any], Any], *, level: float | None = None) -> xr.Dataset:
+def infer(ds: xr.Dataset, func: Callable[[Any], Any], *, level: float = 0.95) -> xr.Dataset:
     """Standard errors and confidence intervals for any function of a table or of a result.
 
     This is the delta method. With V the covariance of the argument and J the derivative of `func`,
@@ -64,8 +64,8 @@ def infer(ds: xr.Dataset, func: Callable[[Any], Any], *, level: float | None = N
         returns a DataArray or a number, and may combine groups. It is called many times, and is
         quickest if it names the dimensions over which it sums or averages. Anything that it does
         not compute from its argument is taken as known exactly.
-    level : float, optional
-        The confidence level. The default is the level of the result `ds`, or else 0.95.
+    level : float
+        The confidence level of the new intervals.
 
     Returns
     -------
@@ -89,8 +89,6 @@ def infer(ds: xr.Dataset, func: Callable[[Any], Any], *, level: float | None = N
     0.1
     """
     is_result = isinstance(ds, xr.Dataset) and "se" in ds and "probability" not in ds
-    if level is None:
-        level = ds.attrs.get("level", 0.95) if is_result else 0.95
     check_level(level)
     if not callable(func):
         example = "years: years.sum('state')" if is_result else "table: table.mslt.expectancy()"
@@ -333,7 +331,7 @@ def compare(
     """The gap between each group and a baseline group, with its confidence interval.
 
     Groups that come from one fitted model or one sample are correlated, and the intervals allow for
-    that. The intervals are those of `infer`, applied to the result.
+    that. The intervals are those of `infer`, at the result's own confidence level.
 
     Parameters
     ----------
@@ -392,4 +390,4 @@ def compare(
 
     if isinstance(result, xr.DataArray):
         return against_baseline(result)
-    return infer(result, against_baseline)
+    return infer(result, against_baseline, level=result.attrs.get("level", 0.95))

@@ -167,7 +167,7 @@ def test_negative_values_stack_away_from_positive_ones():
 
 
 def test_what_does_not_add_up_is_not_stacked(ds):
-    durations = ds.mslt.outcome("mdur", age=65, **HEALTHY)
+    durations = ds.mslt.outcome("mdur", timing="mid", age=65, **HEALTHY)
     for result in (durations, durations.drop_attrs().rename(None)):
         ax = result.mslt.plot()
         assert not ax.containers
@@ -222,7 +222,10 @@ def test_groups_of_one_state_differ_in_color_and_the_state_is_named():
         (lambda m: m.transition_probability(70, 80), "age 70, followed to age 80"),
         (lambda m: m.life_table(age=70).sel(age=80), "age 80, followed from age 70"),
         (lambda m: m.life_table(age=70, **HEALTHY), "from healthy"),
-        (lambda m: m.first_entry("disabled", seen_from=70), "age 65, seen from age 70"),
+        (
+            lambda m: m.first_entry("disabled", timing="mid", seen_from=70),
+            "age 65, seen from age 70",
+        ),
         (lambda m: m.life_table().isel(age=0).assign_coords(age="x"), "x, followed from age 65"),
         (lambda m: m.sensitivity(**HEALTHY), "healthy at the start"),
     ],
@@ -233,7 +236,7 @@ def test_the_heading_says_who_is_followed_and_when(women, call, heading):
 
 
 def test_a_distribution_is_called_conditional_or_by_its_new_name(women):
-    onset = women.mslt.first_entry("disabled", conditional=True, **HEALTHY)
+    onset = women.mslt.first_entry("disabled", timing="mid", conditional=True, **HEALTHY)
     assert onset.mslt.plot().get_ylabel() == "conditional probability"
     assert onset.mslt.plot(kind="boxes").get_xlabel().count("among those") == 1
     percent = (100 * onset).assign_attrs(long_name="new cases", units="%")
@@ -242,7 +245,7 @@ def test_a_distribution_is_called_conditional_or_by_its_new_name(women):
 
 @pytest.mark.parametrize("attrs", [True, False])
 def test_a_distribution_shows_its_mass_quartiles_and_never(women, attrs):
-    entry = women.mslt.first_entry("disabled", as_age=True, **HEALTHY)
+    entry = women.mslt.first_entry("disabled", timing="mid", as_age=True, **HEALTHY)
     ax = (entry if attrs else entry.drop_attrs()).mslt.plot()
     left, right, _, height = rectangles(ax.collections[0])
     finite = entry[:-1][entry[:-1] > 0]
@@ -271,14 +274,14 @@ def test_counts_are_never_cut(women):
 
 @pytest.mark.parametrize("attrs", [True, False])
 def test_a_cdf_is_steps(women, attrs):
-    below = women.mslt.first_entry("disabled", **HEALTHY).mslt.cdf()
+    below = women.mslt.first_entry("disabled", timing="mid", **HEALTHY).mslt.cdf()
     (line,) = (below if attrs else below.drop_attrs()).mslt.plot().lines
     assert line.get_drawstyle() == "steps-post"
     assert_allclose(line.get_ydata(), below[:-1])
 
 
 def test_boxes_span_the_quartiles(ds):
-    onset = ds.mslt.first_entry("disabled", conditional=True, **HEALTHY)
+    onset = ds.mslt.first_entry("disabled", timing="mid", conditional=True, **HEALTHY)
     drawn = [(b.get_x(), b.get_x() + b.get_width()) for b in onset.mslt.plot(kind="boxes").patches]
     assert_allclose(drawn, onset.mslt.quantile([0.25, 0.75]).values.reshape(4, 2))
 
@@ -479,7 +482,10 @@ def test_lazy_input_is_drawn_and_no_input_is_changed(ds):
         (lambda m: m.expectancy().expand_dims(draw=3).mslt.plot(), "percentile_interval"),
         (lambda m: m.moments(m.rewards.occupancy("healthy")).mslt.plot(), "different units"),
         (lambda m: m.simulate(3, seed=0, **HEALTHY).mslt.plot(), "Life histories"),
-        (lambda m: m.first_entry("disabled").mslt.describe().mslt.plot(), r"result\['mean'\]"),
+        (
+            lambda m: m.first_entry("disabled", timing="mid").mslt.describe().mslt.plot(),
+            r"result\['mean'\]",
+        ),
         (lambda m: m.plot(kind="bars"), "neither kind= nor x="),
         (lambda m: m.plot_probabilities(("helthy", None)), "Did you mean 'healthy'"),
         (lambda m: m.plot_diagram(age=64), "not on the table's grid"),

@@ -143,6 +143,7 @@ def test_an_abridged_tables_deaths_are_summed_into_its_age_groups():
     qx = 1 - np.exp(-2e-4 * np.diff(np.exp(0.09 * age)) - 0.002)
     ax = [0.13, 1.6, *np.linspace(2.7, 2.1, len(age) - 3), 2.0]
     table = msxr.from_life_table({"age": age, "qx": [*qx, 1], "ax": ax})
-    drawn = table.mslt.time_to_absorption(age=0).mslt.plot()
+    with pytest.warns(msxr.MsxrWarning, match="open age group 100"):
+        drawn = table.mslt.time_to_absorption(age=0).mslt.plot()
     assert drawn.get_ylabel() == "probability per 5 years"
     assert_allclose(rectangles(drawn.collections[0])[3][1], qx[2] * (1 - qx[0]) * (1 - qx[1]))

@@ -64,7 +64,7 @@ FUNCTIONS = {
 def test_infer_on_a_result_equals_infer_on_its_table(func):
     ds = counted(country=COUNTRIES, states=2, ages=[50, 51])
     expected = ds.mslt.infer(lambda table: func(years(table)), level=0.9)
-    result = ds.mslt.infer(years, level=0.9).mslt.infer(func)
+    result = ds.mslt.infer(years).mslt.infer(func, level=0.9)
     assert_allclose(matrix(result), matrix(expected), rtol=1e-5, atol=1e-12)
     assert_allclose(result.upper, expected.upper, rtol=1e-6)
 
@@ -100,6 +100,11 @@ def test_a_gap_of_gaps_after_selection_units_rounding_joins_and_an_archive(fits,
     assert twice(found / 365.25) == pytest.approx(expected / 365.25, rel=1e-6)
     one = found.sel(country="a", state="ill")
     assert_allclose(one.squeeze().mslt.compare("sex", "m").se, one.mslt.compare("sex", "m").se)
+
+
+def test_compare_keeps_the_confidence_level(found):
+    gaps = found.mslt.infer(lambda e: e, level=0.9).mslt.compare("sex", "m")
+    assert_allclose(gaps.upper - gaps.estimate, 1.644854 * gaps.se, rtol=1e-6)
 
 
 def test_a_result_saved_by_an_earlier_release_can_be_compared(fits, found):

@@ -266,7 +266,7 @@ def test_a_cut_bar_and_a_part_of_a_distribution_say_so(women):
 
 
 def test_counts_are_never_cut(women):
-    counts = women.mslt.episode_count("disabled", between=(65, 67), **HEALTHY)
+    counts = women.mslt.episode_count("disabled", timing="mid", between=(65, 67), **HEALTHY)
     ax = counts.mslt.plot()
     assert_allclose(rectangles(ax.collections[0])[3], counts[counts > 0])
     assert ax.get_ylim()[1] > counts.max()

@@ -14,7 +14,9 @@ from tests.tables import CORE, paths
 NUDGE = 1e-9
 
 # For tests of the arithmetic inside an open age group. test_warning_rules.py tests the warning.
-inside_open_group = pytest.mark.filterwarnings("ignore:.*reach the open age group:msxr.MsxrWarning")
+inside_open_group = pytest.mark.filterwarnings(
+    "ignore:.*reach (the|an) open age group:msxr.MsxrWarning"
+)
 
 
 def ages_of(values):

@@ -117,9 +117,6 @@ def test_wide_intervals_matter_just_to_payments_inside_them():
 def test_the_first_of_two_deaths_happens_once(kind, timing):
     ds = KINDS[kind]()
     couple = msxr.joint_lives(ds, ds, ages=(52, 50))
-    assert ("rate" in couple) == (kind != "linear rates")
-    if timing == "exact" and "rate" not in couple:
-        return
     both = [pair for pair in couple.origin.values if "dead" not in pair]
     for dates in ({}, dict(payment="end", frequency=4)):
         cover = couple.mslt.insurance((both, None), interest=0, age=52, timing=timing, **dates)

@@ -53,7 +53,8 @@ def test_the_count_of_a_split_state_is_shared_among_its_parts(whole, form):
 
 
 def test_parts_that_differ_are_weighted_by_their_survivors(whole):
-    ds = whole.mslt.by_duration("disabled", 1, factor={("disabled", "healthy"): [2, 0.5]})
+    with pytest.warns(msxr.MsxrWarning, match="half a step"):  # Yearly steps suffice for this test.
+        ds = whole.mslt.by_duration("disabled", 1, factor={("disabled", "healthy"): [2, 0.5]})
     policy = dict(paid=Annuity("healthy"), interest=0.03, origin="healthy", timing="mid")
     parts = [state for state in ds.origin.values if state != "healthy"]
     by_part = ds.mslt.reserve(Annuity("disabled"), **policy).sel(age=75, state=parts)

@@ -235,7 +235,7 @@ def test_the_pitfalls_about_money():
     assert found[0, 0, 1] - found[0, 0, 0] ** 2 == pytest.approx(0.000385642, abs=5e-10)
     monthly = life([0, 1], width=1 / 12).mslt.endowment(term=1 / 12, interest=0.03, age=0)
     assert 100 * (1 / monthly.item() - 1) == pytest.approx(0.246627, abs=5e-7)
-    changing = life([0, 0, 1]).mslt.endowment(term=2, interest=by_age([0.035, 0.03, 9], 0), age=0)
+    changing = life([0, 0, 1]).mslt.endowment(term=2, interest=by_age([0.035, 0.03, 0.9], 0), age=0)
     assert changing.item() == pytest.approx(0.938042, abs=5e-7)
 
 

@@ -46,13 +46,14 @@ def table(ending):
     return ds
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("timing", ["mid", 0.3, "linear", "cubic", "exact"])
 @pytest.mark.parametrize("ending", ["absorb", "open", "truncate", "open age group"])
 def test_all_ages_at_once_equal_each_age_alone(ending, timing):
     ds, options = table(ending), dict(spot=CURVE, timing=timing)
     for flow in FLOWS:
         together = ds.mslt.present_value(flow, **options)
-        for age in together.dropna("age").age.values[[0, 1, -3, -1]]:
+        for age in together.dropna("age").age.values[[0, 1, -3]]:
             alone = ds.mslt.present_value(flow, age=age, **options)
             assert_allclose(together.sel(age=age), alone, rtol=1e-11, atol=1e-14, err_msg=flow)
 

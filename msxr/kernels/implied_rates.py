@@ -20,7 +20,7 @@ from msxr.kernels.arrays import Bools, Floats, Ints, every, row_sums, some
 from msxr.kernels.block import Block
 from msxr.kernels.logarithm import logarithm
 from msxr.kernels.rate_agreement import known_rates
-from msxr.kernels.rates import probability_by_method
+from msxr.kernels.rates import constant_rates, probability_by_method
 from msxr.kernels.split_states import advanced, not_advanced
 
 # Where a transition can only be made by way of another state, its logarithm is seldom exactly
@@ -122,20 +122,21 @@ def probability_from_rates(
     return advanced(probability, lasting, later)
 
 
-def changed_probability(block: Block, implied: ImpliedRates, rate: Floats) -> Floats:
+def changed_probability(block: Block, implied: ImpliedRates, rate: Floats) -> tuple[Floats, Floats]:
     """The block's probabilities if `rate` took the place of the implied rates.
 
+    Also returns the years (B, A, S, S) that these rates give if they are constant in each interval.
     Only the rows that are `implied.valid` have a meaning.
     """
-    probability = probability_from_rates(rate, block.width, implied.linear, block.later)
+    probability, years = constant_rates(rate, block.width)
+    if implied.linear.any() or block.later is not None:
+        probability = probability_from_rates(rate, block.width, implied.linear, block.later)
     from_logarithm = implied.valid & ~implied.own
-    if not from_logarithm.any():
-        return probability
-    possible = probability * ((block.probability > 0) | block.staying)
-    cleaned = as_table_rows(possible, block.probability, block.staying)
-    if not implied.own.any():
-        return cleaned
-    return np.where(from_logarithm[..., None], cleaned, probability)
+    if from_logarithm.any():
+        possible = probability * ((block.probability > 0) | block.staying)
+        cleaned = as_table_rows(possible, block.probability, block.staying)
+        np.copyto(probability, cleaned, where=from_logarithm[..., None])
+    return probability, years
 
 
 def as_table_rows(probability: Floats, model: Floats, staying: Bools) -> Floats:

@@ -72,7 +72,7 @@ def _mix_with_identity(change: Floats) -> Bools:
     """
     step = change[..., : change.shape[1]]
     # By Gershgorin's theorem, the eigenvalues of the other matrices have positive real parts.
-    examined = row_maxima(row_sums(step) - 2 * diagonal(step)) > 0.99
+    examined = row_maxima(row_sums(step) - 2 * diagonal(step)) > 1 - 10 * _MIN_EIGENVALUE
     values = 1 + _eigenvalues(step[examined])
     lowest = np.where(abs(values.imag) < 1e-6, values.real, 1.0).min(axis=-1).clip(max=0.5)
     wanted = _MIN_EIGENVALUE + 0.01 * (-lowest).clip(0)
@@ -127,19 +127,20 @@ def _series(square: Floats, terms: int) -> Floats:
 
 
 def _square_root(matrix: Floats) -> Floats:
-    """The square root of each matrix, by the iteration of Denman and Beavers.
+    """The square root of each matrix, by the product form of Denman and Beavers' iteration.
 
-    Unlike a method that uses eigenvectors, it also serves matrices with equal eigenvalues.
+    Unlike a method that uses eigenvectors, it also serves matrices with equal eigenvalues. `rest`
+    is the square of `root` divided by the matrix, and tends to the identity.
     """
     size = abs(diagonal(matrix)).mean(axis=-1).clip(_MIN_EIGENVALUE)[:, None, None]
-    root, inverse = matrix / size, np.eye(matrix.shape[-1]) + np.zeros(matrix.shape)
-    unfinished = np.arange(len(matrix))
+    root, identity = matrix / size, np.eye(matrix.shape[-1])
+    rest, unfinished = root.copy(), np.arange(len(matrix))
     for _ in range(_MAX_ITERATIONS):
-        change = (np.linalg.inv(inverse[unfinished]) - root[unfinished]) / 2
-        inverse[unfinished] = (inverse[unfinished] + np.linalg.inv(root[unfinished])) / 2
-        root[unfinished] += change
-        # The error that remains is about the square of the change.
-        unfinished = unfinished[abs(change).max(axis=(1, 2)) > 1e-9]
+        inverse = np.linalg.inv(rest)
+        root[unfinished] = root[unfinished] @ (identity + inverse) / 2
+        # The error that remains after this step is about the square of the present distance.
+        far = abs(rest - identity).max(axis=(1, 2)) > 1e-8
+        rest, unfinished = identity / 2 + (rest[far] + inverse[far]) / 4, unfinished[far]
         if not unfinished.size:
             break
     return root * np.sqrt(size)

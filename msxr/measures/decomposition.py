@@ -305,7 +305,7 @@ def _of_mean(pair: _PairOfGroups, question: MeanReward, parts: str | None) -> xr
                 cells = rate_parts.by_rate(found, line)
                 message = warning_about_rates(cells, line)
             else:
-                rough = partial(rate_parts.by_rate, found, line, nodes=1) if has_rates else None
+                rough = partial(rate_parts.by_rate, found, line, rough=True) if has_rates else None
                 message = warning_about_probabilities(cells, line, rows[1] - rows[0], rough)
             if message:
                 block.warn_once("parts", message)

@@ -77,7 +77,8 @@ def _by_group(
     if points.dtype.kind not in "fiu" or {dim, new} & set(points.dims):
         raise ArgumentError(
             f"{name} must hold numbers, over any dimensions but {listing(sorted({dim, new}))}; "
-            f"found {points.dtype} over {listing(points.dims)}. Convert it, or rename that dimension."
+            f"found {points.dtype} over {listing(points.dims)}. Convert it, or rename that "
+            "dimension."
         )
     points = points.reset_coords(drop=True)
     for shared in set(points.dims) & set(result.dims):

@@ -103,7 +103,7 @@ def test_a_warning_if_many_end_at_the_age_that_ax_gives():
     assert msxr.joint_lives(few, few, ages=(60, 60)).sizes["age"] == 3
 
 
-@pytest.mark.filterwarnings("ignore:.*reach an open age group")
+@pytest.mark.filterwarnings("ignore:.*reach an open age group", "ignore:The intervals are wide")
 def test_a_truncated_life_ends_the_joint_table():
     cut = life([0.1, 0.2, 0.3], closure="truncate")
     for other in ("long", "open"):

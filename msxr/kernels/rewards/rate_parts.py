@@ -146,21 +146,26 @@ def _largest_share(parts: Floats, cells: Bools) -> float:
     return float(np.fmax.reduce(chosen / (total + 1e-10), initial=0.0))
 
 
-def by_rate(split: Split, line: RateLine, nodes: int = NODES) -> Floats:
+def by_rate(split: Split, line: RateLine, *, rough: bool = False) -> Floats:
     """The contributions (B, A, S, D) of a `Split`, shared among the rates within each interval.
 
     The contribution of an interval is linear in the change of its probabilities. That change is a
     sum of line integrals, one for each rate. Intervals do not affect each other's probabilities,
-    so one rate is moved at all ages at once.
+    so one rate is moved at all ages at once. A `rough` result takes the slopes at the middle of the
+    line alone, by forward differences.
     """
     parts: Floats = np.zeros(split.moves.shape)
-    for origin, destination in np.argwhere(some(line.change != 0, (0, 1))):
-        step = np.zeros(line.change.shape)
-        step[..., origin, destination] = line.change[..., origin, destination]
-        for point, weight, half in quadrature(nodes):
-            rate = line.start + point * line.change
-            moved = line.probability(rate + half * step) - line.probability(rate - half * step)
-            parts[..., origin, destination] += (moved * split.slope).sum((2, 3)) * weight / half / 2
+    for point, weight, half in quadrature(1 if rough else NODES):
+        rate = line.start + point * line.change
+        middle = line.probability(rate) if rough else None
+        for origin, destination in np.argwhere(some(line.change != 0, (0, 1))):
+            step = np.zeros_like(line.change)
+            step[..., origin, destination] = half * line.change[..., origin, destination]
+            if middle is None:
+                moved = (line.probability(rate + step) - line.probability(rate - step)) / 2
+            else:
+                moved = line.probability(rate + step) - middle
+            parts[..., origin, destination] += (moved * split.slope).sum((2, 3)) * weight / half
     parts = adding_up_to((split.moves - split.rewards).sum((2, 3)), parts, (2, 3))
     return np.where(line.rated[..., None, None], parts + split.rewards, split.moves)
 

@@ -165,52 +165,47 @@ def extend(
     tables, ages, states = block.absent.shape
     each = np.arange(tables)
     end, is_group = _end_of_data(block, repeats_hold=law == "constant" and using is None)
-    low = min(int(end[some(block.present)].min(initial=len(age) - 1)), len(age) - 1)
     last, at_end = (each, (end - 1).clip(0)), (each, end.clip(max=ages - 1))
+    # The law is evaluated from the position `low`, where the earliest of the tables ends.
+    low = min(int(end[some(block.present)].min(initial=len(age) - 1)), len(age) - 1)
 
     window = _ages_to_fit(block, end, law, using)
     observed, exponential = _observed_rates(block, window, is_group & ~block.final[at_end], end)
-    middle = np.append(age[low], age[low:] + width[low:] / 2)
-    rate, too_few, starts_late = _fit_law(block, observed, window, end, middle, law)
-    deaths, rate = row_sums(rate[:, [0, -1], :, states:]), rate[:, 1:]
-    errors = {"falling": 1 - divide(deaths[:, 1], deaths[:, 0]), "starts late": 1.0 * starts_late}
-    is_group &= ~starts_late
+    # The law's rates at the middle of each new interval, and before them those at its first age.
+    new_age = np.append(age[low], age[low:] + width[low:] / 2)
+    rate, no_law, starts_late = _fit_law(block, observed, window, end, new_age, law)
+    deaths, rate = row_sums(rate[..., states:]), rate[:, 1:]
+    errors = {"falling": 1 - divide(deaths[:, -1], deaths[:, 0]), "starts late": 1.0 * starts_late}
 
     # A model's last row may simply be that of its own age. The law then starts after that row.
-    by_law, given = (
-        row_sums(rates[..., states:])
-        for rates in (rate[each, (end - low).clip(0, rate.shape[1] - 1)], observed[at_end])
-    )
-    on_the_law = every(~(abs(given - by_law) > ON_THE_LAW * by_law) | too_few)
-    single_age = is_group & (block.ending[at_end] != OPEN) & on_the_law
-    end, is_group = end + single_age, is_group & ~single_age
+    by_law = deaths[each, 1 + (end - low).clip(0, rate.shape[1] - 1)]
+    off_the_law = abs(row_sums(observed[at_end][..., states:]) - by_law) > ON_THE_LAW * by_law
+    single_age = is_group & (block.ending[at_end] != OPEN) & ~some(off_the_law & ~no_law)
+    end, is_group = end + single_age, is_group & ~single_age & ~starts_late
+    by_ax = is_group & block.final[at_end]
 
-    own = some(block.rated[last])
     recipe = Recipe(
         width=width[low:],
         staying=block.staying,
         later=block.later,
-        own=own,
+        own=some(block.rated[last]),
         exponential=exponential,
         last_row=block.probability[last][:, None],
         delay=np.full((tables, 1, 1, 1), np.nan),
     )
-    by_ax = is_group & block.final[at_end]
     if block.ax is not None:
         recipe = replace(recipe, delay=_delay(block, recipe, observed, last[1], by_ax))
-    new = np.arange(low, len(age)) >= end[:, None]
-    missed = np.zeros(block.absent.shape)
-    for chosen in map(np.flatnonzero, (by_ax, is_group & ~by_ax)):
-        if not chosen.size:
-            continue
-        own_rate = laid_out(rate[chosen], batch_fast=is_batch_fast(block.probability))
+
+    missed = errors["years not kept"] = np.zeros(block.absent.shape)
+    for chosen in filter(len, map(np.flatnonzero, (by_ax, is_group & ~by_ax))):
         opening = _Opening(block.take(chosen), recipe.of(chosen), end[chosen], low, closure)
+        own_rate = laid_out(rate[chosen], batch_fast=is_batch_fast(block.probability))
         if by_ax[chosen[0]]:
-            rate[chosen], missed[chosen, end[chosen]] = opening.keeping_lifetimes(own_rate)
+            opened = opening.keeping_lifetimes(own_rate)
         else:
             arriving = _arriving_cohort(block, initial, by_age, end)[chosen]
-            found = opening.keeping_years(own_rate, observed[at_end][chosen], arriving)
-            rate[chosen], missed[chosen, end[chosen]] = found
+            opened = opening.keeping_years(own_rate, observed[at_end][chosen], arriving)
+        rate[chosen], missed[chosen, end[chosen]] = opened
     forbid(
         missed > MAX_MISS,
         ROW,
@@ -220,30 +215,52 @@ def extend(
         missed,
         ArgumentError,
     )
-    errors["years not kept"] = missed
 
+    # Rows that replace an open age group were matched to it under the exponential method.
+    linear = np.zeros(tables, dtype=bool) if block.linear is None else block.linear[last] & ~is_group
+    new = _new_rows(recipe, rate, linear) | {"missing": no_law[:, None]}
+    longer = _continued(block, new, end, age, width, closure)
+    longer = replace(longer, missing=longer.absent | starts_late[:, None, None])
+    return Transformed(with_state_groups_spread(longer), errors=errors)
+
+
+def _new_rows(recipe: Recipe, rate: Floats, linear: Bools) -> dict[str, np.ndarray]:
+    """The arrays of a `Block` that the law's rates give; in some tables (B,) by the linear method.
+
+    That method gives negative probabilities where width times rate is above 2. Such intervals use
+    the exponential method.
+    """
     probability, ax, _ = recipe.rows(rate)
-    linear = np.zeros(new.shape, dtype=bool)
-    if block.linear is not None and (by_linear := block.linear[last] & own & ~is_group).any():
-        # The linear method gives negative probabilities where width times rate is above 2.
-        linear = by_linear[:, None] & every(row_sums(rate) * width[low:, None] < 2)
-        found = probability_from_rates(rate, width[low:], linear, block.later)
+    linear = (linear & recipe.own)[:, None] & every(row_sums(rate) * recipe.width[:, None] < 2)
+    if linear.any():
+        found = probability_from_rates(rate, recipe.width, linear, recipe.later)
         probability = np.where(linear[..., None, None], found, probability)
-    closes = closure == "absorb"
+    rate = np.where(recipe.own[:, None, None, None], rate, np.nan)
+    last_class = np.zeros(1, dtype=bool)
+    return dict(probability=probability, ax=ax, rate=rate, linear=linear, last_class=last_class)
 
-    def spliced(old: np.ndarray, by_law: np.ndarray | float, closing: float) -> np.ndarray:
-        """An array of the old tables, continued by the law's values and by a closing row."""
-        result = np.full_like(old, closing, shape=(tables, len(age) + closes, *old.shape[2:]))
-        result[:, :ages] = old
-        where = new.reshape(new.shape + (1,) * (old.ndim - 2))
-        np.copyto(result[:, low : len(age)], by_law, where=where)
-        return result
 
-    probability = spliced(block.probability, probability, 0.0)
-    missing = spliced(block.absent, too_few[:, None], False) | starts_late[:, None, None]
-    ending = np.full(missing.shape[:2], ORDINARY, dtype=np.int8)
-    ending[:, -1] = {"absorb": CLOSING, "open": FOR_EVER, "truncate": ORDINARY}[closure]
+def _continued(
+    block: Block, new: dict[str, np.ndarray], end: Ints, age: Floats, width: Floats, closure: str
+) -> Block:
+    """The tables on the grid `age`, with the `new` arrays from each one's position `end` on.
+
+    The new arrays cover the last ages of the grid. The `closure` may add a closing row after them.
+    """
+    tables, ages = block.present.shape
+    stop, closes = len(age), closure == "absorb"
+    low = stop - new["probability"].shape[1]
+    is_new = np.arange(low, stop) >= end[:, None]
+    arrays = {}
+    for name, values in new.items():
+        if (old := getattr(block, name)) is not None:
+            blank = np.nan if name in ("ax", "rate") else 0
+            array = arrays[name] = np.full_like(old, blank, shape=(tables, stop + closes, *old.shape[2:]))
+            array[:, :ages] = old
+            np.copyto(array[:, low:stop], values, where=np.expand_dims(is_new, tuple(range(2, old.ndim))))
+    probability, missing = arrays["probability"], arrays["missing"]
     if closes:
+        age, width = np.append(age, age[-1] + width[-1]), np.append(width, width[-1])
         probability[:, -1], missing[:, -1] = closing_row(probability[:, -2]), missing[:, -2]
         forbid(
             np.isnan(probability[:, -1, :, -1]) & ~missing[:, -1],
@@ -252,20 +269,9 @@ def extend(
             "does, but nobody is absorbed from {where}. Use closure='open' or 'truncate'.",
         )
     probability[missing] = 0.0
-    changes = {"probability": probability, "missing": missing, "ending": ending}
-    if block.rate is not None and block.linear is not None:
-        changes["rate"] = spliced(
-            block.rate, np.where(own[:, None, None, None], rate, np.nan), np.nan
-        )
-        changes["linear"] = spliced(block.linear, linear, False)
-    if block.ax is not None:
-        changes["ax"] = spliced(block.ax, ax, np.nan)
-    if block.last_class is not None:
-        changes["last_class"] = spliced(block.last_class, False, False)
-    if closes:
-        age, width = np.append(age, age[-1] + width[-1]), np.append(width, width[-1])
-    longer = with_rows(block, age=age, width=width, **changes)
-    return Transformed(with_state_groups_spread(longer), errors=errors)
+    ending = np.full(missing.shape[:2], ORDINARY, dtype=np.int8)
+    ending[:, -1] = {"absorb": CLOSING, "open": FOR_EVER, "truncate": ORDINARY}[closure]
+    return with_rows(block, age=age, width=width, ending=ending, **arrays)
 
 
 def _end_of_data(block: Block, *, repeats_hold: bool) -> tuple[Ints, Bools]:

@@ -27,6 +27,7 @@ from msxr.kernels.implied_rates import (
 )
 from msxr.kernels.rates import constant_rates
 from msxr.kernels.recursion import forward
+from msxr.kernels.split_states import not_advanced
 from msxr.kernels.transform.result import Transformed, closing_ages, closing_row, with_rows
 
 
@@ -108,7 +109,7 @@ def scaled(block: Block, implied: ImpliedRates, factor: Floats) -> Block:
     A closing row still absorbs everybody at the same time. An open age group that is given by
     ``ax`` is read as a constant hazard, so its length is divided by the factor.
     """
-    probability, ratio = scaled_probability(block, implied, factor)
+    probability, ratio, years = scaled_probability(block, implied, factor)
     by_ax, closing = _given_by_ax(block), closing_ages(block)[..., None]
     if (endless := (by_ax | closing) & ~implied.valid & (ratio == 0)).any():
         one_cause = probability.shape[3] == block.states + 1
@@ -122,7 +123,7 @@ def scaled(block: Block, implied: ImpliedRates, factor: Floats) -> Block:
         probability[endless] = block.probability[endless]
     ax = None
     if block.ax is not None:
-        ax = _ax_after_scaling(block, implied, factor, probability)
+        ax = _ax_after_scaling(block, implied, probability, years)
         ax[by_ax] = np.broadcast_to(block.before, ax.shape)[by_ax] / ratio[by_ax][:, None]
         ax[by_ax[..., None] & (block.probability == 0)] = np.nan
     rate = None if block.rate is None else block.rate * factor
@@ -131,14 +132,15 @@ def scaled(block: Block, implied: ImpliedRates, factor: Floats) -> Block:
 
 def scaled_probability(
     block: Block, implied: ImpliedRates, factor: Floats
-) -> tuple[Floats, Floats]:
-    """The probabilities after scaling, and (B, A, S) the new hazard of leaving over the old one.
+) -> tuple[Floats, Floats, Floats | None]:
+    """The probabilities after scaling, and two by-products.
 
-    That ratio is given only in the rows that are read as competing hazards, and is 1 elsewhere.
+    The first (B, A, S) is the new hazard of leaving over the old one, in the rows that are read as
+    competing hazards. The second is the years of `changed_probability`, if any row has rates.
     """
-    probability = np.array(block.probability, order="K")
+    probability, years = np.array(block.probability, order="K"), None
     if implied.valid.any():
-        found = changed_probability(block, implied, implied.times(factor))
+        found, years = changed_probability(block, implied, implied.times(factor))
         np.copyto(probability, found, where=implied.valid[..., None])
     ratio = np.ones_like(probability[..., 0])
     competing = ~implied.valid & ~block.absent & some(factor != 1)
@@ -151,7 +153,7 @@ def scaled_probability(
         hazard = np.where(ratio[:, ages] > 0, leaving_hazard(old, staying), 0.0) * ratio[:, ages]
         found = competing_probability(hazard, row_shares(weighted), stay_shares(old, staying))
         np.copyto(probability[:, ages], found, where=competing[:, ages, :, None])
-    return probability, ratio
+    return probability, ratio, years
 
 
 def _given_by_ax(block: Block) -> Bools:
@@ -160,7 +162,7 @@ def _given_by_ax(block: Block) -> Bools:
 
 
 def _ax_after_scaling(
-    block: Block, implied: ImpliedRates, factor: Floats, probability: Floats
+    block: Block, implied: ImpliedRates, probability: Floats, years: Floats | None
 ) -> Floats:
     """The table's ``ax``, moved by as much as it would move under constant rates.
 
@@ -174,11 +176,9 @@ def _ax_after_scaling(
     )
     shift = new - old
     width = block.width[:, None, None]
-    if block.states > 1 and implied.valid.any():
-        old, new = (
-            fraction_from_years(*constant_rates(implied.times(k), block.width), block.width)
-            for k in (np.ones(1), factor)
-        )
+    if block.states > 1 and years is not None:
+        old = fraction_from_years(*constant_rates(implied.times(np.ones(1)), block.width), block.width)
+        new = fraction_from_years(not_advanced(probability, block.later), years, block.width)
         shift = np.where(implied.valid[..., None], new - old, shift)
     follows = implied.valid | (block.width[:, None] > 1 + SUM_TOLERANCE)
     moves = (follows & ~(implied.linear | block.final)[..., None])[..., None] & (shift != 0)

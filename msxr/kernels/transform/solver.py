@@ -12,7 +12,7 @@ import numpy as np
 
 from msxr.kernels.arrays import Floats, product, row_sums
 
-_TOLERANCE = 1e-13  # Standard errors come from finite differences, so they need nearly all digits.
+_TOLERANCE = 1e-12  # Standard errors come from finite differences, so they need nearly all digits.
 _MAX_STEP = 2.0  # in the logarithm of a multiplier
 _MAX_LOG_MULTIPLIER = 25.0
 _ROUNDS, _STEPS_PER_ROUND = 5, 20

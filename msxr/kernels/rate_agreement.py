@@ -81,8 +81,3 @@ def _miss(probability: Floats, rate: Floats, width: Floats, linear: Bools) -> Fl
     if linear.any():
         return np.where(linear[..., None], _linear_miss(probability, rate, width), miss)
     return miss
-
-
-def check_agreement(probability: Floats, stored: Floats, width: Floats) -> None:
-    """Refuse rates from which the probabilities follow by neither method."""
-    read_method(probability, stored, width, None)

@@ -55,7 +55,12 @@ def project_shares(block: Block, shares: Floats, oldest: int) -> Floats:
         "mapping from state to share or as a DataArray.",
         error=ArgumentError,
     )
-    shares = shares[:, : oldest + 1]
+    return carried_by_survivors(block, shares[:, : oldest + 1])
+
+
+def carried_by_survivors(block: Block, shares: Floats) -> Floats:
+    """`project_shares` for the first N ages (B|1, N, S), where a table may have no shares."""
+    given = ~np.isnan(shares[..., 0])
     result = zeros(block.probability, *shares.shape[1:])
     result[...] = shares
     for x in range(1, shares.shape[1]):

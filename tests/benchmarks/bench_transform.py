@@ -6,7 +6,10 @@ import xarray as xr
 import msxr
 from tests.benchmarks.harness import Figure, in_turn
 
-SLOWER = ("extend, opening 85+",)  # each step towards the expectancy needs all the exponentials
+# Each step towards the years of an open age group needs all the exponentials of the new ages.
+SLOWER = ("extend, opening 85+",)
+# The matrix logarithm costs more than an exponential, so these have a target of their own.
+BY_LOGARITHM = ("scale, no rates", "scale, no rates, 5-year ages")
 
 
 def rates(tables, ages):
@@ -28,12 +31,18 @@ def figures():
         works = {
             "scale": (msxr.scale, yearly, ("s0", "s1"), 0.8),
             "scale, no rates": (msxr.scale, yearly.drop_vars("rate"), ("s0", "s1"), 0.8),
+            "scale, no rates, 5-year ages": (
+                msxr.scale,
+                table(50, 111, 5).drop_vars("rate"),
+                ("s0", "s1"),
+                0.8,
+            ),
             "regrid 2 years to 1": (msxr.regrid, wide, 1),
             "regrid 2 years to 1, no rates": (msxr.regrid, wide.drop_vars("rate"), 1),
             "regrid 1 year to 2": (msxr.regrid, yearly, 2),
             "regrid 1 year to 5": (msxr.regrid, yearly, 5),
             "extend from 90 to 110": (msxr.extend, cut, 110),
-            "extend, opening 85+": (msxr.extend, with_class(table(50, 86)), 110),
+            "extend, opening 85+": (msxr.extend, with_pooled_deaths(table(50, 86)), 110),
         }
         for name, (function, *arguments) in works.items():
             direct = rates(tables, function(*arguments).age.values)
@@ -47,13 +56,13 @@ def figures():
             yield Figure(
                 f"{name}, {tables:,} x 3 states: time / from_rates",
                 ours / built,
-                most=3,
+                most=5 if name in BY_LOGARITHM else 3,
                 known=name in SLOWER,
                 note=note,
             )
 
 
-def with_class(ds):
-    """The table with the death rates of a class, and not of one age, in its open row."""
+def with_pooled_deaths(ds):
+    """The table with the death rates of an open age group, and not of one age, in its last row."""
     deadly = (ds.age == ds.age[-1]) & (ds.destination == "dead")
     return msxr.from_rates(ds.rate * xr.where(deadly, 1.8, 1), closure="open")

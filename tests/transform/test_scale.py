@@ -97,7 +97,7 @@ def test_impossible_factors_are_refused(transitions, factor, message):
 
 
 def test_an_open_class_without_deaths_is_refused():
-    with pytest.raises(msxr.TableError, match="Nobody ever leaves the open last class"):
+    with pytest.raises(msxr.TableError, match="Nobody ever leaves the repeating last row"):
         KINDS["rates, open"].mslt.scale((None, ["dead0", "dead1"]), 0)
 
 

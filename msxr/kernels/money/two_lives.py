@@ -14,7 +14,7 @@ from msxr.kernels.block import Block
 from msxr.kernels.faults import Fault
 from msxr.kernels.implied_rates import implied_rates
 from msxr.kernels.last_class import unroll
-from msxr.kernels.rate_agreement import check_agreement
+from msxr.kernels.rate_agreement import read_method
 from msxr.kernels.recursion import forward
 
 
@@ -62,7 +62,7 @@ def rates_fit(probability: Floats, rate: Floats, width: Floats) -> bool:
     if (np.isnan(rate[..., 0]) & (diagonal(probability) > 0)).any():
         return False
     try:
-        check_agreement(probability, rate, width)
+        read_method(probability, rate, width, np.zeros((1, 1)))
     except Fault:
         return False
     return True

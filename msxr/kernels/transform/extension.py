@@ -217,7 +217,9 @@ def extend(
     )
 
     # Rows that replace an open age group were matched to it under the exponential method.
-    linear = np.zeros(tables, dtype=bool) if block.linear is None else block.linear[last] & ~is_group
+    linear = (
+        np.zeros(tables, dtype=bool) if block.linear is None else block.linear[last] & ~is_group
+    )
     new = _new_rows(recipe, rate, linear) | {"missing": no_law[:, None]}
     longer = _continued(block, new, end, age, width, closure)
     longer = replace(longer, missing=longer.absent | starts_late[:, None, None])
@@ -255,9 +257,13 @@ def _continued(
     for name, values in new.items():
         if (old := getattr(block, name)) is not None:
             blank = np.nan if name in ("ax", "rate") else 0
-            array = arrays[name] = np.full_like(old, blank, shape=(tables, stop + closes, *old.shape[2:]))
+            array = arrays[name] = np.full_like(
+                old, blank, shape=(tables, stop + closes, *old.shape[2:])
+            )
             array[:, :ages] = old
-            np.copyto(array[:, low:stop], values, where=np.expand_dims(is_new, tuple(range(2, old.ndim))))
+            np.copyto(
+                array[:, low:stop], values, where=np.expand_dims(is_new, tuple(range(2, old.ndim)))
+            )
     probability, missing = arrays["probability"], arrays["missing"]
     if closes:
         age, width = np.append(age, age[-1] + width[-1]), np.append(width, width[-1])

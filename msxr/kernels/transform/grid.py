@@ -15,8 +15,8 @@ from msxr.kernels.ending import CLOSING, OPEN, ORDINARY, Codes
 from msxr.kernels.implied_rates import fraction_from_years, implied_rates
 from msxr.kernels.logarithm import without_negative_rates
 from msxr.kernels.rates import constant_rates, exponential_probability
-from msxr.kernels.recursion import forward, repeat_for_ever
-from msxr.kernels.shares import check_shares
+from msxr.kernels.recursion import repeat_for_ever
+from msxr.kernels.shares import carried_by_survivors, check_shares, cohorts_from_youngest_age
 from msxr.kernels.transform.result import Transformed, with_rows
 
 _SAME_AGE = 1e-9  # Ages that differ by fewer years than this are the same.
@@ -80,12 +80,9 @@ def _with_repeats_in_one_row(block: Block) -> Block:
 
 def _shares_at_kept_ages(block: Block, shares: Floats, kept: Ints) -> Floats:
     """The starting distribution at the `kept` ages. At any other, survivors carry it forward."""
-    for x in np.setdiff1d(np.arange(kept[-1]), kept):
-        if not np.isnan(shares[:, x]).all():
-            alive = product(shares[:, x, None], block.step[:, x])[:, 0]
-            carried = divide(alive, row_sums(alive)[:, None])
-            shares[:, x + 1] = np.where(np.isnan(shares[:, x + 1]), carried, shares[:, x + 1])
-    return shares[:, kept]
+    times_given = (~np.isnan(shares[..., 0])).cumsum(axis=1)[:, kept]
+    is_new = np.diff(times_given, axis=1, prepend=0) > 0
+    return np.where(is_new[..., None], carried_by_survivors(block, shares)[:, kept], np.nan)
 
 
 def _cut(block: Block, edges: Floats, source: Ints, errors: dict[str, Floats]) -> Block:
@@ -292,6 +289,6 @@ def _share_of_years_lost(block: Block, years: Floats, lost: Floats, smallest: fl
     if lost.max() <= _SAME_AGE:
         return np.zeros((len(lost), block.states))
     lost = lost * (block.ending != OPEN)[..., None, None]
-    cohort = forward(block.step[:, :-1], np.eye(block.states)[None])
+    cohort = cohorts_from_youngest_age(block)
     years, lost = (product(cohort, values).sum(axis=1) for values in (years, lost))
     return divide(lost, np.maximum(years, smallest * row_sums(years)[..., None])).max(axis=1)

@@ -13,11 +13,12 @@ from typing import Any
 import numpy as np
 
 from msxr.errors import ArgumentError
-from msxr.kernels.arrays import Bools, Floats, Ints, divide, product, row_sums, some, zeros
+from msxr.kernels.arrays import Bools, Floats, Ints, divide, row_sums, some
 from msxr.kernels.block import Block
 from msxr.kernels.ending import CLOSING
 from msxr.kernels.faults import forbid
 from msxr.kernels.implied_rates import fraction_at_hazard
+from msxr.kernels.recursion import forward
 from msxr.kernels.shares import check_shares
 
 
@@ -130,11 +131,10 @@ def cohort_start(block: Block, shares: Floats, by_age: bool) -> tuple[Ints, Floa
 
 def follow_cohort(step: Floats, first: Ints, start: Floats) -> Floats:
     """(B, A, S): the cohort in each state at each age, if it is `start` at the position `first`."""
-    cohort = zeros(step, *step.shape[1:3])
-    cohort[first < step.shape[1], first[first < step.shape[1]]] = start[first < step.shape[1]]
-    for x in range(first.min(), step.shape[1] - 1):
-        cohort[:, x + 1] += product(cohort[:, x, None], step[:, x])[:, 0]
-    return cohort
+    started = (np.arange(step.shape[1]) >= first[:, None])[..., None]
+    if not started.all():
+        step = np.where(started[..., None], step, np.eye(step.shape[2]))
+    return forward(step[:, :-1], start[:, None])[:, :, 0] * started
 
 
 def stored_start(first: Ints, start: Floats, ages: int) -> Floats:

@@ -26,7 +26,7 @@ from msxr.kernels.implied_rates import (
     stay_shares,
 )
 from msxr.kernels.rates import constant_rates
-from msxr.kernels.recursion import forward
+from msxr.kernels.shares import cohorts_from_youngest_age
 from msxr.kernels.split_states import not_advanced
 from msxr.kernels.transform.result import Transformed, closing_ages, closing_row, with_rows
 
@@ -43,9 +43,7 @@ def scale_rates(block: Block, factor: Floats, *, chosen: Bools) -> Transformed:
     affected = compulsory_and_scaled(block, factor) | _scaled_on_the_way(block, implied, factor)
     errors = {}
     if affected.any():
-        stay = np.eye(block.states)
-        cohort = forward((block.step + block.absent[..., None] * stay)[:, :-1], stay[None])
-        errors["no logarithm"] = cohort.max(axis=2) * affected
+        errors["no logarithm"] = cohorts_from_youngest_age(block).max(axis=2) * affected
     tables = with_closing_causes(block, scaled(block, implied, factor))
     return Transformed(tables, errors=errors, looks_inside=changed)
 
@@ -177,7 +175,9 @@ def _ax_after_scaling(
     shift = new - old
     width = block.width[:, None, None]
     if block.states > 1 and years is not None:
-        old = fraction_from_years(*constant_rates(implied.times(np.ones(1)), block.width), block.width)
+        old = fraction_from_years(
+            *constant_rates(implied.times(np.ones(1)), block.width), block.width
+        )
         new = fraction_from_years(not_advanced(probability, block.later), years, block.width)
         shift = np.where(implied.valid[..., None], new - old, shift)
     follows = implied.valid | (block.width[:, None] > 1 + SUM_TOLERANCE)

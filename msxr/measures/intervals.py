@@ -69,7 +69,11 @@ class Estimates(xr.Dataset):
         """The result with its reported values rounded."""
         return self.assign(reported_values(self).round(*args, **kwargs).data_vars)
 
-    # xarray's operators return a plain Dataset, so a change of units has to restore the class.
+    # xarray returns a plain Dataset from these, so masking and changes of units restore the class.
+    def where(self, *args: Any, **kwargs: Any) -> Any:
+        """The result with missing values wherever a condition is false."""
+        return as_estimates(super().where(*args, **kwargs))
+
     def __mul__(self, other: Any) -> Any:
         return as_estimates(super().__mul__(other))
 

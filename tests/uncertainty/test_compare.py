@@ -219,7 +219,8 @@ def test_rounding_and_changes_of_units_are_never_refused(result, multiplier, dig
 
 
 def test_frames_have_one_row_for_each_estimate(result):
-    for same in (result, result.round(2), result * 12, result.stack(group=["country", "sex"])):
+    masked, stacked = result.where(result.sex == "f"), result.stack(group=["country", "sex"])
+    for same in (result, result.round(2), result * 12, masked, stacked):
         frame = same.mslt.to_frame()
         assert len(frame) == len(same.to_dataframe()) == 12
         assert {"country", "sex", "state", "se", "lower", "upper"} <= set(frame)

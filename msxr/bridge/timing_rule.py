@@ -70,7 +70,7 @@ class Comparison:
         The end of the warning.
     estimate
         For counts, gives the values of `measure` and a quick estimate of those that the rates
-        imply. By default the estimate takes the years in each interval from the trapezoid rule.
+        imply. Without it, every table is compared in full.
     """
 
     measure: Callable[[Block], Floats] = years_by_state
@@ -216,12 +216,10 @@ def _min_survivors(block: Block) -> Floats:
 
 def _counts_may_be_off(block: Block, comparison: Comparison) -> Ints:
     """The positions of the tables whose counts need the full comparison, by a quick estimate."""
-    block = _with_usable_rates(block)
     if comparison.estimate is None:
-        by_trapezoid = replace(block, scheme="implied", linear=np.ones((1, 1), dtype=bool))
-        default, estimate = abs(comparison.measure(block)), abs(comparison.measure(by_trapezoid))
-    else:
-        default, estimate = comparison.estimate(block)
+        return np.arange(len(block.probability))
+    block = _with_usable_rates(block)
+    default, estimate = comparison.estimate(block)
     excess = _excess_error(block, default, estimate, counts=True).max(axis=(1, 2, 3))
     worst_first = np.argsort(-excess)
     return worst_first[excess[worst_first] > _MARGIN]

@@ -644,8 +644,6 @@ class ImpliedByRates(ConstantRates):
         if block.linear is None or not block.linear.any():
             return constant_rates(self.rate, block.width)[1]
         years = linear_years(block, not_advanced(block.step, block.later))
-        if block.linear.all():
-            return years
         exponential = constant_rates(self.rate, block.width)[1]
         return np.where(block.linear[..., None, None], years, exponential)
 

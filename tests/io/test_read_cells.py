@@ -268,13 +268,11 @@ def test_the_grid_in_an_error_is_small_and_shows_where_the_numbers_start_and_end
     with pytest.raises(msxr.MsxrError) as caught:
         read(tmp_path, "\n".join(["A long title " * 30] * 40 + rows + ["Source: none"]))
     grid = str(caught.value).partition("The file has:\n")[2].split("\n")
-    assert len(grid) < 20
-    assert max(map(len, grid)) < 130
-    assert grid[0].endswith("... BI")
-    assert [line.split()[:3] for line in (grid[-5], grid[-1])] == [
-        ["41", "|", "0"],
-        ["140", "|", "99"],
-    ]
+    assert len(grid) < 32
+    assert max(map(len, grid)) < 120
+    assert grid[-1] == "The columns go on to BI."
+    starts = [" ".join(line.split()[:3]) for line in grid]
+    assert {"41 | 0", "140 | 99", "| J K"} <= set(starts)
 
 
 def test_letters_count_as_in_a_spreadsheet():

@@ -28,6 +28,7 @@ _RANGE = re.compile(r"([A-Z]{1,3}|)([1-9]\d{0,9}):([A-Z]{1,3}|)([1-9]\d{0,9}|)")
 _ROWS_SHOWN = 14
 _CELL_WIDTH = 11
 _LINE_WIDTH = 110
+_BLOCKS_SHOWN = 3
 _ROWS_SEARCHED = 5000  # The last row of numbers is shown if the file has no more rows than this.
 
 
@@ -204,29 +205,39 @@ def _likely_separator(text: str) -> str:
 
 
 def _drawn(rows: dict[int, list[str]]) -> str:
-    """Some rows as lines of text, with their row numbers and under the letters of the columns."""
+    """Some rows as lines of text, with their row numbers and under the letters of the columns.
+
+    Columns that do not fit on a line continue in another block below. A title, which is a row with
+    only its first cell filled, may run on over the other columns.
+    """
     count = max((i + 1 for row in rows.values() for i, cell in enumerate(row) if cell), default=1)
     titles = {number for number, row in rows.items() if row and not any(row[1:])}
-    widths: list[int] = []
+    blocks: list[dict[int, int]] = [{}]  # for each block, the widths of its columns by position
     for i in range(count):
         lengths = [len(row[i]) for n, row in rows.items() if i < len(row) and n not in titles]
         width = min(max([len(letter_of(i)), *lengths]), _CELL_WIDTH)
-        if sum(widths) + 2 * len(widths) + width > _LINE_WIDTH:
-            break
-        widths.append(width)
+        if sum(blocks[-1].values()) + 2 * len(blocks[-1]) + width > _LINE_WIDTH:
+            blocks.append({})
+        blocks[-1][i] = width
 
-    def line(label: object, row: list[str], widths: list[int]) -> str:
+    def line(label: object, row: list[str], widths: dict[int, int]) -> str:
         texts = (
-            (cell if len(cell) <= width else cell[: width - 1] + "~").ljust(width)
-            for cell, width in zip(row, widths, strict=False)
+            (row[i] if len(row[i]) <= width else row[i][: width - 1] + "~").ljust(width)
+            for i, width in widths.items()
+            if i < len(row)
         )
         return f"{label!s:>5} | {'  '.join(texts)}".rstrip()
 
-    lines = [line("", [letter_of(i) for i in range(len(widths))], widths)]
-    lines[0] += f"  ... {letter_of(count - 1)}" * (count > len(widths))
+    letters = [letter_of(i) for i in range(count)]
+    lines = [line("", letters, blocks[0])]
     for number, row in rows.items():
         lines += ["  ..."] * (number > 1 and number - 1 not in rows)
-        lines.append(line(number, row, [_LINE_WIDTH // 2] if number in titles else widths))
+        lines.append(line(number, row, {0: _LINE_WIDTH // 2} if number in titles else blocks[0]))
+    for widths in blocks[1:_BLOCKS_SHOWN]:
+        filled = [number for number, row in rows.items() if any(row[min(widths) : max(widths) + 1])]
+        lines += ["", line("", letters, widths), *(line(n, rows[n], widths) for n in filled)]
+    if len(blocks) > _BLOCKS_SHOWN:
+        lines.append(f"The columns go on to {letters[-1]}.")
     return "\n".join(lines)
 
 

@@ -329,6 +329,7 @@ def _compared(columns: Columns, base: Column, ax: Column | None, others: list[Co
     reading = Reading(columns, base, ax)
 
     def keep(column: Column, bounds: Bounds) -> None:
+        """Record a column's numbers under their meaning, unless another column has it."""
         meaning = {"fraction": "ax", "curtate": "ex"}.get(column.meaning, column.meaning)
         if meaning not in reading.bounds or reading.names[meaning] in reading.set_aside:
             reading.bounds[meaning], reading.names[meaning] = bounds, column.name

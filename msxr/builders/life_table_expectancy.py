@@ -81,7 +81,8 @@ def match_expectancies(
         ours, miss = ours_and_miss(q, ax)
         if (miss > _MISS_TO_ADJUST).any():
             rounding = _effect_of_rounding(reading, q, ours)
-            if adjust and (groups := (miss > rounding + _MISS_TO_ADJUST).any(axis=1)).any():
+            groups = np.asarray((miss > rounding + _MISS_TO_ADJUST).any(axis=1))
+            if adjust and groups.any():
                 q, ax = _with_adjusted_ax(reading, q, ax, published, rounding, groups)
                 ours, miss = ours_and_miss(q, ax)
             if (bad := (miss > rounding + _MISS_TO_WARN) & (_reaching(q) > _FEW_SURVIVORS)).any():

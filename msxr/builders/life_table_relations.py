@@ -73,6 +73,7 @@ def _decimals(values: Floats) -> Floats:
     allowed, decimals = 1e-7 * values, np.zeros(values.shape[1])
 
     def shows_more_than(count: Floats) -> Bools:
+        """For each group, whether some value has more than `count` decimals."""
         power = 10.0**count
         return np.asarray((abs(values - np.rint(values * power) / power) > allowed).any(axis=0))
 

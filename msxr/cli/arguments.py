@@ -144,6 +144,7 @@ def make_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     def command(name: str, about: str) -> argparse.ArgumentParser:
+        """Add a command, with the options that all the commands share."""
         sub = commands.add_parser(name, help=about, description=about.capitalize() + ".")
         sub.set_defaults(command=name, output=None)
         sub.add_argument(
@@ -203,6 +204,7 @@ def in_flags(message: str) -> str:
     options = "|".join([*READING, "initial", "timing", "between"])
 
     def pairs(match: re.Match[str]) -> str:
+        """A mapping as an option: columns={'age': 'x'} becomes --columns age=x."""
         text = (
             re.sub(r"'?: '?", "=", match[2].replace(": None", ": "))
             .replace("', '", ",")
@@ -212,6 +214,7 @@ def in_flags(message: str) -> str:
         return f"{flag(match[1])} " + (f"'{text}'" if re.search(r"[> ()\[]", text) else text)
 
     def by_label(match: re.Match[str]) -> str:  # 'qx': {'male': 'C'} becomes 'qx:male': 'C'
+        """A nested mapping as a flat one, in which 'qx:male' is a key."""
         return re.sub(r"'([^']+)': ", rf"'{match[1]}:\1': ", match[2])
 
     message = re.sub(r"'(\w+)': \{([^{}]*)\}", by_label, message)

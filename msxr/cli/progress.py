@@ -34,20 +34,24 @@ def progress(steps: int, shown: bool | None) -> Iterator[Callable[[str], None]]:
     done, lock = threading.Event(), threading.Lock()
 
     def tick() -> None:
+        """Redraw the line four times a second, so that its clock runs."""
         while not done.wait(0.25):
             with lock:
                 bar.update(0)
 
     def announce(step: str) -> None:
+        """Show that the next step has begun."""
         with lock:
             bar.set_description_str(step, refresh=False)
             bar.set_postfix_str("", refresh=False)
             bar.update()
 
     def count_tasks(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
-        finished = len(state["finished"])
-        left = sum(len(state[kind]) for kind in ("ready", "waiting", "running"))
-        bar.set_postfix_str(f"{finished / (finished + left):.0%}", refresh=False)
+        """Show the share of dask's tasks that have finished. dask calls this after each."""
+        # dask does not document the keys of `state`. Without them, no share is shown.
+        if finished := len(state.get("finished", ())):
+            left = sum(len(state.get(kind, ())) for kind in ("ready", "waiting", "running"))
+            bar.set_postfix_str(f"{finished / (finished + left):.0%}", refresh=False)
 
     clock = threading.Thread(target=tick, daemon=True)
     with bar, ExitStack() as stack:

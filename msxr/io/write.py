@@ -246,9 +246,11 @@ def _mcwr_rows(chain: Chain) -> pd.DataFrame:
     unused[-1, :, :states] = True  # In the last row, mcwr wants NA for all but the deaths.
 
     def after_empty_row(rows: np.ndarray) -> np.ndarray:
+        """Values (groups, ages) as one column, with an empty row before each group."""
         return np.pad(rows, ((0, 0), (1, 0)), constant_values=np.nan).ravel()
 
     def column(values: np.ndarray, i: int, j: int) -> np.ndarray:
+        """A column for the transition from state i to j; empty where it has no probability."""
         return after_empty_row(np.where(unused[:, i, j] | np.isnan(p[:, :, i, j]), np.nan, values))
 
     transitions = [(i, j, f"{codes[i]}{codes[j]}") for i, j in np.ndindex(p.shape[2:])]
@@ -335,6 +337,7 @@ def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
     page = book.create_sheet("table")
 
     def cell(value: object) -> Any:
+        """A value as a cell of the sheet, or None for an empty cell."""
         if pd.isna(value):
             return None
         made = openpyxl.cell.WriteOnlyCell(page, str(value))

@@ -1,8 +1,10 @@
 import re
 import subprocess
 import sys
+import time
 from pathlib import Path
 
+import dask.array
 import pandas as pd
 import pytest
 import xarray as xr
@@ -10,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import msxr
 from msxr.cli import main
+from msxr.cli.progress import progress
 from tests.files import CSV, LONG, YEARS, assert_is_the_table, saved, wide
 
 
@@ -114,6 +117,17 @@ def test_warnings_and_progress_go_to_standard_error(run, tmp_path):
     assert "msxr: warning: The column 'p_total'" in err
     assert "computing" in err
     assert "step 2 of 3" in err
+
+
+def test_dask_still_reports_its_tasks_under_the_names_that_the_progress_line_reads(capsys):
+    with progress(2, True) as announce:
+        announce("computing")
+        dask.array.ones(4, chunks=1).sum().compute()
+        shown, deadline = "", time.monotonic() + 30
+        while "100%" not in shown and time.monotonic() < deadline:
+            time.sleep(0.1)  # Another thread redraws the line.
+            shown += capsys.readouterr().err
+    assert "100%" in shown
 
 
 def test_the_module_runs(tmp_path):

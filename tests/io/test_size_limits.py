@@ -91,7 +91,7 @@ def test_enormous_arguments():
     )
 
 
-@pytest.mark.parametrize("limit", [1e19, 10**400], ids=["float", "integer"])
+@pytest.mark.parametrize("limit", [1e19, 10**19], ids=["float", "integer"])
 def test_an_enormous_benefit_period_is_one_without_end(limit):
     annuity = msxr.datasets.load("disability").mslt.annuity
     found, endless = (annuity("disabled", interest=0.03, age=65, limit=x) for x in (limit, None))

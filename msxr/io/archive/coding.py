@@ -260,6 +260,7 @@ def to_literal(value: Any, what: str) -> Any:
     """A value in the types of strict JSON. `what` names the value in an error message."""
 
     def each(*items: Any) -> list[Any]:
+        """The literals of several items."""
         return [to_literal(item, what) for item in items]
 
     if isinstance(value, np.bool_ | np.str_ | np.floating | np.integer):

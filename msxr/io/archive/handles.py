@@ -112,6 +112,7 @@ def _mapped(source: BinaryIO, stack: ExitStack) -> Any:
 
     @stack.callback
     def release() -> None:
+        """Close the memory map."""
         with suppress(BufferError):  # after a failure it goes with the library's object
             memory.close()
 

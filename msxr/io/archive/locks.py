@@ -23,6 +23,7 @@ class _OwnLock:
         self._lock.release()
 
     def __reduce__(self) -> str:
+        """Pickle the lock as its name in this module."""
         return "OWN_LOCK"
 
 

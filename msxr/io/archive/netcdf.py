@@ -66,6 +66,7 @@ class VariableOnDisk:
         return len(self.shape)
 
     def __getitem__(self, key: Any) -> np.ndarray:
+        """Read a part of the variable, if the file is still the one that was loaded."""
         try:
             with self.lock, self.path.open("rb") as source:
                 ending = integrity.last_bytes(source)
@@ -83,6 +84,7 @@ class VariableOnDisk:
         )
 
     def __setitem__(self, key: Any, values: np.ndarray) -> None:
+        """Write a part of the variable."""
         with self.lock, handles.writing(self.path, "r+") as file:
             file[self.location][key] = values
 
@@ -119,6 +121,7 @@ def read_tree(source: BinaryIO) -> Group:
     """A file's groups and attributes, with a `VariableOnDisk` for each variable."""
 
     def stored(variable: Any, location: str) -> StoredVariable:
+        """A variable's dimensions and attributes, without its values."""
         dtype = np.dtype(object if variable.dtype is str else variable.dtype)
         chunking = variable.chunking()
         buffered = math.prod(chunking) if isinstance(chunking, list) else 0
@@ -128,6 +131,7 @@ def read_tree(source: BinaryIO) -> Group:
         return StoredVariable(variable.dimensions, on_disk, dict(variable.__dict__))
 
     def node(group: Any) -> Group:
+        """A netCDF group and all that it holds, without any values."""
         folder = group.path.rstrip("/")
         return Group(
             {name: stored(v, f"{folder}/{name}") for name, v in group.variables.items()},
@@ -145,6 +149,7 @@ def write_tree(root: Group, path: Path) -> None:
     sources, targets = [], []
 
     def write(node: Group, group: Any) -> None:
+        """Write a group and those within it. Lazy variables are only noted for later."""
         group.setncatts(node.attrs)
         for name, stored in node.variables.items():
             variable, values = _create(group, name, stored), stored.values

@@ -95,6 +95,7 @@ def _frame_group(frame: pd.DataFrame, layout: dict[str, Any]) -> Group:
     """The group for a DataFrame: a variable for each index level and column, over one dimension."""
 
     def field(name: Hashable, column: pd.Index | pd.Series, coordinate: bool) -> _Field:
+        """A column or an index level as an array over the rows."""
         values = column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
         return _Field(name, (row,), values, {}, coordinate)
 
@@ -254,6 +255,7 @@ def _frame(fields: Sequence[_Field], layout: dict[str, Any]) -> pd.DataFrame:
     """A DataFrame from decoded arrays, of which the first are the levels of its index."""
 
     def index(levels: list[Any]) -> pd.Index:
+        """A pandas index from the values, dtype and name of each level."""
         made = [pd.Index(v, dtype, name=name, tupleize_cols=False) for v, dtype, name in levels]
         return made[0] if len(made) == 1 else pd.MultiIndex.from_arrays(made)
 

@@ -242,6 +242,7 @@ def _make_lazy(node: Group, layout: dict[str, Any], chunks: Any, source: BinaryI
     import dask.array
 
     def wanted(dim: Hashable) -> Any:
+        """The chunk length for a dimension. Ages and states stay whole by default."""
         if isinstance(chunks, Mapping):
             return chunks.get(dim, -1 if dim in RESERVED else "auto")
         return -1 if dim in RESERVED else chunks

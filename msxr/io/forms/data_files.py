@@ -52,6 +52,7 @@ def _read_stata(data: bytes) -> Frames:
     """Read a .dta file twice: once for its codes, and once for its labels and dates."""
 
     def read(**options: Any) -> pd.DataFrame:
+        """Read the file with pandas, by default without converting its dates."""
         return pd.read_stata(io.BytesIO(data), **{"convert_dates": False} | options)
 
     frame, labels = read(convert_categoricals=False), {}
@@ -93,6 +94,7 @@ class _RClasses(dict[str, Callable[[Any, Any], Any]]):
         """The function that converts an object, whichever of its classes rdata asks for."""
 
         def convert(value: Any, attributes: Any) -> Any:
+            """Convert an object as the first of its classes that is known."""
             known = [self[name] for name in attributes["class"] if name in self]
             return known[0](value, attributes) if known else value
 

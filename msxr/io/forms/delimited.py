@@ -111,6 +111,7 @@ def parse(
     written = "open_ended" in columns or ("width" in columns and "age" in columns)
 
     def tidy(cell: str) -> str:
+        """Clean a cell, and undo what `write_table` did to protect it."""
         cell = cells.clean_keeping_breaks(cell) if written else cells.clean(cell)
         return cell if typed else cells.without_formula_guard(cell)
 
@@ -276,6 +277,7 @@ def _parse_rows(
     )
 
     def parse(start: int, rows: int | None = None, floats: list[int] = floats) -> pd.DataFrame:
+        """Parse so many `rows` from the byte `start`, with the columns `floats` as numbers."""
         stream = io.BytesIO(body.text)
         stream.seek(start)  # Start with an empty line, as pandas counts the first line's cells.
         return pd.read_csv(
@@ -337,6 +339,7 @@ def _parse_in_threads(parse: Callable[[int, int | None], pd.DataFrame], body: Bo
     starts = [text.index(b"\n", body.start + size * i // threads) for i in range(threads)]
 
     def part(start: int, end: int | None) -> pd.DataFrame:
+        """Parse the rows between two bytes, or from `start` to the end."""
         return parse(start, None if end is None else _count_line_breaks(text, start, end) + 1)
 
     with ThreadPoolExecutor(threads) as pool:

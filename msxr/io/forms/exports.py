@@ -119,7 +119,8 @@ def _soa_as_tables(text: str, separator: str) -> list[bytes]:
 
 def _check_soa_table(table: _SoaTable) -> None:
     """Refuse an SOA table that is scaled, is not by age, or lacks the ages that it announces."""
-    if (scaling := "".join(table.about.get("Scaling Factor", ""))).strip("0.,"):
+    scaling = (table.about.get("Scaling Factor") or ["0"])[0]
+    if 0 not in cells.number_by_mark(scaling).values():
         raise FileError(
             f"The table's scaling factor is {scaling}; only 0 is read. Rescale the values to "
             "plain probabilities, and set it to 0."

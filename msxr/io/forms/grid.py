@@ -221,6 +221,7 @@ def _drawn(rows: dict[int, list[str]]) -> str:
         blocks[-1][i] = width
 
     def line(label: object, row: list[str], widths: dict[int, int]) -> str:
+        """One row under its label, with each cell cut or padded to its column's width."""
         texts = (
             (row[i] if len(row[i]) <= width else row[i][: width - 1] + "~").ljust(width)
             for i, width in widths.items()

@@ -36,6 +36,7 @@ class FileOptions:
     max_bytes: float | None = None
 
     def __post_init__(self) -> None:
+        """Refuse an invalid decimal mark or separator."""
         check_choice("decimal", self.decimal, (".", ",", None))
         if self.separator is not None and not re.fullmatch(r"[\t -!#-~]", str(self.separator)):
             raise ArgumentError(
@@ -61,6 +62,7 @@ def _pages(path: Path, form: FileOptions) -> dict[str, Page]:
     data = content.read_bytes(path, form.max_bytes)
 
     def tables_in(text: bytes, typed: bool, user_names: Collection[str]) -> list[Sheet]:
+        """Recognise the tables in a text. `typed` is true for the text of a worksheet."""
         return [
             delimited.parse(
                 part,
@@ -74,6 +76,7 @@ def _pages(path: Path, form: FileOptions) -> dict[str, Page]:
         ]
 
     def worksheet(text: Callable[[int | None], bytes], hidden: bool) -> Page:
+        """The page for a sheet of a workbook, from the function that gives its text."""
         return Page(
             lambda user_names: tables_in(text(None), True, user_names),
             lambda last_row: Grid(text(last_row).decode(), ",", True),
@@ -81,6 +84,7 @@ def _pages(path: Path, form: FileOptions) -> dict[str, Page]:
         )
 
     def data_frame(stored: data_files.LabelledFrame) -> Page:
+        """The page for a frame in a data file."""
         return Page(
             lambda _: [sheet_of_frame(*stored)], lambda _: Grid.of_frame(stored.with_labels())
         )
@@ -116,12 +120,14 @@ def read_sheets(
     pages = _pages(path, form)
 
     def tables_on(title: str) -> list[Sheet]:
+        """Recognise the tables on a page."""
         # The file is opened again after an error, so that its bytes need not be kept until then.
         grid = (lambda: _pages(path, form)[title].grid(None)) if show_cells else None
         with showing_cells(grid):
             return [replace(sheet, grid=grid) for sheet in pages[title].tables(user_names)]
 
     def only_table_on(title: str) -> Sheet:
+        """Recognise the table on a page, which must hold just one."""
         first, *more = tables_on(title)
         if more:
             raise FileError(

@@ -205,6 +205,7 @@ def _index_columns(frame: pd.DataFrame, columns: list[str]) -> list[pd.Index]:
     aged = any(names.find("age", [str(name)]) for name in (*columns, *frame.index.names))
 
     def counts(level: pd.Index) -> bool:
+        """Whether a level without a name only numbers the rows."""
         if isinstance(level, pd.RangeIndex) and level.start in (0, 1):
             return True
         return aged and level.dtype.kind in "iu" and level is levels[-1]

@@ -82,6 +82,7 @@ def _open_xlsx(archive: zipfile.ZipFile, max_bytes: float | None) -> Book:
     paths = _sheet_paths(archive)
 
     def text(page: Any, last_row: int | None) -> bytes:
+        """A sheet as comma-separated text, down to `last_row` if that is given."""
         page.reset_dimensions()  # The size that a file records for its sheet is often wrong.
         down = [
             (openpyxl.utils.column_index_from_string(letters.decode()) - 1, int(a) - 1, int(b) - 1)
@@ -122,6 +123,7 @@ def _check_ods_size(content: IO[bytes], max_bytes: float | None) -> None:
     earlier_cells = filled = 0
 
     def start(tag: str, attributes: dict[str, str]) -> None:
+        """Count a sheet, a row or a cell, as the XML parser comes to its tag."""
         nonlocal row, column, height, width, earlier_cells, filled
         if tag == "table:table":
             earlier_cells += height * width
@@ -150,6 +152,7 @@ def _open_with_calamine(data: bytes, max_bytes: float | None) -> Book:
     book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
 
     def text(title: str, last_row: int | None) -> bytes:
+        """A sheet as comma-separated text, down to `last_row` if that is given."""
         with _reading():
             page = book.get_sheet_by_name(title)
             sizes = {"rows": page.total_height + 1, "columns": page.total_width + 1}
@@ -174,6 +177,7 @@ def _as_csv(page: Iterable[Sequence[Any]], merged: Merged, max_bytes: float | No
         starting[first].append((column, last))
 
     def rows() -> Iterable[list[str]]:
+        """The text of each row's cells. The sheet's size is checked every hundred rows."""
         widest = filled = 0
         running: dict[int, tuple[int, str]] = {}  # by column, a merged cell's last row and its text
         for count, row in enumerate(page):

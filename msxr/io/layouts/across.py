@@ -145,6 +145,7 @@ def _from_headings(sheet: Sheet, columns: list[str], count: int, own: Collection
         return {}
 
     def stems_in(row: list[str]) -> float:
+        """The share of a row's headings that are stems or transitions."""
         known = sum(_is_stem(cell, own) for cell in row) / len(row)
         family = (
             transition_names.find_transition_columns(list(dict.fromkeys(row)), None)

@@ -146,6 +146,7 @@ def without_words(sheet: Sheet, name: str) -> pd.Categorical:
         bounds[0] = 0.0, -bounds[0][0]
 
     def written(start: float, end: float) -> str:
+        """An age or an age group as a label that `read_ages` understands."""
         if math.isnan(end):
             return cells.typed_text(float(start))
         return f"{start}+" if end == math.inf else f"<{-end}" if end < 0 else f"{start}-{end}"

@@ -48,9 +48,11 @@ def infer_groups(sheet: Sheet, keys: Sequence[Any], unused: Sequence[str]) -> li
             doubtful.append(name)
 
     def distinguished(columns: Sequence[str]) -> int:
+        """The number of rows that the keys and these columns tell apart."""
         return _count_distinct(combined_codes([key, *(codes[name] for name in columns)]))
 
     def falls_short(columns: Sequence[str]) -> bool:
+        """Whether these columns tell fewer rows apart than all the candidates do."""
         conceivable = cells_per_group * math.prod(sizes[name] for name in columns)
         return conceivable < most or distinguished(columns) < most
 

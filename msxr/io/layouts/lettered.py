@@ -146,7 +146,7 @@ def selection_of(area: CellRange, request: LayoutOptions) -> Selection:
             f"across= names {listing(across)}, so columns= must give a letter for each label, as "
             "in columns={'age': 'A', 'qx': {'male': 'C', 'female': 'G'}}."
         )
-    groups = next(iter(mapped.values()), [()])
+    groups: list[Labels] = next(iter(mapped.values())) if mapped else [()]
     for key, labels in mapped.items():
         if set(labels) != set(groups):
             raise ArgumentError(
@@ -200,6 +200,7 @@ def _letters_of(key: str, value: object, area: CellRange, depth: int) -> dict[La
     found: dict[Labels, str] = {}
 
     def collect(labels: Labels, value: object) -> None:
+        """Check the letter, or each letter in a mapping, and record it under its labels."""
         if isinstance(value, Mapping) and value:
             for label, inner in value.items():
                 more = label if isinstance(label, tuple) else (label,)

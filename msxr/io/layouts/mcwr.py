@@ -158,6 +158,7 @@ def _from_rewards(
         ax = np.where(~np.isnan(credit) & (origins == state) & ~stay, credit, ax)
 
     def years(state: str, ax: Floats) -> Floats:
+        """The years that each transition spends in a state, under this timing."""
         spent = np.where(np.isnan(ax), width / 2, ax)
         return (origins == state) * spent + (destinations == state) * (width - spent)
 

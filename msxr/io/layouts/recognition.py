@@ -79,6 +79,7 @@ def interpret(
     columns, grouped = dict(request.columns), [*request.across]
 
     def source_of(sheet: Sheet, tentative: bool) -> SheetColumns:
+        """The sheet's columns, with the user's options applied to them."""
         present = [name for name in grouped if name in sheet.frame]
         return SheetColumns(sheet, columns, request.by, request.values, present, tentative)
 

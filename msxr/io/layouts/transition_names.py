@@ -160,6 +160,7 @@ def _best_splits(found: dict[str, list[Transition]]) -> dict[str, Transition]:
     )
 
     def support(transition: Transition) -> tuple[int, bool, int]:
+        """How well the other names support a split: the higher, the better."""
         both = sum(state in origins and state in destinations for state in transition)
         return (
             both + (destinations[transition[1]] > 1),

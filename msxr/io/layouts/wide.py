@@ -229,6 +229,7 @@ def find_destinations(
 
     @cache
     def states(prefix: str) -> dict[str, str]:
+        """The columns whose name is this prefix and a known state, each with that state."""
         rests = {n: text[len(prefix) :] for n, text in bare.items() if text.startswith(prefix)}
         fitting = {n: r for n, r in rests.items() if folded(r) in known}
         return {n: r if r in listed else known[folded(r)] for n, r in fitting.items()}

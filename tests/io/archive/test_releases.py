@@ -33,7 +33,10 @@ def test_everything_in_the_file_is_loaded(path, tmp_path):
 def test_the_tables_give_the_saved_results(path, chunks):
     loaded = msxr.load(path, chunks=chunks)
     for name, ds in loaded["tables"].items():
-        xr.testing.assert_allclose(results(ds), loaded["results"][name], rtol=1e-12)
+        # In 0.1.0, timing= wrongly shortened an open age group that is given by its ax.
+        corrected = ["end"] * ("0_1_0" in path.name and name in ("open by ax", "combined"))
+        both = (found.drop_vars(corrected) for found in (results(ds), loaded["results"][name]))
+        xr.testing.assert_allclose(*both, rtol=1e-12)
 
 
 def test_a_saved_table_and_a_saved_interval_keep_their_uncertainty(path):

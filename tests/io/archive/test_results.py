@@ -99,7 +99,9 @@ def test_comparisons(ds):
 
 
 def test_a_fitted_table_keeps_its_uncertainty(model):
-    table = model.table(ages=range(65, 75), closure="truncate", sex=["female", "male"])
+    table = model.table(
+        ages=range(65, 75), closure="truncate", initial=False, sex=["female", "male"]
+    )
     result = table.mslt.infer(at_65)
     loaded = round_trip(
         {

@@ -89,7 +89,7 @@ def _paid_to_cohort(pay: Payments, cohort: Floats, issue: int, lags: list[int]) 
     episodes, paid = Episodes(pay), np.zeros(cohort.shape[:3])
     for lag, sign in zip(lags, (1, -1), strict=False):
         by_start_of_stay = product(cohort, episodes.paid_after(lag)[:, issue:])[..., 0]
-        paid[:, lag:] += sign * by_start_of_stay[:, : max(paid.shape[1] - lag, 0)]
+        paid[:, lag:] += sign * by_start_of_stay[:, : max(cohort.shape[1] - lag, 0)]
     return paid
 
 

@@ -255,7 +255,8 @@ class Valuation:
             last_force = np.repeat(self.curve.force[:, -1:], len(self.edges) - 1, axis=1)
             flat = replace(self, curve=None, force=last_force)
             rest = flat.mean([i], issue[shares_rest], flat_from[shares_rest])
-        place_in_rest, zero, parts = shares_rest.cumsum() - 1, np.zeros(1, np.intp), []
+        place_in_rest, zero = shares_rest.cumsum() - 1, np.zeros(1, np.intp)
+        parts: list[tuple[Ints, Floats]] = []
         for x in distinct:
             part = np.flatnonzero(issue == x)
             if shares_rest[n := part[0]]:

@@ -271,7 +271,16 @@ def _duplicate_cell_error(
     remedy = "Remove one of them."
     if candidates:
         remedy = f"They differ in {listing(candidates)}: name the group columns with by=."
+        # Causes of death share one exposure. As groups, they would each get a life table.
+        if "exposure" in values and "destination" not in keys and rows["exposure"].nunique() == 1:
+            remedy = (
+                f"They have the same exposure, and differ in {listing(candidates)}. If that is "
+                f"the cause of death, pass columns={{'destination': {candidates[0]!r}}}. If these "
+                "are separate populations, name the group columns with by=."
+            )
+    places = f"{row_name(frame, first)} and {row_name(frame, second)}"
+    if row_name(frame, first) == row_name(frame, second):  # As after pd.concat.
+        places = f"the rows at positions {first} and {second}"
     return TableError(
-        f"The cell {cell} is given twice, in {row_name(frame, first)} and "
-        f"{row_name(frame, second)}; each cell has one value. {remedy}"
+        f"The cell {cell} is given twice, in {places}; each cell has one value. {remedy}"
     )

@@ -252,3 +252,12 @@ def test_migration_yugoslavia(reference):  # noqa: F811
     ds = from_events(moves, columns=columns, method="linear", closure="open")
     found = ds.mslt.infer(lambda table: table.mslt.expectancy(age=0)).estimate
     agree("Yugoslavia from events", found, [[64.8989, 7.5792], [0.8107, 65.4348]], 5e-5)
+
+
+def test_causes_of_death_are_not_mistaken_for_groups():
+    heart = pd.DataFrame({"age": [85], "cause": "heart", "deaths": 30, "exposure": 500})
+    frame = pd.concat([heart, heart.assign(cause="other", deaths=70)])
+    with pytest.raises(msxr.TableError, match=r"positions 0 and 1.*\{'destination': 'cause'\}"):
+        from_events(frame, closure="open")
+    ds = from_events(frame, closure="open", columns={"destination": "cause"})
+    assert ds.mslt.expectancy(timing="exact").item() == pytest.approx(5)

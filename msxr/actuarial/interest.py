@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from msxr.actuarial.flow_options import check_number
+from msxr.actuarial.flows import check_number
 from msxr.errors import ArgumentError, warn
 from msxr.kernels.arrays import Floats
 from msxr.kernels.money.schedule import TOLERANCE

@@ -13,11 +13,11 @@ import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from numbers import Real
 
 import numpy as np
 import xarray as xr
 
+from msxr.bridge.user_function import as_numbers, values_of_copies
 from msxr.errors import ArgumentError, MsxrError, TableError, quiet, warn
 from msxr.kernels.arrays import Bools, Floats, Ints, some
 from msxr.kernels.faults import CELL
@@ -68,7 +68,7 @@ def line_integral(
     with quiet():  # The two groups' own tables have given any warning.
         if parts != "rate" and chain.rate_name in chain.table:
             _check_rates_unread(func, line, [first, second], dim)
-        function = _BatchedFunction(func, line, first, dim)
+        function = _BatchedFunction(func, line, first)
         found = _contributions(gap, line, function)
         cells = found[:, :-2].reshape(-1, *line.differs.shape)
         if parts is None:
@@ -183,43 +183,30 @@ class _BatchedFunction:
     at once. Otherwise it gets one table at a time. `like` is its value for a single table.
     """
 
-    def __init__(self, func: Func, line: Line, like: xr.DataArray, dim: str) -> None:
-        self.func, self.like, self.dim, self.batched = func, like, dim, False
+    def __init__(self, func: Func, line: Line, like: xr.DataArray) -> None:
+        self.func, self.like, self.batched = func, like, False
         two = [line.at(point) for point in (0.25, 0.75)]
         trial = line.labelled({name: np.array([one[name] for one in two]) for name in two[0]}, 0.5)
         alone = self(trial)
         try:
-            together = self._flat(func(trial), BATCH)
+            together = values_of_copies(func, trial, BATCH, like, at_once=True)
             self.batched = np.allclose(together, alone, rtol=1e-9, atol=0, equal_nan=True)
         except Exception:  # A real fault has shown already, with one table at a time.
             self.batched = False
 
     def __call__(self, tables: xr.Dataset) -> Floats:
         try:
-            if self.batched:
-                return self._flat(self.func(tables), BATCH)
-            singles = (tables.isel({BATCH: i}) for i in range(tables.sizes[BATCH]))
-            return np.concatenate([self._flat(self.func(table)) for table in singles])
+            return values_of_copies(self.func, tables, BATCH, self.like, at_once=self.batched)
         except MsxrError as error:
             raise TableError(
                 f"func fails on a table between the two groups: {error} If the groups end in "
                 "open age groups such as 80+ and 85+, open them to the same age with extend."
             ) from error
 
-    def _flat(self, result: object, *batch: str) -> Floats:
-        variable = _checked_value(result, self.dim).variable.transpose(*batch, *self.like.dims)
-        return variable.values.reshape(-1, self.like.size)
-
 
 def _checked_value(result: object, dim: str) -> xr.DataArray:
     """What the user's function returned, as floats over dimensions that the result can use."""
-    if isinstance(result, Real) or (isinstance(result, np.ndarray) and not result.ndim):
-        result = xr.DataArray(result)
-    if not isinstance(result, xr.DataArray) or result.dtype.kind not in "fiu":
-        raise ArgumentError(
-            f"func must return a DataArray of numbers, or a number; found {type(result).__name__}. "
-            "From a Dataset, pick a variable."
-        )
+    result = as_numbers(result)
     if dim in result.dims:
         raise ArgumentError(
             f"func returns values by {dim!r}, though its table has no such dimension. Assign what "
@@ -230,7 +217,7 @@ def _checked_value(result: object, dim: str) -> xr.DataArray:
             f"func returns values by {listing(clash)}, by which the contributions go too. Ask for "
             "one cohort, with age= and initial=, or rename those dimensions in its result."
         )
-    return result.compute().astype(float)
+    return result.astype(float)
 
 
 class Line:

@@ -240,6 +240,20 @@ def test_a_group_given_by_a_rate_warns_until_it_is_extended(women):
     assert total(held.mslt.scale(DEATH, 0.5), age=85) == pytest.approx(2 * total(ds, age=85))
 
 
+def test_a_table_that_is_only_an_open_age_group_can_be_held_constant():
+    ds = msxr.from_life_table({"age": [85], "qx": [1], "ax": [6.0]})
+    held = ds.mslt.extend(110, law="constant")
+    assert_allclose(held.mslt.expectancy(age=[85, 100]), 6)
+    with pytest.raises(msxr.ArgumentError, match="too few ages.*law='constant'"):
+        ds.mslt.extend(110)
+
+
+def test_a_state_that_nobody_reaches_any_more_needs_no_law():
+    ds = probabilities([WORKING, RETIRING, RETIRING, RETIRING], ["working", "retired"])
+    longer = ds.mslt.extend(70, using=(61, None)).probability.sel(age=70)
+    assert_allclose(longer, [[np.nan] * 3, RETIRING[1]])
+
+
 def test_a_group_that_one_state_has_alone():
     none = [np.nan] * 3
     rows = [[[0.55, 0.25, 0.2], [0.1, 0.5, 0.4]], [[0.5, 0, 0.5], [0, 0, 1]]]

@@ -166,14 +166,21 @@ def extend(
     each = np.arange(tables)
     end, is_group = _end_of_data(block, repeats_hold=law == "constant" and using is None)
     last, at_end = (each, (end - 1).clip(0)), (each, end.clip(max=ages - 1))
+    by_ax = is_group & block.final[at_end]
     # The law is evaluated from the position `low`, where the earliest of the tables ends.
     low = min(int(end[some(block.present)].min(initial=len(age) - 1)), len(age) - 1)
 
     window = _ages_to_fit(block, end, law, using)
-    observed, exponential = _observed_rates(block, window, is_group & ~block.final[at_end], end)
+    observed, exponential = _observed_rates(block, window, is_group & ~by_ax, end)
+    if law == "constant" and (only_group := by_ax & (end == first_true(block.present))).any():
+        # With no earlier age to go by, the rates that hold are one over the length of the group.
+        rows = block.probability[at_end]
+        length = row_sums(rows * np.broadcast_to(block.before, observed.shape)[at_end])
+        observed[only_group, end[only_group]] = divide(rows, length[..., None])[only_group]
+        window[only_group, end[only_group]] = True
     # The law's rates at the middle of each new interval, and before them those at its first age.
     new_age = np.append(age[low], age[low:] + width[low:] / 2)
-    rate, no_law, starts_late = _fit_law(block, observed, window, end, new_age, law)
+    rate, no_law, starts_late = _fit_law(block, observed, window, end, is_group, new_age, law)
     deaths, rate = row_sums(rate[..., states:]), rate[:, 1:]
     errors = {"falling": 1 - divide(deaths[:, -1], deaths[:, 0]), "starts late": 1.0 * starts_late}
 
@@ -182,7 +189,7 @@ def extend(
     off_the_law = abs(row_sums(observed[at_end][..., states:]) - by_law) > ON_THE_LAW * by_law
     single_age = is_group & (block.ending[at_end] != OPEN) & ~some(off_the_law & ~no_law)
     end, is_group = end + single_age, is_group & ~single_age & ~starts_late
-    by_ax = is_group & block.final[at_end]
+    by_ax &= is_group
 
     recipe = Recipe(
         width=width[low:],
@@ -334,7 +341,7 @@ def _observed_rates(
 
 
 def _fit_law(
-    block: Block, observed: Floats, window: Bools, end: Ints, new_age: Floats, law: str
+    block: Block, observed: Floats, window: Bools, end: Ints, is_group: Bools, new_age: Floats, law: str
 ) -> tuple[Floats, Bools, Bools]:
     """The law's rates (B, N, S, D) at `new_age`, fitted to the `observed` rates in the `window`.
 
@@ -357,7 +364,8 @@ def _fit_law(
     rate = fitted_rates(rate, (block.age + block.width / 2)[ages], new_age, law)
     each = np.arange(len(end))
     needed = some(block.step[each, (end - 1).clip(0)] > 0, 1)
-    needed |= ~block.absent[each, end.clip(max=len(block.age) - 1)]
+    needed |= ~block.absent[each, end.clip(max=len(block.age) - 1)] & is_group[:, None]
+    needed |= every(count == 0)[:, None] & some(~block.absent, 1)
     needed |= some(rate[:, 0, :, : block.states] > 0, 1)
     fewest = 1 if law == "constant" else 2
     starts_late = ~block.present[:, 0] & ((window & block.present).sum(axis=1) < fewest)
@@ -386,6 +394,7 @@ def _delay(block: Block, recipe: Recipe, observed: Floats, last: Ints, by_ax: Bo
     one_interval = replace(recipe, width=np.ones(1), delay=np.zeros_like(recipe.delay))
     usual = one_interval.rows(np.nan_to_num(observed[at][:, None]) * width).ax
     delay = (block.ax[at][:, None] / width).clip(0, 1) - usual
+    delay[block.final[at]] = np.nan  # The table has no row before its open age group.
     return np.where(np.isnan(delay) & by_ax[:, None, None, None] & ~block.staying, 0.0, delay)
 
 

@@ -342,15 +342,16 @@ def test_interest_in_percent_and_a_curve_by_calendar_year(women):
     assert_allclose(value(spot={1: 0.03, 200: 0.03}), value(interest=0.03))
 
 
-def test_insurance_on_the_order_of_two_deaths():
-    age = np.arange(85, 131)
+@pytest.mark.parametrize("issue", [60, 85])
+def test_insurance_on_the_order_of_two_deaths(issue):
+    age = np.arange(issue, 131)
     qx = 1 - np.exp(-0.00022 - 2.7e-6 * 1.124**age * 0.124 / np.log(1.124))
     one = msxr.from_life_table({"age": age, "qx": np.r_[qx[:-1], 1]})
-    two = msxr.joint_lives(one, one, ages=(85, 85))
+    two = msxr.joint_lives(one, one, ages=(issue, issue))
 
     def value(table, transition, **options):
         return table.mslt.insurance(
-            transition, interest=0.05, age=85, initial=True, **options
+            transition, interest=0.05, age=issue, initial=True, **options
         ).item()
 
     with pytest.warns(msxr.MsxrWarning, match="timing='exact'"):

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from msxr.kernels.arrays import Bools, Floats, Ints, diagonal, divide, row_sums
+from msxr.kernels.arrays import Bools, Floats, Ints, diagonal, divide, row_sums, some
 from msxr.kernels.block import Block
 from msxr.kernels.faults import Fault
 from msxr.kernels.implied_rates import implied_rates
@@ -66,6 +66,21 @@ def rates_fit(probability: Floats, rate: Floats, width: Floats) -> bool:
     except Fault:
         return False
     return True
+
+
+def depends_on_order(block: Block, mask: Floats) -> bool:
+    """Whether a couple's insurance on the transitions `mask` (S, D, K) depends on an order.
+
+    That is so if the same two states are joined by two routes of two transitions each, which owe
+    different claims. Two deaths are such a pair of events. When both fall in one interval, a
+    table's probabilities show neither route.
+    """
+    states = block.states
+    possible = some(block.probability > 0, (0, 1)) & ~block.staying
+    route = (possible[:, :states, None] & possible)[..., None]
+    claims = np.where(route, mask[:, :states, None] + mask, np.nan)
+    differ = some(np.fmax.reduce(claims, axis=1) > np.fmin.reduce(claims, axis=1))
+    return bool((differ & possible).any())
 
 
 def years_alone_unseen(probability: Floats, both: Bools, width: Floats) -> Floats:

@@ -134,11 +134,11 @@ def labelled(
         ds["initial"] = _initial(ds, initial)
     if outline.origins == outline.destinations:
         ds.coords[schema.TRANSIENT] = ("origin", np.ones(len(outline.origins), dtype=np.int8))
-    ending = ending.reshape(shape[:-2])
+    ds[ENDING] = (dims[:-2], ending.reshape(shape[:-2]))
     if "ax" in ds.variables:
-        ds = with_facts(ds.assign({ENDING: (dims[:-2], ending)}), rates=False)
-    else:
-        ds[ENDING] = (dims[:-2], np.where(ending == TIMED_CLOSING, np.int8(CLOSING), ending))
+        ds = with_facts(ds, rates=False)
+    if closure == "absorb":  # The user asked for a closing row, so no later timing changes it.
+        ds[ENDING] = ds[ENDING].where(ds[ENDING] != CLOSING, np.int8(TIMED_CLOSING))
     if "rate" in variables:
         ds[LINEAR] = xr.full_like(ds.variables[ENDING], linear)
     if outline.order and outline.order != outline.destinations:

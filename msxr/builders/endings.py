@@ -11,9 +11,9 @@ from msxr.bridge.apply import apply
 from msxr.bridge.timing import MID
 from msxr.kernels.arrays import Floats
 from msxr.kernels.block import Block
-from msxr.kernels.ending import as_stored
+from msxr.kernels.ending import CLOSING, TIMED_CLOSING, as_stored
 from msxr.table import schema
-from msxr.table.facts import ENDING, FACT_ATTRIBUTES, LINEAR
+from msxr.table.facts import ENDING, FACT_ATTRIBUTES, LINEAR, stated_fact
 
 
 def with_facts(ds: xr.Dataset, *, rates: bool = True) -> xr.Dataset:
@@ -38,4 +38,8 @@ def with_facts(ds: xr.Dataset, *, rates: bool = True) -> xr.Dataset:
     for i, name in enumerate([ENDING, LINEAR][: 1 + rates]):
         fact = found.isel(_fact=i)
         stored[name] = xr.Variable(fact.dims, fact.data.copy(), dict(FACT_ATTRIBUTES[name]))
+    if (before := stated_fact(ds, ENDING)) is not None:
+        still_closing = (stored[ENDING] == CLOSING) & (before == TIMED_CLOSING)
+        ending = stored[ENDING].where(~still_closing, np.int8(TIMED_CLOSING))
+        stored[ENDING] = stored[ENDING].copy(data=ending.data)
     return ds.assign(stored)

@@ -25,7 +25,7 @@ ORDINARY = 0
 CLOSING = 1  # All who are left die in this row, which says nothing about how long they live.
 OPEN = 2  # An open age group: one row in which all die after `ax` years, or rows that repeat.
 FOR_EVER = 3  # The last row of the user's own model, and its repeats.
-TIMED_CLOSING = 4  # The stored form of a closing row whose `ax` is not the middle of the interval.
+TIMED_CLOSING = 4  # The stored form of a closing row whose `ax`, if it has any, is just a timing.
 
 
 class Ending(NamedTuple):

@@ -25,7 +25,7 @@ FACT_ATTRIBUTES = {
     ENDING: {
         "long_name": "how the table ends",
         "comment": "0: ordinary interval; 1: closing row; 2: open age group; 3: holds for ever; "
-        "4: closing row with a timing of its own; -1: not stated",
+        "4: closing row with any timing; -1: not stated",
     },
     LINEAR: {"long_name": "1 where probabilities follow from rates by the linear method"},
 }

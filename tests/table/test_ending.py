@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import msxr
 from msxr.builders.endings import with_facts
-from msxr.kernels.ending import CLOSING, FOR_EVER, OPEN, ORDINARY, UNSTATED
+from msxr.kernels.ending import CLOSING, FOR_EVER, OPEN, ORDINARY, TIMED_CLOSING, UNSTATED
 from tests.tables import no_computing, random_rates, random_table
 
 DEATHS = ("alive", "dead")
@@ -56,7 +56,7 @@ def warnings_of(call):
         (by_rate, OPEN),
         (by_events, OPEN),
         (lambda: by_ax(2.5), CLOSING),
-        (lambda: random_table(closure="absorb"), CLOSING),
+        (lambda: random_table(closure="absorb"), TIMED_CLOSING),
         (lambda: random_table(closure="truncate"), ORDINARY),
         (lambda: random_table(closure="open"), FOR_EVER),
         (lambda: msxr.from_rates(random_rates(), closure="open"), FOR_EVER),
@@ -222,6 +222,13 @@ def test_a_closing_row_keeps_a_timing_that_holds_at_every_age():
         ds = msxr.from_probabilities(probability, closure="absorb", ax=ax)
         assert warnings_of(lambda: ds.mslt.annuity(interest=0.03)) == []  # noqa: B023
         assert_allclose(ds.mslt.expectancy(age=56, total=True, timing="end"), 1)
+
+
+def test_a_closing_row_that_was_asked_for_stays_one_when_a_timing_is_added():
+    ds = random_table(closure="absorb")
+    timed = ds.assign(ax=xr.full_like(ds.probability, 0.9))
+    assert_allclose(timed.mslt.expectancy(timing="mid"), ds.mslt.expectancy())
+    assert warnings_of(lambda: timed.mslt.annuity(interest=0.03)) == []
 
 
 def test_cutting_off_the_open_group_leaves_a_truncated_table():

@@ -270,3 +270,11 @@ def test_the_warning_of_a_count_gives_the_mean_that_the_rates_imply():
     with pytest.warns(MsxrWarning, match=f"from 'ill' at age 0.* imply {implied:.3g}"):
         ds.mslt.transition_count(("well", "ill"), between=(0, 10))
     assert_allclose(ds.mslt.transition_count(("well", "well"), between=(0, 10)).sum("count"), 1)
+
+
+def test_a_count_warns_if_nobody_is_seen_in_the_origin_of_its_transition():
+    """Nearly everybody falls ill and dies within the interval, so the table shows no recovery."""
+    rates = random_rates(ages=[0, 5], states=2) * 0 + [[0, 3, 0], [0.3, 0, 3]]
+    ds = msxr.from_rates(rates, closure="truncate")
+    with pytest.warns(MsxrWarning, match=f"{WIDE}.* imply 0.1\\."):
+        ds.mslt.transition_count(("s1", "s0"), initial="s0")

@@ -194,8 +194,9 @@ def test_timings_that_fit_no_time_unit(ds):
 def test_a_timing_that_replaces_ax_wherever_somebody_moves():
     rows = {"age": [0, 1, 5], "qx": [0.1, 0.2, 1.0], "ax": [0.123, 1.604, 4.0]}
     ds = msxr.from_life_table(rows)
+    # The last row is an open age group, whose ax is a length of life and holds under any timing.
     rounded = (ds.ax / ds.width).round(2).clip(max=1)
-    for timing, ages in [(rounded, [0.12, 2.6, 9]), ({("alive", "dead"): 0.25}, [0.25, 2, 6])]:
+    for timing, ages in [(rounded, [0.12, 2.6, 9]), ({("alive", "dead"): 0.25}, [0.25, 2, 9])]:
         deaths = ds.mslt.time_to_absorption(timing=timing, initial="alive")
         for result in (deaths, ds.mslt.occupation_time("alive", timing=timing, initial="alive")):
             assert_allclose(result.duration[result > 0], ages)

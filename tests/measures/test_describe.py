@@ -177,7 +177,7 @@ def test_labels_and_units():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda r: r.sel(duration=1).mslt.describe(), "no single duration"),
+        (lambda r: r.sel(duration=1).mslt.describe(), "not a single duration"),
         (lambda r: random_table().mslt.expectancy().mslt.describe(), "distribution or moments"),
         (lambda r: msxr.describe(r.to_dataset()), "as a DataArray; found Dataset"),
         (lambda r: (2 * r.sel(sex="f") - r.sel(sex="m")).mslt.describe(), "negative probability"),

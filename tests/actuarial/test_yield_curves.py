@@ -27,7 +27,7 @@ FLOWS = [
     Annuity("s0", payment="due", frequency=4, deferred=1, term=1),
     Annuity("s0", payment="due", frequency=0.25, growth=0.05),
     Annuity("s1", payment="immediate", frequency=0.5, deferred=1),
-    Annuity("s1", certain=3),
+    Annuity("s1", certain=3, deferred=1, growth=0.05),
     Annuity("s1", waiting=1, limit=2),
     Insurance(("s0", "s1"), growth=0.05),
     Insurance(("s0", "s1"), payment="end", frequency=12, term=5),
@@ -56,6 +56,13 @@ def test_all_ages_at_once_equal_each_age_alone(ending, timing):
         for age in together.dropna("age").age.values[[0, 1, -3]]:
             alone = ds.mslt.present_value(flow, age=age, **options)
             assert_allclose(together.sel(age=age), alone, rtol=1e-11, atol=1e-14, err_msg=flow)
+
+
+def test_the_reserve_of_an_endowment_is_discounted_at_the_forward_rates():
+    ds = table("open")
+    held = ds.mslt.reserve(Endowment("s0", term=4), spot={1: 0.02, 4: 0.05}, origin="s0")
+    chance = ds.mslt.transition_probability(51, 54).sel(destination="s0")
+    assert_allclose(held.sel(age=51), chance * 1.02 / 1.05**4)
 
 
 def test_each_group_has_its_own_curve_and_ages():

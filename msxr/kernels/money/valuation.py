@@ -245,10 +245,20 @@ class Valuation:
         after the curve's last knot, all policies meet the same force. Where it can, a policy is
         therefore followed only to that knot, and takes the rest of its value from one pass that
         all policies share. The time then grows in proportion to the ages, not to their square.
+        An endowment has a single date, and is simply discounted from that date.
         """
         assert self.curve is not None
-        distinct = np.unique(issue)
-        flat_from = np.maximum(self.position(issue, self.curve.knots[-1]), issue + 1)
+        leg, distinct = self.legs[i], np.unique(issue)
+        if leg.kind == "endowment":
+            due, now = (
+                self.curve.integral(self.edges[x] - self.edges[issue])
+                for x in (self.position(issue, leg.end), at)
+            )
+            undiscounted = replace(self, force=np.zeros((1, len(self.edges) - 1)))
+            return undiscounted._endowment(i, issue, at) * np.exp(now - due)[..., None, None]
+        # A guarantee is owed to the dead too, so a policy is also followed to its guarantee's end.
+        own_years = max(self.curve.knots[-1], leg.guaranteed if leg.guaranteed > leg.begin else 0)
+        flat_from = np.maximum(self.position(issue, own_years), issue + 1)
         shares_rest = flat_from < self.ages - self.cycle
         shares_rest &= len(distinct) > 1 and (at == issue).all() and self._can_be_cut(i)
         if shares_rest.any():
@@ -270,12 +280,12 @@ class Valuation:
     def _can_be_cut(self, i: int) -> bool:
         """Whether a leg's payments in an interval can be found without the table's other ages.
 
-        They cannot for an endowment, a guarantee or a waiting period, nor under the cubic timing.
+        They cannot with a waiting period or a benefit period, nor under the cubic timing.
         Nor can they for an insurance under the linear timing on a table with rates, which looks
         at all ages to tell the transitions that can happen only once.
         """
         leg, inside = self.legs[i], interval(self.block)
-        if leg.kind == "endowment" or leg.guaranteed > leg.begin or leg.claim_states is not None:
+        if leg.claim_states is not None:
             return False
         counts_by_rates = leg.kind == "insurance" and self.block.rate is not None
         return not (inside.reads_neighbours or (counts_by_rates and isinstance(inside, Linear)))

@@ -83,15 +83,8 @@ def check_of_count(
         made = mean_count(block, moves * 1.0, counted)
         return made if starts_in is None else made + np.outer(counted, starts_in)[..., None]
 
-    def both_means(block: Block) -> tuple[Floats, Floats]:
-        """The means by the default timing and by the rates, the latter computed in full.
-
-        The usual quick estimate can be far too low for a count that needs several transitions.
-        """
-        return mean(block), mean(replace(block, scheme="implied"))
-
     figures = f"mean numbers of {'transitions' if starts_in is None else 'episodes'}"
-    return Comparison(mean, counts=True, remedy=_remedy(chain, figures), estimate=both_means)
+    return Comparison(mean, counts=True, remedy=_remedy(chain, figures))
 
 
 def check_of_all_entries(chain: Chain, counted: Bools) -> Comparison:

@@ -152,12 +152,12 @@ def test_moments_of_occupation_time(ds, timing):
 
 
 def test_a_long_table_with_every_measure():
-    ds = msxr.datasets.load("colorectal")
+    ds = msxr.datasets.load("colorectal").drop_vars("rate")
     years = ds.mslt.expectancy(age=50, total=True)
     assert_allclose(ds.mslt.time_to_absorption().mslt.describe()["mean"], years, rtol=1e-12)
     entries = ("preclinical early", "clinical early")
     expected = ds.mslt.moments(ds.mslt.rewards.transitions(entries), age=50).mslt.describe()
-    found = ds.mslt.transition_count(entries, timing="mid").mslt.describe()
+    found = ds.mslt.transition_count(entries).mslt.describe()
     assert_allclose(found["mean"], expected["mean"], rtol=1e-12)
     assert_allclose(found["variance"], expected["variance"], rtol=1e-10)
 

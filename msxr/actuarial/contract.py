@@ -148,6 +148,7 @@ class Contract:
                     ages_were_named=portfolio.age is not None,
                     needs_lifespans=needs_lifespans,
                     has_unused_rates=has_rate and timing is None,
+                    is_for_couples=all("|" in state for state in chain.destinations),
                 )
             )
         settings = {interest.name: interest.description, "timing": resolved.description}

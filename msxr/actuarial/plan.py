@@ -53,6 +53,8 @@ class Plan:
         mean of the years lived.
     has_unused_rates
         Whether the table has rates and the timing was left unstated.
+    is_for_couples
+        Whether the table is that of `joint_lives`, whose states have labels such as "alive|dead".
     warns
         False for a pass that only prepares another pass, which then gives the warnings.
     """
@@ -66,6 +68,7 @@ class Plan:
     ages_were_named: bool
     needs_lifespans: bool
     has_unused_rates: bool
+    is_for_couples: bool
     warns: bool = True
 
     def valuation(self, block: Block, inputs: dict[str, Floats]) -> tuple[Valuation, Bools]:
@@ -112,6 +115,8 @@ class Plan:
         if self.warns:
             if self.has_unused_rates:
                 rules.warn_of_unseen_returns(block, self.legs, self.issue[0])
+                if self.is_for_couples:
+                    rules.warn_of_unseen_order(block, self.legs)
             rules.warn_if_open_group_matters(valuation, self.issue[-1], self.needs_lifespans)
         return with_open_group_spread(valuation, self.issue), beyond
 

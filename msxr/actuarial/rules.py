@@ -32,6 +32,7 @@ from msxr.kernels.money import schedule
 from msxr.kernels.money.episodes import claim_lags, error_from_unseen_returns
 from msxr.kernels.money.schedule import Leg
 from msxr.kernels.money.spans import carry
+from msxr.kernels.money.two_lives import depends_on_order
 from msxr.kernels.money.valuation import Valuation
 
 # Moments need a time for each transition, so they cannot be sent to timing="exact".
@@ -178,3 +179,19 @@ def warn_of_unseen_returns(block: Block, legs: Sequence[Leg], first_issue: int) 
                     "timing='exact', use a finer grid from ds.mslt.regrid(width=...), or pass "
                     "timing='mid' to keep this result.",
                 )
+
+
+def warn_of_unseen_order(block: Block, legs: Sequence[Leg]) -> None:
+    """Warn of a couple's insurance that depends on which of two events comes first.
+
+    The default timing sees no order in two events of one interval, so it loses those claims. This
+    warning is an exception to the rule on timing: it is given however small the error is.
+    """
+    masks = (leg.mask for leg in legs if leg.kind == "insurance" and leg.mask is not None)
+    if any(depends_on_order(block, mask) for mask in masks):
+        block.warn_once(
+            "timing",
+            "This insurance depends on the order of two events, such as who dies first. The "
+            "default timing loses the couples in which both events happen within one interval. "
+            "Pass timing='exact' to count them, or timing='mid' to keep this result.",
+        )

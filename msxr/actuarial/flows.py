@@ -233,7 +233,7 @@ class Endowment(_FlowBase):
         The payment. An array may vary by ``state``, groups and the ``age`` at which the payment
         is due, and a mapping gives each state its amount.
     avoiding : str or list of str, optional
-        Pay only those who have kept out of these states since issue, as for a no-claims bonus.
+        Pay only those who have kept out of these states since issue, as in a no-claims bonus.
         Under ``timing="exact"`` every visit counts. Under other timings a visit counts only if it
         is seen at one of the table's ages.
     growth : float or xarray.DataArray

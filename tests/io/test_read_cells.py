@@ -91,7 +91,8 @@ def test_exactly_those_cells_in_any_form_whatever_the_headings_say(tmp_path, con
 
 
 def test_a_data_frame_has_its_names_in_row_1():
-    assert_allclose(first(msxr.read_table(FRAME, cells="A2:B4", columns=ONE)), 1.7)
+    for frame in (FRAME, FRAME.astype("float32"), FRAME.astype(str)):
+        assert_allclose(first(msxr.read_table(frame, cells="A2:B4", columns=ONE)), 1.7, rtol=1e-14)
 
 
 def test_an_empty_cell_in_aligned_text_does_not_shift_the_others(tmp_path):

@@ -58,7 +58,8 @@ class CellRange:
     @classmethod
     def parse(cls, text: object) -> CellRange:
         """The range that the option `cells` names: "A8:I108", "A8:I" or "8:108"."""
-        match = _RANGE.fullmatch(re.sub(r"[\s$]", "", text).upper()) if type(text) is str else None
+        spelled = re.sub(r"[\s$]", "", text).upper() if isinstance(text, str) else ""
+        match = _RANGE.fullmatch(spelled)
         if match is None or bool(match[1]) != bool(match[3]):
             raise ArgumentError(
                 f"cells={text!r} must give the first and the last cell of the numbers, as in "
@@ -104,6 +105,10 @@ class Grid:
     @classmethod
     def of_frame(cls, frame: pd.DataFrame) -> Grid:
         """The grid of a data frame: the column names are row 1, and the index is left out."""
+        # Single precision is taken as the decimals that it shows: 0.1, and not 0.100000001.
+        frame = frame.copy()
+        for position in np.flatnonzero(frame.dtypes == np.float32):
+            frame.isetitem(position, frame.iloc[:, position].to_numpy().astype(str).astype(float))
         texts = frame.astype(object).where(frame.notna(), None).map(cells.typed_text)
         names = [cells.typed_text(name) for name in frame.columns]
         return cls(texts.set_axis(names, axis=1).to_csv(index=False), ",", True)

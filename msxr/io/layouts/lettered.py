@@ -86,7 +86,9 @@ class Selection:
         for key, letters in self.letters.items():
             for letter in letters.values():
                 at = position_of(letter)
-                texts = [cells.clean(row[at]) if at < len(row) else "" for row in rows]
+                column = np.array([row[at] if at < len(row) else "" for row in rows], dtype=object)
+                codes, distinct = pd.factorize(column)
+                texts = [cells.clean(text) for text in distinct]
                 if not any(texts):
                     raise FileError(
                         f"The column {letter}, which columns= gives for {key!r}, is empty within "
@@ -100,7 +102,7 @@ class Selection:
                     )
                 elif key not in _AGES:
                     texts = [cells.without_flag(text) for text in texts]
-                columns[letter] = cells.categories(np.arange(len(rows)), (t or None for t in texts))
+                columns[letter] = cells.categories(codes, (text or None for text in texts))
         last = area.first_row + len(rows) - 1
         if area.last_row is not None and last < area.last_row:
             warn(

@@ -25,6 +25,7 @@ from msxr.table.labels import AGE_TOLERANCE, States, listing, show
 from msxr.table.limits import check_count, check_dense
 
 _NAMES_OF_THE_TABLE = ("age", "origin", "destination", "events", "exposure", "width")
+MAX_THIN_END = 0.01  # If more of the person-years lie beyond it, an empty age is a gap in the data.
 
 
 def from_spells(
@@ -58,8 +59,9 @@ def from_spells(
         A row for each stay (also called a spell or an episode), in any order. A stay may start at
         any age, which is delayed entry. Its destination is empty if it is censored.
     ages : list of float, optional
-        The first age of each age group; by default every whole year in the data. Time and
-        transitions before the first age are not used.
+        The first age of each age group; time and transitions before the first age are not used.
+        By default the ages are the whole years in the data, up to the highest age at which every
+        state still has people.
     start, stop : str
         The columns with the ages, in years, at which each stay starts and stops.
     origin, destination : str
@@ -122,21 +124,27 @@ def from_spells(
     rows, stays = read_stays(data, id, start, stop, origin, destination, absorbing)
     stays, weight, people = _complete_stays(rows, stays, groups, weights, count)
     first_ages, widths = _age_groups(ages, width, stays)
-    edges = np.append(first_ages, np.inf if closure == "open" else first_ages[-1] + widths[-1])
 
     group, labels = np.zeros(len(stays.row), dtype=np.intp), {}
     for name in groups:
         codes, found = pd.factorize(data[name].iloc[stays.row], sort=True)
         group, labels[name] = group * len(found) + codes, long_format.plain(pd.Index(found))
+    series = group * rows.living + stays.origin  # one origin in one group
+    series_count = math.prod(len(found) for found in labels.values()) * rows.living
+    sizes = {name: len(found) for name, found in labels.items()}
+    check_dense(
+        {**sizes, "age": len(first_ages), "transition": rows.living * len(rows.states)}, len(series)
+    )
+    if ages is None and rows.living > 1:  # with one living state, from_events pools the thin end
+        kept = _ages_before_thin_end(stays, series, series_count, first_ages)
+        first_ages, widths = first_ages[:kept], np.append(widths[: kept - 1], widths[-1])
+    edges = np.append(first_ages, np.inf if closure == "open" else first_ages[-1] + widths[-1])
+    shape = series_count, len(first_ages)
     labels |= {
         "origin": np.array(rows.states[: rows.living]),
         "age": long_format.tidy_ages(first_ages),
         "destination": np.array(rows.states),
     }
-    sizes = {name: len(found) for name, found in labels.items()}
-    check_dense(sizes, len(stays.row))
-    shape = (math.prod(sizes[name] for name in groups) * rows.living, len(first_ages))
-    series = group * rows.living + stays.origin
 
     exposure = _person_years(stays, series, edges, weight * people, shape)
     events = _event_counts(stays, series, edges, weight * people, shape)
@@ -151,7 +159,7 @@ def from_spells(
         squares = _event_counts(stays, series, edges, weight**2 * people, shape).sum(axis=-1)
         scale = np.divide(events.sum(axis=-1), squares, out=np.ones(shape), where=squares > 0)
         events, exposure = events * scale[..., None], exposure * scale
-    dims, full_shape = tuple(labels), tuple(sizes.values())
+    dims, full_shape = tuple(labels), tuple(map(len, labels.values()))
     totals = xr.Dataset(
         {
             "events": (dims, events.reshape(full_shape)),
@@ -233,6 +241,24 @@ def _age_groups(
     return values, widths
 
 
+def _ages_before_thin_end(stays: Intervals, series: Ints, series_count: int, ages: Floats) -> int:
+    """How many of the whole years in `ages` a table can have before the data run out.
+
+    At the highest ages, some state has nobody in it, or nobody who leaves it. The table then ends
+    at the last age that has exposure in every state, and a death from each at that age or above.
+    """
+    edges, ones, shape = np.append(ages, np.inf), np.ones(len(series)), (series_count, len(ages))
+    years = _person_years(stays, series, edges, ones, shape)
+    events = _event_counts(stays, series, edges, ones, shape)
+    deaths = events[..., stays.living :].sum(axis=-1)
+    exits = np.where(deaths.any(axis=1, keepdims=True), deaths, events.sum(axis=-1))
+    later_exits = np.cumsum(exits[:, ::-1], axis=1)[:, ::-1]
+    usable = ((years > 0) & (later_exits > 0))[years.any(axis=1)].all(axis=0)
+    later_years = np.cumsum(years.sum(axis=0)[::-1])[::-1]
+    ends = ~usable & (later_years <= MAX_THIN_END * later_years[0])
+    return max(int(ends.argmax()), 1) if ends.any() else len(ages)
+
+
 def _person_years(
     stays: Intervals, series: Ints, edges: Floats, weight: Floats, shape: tuple[int, int]
 ) -> Floats:
@@ -247,7 +273,8 @@ def _person_years(
     several = last > first
 
     def total(age_group: Ints, values: Floats | None) -> Floats:
-        return np.bincount(series * shape[1] + age_group, values, math.prod(shape)).reshape(shape)
+        sums = np.bincount(series * shape[1] + age_group, values, math.prod(shape))
+        return sums.astype(float).reshape(shape)
 
     years = total(first, weight * (np.where(several, edges[first + 1], end) - start))
     years += total(last, weight * several * (end - edges[last]))

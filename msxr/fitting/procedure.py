@@ -84,6 +84,9 @@ def fit_model(
             line.covariates.iloc[line.profile],
             line.first_age[line.last_step],
         )
+        if spec.uses_age and rows.has_destinations:  # I(age - start) is the duration of a stay
+            is_start = covariates.eq(line.intervals.start, axis=0).all()
+            covariates = covariates.loc[:, ~is_start]
         if bias.warn_of_columns_computed_from_age(rows, covariates, line.intervals, last_step_age):
             break
 

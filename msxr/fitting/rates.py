@@ -27,6 +27,7 @@ from msxr.fitting.model import Model
 from msxr.fitting.procedure import check_options, fit_model
 from msxr.kernels.arrays import Bools
 from msxr.table.labels import States, Transitions
+from msxr.table.limits import check_argument_size
 
 
 def fit_rates(
@@ -243,6 +244,7 @@ def fit_rates(
 
 def _read_resolution(resolution: object) -> float | None:
     """The argument `resolution` as a number of years, or None."""
+    check_argument_size("resolution", resolution)
     if resolution is None:
         return None
     if isinstance(resolution, str) and resolution == "auto":

@@ -119,6 +119,7 @@ def test_terms_in_the_formula_and_the_age_at_entry_give_no_warning():
     assert e65(model) == pytest.approx(TRUTH, abs=0.4)
     rates(PANEL.query("time in [-1, 0, 10]"), "age + entry")
     rates(PANEL.eval("age2 = age**2"), "age + age2", resolution=None)  # age stands still too
+    rates(register(500), "age + I(age - start)", start="start", stop="stop")  # a stay's duration
 
 
 @pytest.mark.parametrize("code", [999, 150, -9])

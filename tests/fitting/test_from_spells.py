@@ -109,6 +109,29 @@ def test_incomplete_stays_and_unrecorded_transitions_give_a_warning():
         from_spells(deaths_only, ages=AGES, closure="open")
 
 
+def test_the_default_ages_end_where_the_data_run_out():
+    table = from_spells(STAYS, closure="open")
+    assert (table.age[0], table.age[-1]) == (60, pytest.approx(100, abs=2))
+    expected = from_spells(STAYS, ages=range(60, int(table.age[-1]) + 1), closure="open")
+    xr.testing.assert_allclose(table.rate, expected.rate)
+
+
+@pytest.mark.parametrize("by_model", [False, True])
+def test_stays_that_were_still_going_on_must_not_be_lost(by_model):
+    def build(data):
+        if by_model:
+            return msxr.fit_rates(data, "1", absorbing="dead", start="start", stop="stop")
+        return from_spells(data, ages=[60, 80], closure="open")
+
+    with pytest.warns(
+        MsxrWarning, match="censored stays have no stop.*overstated|incomplete"
+    ) as caught:
+        build(STAYS.assign(stop=STAYS.stop.where(STAYS.destination.notna())))
+    assert "censored stays have no stop" in str(caught[0].message)
+    with pytest.warns(MsxrWarning, match="No stay is censored.*overstated"):
+        build(STAYS.dropna())
+
+
 DEATH = STAYS[STAYS.destination == "dead"].head(1)
 
 
@@ -121,6 +144,7 @@ DEATH = STAYS[STAYS.destination == "dead"].head(1)
         (STAYS, {"absorbing": ["dead", "disabled"]}, "leaves the absorbing state 'disabled'"),
         (STAYS.fillna({"destination": "censored"}), {}, "'censored'.*replace it by None"),
         (STAYS.assign(stop=STAYS.stop.mask(STAYS.index == 5, 999)), {}, r"age 999 \(row 5\)"),
+        (STAYS.replace({"destination": {"disabled": "disabeld"}}), {}, "meant to be 'disabled'"),
         (STAYS, {"start": "begin"}, "start= must name one column"),
         (STAYS, {"ages": [20, 30], "closure": "truncate"}, "No stay falls within"),
         (STAYS, {"ages": range(65, 120)}, "no exposure.*Choose ages="),

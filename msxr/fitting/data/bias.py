@@ -208,7 +208,8 @@ def warn_of_unequal_follow_up(intervals: Intervals, count: Floats, where: str) -
     follow_up = end - intervals.entry_age
 
     def among_survivors(values: Floats, quantile: float) -> float:
-        return np.quantile(values[alive], quantile, weights=count[alive], method="inverted_cdf")
+        weights = count[alive]
+        return float(np.quantile(values[alive], quantile, weights=weights, method="inverted_cdf"))
 
     longest_interval = among_survivors(intervals.years, LONG_INTERVAL_QUANTILE)
     longest_follow_up = among_survivors(follow_up, END_OF_FOLLOW_UP_QUANTILE)

@@ -68,7 +68,7 @@ class Intervals:
     @property
     def ends_alive(self) -> Bools:
         """Which intervals certainly end in a living state."""
-        return ~self.possible[:, self.living :].any(axis=1)
+        return ~some(self.possible[:, self.living :])
 
     def take(self, chosen: Ints | Bools) -> Intervals:
         """Some of the intervals."""

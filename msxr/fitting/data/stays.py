@@ -7,6 +7,8 @@ person may be out of observation between two stays. Every transition is dated.
 
 from __future__ import annotations
 
+from itertools import compress
+
 import numpy as np
 import pandas as pd
 
@@ -29,8 +31,8 @@ from msxr.fitting.data.rows import (
     read_ages,
     read_states,
 )
-from msxr.kernels.arrays import Bools, Floats, Ints
-from msxr.table.labels import AGE_TOLERANCE, States, as_labels, folded, show
+from msxr.kernels.arrays import Bools, Floats, Ints, some
+from msxr.table.labels import AGE_TOLERANCE, States, as_labels, folded, show, slip_for
 
 _EMPTY_TEXT = ("", " ")
 _CENSORING_LABELS = {*NO_ANSWER, "0", "cens", "censor", "none", "alive"} - {""}
@@ -61,7 +63,7 @@ def read_stays(
     reason = np.full(len(data), IN_USE)
     rows = Rows(data, id, states, codes, living, ages, state, label, reason, has_destinations=True)
     may_be = possible_states(rows, meanings)
-    _refuse_censoring_labels(rows, [] if absorbing is None else as_labels(absorbing))
+    _refuse_false_absorbing_states(rows, [] if absorbing is None else as_labels(absorbing))
     refuse_undeclared_codes(rows)
 
     # A stay is censored if its destination is empty, is its origin, or is a code that may be.
@@ -69,7 +71,7 @@ def read_stays(
     label = np.where(is_event, label, state)
     known = np.where(may_be.sum(axis=1) == 1, may_be.argmax(axis=1), -1)
     rows.destination = np.append(known, -1)[label]
-    dies = is_event & ~may_be[:, :living].any(axis=1)[label]
+    dies = is_event & ~some(may_be[:, :living])[label]
 
     person = np.arange(len(data)) if id is None else pd.factorize(column(data, id, "id="))[0]
     rows.leave_out(np.isnan(ages) | np.isnan(end) | (person < 0), "missing id or age")
@@ -84,6 +86,9 @@ def read_stays(
         row = row[np.lexsort((dies[row], end[row], ages[row], person[row]))]
     has_previous = np.diff(person[row], prepend=-1) == 0
     continues = _check_sequences(rows, row, has_previous, end, dies)
+    is_last = ~np.roll(has_previous, -1)
+    left_open = row[is_last & (is_event & ~dies)[row]] if id is not None else row[:0]
+    _warn_of_lost_censored_stays(rows, is_event, np.isnan(end), left_open)
     persons_first = np.maximum.accumulate(np.where(has_previous, 0, np.arange(len(row))))
     return rows, Intervals(
         living=living,
@@ -97,20 +102,27 @@ def read_stays(
         possible=may_be[label[row]],
         ends_in_event=is_event[row],
         starts_at_interview=~continues & (id is not None),  # without ids, any stay may continue
-        is_last=~np.roll(has_previous, -1),
+        is_last=is_last,
     )
 
 
-def _refuse_censoring_labels(rows: Rows, named_absorbing: list[str]) -> None:
-    """Refuse a destination such as "censored" or 0, which would be taken for a state."""
+def _refuse_false_absorbing_states(rows: Rows, named_absorbing: list[str]) -> None:
+    """Refuse a destination that would be taken for a state: "censored", 0 or a typing error."""
     is_origin = np.bincount(rows.origin + 1, minlength=len(rows.states) + 1)[1:] > 0
     for i, label in enumerate(rows.states):
-        if folded(label) in _CENSORING_LABELS and not is_origin[i] and label not in named_absorbing:
-            raise FitError(
-                f"The stay of {rows.describe(int(np.argmax(rows.destination == i)))} has the "
-                f"destination {label!r}, in which no stay starts. If it marks a censored stay, "
-                "replace it by None. If it is a state that is never left, name it in absorbing=."
-            )
+        if is_origin[i] or label in named_absorbing:
+            continue
+        if folded(label) in _CENSORING_LABELS:
+            remedy = "If it marks a censored stay, replace it by None."
+        elif meant := slip_for(label, compress(rows.states, is_origin)):
+            remedy = f"If it is meant to be {meant!r}, correct it."
+        else:
+            continue
+        raise FitError(
+            f"The stay of {rows.describe(int(np.argmax(rows.destination == i)))} has the "
+            f"destination {label!r}, in which no stay starts. {remedy} If it is a state that is "
+            "never left, name it in absorbing=."
+        )
 
 
 def _check_each_stay(rows: Rows, end: Floats, is_event: Bools) -> None:
@@ -129,6 +141,35 @@ def _check_each_stay(rows: Rows, end: Floats, is_event: Bools) -> None:
             f"{rows.states[rows.origin[revived[0]]]!r}; so do {len(revived):,} stays in all. "
             "Correct the states, or absorbing=."
         )
+
+
+def _warn_of_lost_censored_stays(
+    rows: Rows, is_event: Bools, lacks_stop: Bools, left_open: Ints
+) -> None:
+    """Warn if the stays that were still going on at the end of follow-up are missing.
+
+    Either they have no age at which they stop, or they have no row at all. The second shows in the
+    rows `left_open`: a person enters a living state there, but has no later stay.
+    """
+    censored = (rows.in_use & ~is_event).sum()
+    ongoing = np.flatnonzero(
+        lacks_stop & ~is_event & (rows.origin >= 0) & (rows.origin < rows.living)
+    )
+    lost_share = len(ongoing) / max(len(ongoing) + censored, 1)
+    if lost_share > bias.MIN_SHARE_THAT_MATTERS + 2 * (lacks_stop & is_event).sum() / max(
+        is_event.sum(), 1
+    ):
+        problem, row = f"{len(ongoing):,} censored stays have no stop and are left out", ongoing[0]
+    elif not censored and len(left_open) >= bias.MIN_CASES:
+        problem = f"No stay is censored, and {len(left_open):,} histories end in a living state"
+        row = left_open[0]
+    else:
+        return
+    warn(
+        f"{problem}, as with {rows.describe(row)}. Years without an event are thus lost, and the "
+        "rates are overstated. Give each stay that was still going on a row that stops at the end "
+        "of follow-up, with an empty destination."
+    )
 
 
 def _check_sequences(rows: Rows, row: Ints, has_previous: Bools, end: Floats, dies: Bools) -> Bools:

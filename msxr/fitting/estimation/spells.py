@@ -92,7 +92,7 @@ class SpellEstimate(Estimate):
         assert spec.step is not None
         steps = (self.timeline.first_age - self.sample.age.min()) / spec.step
         self.exact_ages = bool((abs(steps - steps.round()) * spec.step > AGE_TOLERANCE).any())
-        cell = spells.cell * living + spells.origin.repeat(spells.steps)
+        cell = spells.cell.astype(np.intp) * living + spells.origin.repeat(spells.steps)
         self.predictor = predictor = LogitPredictor(
             spec, spec.from_each_origin(self.cells), cell, self.sample.where, self.exact_ages
         )
@@ -218,7 +218,7 @@ class SpellEstimate(Estimate):
             return self._scores * (sample.weight * np.sqrt(sample.count))[:, None]
         unit = np.searchsorted(units, sample.unit)
         sums = [np.bincount(unit, self._weight * score, len(units)) for score in self._scores.T]
-        return np.reshape(sums, (-1, len(units))).T
+        return np.array(sums, dtype=float).reshape(-1, len(units)).T
 
     def seen_at(self, age: float) -> Bools:
         """Which spells show, by their origin, the state of a person of this age.
@@ -289,7 +289,9 @@ class SpellEstimate(Estimate):
         if not self.spec.is_logit and dated.any():
             rates = np.exp(self.predictor.kernel.log_values(self.coefficients)) * dated
             occupied = at_start + at_end[:, :living]
-            flow = sum(occupied[:, [i]] * rates[i::living][line.spells.cell] for i in range(living))
+            flow = np.zeros(at_end.shape)
+            for i in range(living):
+                flow += occupied[:, [i]] * rates[i::living][line.spells.cell]
             expected += -np.log(no_event)[:, None] * _as_shares(flow)
         else:
             expected += flow

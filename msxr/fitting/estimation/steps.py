@@ -178,12 +178,13 @@ class Timeline:
         possible[events[~opens[events]] - 1, intervals.living :] = False  # alive until the event
 
         distinct, profile = distinct_rows(covariates.iloc[intervals.row].ffill())
+        profile = profile.astype(np.min_scalar_type(-len(distinct)))
         ages, profiles = steps.formula_age, profile.repeat(steps.count)
         if steps.event_age is not None:
             ages = np.append(ages, steps.event_age)
             profiles = np.append(profiles, profile[intervals.ends_in_event])
         cells, cell = _distinct_cells(ages, profiles, distinct)
-        event_cell = np.full(len(possible), NO_EVENT)
+        event_cell = np.full(len(possible), NO_EVENT, dtype=cell.dtype)
         event_cell[events] = cell[events] if steps.event_age is None else cell[len(possible) :]
 
         origin, cell = intervals.origin[opens_spell], cell[: len(possible)]
@@ -214,4 +215,4 @@ def _distinct_cells(
         pairs, cell = np.unique(pair, return_inverse=True)
     cells = covariates.iloc[pairs % len(covariates)].reset_index(drop=True)
     cells.insert(0, "age", long_format.tidy_ages(ages[order[is_new]])[pairs // len(covariates)])
-    return cells, cell
+    return cells, cell.astype(np.int32 if len(cell) < 2**31 else np.intp)  # to save memory

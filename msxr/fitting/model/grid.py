@@ -131,7 +131,8 @@ class Grid:
         widened = np.zeros((*values.shape[:-1], len(self.spec.outcomes)))
         widened[..., np.isin(self.spec.outcomes, own.outcomes)] = values
         origins = np.flatnonzero(np.isin(self.spec.origins, own.origins))
-        array[..., *np.ix_(members, np.arange(len(self.ages)), origins), :] = widened
+        group, age, origin = np.ix_(members, np.arange(len(self.ages)), origins)
+        array[..., group, age, origin, :] = widened
 
     def put_shares(self, array: Floats, i: int, shares: Floats) -> None:
         """Write the i-th fit's starting distribution (..., groups, origins) into (..., G, S)."""
@@ -168,7 +169,7 @@ def _averages(source: Estimate, names: list[str], target: Estimate) -> Averages:
     numbers = [n for n in names if cells[n].dtype != "category" and n not in as_levels]
     means = {name: weight @ cells[name].to_numpy(dtype=float) for name in numbers}
     profiles, profile = distinct_rows(cells.assign(**means))
-    return Averages(profiles, np.bincount(profile, weight))
+    return Averages(profiles, np.bincount(profile, weight).astype(float))
 
 
 def age_range(fits: list[Estimate]) -> tuple[float, float]:

@@ -145,7 +145,7 @@ class _Block:
         self.at = first[own][self.spell] + turn
         self.possible = np.ascontiguousarray(spells.possible[self.at].T)
         columns = spells.cell[self.at], spells.length[self.at], spells.event_cell[self.at]
-        key = columns[0]
+        key = columns[0].astype(np.int64)
         for values in columns[1:]:
             code = np.unique(values, return_inverse=True)[1]
             _, example, key = np.unique(

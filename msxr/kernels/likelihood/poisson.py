@@ -64,13 +64,15 @@ class PoissonLikelihood:
         destination = np.where(event_cell == NO_EVENT, -1, spells.possible[ends - 1].argmax(axis=1))
         self._impossible = (destination >= 0) & ~rates.allows[spells.origin, destination]
         shape = len(ends), len(rates.x[0])
-        exposure = csr_array((spells.length, spells.cell, np.append(0, ends)), shape)
+        index_type = spells.cell.dtype  # SciPy would copy the cells to match wider indices
+        starts = np.append(0, ends).astype(index_type)
+        exposure = csr_array((spells.length, spells.cell, starts), shape)
         self._transitions = []
         for origin in range(len(rates.allows)):
             at_risk = np.flatnonzero(spells.origin == origin)
             own = exposure[at_risk]
             reached = np.bincount(own.indices, minlength=shape[1]) > 0
-            renumbered = (np.cumsum(reached) - 1)[own.indices]
+            renumbered = (np.cumsum(reached, dtype=index_type) - 1)[own.indices]
             own = csr_array((own.data, renumbered, own.indptr), (len(at_risk), reached.sum()))
             reached_rates = rates.take(np.flatnonzero(reached))
             for k, (start, end) in enumerate(np.argwhere(rates.allows)):
@@ -99,9 +101,11 @@ class PoissonLikelihood:
 
     def scores(self, coefficients: Floats) -> Floats:
         """The gradient (N, K) of each spell's log-likelihood."""
-        result = np.zeros((len(self._impossible), len(coefficients)))
+        result = np.zeros((len(self._impossible), len(coefficients)), order="F")
         for t in self._transitions:
-            result[t.at_risk, t.coefficients] = t.exposure @ (-t.rates(coefficients)[:, None] * t.x)
+            rates = t.rates(coefficients)
+            for k, column in enumerate(t.x.T, t.coefficients.start):  # one at a time saves memory
+                result[t.at_risk, k] = -(t.exposure @ (rates * column))
             result[t.made, t.coefficients] += t.x_at_event
         return result
 

@@ -85,6 +85,14 @@ def test_zero_weights_that_hide_deaths(fit):
     assert e65(fit(PANEL.eval("w = id % 3"), weights="w")) == pytest.approx(TRUTH, abs=0.5)
 
 
+def test_one_quick_death_at_the_highest_age_does_not_set_the_expected_rate():
+    oldest = pd.DataFrame(
+        {"id": [-1, -1, -2, -2], "age": [100, 100.002, 100, 102], "w": [1, 1, 0, 0]}
+    )
+    data = pd.concat([PANEL.assign(w=1), oldest.assign(state=["well", "dead", "well", "well"])])
+    assert rates(data, weights="w").left_out["zero weight"] == 1
+
+
 def test_zero_weights_that_hide_deaths_in_even_waves_and_in_stays():
     panel, stays = simulated_panel(), register(1500)
     survives = (panel.state != "dead").groupby(panel.id).transform("all") | (panel.id % 2 == 0)

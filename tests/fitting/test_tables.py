@@ -199,3 +199,11 @@ def test_a_group_without_deaths_is_not_taken_for_immortal():
 def test_a_model_that_an_earlier_release_pickled_gets_a_clear_error():
     with pytest.raises(msxr.FileError, match="pickled by msxr 0.2.0.*Fit it again"):
         copyreg.__newobj__(msxr.Model)  # the call with which such a pickle begins
+
+
+def test_a_model_of_many_groups_prints_a_screenful():
+    data = simulated_panel(4000).eval("country = id % 26")
+    model = logit(data, "origin + sex + age", by="country", shares="sex")
+    assert len(repr(model).splitlines()) < 45
+    assert "and 24 more groups" in repr(model)
+    assert len(model.coefficients) == 26 * 8

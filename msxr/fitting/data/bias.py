@@ -434,7 +434,7 @@ def _lags_behind_age(values: Floats, age: Floats, later_age: Floats) -> bool:
 
 def _death_rates(age: Floats, deaths: Floats | Bools, exposure: Floats) -> tuple[Floats, Floats]:
     """The mean age and the crude death rate in bands of age that have equal numbers of rows."""
-    edges = np.unique(np.quantile(age, np.linspace(0, 1, AGE_BANDS + 1), method="lower"))
+    edges = np.unique(np.quantile(age, np.arange(AGE_BANDS) / AGE_BANDS, method="lower"))
     band = np.searchsorted(edges, age, side="right") - 1
     total, age_sum, death_sum = (np.bincount(band, v) for v in (exposure, age * exposure, deaths))
     if not (lived := total > 0).any():

@@ -21,11 +21,14 @@ from msxr.table.labels import check_flag, listing
 from msxr.table.seeds import resolve_seed
 from msxr.uncertainty.bootstrap import check_draws
 
+MAX_PRINTED_ROWS = 20  # so that the report of a model with many groups fits on a screen
+
 
 class Model:
     """A fitted model of transitions, as `fit` and `fit_rates` return it.
 
-    Print it for a report, and call `table` for the life table that it predicts.
+    Print it for a report, and call `table` for the life table that it predicts. The report shows
+    only the first few groups of ``by=``; `coefficients` has them all.
 
     Attributes
     ----------
@@ -131,7 +134,7 @@ class Model:
             f"{errors} {method}",
             f"Rows that start no transition: {left_out or 'none'}",
             *(f"Shared between transitions: {own.term}" for own in spec.shared),
-            report.as_text(self.coefficients),
+            report.as_text(self.coefficients, self._by, MAX_PRINTED_ROWS),
         ]
         if shares := [fit for own in self._estimates for fit in own[1:]]:
             by = self._by[[len(own) > 1 for own in self._estimates]]
@@ -140,7 +143,9 @@ class Model:
                 f"Starting shares against {spec.origins[0]!r}: {shares[0].spec.formulas[0].text}, "
                 f"from {sum(len(fit.sample.row) for fit in shares):,} of {self._people:,} first "
                 "observations",
-                report.as_text(frame.rename_axis(index={"destination": "state"})),
+                report.as_text(
+                    frame.rename_axis(index={"destination": "state"}), by, MAX_PRINTED_ROWS // 2
+                ),
             ]
         return "\n".join(lines)
 

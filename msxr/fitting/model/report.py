@@ -80,11 +80,19 @@ def covariance(
     return pd.DataFrame(factor @ factor.T, _index(by, fits, states), _index(by, fits, states))
 
 
-def as_text(frame: pd.DataFrame) -> str:
-    """A frame of coefficients as text. If it has hazard ratios, z is left out to save room."""
+def as_text(frame: pd.DataFrame, by: pd.DataFrame, most_rows: int) -> str:
+    """A frame of coefficients as text. If it has hazard ratios, z is left out to save room.
+
+    The first group is always shown whole. Further groups are shown while they fit in `most_rows`.
+    """
     formats = _FORMATS | dict.fromkeys(_HAZARD_RATIO_COLUMNS, "{:.4g}")
     shown = frame.drop(columns="z") if _HAZARD_RATIO_COLUMNS[0] in frame else frame
-    return shown.to_string(formatters={k: formats[k].format for k in shown}, na_rep="-")
+    note = ""
+    if len(by) > 1 and len(frame) > most_rows:
+        group = frame.groupby(level=list(by), sort=False).ngroup().to_numpy()
+        groups = max(int(group[most_rows]), 1)
+        shown, note = shown[group < groups], f"\n... and {len(by) - groups:,} more groups"
+    return shown.to_string(formatters={k: formats[k].format for k in shown}, na_rep="-") + note
 
 
 def effective_parameters(fit: Estimate, sampling: Sampling) -> float:

@@ -234,15 +234,13 @@ def joint_lives(a: xr.Dataset, b: xr.Dataset, *, ages: Sequence[float]) -> xr.Da
 
 def _with_ending(ds: xr.Dataset, open_ended: bool) -> xr.Dataset:
     """The joint table with the facts that a table states. It has no open age group of its own."""
-    ordinary = xr.zeros_like(ds["probability"].isel(origin=0, destination=0, drop=True), np.int8)
-    all_die = ds["probability"].sel(destination=ds["origin"].values).sum(CELL[1:]) == 0
-    ending = ordinary.where(~all_die, np.int8(TIMED_CLOSING))
-    ending[{"age": -1}] = ending[{"age": -1}].where(
-        all_die[{"age": -1}], FOR_EVER if open_ended else ORDINARY
-    )
-    ds = with_facts(ds.assign({ENDING: ending}), rates=False)
+    alive = ds["probability"].sel(destination=ds["origin"].values).sum(CELL[1:]).variable
+    codes = np.where(alive > 0, ORDINARY, TIMED_CLOSING)
+    if open_ended:
+        codes[..., -1] = np.where(codes[..., -1] == ORDINARY, FOR_EVER, TIMED_CLOSING)
+    ds = with_facts(ds.assign({ENDING: (alive.dims, codes)}), rates=False)
     if "rate" in ds:
-        ds[LINEAR] = ordinary.assign_attrs(FACT_ATTRIBUTES[LINEAR])
+        ds[LINEAR] = alive.dims, np.zeros(codes.shape, np.int8), FACT_ATTRIBUTES[LINEAR]
     return ds
 
 

@@ -40,6 +40,14 @@ _RULES = {
         "are off by a share of {value}. Extend to a higher age, with closure='open' or another "
         "law.",
     ),
+    "far below the law": WarningRule(
+        0.5,
+        (),
+        "The last row of {where} holds for ever, and its years were kept as for an open age group. "
+        "To keep them, the law's death rates had to be cut by a share of {value}, so the row may "
+        "be that of a single age. If it is, build the table with closure='truncate' before "
+        "extending it.",
+    ),
     "starts late": WarningRule(
         0,
         (),
@@ -97,7 +105,8 @@ def extend(
     Warns
     -----
     MsxrWarning
-        If the fitted death rate of some state falls with age.
+        If the fitted death rate of some state falls with age. Also if keeping the years of a last
+        row that holds for ever takes less than half the death rates of the law.
 
     Notes
     -----

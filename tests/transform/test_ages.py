@@ -234,8 +234,12 @@ def test_an_opened_class_keeps_its_causes_of_death():
 
 def test_a_last_row_that_is_off_the_law_keeps_its_expectancy():
     values = gompertz(range(60, 86))
-    ds = msxr.from_rates(values * xr.where(values.age == 85, 0.7, 1), closure="open")
+    pooled, low = (values * xr.where(values.age == 85, k, 1) for k in (1.2, 0.7))
+    ds = msxr.from_rates(pooled, closure="open")
     assert_allclose(life(ds.mslt.extend(110)), life(ds))
+    ds = msxr.from_rates(low, closure="open")
+    with pytest.warns(msxr.MsxrWarning, match="may be that of a single age.*closure='truncate'"):
+        assert_allclose(life(ds.mslt.extend(110)), life(ds))
 
 
 def test_an_open_age_group_keeps_its_expectancy_even_on_the_law():

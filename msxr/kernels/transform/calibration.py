@@ -101,8 +101,9 @@ def calibrate(block: Block, initial: Floats, official: Floats, *, by_age: bool) 
 
     implied = implied_rates(block, used & (states > 1))
     multiplier, miss = np.ones((tables, ages)), np.zeros((tables, ages))
-    cohort, alive = np.zeros((tables, 1, states)), np.ones((tables, ages + 1))
-    mix = np.zeros((tables, ages, 1, states))
+    # The cohort's distribution over the states, now and at each age, and the share that is alive.
+    cohort: Floats = np.zeros((tables, 1, states))
+    mix, alive = np.zeros((tables, ages, 1, states)), np.ones((tables, ages + 1))
     for x in range(first.min(), ages):
         mix[:, x] = cohort = np.where((first == x)[:, None, None], start[:, None], cohort)
         used[:, x] &= some(cohort[:, 0] > 0)

@@ -65,6 +65,8 @@ from msxr.kernels.transform.solver import solve
 YEARS_FITTED, MIN_INTERVALS_FITTED = 20.0, 3
 # A last row that holds for ever lies on the law if its death rates are within this share of it.
 ON_THE_LAW = 0.1
+# On a table shorter than this, the law is too unsure to cast doubt on the last row.
+MIN_YEARS_FOR_TREND = 10.0
 # If an open age group's years cannot be kept to within this share, the extension is refused.
 MAX_MISS = 0.1
 
@@ -158,9 +160,13 @@ def extend(
 
     `initial` is the starting distribution of the cohort whose years in an open age group are kept.
 
-    The errors are "falling" (B, S), the share by which the law's death rate falls; "years not
-    kept" (B, A, S), the share by which an open age group's years are missed; and "starts late"
-    (B,), which is 1 for a table that has too few ages for a law and therefore becomes NaN.
+    The errors are:
+
+    - "falling" (B, S): the share by which the law's death rate falls over the new ages;
+    - "years not kept" (B, A, S): the share by which the years in an open age group are missed;
+    - "far below the law" (B,): the share by which the law's death rates had to be cut, to keep the
+      years of a last row that the table does not call an open age group;
+    - "starts late" (B,): 1 for a table that has too few ages for a law, and becomes NaN.
     """
     tables, ages, states = block.absent.shape
     each = np.arange(tables)
@@ -223,10 +229,13 @@ def extend(
         ArgumentError,
     )
 
+    level = divide(row_sums(row_sums(rate[:, -1, :, states:])), row_sums(deaths[:, -1]))
+    may_be_one_age = is_group & (block.ending[at_end] != OPEN)
+    shows_trend = block.age[at_end[1]] - block.age[0] >= MIN_YEARS_FOR_TREND
+    errors["far below the law"] = (1 - level) * (may_be_one_age & shows_trend)
+
     # Rows that replace an open age group were matched to it under the exponential method.
-    linear = (
-        np.zeros(tables, dtype=bool) if block.linear is None else block.linear[last] & ~is_group
-    )
+    linear = ~is_group & (False if block.linear is None else block.linear[last])
     new = _new_rows(recipe, rate, linear) | {"missing": no_law[:, None]}
     longer = _continued(block, new, end, age, width, closure)
     longer = replace(longer, missing=longer.absent | starts_late[:, None, None])
@@ -341,7 +350,13 @@ def _observed_rates(
 
 
 def _fit_law(
-    block: Block, observed: Floats, window: Bools, end: Ints, is_group: Bools, new_age: Floats, law: str
+    block: Block,
+    observed: Floats,
+    window: Bools,
+    end: Ints,
+    is_group: Bools,
+    new_age: Floats,
+    law: str,
 ) -> tuple[Floats, Bools, Bools]:
     """The law's rates (B, N, S, D) at `new_age`, fitted to the `observed` rates in the `window`.
 
@@ -446,7 +461,8 @@ class _Opening:
         if states == 1:
             by_group = row[:, None] / life[:, None, :, None].clip(1e-100)
             rate = np.where((rate > 0) & (by_group > 0), rate, by_group)
-        found, miss = rate, np.zeros((len(rate), states, 1))
+        found = rate
+        miss: Floats = np.zeros((len(rate), states, 1))
 
         def residual(log: Floats) -> Floats:
             nonlocal found, miss
@@ -496,21 +512,21 @@ class _Opening:
         years = self._totals(given, group_rate, width, at_once, arriving, "open")[1]
         target = divide(events, years[..., None])
         rate = np.where((rate > 0) & (group_rate > 0), rate, group_rate)
-        cells = np.nonzero(some(target > 0, 0))
+        origin, destination = np.nonzero(some(target > 0, 0))
         found, lived = rate, years
 
         def residual(log: Floats) -> Floats:
             nonlocal found, lived
             multiplier = np.ones_like(rate[:, 0])
-            multiplier[:, *cells] = np.exp(log)
+            multiplier[:, origin, destination] = np.exp(log)
             found = rate * multiplier[:, None]
             rows, first = self.recipe.rows(found), self.end - self.low
             events, lived = self._totals(
                 rows, found, self.recipe.width, first, arriving, self.closure
             )
-            return _log_ratio(divide(events, lived[..., None]), target)[:, *cells]
+            return _log_ratio(divide(events, lived[..., None]), target)[:, origin, destination]
 
-        solve(residual, len(rate), len(cells[0]))
+        solve(residual, len(rate), len(origin))
         return found, abs(np.expm1(_log_ratio(lived, years)))
 
     def _totals(

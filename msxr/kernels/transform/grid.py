@@ -54,7 +54,7 @@ def regrid(
     else:
         tables = fine.at_ages(chosen[:-1])
     if initial is not None:
-        shares = np.full(fine.absent.shape, np.nan)
+        shares: Floats = np.full(fine.absent.shape, np.nan)
         old, first_part = np.unique(source, return_index=True)
         shares[:, first_part] = check_shares(initial)[:, old]
         initial = _shares_at_kept_ages(fine, shares, chosen[:-1])

@@ -28,7 +28,15 @@ from msxr.kernels.arrays import Floats, Ints, divide, empty, is_batch_fast, row_
 from msxr.kernels.batches import Blocking
 from msxr.kernels.block import Block
 from msxr.kernels.checks import check_probability
-from msxr.kernels.ending import FOR_EVER, OPEN, ORDINARY, UNSTATED, as_stored
+from msxr.kernels.ending import (
+    CLOSING,
+    FOR_EVER,
+    OPEN,
+    ORDINARY,
+    TIMED_CLOSING,
+    UNSTATED,
+    as_stored,
+)
 from msxr.kernels.faults import CELL, ROW, Fault
 from msxr.kernels.transform.result import Transformed
 from msxr.measures.expectancy import expectancy
@@ -102,6 +110,8 @@ def rebuild(
     timing = replace(timing, reads_rate=timing.reads_rate and (reads_rate or "rate" in variables))
     matched = table_inputs(groups, timing)
     matched |= {key: groups.match(given) for key, given in (inputs or {}).items()}
+    if f"_{ENDING}" in matched:
+        matched["stored_ending"] = matched[f"_{ENDING}"]
     lazy = any(schema.is_lazy(item.variable) for item in matched.values())
 
     labels = {**target.labels, "age": tidy_ages(target.age)}
@@ -151,7 +161,9 @@ class _Job:
     lazy: bool
     found: list[Fault] = field(default_factory=list)
 
-    def __call__(self, block: Block, **inputs: Floats) -> Floats:
+    def __call__(
+        self, block: Block, stored_ending: Floats | None = None, **inputs: Floats
+    ) -> Floats:
         by_age = block.probability.shape[:2]
         block = replace(
             block,
@@ -162,6 +174,9 @@ class _Job:
         )
         result = self.kernel(block, **inputs)
         arrays = _arrays_to_store(result)
+        if stored_ending is not None:  # A block does not tell the two kinds of closing row apart.
+            timed = some(stored_ending == TIMED_CLOSING)[:, None]
+            arrays[ENDING][timed & (arrays[ENDING] == CLOSING)] = TIMED_CLOSING
         sizes = [math.prod(shape) for shape in self.shapes.values()]
         flat = empty((by_age[0], sum(sizes)), batch_fast=is_batch_fast(block.probability))
         parts = np.split(flat, np.cumsum(sizes)[:-1], axis=1)

@@ -363,7 +363,7 @@ def test_combine_takes_the_width_of_a_row_that_nobody_survives_as_nominal():
 def test_a_class_much_shorter_than_its_interval_is_opened(states, law):
     """As 110+ on a five-year grid, where life expectancy is nearly all in the first ax."""
     values = gompertz(range(80, 115, 5), -10.6) if states == 1 else rates(ages=range(80, 115, 5))
-    ds = msxr.from_rates(values, closure="absorb").drop_vars("rate")
+    ds = msxr.from_rates(values, closure="absorb")[["probability"]]
     dying = ~ds.destination.isin(ds.origin.values)
     ax = xr.where(ds.age < 115, 1.6, 1.4).where(dying).broadcast_like(ds.probability)
     ds = ds.assign(ax=ax)

@@ -33,7 +33,7 @@ from msxr.kernels.arrays import (
 )
 from msxr.kernels.batches import laid_out
 from msxr.kernels.block import Block
-from msxr.kernels.ending import CLOSING, FOR_EVER, OPEN, ORDINARY
+from msxr.kernels.ending import CLOSING, FOR_EVER, OPEN, ORDINARY, TIMED_CLOSING
 from msxr.kernels.faults import CELL, ROW, forbid
 from msxr.kernels.implied_rates import (
     as_table_rows,
@@ -292,7 +292,7 @@ def _continued(
         )
     probability[missing] = 0.0
     ending = np.full(missing.shape[:2], ORDINARY, dtype=np.int8)
-    ending[:, -1] = {"absorb": CLOSING, "open": FOR_EVER, "truncate": ORDINARY}[closure]
+    ending[:, -1] = {"absorb": TIMED_CLOSING, "open": FOR_EVER, "truncate": ORDINARY}[closure]
     return with_rows(block, age=age, width=width, ending=ending, **arrays)
 
 

@@ -105,7 +105,7 @@ def load(name: str) -> xr.Dataset | pd.DataFrame:
         - ``"sickness_death"``: healthy, sick, dead; monthly from 20 to 120.
         - ``"cognition"``: unimpaired, impaired, dead; ages 50, 60 ... 90; with starting shares.
         - ``"us_life_tables"``: alive, dead; by ``sex`` and ``year`` (1940 to 2014); ages 0 to
-          109, the last class open.
+          109, the last of which is an open age group.
         - ``"panel"``: 8,000 simulated people, with a row for each year of age at which one is
           seen: ``id``, ``country``, ``sex``, ``age``, ``state``.
         - ``"survey"``: 4,000 simulated people with uneven interviews, missed waves and dated

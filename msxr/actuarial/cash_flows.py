@@ -161,7 +161,7 @@ def _number_of_years(contract: Contract, lazy: bool) -> int:
 
     if max(leg.end for leg in legs) <= years_to_end[-1]:
         return if_outlived_by(0)
-    rest_of_open_group = max(chain.class_ends.max() - chain.edges[-1], 0)
+    rest_of_open_group = max(chain.open_group_ends.max() - chain.edges[-1], 0)
     if not chain.open_ended and rest_of_open_group < math.inf:
         return if_outlived_by(rest_of_open_group)
     if lazy or rest_of_open_group == math.inf:

@@ -256,7 +256,7 @@ class Contract:
         The bridge then cuts the tables into blocks that suit that kernel. No result depends on it.
         """
         one_fraction = self.timing.scheme == "fraction" and not (
-            self.timing.overrides or self.timing.uses_ax or self.chain.has_last_class
+            self.timing.overrides or self.timing.uses_ax or self.chain.has_open_rows
         )
         by_state = any("state" in given.dims for given in self.inputs.values())
         if not one_fraction or by_state or self.plans[0].needs_lifespans:

@@ -23,8 +23,8 @@ from msxr.kernels.block import Block
 from msxr.kernels.checks import survivors
 from msxr.kernels.ending import FOR_EVER, ORDINARY, TIMED_CLOSING
 from msxr.kernels.faults import CELL, ROW
-from msxr.kernels.last_class import extend_grid, overhang
 from msxr.kernels.money import two_lives
+from msxr.kernels.open_group import extend_grid, overhang
 from msxr.table import schema
 from msxr.table.chain import Chain
 from msxr.table.facts import ENDING, FACT_ATTRIBUTES, LINEAR
@@ -68,8 +68,8 @@ class _Life:
         def ending(block: Block) -> Floats:
             remain = some(survivors(block.probability[:, -1]))
             in_group = block.in_open_group[..., None]
-            if block.last_class is not None:
-                in_group = in_group | block.last_class
+            if block.open_rows is not None:
+                in_group = in_group | block.open_rows
             share = share_reaching(replace(block, starts=(first,)), in_group)
             return np.stack([remain, overhang(block), share], axis=1)
 

@@ -52,7 +52,7 @@ def warn_if_open_group_matters(
     result that `needs_lifespans`, such as a variance.
     """
     block, ages = valuation.block, valuation.ages
-    if block.last_class is None and not block.in_open_group.any():
+    if block.open_rows is None and not block.in_open_group.any():
         return
     years_from_issue = valuation.edges[:-1] + schedule.TOLERANCE - valuation.edges[oldest_issue]
     if valuation.curve is None:

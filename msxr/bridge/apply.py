@@ -73,7 +73,7 @@ def apply(
     checked = TableKernel.of(kernel, chain, timing)
     blocking = Blocking.of_tables(shape, columns, batch_fast, large_blocks)
     if primitive and shape[1] <= FEW_STATES and timing.scheme not in ("cubic", "exact"):
-        blocking = replace(blocking, twin=primitive)
+        blocking = replace(blocking, primitive=primitive)
     result = apply_to_groups(
         groups,
         checked,

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from msxr.bridge.align import Matched
 from msxr.kernels import batches
 from msxr.kernels.arrays import Floats, Ints
-from msxr.kernels.compiled.seam import twins
+from msxr.kernels.compiled.dispatch import compiled_module
 from msxr.table.labels import Places
 
 # Takes a block's positions (B,) among all the groups, and its inputs (B|1, *core) by name.
@@ -81,7 +81,7 @@ class Job:
         result = np.empty((len(flat), *self.shape), self.dtype)
         blocking = self.blocking
         cells = blocking.cells * math.prod(map(len, self.places.groups.values()))
-        if blocking.twin and twins(blocking.twin, cells):
+        if blocking.primitive and compiled_module(blocking.primitive, cells):
             blocking = blocking.compiled()
         batch_fast = blocking.is_batch_fast(len(flat))
 

@@ -40,21 +40,21 @@ def warn_if_reached(block: Block, where: Bools) -> None:
     # People who start among a group's later rows are inside it too.
     begun = np.logical_or.accumulate(block.in_open_group & where, axis=1)
     rows = (block.in_open_group & begun)[..., None]
-    if block.last_class is not None:
-        rows = rows | (block.last_class & where[..., None])
+    if block.open_rows is not None:
+        rows = rows | (block.open_rows & where[..., None])
     _warn(block, rows, "depends on how they are spread over the ages inside it")
 
 
 def warn_if_states_matter(block: Block, where: Bools) -> None:
     """Warn if many lives reach, at the ages `where`, a group in which nobody can change state."""
-    if block.last_class is not None and block.states > 1:
-        rows = block.last_class & where[..., None]
+    if block.open_rows is not None and block.states > 1:
+        rows = block.open_rows & where[..., None]
         _warn(block, rows, "takes all of them to stay in their state until they die")
 
 
 def _warn(block: Block, rows: Bools, consequence: str) -> None:
     """Warn, naming the `consequence` for the result, if many lives reach one of the `rows`."""
-    if _TOPIC in block.said or (reached := _most_reached(block, rows)) is None:
+    if _TOPIC in block.warned_topics or (reached := _most_reached(block, rows)) is None:
         return
     share, table, x = reached
     group = f"the open age group {show(block.age[x])}+"
@@ -74,7 +74,10 @@ def _warn(block: Block, rows: Bools, consequence: str) -> None:
 
 def warn_if_contradicted(block: Block, contradicted: Bools) -> None:
     """Warn if many lives reach a row (B, A) whose stored ending no longer fits its numbers."""
-    if "ending" in block.said or (reached := _most_reached(block, contradicted[..., None])) is None:
+    if (
+        "ending" in block.warned_topics
+        or (reached := _most_reached(block, contradicted[..., None])) is None
+    ):
         return
     share, table, x = reached
     now = (

@@ -14,7 +14,7 @@ from msxr.bridge import open_group_rule
 from msxr.bridge.align import Matched, TableGroups
 from msxr.bridge.timing import Timing
 from msxr.bridge.timing_rule import warn_if_default_is_off, warn_if_far_from_sullivan
-from msxr.kernels import checks, last_class
+from msxr.kernels import checks, open_group
 from msxr.kernels.arrays import Bools, Floats, Ints
 from msxr.kernels.block import Block
 from msxr.kernels.ending import Ending, read_ending
@@ -37,7 +37,7 @@ def table_inputs(groups: TableGroups, timing: Timing) -> dict[str, Matched]:
     chain, table = groups.chain, groups.chain.table
     reads_rate = timing.scheme == "exact" or timing.reads_rate
     inputs = {"_probability": replace(groups.match_own("probability", CELL), for_each=True)}
-    if "ax" in table.variables and (timing.uses_ax or timing.reads_all or chain.has_last_class):
+    if "ax" in table.variables and (timing.uses_ax or timing.reads_all or chain.has_open_rows):
         inputs["_ax"] = groups.match_own("ax", CELL)
     facts = [ENDING]
     if reads_rate or timing.comparisons:
@@ -65,7 +65,7 @@ class TableKernel:
     may_hide_death
         Whether an absorbing state may still have rows. A lazy table's absorbing states are told
         from its first chunk, so later chunks must be checked.
-    said
+    warned_topics
         The topics on which this call has warned.
     """
 
@@ -73,7 +73,7 @@ class TableKernel:
     chain: Chain
     timing: Timing
     may_hide_death: bool
-    said: set[str] = field(default_factory=set)
+    warned_topics: set[str] = field(default_factory=set)
 
     @classmethod
     def of(cls, kernel: Kernel, chain: Chain, timing: Timing) -> TableKernel:
@@ -100,7 +100,7 @@ class TableKernel:
         if self.timing.against_sullivan:
             warn_if_far_from_sullivan(block, own["initial"], chain.origins)
         if chain.unrolled:
-            block, overlaps = last_class.unroll_within(block, chain.age, chain.width)
+            block, overlaps = open_group.unroll_within(block, chain.age, chain.width)
             _warn_of_overlap(block, overlaps)
         return self.kernel(block, **{key: x for key, x in inputs.items() if key[0] != "_"})
 
@@ -135,7 +135,7 @@ class TableKernel:
             staying=chain.staying,
             later=chain.later,
             ending=ending.codes,
-            last_class=ending.given_by_ax,
+            open_rows=ending.given_by_ax,
             scheme=timing.scheme,
             fraction=self._fraction(own, probability, width, ending.given_by_ax),
             ax=ax,
@@ -144,7 +144,7 @@ class TableKernel:
             bounds=chain.bounds,
             starts=chain.first,
             unused=chain.unused,
-            said=self.said,
+            warned_topics=self.warned_topics,
         )
         return block, ending.contradicted
 
@@ -165,21 +165,21 @@ class TableKernel:
         )
 
     def _fraction(
-        self, own: dict[str, Floats], probability: Floats, width: Floats, classes: Bools | None
+        self, own: dict[str, Floats], probability: Floats, width: Floats, open_rows: Bools | None
     ) -> Floats:
         """`Block.fraction`: that of the timing, but that of ``ax`` in an open age group."""
         fraction = stated = np.full((1, 1, 1, 1), self.timing.fraction)
         if self.timing.uses_ax:
             fraction = stated = checks.ax_fraction(own["ax"], width, probability)
-        elif classes is not None:
-            stated = _class_fraction(own["ax"], width, probability, classes)
+        elif open_rows is not None:
+            stated = _open_group_fraction(own["ax"], width, probability, open_rows)
         for key, override in own.items():
             if key.startswith("timing"):
                 checks.check_fraction(override)
                 fraction = np.where(np.isnan(override), fraction, override)
-        if classes is None or fraction is stated:
+        if open_rows is None or fraction is stated:
             return fraction
-        return np.where(classes[..., None], stated, fraction)
+        return np.where(open_rows[..., None], stated, fraction)
 
 
 _NO_TABLE = xr.Dataset()
@@ -210,14 +210,16 @@ def _warn_of_overlap(block: Block, overlaps: Bools) -> None:
         )
 
 
-def _class_fraction(ax: Floats, width: Floats, probability: Floats, classes: Bools) -> Floats:
-    """(B, A, S, D): the checked fractions that ``ax`` gives in the open age groups `classes`.
+def _open_group_fraction(
+    ax: Floats, width: Floats, probability: Floats, open_rows: Bools
+) -> Floats:
+    """(B, A, S, D): the checked fractions that ``ax`` gives in the open age groups `open_rows`.
 
     The other rows get 0.5. Their ``ax`` is not read, since the timing does not use it.
     """
-    ages = np.flatnonzero(classes.any(axis=(0, 2)))
+    ages = np.flatnonzero(open_rows.any(axis=(0, 2)))
     late = slice(ages[0], None)
-    own = np.where(classes[:, late, :, None], ax[:, late] if ax.shape[1] > 1 else ax, np.nan)
+    own = np.where(open_rows[:, late, :, None], ax[:, late] if ax.shape[1] > 1 else ax, np.nan)
     fraction = np.full_like(probability, 0.5)
     try:
         fraction[:, late] = checks.ax_fraction(own, width[late], probability[:, late])

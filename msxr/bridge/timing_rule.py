@@ -87,7 +87,7 @@ def warn_if_default_is_off(
     origins: Sequence[str],
 ) -> None:
     """Apply the rule to a block, given its stored `rate` and `linear` method, both unchecked."""
-    if _TOPIC in block.said:
+    if _TOPIC in block.warned_topics:
         return
     stated = np.zeros((1, len(block.age)), dtype=bool) if linear is None else linear == 1
     block = replace(block, rate=rate, linear=stated)
@@ -96,7 +96,7 @@ def warn_if_default_is_off(
     else:
         suspects = _years_may_be_off(block)
     done = 0
-    while done < len(suspects) and _TOPIC not in block.said:
+    while done < len(suspects) and _TOPIC not in block.warned_topics:
         batch = suspects[done : 4 * done + _FIRST_BATCH]
         _compare_and_warn(_with_usable_rates(block.take(batch)), comparison, origins)
         done += len(batch)
@@ -138,7 +138,7 @@ def warn_if_far_from_sullivan(block: Block, prevalence: Floats, origins: Sequenc
 
     What they should give is Sullivan's expectancy: person-years times prevalences.
     """
-    if _TOPIC in block.said:
+    if _TOPIC in block.warned_topics:
         return
     shares, counted = np.nan_to_num(prevalence)[:, :, None], counted_ages(block)[:, None, None]
     years = interval(block).years() * counted
@@ -168,8 +168,8 @@ def _with_usable_rates(block: Block) -> Block:
     rate = block.rate
     if np.fmin.reduce(rate, None) < 0 or np.fmax.reduce(rate, None) > _MAX_RATE:
         rate = rate.clip(0, _MAX_RATE)
-    if block.last_class is not None:
-        rate = np.where(block.last_class[..., None], np.nan, rate)
+    if block.open_rows is not None:
+        rate = np.where(block.open_rows[..., None], np.nan, rate)
     return replace(block, rate=rate)
 
 

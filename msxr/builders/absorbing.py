@@ -93,7 +93,7 @@ def inferred_absorbing_origins(
     return is_all_zero
 
 
-def as_expected(origins: list[str], transient: list[str], absorbing: Bools) -> None:
+def check_same_absorbing_states(origins: list[str], transient: list[str], absorbing: Bools) -> None:
     """Check that a chunk of a lazy array has the same absorbing states as the table's labels.
 
     The labels are fixed before the numbers are computed, and mark these `origins` as `absorbing`.

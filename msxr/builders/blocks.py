@@ -14,9 +14,9 @@ from msxr.bridge.align import Groups
 from msxr.bridge.apply import apply_to_groups
 from msxr.bridge.starts import Initial
 from msxr.builders import closure as closing
-from msxr.builders.absorbing import as_expected
+from msxr.builders.absorbing import check_same_absorbing_states
 from msxr.builders.closure import Closure
-from msxr.builders.raw_table import Draft, Outline, as_given, drafted
+from msxr.builders.raw_table import Draft, Outline, make_draft, plain_arrays
 from msxr.errors import TableError
 from msxr.kernels import batches
 from msxr.kernels.arrays import Bools, Floats, Ints
@@ -55,7 +55,7 @@ def build(
             cube[outline.kind], outline, closed, variables["probability"], closure
         )
         return closing.labelled(closed, variables, ending, closure, initial, ax, linear=linear)
-    draft = drafted(outline, *as_given(cube, outline))
+    draft = make_draft(outline, *plain_arrays(cube, outline))
     with draft.places.named():
         closed, variables = recipe.tables(draft, batches.cores(), lengthen=False)
     ending = closing.ending_codes(
@@ -134,7 +134,7 @@ def _lazily(
     absorbing = np.isin(outline.origins, outline.named or [])
     if outline.named is None and len(outline.origins) == len(outline.destinations):
         first = schema.first_chunk(data.variable)
-        sample = drafted(outline, first.reshape(-1, *first.shape[-3:]))
+        sample = make_draft(outline, first.reshape(-1, *first.shape[-3:]))
         absorbing = ~np.isin(outline.origins, sample.origins)
     final = outline.without_rows(absorbing)
     if recipe.closure == "absorb":
@@ -208,8 +208,8 @@ class _BlockBuilder:
         values = inputs["values"]
         if math.isnan(values.flat[-1]) and np.isnan(values).all():
             return np.full((1, 1, 1, 1, 1), np.nan)
-        draft = drafted(self.outline, values)
-        as_expected(self.outline.origins, draft.origins, self.absorbing)
+        draft = make_draft(self.outline, values)
+        check_same_absorbing_states(self.outline.origins, draft.origins, self.absorbing)
         if (differs := self._omissions(draft) != inputs["omissions"][0]).any():
             raise TableError(
                 f"Some groups of the lazy array {_OMISSIONS[differs.argmax()]}, and the groups of "
@@ -223,7 +223,7 @@ class _BlockBuilder:
         """1 for each of `_OMISSIONS` that holds for tables (G, A, S, D), and else 0."""
         if np.isnan(values).all():
             return np.zeros(len(_OMISSIONS))
-        return self._omissions(drafted(self.outline, values))
+        return self._omissions(make_draft(self.outline, values))
 
     def _omissions(self, draft: Draft) -> Floats:
         """True for each of `_OMISSIONS` that holds for a draft."""

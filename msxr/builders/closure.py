@@ -16,9 +16,9 @@ from msxr.builders import long_format
 from msxr.builders.endings import with_facts
 from msxr.builders.raw_table import Draft, Outline
 from msxr.errors import ArgumentError
-from msxr.kernels.arrays import Bools, Floats, Ints, divide, every, some
+from msxr.kernels.arrays import Bools, Floats, Ints, every, some
 from msxr.kernels.checks import survivors
-from msxr.kernels.ending import CLOSING, FOR_EVER, OPEN, TIMED_CLOSING, Codes
+from msxr.kernels.ending import CLOSING, FOR_EVER, OPEN, TIMED_CLOSING, Codes, closing_row
 from msxr.kernels.faults import CELL, ROW, forbid
 from msxr.kernels.shares import check_shares
 from msxr.table import schema
@@ -35,7 +35,7 @@ ATTRIBUTES = {
     "initial": {"long_name": "starting share", "units": "1"},
     "age": {"long_name": "age", "units": "years"},
     "width": {"long_name": "interval length", "units": "years"},
-    "open_ended": {"long_name": "1 on a last class that repeats until all are absorbed"},
+    "open_ended": {"long_name": "1 on a last row that repeats until all are absorbed"},
     schema.TRANSIENT: {"long_name": "1 on a living state, even if nobody leaves it"},
     **FACT_ATTRIBUTES,
 }
@@ -254,12 +254,7 @@ def _absorb(outline: Outline, probability: Floats, ending: Bools, last: Ints) ->
             f"closure='absorb' needs an absorbing state, but all of {listing(outline.origins)} are "
             "transient. Add one, or use closure='truncate'."
         )
-    row = np.zeros_like(before)
-    if len(outline.destinations) == states + 1:
-        row[..., states] = 1.0
-    else:
-        absorbed = before[..., states:]
-        row[..., states:] = divide(absorbed, absorbed.sum(axis=-1, keepdims=True))
+    row = closing_row(before)
     unknown = ~(row.sum(axis=-1) > 0)
     if (unknown & reached).any():
         forbid(

@@ -77,7 +77,7 @@ def combine(tables: Mapping[Any, xr.Dataset], *, dim: str = "group") -> xr.Datas
     labels = _all_labels(parts)
     parts = [part.reindex({d: v for d, v in labels.items() if d in part.dims}) for part in parts]
     keys = xr.DataArray(
-        long_format.plain(pd.Index(list(tables), tupleize_cols=False)), dims=dim, name=dim
+        long_format.storable_labels(pd.Index(list(tables), tupleize_cols=False)), dims=dim, name=dim
     )
     scalars = {name for part in parts for name, coord in part.coords.items() if not coord.ndim}
     partial = [name for name in scalars if not all(name in part.coords for part in parts)]
@@ -299,5 +299,7 @@ def _all_labels(parts: list[xr.Dataset]) -> dict[Hashable, np.ndarray]:
                 "with assign_coords."
             )
         union = indexes[0].append(indexes[1:]).unique()
-        labels[dim] = long_format.plain(union.sort_values() if numeric == {True} else union)
+        labels[dim] = long_format.storable_labels(
+            union.sort_values() if numeric == {True} else union
+        )
     return labels

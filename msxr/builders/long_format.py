@@ -206,7 +206,7 @@ def _codes_and_labels(frame: pd.DataFrame, key: str) -> tuple[Ints, np.ndarray]:
     if key == "age":
         distinct = np.append(True, np.diff(found) > AGE_TOLERANCE)
         return recoded(codes, np.cumsum(distinct) - 1), tidy_ages(np.asarray(found)[distinct])
-    labels = plain(pd.Index(found))
+    labels = storable_labels(pd.Index(found))
     if key in _STATE_COLUMNS or labels.dtype.kind == "U":
         merged, names = pd.factorize(np.array(as_labels(labels), dtype=object))
         return recoded(codes, merged), names.astype(str)
@@ -241,7 +241,7 @@ def tidy_ages(age: np.ndarray) -> np.ndarray:
     return age.astype(np.int64 if whole else float)
 
 
-def plain(index: pd.Index) -> np.ndarray:
+def storable_labels(index: pd.Index) -> np.ndarray:
     """Convert labels to a plain NumPy type that netCDF can store.
 
     Categorical, nullable and object labels become numbers or dates if they can, and otherwise text.

@@ -29,8 +29,8 @@ from msxr.table.labels import AGE_TOLERANCE, as_labels, check_flag, find_ages, l
 
 # The dimension of a prevalence's states. It cannot be "state", which would be matched with the life
 # table's own single state.
-CONDITION = "prevalence state"
-BY_CONDITION = ("age", CONDITION)
+PREVALENCE_STATE = "prevalence state"
+BY_PREVALENCE_STATE = ("age", PREVALENCE_STATE)
 
 # Newton's method for the baseline hazard stops at this error in log survival, which is about the
 # precision of a double. It needs only a few steps; the limit merely rules out an endless loop.
@@ -94,7 +94,7 @@ def from_prevalence(
     >>> ds.probability.sel(age=0, origin="healthy").values
     array([0.4, 0.1, 0.5])
     """
-    chain = single_state(life_table, "from_prevalence")
+    chain = read_single_state_table(life_table, "from_prevalence")
     prevalence = prevalence_array(chain, prevalence)
     states = as_labels(prevalence["state"].values)
     if clash := set(states).intersection(chain.absorbing):
@@ -110,13 +110,13 @@ def from_prevalence(
     for name, given in arguments.items():
         if given is not None:
             data = prevalence if name == "prevalence" else state_array(chain, given, name)
-            inputs[name] = condition_input(chain, data, states, name, grouped)
+            inputs[name] = prevalence_input(chain, data, states, name, grouped)
             chain = chain.reading(data)
 
     columns = [*states, *chain.absorbing, "initial share"]
-    output = {"age": None, CONDITION: states, "_column": columns}
+    output = {"age": None, PREVALENCE_STATE: states, "_column": columns}
     rows = apply(chain, _probabilities_and_prevalence, output, inputs=inputs)
-    rows = rows.compute().rename({CONDITION: "origin"})
+    rows = rows.compute().rename({PREVALENCE_STATE: "origin"})
     table = from_probabilities(
         rows.isel(_column=slice(-1)).rename(_column="destination"),
         closure="open" if chain.open_ended else "truncate",
@@ -145,7 +145,7 @@ def _ax_of_deaths(chain: Chain) -> xr.DataArray | None:
     return ax.isel(destination=slice(1, None)).compute()
 
 
-def single_state(ds: xr.Dataset, caller: str) -> Chain:
+def read_single_state_table(ds: xr.Dataset, caller: str) -> Chain:
     """Read a table, and refuse it unless it has one living state and death, as `caller` needs."""
     chain = schema.read(ds)
     if len(chain.origins) > 1 or not chain.absorbing:
@@ -187,7 +187,7 @@ def prevalence_array(chain: Chain, prevalence: ByState) -> xr.DataArray:
     )
 
 
-def age_rows(
+def positions_of_ages(
     chain: Chain, data: xr.DataArray, name: str, grouped: bool, used: Ints | None = None
 ) -> Ints:
     """For each of the table's intervals, the position along the ages of `data` of its value.
@@ -237,7 +237,7 @@ def age_rows(
     return order[row]
 
 
-def condition_input(
+def prevalence_input(
     chain: Chain,
     data: xr.DataArray,
     states: list[str],
@@ -247,11 +247,11 @@ def condition_input(
 ) -> Input:
     """Prepare a prevalence, or another argument by the same `states`, as a kernel's input.
 
-    The input has the table's ages, and the states in the order of `states`. `age_rows` explains
-    `grouped` and `used`.
+    The input has the table's ages, and the states in the order of `states`. `positions_of_ages`
+    explains `grouped` and `used`.
     """
     if "age" in data.dims:
-        rows = age_rows(chain, data, name, grouped, used)
+        rows = positions_of_ages(chain, data, name, grouped, used)
         data = data.isel(age=rows).assign_coords(age=chain.age)
     if "state" in data.dims:
         labels = as_labels(data["state"].values)
@@ -261,8 +261,8 @@ def condition_input(
                 f"{listing(dict.fromkeys(states))}."
             )
         data = data.isel(state=[labels.index(state) for state in states])
-        data = data.drop_vars("state").rename(state=CONDITION)
-    return Input(data, BY_CONDITION, name)
+        data = data.drop_vars("state").rename(state=PREVALENCE_STATE)
+    return Input(data, BY_PREVALENCE_STATE, name)
 
 
 def check_range(block: Block, values: Floats, name: str, valid: Bools, rule: str) -> None:
@@ -273,7 +273,9 @@ def check_range(block: Block, values: Floats, name: str, valid: Bools, rule: str
     bad = ~valid & ~every(np.isnan(values), (1, 2))[:, None, None]
     if block.missing is not None:
         bad = bad & ~block.missing
-    forbid(bad, BY_CONDITION, f"{name} is {{value}} at {{where}}; {rule}", values, ArgumentError)
+    forbid(
+        bad, BY_PREVALENCE_STATE, f"{name} is {{value}} at {{where}}; {rule}", values, ArgumentError
+    )
 
 
 def check_prevalence(block: Block, prevalence: Floats) -> None:

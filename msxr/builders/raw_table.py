@@ -1,8 +1,8 @@
 """The first step of the builders: from the user's data to plain arrays with known labels.
 
-It has two stages. `outlined` reads only the labels: the groups, the ages and the states. `drafted`
-then puts the numbers in that order and settles which states are absorbing. The stages are separate
-so that a lazy array can be outlined now and drafted later, one chunk at a time.
+It has two stages. `read_outline` reads only the labels: the groups, the ages and the states.
+`make_draft` then puts the numbers in that order and settles which states are absorbing. The stages
+are separate so that a lazy array can be outlined now and drafted later, one chunk at a time.
 
 The numbers have the shape (G, A, S, D): all groups on one axis, then the ages, the origins and the
 destinations. They are checked and converted afterwards, by the builder that asked for them.
@@ -133,7 +133,7 @@ class Draft(Outline):
     has_stays: bool
 
 
-def outlined(
+def read_outline(
     data: pd.DataFrame | xr.DataArray,
     kind: Kind,
     *,
@@ -190,8 +190,8 @@ def outlined(
     return arrays, outline
 
 
-def as_given(arrays: xr.Dataset, outline: Outline) -> list[Any]:
-    """Take from the Dataset of `outlined` the three plain arrays that `drafted` needs.
+def plain_arrays(arrays: xr.Dataset, outline: Outline) -> list[Any]:
+    """Take from the Dataset of `read_outline` the three plain arrays that `make_draft` needs.
 
     They are the values, the mask of the cells that a frame lists, and ``ax``. The last two may be
     None.
@@ -206,7 +206,7 @@ def as_given(arrays: xr.Dataset, outline: Outline) -> list[Any]:
     ]
 
 
-def drafted(
+def make_draft(
     outline: Outline, values: Floats, given: Bools | None = None, ax: Floats | None = None
 ) -> Draft:
     """Put the numbers in the outline's order, and drop the rows of the absorbing states.
@@ -274,7 +274,9 @@ def _storable_coordinate(coord: xr.DataArray) -> xr.Variable:
     if schema.is_lazy(coord) and coord.dtype.kind in "fiuUbM":
         return xr.Variable(coord.dims, coord.data, coord.attrs)
     if coord.ndim == 1 and coord.dtype.kind not in "fiuUbM":
-        return xr.Variable(coord.dims, long_format.plain(pd.Index(coord.values)), coord.attrs)
+        return xr.Variable(
+            coord.dims, long_format.storable_labels(pd.Index(coord.values)), coord.attrs
+        )
     return xr.Variable(coord.dims, np.array(coord.values), coord.attrs)
 
 

@@ -33,7 +33,7 @@ from msxr.builders.life_table_columns import (
 )
 from msxr.builders.life_table_expectancy import match_expectancies, survivors, years_lived
 from msxr.builders.life_table_relations import HIGH, PRINTED, is_last, over
-from msxr.builders.raw_table import Draft, Width, from_frame, outlined
+from msxr.builders.raw_table import Draft, Width, from_frame, read_outline
 from msxr.builders.transitions import METHODS, Method, probabilities_from_rates
 from msxr.errors import ArgumentError, TableError, warn
 from msxr.kernels.arrays import Bools, Floats, divide
@@ -180,7 +180,7 @@ def build_life_table(
     check_choice("closure", closure, ("absorb", "open", "truncate", None))
     # The draft supplies the ages, widths and groups, and needs no values.
     cells = table[next(iter(meanings))].expand_dims(origin=["alive"], destination=["dead"])
-    _, outline = outlined(cells, "rate", by=None, columns=None, absorbing="dead", width=width)
+    _, outline = read_outline(cells, "rate", by=None, columns=None, absorbing="dead", width=width)
     draft = Draft(**vars(replace(outline, order=[])), values=np.empty(0), ax=None, has_stays=False)
     if not table.indexes["age"].is_monotonic_increasing:
         table = table.sortby("age")

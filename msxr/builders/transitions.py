@@ -19,7 +19,7 @@ from msxr.bridge.starts import Initial
 from msxr.builders.blocks import build
 from msxr.builders.closure import Closure, finish
 from msxr.builders.long_format import By, Columns
-from msxr.builders.raw_table import Draft, Width, as_given, drafted, outlined
+from msxr.builders.raw_table import Draft, Width, make_draft, plain_arrays, read_outline
 from msxr.errors import ArgumentError, TableError
 from msxr.kernels import batches
 from msxr.kernels.arrays import Bools, Floats, diagonal, divide, row_sums
@@ -118,7 +118,7 @@ def from_probabilities(
     """
     if tolerance is not None and not (isinstance(tolerance, Real) and 0 <= tolerance < 1):
         raise ArgumentError(f"tolerance={tolerance!r} must be a number from 0 to below 1.")
-    arrays, outline = outlined(
+    arrays, outline = read_outline(
         data, "probability", by=by, columns=columns, absorbing=absorbing, width=width
     )
     convert = partial(_checked_probabilities, tolerance=tolerance)
@@ -293,7 +293,7 @@ def from_rates(
     2.0
     """
     check_choice("method", method, METHODS)
-    arrays, outline = outlined(
+    arrays, outline = read_outline(
         data, "rate", by=by, columns=columns, absorbing=absorbing, width=width
     )
     convert = partial(_probabilities_and_rates, method=method)
@@ -404,10 +404,10 @@ def from_counts(
     >>> msxr.from_counts(frame).mslt.expectancy(age=0).item()
     1.25
     """
-    arrays, outline = outlined(
+    arrays, outline = read_outline(
         data, "count", by=by, columns=columns, absorbing=absorbing, width=width
     )
-    draft = drafted(outline, *as_given(arrays, outline))
+    draft = make_draft(outline, *plain_arrays(arrays, outline))
     _check_absorbing_states_are_in_data(draft, "counts")
     if not draft.has_stays:
         raise TableError(

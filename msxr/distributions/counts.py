@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from msxr.bridge.classes import is_mask
+from msxr.bridge.masks import is_mask
 from msxr.bridge.starts import Initial
 from msxr.bridge.timing import TimingLike, resolve_timing
 from msxr.bridge.timing_rule import Comparison
@@ -111,7 +111,7 @@ def transition_count(
         checks = []
     else:
         checks = [check_of_count(chain, follow_up.window, moves[..., None])]
-    most = max(int(follow_up.counted.sum()), int(chain.has_last_class))
+    most = max(int(follow_up.counted.sum()), int(chain.has_open_rows))
     name, subject = "transition_count", "number of transitions"
     return _count(follow_up, select, most, timing, checks, name, subject, transitions=described)
 

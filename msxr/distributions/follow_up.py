@@ -133,7 +133,7 @@ class FollowUp:
         # result, the recursion's distributions, and copies of its matrices. A test checks the
         # factors against the measured peak of memory.
         ages, moves = len(chain.age), states * len(chain.destinations)
-        varies_by_table = timing.uses_ax or chain.has_last_class
+        varies_by_table = timing.uses_ax or chain.has_open_rows
         varies_by_table |= any(set(own.data.dims) - {*CELL, "state"} for own in arguments)
         if not varies_by_table:
             move_groups = min(move_groups, moves)

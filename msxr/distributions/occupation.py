@@ -20,7 +20,7 @@ from msxr.kernels.checks import SUM_TOLERANCE
 from msxr.kernels.distributions.recursion import distribute
 from msxr.kernels.distributions.selection import Membership, alive_when_window_opens
 from msxr.kernels.distributions.time_units import with_split_columns
-from msxr.kernels.last_class import class_cells, years_inside
+from msxr.kernels.open_group import open_group_deaths, years_inside
 from msxr.table import schema
 from msxr.table.chain import Ages, Between, Chain
 from msxr.table.labels import States
@@ -224,7 +224,7 @@ def _time_in_sets(
             for own in members.values()
         ]
         if flags_lives:
-            lived = relevant & class_cells(block) & (years_inside(block) > SUM_TOLERANCE)
+            lived = relevant & open_group_deaths(block) & (years_inside(block) > SUM_TOLERANCE)
             gains.insert(0, with_split_columns(lived, probability))
         # The recursion takes a pair of gains. For a single sum, the first of the pair is 0.
         gain = np.stack(np.broadcast_arrays(*[np.intp(0), *gains][-2:]))

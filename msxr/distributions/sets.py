@@ -15,12 +15,12 @@ import numpy as np
 import xarray as xr
 
 from msxr.bridge.align import Input
-from msxr.bridge.classes import class_inputs, is_mask
+from msxr.bridge.masks import is_mask, membership_inputs
 from msxr.bridge.table_block import Kernel
 from msxr.kernels.arrays import Bools, Floats
 from msxr.kernels.block import Block
 from msxr.kernels.distributions.selection import Membership
-from msxr.kernels.rewards.checks import checked_classes
+from msxr.kernels.rewards.checks import checked_masks
 from msxr.table.chain import Chain
 from msxr.table.labels import States
 
@@ -96,7 +96,7 @@ def mask_inputs(chain: Chain, sets: Mapping[str, StateSet]) -> dict[str, Input]:
         f"{key}_{end}": given
         for key, own in sets.items()
         if isinstance(own.members, xr.DataArray)
-        for end, given in class_inputs(chain, own.members, own.argument).items()
+        for end, given in membership_inputs(chain, own.members, own.argument).items()
     }
 
 
@@ -112,7 +112,7 @@ def with_sets(kernel: Kernel, sets: Mapping[str, StateSet]) -> Kernel:
             if named is not None:
                 found[key] = Membership.of_states(named, block)
             else:
-                checked = checked_classes(masks[f"{key}_member"], masks[f"{key}_joins"], argument)
+                checked = checked_masks(masks[f"{key}_member"], masks[f"{key}_joins"], argument)
                 found[key] = Membership.of_mask(*checked, block)
         return kernel(block, **found)
 

@@ -30,7 +30,7 @@ from msxr.kernels.block import Block
 from msxr.kernels.distributions.selection import cut_to_ages
 from msxr.kernels.distributions.time_units import snap_to_whole, split_moves
 from msxr.kernels.faults import CELL
-from msxr.kernels.last_class import class_cells
+from msxr.kernels.open_group import open_group_deaths
 from msxr.table.chain import Chain
 from msxr.table.labels import AGE_TOLERANCE, listing, show
 
@@ -119,7 +119,7 @@ class TimeGrid:
             return block.probability, before
         ages = slice(rows_to_split[0], None)
         oldest = cut_to_ages(block, ages)
-        in_group = class_cells(oldest) & (oldest.probability > 0) & relevant[:, ages]
+        in_group = open_group_deaths(oldest) & (oldest.probability > 0) & relevant[:, ages]
         if not (self.splits or in_group.any()):
             return block.probability, before
         time = years_in_open_group(oldest) * self.per / self.length
@@ -139,7 +139,7 @@ class TimeGrid:
         """
         offset = np.full((1, 1, 1, 1), float(self.offsets[0]))
         if len(self.offsets) > 1:
-            matters = ~class_cells(block)
+            matters = ~open_group_deaths(block)
             if self.timing.uses_ax:  # The grid was chosen to fit the ax of just these moves.
                 matters = matters & relevant & (block.probability > 0)
             given = block.fraction * self.parts
@@ -238,7 +238,7 @@ def _fractions_of_ax(follow_up: FollowUp, timing: Timing) -> Floats:
     def fractions_in_use(block: Block) -> Floats:
         """(B, A, S, D): the fraction of each move that can happen and matters; else -1."""
         transitions = np.eye(*block.probability.shape[2:]) == 0
-        used = (block.probability > 0) & (with_stays | transitions) & ~class_cells(block)
+        used = (block.probability > 0) & (with_stays | transitions) & ~open_group_deaths(block)
         used[:, : rows.start] = used[:, rows.stop :] = False
         return np.where(used, block.fraction, -1.0)
 
@@ -254,12 +254,12 @@ def _lives_in_open_groups(follow_up: FollowUp, timing: Timing) -> tuple[float, F
     (A,), and is -1 at ages without such a group. The axis of the result depends on both, so a lazy
     table with ``ax`` is computed to find them.
     """
-    if not follow_up.chain.has_last_class:
+    if not follow_up.chain.has_open_rows:
         return math.inf, np.full(len(follow_up.counted), -1.0)
 
     def extremes(block: Block) -> Floats:
         """(B, A, 2): minus the shortest life, and the longest. One maximum then finds both."""
-        deaths = class_cells(block) & (block.probability > 0)
+        deaths = open_group_deaths(block) & (block.probability > 0)
         found = np.tile([-np.inf, -1.0], (*block.probability.shape[:2], 1))
         for x in np.flatnonzero(some(deaths, (0, 2, 3))):
             years = np.where(deaths[:, x], block.fraction[:, x] * block.width[x], 0.0)

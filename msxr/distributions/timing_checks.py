@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 
 from msxr.bridge.align import conform
-from msxr.bridge.classes import class_inputs
+from msxr.bridge.masks import membership_inputs
 from msxr.bridge.timing_rule import Comparison, years_by_state, years_of_life
 from msxr.distributions.sets import StateSet
 from msxr.kernels.arrays import Bools, Floats
@@ -104,7 +104,7 @@ def _shared_mask(chain: Chain, states: StateSet) -> list[Floats] | None:
     The result is None if the mask differs between groups, or if it is lazy.
     """
     assert isinstance(states.members, xr.DataArray)
-    inputs = class_inputs(chain, states.members, states.argument)
+    inputs = membership_inputs(chain, states.members, states.argument)
     masks = [conform(chain, inputs[end]) for end in ("member", "joins")]
     if masks[0].chunks or not set(masks[0].dims) <= {"age", "state"}:
         return None

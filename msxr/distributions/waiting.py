@@ -11,7 +11,7 @@ from numbers import Real
 import numpy as np
 import xarray as xr
 
-from msxr.bridge.classes import is_mask
+from msxr.bridge.masks import is_mask
 from msxr.bridge.starts import Initial
 from msxr.bridge.timing import TimingLike
 from msxr.bridge.timing_rule import Comparison

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from msxr.kernels.arrays import Floats, empty, is_batch_fast
-from msxr.kernels.compiled.seam import part_of
+from msxr.kernels.compiled.dispatch import as_part_of_work
 from msxr.kernels.faults import Fault
 
 _BLOCK_CELLS = 300_000  # floats of input or workspace: a few arrays of this size fit a cache
@@ -43,14 +43,14 @@ def block_size(cells: int, ages: int) -> int:
 class Blocking:
     """How many tables make a block, and whether their axis is to be the fastest in memory.
 
-    `cells` is the number of floats for each table in the largest array of the work. `twin` and
+    `cells` is the number of floats for each table in the largest array of the work. `primitive` and
     `large` are the arguments `primitive` and `large_blocks` of `msxr.bridge.apply.apply`.
     """
 
     size: int
     batch_fast: bool = False
     cells: int = 0
-    twin: str | None = None
+    primitive: str | None = None
     large: bool = False
 
     @classmethod
@@ -146,7 +146,7 @@ def run_blocks(
         """Do the work for the block that begins at `start`, and return its fault if it has one."""
         part = slice(start, min(start + size, tables))
         try:
-            with part_of(cells):
+            with as_part_of_work(cells):
                 work(part)
         except Fault as fault:
             if fault.group is not None or part.stop - start == 1:

@@ -17,7 +17,7 @@ from msxr.kernels.ending import OPEN, UNSTATED, Codes
 # The arrays whose first two axes are the tables and the ages.
 _BY_TABLE_AND_AGE = (
     *("probability", "missing", "ax", "rate"),
-    *("ending", "linear", "last_class", "fraction"),
+    *("ending", "linear", "open_rows", "fraction"),
 )
 
 
@@ -50,7 +50,7 @@ class Block:
         Each state's next part, in a table that is split by duration; see `split_states`.
     ending : (B|1, A)
         The kind of each row, by the codes of `msxr.kernels.ending`.
-    last_class : (B, A, S) or None
+    open_rows : (B, A, S) or None
         The rows of an open age group in which all die after ``ax`` years, and the rows that such
         a group has been spread over. Their `fraction` holds under every scheme.
     scheme
@@ -70,7 +70,7 @@ class Block:
         The positions of the starting ages that were asked for; None if all were.
     unused
         The positions of the states from which no result was asked for.
-    said
+    warned_topics
         The topics on which this call has warned, in any of its blocks.
     """
 
@@ -84,7 +84,7 @@ class Block:
     staying: Bools
     later: Ints | None
     ending: Codes
-    last_class: Bools | None
+    open_rows: Bools | None
     scheme: str
     fraction: Floats
     ax: Floats | None = None
@@ -93,7 +93,7 @@ class Block:
     bounds: tuple[float, float] = (-math.inf, math.inf)
     starts: tuple[int, ...] | None = None
     unused: tuple[int, ...] = ()
-    said: set[str] = field(default_factory=set)
+    warned_topics: set[str] = field(default_factory=set)
 
     @property
     def states(self) -> int:
@@ -164,6 +164,6 @@ class Block:
 
     def warn_once(self, topic: str, message: str) -> None:
         """Warn, unless another block of the same call has warned on this topic."""
-        if topic not in self.said:
+        if topic not in self.warned_topics:
             warn(message)
-            self.said.add(topic)
+            self.warned_topics.add(topic)

@@ -11,7 +11,7 @@ import numpy as np
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Bools, Floats, diagonal, every, row_sums, some
 from msxr.kernels.batches import age_runs
-from msxr.kernels.compiled.seam import twins
+from msxr.kernels.compiled.dispatch import compiled_module
 from msxr.kernels.faults import CELL, ROW, forbid
 
 SUM_TOLERANCE = 1e-6  # admits single-precision input
@@ -73,7 +73,7 @@ def check_probability(probability: Floats, open_ended: bool) -> tuple[Floats, Bo
 
 def is_stochastic(probability: Floats) -> bool:
     """Whether every row of (B, A, S, D) is whole, not negative, and sums to 1."""
-    if compiled := twins("recursion", probability.size):
+    if compiled := compiled_module("recursion", probability.size):
         return compiled.is_stochastic(probability, SUM_TOLERANCE)
     for ages in age_runs(probability):
         if not probability[:, ages].min() >= 0:

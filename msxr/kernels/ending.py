@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from msxr.kernels.arrays import Bools, Floats, Ints, some
+from msxr.kernels.arrays import Bools, Floats, Ints, divide, row_sums, some
 from msxr.kernels.checks import SUM_TOLERANCE, survivors
 
 Codes = NDArray[np.int8]
@@ -129,6 +129,19 @@ def _is_last(ages: int) -> Bools:
 def _has_own_timing(ax: Floats, width: Floats) -> Bools:
     """(B, A): the ages at which some `ax` (B, A, S, D) is given and is not half the width."""
     return some(abs(ax / width[:, None, None] - 0.5) > SUM_TOLERANCE, (2, 3))
+
+
+def closing_row(previous: Floats) -> Floats:
+    """The rows that ``closure="absorb"`` adds after the rows `previous` (..., S, D).
+
+    All die, of each cause in the same proportion as before. A row is NaN if nobody died before and
+    there are several causes.
+    """
+    states = previous.shape[-2]
+    row, deaths = np.zeros(previous.shape), previous[..., states:]
+    one_cause = deaths.shape[-1] == 1
+    row[..., states:] = 1.0 if one_cause else divide(deaths, row_sums(deaths)[..., None])
+    return row
 
 
 def as_stored(

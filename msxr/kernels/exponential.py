@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from msxr.kernels.arrays import Floats, diagonal, empty, is_batch_fast, product, row_sums, some
-from msxr.kernels.compiled.seam import twins
+from msxr.kernels.compiled.dispatch import compiled_module
 from msxr.kernels.faults import forbid
 
 REACH = 0.5  # the remainder of the series is then below 1e-15
@@ -42,7 +42,9 @@ def flow_and_integral(moves: Floats, width: ArrayLike) -> tuple[Floats, Floats]:
     turned = moves.ndim > 3 and is_batch_fast(moves)
     if turned:
         moves, width = np.moveaxis(moves, 0, -3), np.moveaxis(width, 0, -3)
-    compiled = twins("exponential", moves.size) if states <= _FEW_STATES_COMPILED else None
+    compiled = (
+        compiled_module("exponential", moves.size) if states <= _FEW_STATES_COMPILED else None
+    )
     along = compiled is not None or states <= _FEW_STATES
     shape = (math.prod(moves.shape[:-2]), states, states)
     scaled, flow, mean = (empty(shape, batch_fast=along) for _ in range(3))

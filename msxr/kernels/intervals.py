@@ -294,13 +294,13 @@ class Linear(_Gradual):
 
     @cached_property
     def timed_rows(self) -> Bools:
-        if self.block.last_class is None:
+        if self.block.open_rows is None:
             return np.zeros((1, len(self.block.age), 1, 1), dtype=bool)
-        return self.block.last_class[..., None]
+        return self.block.open_rows[..., None]
 
     @property
     def equivalent_fraction(self) -> Floats | None:
-        return np.full((1, 1, 1, 1), 0.5) if self.block.last_class is None else None
+        return np.full((1, 1, 1, 1), 0.5) if self.block.open_rows is None else None
 
     def years(self, force: Floats | None = None) -> Floats:
         step = discounted_step(self.block, force)
@@ -308,7 +308,7 @@ class Linear(_Gradual):
 
     def annuity(self, calendar: Calendar) -> Floats:
         value = self._linear_annuity(calendar)
-        if self.block.last_class is None:
+        if self.block.open_rows is None:
             return value
         return np.where(self.timed_rows, Interval(self.block).annuity(calendar), value)
 
@@ -319,7 +319,7 @@ class Linear(_Gradual):
             by_rates = self._by_rates_alone._claims_by_rates(calendar, mask)
             by_rates += self._claims_for_passing_on(calendar, mask)
             value = np.where(without_rate(block), value, by_rates)
-        if block.last_class is None:
+        if block.open_rows is None:
             return value
         return np.where(self.timed_rows, Interval(block).insurance(calendar, mask), value)
 
@@ -414,8 +414,8 @@ class Cubic(Linear):
         even[1 : block.given - 1] = np.isclose(width[:-2], width[1:-1], rtol=1e-3)
         even[1 : block.given - 1] &= np.isclose(width[2:], width[1:-1], rtol=1e-3)
         curved = even & step.any(axis=(2, 3))
-        if block.last_class is not None:
-            ends = some(block.last_class)
+        if block.open_rows is not None:
+            ends = some(block.open_rows)
             curved &= ~ends & ~np.roll(ends, -1, axis=1)
         part = (curved * block.width / 24)[..., None, None]
         own = part * (identity + step - product(step, np.roll(step, -1, axis=1)))
@@ -692,7 +692,7 @@ def checked_rate(block: Block) -> Floats:
     rate, absent = known_rates(block.rate)
     needed = diagonal(block.probability) > 0
     forbid(
-        absent & (needed if block.last_class is None else needed & ~block.last_class),
+        absent & (needed if block.open_rows is None else needed & ~block.open_rows),
         ROW,
         "The table has no rates at {where}, and this timing needs them. Build every group with "
         "msxr.from_rates, or use timing='mid'.",

@@ -10,7 +10,7 @@ import numpy as np
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Bools, Floats, diagonal, empty, is_batch_fast, product, zeros
 from msxr.kernels.batches import FEW_STATES, age_runs
-from msxr.kernels.compiled.seam import twins
+from msxr.kernels.compiled.dispatch import compiled_module
 from msxr.kernels.faults import forbid
 
 _along_tables = partial(np.einsum, "...ij,...jk->...ik")  # `product`, without its test at each age
@@ -31,7 +31,7 @@ def backward(step: Floats, reward: Floats, open_ended: bool) -> Floats:
     """
     if open_ended:
         reward[:, -1] = repeat_for_ever(step[:, -1], reward[:, -1])
-    if reward.shape[2] <= FEW_STATES and (compiled := twins("recursion", reward.size)):
+    if reward.shape[2] <= FEW_STATES and (compiled := compiled_module("recursion", reward.size)):
         compiled.add_later(step, reward)
         return reward
     steps, values = step.swapaxes(0, 1), reward.swapaxes(0, 1)
@@ -78,7 +78,9 @@ def backward_years(
         on = slice(run.start, run.stop + 1)
         backward(probability[:, on, :, :states], value[:, on], open_ended and run.stop == ages)
 
-    if not (plain and states <= FEW_STATES and (compiled := twins("years", probability.size))):
+    if not (
+        plain and states <= FEW_STATES and (compiled := compiled_module("years", probability.size))
+    ):
         for run in reversed(age_runs(probability)):
             fill_in(run)
         return value

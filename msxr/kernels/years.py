@@ -7,7 +7,7 @@ import numpy as np
 from msxr.kernels.arrays import Floats, diagonal, product, row_sums
 from msxr.kernels.block import Block
 from msxr.kernels.intervals import interval
-from msxr.kernels.last_class import years_inside
+from msxr.kernels.open_group import years_inside
 from msxr.kernels.recursion import backward, backward_years, repeat_for_ever
 
 
@@ -35,7 +35,7 @@ def accumulate_years(
     inside = interval(block)
     fraction = inside.equivalent_fraction
     # The quick recursion cannot serve a window that ends inside an open age group.
-    if fraction is not None and (block.last_class is None or weight is None):
+    if fraction is not None and (block.open_rows is None or weight is None):
         width = block.width[None, :, None, None]
         before = width * fraction
         return backward_years(
@@ -57,8 +57,8 @@ def within(block: Block, years: Floats, weight: Floats | None) -> Floats:
     if weight is None:
         return years
     years = years * weight[..., None, None]
-    if block.last_class is not None:
-        all_die = block.last_class & (row_sums(block.step) == 0)
+    if block.open_rows is not None:
+        all_die = block.open_rows & (row_sums(block.step) == 0)
         inside = row_sums(block.probability * years_inside(block))
         diagonal(years)[...] = np.where(all_die, inside, diagonal(years))
     return years

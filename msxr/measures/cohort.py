@@ -232,8 +232,8 @@ def _life_disparity(block: Block) -> Floats:
     at_end[:, :-1] *= block.present[:, 1:, None]
     if block.open_ended:
         at_end[:, -1] = at_start[:, -1]
-    if block.last_class is not None:
-        at_end = np.where(block.last_class, at_start, at_end)
+    if block.open_rows is not None:
+        at_end = np.where(block.open_rows, at_start, at_end)
 
     years = interval_years(block)
     if block.rate is not None and block.states > 1:

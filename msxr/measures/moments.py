@@ -25,7 +25,7 @@ from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Bools, Floats, row_sums, some
 from msxr.kernels.block import Block
 from msxr.kernels.intervals import interval
-from msxr.kernels.last_class import share_inside
+from msxr.kernels.open_group import share_inside
 from msxr.kernels.recursion import backward
 from msxr.kernels.rewards.checks import checked_reward
 from msxr.kernels.rewards.moments import add_independent, as_moments, raw_moments, uses_one_pass
@@ -270,8 +270,8 @@ def _warn_if_open_group_matters(block: Block, reward: Floats) -> None:
     in a group whose ``ax`` says nothing about the transitions among them.
     """
     is_open = some(block.in_open_group, 0)
-    if block.last_class is not None:
-        is_open = is_open | some(block.last_class, (0, 2))
+    if block.open_rows is not None:
+        is_open = is_open | some(block.open_rows, (0, 2))
     if not is_open.any():
         return
     late = slice(int(is_open.argmax()), None)  # Earlier ages need not be looked at.
@@ -286,7 +286,7 @@ def _warn_if_open_group_matters(block: Block, reward: Floats) -> None:
         depends_on_ages[:, late] |= some(reward[..., :states] != 0, (1, 3, 4))
     open_group_rule.warn_if_reached(block, depends_on_ages)
 
-    if block.last_class is not None and states > 1:
+    if block.open_rows is not None and states > 1:
         living, dying, stay = mean[..., :states], mean[..., states:], mean[:, :, :1, :1]
         # What a death earns apart from the years before it, which may rightly differ by state.
         fraction = np.broadcast_to(block.fraction, block.probability.shape)[:, late, :, states:]

@@ -30,20 +30,20 @@ from msxr.bridge.amounts import (
     without_zero_for_dead,
 )
 from msxr.bridge.apply import apply
-from msxr.bridge.classes import class_inputs, is_mask
+from msxr.bridge.masks import is_mask, membership_inputs
 from msxr.bridge.timing import MID, Timing, TimingLike, resolve_timing
 from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Bools, Floats
 from msxr.kernels.block import Block
 from msxr.kernels.faults import CELL
-from msxr.kernels.last_class import moves_inside
+from msxr.kernels.open_group import moves_inside
 from msxr.kernels.rewards.accrual import accrued_reward, reward_within_set, undivided_stays
 from msxr.kernels.rewards.checks import (
-    STATE_ROW,
-    blanked,
-    checked_classes,
+    AGE_AND_STATE,
+    checked_masks,
     checked_moments,
     checked_values_per_year,
+    nan_for_missing_groups,
     with_moment_zero,
 )
 from msxr.measures.moments import (
@@ -124,11 +124,13 @@ def _occupancy_of_chain(
 
     def years(block: Block, member: Floats, joins: Floats) -> Floats:
         """The reward for a value of 1 a year inside the set."""
-        at_start, at_end = checked_classes(member, joins, "states")
+        at_start, at_end = checked_masks(member, joins, "states")
         values = at_start[:, None], at_end[:, None]
         return reward_within_set(block, *values, at_start, at_end, "fraction", None)
 
-    result = _build_reward(chain, years, class_inputs(chain, states, "states"), None, inside, when)
+    result = _build_reward(
+        chain, years, membership_inputs(chain, states, "states"), None, inside, when
+    )
     where = "the chosen classes" if is_mask(states) else ", ".join(as_labels(states))
     settings = {"timing": when.description, "between": between, **_mark_of_default_timing(when)}
     return labelled(result, chain, "occupancy", f"time in {where}", "years", **settings)
@@ -198,7 +200,7 @@ def _reward_at_transitions(
     def earned(block: Block, value: Floats) -> Floats:
         """The checked value in the chosen cells; NaN for a group that has no values."""
         reward = checked_moments(np.where(chosen, value, 0.0), CELL, "value")
-        return blanked(reward, value[:, -1])
+        return nan_for_missing_groups(reward, value[:, -1])
 
     return _build_reward(chain, earned, {"value": given}, order, inside)
 
@@ -283,21 +285,21 @@ def value(
         check_order(order)
     is_random = bool(given_order) or model != "fraction"
     order = (order or given_order or _DEFAULT_ORDER) if is_random else None
-    inputs = {"values": moment_input(data, STATE_ROW, "values", order or 1)}
+    inputs = {"values": moment_input(data, AGE_AND_STATE, "values", order or 1)}
     if classes is not None:
-        inputs |= class_inputs(chain, classes, "classes")
+        inputs |= membership_inputs(chain, classes, "classes")
 
     def earned(block: Block, values: Floats, **masks: Floats) -> Floats:
         """The reward of each transition. `masks` describe the set `classes`, if one is given."""
         values = checked_values_per_year(values, poisson=model == "poisson")
         if masks:
-            at_start, at_end = checked_classes(masks["member"], masks["joins"], "classes")
+            at_start, at_end = checked_masks(masks["member"], masks["joins"], "classes")
             next_values = np.concatenate([values[:, :, 1:], values[:, :, -1:]], axis=2)
             reward = reward_within_set(block, values, next_values, at_start, at_end, model, order)
         else:
             stays = undivided_stays(values, block.staying)
             reward = accrued_reward(block, values, values, model, order, stays)
-        return blanked(reward, values)
+        return nan_for_missing_groups(reward, values)
 
     return labelled(
         _build_reward(chain, earned, inputs, order, inside, when),
@@ -450,7 +452,7 @@ def _build_reward(
         else:
             block, counted = moves_inside(block, inside, accrues=accrues)
             reward = kernel(block, **arrays)
-            reward = blanked(np.where(counted[:, None], reward, 0.0), reward)
+            reward = nan_for_missing_groups(np.where(counted[:, None], reward, 0.0), reward)
         return reward[:, 0] if order is None else np.moveaxis(with_moment_zero(reward), 1, -1)
 
     output: dict[str, Any] = dict.fromkeys(CELL)
@@ -463,9 +465,9 @@ def _build_reward(
         coords[REPEATS_FROM] = chain.age_labels[-1]
 
     when = (timing or MID).unchecked()
-    needs_ax = when.uses_ax or (chain.has_last_class and (accrues or inside is not None))
+    needs_ax = when.uses_ax or (chain.has_open_rows and (accrues or inside is not None))
     if not needs_ax:
-        if chain.has_last_class and chain.warns and chain.looks_to > chain.age[0]:
+        if chain.has_open_rows and chain.warns and chain.looks_to > chain.age[0]:
             # This pass over the real table serves only to warn of values inside an open age group.
             # It leaves a lazy table uncomputed.
             apply(chain, lambda block: np.zeros(len(block.probability)), {})

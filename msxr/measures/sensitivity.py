@@ -17,7 +17,7 @@ from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Floats, some
 from msxr.kernels.block import Block
 from msxr.kernels.faults import CELL
-from msxr.kernels.last_class import share_inside
+from msxr.kernels.open_group import share_inside
 from msxr.kernels.rewards import gradients
 from msxr.kernels.rewards.checks import checked_reward
 from msxr.measures.moments import DEFAULT_TIMING

@@ -26,7 +26,7 @@ from msxr.kernels.arrays import Floats, Ints
 from msxr.kernels.block import Block
 from msxr.kernels.distributions.life_histories import lives
 from msxr.kernels.faults import CELL
-from msxr.kernels.last_class import overhang
+from msxr.kernels.open_group import overhang
 from msxr.table import schema
 from msxr.table.chain import Chain
 from msxr.table.labels import AGE_TOLERANCE, blank_objects, listing, show
@@ -191,7 +191,7 @@ def _oldest_age_in_open_group(chain: Chain) -> float:
 
     A lazy table with ``ax`` is computed, since the ages of the result depend on this age.
     """
-    if not chain.has_last_class:
+    if not chain.has_open_rows:
         return -math.inf
     own = slice(chain.given)
     plain = replace(chain, age=chain.age[own], width=chain.width[own], unrolled=False)

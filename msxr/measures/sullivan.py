@@ -25,19 +25,19 @@ from msxr.bridge.starts import by_start
 from msxr.bridge.table_block import Kernel
 from msxr.bridge.timing import Timing, TimingLike, resolve_timing
 from msxr.builders.prevalence import (
-    CONDITION,
-    age_rows,
+    PREVALENCE_STATE,
     check_prevalence,
     check_range,
-    condition_input,
+    positions_of_ages,
     prevalence_array,
-    single_state,
+    prevalence_input,
+    read_single_state_table,
 )
 from msxr.errors import ArgumentError, quiet
 from msxr.kernels.arrays import Bools, Floats, Ints, divide
 from msxr.kernels.block import Block
 from msxr.kernels.recursion import backward
-from msxr.kernels.rewards.checks import blanked
+from msxr.kernels.rewards.checks import nan_for_missing_groups
 from msxr.kernels.years import accumulate_years, interval_years, within
 from msxr.measures import intervals
 from msxr.measures.intervals import FACTOR, FACTOR_SOURCE, LAYER, mix_hash
@@ -135,13 +135,17 @@ def sullivan(
     >>> ds.mslt.sullivan({"well": None, "ill": ill}, age=0).values
     array([0.875, 0.125])
     """
-    setup = _Setup.of(single_state(ds, "sullivan"), prevalence, grouped, age, between, timing)
+    setup = _Setup.of(
+        read_single_state_table(ds, "sullivan"), prevalence, grouped, age, between, timing
+    )
     weight = setup.weight
 
     def years(block: Block, prevalence: Floats) -> Floats:
         check_prevalence(block, prevalence)
         amount = np.nan_to_num(prevalence)[:, :, None]
-        return blanked(accumulate_years(block, amount, weight=weight[None]), prevalence)
+        return nan_for_missing_groups(
+            accumulate_years(block, amount, weight=weight[None]), prevalence
+        )
 
     settings = {"timing": setup.timing.description, "between": between, "grouped": grouped}
     estimate = setup.by_start(years, {"prevalence": setup.on_grid(setup.shares, "prevalence")})
@@ -197,8 +201,8 @@ class _Setup:
         when = resolve_timing(chain, timing, integrations=True)
         weight = np.ones(len(chain.age)) if inside is None else inside
         counts = weight > 0
-        counts[: chain.given] |= np.isfinite(chain.class_ends) & (
-            chain.class_ends > chain.bounds[0]
+        counts[: chain.given] |= np.isfinite(chain.open_group_ends) & (
+            chain.open_group_ends > chain.bounds[0]
         )
         counts &= chain.age < chain.bounds[1]
         first, last = np.flatnonzero(counts)[[0, -1]] if counts.any() else [len(weight) - 1] * 2
@@ -213,21 +217,21 @@ class _Setup:
 
     def on_grid(self, data: xr.DataArray, name: str) -> Input:
         """An argument that is given by the prevalence's ages, with a value for each interval."""
-        return condition_input(self.chain, data, self.states, name, self.grouped, self.used)
+        return prevalence_input(self.chain, data, self.states, name, self.grouped, self.used)
 
     def age_groups(self, data: xr.DataArray, name: str) -> Ints:
         """(A,): the age group of an argument that holds in each interval, counted from 0."""
-        rows = age_rows(self.chain, data, name, self.grouped, self.used)
+        rows = positions_of_ages(self.chain, data, name, self.grouped, self.used)
         return np.append(0, np.cumsum(np.diff(rows) != 0))
 
     def by_start(
         self, kernel: Kernel, inputs: dict[str, Input], more: Any = (), **options: Any
     ) -> xr.DataArray:
         """Run a kernel whose result is by starting age, state and any `more` dimensions."""
-        output = {CONDITION: self.states, **dict(more)}
+        output = {PREVALENCE_STATE: self.states, **dict(more)}
         options |= {"age": self.age, "initial": self.chain.origins[0], "timing": self.timing}
         found = by_start(self.chain, kernel, output, inputs=inputs, **options)
-        return found.rename({CONDITION: "state"})
+        return found.rename({PREVALENCE_STATE: "state"})
 
 
 def _sampling_error(setup: _Setup, sample_size: ByState) -> dict[str, xr.Variable]:
@@ -255,7 +259,9 @@ def _sampling_error(setup: _Setup, sample_size: ByState) -> dict[str, xr.Variabl
     if se.size * layers * (states + 1) > intervals.MAX_FACTOR_SIZE:
         return variables
     first_interval = np.searchsorted(age_group, np.arange(layers))
-    rows = age_rows(setup.chain, shares, "prevalence", setup.grouped, setup.used)[first_interval]
+    rows = positions_of_ages(setup.chain, shares, "prevalence", setup.grouped, setup.used)[
+        first_interval
+    ]
     first_ages = shares["age"].values[rows].astype(float) if "age" in shares.dims else np.zeros(1)
     starts = np.atleast_1d(setup.chain.starts(setup.age))
     state_order = np.argsort(setup.states)
@@ -286,7 +292,7 @@ def _standard_error(
     own = years_in_group**2 * np.nan_to_num(variance)[:, :, None]
     later = np.zeros_like(own)
     later[:, :-1] = (block.step**2 * ~continues)[:, :-1] * own[:, 1:]
-    return blanked(np.sqrt(own + backward(block.step**2, later, False)), variance)
+    return nan_for_missing_groups(np.sqrt(own + backward(block.step**2, later, False)), variance)
 
 
 def _years_by_age_group(block: Block, weight: Floats, age_group: Ints) -> Floats:
@@ -419,7 +425,7 @@ def decompose_sullivan(
     0  2010  without  0.95       1.90       -0.95
     1  2010     with  1.67       0.72        0.95
     """
-    chain = single_state(ds, "decompose_sullivan")
+    chain = read_single_state_table(ds, "decompose_sullivan")
     first = chain.start(age)
     setup = _Setup.of(chain, prevalence, grouped, chain.age[first], between, timing)
     weight, given = setup.weight, chain.given
@@ -437,11 +443,11 @@ def decompose_sullivan(
     both = apply(
         setup.chain.asked(first),
         years_and_prevalence,
-        {"age": None, CONDITION: setup.states, "_part": ["years", "prevalence"]},
+        {"age": None, PREVALENCE_STATE: setup.states, "_part": ["years", "prevalence"]},
         inputs={"prevalence": setup.on_grid(setup.shares, "prevalence")},
         timing=setup.timing,
         workspace=len(weight) ** 2,
-    ).rename({CONDITION: "state"})
+    ).rename({PREVALENCE_STATE: "state"})
     groups = both.isel({"age": 0, "state": 0, "_part": 0})
     at = [
         intervals.label_position(groups, dim, label, name) for name, label in (("a", a), ("b", b))

@@ -156,7 +156,7 @@ def plot_survivorship(
     chain = schema.read(ds)
     table = life_table(ds, age=age, initial=initial)
     lx = table["lx"]
-    endless = chain.open_ended or chain.class_ends[-1] > -np.inf
+    endless = chain.open_ended or chain.open_group_ends[-1] > -np.inf
     if not endless or lx.sizes["age"] == 1:
         end = chain.edges[-1]
         last = transition_probability(ds, lx["age"].values[0], end, initial=initial)

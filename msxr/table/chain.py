@@ -26,7 +26,9 @@ Ages = float | Sequence[float] | ArrayLike | None
 Between = tuple[float | None, float | None] | None
 
 _MOST_REPEATS = 100_000  # Writing a last row out more often than this is surely a mistake.
-_LONGEST_CLASS = 150  # Years to spread an open age group over, if a lazy table hides its length.
+_LONGEST_OPEN_GROUP = (
+    150  # Years to spread an open age group over, if a lazy table hides its length.
+)
 
 
 def one_age(age: Any, name: str) -> float:
@@ -88,7 +90,7 @@ class Chain(StateSpace):
     unrolled: bool = False
 
     @cached_property
-    def class_ends(self) -> Floats:
+    def open_group_ends(self) -> Floats:
         """(given,): for each age, the age by which all have died in an open age group that begins
         there.
 
@@ -104,9 +106,9 @@ class Chain(StateSpace):
         return self.age[own] + open_group_lengths(self.table, self.origins, self.width[own])
 
     @property
-    def has_last_class(self) -> bool:
+    def has_open_rows(self) -> bool:
         """Whether some table may have an open age group that is given by ``ax``."""
-        return bool(self.class_ends.max() > -np.inf)
+        return bool(self.open_group_ends.max() > -np.inf)
 
     @property
     def edges(self) -> Floats:
@@ -139,8 +141,8 @@ class Chain(StateSpace):
         group spread over those rows, with whatever is left of it in the last row. People who
         survive a truncated table arrive in rows of zeros.
         """
-        chain = replace(self.looking_to(*ages), unrolled=self.has_last_class)
-        if ages and (self.open_ended or self.has_last_class):
+        chain = replace(self.looking_to(*ages), unrolled=self.has_open_rows)
+        if ages and (self.open_ended or self.has_open_rows):
             chain = chain._continued(max(ages))
         return chain
 
@@ -264,13 +266,13 @@ class Chain(StateSpace):
             )
         cuts = tuple(bound for bound in (low, high) if math.isfinite(bound))
         chain = replace(self, bounds=(low, high)).through(low).through(high)
-        if unroll and self.has_last_class:
-            last = min(self.class_ends.max(), self.edges[-1] + _LONGEST_CLASS)
+        if unroll and self.has_open_rows:
+            last = min(self.open_group_ends.max(), self.edges[-1] + _LONGEST_OPEN_GROUP)
             chain = chain.unroll(*(bound for bound in cuts if bound < last))
         chain = chain.looking_to(*cuts)
         edges = chain.edges
         beyond = low >= edges[-1] - AGE_TOLERANCE
-        if high <= edges[0] + AGE_TOLERANCE or (beyond and not self.has_last_class):
+        if high <= edges[0] + AGE_TOLERANCE or (beyond and not self.has_open_rows):
             raise ArgumentError(
                 f"between={between!r} lies outside the table, which runs from age "
                 f"{show(edges[0])} to {show(edges[-1])}. Give exact ages, not durations."

@@ -37,8 +37,12 @@ COUNTS, EVENTS, FIT = "counts", "events", "fit"
 
 # The variables that can be uncertain. Each may have "<name>_factor", the factor of its covariance,
 # and "<name>_fitted", a copy of the estimates, by which a later edit of the variable is noticed.
-MOVING = ("probability", "rate", "rate_within", "ax", "initial")
-STORED = (SOURCE, COMPONENT, *(f"{n}_{part}" for n in MOVING for part in ("factor", "fitted")))
+UNCERTAIN_VARIABLES = ("probability", "rate", "rate_within", "ax", "initial")
+STORED = (
+    SOURCE,
+    COMPONENT,
+    *(f"{n}_{part}" for n in UNCERTAIN_VARIABLES for part in ("factor", "fitted")),
+)
 
 SOURCE_ATTRIBUTES = {"long_name": "the sample or estimates behind these probabilities"}
 

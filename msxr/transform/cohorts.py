@@ -22,7 +22,7 @@ from msxr.table import schema
 from msxr.table.chain import Chain
 from msxr.table.facts import ENDING, FACTS, LINEAR
 from msxr.table.labels import AGE_TOLERANCE, check_choice, listing, show, snapped
-from msxr.table.sources import COMPONENT, MOVING, SOURCE, STORED
+from msxr.table.sources import COMPONENT, SOURCE, STORED, UNCERTAIN_VARIABLES
 from msxr.transform.rebuilding import with_history, with_other_variables
 from msxr.uncertainty.cautions import is_uncertain
 from msxr.uncertainty.propagation import with_explicit_factors
@@ -101,7 +101,7 @@ def by_cohort(
         name: _diagonal(ds.variables[name], found, dim, name).transpose(
             *order, ..., missing_dims="ignore"
         )
-        for name in (*MOVING, *STORED, *FACTS)
+        for name in (*UNCERTAIN_VARIABLES, *STORED, *FACTS)
         if name in ds.data_vars
     }
     rest = ds.drop_dims(dim)

@@ -46,7 +46,7 @@ from msxr.table.facts import ENDING, FACT_ATTRIBUTES, FACTS, LINEAR
 from msxr.table.labels import AGE_TOLERANCE, Places, as_labels
 from msxr.table.limits import check_count, check_fits
 from msxr.table.provenance import setting
-from msxr.table.sources import MOVING
+from msxr.table.sources import UNCERTAIN_VARIABLES
 
 _ATTRIBUTES = {
     **ATTRIBUTES,
@@ -307,7 +307,8 @@ def with_other_variables(result: xr.Dataset, ds: xr.Dataset) -> xr.Dataset:
     kept = {
         name: variable.copy()
         for name, variable in ds.variables.items()
-        if name not in (*result.variables, *MOVING, *FACTS, *_OBSERVATIONS, "split_from")
+        if name
+        not in (*result.variables, *UNCERTAIN_VARIABLES, *FACTS, *_OBSERVATIONS, "split_from")
         and set(variable.dims) <= same
         and variable.attrs.get("measure") is None
     }

@@ -10,7 +10,7 @@ from msxr.kernels.arrays import Bools, Floats, Ints, some
 from msxr.kernels.faults import CELL, Fault, forbid
 from msxr.table.count_factors import fractional
 from msxr.table.labels import Places
-from msxr.table.sources import COMPONENT, MOVING, SOURCE, same_sample_as_previous
+from msxr.table.sources import COMPONENT, SOURCE, UNCERTAIN_VARIABLES, same_sample_as_previous
 
 EDITED = (
     "The {name} at {{where}} is {{value}}, which is not the estimate that the table's uncertainty "
@@ -25,14 +25,16 @@ CLOSING_ROW_CUT_OFF = (
 
 def is_uncertain(ds: xr.Dataset) -> bool:
     """Whether a table stores any of the variables that describe its uncertainty."""
-    return SOURCE in ds.variables or any(f"{name}_factor" in ds.variables for name in MOVING)
+    return SOURCE in ds.variables or any(
+        f"{name}_factor" in ds.variables for name in UNCERTAIN_VARIABLES
+    )
 
 
 def check_present(ds: xr.Dataset) -> None:
     """Refuse a table that has no uncertainty, or has lost some of the variables that store it."""
     if not is_uncertain(ds):
         raise no_uncertainty_error()
-    factors = [name for name in MOVING if f"{name}_factor" in ds.variables]
+    factors = [name for name in UNCERTAIN_VARIABLES if f"{name}_factor" in ds.variables]
     for name in (SOURCE, *(f"{name}_fitted" for name in factors)):
         if name not in ds.variables:
             raise missing_variable_error(name)

@@ -20,8 +20,8 @@ from msxr.table import schema
 from msxr.table.labels import listing
 from msxr.table.sources import (
     COMPONENT,
-    MOVING,
     SOURCE,
+    UNCERTAIN_VARIABLES,
     identity,
     with_factors,
     without_uncertainty,
@@ -85,10 +85,10 @@ def from_parameters(build: Build, estimate: pd.Series, covariance: pd.DataFrame)
     for name, values in moved.items():
         up, down = np.split(values, 2)
         change = central_difference(up, down, ds[name].values)
-        if name not in MOVING and (abs(change) > 0).any():
+        if name not in UNCERTAIN_VARIABLES and (abs(change) > 0).any():
             raise ArgumentError(
                 f"The variable {name!r} of the table that build returns depends on the parameters, "
-                f"but uncertainty is carried by {listing(MOVING)} alone. Leave it out, and compute "
+                f"but uncertainty is carried by {listing(UNCERTAIN_VARIABLES)} alone. Leave it out, and compute "
                 "it from the table inside the function given to infer."
             )
         if name == "probability" or (abs(change) > 0).any():
@@ -129,7 +129,7 @@ def _parameters(estimate: pd.Series, covariance: pd.DataFrame) -> tuple[xr.DataA
     order = np.argsort(names.astype(str))  # the source must not depend on the order given
     matrix = covariance.loc[names[order], names[order]].apply(pd.to_numeric, errors="coerce")
     matrix = matrix.to_numpy(dtype=float, na_value=np.nan)
-    theta = xr.DataArray(values, {"parameter": long_format.plain(names)}, "parameter")
+    theta = xr.DataArray(values, {"parameter": long_format.storable_labels(names)}, "parameter")
     source = f"parameters-{identity(names[order], values[order], matrix)}"
     return theta, root(matrix)[np.argsort(order)], source
 
@@ -156,7 +156,7 @@ def _table_values(ds: xr.Dataset, like: xr.Dataset, *batch: str) -> dict[str, Fl
         .set_dims({**sizes, **like[name].sizes})
         .values.reshape(math.prod(sizes.values()), *like[name].shape)
         for name, variable in like.data_vars.items()
-        if name in MOVING or (variable.dtype.kind == "f" and name != "count")
+        if name in UNCERTAIN_VARIABLES or (variable.dtype.kind == "f" and name != "count")
     }
 
 

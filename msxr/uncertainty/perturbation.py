@@ -23,6 +23,7 @@ from msxr.builders.endings import with_facts
 from msxr.errors import TableError, quiet
 from msxr.kernels.arrays import Bools, Floats, Ints, divide, row_sums, some
 from msxr.kernels.checks import survivors
+from msxr.kernels.ending import closing_row
 from msxr.kernels.faults import CELL, ROW, Fault, forbid
 from msxr.kernels.implied_rates import probability_from_rates as from_rates
 from msxr.table import schema
@@ -31,8 +32,8 @@ from msxr.table.facts import LINEAR
 from msxr.table.labels import Places, as_labels
 from msxr.table.sources import (
     COMPONENT,
-    MOVING,
     SOURCE,
+    UNCERTAIN_VARIABLES,
     SourceBlocks,
     age_parts,
     count_components,
@@ -241,7 +242,11 @@ class UncertainTable:
         self.numbering = Numbering(self.chain, names[1:], ds.sizes.get(COMPONENT, 0))
         self.sources, self.components = self.numbering.sources, self.numbering.components
         self.of_counts = ~self.numbering.in_factor
-        moving = [n for n in MOVING[1:] if n in ds.variables and f"{n}_factor" in ds.variables]
+        moving = [
+            n
+            for n in UNCERTAIN_VARIABLES[1:]
+            if n in ds.variables and f"{n}_factor" in ds.variables
+        ]
         self.variables = {name: self._read_variable(name) for name in ("probability", *moving)}
         self._read_counts()
 
@@ -354,9 +359,7 @@ class UncertainTable:
         """Fill the `closing` rows of (..., G, A, S, D): all die, by the previous age's causes."""
         if not self.closing.any():
             return probability
-        split = np.roll(probability, 1, axis=-3)
-        split[..., : len(self.chain.origins)] = 0.0
-        split = divide(split, row_sums(split)[..., None])
+        split = closing_row(np.roll(probability, 1, axis=-3))
         return np.where(self.closing[..., None], split, probability)
 
     def _read_rate_method(self) -> None:

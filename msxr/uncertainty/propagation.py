@@ -24,7 +24,7 @@ from msxr.table.labels import AGE_TOLERANCE
 from msxr.table.limits import check_fits
 from msxr.table.sources import (
     COMPONENT,
-    MOVING,
+    UNCERTAIN_VARIABLES,
     SourceBlocks,
     is_raw_counts,
     names_side_by_side,
@@ -88,7 +88,7 @@ def with_explicit_factors(ds: xr.Dataset) -> xr.Dataset:
 
 
 def _uncertain_variables(ds: xr.Dataset) -> list[str]:
-    return [name for name in MOVING if {name, f"{name}_factor"} <= set(ds.variables)]
+    return [name for name in UNCERTAIN_VARIABLES if {name, f"{name}_factor"} <= set(ds.variables)]
 
 
 def _was_edited(ds: xr.Dataset) -> xr.DataArray:
@@ -216,7 +216,7 @@ def _derivatives(
             nudged[name] = both.transpose(_NUDGE, ...)
         with quiet():
             moved = step(table.assign(nudged))
-        for name in MOVING:
+        for name in UNCERTAIN_VARIABLES:
             if name in moved.variables and _NUDGE in moved[name].dims:
                 values, half = moved.variables[name], moved.sizes[_NUDGE] // 2
                 up, down = (values.isel({_NUDGE: slice(k, k + half)}) for k in (0, half))

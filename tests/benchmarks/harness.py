@@ -23,7 +23,7 @@ import numpy as np
 import xarray as xr
 
 import msxr
-from msxr.kernels.compiled import seam
+from msxr.kernels.compiled import dispatch
 
 RELEASES = {
     "0.1.0": "3a7aede6688420b4749ed996102c36f964184ed1",
@@ -110,7 +110,7 @@ def against_release(name, work, tables, numpy=None, fast=None, rounds=3):
     """
     engines = {"NumPy": "0", "fast": ""}
     skipped = dict.fromkeys(engines, released()) if isinstance(released(), str) else {}
-    if not skipped and seam.twins("exponential", seam.LARGE) is None:
+    if not skipped and dispatch.compiled_module("exponential", dispatch.LARGE) is None:
         skipped["fast"] = "Numba is missing or switched off"
     works = {
         engine: under(lambda: work(msxr), MSXR_COMPILED=setting)

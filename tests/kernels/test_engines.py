@@ -16,7 +16,7 @@ import msxr
 from msxr.kernels import batches
 from msxr.kernels.batches import laid_out
 from msxr.kernels.checks import is_stochastic
-from msxr.kernels.compiled import seam
+from msxr.kernels.compiled import dispatch
 from msxr.kernels.rates import constant_rates
 from msxr.kernels.recursion import backward, backward_years
 from tests.tables import random_rates, random_table
@@ -141,11 +141,11 @@ def test_the_errors_are_the_same(value):
 
 def test_the_size_of_the_whole_work_chooses_the_engine(monkeypatch):
     monkeypatch.delenv("MSXR_COMPILED", raising=False)
-    assert seam.twins("recursion", seam.LARGE) is not None
-    assert seam.twins("recursion", seam.LARGE - 1) is None
-    with seam.part_of(seam.LARGE):
-        assert seam.twins("recursion", 1) is not None
-    assert seam.twins("recursion", 1) is None
+    assert dispatch.compiled_module("recursion", dispatch.LARGE) is not None
+    assert dispatch.compiled_module("recursion", dispatch.LARGE - 1) is None
+    with dispatch.as_part_of_work(dispatch.LARGE):
+        assert dispatch.compiled_module("recursion", 1) is not None
+    assert dispatch.compiled_module("recursion", 1) is None
 
 
 JOB = """
@@ -206,4 +206,4 @@ class TestInAFreshProcess:
 def test_forcing_an_engine_that_does_not_load_is_an_error(monkeypatch):
     monkeypatch.setenv("MSXR_COMPILED", "always")
     with pytest.raises(ImportError, match="do not load: ModuleNotFoundError"):
-        seam.twins("absent")
+        dispatch.compiled_module("absent")

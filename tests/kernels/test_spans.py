@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from msxr.kernels.compiled.seam import twins
+from msxr.kernels.compiled.dispatch import compiled_module
 from msxr.kernels.money.spans import carry, runs, span_years
 
 
@@ -32,7 +32,7 @@ def test_spans_of_a_plain_annuity_match_those_of_its_rewards(engine, monkeypatch
         pytest.importorskip("numba")
     monkeypatch.setenv("MSXR_COMPILED", engine)
     rng, states = np.random.default_rng(0), 3
-    work = twins("spans").span_years if engine == "always" else span_years
+    work = compiled_module("spans").span_years if engine == "always" else span_years
     for case in range(40):
         p, weights = rng.random((3, 9, states, states + 2)), rng.random((1 + 2 * (case % 2), 9, 3))
         low, high = np.sort(np.sort(rng.integers(0, 10, (case % 8 + 1, 2)), axis=1), axis=0).T

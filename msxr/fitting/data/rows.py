@@ -287,9 +287,11 @@ def distinct_rows(frame: pd.DataFrame) -> tuple[pd.DataFrame, Ints]:
     for name, values in distinct.items():
         if values.dtype == "category":
             used = values if name == "origin" else values.cat.remove_unused_categories()
-            distinct[name] = used.cat.rename_categories(long_format.plain(used.cat.categories))
+            distinct[name] = used.cat.rename_categories(
+                long_format.storable_labels(used.cat.categories)
+            )
             continue
-        plain = long_format.plain(pd.Index(values))
+        plain = long_format.storable_labels(pd.Index(values))
         if plain.dtype.kind == "U":
             distinct[name] = pd.Categorical(plain)
             check_distinct(distinct[name].cat.categories, str(name))

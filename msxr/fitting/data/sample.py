@@ -186,7 +186,7 @@ def hash_rows(*columns: np.ndarray) -> np.ndarray:
 def hash_labels(labels: pd.Series) -> np.ndarray:
     """A hash of each label, which does not depend on the type in which the labels are stored."""
     codes, found = pd.factorize(labels)
-    values = long_format.plain(pd.Index(found))
+    values = long_format.storable_labels(pd.Index(found))
     if values.dtype.kind in "fiub":
         return hash_rows(values)[codes]
     return pd.util.hash_array(values.astype(str).astype(object), categorize=False)[codes]

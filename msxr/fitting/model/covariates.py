@@ -77,7 +77,9 @@ class Covariates:
                 "dimension of a path. Give it a value or a list of values."
             )
         values = {**along, **values}
-        self.labels = {n: long_format.plain(pd.Index(by[n].unique()).sort_values()) for n in by}
+        self.labels = {
+            n: long_format.storable_labels(pd.Index(by[n].unique()).sort_values()) for n in by
+        }
         for name in dict.fromkeys([*known, *along]):
             if name in self._paths:
                 _check_numeric(name, _plain(self._paths[name].values), seen[name])
@@ -150,7 +152,7 @@ def _as_path(value: Any) -> xr.DataArray | None:
 
 def _plain(values: np.ndarray) -> np.ndarray:
     """The values in a plain NumPy type, such as a table's coordinates need."""
-    return long_format.plain(pd.Index(values.ravel().tolist())).reshape(values.shape)
+    return long_format.storable_labels(pd.Index(values.ravel().tolist())).reshape(values.shape)
 
 
 def _checked_labels(name: str, value: Any) -> np.ndarray:

@@ -139,7 +139,10 @@ def observed_and_expected(
             for name, total in zip(("observed", "expected"), sums, strict=True)
         },
         {
-            **{name: long_format.plain(pd.Index(found)) for name, (_, found) in groups.items()},
+            **{
+                name: long_format.storable_labels(pd.Index(found))
+                for name, (_, found) in groups.items()
+            },
             "age": ("age", long_format.tidy_ages(ages), dict(ATTRIBUTES["age"])),
             "width": ("age", np.full(len(ages), float(width)), dict(ATTRIBUTES["width"])),
             "state": np.array(states),

@@ -108,7 +108,7 @@ def assemble(table: LongRows, settings: TableOptions) -> xr.Dataset:
         if dim is None:
             ds.coords[name] = ((), labels.iloc[0])
         else:
-            ds.coords[name] = (dim, long_format.plain(pd.Index(labels[ds[dim].values])))
+            ds.coords[name] = (dim, long_format.storable_labels(pd.Index(labels[ds[dim].values])))
     return ds
 
 

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from msxr.kernels.arrays import Floats, Ints
-from msxr.kernels.compiled.seam import twins
+from msxr.kernels.compiled.dispatch import compiled_module
 from msxr.kernels.distributions.grouping import chosen_sums, chosen_weights, group_by_key
 
 # Compiled code is chosen by the size of the work, in floats of an ordinary recursion. This many
@@ -40,7 +40,7 @@ def distribute(probability: Floats, gain: Ints, starts: Ints, shape: tuple[int, 
     """
     tables, ages, states, _ = probability.shape
     cells = tables * ages * states * shape[0] * shape[1]
-    compiled = twins("distribution", cells // _CELLS_PER_FLOAT)
+    compiled = compiled_module("distribution", cells // _CELLS_PER_FLOAT)
     if compiled is None:
         return _distribute_in_numpy(probability, gain, starts, shape)
     place = np.full(ages, -1, dtype=np.intp)

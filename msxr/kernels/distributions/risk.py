@@ -106,7 +106,7 @@ def mean_count(block: Block, moves: Floats, counted: Bools) -> Floats:
     It is ``n[x] = made[x] + step[x] @ n[x + 1]``, where `made` is the mean number in an interval.
     """
     made = interval(block).transitions(moves) * counted[:, None, None]
-    if block.last_class is not None:  # A death in an open age group counts at the age at death.
+    if block.open_rows is not None:  # A death in an open age group counts at the age at death.
         seen = sum_by_origin(block.probability * moves_in_window(block, counted), moves)
-        made = np.where(block.last_class[..., None], seen, made)
+        made = np.where(block.open_rows[..., None], seen, made)
     return backward(block.step, made, block.open_ended)

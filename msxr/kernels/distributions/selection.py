@@ -15,7 +15,7 @@ import numpy as np
 from msxr.kernels.arrays import Bools, Floats
 from msxr.kernels.block import Block
 from msxr.kernels.checks import SUM_TOLERANCE
-from msxr.kernels.last_class import class_cells, moves_inside, years_inside
+from msxr.kernels.open_group import moves_inside, open_group_deaths, years_inside
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ def moves_in_window(block: Block, counted: Bools) -> Bools:
     These are the moves of the intervals `counted` (A,). A death in an open age group is inside
     the window if the age at death is.
     """
-    if block.last_class is None or np.isinf(block.bounds).all():
+    if block.open_rows is None or np.isinf(block.bounds).all():
         return counted[None, :, None, None]
     return moves_inside(block, counted * 1.0, accrues=False)[1]
 
@@ -96,6 +96,8 @@ def alive_when_window_opens(block: Block, counted: Bools) -> Bools:
     For example, the row for 85+ is not among the intervals `counted` (A,) of a window that opens
     at 88. But those who live 7 years in that row still spend time in the window.
     """
-    if block.last_class is None or counted[0]:
+    if block.open_rows is None or counted[0]:
         return np.zeros((1, 1, 1, 1), dtype=bool)
-    return class_cells(block) & ~counted[:, None, None] & (years_inside(block) > SUM_TOLERANCE)
+    return (
+        open_group_deaths(block) & ~counted[:, None, None] & (years_inside(block) > SUM_TOLERANCE)
+    )

@@ -15,10 +15,10 @@ from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Ints, product, row_sums
 from msxr.kernels.block import Block
 from msxr.kernels.faults import forbid
-from msxr.kernels.last_class import extend_grid, lengthen, overhang, rows_to, unroll
 from msxr.kernels.money import schedule
 from msxr.kernels.money.discounting import MAX_EXPONENT
 from msxr.kernels.money.valuation import Valuation
+from msxr.kernels.open_group import extend_grid, lengthen, overhang, rows_to, unroll
 
 _NEGLIGIBLE_REST = 1e-15  # A smaller share of a value is lost in rounding anyway.
 _MAX_DOUBLINGS = 16  # A last row is repeated at most 2 ** 16 times, to bound the memory.

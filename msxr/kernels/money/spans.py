@@ -17,7 +17,7 @@ import numpy as np
 
 from msxr.kernels.arrays import Floats, Ints, diagonal, empty, is_batch_fast, product, take, zeros
 from msxr.kernels.batches import FEW_STATES
-from msxr.kernels.compiled.seam import twins
+from msxr.kernels.compiled.dispatch import compiled_module
 from msxr.kernels.recursion import backward, forward, repeat_for_ever
 
 
@@ -115,7 +115,7 @@ def span_years(
     """
     tables, _, states, _ = probability.shape
     plain = probability.flags.c_contiguous and states <= FEW_STATES
-    compiled = twins("spans", probability.size) if plain else None
+    compiled = compiled_module("spans", probability.size) if plain else None
     if (
         compiled
         and (found := compiled.span_years(probability, weights, mask, low, high)) is not None

@@ -13,7 +13,7 @@ from msxr.kernels.arrays import Bools, Floats, Ints, diagonal, divide, row_sums,
 from msxr.kernels.block import Block
 from msxr.kernels.faults import Fault
 from msxr.kernels.implied_rates import implied_rates
-from msxr.kernels.last_class import unroll
+from msxr.kernels.open_group import unroll
 from msxr.kernels.rate_agreement import read_method
 from msxr.kernels.recursion import forward
 

@@ -20,7 +20,7 @@ from msxr.kernels.arrays import Bools, Floats, divide, every, some
 from msxr.kernels.block import Block
 from msxr.kernels.faults import CELL, forbid
 
-STATE_ROW = ("age", "state")  # The dimensions of a value that is given by state.
+AGE_AND_STATE = ("age", "state")  # The dimensions of a value that is given by state.
 
 HOW_TO_COMBINE = (
     "Add independent rewards with a list, moments([a, b]); scale a random one with "
@@ -170,10 +170,10 @@ def checked_values_per_year(values: Floats, *, poisson: bool) -> Floats:
 
     With `poisson`, the values are the rates of a Poisson process, and so cannot be negative.
     """
-    values = checked_moments(values, STATE_ROW, "values")
+    values = checked_moments(values, AGE_AND_STATE, "values")
     forbid(
         np.isinf(values[:, 0]) | ((values[:, 0] < 0) & poisson),
-        STATE_ROW,
+        AGE_AND_STATE,
         "values is {value} at {where}; it must be finite, and the rate of a Poisson process "
         "cannot be negative. Correct it.",
         values[:, 0],
@@ -182,7 +182,7 @@ def checked_values_per_year(values: Floats, *, poisson: bool) -> Floats:
     return values
 
 
-def checked_classes(member: Floats, joins: Floats, name: str) -> tuple[Floats, Floats]:
+def checked_masks(member: Floats, joins: Floats, name: str) -> tuple[Floats, Floats]:
     """Check that the masks of a set of ages and states hold only 0 and 1, and return both.
 
     `member` and `joins` (B|1, A|1, S|1) say whether a state is in the set at the start and at the
@@ -191,7 +191,7 @@ def checked_classes(member: Floats, joins: Floats, name: str) -> tuple[Floats, F
     for mask in (member, joins):
         forbid(
             (mask != 0) & (mask != 1),
-            STATE_ROW,
+            AGE_AND_STATE,
             f"{name} is {{value}} at {{where}}; a set of ages and states holds True or False. For "
             "weights use rewards.value.",
             mask,
@@ -200,7 +200,7 @@ def checked_classes(member: Floats, joins: Floats, name: str) -> tuple[Floats, F
     return member, joins
 
 
-def blanked(result: Floats, given: Floats) -> Floats:
+def nan_for_missing_groups(result: Floats, given: Floats) -> Floats:
     """Set `result` (B|1, ...) to NaN in the groups whose input `given` (B|1, ...) is all NaN.
 
     A group without data then gets no result, where the arithmetic alone might give it 0.

@@ -21,7 +21,7 @@ from msxr.kernels.arrays import Floats, diagonal, product, zeros
 from msxr.kernels.block import Block
 from msxr.kernels.exponential import flow_and_integral
 from msxr.kernels.intervals import ConstantRates, interval
-from msxr.kernels.last_class import class_cells, moves_inside
+from msxr.kernels.open_group import moves_inside, open_group_deaths
 from msxr.kernels.rates import generator
 from msxr.kernels.recursion import backward, repeat_for_ever
 from msxr.kernels.rewards.accrual import years_before_and_after
@@ -156,7 +156,7 @@ def _credit_by_fractions(
         probability = probability * counted
         if value == "att":  # The window may begin inside an open age group.
             later_start = np.maximum(start_age, block.bounds[0])
-            start_age = np.where(class_cells(block), later_start, start_age)
+            start_age = np.where(open_group_deaths(block), later_start, start_age)
     values = _values_of_transitions(block, standard, value, start_age)
     return _credit_to_sets(standard, probability, *values)
 

@@ -33,7 +33,7 @@ from msxr.kernels.arrays import (
 )
 from msxr.kernels.batches import laid_out
 from msxr.kernels.block import Block
-from msxr.kernels.ending import CLOSING, FOR_EVER, OPEN, ORDINARY, TIMED_CLOSING
+from msxr.kernels.ending import CLOSING, FOR_EVER, OPEN, ORDINARY, TIMED_CLOSING, closing_row
 from msxr.kernels.faults import CELL, ROW, forbid
 from msxr.kernels.implied_rates import (
     as_table_rows,
@@ -53,7 +53,6 @@ from msxr.kernels.split_states import advanced
 from msxr.kernels.transform.laws import fitted_rates
 from msxr.kernels.transform.result import (
     Transformed,
-    closing_row,
     first_true,
     follow_cohort,
     with_rows,
@@ -254,8 +253,8 @@ def _new_rows(recipe: Recipe, rate: Floats, linear: Bools) -> dict[str, np.ndarr
         found = probability_from_rates(rate, recipe.width, linear, recipe.later)
         probability = np.where(linear[..., None, None], found, probability)
     rate = np.where(recipe.own[:, None, None, None], rate, np.nan)
-    last_class = np.zeros(1, dtype=bool)
-    return dict(probability=probability, ax=ax, rate=rate, linear=linear, last_class=last_class)
+    open_rows = np.zeros(1, dtype=bool)
+    return dict(probability=probability, ax=ax, rate=rate, linear=linear, open_rows=open_rows)
 
 
 def _continued(

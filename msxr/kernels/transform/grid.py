@@ -113,7 +113,7 @@ def _cut(block: Block, edges: Floats, source: Ints, errors: dict[str, Floats]) -
         changes.setdefault("ax", np.full_like(changes["probability"], np.nan))
         _keep_time_of_death(block, changes, source, offset, width, block.final & is_cut)
     changes["probability"][changes["missing"]] = 0.0
-    return with_rows(block, age=edges[:-1], width=width, last_class=None, **changes)
+    return with_rows(block, age=edges[:-1], width=width, open_rows=None, **changes)
 
 
 def _rates_for_parts(block: Block, is_cut: Bools) -> tuple[Floats, Floats]:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from msxr.errors import ArgumentError
-from msxr.kernels.arrays import Bools, Floats, Ints, divide, row_sums, some
+from msxr.kernels.arrays import Bools, Floats, Ints, row_sums, some
 from msxr.kernels.block import Block
 from msxr.kernels.ending import CLOSING
 from msxr.kernels.faults import forbid
@@ -59,19 +59,6 @@ def closing_ages(block: Block) -> Bools:
     return block.final & (block.ending == CLOSING)
 
 
-def closing_row(previous: Floats) -> Floats:
-    """The rows that ``closure="absorb"`` adds after the rows `previous` (..., S, D).
-
-    All die, of each cause in the same proportion as before. A row is NaN if nobody died before and
-    there are several causes.
-    """
-    states = previous.shape[-2]
-    row, deaths = np.zeros(previous.shape), previous[..., states:]
-    one_cause = deaths.shape[-1] == 1
-    row[..., states:] = 1.0 if one_cause else divide(deaths, row_sums(deaths)[..., None])
-    return row
-
-
 def with_state_groups_spread(block: Block) -> Block:
     """Spread an open age group that one state has alone over the table's later ages.
 
@@ -79,9 +66,9 @@ def with_state_groups_spread(block: Block) -> Block:
     constant death rate that keeps their life expectancy. A group is left as it is if the table
     has later rows for that state.
     """
-    if block.last_class is None:
+    if block.open_rows is None:
         return block
-    alone = block.last_class & ~block.final[..., None]
+    alone = block.open_rows & ~block.final[..., None]
     from_then = np.logical_or.accumulate(alone, axis=1)
     in_the_way = some(from_then & ~alone & ~block.absent, 1)[:, None]
     rows = from_then & ~in_the_way & block.present[..., None]
@@ -100,7 +87,7 @@ def with_state_groups_spread(block: Block) -> Block:
         probability=np.where(rows[..., None], probability, block.probability),
         ax=np.where(rows[..., None], ax, block.ax),
         missing=block.absent & ~rows,
-        last_class=block.last_class & ~rows,
+        open_rows=block.open_rows & ~rows,
     )
 
 

@@ -12,7 +12,7 @@ from msxr.errors import ArgumentError
 from msxr.kernels.arrays import Bools, Floats, every, row_sums, some
 from msxr.kernels.block import Block
 from msxr.kernels.checks import NOISE, SUM_TOLERANCE
-from msxr.kernels.ending import CLOSING
+from msxr.kernels.ending import CLOSING, closing_row
 from msxr.kernels.faults import CELL, ROW, forbid
 from msxr.kernels.implied_rates import (
     ImpliedRates,
@@ -28,7 +28,7 @@ from msxr.kernels.implied_rates import (
 from msxr.kernels.rates import constant_rates
 from msxr.kernels.shares import cohorts_from_youngest_age
 from msxr.kernels.split_states import not_advanced
-from msxr.kernels.transform.result import Transformed, closing_ages, closing_row, with_rows
+from msxr.kernels.transform.result import Transformed, closing_ages, with_rows
 
 
 def scale_rates(block: Block, factor: Floats, *, chosen: Bools) -> Transformed:
@@ -156,7 +156,7 @@ def scaled_probability(
 
 def _given_by_ax(block: Block) -> Bools:
     """(B, A, S): the rows of an open age group in which all die after ``ax`` years."""
-    return np.zeros_like(block.absent) if block.last_class is None else block.last_class
+    return np.zeros_like(block.absent) if block.open_rows is None else block.open_rows
 
 
 def _ax_after_scaling(

@@ -23,12 +23,12 @@ from msxr.kernels.faults import ROW, forbid
 _MOST_INTERVALS = 100_000  # An ax of more intervals than this is surely a mistake.
 
 
-def class_cells(block: Block) -> Bools:
+def open_group_deaths(block: Block) -> Bools:
     """(B|1, A|1, S|1, D|1): the deaths out of an open age group."""
-    if block.last_class is None:
+    if block.open_rows is None:
         return np.zeros((1, 1, 1, 1), dtype=bool)
     absorbs = np.arange(block.probability.shape[3]) >= block.states
-    return block.last_class[..., None] & absorbs
+    return block.open_rows[..., None] & absorbs
 
 
 def years_inside(block: Block) -> Floats:
@@ -54,8 +54,8 @@ def moves_inside(block: Block, inside: Floats, *, accrues: bool) -> tuple[Block,
     Also returns the block to use with them. For a reward that `accrues` with time, its open age
     groups are shortened to the part that lies within the window.
     """
-    counted, cells = inside[None, :, None, None] > 0, class_cells(block)
-    if block.last_class is None:
+    counted, cells = inside[None, :, None, None] > 0, open_group_deaths(block)
+    if block.open_rows is None:
         return block, counted
     if not accrues:
         return block, np.where(cells, ends_inside(block), counted)
@@ -70,7 +70,7 @@ def share_inside(block: Block, reward: Floats, inside: Floats) -> Floats:
     up. Any rest is earned at death. So years are spread over the group, and a death is counted at
     its end.
     """
-    if block.last_class is None:
+    if block.open_rows is None:
         return inside[None, :, None, None]
     reward = np.broadcast_to(reward, block.probability.shape)
     width = block.width[:, None, None]
@@ -78,7 +78,7 @@ def share_inside(block: Block, reward: Floats, inside: Floats) -> Floats:
     years = np.fmin(block.fraction * width, divide(np.ones(1), pace))
     share = pace * years_inside(replace(block, fraction=years / width))
     share += (1 - pace * years) * ends_inside(block)
-    return np.where(class_cells(block), share, inside[:, None, None])
+    return np.where(open_group_deaths(block), share, inside[:, None, None])
 
 
 def overhang(block: Block) -> Floats:
@@ -123,7 +123,7 @@ def lengthen(block: Block, age: Floats, width: Floats) -> Block:
         age=age,
         width=width,
         fraction=np.broadcast_to(longer.fraction, probability.shape),
-        last_class=None if longer.last_class is None else longer.last_class & ~missing,
+        open_rows=None if longer.open_rows is None else longer.open_rows & ~missing,
     )
 
 
@@ -141,9 +141,9 @@ def unroll(block: Block, age: Floats, width: Floats) -> Block:
         "in the years that follow. End the table with that row.",
     )
     assert longer.missing is not None
-    if longer.last_class is None:
+    if longer.open_rows is None:
         return longer
-    return replace(longer, missing=longer.missing & ~longer.last_class)
+    return replace(longer, missing=longer.missing & ~longer.open_rows)
 
 
 def unroll_within(block: Block, age: Floats, width: Floats) -> tuple[Block, Bools]:
@@ -153,7 +153,7 @@ def unroll_within(block: Block, age: Floats, width: Floats) -> tuple[Block, Bool
     could not be spread, because other rows are in the way.
     """
     if len(age) == len(block.age) and (
-        block.last_class is None or not block.last_class[:, :-1].any()
+        block.open_rows is None or not block.open_rows[:, :-1].any()
     ):
         return block, np.zeros((1, 1, 1), dtype=bool)
     return _unrolled(block, age, width, keep_rest=True)
@@ -195,7 +195,7 @@ def _unrolled(block: Block, age: Floats, width: Floats, keep_rest: bool) -> tupl
         longer,
         probability=np.where(rewritten[..., None], probability, longer.probability),
         fraction=np.where(kept, fraction, fraction.clip(0, 1)),
-        last_class=rewritten if longer.last_class is None else rewritten | longer.last_class,
+        open_rows=rewritten if longer.open_rows is None else rewritten | longer.open_rows,
     )
     return unrolled, blocked & (row[: len(block.age)] == source)
 

@@ -14,7 +14,7 @@ import xarray as xr
 
 from msxr.bridge.align import Input, conform
 from msxr.bridge.amounts import by_state
-from msxr.kernels.rewards.checks import STATE_ROW
+from msxr.kernels.rewards.checks import AGE_AND_STATE
 from msxr.table.chain import Chain
 from msxr.table.labels import States, find_ages
 
@@ -34,7 +34,7 @@ def is_mask(states: object) -> TypeGuard[xr.DataArray]:
     return states.dtype.kind == "b" or (states.dtype.kind in "fiu" and not codes)
 
 
-def class_inputs(chain: Chain, states: States | xr.DataArray, name: str) -> dict[str, Input]:
+def membership_inputs(chain: Chain, states: States | xr.DataArray, name: str) -> dict[str, Input]:
     """Turn a set of ages and states into two inputs for a kernel, each by age and state.
 
     The input "member" says whether a state is in the set at the start of each interval, and "joins"
@@ -42,7 +42,7 @@ def class_inputs(chain: Chain, states: States | xr.DataArray, name: str) -> dict
     """
     if not is_mask(states):
         states = xr.DataArray(chain.select(states, name=name), {"state": list(chain.origins)})
-    given = Input(by_state(states), STATE_ROW, name)
+    given = Input(by_state(states), AGE_AND_STATE, name)
     if "age" not in given.data.dims:
         return {"member": given, "joins": given}
     member = conform(chain, given)

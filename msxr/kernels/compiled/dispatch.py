@@ -26,11 +26,11 @@ _whole_work = ContextVar("whole_work", default=0)
 _loading = threading.Lock()
 
 
-def twins(module: str, cells: int = 0) -> ModuleType | None:
+def compiled_module(module: str, cells: int = 0) -> ModuleType | None:
     """The compiled `module` of this package, or None if NumPy should do the work.
 
-    `cells` is the size of the work in floats. Inside `part_of`, the size of the whole computation
-    is used if that is larger. The result is also None if Numba cannot be loaded.
+    `cells` is the size of the work in floats. Inside `as_part_of_work`, the size of the whole
+    computation is used if that is larger. The result is also None if Numba cannot be loaded.
     """
     setting = os.environ.get("MSXR_COMPILED", "")
     if setting == "0" or (setting != "always" and max(cells, _whole_work.get()) < LARGE):
@@ -45,7 +45,7 @@ def twins(module: str, cells: int = 0) -> ModuleType | None:
 
 
 @contextmanager
-def part_of(cells: int) -> Iterator[None]:
+def as_part_of_work(cells: int) -> Iterator[None]:
     """Declare that the work inside this context is one block of a computation on `cells` floats.
 
     The choice of compiled code then follows the size of the whole computation, so that all its

@@ -108,7 +108,7 @@ def without_zero_for_dead(chain: Chain, given: Given) -> Given:
     if isinstance(given, xr.DataArray):
         for dim in {"state", "origin"}.intersection(given.indexes):
             absorbing = np.isin(as_labels(given[dim].values), chain.absorbing)
-            if absorbing.any() and (given.isel({dim: absorbing}).fillna(0) == 0).all():
+            if absorbing.any() and not given.isel({dim: absorbing}).fillna(0).any():
                 return cast(Given, given.isel({dim: ~absorbing}))
     return given
 

@@ -118,7 +118,7 @@ def _compare_and_warn(block: Block, comparison: Comparison, origins: Sequence[st
     block = replace(block, linear=method)
     excess, default, implied = _compared(block, comparison)
     excess[some(miss > SUM_TOLERANCE, (1, 2))] = 0.0
-    at = np.unravel_index(excess.argmax(), excess.shape)
+    at = tuple(map(int, np.unravel_index(excess.argmax(), excess.shape)))
     if excess[at] > 1:
         what = "which sees at most one transition in an interval, " * comparison.counts
         by_linear = " timing='exact' needs a table built with method='exponential'."
@@ -150,7 +150,7 @@ def warn_if_far_from_sullivan(block: Block, prevalence: Floats, origins: Sequenc
     # A table whose survivors no longer follow the prevalences has been changed since it was built.
     expected = row_sums(block.step)[:, :-1, :, None] * shares[:, 1:]
     excess[some(abs(block.step[:, :-1] - expected) > SUM_TOLERANCE, (1, 2, 3))] = 0.0
-    at = np.unravel_index(excess.argmax(), excess.shape)
+    at = tuple(map(int, np.unravel_index(excess.argmax(), excess.shape)))
     if excess[at] > 1:
         block.warn_once(
             _TOPIC,

@@ -33,10 +33,10 @@ def with_facts(ds: xr.Dataset, *, rates: bool = True) -> xr.Dataset:
 
     timing = replace(MID, reads_all=True, reads_rate=rates)
     found = apply(chain, facts, {"_fact": [0, 1], "age": None}, timing=timing, dtype=np.int8)
-    found = found.variable.isel(age=np.argsort(np.argsort(ds["age"].values)))
+    by_age = found.variable.isel(age=np.argsort(np.argsort(ds["age"].values)))
     stored = {}
     for i, name in enumerate([ENDING, LINEAR][: 1 + rates]):
-        fact = found.isel(_fact=i)
+        fact = by_age.isel(_fact=i)
         stored[name] = xr.Variable(fact.dims, fact.data.copy(), dict(FACT_ATTRIBUTES[name]))
     if (before := stated_fact(ds, ENDING)) is not None:
         still_closing = (stored[ENDING] == CLOSING) & (before == TIMED_CLOSING)

@@ -103,7 +103,7 @@ def life_table(
     names = [name for name in _COLUMNS if name not in (undefined if chain.absorbing else _OF_DEATH)]
 
     def columns(block: Block, initial: Floats | None = None) -> Floats:
-        start = np.eye(block.states)[None]
+        start: Floats = np.eye(block.states)[None]
         if initial is not None:
             start = shares_at(block, initial, by_age, slice(first, first + 1))
         result = _cohort_columns(block, first, start * radix, total, names)

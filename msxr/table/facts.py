@@ -103,4 +103,4 @@ def _all_die_somewhere(ds: xr.Dataset, origins: tuple[str, ...], ages: np.ndarra
     moves = probability.isel(age=ages).transpose(..., *CELL).values > 0
     alive = np.isin(ds.variables["destination"].values.astype(str), origins)
     all_die = moves.any(axis=(-2, -1)) & ~moves[..., alive].any(axis=(-2, -1))
-    return all_die.reshape(-1, len(ages)).any(axis=0)
+    return np.asarray(all_die.reshape(-1, len(ages)).any(axis=0))

@@ -128,7 +128,10 @@ def from_spells(
     group, labels = np.zeros(len(stays.row), dtype=np.intp), {}
     for name in groups:
         codes, found = pd.factorize(data[name].iloc[stays.row], sort=True)
-        group, labels[name] = group * len(found) + codes, long_format.storable_labels(pd.Index(found))
+        group, labels[name] = (
+            group * len(found) + codes,
+            long_format.storable_labels(pd.Index(found)),
+        )
     series = group * rows.living + stays.origin  # one origin in one group
     series_count = math.prod(len(found) for found in labels.values()) * rows.living
     sizes = {name: len(found) for name, found in labels.items()}

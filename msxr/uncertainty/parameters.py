@@ -88,8 +88,8 @@ def from_parameters(build: Build, estimate: pd.Series, covariance: pd.DataFrame)
         if name not in UNCERTAIN_VARIABLES and (abs(change) > 0).any():
             raise ArgumentError(
                 f"The variable {name!r} of the table that build returns depends on the parameters, "
-                f"but uncertainty is carried by {listing(UNCERTAIN_VARIABLES)} alone. Leave it out, and compute "
-                "it from the table inside the function given to infer."
+                f"but uncertainty is carried by {listing(UNCERTAIN_VARIABLES)} alone. Leave it "
+                "out, and compute it from the table inside the function given to infer."
             )
         if name == "probability" or (abs(change) > 0).any():
             factors[name] = xr.Variable((COMPONENT, *ds[name].dims), change)

@@ -52,60 +52,36 @@ def fit_model(
     for transitions of one step each. `index` is the user's own index of the data.
     """
     rows, survey = selection.rows, selection.survey
-    first_seen, people = (
-        _select_first_observations(selection, spec, shares) if shares else (None, 0)
-    )
-    used = rows.in_use if first_seen is None else rows.in_use | first_seen.rows.in_use
+    first_seen, people, used = None, 0, rows.in_use
+    if shares is not None:
+        first_seen, people = _select_first_observations(selection, spec, shares)
+        used |= first_seen.rows.in_use
     units = survey.units(rows.data, used)
     labels, samples = selection.samples(units.unit)
     first_samples = {s.where: s for s in first_seen.samples(units.unit)[1]} if first_seen else {}
-    reason, description = rows.reason.copy(), f"step {spec.step or 0:g}"
-    by_group: list[Intervals | None] = [None] * len(samples)
-    if spells:
+    groups = [_Group(spec, sample, first_samples.get(sample.where)) for sample in samples]
+
+    reason = rows.reason.copy()
+    if spells is None:
+        description = f"step {spec.step:g}"
+    else:
         intervals, cutting = spells
         reason[intervals.row] = reason[intervals.spell_row]  # a row within a spell shares its fate
         description = f"{cutting.description}, {_describe_dating(intervals, rows)}"
-        by_group = [*_intervals_of_samples(intervals, samples, len(reason))]
-    groups = [
-        _Group(spec, sample, first_samples.get(sample.where), own)
-        for sample, own in zip(samples, by_group, strict=True)
-    ]
+        for group, own in zip(
+            groups, _intervals_of_samples(intervals, samples, len(reason)), strict=True
+        ):
+            group.intervals = own
     if len(groups) > 1:
-        groups = [group.without_absent_states() for group in groups]
-    timelines = [
-        Timeline.of(group.intervals, rows.data[group.spec.covariates], cutting)
-        for group in groups
-        if group.intervals is not None
-    ]
-    if spells:
+        for group in groups:
+            group.drop_absent_states()
+    if spells is not None:
+        timelines = [group.cut(rows, cutting) for group in groups]
         _warn_of_biased_timing(selection, intervals, timelines, samples, spec.step or 0.0)
-    for line in timelines if spec.covariates else ():
-        covariates, last_step_age = (
-            line.covariates.iloc[line.profile],
-            line.first_age[line.last_step],
-        )
-        if spec.uses_age and rows.has_destinations:  # I(age - start) is the duration of a stay
-            is_start = covariates.eq(line.intervals.start, axis=0).all()
-            covariates = covariates.loc[:, ~is_start]
-        if bias.warn_of_columns_computed_from_age(rows, covariates, line.intervals, last_step_age):
-            break
+        _warn_of_columns_computed_from_age(rows, spec, timelines)
 
-    estimates: list[list[Estimate]] = []
     with _progress_bar(progress and (spells is not None or bool(survey.replicates))) as on_pass:
-        for i, group in enumerate(groups):
-            if spells:
-                estimates.append(
-                    [SpellEstimate(group.spec, timelines[i], group.sample, rows, on_pass)]
-                )
-            else:
-                estimates.append([SingleStepEstimate(group.spec, rows.data, group.sample)])
-            if shares is not None and len(group.spec.origins) > 1:
-                if group.first_seen is None:
-                    where = group.sample.where
-                    raise FitError(f"No first observation{where} has what shares= needs.")
-                estimates[i].append(
-                    FirstStateEstimate(shares, group.spec, rows.data, group.first_seen)
-                )
+        estimates = [group.estimate(rows, shares, on_pass) for group in groups]
         sampling = Sampling(estimates, survey, units.strata, on_pass)
     reasons = pd.Series(pd.Categorical.from_codes(reason, REASONS), index, name="reason")
     return Model(formula, spec, labels, estimates, sampling, reasons, description, people)
@@ -149,37 +125,57 @@ def _intervals_of_samples(
     return [intervals.take(own) for own in np.split(order, ends[:-1])]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class _Group:
-    """One group of `by`: its model, its transitions, its first observations and its intervals."""
+    """One group of `by` on its way to being fitted.
+
+    `sample` has its transitions or spells, and `first_seen` has its people's first observations if
+    the starting distribution is fitted. `intervals` and `timeline` exist only for spells.
+    """
 
     spec: Specification
     sample: Sample
     first_seen: Sample | None
-    intervals: Intervals | None
+    intervals: Intervals | None = None
+    timeline: Timeline | None = None
 
-    def without_absent_states(self) -> _Group:
-        """The group among the states that occur in it, so that it is fitted as if it were alone."""
-        sample, first, intervals, states = (
-            self.sample,
-            self.first_seen,
-            self.intervals,
-            self.spec.states,
-        )
+    def drop_absent_states(self) -> None:
+        """Keep only the states that occur in the group, so that it is fitted as if alone."""
+        sample, states = self.sample, self.spec.states
         seen = [sample.origin, sample.destination[sample.destination >= 0]]
-        seen += [] if first is None else [first.origin]
+        seen += [] if self.first_seen is None else [self.first_seen.origin]
         occurs = np.bincount(np.concatenate(seen), minlength=len(states)) > 0
-        if intervals is not None:  # a code must keep the states that it can stand for
-            occurs |= intervals.possible[~intervals.possible[:, occurs].any(axis=1)].any(axis=0)
+        if self.intervals is not None:  # a code must keep the states that it can stand for
+            possible = self.intervals.possible
+            occurs |= possible[~possible[:, occurs].any(axis=1)].any(axis=0)
         absorbing = slice(len(self.spec.origins), None)
         if not occurs[absorbing].any():  # a group without any death must not pass silently
             occurs[absorbing] = True
-        return _Group(
-            self.spec.among_states(list(compress(states, occurs))),
-            sample.among_states(occurs),
-            first and first.among_states(occurs),
-            intervals and intervals.among_states(occurs),
-        )
+        self.spec = self.spec.among_states(list(compress(states, occurs)))
+        self.sample = sample.among_states(occurs)
+        self.first_seen = self.first_seen and self.first_seen.among_states(occurs)
+        self.intervals = self.intervals and self.intervals.among_states(occurs)
+
+    def cut(self, rows: Rows, cutting: Cutting) -> Timeline:
+        """Cut the group's intervals into steps, and keep the result as its `timeline`."""
+        assert self.intervals is not None
+        self.timeline = Timeline.of(self.intervals, rows.data[self.spec.covariates], cutting)
+        return self.timeline
+
+    def estimate(
+        self, rows: Rows, shares: Formula | None, on_pass: Callable[[], object]
+    ) -> list[Estimate]:
+        """Estimate the transitions, and then the starting distribution if it has a formula."""
+        found: list[Estimate]
+        if self.timeline is None:
+            found = [SingleStepEstimate(self.spec, rows.data, self.sample)]
+        else:
+            found = [SpellEstimate(self.spec, self.timeline, self.sample, rows, on_pass)]
+        if shares is not None and len(self.spec.origins) > 1:
+            if self.first_seen is None:
+                raise FitError(f"No first observation{self.sample.where} has what shares= needs.")
+            found.append(FirstStateEstimate(shares, self.spec, rows.data, self.first_seen))
+        return found
 
 
 def _warn_of_biased_timing(
@@ -204,6 +200,19 @@ def _warn_of_biased_timing(
     for timeline, sample in zip(timelines, samples, strict=True):
         own = timeline.intervals
         if bias.warn_of_unequal_follow_up(own, count[own.spell_row], sample.where):
+            return
+
+
+def _warn_of_columns_computed_from_age(
+    rows: Rows, spec: Specification, timelines: list[Timeline]
+) -> None:
+    """Warn once of a covariate that is a function of age in some group."""
+    for line in timelines if spec.covariates else ():
+        covariates = line.covariates.iloc[line.profile]
+        if spec.uses_age and rows.has_destinations:  # I(age - start) is the duration of a stay
+            covariates = covariates.loc[:, ~covariates.eq(line.intervals.start, axis=0).all()]
+        last_step_age = line.first_age[line.last_step]
+        if bias.warn_of_columns_computed_from_age(rows, covariates, line.intervals, last_step_age):
             return
 
 

@@ -115,6 +115,17 @@ def test_other_covariates_take_their_weighted_means(kind):
         model.table(closure="absorb", others="median")
 
 
+def test_a_column_computed_from_age_must_not_stand_still_in_a_table():
+    model = logit(EVEN.eval("age2 = age**2"), "origin + age + age2")
+    for values in ({"age2": 4900}, {"others": "mean"}):
+        with pytest.warns(MsxrWarning, match=r"'age2' seems to be computed from age.*I\(age"):
+            model.table(closure="absorb", **values)
+    ages = np.arange(60, 75)
+    table = model.table(closure="absorb", age2=xr.DataArray(ages**2, {"age": ages}))
+    expected = logit(EVEN, "origin + age + I(age**2)").table(closure="absorb")
+    assert_allclose(table.probability, expected.probability, atol=1e-9)
+
+
 def test_each_group_has_its_own_means_and_a_covariate_may_be_called_others():
     table = logit(EVEN, "origin + weight", by="sex").table(closure="absorb", others="mean")
     alone = logit(EVEN[EVEN.sex == "f"], "origin + weight").table(closure="absorb", others="mean")

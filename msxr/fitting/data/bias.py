@@ -416,14 +416,21 @@ def _is_fixed_for_each_person(rows: Rows, name: Hashable) -> bool:
     return bool(values.nunique().max() <= 1 < values.count().max())
 
 
-def _lags_behind_age(values: Floats, age: Floats, later_age: Floats) -> bool:
-    """Whether `values` are a simple function of the ascending `age` that differs at `later_age`."""
+def is_function_of_age(values: Floats, age: Floats) -> bool:
+    """Whether `values` vary, and are a simple function of the ascending `age`."""
     change = np.diff(values)
     direction = np.sign(change[change != 0])
     turning_points = np.count_nonzero(np.diff(direction))
     # Unrelated values turn often. A rare category turns twice for each person who has it.
     allowed = min(MAX_TURNING_POINTS, len(age) / MIN_CASES - 1)
-    if not direction.size or turning_points > allowed or change[np.diff(age) == 0].any():
+    return bool(
+        direction.size and turning_points <= allowed and not change[np.diff(age) == 0].any()
+    )
+
+
+def _lags_behind_age(values: Floats, age: Floats, later_age: Floats) -> bool:
+    """Whether `values` are a function of the ascending `age` that often differs at `later_age`."""
+    if not is_function_of_age(values, age):
         return False
     would_change = ~np.isclose(np.interp(later_age, age, values), values, rtol=1e-9, atol=0)
     return bool(would_change.sum() > max(MIN_CASES, MIN_SHARE_THAT_MATTERS * len(age)))

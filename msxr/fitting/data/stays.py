@@ -152,13 +152,11 @@ def _warn_of_lost_censored_stays(
     rows `left_open`: a person enters a living state there, but has no later stay.
     """
     censored = (rows.in_use & ~is_event).sum()
-    ongoing = np.flatnonzero(
-        lacks_stop & ~is_event & (rows.origin >= 0) & (rows.origin < rows.living)
-    )
+    is_living = (rows.origin >= 0) & (rows.origin < rows.living)
+    ongoing = np.flatnonzero(lacks_stop & ~is_event & is_living)
     lost_share = len(ongoing) / max(len(ongoing) + censored, 1)
-    if lost_share > bias.MIN_SHARE_THAT_MATTERS + 2 * (lacks_stop & is_event).sum() / max(
-        is_event.sum(), 1
-    ):
+    lost_share_of_events = (lacks_stop & is_event).sum() / max(is_event.sum(), 1)
+    if lost_share > bias.MIN_SHARE_THAT_MATTERS + 2 * lost_share_of_events:  # so, not at random
         problem, row = f"{len(ongoing):,} censored stays have no stop and are left out", ongoing[0]
     elif not censored and len(left_open) >= bias.MIN_CASES:
         problem = f"No stay is censored, and {len(left_open):,} histories end in a living state"

@@ -1,4 +1,4 @@
-"""Warnings for a table that the data do not support: one that extrapolates, or is too coarse."""
+"""Warnings for a table that the data do not support, or that is not what the user meant."""
 
 from __future__ import annotations
 
@@ -9,8 +9,10 @@ import pandas as pd
 
 from msxr.builders.closure import Closure
 from msxr.errors import warn
+from msxr.fitting.data.bias import MIN_CASES, is_function_of_age
 from msxr.fitting.data.rows import describe_values
 from msxr.fitting.estimation.estimate import Estimate
+from msxr.fitting.estimation.single_steps import SingleStepEstimate
 from msxr.fitting.model.grid import Grid, age_range
 from msxr.table.labels import AGE_TOLERANCE, listing, show
 
@@ -47,6 +49,30 @@ def warn_of_coarse_ages(grid: Grid, closure: Closure) -> None:
             f"give every step up to about age {oldest}; then choose ages in the measure, as in "
             f"expectancy(age={show(grid.ages[0])})."
         )
+
+
+def warn_of_fixed_functions_of_age(grid: Grid) -> None:
+    """Warn if a covariate that is computed from age, such as `age2`, is held at one value.
+
+    Only a logit on even waves is checked. The other fits have warned of such a column already.
+    """
+    fit = grid.fits[next(iter(grid.members))]
+    fixed = [name for name in fit.spec.covariates if not grid.asked.is_path(name)]
+    if not (fixed and isinstance(fit, SingleStepEstimate) and len(grid.ages) > 1):
+        return
+    # To save time, a cell with many transitions counts as just enough to rule out chance.
+    repeats = np.bincount(fit.cell).clip(max=MIN_CASES)
+    by_age = np.argsort(fit.cells["age"].to_numpy())
+    order = by_age.repeat(repeats[by_age])
+    age = fit.cells["age"].to_numpy(dtype=float)[order]
+    for name in fixed:
+        if is_function_of_age(pd.factorize(fit.cells[name], sort=True)[0][order], age):
+            warn(
+                f"The column {name!r} seems to be computed from age, but the table holds it at one "
+                "value while age advances. Compute the term in the formula instead, as in "
+                "I(age**2); or pass a DataArray with its value at each age."
+            )
+            return
 
 
 def warn_of_extrapolation(grid: Grid) -> None:

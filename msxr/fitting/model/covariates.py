@@ -100,6 +100,10 @@ class Covariates:
                 )
         self.sizes = {name: found.size for name, found in self.labels.items() if found.ndim}
 
+    def is_path(self, name: str) -> bool:
+        """Whether a covariate was given a value for each age."""
+        return name in self._paths
+
     def groups(self) -> pd.DataFrame:
         """Every combination of the labels, as a frame whose last column varies fastest."""
         columns = np.meshgrid(*map(np.atleast_1d, self.labels.values()), indexing="ij")

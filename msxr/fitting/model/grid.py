@@ -47,6 +47,8 @@ class Grid:
         The table's intervals of age.
     formula_ages : (A,)
         The age at which each interval is evaluated: its middle for rates, its start for a logit.
+    asked
+        The values of the covariates, as the user gave them.
     groups, sizes
         A frame with the labels of the G groups, and the dimensions that these make.
     members
@@ -75,13 +77,13 @@ class Grid:
         if others is not None and "others" in (*seen, *by):  # a covariate has this name
             values, others = {**values, "others": others}, None
         check_choice("others", others, ("mean", None))
-        self._asked = Covariates(by, seen, values, average_others=others == "mean")
-        self.sizes = self._asked.sizes
+        self.asked = Covariates(by, seen, values, average_others=others == "mean")
+        self.sizes = self.asked.sizes
         cells = math.prod(self.sizes.values()) * len(self.ages) * spec.allows.size
         coefficients = max(sum(len(fit.coefficients) for fit in own) for own in estimates)
         needed = FACTOR_COPIES * 8 * cells * coefficients
         check_fits(needed, "The table and its uncertainty", _ASK_FOR_LESS)
-        self.groups = self._asked.groups()
+        self.groups = self.asked.groups()
         self.members: dict[int, Ints] = {}
         for i in range(len(self.fits)):
             own = np.ones(len(self.groups), dtype=bool)
@@ -100,9 +102,9 @@ class Grid:
         groups = self.groups.iloc[self.members[i]]
         frame = pd.DataFrame({"age": np.tile(ages, len(groups))})
         for name in fit.spec.covariates:
-            if name in self._asked.averaged:
+            if name in self.asked.averaged:
                 continue
-            values = self._asked.along_age(name, groups, self.ages[: len(ages)]).ravel()
+            values = self.asked.along_age(name, groups, self.ages[: len(ages)]).ravel()
             dtype = fit.cells[name].dtype if fit.cells[name].dtype == "category" else None
             if dtype is not None:
                 check_levels(name, values, fit.cells[name], fit.sample.where)
@@ -112,7 +114,7 @@ class Grid:
     def predict(self, fit: Estimate, i: int, ages: np.ndarray) -> Logit | LogRates:
         """The model at its `cells`. `fit` is the i-th fit, or its starting distribution."""
         averages = None
-        if names := [name for name in fit.spec.covariates if name in self._asked.averaged]:
+        if names := [name for name in fit.spec.covariates if name in self.asked.averaged]:
             main = self.fits[i]  # its means serve for the starting distribution too, if they can
             averages = _averages(main if set(names) <= set(main.cells) else fit, names, fit)
         return fit.predictor.at(self.cells(fit, i, ages), averages)
@@ -148,7 +150,7 @@ class Grid:
             core = {"age": self.ages, **core, "destination": spec.outcomes}
         shape = (*values.shape[: len(batch)], *self.sizes.values(), *map(len, core.values()))
         coords = {dim: np.arange(n) for dim, n in zip(batch, values.shape, strict=False)}
-        coords = {**coords, **self._asked.labels, **core}
+        coords = {**coords, **self.asked.labels, **core}
         array = xr.DataArray(values.reshape(shape), coords, (*batch, *self.sizes, *core))
         return array.sel(destination=spec.states) if len(core) > 1 else array
 

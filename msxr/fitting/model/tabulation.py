@@ -22,6 +22,7 @@ from msxr.fitting.model.cautions import (
     MAX_VALUES_OF_A_LEVEL,
     warn_of_coarse_ages,
     warn_of_extrapolation,
+    warn_of_fixed_functions_of_age,
 )
 from msxr.fitting.model.grid import Grid
 from msxr.kernels.arrays import Floats, divide
@@ -66,7 +67,10 @@ class Tabulation:
                 self._counted[i] = Starters(grid, i)
         warn_of_extrapolation(grid)
         warn_of_coarse_ages(grid, closure)
-        any(starters.warn_if_few() for starters in self._counted.values())
+        warn_of_fixed_functions_of_age(grid)
+        for starters in self._counted.values():
+            if starters.warn_if_few():
+                break
 
     def table(self) -> xr.Dataset:
         """The table of the estimates, with the factors of its covariance."""

@@ -15,8 +15,8 @@ from msxr.kernels.ending import CLOSING, OPEN, ORDINARY, Codes
 from msxr.kernels.implied_rates import fraction_from_years, implied_rates
 from msxr.kernels.logarithm import without_negative_rates
 from msxr.kernels.rates import constant_rates, exponential_probability
-from msxr.kernels.recursion import repeat_for_ever
-from msxr.kernels.shares import carried_by_survivors, check_shares, cohorts_from_youngest_age
+from msxr.kernels.recursion import forward, repeat_for_ever
+from msxr.kernels.shares import carried_by_survivors, check_shares
 from msxr.kernels.transform.result import Transformed, with_rows
 
 _SAME_AGE = 1e-9  # Ages that differ by fewer years than this are the same.
@@ -288,7 +288,7 @@ def _share_of_years_lost(block: Block, years: Floats, lost: Floats, smallest: fl
     """
     if lost.max() <= _SAME_AGE:
         return np.zeros((len(lost), block.states))
-    lost = lost * (block.ending != OPEN)[..., None, None]
-    cohort = cohorts_from_youngest_age(block)
+    lost[block.ending == OPEN] = 0.0
+    cohort = forward(block.step[:, :-1], np.eye(block.states)[None])
     years, lost = (product(cohort, values).sum(axis=1) for values in (years, lost))
     return divide(lost, np.maximum(years, smallest * row_sums(years)[..., None])).max(axis=1)

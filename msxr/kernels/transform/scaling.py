@@ -168,21 +168,24 @@ def _ax_after_scaling(
     its middle. A published life table by single years keeps its ``ax``, which would move by days.
     """
     assert block.ax is not None
-    old, new = (
-        fraction_at_hazard(leaving_hazard(rows, block.staying))[..., None]
-        for rows in (block.probability, probability)
-    )
-    shift = new - old
     width = block.width[:, None, None]
-    if block.states > 1 and years is not None:
+    follows = implied.valid | (block.width[:, None] > 1 + SUM_TOLERANCE)
+    follows &= ~(implied.linear | block.final)[..., None]
+    by_years = follows & implied.valid & (block.states > 1)
+    shift = np.zeros_like(probability)
+    if years is not None and by_years.any():
         old = fraction_from_years(
-            *constant_rates(implied.times(np.ones(1)), block.width), block.width
+            *constant_rates(implied.rate * by_years[..., None], block.width), block.width
         )
         new = fraction_from_years(not_advanced(probability, block.later), years, block.width)
-        shift = np.where(implied.valid[..., None], new - old, shift)
-    follows = implied.valid | (block.width[:, None] > 1 + SUM_TOLERANCE)
-    moves = (follows & ~(implied.linear | block.final)[..., None])[..., None] & (shift != 0)
-    return np.where(moves, (block.ax + shift * width).clip(0, width), block.ax)
+        np.subtract(new, old, out=shift, where=by_years[..., None])
+    if (by_hazard := follows & ~by_years).any():
+        old, new = (
+            fraction_at_hazard(leaving_hazard(rows, block.staying))[..., None]
+            for rows in (block.probability, probability)
+        )
+        np.copyto(shift, new - old, where=by_hazard[..., None])
+    return np.where(shift == 0, block.ax, (block.ax + shift * width).clip(0, width))
 
 
 def with_closing_causes(old: Block, new: Block) -> Block:

@@ -227,5 +227,5 @@ def years_with_duration(population, start, factors, steps=96):
         healthy = healthy * np.exp(rate[0, 0]) + recovered * np.exp(rate[0, 0] / 2) + back_at_once
         ill[1 : k + 1] = (ill[:k] - leavers)[: count - 1]
         ill[0] = falling_ill * np.exp(-(rate[1, 0] * first_recovery + rate[1, 2] * first_death) / 2)
-        years += (before + [healthy, ill[: k + 1].sum()]) / 2 / steps
+        years += (before + np.array([healthy, ill[: k + 1].sum()])) / 2 / steps
     return {"healthy years": years[0], "unhealthy years": years[1], "life expectancy": years.sum()}

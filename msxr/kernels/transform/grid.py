@@ -69,7 +69,7 @@ def _with_repeats_in_one_row(block: Block) -> Block:
     states, step = block.states, block.step[:, -1]
     deaths = block.probability[:, -1, :, states:]
     cause = repeat_for_ever(step, deaths)
-    years = (block.probability[:, -1] * block.before[:, -1])[..., states:]
+    years: Floats = (block.probability[:, -1] * block.before[:, -1])[..., states:]
     years = repeat_for_ever(step, years + block.width[-1] * product(step, cause))
     probability, ending = np.array(block.probability, order="K"), np.array(block.ending)
     ax = np.full_like(probability, np.nan) if block.ax is None else np.array(block.ax, order="K")

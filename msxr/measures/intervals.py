@@ -10,14 +10,14 @@ Results of `infer` and `sullivan` also store their joint covariance, as a `Covar
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from msxr.errors import ArgumentError
+from msxr.errors import ArgumentError, warn
 from msxr.kernels.arrays import Floats, Ints
 from msxr.table.labels import as_label, check_names, first_place, listing, show, suggestion
 from msxr.table.sources import COMPONENT, source_names
@@ -25,6 +25,7 @@ from msxr.table.sources import COMPONENT, source_names
 LAYER = "layer"
 FACTOR, FACTOR_SOURCE = "factor", "factor_source"
 CHECKS = ("check_1", "check_2", "check_3", "check_4")
+_METHODS = ("delta", "percentile", "sullivan")  # These give results with intervals.
 
 # A result leaves out its covariance if that would take more than this many floats (160 MB).
 MAX_FACTOR_SIZE = 20_000_000
@@ -44,11 +45,12 @@ _REMEDY = (
 
 
 class Estimates(xr.Dataset):
-    """A Dataset of estimates with their standard errors.
+    """A Dataset of estimates with their standard errors or confidence limits.
 
-    It differs from any other Dataset in two ways. Conversions such as ``to_dataframe`` leave out
-    the covariance and the check variables, so that they have one row for each estimate. And
-    ``round`` does not round the covariance.
+    It differs from any other Dataset in three ways. Conversions such as ``to_dataframe`` leave out
+    the covariance and the check variables, so that they have one row for each estimate. ``round``
+    does not round the covariance. And sums or differences of estimates are noticed even without
+    check variables, which ``result[["estimate", "lower", "upper"]]`` and older archives lack.
     """
 
     __slots__ = ()
@@ -69,26 +71,107 @@ class Estimates(xr.Dataset):
         """The result with its reported values rounded."""
         return self.assign(reported_values(self).round(*args, **kwargs).data_vars)
 
-    # xarray returns a plain Dataset from these, so masking and changes of units restore the class.
+    # xarray returns a plain Dataset from `where` and from operators, so these restore the class.
     def where(self, *args: Any, **kwargs: Any) -> Any:
         """The result with missing values wherever a condition is false."""
         return as_estimates(super().where(*args, **kwargs))
 
     def __mul__(self, other: Any) -> Any:
-        return as_estimates(super().__mul__(other))
+        return self._calculate(xr.Dataset.__mul__, other)
 
     def __rmul__(self, other: Any) -> Any:
-        return as_estimates(super().__rmul__(other))
+        return self._calculate(xr.Dataset.__rmul__, other)
 
     def __truediv__(self, other: Any) -> Any:
-        return as_estimates(super().__truediv__(other))
+        _warn_of_uncertain_divisor(self, other)
+        return self._calculate(xr.Dataset.__truediv__, other)
+
+    def __add__(self, other: Any) -> Any:
+        return self._calculate(xr.Dataset.__add__, other)
+
+    def __sub__(self, other: Any) -> Any:
+        return self._calculate(xr.Dataset.__sub__, other)
+
+    def _calculate(self, operator: Callable[[Any, Any], Any], other: Any) -> Any:
+        """Apply an operator. If `other` holds estimates too, the new intervals are untrue."""
+        if isinstance(other, Estimates):
+            return as_estimates(operator(_for_combining(self), _for_combining(other)))
+        return as_estimates(operator(_without_text(self), other))
+
+    def diff(self, *args: Any, **kwargs: Any) -> Any:
+        """Differences along a dimension. Their intervals are untrue; use `compare` for gaps."""
+        return xr.Dataset.diff(_for_combining(self), *args, **kwargs)
+
+    def reduce(self, *args: Any, **kwargs: Any) -> Any:
+        """A sum, a mean or the like along a dimension. Its intervals are untrue."""
+        return xr.Dataset.reduce(_for_combining(self), *args, **kwargs)
+
+    def weighted(self, *args: Any, **kwargs: Any) -> Any:
+        """Weighted sums and means along a dimension. Their intervals are untrue."""
+        return xr.Dataset.weighted(_for_combining(self), *args, **kwargs)
 
 
 def as_estimates(obj: Any) -> Any:
-    """Give a Dataset that has the check variables the class `Estimates`; return others as given."""
-    if isinstance(obj, xr.Dataset) and CHECKS[0] in obj.data_vars:
+    """Give the class `Estimates` to a result with intervals; return any other object as given.
+
+    A result that has no check variables is recognised by the attribute that names its method.
+    """
+    if not isinstance(obj, xr.Dataset):
+        return obj
+    method = str(obj.attrs.get("method", obj.attrs.get("measure")))
+    if CHECKS[0] in obj.data_vars or (method in _METHODS and _has_intervals(obj)):
         return Estimates(obj.data_vars, obj.coords, obj.attrs)
     return obj
+
+
+def _has_limits(result: xr.Dataset) -> bool:
+    return {_estimate_name(result), "lower", "upper"} <= set(result.data_vars)
+
+
+def _has_intervals(result: xr.Dataset) -> bool:
+    return _has_limits(result) or {"estimate", "se"} <= set(result.data_vars)
+
+
+def _for_combining(result: xr.Dataset) -> xr.Dataset:
+    """Prepare a result for a sum or a difference, which `units_multiplier` must refuse afterwards.
+
+    An estimate that has no check values gets values that belong to no code.
+    """
+    if not _has_intervals(result):
+        return result
+    result = _without_text(result)
+    missing = result[_estimate_name(result)].isnull()
+    checks = {name: result.get(name, xr.DataArray(np.nan)) for name in CHECKS}
+    return result.assign({name: c.where(c.notnull() | missing, 1.0) for name, c in checks.items()})
+
+
+def _without_text(result: xr.Dataset) -> xr.Dataset:
+    """A result on which xarray can do arithmetic. Up to msxr 0.2.0, sources were named in text."""
+    source = result.variables.get(FACTOR_SOURCE)
+    if source is None or source.dtype.kind not in "OUT" or not {"estimate", "se"} <= set(result):
+        return result
+    names = [str(name) for name in ("estimate", *result.data_vars) if name not in CHECKS]
+    variables = {name: result.variables[name] for name in names}
+    variables[FACTOR_SOURCE] = source.copy(data=_stored_source_numbers(source.values))
+    new = new_result(variables, result.coords, result.attrs)
+    # An old result may have been joined to a new one, whose check values must be kept.
+    return new.assign({name: result[name].fillna(new[name]) for name in CHECKS if name in result})
+
+
+def _warn_of_uncertain_divisor(result: xr.Dataset, divisor: object) -> None:
+    """Warn if a result is divided by estimates, which would pass for a change of units.
+
+    The total of Sullivan's expectancies over the states has no sampling error, so it may divide.
+    """
+    if not isinstance(divisor, xr.DataArray) or divisor.name != _estimate_name(result):
+        return
+    is_total = divisor.attrs.get("measure") == "sullivan" and "state" not in divisor.coords
+    if _has_intervals(result) and not is_total:
+        warn(
+            "This result is divided by estimates, which are taken as known exactly. The new "
+            "intervals therefore ignore the sampling error of the divisor. For a share, write "
+            f"result.mslt.infer(lambda e: e / e.sum('state')). {_REMEDY}"
+        )
 
 
 def reported_values(result: xr.Dataset) -> xr.Dataset:
@@ -181,7 +264,8 @@ def units_multiplier(result: xr.Dataset) -> Floats:
         code = np.rint((found[0] / found[1]) ** 2).clip(_CHECK_CODES, 2 * _CHECK_CODES)
         expected = multiplier * np.array(_check_values(code))
         true = (multiplier > 0) & np.isclose(found, expected, rtol=1e-12, atol=0).all(axis=0)
-    _refuse_untrue(estimate, ~true & estimate.notnull().values)
+    unchecked = np.isnan(found).all(axis=0)  # These were joined from a result without checks.
+    _refuse_untrue(estimate, ~true & ~unchecked & estimate.notnull().values)
     return np.where(true, multiplier, 1.0)
 
 
@@ -215,15 +299,14 @@ def interval_of(result: xr.Dataset) -> Interval | None:
     limits, as that of `sullivan` does, gets the 95% limits of the normal distribution.
     """
     names = set(result.data_vars)
-    has_limits = {"lower", "upper"} <= names and names & {"estimate", "mean"}
-    if not has_limits and not {"estimate", "se"} <= names:
+    if not _has_intervals(result):
         return None
     units_multiplier(result)
     if FACTOR in names and CHECKS[0] not in names:  # Saved by a release without check variables.
         CovarianceFactor.of(result)
     result = reported_values(result)
     estimate = result[_estimate_name(result)]
-    if has_limits:
+    if _has_limits(result):
         lower, upper = (result[name].broadcast_like(estimate) for name in ("lower", "upper"))
         level = f"{100 * result.attrs['level']:g}% " if "level" in result.attrs else ""
         description = f", with {level}intervals"
@@ -252,6 +335,16 @@ def numbers_of_named_sources(names: np.ndarray) -> Floats:
     sample, ordering = (pd.util.hash_array(parts[i].to_numpy(object)) for i in (0, 2))
     numbers = np.where(distinct == "", 0.0, source_numbers(sample, ordering))
     return numbers[position].reshape(names.shape)
+
+
+def _stored_source_numbers(stored: np.ndarray) -> Floats:
+    """The `source_numbers` of a result, which holds names if msxr 0.2.0 or earlier computed it."""
+    if stored.dtype.kind not in "OUT":
+        return stored
+    stored = stored.astype(object)
+    named = np.vectorize(isinstance, otypes=[bool], excluded={1})(stored, str)
+    from_names = numbers_of_named_sources(np.where(named, stored, ""))
+    return np.asarray(np.where(named, from_names, stored), float)
 
 
 def check_covariance_known(sorted_sources: Ints, used_together: np.ndarray | bool = True) -> None:
@@ -304,8 +397,7 @@ class CovarianceFactor(NamedTuple):
         factor = np.nan_to_num(result.variables[FACTOR].set_dims(by_component).values)
         factor = factor.reshape(estimate.size, *factor.shape[-2:])
         source = result.variables[FACTOR_SOURCE].set_dims(by_layer).values.reshape(factor.shape[:2])
-        if source.dtype.kind in "OUT":
-            source = numbers_of_named_sources(source)
+        source = _stored_source_numbers(source)
         source = np.where(factor.any(axis=-1), np.rint(np.nan_to_num(source) / multiplier), 0)
 
         reported = result.variables["se"].set_dims(dict(estimate.sizes)).values.ravel()
@@ -360,7 +452,8 @@ def _check_has_covariance(result: object) -> None:
         units_multiplier(result)
         raise ArgumentError(
             "The result has no 'factor' and 'factor_source', which hold its joint covariance. "
-            "They were dropped, or were left out because they would take more than 160 MB. Ask for "
+            "If you dropped them, or if sullivan gave the result in msxr 0.2.0 or earlier, compute "
+            "it again. They are also left out if they would take more than 160 MB. Then ask for "
             "fewer values: give one starting age, or select the values that are needed inside func."
         )
 

@@ -102,6 +102,19 @@ def test_an_empty_cell_in_aligned_text_does_not_shift_the_others(tmp_path):
         read(tmp_path, "90 700 0.2\n91 0.5\n92 7 1", cells="A1:C3", columns=ONE | {"qx": "C"})
 
 
+@pytest.mark.parametrize("space", [" ", "\u00a0"])
+def test_spaces_between_thousands_do_not_split_a_number_in_aligned_text(tmp_path, space):
+    text = "90  100_000  9_388\n91   90_612  89_712\n92      900    900\n".replace("_", space)
+    columns = {"age": "A", "lx": "B", "dx": "C"}
+    ds = read(tmp_path, text, cells="A1:C3", columns=columns)
+    assert_allclose(first(ds), 0.5 + 0.90612 + 0.009)
+
+
+def test_numbers_one_space_apart_stay_apart_under_a_title_with_thousands(tmp_path):
+    text = "2020 survivors of  1 thousand, not of 100 000\n90 900\n91 450\n92   0\n"
+    assert_allclose(first(read(tmp_path, text, cells="A2:B4", columns={"age": "A", "lx": "B"})), 1)
+
+
 @pytest.mark.parametrize(
     ("labels", "is_open"),
     [

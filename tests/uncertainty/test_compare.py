@@ -199,6 +199,47 @@ def test_untrue_intervals_are_refused_everywhere(result, arithmetic, tmp_path):
     assert not plt.get_fignums()
 
 
+COMBINING = ("diff", "difference", "single sum", "ratio", "sum", "mean", "weighted", "median")
+
+
+def limits_of(result):
+    """The estimates and their intervals alone, without the check variables."""
+    names = [name for name in ("estimate", "mean", "lower", "upper") if name in result]
+    return result[names if "lower" in result else ["estimate", "se"]]
+
+
+@pytest.mark.parametrize("name", COMBINING)
+def test_combined_estimates_are_refused_without_check_variables_too(result, name, tmp_path):
+    # Sullivan's and percentile results of msxr 0.2.0 have no more variables than these.
+    msxr.save(xr.Dataset(limits_of(result).data_vars, attrs=result.attrs), tmp_path / "old.nc")
+    joined = xr.concat([limits_of(result), result], pd.Index(["old", "new"], name="release"))
+    for unchecked in (12 * limits_of(result), msxr.load(tmp_path / "old.nc"), joined):
+        assert unchecked.round(1).mslt.format().size
+        with pytest.raises(ArgumentError, match="intervals untrue"):
+            UNTRUE[name](unchecked).mslt.format()
+
+
+def test_selected_limits_can_be_transformed(found):
+    limits = limits_of(found)
+    for transform in (np.exp, lambda x: x + 65, lambda x: 100 * (x - 1)):
+        assert list(transform(limits)) == ["estimate", "lower", "upper"]
+        assert_allclose(
+            transform(limits).mslt.to_frame().upper, transform(found.upper.values.flat[:])
+        )
+
+
+def test_dividing_by_estimates_warns_unless_they_are_exact(result):
+    estimate = result["estimate" if "estimate" in result else "mean"]
+    with pytest.warns(MsxrWarning, match="divided by estimates.*compare"):
+        result / estimate.sel(sex="m")
+    if result.attrs.get("measure") == "sullivan":
+        shares = result.mslt.infer(lambda e: e / e.sum("state"))
+        assert_allclose((result / estimate.sum("state")).se, shares.se, rtol=1e-6)
+    else:
+        with pytest.warns(MsxrWarning, match="divided by estimates"):
+            result / estimate.sum("state")
+
+
 def test_an_archive_keeps_the_verdict(result, tmp_path):
     msxr.save({"true": result, "untrue": result.diff("sex")}, tmp_path / "both.nc")
     both = msxr.load(tmp_path / "both.nc")

@@ -24,6 +24,14 @@ from msxr.io.forms.lines import ALIGNED, SEARCHED_LINES, split
 
 _RANGE = re.compile(r"([A-Z]{1,3}|)([1-9]\d{0,9}):([A-Z]{1,3}|)([1-9]\d{0,9}|)")
 
+# In aligned text, a space parts the columns, but it may also part the thousands, as in "99 612". A
+# row shows this by a number such as "100 000", as no number of its own is written as "000".
+_THIN_GAP = "[ \u00a0\u2009\u202f]"
+_SHOWS_SPACED_THOUSANDS = re.compile(
+    rf"^ *\d.*  [1-9]\d{{0,2}}(?:{_THIN_GAP}\d{{3}})*{_THIN_GAP}0\d\d(?!\d)", re.MULTILINE
+)
+_SPACED_NUMBER = re.compile(rf"(?<![\w.,-])[1-9]\d{{0,2}}(?:{_THIN_GAP}\d{{3}})+(?!\d)")
+
 # The size of the grid in an error message.
 _ROWS_SHOWN = 14
 _CELL_WIDTH = 11
@@ -100,6 +108,8 @@ class Grid:
         """The grid of a text file. Without `separator`, the one that frees most digits is taken."""
         declared = re.match(r'"?sep=(.)', text)
         separator = separator or (declared[1] if declared else _likely_separator(text))
+        if separator == ALIGNED and _SHOWS_SPACED_THOUSANDS.search(text):
+            text = _SPACED_NUMBER.sub(lambda number: re.sub(_THIN_GAP, "'", number[0]), text)
         return cls(text, separator, False)
 
     @classmethod

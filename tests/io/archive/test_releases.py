@@ -46,6 +46,21 @@ def test_a_saved_table_and_a_saved_interval_keep_their_uncertainty(path):
     xr.testing.assert_allclose(*map(msxr.covariance, (again, loaded["interval"])), rtol=1e-6)
 
 
+def test_a_saved_interval_can_be_rounded_rescaled_and_joined_to_a_new_one(path):
+    loaded = msxr.load(path)
+    old, new = loaded["interval"], with_interval(loaded["tables"]["counts"])
+    assert old.round(2).mslt.format(digits=2).equals(new.mslt.format(digits=2))
+    assert (12 * old).mslt.format().equals((12 * new).mslt.format())
+    with pytest.raises(msxr.ArgumentError, match="intervals untrue"):
+        old.diff("origin").mslt.format()
+    both = xr.concat([old, new], "release").assign_coords(release=["old", "new"])
+    assert both.mslt.format().size == 2 * new.estimate.size
+    # msxr 0.1.0 did not record the order of a sample's counts, so that comparison is refused.
+    for joined in (both, 12 * both) if "0_2_0" in path.name else ():
+        gaps = joined.mslt.compare("release", "old")
+        assert (gaps.se < 1e-4 * new.se).all()  # The two results come from the same sample.
+
+
 def test_the_facts_that_the_numbers_show_are_those_that_the_builders_state_today(path):
     old, new = msxr.load(path)["tables"], tables()
     for name in ("closing row", "open by ax", "combined", "linear", "counts"):

@@ -7,6 +7,7 @@ import xarray as xr
 
 import msxr
 from msxr.builders.endings import with_facts
+from msxr.kernels.ending import CLOSING, TIMED_CLOSING
 from tests.archives import assert_same
 from tests.io.archive.make_release_archive import results, tables, with_interval
 
@@ -64,6 +65,8 @@ def test_a_saved_interval_can_be_rounded_rescaled_and_joined_to_a_new_one(path):
 def test_the_facts_that_the_numbers_show_are_those_that_the_builders_state_today(path):
     old, new = msxr.load(path)["tables"], tables()
     for name in ("closing row", "open by ax", "combined", "linear", "counts"):
-        xr.testing.assert_equal(with_facts(old[name]).ending, new[name].ending)
+        # The two stored forms of a closing row differ only if a timing is added later.
+        stated = new[name].ending.where(new[name].ending != TIMED_CLOSING, CLOSING)
+        xr.testing.assert_equal(with_facts(old[name]).ending, stated)
     assert with_facts(old["linear"]).linear_method[:-1].all()
     assert not with_facts(old["for ever"]).linear_method.any()

@@ -11,6 +11,7 @@ Results of `infer` and `sullivan` also store their joint covariance, as a `Covar
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping
+from numbers import Real
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -26,6 +27,9 @@ LAYER = "layer"
 FACTOR, FACTOR_SOURCE = "factor", "factor_source"
 CHECKS = ("check_1", "check_2", "check_3", "check_4")
 _METHODS = ("delta", "percentile", "sullivan")  # These give results with intervals.
+
+# Functions that keep the order of numbers, so that they turn confidence limits into true limits.
+_INCREASING = ("exp", "expm1", "exp2", "log", "log1p", "log2", "log10", "sqrt", "expit", "logit")
 
 # A result leaves out its covariance if that would take more than this many floats (160 MB).
 MAX_FACTOR_SIZE = 20_000_000
@@ -87,10 +91,35 @@ class Estimates(xr.Dataset):
         return self._calculate(xr.Dataset.__truediv__, other)
 
     def __add__(self, other: Any) -> Any:
+        if isinstance(other, Real):
+            return self._with_limits_changed(lambda values: values + other)
         return self._calculate(xr.Dataset.__add__, other)
 
+    def __radd__(self, other: Any) -> Any:
+        return self + other if isinstance(other, Real) else super().__radd__(other)
+
     def __sub__(self, other: Any) -> Any:
+        if isinstance(other, Real):
+            return self._with_limits_changed(lambda values: values - other)
         return self._calculate(xr.Dataset.__sub__, other)
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **kwargs: Any) -> Any:
+        """An increasing function, such as `numpy.exp`, keeps confidence limits true.
+
+        The standard error does not follow such a function, so it becomes NaN, and the covariance
+        is left out. `infer` on the result gives both.
+        """
+        if ufunc.__name__ not in _INCREASING or method != "__call__" or not _has_limits(self):
+            return super().__array_ufunc__(ufunc, method, *inputs, **kwargs)
+        units_multiplier(self)
+        changed = ufunc(reported_values(self), **kwargs)
+        return changed.assign(se=changed["se"] * np.nan) if "se" in changed else changed
+
+    def _with_limits_changed(self, change: Callable[[xr.DataArray], xr.DataArray]) -> Any:
+        """Shift the estimates and their limits by a constant, which leaves their spread alone."""
+        spread = ("se", FACTOR, FACTOR_SOURCE, *CHECKS)
+        shifted = {n: change(values) for n, values in self.items() if n not in spread}
+        return as_estimates(self.assign(shifted))
 
     def _calculate(self, operator: Callable[[Any, Any], Any], other: Any) -> Any:
         """Apply an operator. If `other` holds estimates too, the new intervals are untrue."""
@@ -274,8 +303,8 @@ def _refuse_untrue(estimate: xr.DataArray, untrue: np.ndarray) -> None:
         where = first_place(estimate, untrue)
         raise ArgumentError(
             f"Arithmetic has made this result's intervals untrue{f' at {where}' if where else ''}. "
-            "Standard errors and confidence limits can be selected, rounded and multiplied by a "
-            f"positive number, but not added, subtracted, averaged or transformed. {_REMEDY}"
+            "A result can be selected, rounded, shifted by a number and multiplied by a positive "
+            f"number, but results cannot be added, subtracted or averaged. {_REMEDY}"
         )
 
 

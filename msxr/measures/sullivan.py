@@ -302,13 +302,18 @@ def _years_by_age_group(block: Block, weight: Floats, age_group: Ints) -> Floats
 
 
 def _label_hash(data: xr.DataArray) -> Input:
-    """A number for each group of an argument, so that equal data of two groups are two samples."""
+    """A number for each group of an argument, so that equal data of two groups are two samples.
+
+    A label at which the argument was selected counts too, so that separate calls agree with one.
+    """
     total = xr.DataArray(0.0)
-    for dim in data.dims:
+    selected = [name for name, label in data.coords.items() if not label.ndim]
+    for dim in (*data.dims, *selected):
         if dim not in ("age", "state"):
-            labels = np.array([f"{dim}={label}" for label in as_labels(list(data.get_index(dim)))])
+            labels = np.array([f"{dim}={label}" for label in as_labels(data[dim].values)])
             hashed = mix_hash(np.zeros((), np.uint64), labels) % np.uint64(2**44)
-            total = total + data[dim].reset_coords(drop=True).copy(data=hashed.astype(float))
+            by_label = hashed.astype(float).reshape(data[dim].shape)
+            total = total + data[dim].reset_coords(drop=True).copy(data=by_label)
     return Input(total, (), "prevalence")
 
 

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import difflib
-import math
 import re
+import sys
 import unicodedata
 from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -114,7 +114,7 @@ def check_flag(name: str, value: object) -> None:
 
 def check_radix(radix: object) -> None:
     """Raise unless the size of a life table's cohort is a positive, finite number."""
-    if not (isinstance(radix, Real) and 0 < float(radix) < math.inf):
+    if not (isinstance(radix, Real) and 0 < radix < sys.float_info.max):
         raise ArgumentError(f"radix={radix!r} must be a positive number, such as 1 or 100_000.")
 
 

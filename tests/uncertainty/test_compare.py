@@ -177,7 +177,7 @@ UNTRUE = {
     "median": lambda r: r.median("country"),
     "cumsum": lambda r: r.cumsum("country"),
     "negative": lambda r: -r,
-    "constant": lambda r: r + 0.5,
+    "shifted first": lambda r: (r + 0.5).diff("sex"),
     "square": lambda r: r**2,
     "rounded first": lambda r: r.round(1).diff("country"),
 }
@@ -226,6 +226,26 @@ def test_selected_limits_can_be_transformed(found):
         assert_allclose(
             transform(limits).mslt.to_frame().upper, transform(found.upper.values.flat[:])
         )
+
+
+def test_a_whole_result_can_be_shifted_or_put_through_an_increasing_function(found):
+    before = found.mslt.to_frame()
+    for shifted in (found + 65, 65 + found, found - -65):
+        assert_allclose(shifted.mslt.to_frame().upper, before.upper + 65)
+        assert_allclose(shifted.mslt.infer(lambda e: e).se, found.se, rtol=1e-6)
+    grown = np.exp(found)
+    assert_allclose(grown.mslt.to_frame().upper, np.exp(before.upper))
+    assert grown.se.isnull().all()
+    with pytest.raises(ArgumentError, match="intervals untrue"):
+        np.exp(found.diff("sex"))
+
+
+def test_separate_sullivan_calls_with_equal_numbers_are_separate_samples():
+    table = msxr.from_life_table({"age": [0, 1], "qx": [0.5, 1.0]})
+    ill = xr.DataArray([0.3, 0.3], {"year": [1980, 2010]})
+    each = [table.mslt.sullivan(ill.sel(year=y), sample_size=100, age=0) for y in (1980, 2010)]
+    joined = xr.concat(each, pd.Index([1980, 2010], name="year"))
+    assert_allclose(joined.mslt.compare("year", 1980).se.squeeze(), np.sqrt(2) * each[0].se)
 
 
 def test_dividing_by_estimates_warns_unless_they_are_exact(result):

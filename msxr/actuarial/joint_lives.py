@@ -101,7 +101,13 @@ class _Life:
         return len(width) + int(np.ceil((self.exit - AGE_TOLERANCE - edges[-1]) / width[-1]))
 
     def matrices(self, width: Floats, suffix: str) -> xr.DataArray:
-        """`two_lives.life_matrices` on these intervals, with core dimensions of private names."""
+        """This life's probabilities, timings and rates, on the joint table's intervals of these
+        widths.
+
+        The three lie along ``_layer``. The life's own grid is continued if the joint table is
+        longer. The dimensions of its states end in `suffix`, so that xarray keeps the two lives
+        apart.
+        """
         chain, first = self.chain, self.first
         longer = np.append(chain.width, width[len(self.width) :])
         age = np.append(chain.age, chain.age[-1] + np.cumsum(longer[chain.given - 1 : -1]))

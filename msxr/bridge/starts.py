@@ -71,6 +71,7 @@ def shares_input(chain: Chain, initial: Initial) -> Input | None:
             f"an 'origin' dimension; found {found}."
         )
     if "origin" in initial.coords and chain.parts.keys() & as_labels(initial["origin"].values):
+        # A state that is split by duration gives its whole share to its first part.
         labels = _entries(chain, initial["origin"].values)
         later = [part for parts in chain.parts.values() for part in parts[1:] if part not in labels]
         initial = initial.drop_vars("split_from", errors="ignore").assign_coords(origin=labels)

@@ -226,7 +226,7 @@ def carried_on(values: Floats, last: Ints) -> Floats:
 
 
 def one_age_longer(outline: Outline) -> Outline:
-    """The outline with the interval that ``closure="absorb"`` adds."""
+    """A table's labels with one more interval: the closing row, in which all survivors die."""
     age, width = outline.age, outline.width
     longer = long_format.tidy_ages(np.append(age, snapped(age[-1:] + width[-1])))
     return replace(outline, age=longer, width=np.append(width, width[-1]))

@@ -286,10 +286,11 @@ def _as_transitions(stay: Floats | float, die: Floats) -> Floats:
 
 
 def _given_columns(reading: Reading, labelled_open: Bools) -> Given:
-    """The reliable columns by their meanings. "px" is given as "qx", and a last "Tx" as "ex".
+    """The columns that agree with the base column, under standard names such as "qx" and "ex".
 
-    Few are alive at the last age, so Tx / lx and Lx / lx are rough there. They give way to the
-    length that this age has without them, if that length is within their rounding.
+    "px" is converted to "qx", and the last "Tx" to "ex". Few are alive at the last age, so the
+    printed Tx / lx and Lx / lx give its life expectancy only roughly. If ``ax``, ``mx`` or the
+    middle of the interval gives a value within that rounding, that value is preferred.
     """
     name, meaning, scale = reading.base
     bounds, given = reading.bounds, {column: reading.printed(column) for column in COLUMNS}

@@ -114,6 +114,7 @@ def _intervals_of_samples(
 ) -> list[Intervals]:
     """For each sample, the intervals of its spells, in the order of those spells.
 
+    A sample is the part of the data that is fitted on its own, such as one group of ``by=``.
     `rows` is the number of rows in the data.
     """
     spell_rows = np.concatenate([sample.row for sample in samples])

@@ -236,10 +236,14 @@ class _Gradual(Interval):
 
     @property
     def equivalent_fraction(self) -> Floats | None:
+        """None, since no single moment stands for transitions that are spread out."""
         return None
 
     @property
     def jump_fraction(self) -> Floats:
+        """The fraction in the `timed_rows`; the other rows have no jump before the interval's
+        end.
+        """
         return np.where(self.timed_rows, self.block.fraction, 1.0)
 
     def points(self, calendar: Calendar, start: Floats, stop: Floats, lag: int) -> Points:
@@ -259,6 +263,7 @@ class _Gradual(Interval):
     def paid_at_point(
         self, calendar: Calendar, inside: Bools, rows: Ints, share: Floats, amount: Floats
     ) -> Floats:
+        """`paid_for_stay`, discounted from the point to the start of its interval."""
         discount = np.exp(-(calendar.piece_force * calendar.width)[:, rows, None, None] * share)
         if calendar.piece is not None:
             discount = discount * calendar.piece.scale[:, rows, None, None]
@@ -294,25 +299,30 @@ class Linear(_Gradual):
 
     @cached_property
     def timed_rows(self) -> Bools:
+        """The rows of an open age group that is given by ``ax``."""
         if self.block.open_rows is None:
             return np.zeros((1, len(self.block.age), 1, 1), dtype=bool)
         return self.block.open_rows[..., None]
 
     @property
     def equivalent_fraction(self) -> Floats | None:
+        """One half, which gives the same years as a straight line, unless some rows are timed."""
         return np.full((1, 1, 1, 1), 0.5) if self.block.open_rows is None else None
 
     def years(self, force: Floats | None = None) -> Floats:
+        """The years by the trapezoid rule: half the width, times survivorship at both ends."""
         step = discounted_step(self.block, force)
         return self._with_timed_years(linear_years(self.block, step), force)
 
     def annuity(self, calendar: Calendar) -> Floats:
+        """The value of 1 a year in each state, along the straight line."""
         value = self._linear_annuity(calendar)
         if self.block.open_rows is None:
             return value
         return np.where(self.timed_rows, Interval(self.block).annuity(calendar), value)
 
     def insurance(self, calendar: Calendar, mask: Floats) -> Floats:
+        """The value of the claims: by rates times years if there are rates, else by the changes."""
         block = self.block
         value = super().insurance(calendar, mask)
         if block.rate is not None:
@@ -354,6 +364,7 @@ class Linear(_Gradual):
         return years * (stop - start) + tilt * slope
 
     def _claim_value(self, calendar: Calendar) -> Floats:
+        """The mean value of a claim whose time is spread evenly over the interval."""
         if calendar.dates is None:
             return calendar.whole() / calendar.period_years
         return super()._claim_value(calendar)
@@ -405,9 +416,11 @@ class Cubic(Linear):
 
     @property
     def equivalent_fraction(self) -> Floats | None:
+        """None, since the years depend on the neighbouring intervals too."""
         return None
 
     def curvature(self, force: Floats | None = None) -> Curvature:
+        """The terms of the cubic that the trapezoid rule lacks, discounted by a `force`."""
         block, step = self.block, discounted_step(self.block, force)
         width, identity = block.width[: block.given], np.eye(block.states)
         even = np.zeros(len(block.width), dtype=bool)
@@ -429,6 +442,7 @@ class Cubic(Linear):
         return Curvature(own, -part * identity, np.where(regular, -part * inverse, -own))
 
     def annuity_curvature(self, calendar: Calendar) -> Curvature | None:
+        """`curvature` for a continuous annuity; an annuity with dates stays linear."""
         if calendar.dates is not None:
             return None
         whole = self.curvature(calendar.force)
@@ -459,6 +473,7 @@ class ConstantRates(_Gradual):
 
     @cached_property
     def timed_rows(self) -> Bools:
+        """The rows that have no rates, such as a closing row."""
         return without_rate(self.block)
 
     @cached_property
@@ -478,18 +493,23 @@ class ConstantRates(_Gradual):
         self.years_by_rates  # noqa: B018  (computing them is the check)
 
     def years(self, force: Floats | None = None) -> Floats:
+        """The integral of ``exp((Q - force) t)`` over the interval."""
         years = self._discounted_years(force)
         if self.block.later is not None:
             years = shared_years(years, Interval(self.block).years(force), self.block.later)
         return self._with_timed_years(years if force is not None else years.copy("K"), force)
 
     def transitions(self, mask: Floats) -> Floats:
+        """Each rate times the years in its origin, which counts every transition in the
+        interval.
+        """
         made = product(self.years_by_rates, sum_by_origin(self.rate, mask))
         if self.block.later is not None:
             made += sum_by_origin(self.passing_on, mask)
         return np.where(self.timed_rows, super().transitions(mask), made)
 
     def survival(self, barred: Bools, force: Floats | None = None) -> Floats:
+        """The exponential of Q, from which everybody who enters a `barred` state is lost."""
         self.check()
         moves = self._generator(force)
         step = flow_and_integral(moves * ~barred, self.block.width)[0]
@@ -512,6 +532,7 @@ class ConstantRates(_Gradual):
         return step * ~target[..., :states], entered
 
     def annuity(self, calendar: Calendar) -> Floats:
+        """The value of 1 a year, by the exact chance of being in each state when it is paid."""
         dates, block = calendar.dates, self.block
         if dates is None and calendar.piece is None:
             return self.years(calendar.force)
@@ -528,6 +549,7 @@ class ConstantRates(_Gradual):
         return np.where((calendar.periods > 1) & ~self.timed_rows, exact, timed)
 
     def insurance(self, calendar: Calendar, mask: Floats) -> Floats:
+        """Each rate times the years in its origin, discounted from the date of the claim."""
         claims = sum_by_origin(self.rate, mask)
         if calendar.dates is None:
             value = product(self._years_in_piece(calendar), claims)
@@ -540,6 +562,7 @@ class ConstantRates(_Gradual):
         return np.where(self.timed_rows, super().insurance(calendar, mask), value)
 
     def stay_from(self, inside: Bools, rows: Ints, share: Floats) -> Floats:
+        """The chance of being in the set at `share`, times that of never leaving it afterwards."""
         members, later = np.flatnonzero(inside), self.block.later
         moves = take(self._generator_times_width, rows)
         staying = _exponential(moves[:, :, members[:, None], members] * (1 - share))
@@ -554,6 +577,7 @@ class ConstantRates(_Gradual):
         return np.where(timed, super().stay_from(inside, rows, share), chance)
 
     def paid_for_stay(self, inside: Bools, rows: Ints, share: Floats, amount: Floats) -> Floats:
+        """The `amount`, times the chance of never having left the set up to `share`."""
         members, later = np.flatnonzero(inside), self.block.later
         paid = amount[..., : self.block.states]
         if later is not None and ((inside != inside[later]) | (paid != paid[..., later])).any():
@@ -577,9 +601,11 @@ class ConstantRates(_Gradual):
 
     @cached_property
     def _generator_times_width(self) -> Floats:
+        """(B, A, S, S): Q among the living states, times the width of each interval."""
         return self._generator(None) * self.block.width[:, None, None]
 
     def _speed_of_moves(self, lag: int) -> Floats:
+        """Twice the highest rate of leaving times the width, where a stay begins or is paid."""
         leaving = -diagonal(self._generator_times_width).min(axis=(0, 2))
         return 2 * np.maximum(leaving, np.roll(leaving, lag))
 
@@ -635,11 +661,13 @@ class ImpliedByRates(ConstantRates):
 
     @cached_property
     def rate(self) -> Floats:
+        """The rates as they are stored, with zeros on the diagonal and in place of NaN."""
         assert self.block.rate is not None
         return np.fmax(self.block.rate, 0.0) * (1 - np.eye(*self.block.rate.shape[2:]))
 
     @cached_property
     def years_by_rates(self) -> Floats:
+        """The years of each interval by the method that made its probabilities."""
         block = self.block
         if block.linear is None or not block.linear.any():
             return constant_rates(self.rate, block.width)[1]
@@ -648,9 +676,11 @@ class ImpliedByRates(ConstantRates):
         return np.where(block.linear[..., None, None], years, exponential)
 
     def check(self) -> None:
+        """Refuse nothing, since the user has not asked for this timing."""
         return
 
     def _check_probabilities(self, implied: Floats) -> None:
+        """Refuse nothing; see `check`."""
         return
 
 

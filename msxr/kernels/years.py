@@ -44,6 +44,8 @@ def accumulate_years(
     years, curvature = inside.years(), inside.curvature()
     if curvature is None:
         return backward(block.step, earned(within(block, years, weight)), block.open_ended)
+    # The cubic timing adds terms from the neighbouring intervals. A cohort has no interval before
+    # its starting age, so there the term `opening` takes the place of `previous`.
     _, previous, opening = curvature
     if weight is not None:
         previous, opening = (term * weight[..., None, None] for term in (previous, opening))

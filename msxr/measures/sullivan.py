@@ -11,6 +11,7 @@ and K its states.
 from __future__ import annotations
 
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, overload
@@ -207,7 +208,7 @@ class _Setup:
         counts &= chain.age < chain.bounds[1]
         first, last = np.flatnonzero(counts)[[0, -1]] if counts.any() else [len(weight) - 1] * 2
         used = np.arange(len(weight)).clip(max(first, chain.starts(age).min()), last)
-        shares = prevalence_array(chain, prevalence)
+        shares = _with_selected_labels(prevalence_array(chain, prevalence), prevalence)
         return cls(chain.reading(shares), when, age, shares, grouped, weight, used)
 
     @property
@@ -241,7 +242,8 @@ def _sampling_error(setup: _Setup, sample_size: ByState) -> dict[str, xr.Variabl
             "timing='cubic' gives an interval no person-years of its own, which the standard "
             "error needs. Use timing='linear', or leave out sample_size."
         )
-    shares, sizes = setup.shares, state_array(setup.chain, sample_size, "sample_size")
+    sizes = state_array(setup.chain, sample_size, "sample_size")
+    shares, sizes = setup.shares, _with_selected_labels(sizes, sample_size)
     inputs = {
         "prevalence": setup.on_grid(shares, "prevalence"),
         "size": setup.on_grid(sizes, "sample_size"),
@@ -299,6 +301,15 @@ def _years_by_age_group(block: Block, weight: Floats, age_group: Ints) -> Floats
     """(B, A, G): the person-years in each age group, per person alive at each age."""
     in_group = 1.0 * (age_group[:, None] == np.arange(age_group[-1] + 1))
     return accumulate_years(block, in_group[None, :, None], weight=weight[None])[:, :, 0]
+
+
+def _with_selected_labels(data: xr.DataArray, given: ByState) -> xr.DataArray:
+    """An argument as one array, with the labels at which its `given` arrays were selected."""
+    for array in given.values() if isinstance(given, Mapping) else [given]:
+        if isinstance(array, xr.DataArray):
+            selected = {n: c.variable for n, c in array.coords.items() if not c.ndim}
+            data = data.assign_coords({n: c for n, c in selected.items() if n not in data.coords})
+    return data
 
 
 def _label_hash(data: xr.DataArray) -> Input:

@@ -59,7 +59,8 @@ def has_years_lived(source: SheetColumns) -> bool:
 def meanings_of(source: SheetColumns) -> dict[str, tuple[str, ...]]:
     """The sheet's life-table columns, each with its possible meanings, the likeliest first.
 
-    A column that the user has named means only what the user says.
+    A column that the user has named means what the user says. If that is "ex", it may still be
+    the complete or the curtate expectancy.
     """
     found: dict[str, tuple[str, ...]] = {}
     for role in names.LIFE_TABLE_ROLES:

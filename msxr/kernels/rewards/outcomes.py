@@ -115,7 +115,8 @@ def expected_total(
     inside : (A,) or None
         1 for the intervals that count and 0 for the others; None if all count.
     total
-        Whether to add up the K sets, which leaves a last axis of length 1.
+        Whether to add up the K credited states, or sets of states, which leaves a last axis of
+        length 1. The weights of that sum keep a transition that credits two from counting twice.
     """
     assumption = interval(block)
 

@@ -117,7 +117,12 @@ class RateLine:
         return probability if rate.min() >= 0 else row_shares(probability.clip(0))
 
     def share_without_rates(self, parts: Floats) -> float:
-        """The largest share of all contributions (B, A, S, D) that lies in `unrated` intervals."""
+        """How much of a decomposition rests on intervals that no constant rates reproduce.
+
+        Such an interval, marked `unrated`, has only approximate rates. The result is the share of
+        the contributions `parts` (B, A, S, D) that lies in them, for the comparison in which it is
+        largest. The caller warns if that share is large.
+        """
         return _largest_share(parts, _for_each(parts, self.unrated, np.any)[..., None, None])
 
     def share_of_equal_rates(self, parts: Floats, probability_change: Floats) -> float:

@@ -137,13 +137,17 @@ def _rates_for_parts(block: Block, is_cut: Bools) -> tuple[Floats, Floats]:
 def _ax_of_parts(
     block: Block, rate: Floats, source: Ints, offset: Floats, width: Floats
 ) -> tuple[Floats, Floats]:
-    """The ``ax`` of the parts, such that each transition keeps its mean time in the old interval.
+    """The ``ax`` of the parts of split intervals, such that each transition keeps its mean time.
 
-    All parts of an interval get the same fraction of their width. Deaths may come by way of other
-    states. For a transition between living states, the old ``ax`` also accounts for visits that the
-    finer grid shows by itself, so only its difference from the ``ax`` of constant rates is kept.
-    A fraction outside 0 to 1 is clipped, and the second result (B, A, S, D) gives the years per
-    person that this changes.
+    All parts of an old interval get the same fraction of their width. For a death, the chance of
+    falling in each part includes those who first pass through other living states.
+
+    For a transition between living states, the old ``ax`` also makes up for short stays in third
+    states that the old interval could not show. The finer grid shows those stays by itself. So only
+    the delay is kept: the old ``ax`` less the ``ax`` that constant rates would give.
+
+    A fraction outside 0 to 1 is clipped. The second result (B, A, S, D) gives the years per person
+    that the clipping changes.
     """
     rate, (old, first_part) = rate[:, source], np.unique(source, return_index=True)
     hazard = row_sums(rate).clip(1e-100)[..., None]

@@ -114,11 +114,13 @@ class Formula:
     def evaluate_factor(
         self, code: str, frame: pd.DataFrame, learnt: Mapping[str, Any] | None = None
     ) -> Any:
-        """The value of one computed factor, before its levels are turned into columns.
+        """The values of one expression in a formula, such as ``C(grade)``, before dummy coding.
 
-        This lets msxr count the levels, and so refuse a huge design matrix before it is made.
-        formulaic evaluates the factor as the argument of a function that records it. `learnt` has
-        the knots and centres of an earlier evaluation.
+        They are needed to refuse a huge design matrix before it is made, to find the columns that
+        must stay integers, and to refuse a level in a prediction that the fitted data did not have.
+
+        For a prediction, `learnt` gives the spline knots and centres from the fit. To obtain the
+        values, formulaic is made to pass the expression to a function that records its argument.
         """
         from formulaic import ModelSpec
         from formulaic.transforms import TRANSFORMS

@@ -116,7 +116,7 @@ def expected_total(
         1 for the intervals that count and 0 for the others; None if all count.
     total
         Whether to add up the K credited states, or sets of states, which leaves a last axis of
-        length 1. The weights of that sum keep a transition that credits two from counting twice.
+        length 1. `StandardReward.weight_in_total` says which of them count in that sum.
     """
     assumption = interval(block)
 

@@ -117,11 +117,11 @@ class RateLine:
         return probability if rate.min() >= 0 else row_shares(probability.clip(0))
 
     def share_without_rates(self, parts: Floats) -> float:
-        """How much of a decomposition rests on intervals that no constant rates reproduce.
+        """How much of a decomposition by rates rests on intervals that lack rates in one group.
 
-        Such an interval, marked `unrated`, has only approximate rates. The result is the share of
-        the contributions `parts` (B, A, S, D) that lies in them, for the comparison in which it is
-        largest. The caller warns if that share is large.
+        Those intervals are marked `unrated`. The result is the share of the contributions `parts`
+        (B, A, S, D) that lies in them, for the comparison in which that share is largest. The
+        caller warns if it is large.
         """
         return _largest_share(parts, _for_each(parts, self.unrated, np.any)[..., None, None])
 

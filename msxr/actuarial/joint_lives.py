@@ -1,4 +1,9 @@
-"""Two independent lives as one table over pairs of states."""
+"""Two independent lives as one table over pairs of states.
+
+The joint table serves to value joint-life, last-survivor and reversionary benefits. `a` and `b` are
+the two lives, and the joint table goes by the age of `a`. A group is one table among several in a
+Dataset, such as that of one sex or country.
+"""
 
 from __future__ import annotations
 
@@ -66,6 +71,11 @@ class _Life:
         first = chain.start(age)
 
         def ending(block: Block) -> Floats:
+            """Three numbers for each group, which say how its table ends.
+
+            They are whether anybody survives the last row, the age `exit`, and the share of lives
+            that reach an open age group.
+            """
             remain = some(survivors(block.probability[:, -1]))
             in_group = block.in_open_group[..., None]
             if block.open_rows is not None:
@@ -94,7 +104,11 @@ class _Life:
         return self.chain.width[self.first :]
 
     def rows(self, width: Floats) -> int:
-        """How many of these intervals, and more like the last, it takes to follow the life."""
+        """The number of intervals that the joint table needs to follow this life to its end.
+
+        `width` holds the widths of the joint table's intervals in years. If the life outlasts them,
+        further intervals are as wide as the last.
+        """
         edges = self.chain.age[self.first] + np.cumsum(width)
         if self.exit <= edges[-1]:
             return max(len(self.width), int(np.searchsorted(edges, self.exit - AGE_TOLERANCE)) + 1)
@@ -114,6 +128,7 @@ class _Life:
         stop = first + len(width)
 
         def kernel(block: Block) -> Floats:
+            """The life's matrices on its continued grid, at the ages of the joint table."""
             return two_lives.life_matrices(block, age, longer)[:, :, first:stop]
 
         states = np.arange(len(chain.destinations))
@@ -131,6 +146,7 @@ class _Life:
         by_age, absorbing = "age" in given.data.dims, len(chain.absorbing)
 
         def kernel(block: Block, initial: Floats) -> Floats:
+            """The starting distribution at the life's first age, with 0 in absorbing states."""
             shares = shares_at(block, initial, by_age, slice(first, first + 1))[:, 0]
             return np.pad(shares, [(0, 0), (0, absorbing)])
 
@@ -239,7 +255,11 @@ def joint_lives(a: xr.Dataset, b: xr.Dataset, *, ages: Sequence[float]) -> xr.Da
 
 
 def _with_ending(ds: xr.Dataset, open_ended: bool) -> xr.Dataset:
-    """The joint table with the facts that a table states. It has no open age group of its own."""
+    """The joint table with the facts that a table states. It has no open age group of its own.
+
+    The facts are the variables that say how the table ends, and that its rates do not use the
+    linear method.
+    """
     alive = ds["probability"].sel(destination=ds["origin"].values).sum(CELL[1:]).variable
     codes = np.where(alive > 0, ORDINARY, TIMED_CLOSING)
     if open_ended:
@@ -251,7 +271,11 @@ def _with_ending(ds: xr.Dataset, open_ended: bool) -> xr.Dataset:
 
 
 def _warn_if_wide(probability: Floats, both: Bools, width: Floats) -> None:
-    """Warn if intervals of over a year hide many of the years that one life lives alone."""
+    """Warn if intervals of over a year hide many of the years that one life lives alone.
+
+    Two lives that end in the same interval leave no survivor in the joint table. `both` marks the
+    joint states in which both lives are alive.
+    """
     if width.max() <= 1 + AGE_TOLERANCE:
         return
     share = np.nan_to_num(two_lives.years_alone_unseen(probability, both, width)).max()
@@ -264,7 +288,12 @@ def _warn_if_wide(probability: Floats, both: Bools, width: Floats) -> None:
 
 
 def _initial(lives: tuple[_Life, _Life], rows: Ints, ages: int) -> xr.DataArray | None:
-    """The product of the lives' starting distributions at the youngest age, if both have one."""
+    """The product of the lives' starting distributions at the youngest age, if both have one.
+
+    This is the starting distribution of the joint table. `rows` are the positions, among all pairs
+    of states, of the pairs in which somebody is alive. The result is NaN at the later of the
+    `ages`.
+    """
     one, two = (life.shares(k) for life, k in zip(lives, "ab", strict=True))
     if one is None or two is None:
         return None
@@ -279,7 +308,11 @@ def _initial(lives: tuple[_Life, _Life], rows: Ints, ages: int) -> xr.DataArray 
 
 
 def _scalars(ds: xr.Dataset) -> list[str]:
-    """The scalar coordinates that name a group."""
+    """The scalar coordinates that name a group.
+
+    They are left by a selection such as ``sel(sex="male")``. The joint table keeps only those on
+    which both lives agree.
+    """
     others = ("width", "open_ended", *STORED)
     return [str(name) for name, coord in ds.coords.items() if not coord.ndim and name not in others]
 
@@ -290,7 +323,10 @@ def _agree(a: xr.Dataset, b: xr.Dataset, name: str) -> bool:
 
 
 def _in_our_order(chain: Chain, theirs: xr.DataArray, core: int) -> xr.DataArray:
-    """An array of the second life, with the groups that both have matched to the first's."""
+    """An array of the second life, with the groups that both have matched to the first's.
+
+    `chain` is the table of the first life. The last `core` dimensions of `theirs` are not groups.
+    """
     return conform(chain, Input(theirs, tuple(map(str, theirs.dims[-core:])), "b"))
 
 

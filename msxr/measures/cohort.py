@@ -103,6 +103,7 @@ def life_table(
     names = [name for name in _COLUMNS if name not in (undefined if chain.absorbing else _OF_DEATH)]
 
     def columns(block: Block, initial: Floats | None = None) -> Floats:
+        """The life table's columns for the cohort `initial`, or for each starting state."""
         start: Floats = np.eye(block.states)[None]
         if initial is not None:
             start = shares_at(block, initial, by_age, slice(first, first + 1))

@@ -1,4 +1,11 @@
-"""Why two groups differ: the decomposition of a gap by age and transition."""
+"""Why two groups differ: the decomposition of a gap by age and transition.
+
+The gap is the result of group `b` minus that of group `a`. A reward is what a person earns by each
+transition, such as years of life. The gap in a mean reward has an exact formula, and the gap in any
+other function needs `line_integral`. `parts` says whether the gap is attributed to the
+probabilities or to the rates. The residual is the destination whose probability makes up for a
+change in the others. A `Chain` is a table together with its checked ages and states.
+"""
 
 from __future__ import annotations
 
@@ -282,6 +289,7 @@ def _of_mean(pair: _PairOfGroups, question: MeanReward, parts: str | None) -> xr
         return [np.where(lacks[i], arrays[1 - i], arrays[i]) for i in (0, 1)]
 
     def split(block: Block, given: dict[str, Floats]) -> gradients.Split:
+        """Decompose the gap by probabilities, from the `given` arrays of both groups."""
         return gradients.contributions(
             [finite(values) for values in both(given, "probability")],
             [finite(values) for values in both(given, "reward")],
@@ -291,10 +299,12 @@ def _of_mean(pair: _PairOfGroups, question: MeanReward, parts: str | None) -> xr
         )
 
     def totals(block: Block, **given: Floats) -> Floats:
+        """The contribution of the starting distribution, and the whole gap."""
         found = split(block, given)
         return np.stack([found.shares, found.gap], axis=1)
 
     def by_transition(block: Block, **given: Floats) -> Floats:
+        """The contribution of each age and transition, with any warning about `parts`."""
         found = split(block, given)
         cells = found.moves
         if parts != "probability":
@@ -312,6 +322,7 @@ def _of_mean(pair: _PairOfGroups, question: MeanReward, parts: str | None) -> xr
         return gradients.with_repeats_added(cells, block.given - first)
 
     def for_each_group(**inputs: Input) -> dict[str, Input]:
+        """Each input once for each group, under its name followed by 0 or 1."""
         return {
             f"{key}{i}": replace(given, data=pair.one(given.data, i))
             for key, given in inputs.items()
@@ -340,6 +351,7 @@ def _of_exact_years(
     counted = np.array(chain.origins)[slice(None) if states is None else chain.select(states)]
 
     def years(table: xr.Dataset) -> xr.DataArray:
+        """The expected years in the chosen states under exact timing, whose gap is decomposed."""
         options = {"age": age, "between": between, "initial": table["initial"]}
         found = expectancy(table, timing="exact", **options)
         return found.sel(state=counted).sum("state", skipna=False)

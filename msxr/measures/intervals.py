@@ -6,6 +6,10 @@ the standard error of the difference. Every result therefore stores four check v
 `units_multiplier` tells a selection, a rounding or a change of units from any other arithmetic.
 
 Results of `infer` and `sullivan` also store their joint covariance, as a `CovarianceFactor`.
+
+A source is an independent origin of sampling error, such as one sample or one fitted model. Its
+components are the independent standard normal variables that describe that error. An interval is
+called untrue if arithmetic has changed it so that it is no longer a confidence interval.
 """
 
 from __future__ import annotations
@@ -154,10 +158,12 @@ def as_estimates(obj: Any) -> Any:
 
 
 def _has_limits(result: xr.Dataset) -> bool:
+    """Whether a result has estimates with lower and upper confidence limits."""
     return {_estimate_name(result), "lower", "upper"} <= set(result.data_vars)
 
 
 def _has_intervals(result: xr.Dataset) -> bool:
+    """Whether a result has estimates with either confidence limits or standard errors."""
     return _has_limits(result) or {"estimate", "se"} <= set(result.data_vars)
 
 
@@ -270,7 +276,10 @@ def _new_check_values(estimate: Floats, se: Floats, sources: Floats) -> tuple[Fl
 
 
 def mix_hash(hashed: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Add numbers or labels to an array of 64-bit hashes, element by element."""
+    """Add numbers or labels to an array of 64-bit hashes, element by element.
+
+    The hashes give the codes of the check variables, and identify the samples of `sullivan`.
+    """
     values = np.asarray(values)
     flat = values.ravel() + 0.0 if values.dtype.kind == "f" else values.ravel().astype(object)
     mixed = np.asarray(hashed ^ pd.util.hash_array(flat).reshape(values.shape))
@@ -299,6 +308,7 @@ def units_multiplier(result: xr.Dataset) -> Floats:
 
 
 def _refuse_untrue(estimate: xr.DataArray, untrue: np.ndarray) -> None:
+    """Raise an error that names the first estimate whose interval is marked as `untrue`."""
     if untrue.any():
         where = first_place(estimate, untrue)
         raise ArgumentError(
@@ -309,6 +319,7 @@ def _refuse_untrue(estimate: xr.DataArray, untrue: np.ndarray) -> None:
 
 
 def _estimate_name(result: xr.Dataset) -> str:
+    """The variable that holds the estimates. A result of `percentile_interval` has "mean"."""
     return "estimate" if "estimate" in result.data_vars else "mean"
 
 
@@ -463,6 +474,7 @@ def covariance_variables(
 
 
 def _check_has_covariance(result: object) -> None:
+    """Refuse anything but a result that stores its joint covariance, and say how to get one."""
     if isinstance(result, xr.Dataset) and {"mean", "draws"} <= set(result.data_vars):
         units_multiplier(result)
         raise ArgumentError(

@@ -5,6 +5,11 @@ line, the slope of the function in each cell is found by central differences. A 
 the integral of its slope times its difference (Horiuchi, Wilmoth and Pletcher 2008).
 
 `Line` makes the tables between the groups, and `line_integral` integrates along them.
+
+A cell is one transition at one age. The gap is the function's value for the second group minus that
+for the first, and N counts the values that the function returns. In the shapes of arrays, A counts
+the ages, S the living states, D the destinations, and G the groups along the table's other
+dimensions. The residual is the destination whose probability makes up for a change in the others.
 """
 
 from __future__ import annotations
@@ -92,7 +97,11 @@ def line_integral(
 
 
 def _check_rates_unread(func: Func, line: Line, values: list[xr.DataArray], dim: str) -> None:
-    """Refuse a function that gives other `values` for the two groups if their rates are dropped."""
+    """Refuse a function that gives other `values` for the two groups if their rates are dropped.
+
+    When the probabilities contribute, the tables between the groups have no rates. A function that
+    reads the rates could therefore not be decomposed.
+    """
     with suppress(MsxrError):
         without = [_checked_value(func(end.drop_vars(line.rate_name)), dim) for end in line.ends]
         if np.allclose(without, values, rtol=1e-9, atol=0, equal_nan=True):
@@ -137,6 +146,7 @@ def _compare_with_rates(
         by_rates = Line(chain, dim, positions, True, None)
 
         def rough() -> Floats:
+            """The contributions of the rates, estimated from the middle of the line alone."""
             return _integrate(by_rates, function, 1)[:, :-2].reshape(cells.shape)
 
         assert by_rates.rates is not None
@@ -153,6 +163,9 @@ def _integrate(line: Line, function: _BatchedFunction, nodes: int) -> Floats:
     """(N, cells + 2): for each of the function's N values, what each cell contributes.
 
     The last two columns are the contributions of `Line.extras`.
+
+    The integral is taken by Gauss-Legendre quadrature with `nodes` points. The extras are the
+    starting distribution, and the table's other variables.
     """
     cells = np.zeros((*line.differs.shape, function.like.size))
     extras = np.zeros((len(line.extras), function.like.size))
@@ -195,6 +208,7 @@ class _BatchedFunction:
             self.batched = False
 
     def __call__(self, tables: xr.Dataset) -> Floats:
+        """The function's values (batch, N) for tables that lie between the two groups."""
         try:
             return values_of_copies(self.func, tables, BATCH, self.like, at_once=self.batched)
         except MsxrError as error:

@@ -77,6 +77,7 @@ def overview(obj: xr.Dataset | xr.DataArray) -> Overview:
 
 
 def _describe_table(chain: Chain) -> dict[str, str]:
+    """The lines that describe a life table: its states, ages, ending, groups and uncertainty."""
     ds = chain.table
     lazy = any(schema.is_lazy(variable) for variable in ds.data_vars.variables.values())
     groups = [dim for dim in ds.dims if dim not in (*schema.RESERVED, COMPONENT)]
@@ -94,6 +95,7 @@ def _describe_table(chain: Chain) -> dict[str, str]:
 
 
 def _describe_result(result: xr.Dataset | xr.DataArray) -> dict[str, str]:
+    """The lines that describe a result: what it holds, and whether it stores a covariance."""
     if isinstance(result, xr.DataArray):
         name = result.attrs.get("long_name", result.name or "unnamed")
         return {"values": str(name), "dimensions": _dimensions(result, result.dims)}
@@ -138,6 +140,7 @@ def _transitions(chain: Chain) -> str:
 
 
 def _ages(chain: Chain) -> str:
+    """The range of a table's ages, and the number and widths of its intervals, in words."""
     first, last = show(chain.age[0]), show(chain.age[-1])
     shortest, longest = (f"{width:.4g}" for width in (chain.width.min(), chain.width.max()))
     widths = shortest if np.ptp(chain.width) < AGE_TOLERANCE else f"{shortest} to {longest}"

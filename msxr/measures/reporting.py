@@ -96,7 +96,11 @@ def _estimate_and_limits(result: xr.Dataset | xr.DataArray) -> list[xr.DataArray
 
 
 def _dimensions_across(result: xr.DataArray, columns: str | Sequence[str] | None) -> list[Hashable]:
-    """Check the argument `columns`, or choose its default."""
+    """Check the argument `columns`, or choose its default.
+
+    Returns the dimensions whose labels become the columns of the formatted table. The default is
+    "state", or else the last dimension of a result that has several.
+    """
     if columns is None:
         return ["state"] if "state" in result.dims else list(result.dims[1:][-1:])
     across: list[Hashable] = list(columns) if isinstance(columns, list | tuple) else [columns]
@@ -109,11 +113,15 @@ def _dimensions_across(result: xr.DataArray, columns: str | Sequence[str] | None
 
 
 def _number_text(value: float, digits: int) -> str:
+    """A number rounded to `digits` decimals, without a minus sign on zero; empty for NaN."""
     return "" if np.isnan(value) else f"{round(value, digits):z.{max(digits, 0)}f}"
 
 
 def _label_combinations(result: xr.DataArray, dims: list[Hashable], default: object) -> pd.Index:
-    """An index of every combination of labels along `dims`, or of `default` if there are none."""
+    """An index of every combination of labels along `dims`, or of `default` if there are none.
+
+    The index labels the rows or the columns of the formatted table.
+    """
     if not dims:
         return pd.Index([default])
     positions = np.indices([result.sizes[dim] for dim in dims]).reshape(len(dims), -1)
@@ -160,6 +168,8 @@ def tidy_frame(result: xr.Dataset | xr.DataArray) -> pd.DataFrame:
     """A result's own variables in long format, with the groups in the first columns.
 
     Intervals that arithmetic has made untrue are refused.
+
+    Both `to_frame` and the writing of results to files use this layout.
     """
     if isinstance(result, xr.DataArray):
         unnamed = result.name in (None, *result.coords)

@@ -1,4 +1,9 @@
-"""The slope of a cohort's mean reward in each transition probability."""
+"""The slope of a cohort's mean reward in each transition probability.
+
+A reward is what a person earns by each transition, such as years of life or money. When one
+probability rises, the probability of the residual destination falls by as much, so that the row
+still sums to 1. `decompose` shares the checks of the arguments that are made here.
+"""
 
 from __future__ import annotations
 
@@ -98,6 +103,7 @@ def sensitivity(
     first, column = question.first, question.residual
 
     def derivative(block: Block, reward: Floats, start: Floats) -> Floats:
+        """The sensitivities of a block of tables, by age, origin and destination."""
         probability = block.probability[:, first:]
         gain = gradients.worth(probability, finite(reward[:, first:]), block.open_ended)
         if block.missing is not None:
@@ -186,12 +192,14 @@ class MeanReward:
         by_age, column = "age" in shares.data.dims, residual_column(chain, residual)
 
         def mean(block: Block, reward: Floats) -> Floats:
+            """The mean reward of each transition, counting only what is earned within `between`."""
             earned = reward[:, min(reward.shape[1] - 1, 1)]
             if inside is not None:
                 earned = earned * share_inside(block, finite(earned), inside)
             return np.broadcast_to(earned, block.probability.shape)
 
         def checked_start(block: Block, reward: Floats, initial: Floats) -> Floats:
+            """Check the reward; give the starting distribution, or NaN if there is no answer."""
             _, blank = checked_reward(block, reward)
             start = shares_at(block, initial, by_age, slice(first, first + 1))[:, 0]
             if block.missing is not None:

@@ -6,6 +6,10 @@ groups into the effects of mortality and of prevalence.
 
 In the shapes of arrays, B counts tables, A the table's ages, G the age groups of the prevalence,
 and K its states.
+
+`weight` (A,) is 1 for the intervals that count and 0 for the others. `age_group` (A,) is the age
+group of the prevalence that each interval belongs to. The covariance is stored as a factor, with a
+layer for each independent sample; see `intervals.CovarianceFactor`.
 """
 
 from __future__ import annotations
@@ -142,6 +146,7 @@ def sullivan(
     weight = setup.weight
 
     def years(block: Block, prevalence: Floats) -> Floats:
+        """The expected years in each state from every age: person-years times prevalence."""
         check_prevalence(block, prevalence)
         amount = np.nan_to_num(prevalence)[:, :, None]
         return nan_for_missing_groups(
@@ -304,7 +309,11 @@ def _years_by_age_group(block: Block, weight: Floats, age_group: Ints) -> Floats
 
 
 def _with_selected_labels(data: xr.DataArray, given: ByState) -> xr.DataArray:
-    """An argument as one array, with the labels at which its `given` arrays were selected."""
+    """An argument as one array, with the labels at which its `given` arrays were selected.
+
+    A label such as ``sex="male"`` helps to identify the sample, so that two groups with equal
+    prevalences are still taken as independent; see `_label_hash`.
+    """
     for array in given.values() if isinstance(given, Mapping) else [given]:
         if isinstance(array, xr.DataArray):
             selected = {n: c.variable for n, c in array.coords.items() if not c.ndim}
@@ -448,6 +457,7 @@ def decompose_sullivan(
     each_age = np.arange(len(weight))
 
     def years_and_prevalence(block: Block, prevalence: Floats) -> Floats:
+        """The person-years per person at the starting age, and the prevalence, by interval."""
         check_prevalence(block, prevalence)
         years = _years_by_age_group(block, weight, each_age)[:, first, :, None]
         both = np.stack(np.broadcast_arrays(years, prevalence), axis=-1)

@@ -283,6 +283,7 @@ class Canvas:
     letters: int = field(init=False)
 
     def __post_init__(self) -> None:
+        """Make or check the axes, load the data, and choose the style of each state."""
         content = self.content
         self._positions = positions(content.data, self.grid.dims)
         self.makes_figure = content.options.ax is None
@@ -295,11 +296,13 @@ class Canvas:
         )
 
     def _letters_in(self, inches: float) -> int:
+        """About how many letters fit in this length, which decides where a label is wrapped."""
         return int(
             inches * _LETTERS_PER_INCH * USUAL_FONT_SIZE / (self.font_size or USUAL_FONT_SIZE)
         )
 
     def _new_axes(self) -> list[Axes]:
+        """Make a figure of a size that suits the grid and its titles, with axes for each panel."""
         _, rows, columns, _ = self.grid
         width, height = self.panel_size or _PANEL_SIZES.get(columns, (2.0, 1.6))
         if self.content.facets and self.panel_size is None:  # Shrink to a page, within reason.
@@ -325,6 +328,7 @@ class Canvas:
         return list(axes[:total])
 
     def _given_axes(self) -> list[Axes]:
+        """The axes that the user passed as ``ax``, of which there must be one for each panel."""
         given, total = self.content.options.ax, len(self._positions)
         axes = list(np.ravel(np.asarray(given, dtype=object)))
         if not all(isinstance(ax, pyplot().Axes) for ax in axes):
@@ -396,6 +400,7 @@ class Canvas:
             self.axes[0].legend(self.legend.values(), labels, fontsize="small")
 
     def _finish_figure(self, xlabel: str, ylabel: str) -> None:
+        """Add the axis labels, the heading and the legend to a figure that was made here."""
         figure, size = self.figure, self.font_size or "medium"
         width, height = figure.get_size_inches()
         across, down = self._letters_in(width), self._letters_in(height - 1)

@@ -35,7 +35,11 @@ def axis_label(variable: xr.DataArray) -> str:
 
 
 def _time_in(match: re.Match[str]) -> str:
-    """The time in some states as a reader would say it, whether states are adjectives or nouns."""
+    """The time in some states as a reader would say it, whether states are adjectives or nouns.
+
+    For an axis label, "time in healthy" becomes "time in the healthy state". The first group of
+    `match` holds the names of the states.
+    """
     *first, last = re.split(", | or ", match[1])
     if len(first) >= _MAX_NAMED_STATES:
         return f"time in {len(first) + 1} states"

@@ -2,6 +2,8 @@
 
 The dimension is usually age or year. It may also have text labels, such as "2004-08", which are
 spaced evenly in the order given.
+
+A `Content` holds the values to draw and the user's options; see `canvas`.
 """
 
 from __future__ import annotations

@@ -90,7 +90,11 @@ def plot_diagram(
 
 
 def _without_rate(chain: Chain) -> xr.DataArray:
-    """Which transitions have no rate at any age, by group, in a table that has rates."""
+    """Which transitions have no rate at any age, by group, in a table that has rates.
+
+    Such a transition can still have a probability, by way of another state within one interval. The
+    diagram uses this mask to show direct transitions only.
+    """
     if "rate" not in chain.table.variables:
         return xr.DataArray(False)
     rate = chain.table["rate"].reset_coords(drop=True)
@@ -157,7 +161,11 @@ def _draw(
 
 
 def _number_positions(at: Floats, happens: Bools) -> list[Floats]:
-    """Where to write each arrow's probability: near its middle, but clear of everything else."""
+    """Where to write each arrow's probability: near its middle, but clear of everything else.
+
+    `at` holds the x and y of each state's box, and `happens` marks the pairs of states that an
+    arrow joins.
+    """
     t = np.linspace(0, 1, 61)[:, None]
     paths = []
     for i, j in np.argwhere(happens):
@@ -167,6 +175,7 @@ def _number_positions(at: Floats, happens: Bools) -> list[Floats]:
     room = _NUMBER_SIZE * (0.82 * 4 / max(3.0, 0.82 * len(at))) ** 0.5
 
     def clearance(points: Floats, others: Floats, size: Floats) -> Floats:
+        """How far each point is from the nearest of the `others`, in units of `size`, up to 1."""
         gaps = (abs(points[:, None] - others.reshape(-1, 2)) / size).max(axis=-1)
         return gaps.min(axis=1, initial=1.0)
 

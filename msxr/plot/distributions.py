@@ -3,6 +3,10 @@
 Transitions within an interval put a distribution's mass on several interleaved grids, such as whole
 and half years, whose probabilities differ in size. Drawn value by value, that would look like a
 sawtooth, so such a distribution is first summed into bins.
+
+A `Content` holds the values to draw and the user's options; see `canvas`. `dim` names the dimension
+over which the probability is distributed, such as "duration" or "count". `at` holds the N values
+along that dimension, and `mass` their probabilities.
 """
 
 from __future__ import annotations
@@ -107,6 +111,7 @@ def _bin_width(value: xr.DataArray, dim: str, least: float) -> float | None:
         return None
 
     def jagged(values: xr.DataArray, least: float = -1.0) -> bool:
+        """Whether any of the distributions is a sawtooth, judged at finite values above 0."""
         mass = abs(np.nan_to_num(values.transpose(..., dim).values)).reshape(-1, values.sizes[dim])
         mass = mass[:, np.isfinite(values[dim].values) & (values[dim].values > 0)]
         if least:
@@ -134,6 +139,7 @@ def _binned(value: xr.DataArray, dim: str, width: float | None) -> xr.DataArray:
 
 
 def _percent(share: float) -> str:
+    """A probability as a percentage for a note in a panel. A tiny one is written "< 0.1%"."""
     return f"{share:.1%}" if share >= 0.001 else "< 0.1%"
 
 
@@ -141,6 +147,8 @@ def _spacing(at: Floats, mass: Floats) -> float:
     """The usual distance between values that have some probability, in B distributions (B, N).
 
     Transitions at mid-interval give a grid of half steps, of which every other one is nearly empty.
+
+    This distance sets the width of a histogram's bars, and of the cells of a map.
     """
     most = abs(mass).max(axis=0)
     matter = at[most > 0.01 * most[at != 0].max(initial=0)]

@@ -219,6 +219,7 @@ def _draw_sullivan_effects(parts: xr.Dataset, options: Options) -> Panels:
     scale = float(abs(sums).fillna(0).max())
 
     def sentence(mortality: float, prevalence: float) -> str:
+        """The text above one panel: the gap, and the sum of each of its two effects."""
         gap, *both = (
             number_text(v, scale) for v in (mortality + prevalence, mortality, prevalence)
         )
@@ -244,6 +245,7 @@ def _share_of_gap(parts: xr.Dataset) -> xr.DataArray:
     """The text above each panel of a decomposition, which says how much of the gap it shows."""
 
     def sentence(shown: float, gap: float, initial: float, other: float) -> str:
+        """The text for one panel: its part of the gap, and any parts that no transition has."""
         scale = np.max(np.abs([shown, gap, initial, other]))
         rest = {"starting shares": initial, "other variables": other}
         lines = [f"{k}: {number_text(v, scale)}" for k, v in rest.items() if abs(v) > 1e-9 * scale]

@@ -2,6 +2,8 @@
 
 These are the figures of a comparative paper. Where there are many rows, the rows and their text
 shrink so that the figure fits a journal's page, down to a font of 6 points.
+
+A `Content` holds the values to draw and the user's options; see `canvas`.
 """
 
 from __future__ import annotations

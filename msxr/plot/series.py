@@ -2,6 +2,9 @@
 
 Where a panel shows several states, overlaid groups differ in their dashes and markers. Where it
 shows one state, colour is free, and the overlaid groups differ in colour as well.
+
+A series is one line, or one set of points. Overlaid groups are those along the dimension that the
+user names as ``overlay``, which share a panel.
 """
 
 from __future__ import annotations
@@ -150,7 +153,10 @@ def fill_stacked_legend(canvas: Canvas) -> None:
 
 
 def _visible_styles(canvas: Canvas, visible: xr.DataArray) -> dict[str, StateStyle]:
-    """The styles of the states that are `visible` in at least one place."""
+    """The styles of the states that are `visible` in at least one place.
+
+    The legend lists only these states, so that it names nothing that the figure does not show.
+    """
     others = [dim for dim in visible.dims if dim != canvas.content.color_coord]
     seen = zip(canvas.styles.items(), visible.any(others).values.ravel(), strict=False)
     return {state: style for (state, style), is_seen in seen if is_seen}

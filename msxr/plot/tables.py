@@ -93,7 +93,11 @@ def _without_closing_rows(probability: xr.DataArray, chain: Chain) -> xr.DataArr
 
 
 def checked_probability(chain: Chain) -> xr.DataArray:
-    """The probabilities by the groups, age, origin and destination; NaN in missing rows."""
+    """The probabilities by the groups, age, origin and destination; NaN in missing rows.
+
+    The table is checked as for any measure. The curves by age and the state diagram both draw these
+    values.
+    """
     found = apply(
         chain,
         lambda block: (

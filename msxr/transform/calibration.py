@@ -1,4 +1,7 @@
-"""Bringing a table's survival into line with an official life table."""
+"""Bringing a table's survival into line with an official life table.
+
+A `Chain` is a table together with its checked ages and states.
+"""
 
 from __future__ import annotations
 
@@ -92,6 +95,10 @@ def calibrate(ds: xr.Dataset, life_table: xr.Dataset, *, initial: Initial = True
     variables = variables_of(chain) + (() if initial is True else ("initial",))
 
     def transform(table: xr.Dataset, official_table: xr.Dataset) -> xr.Dataset:
+        """Calibrate the table to the official table.
+
+        `carried` also calls this on slightly changed tables, to find the new uncertainty.
+        """
         own = replace(chain, table=table)
         shares = cohort_input(own, initial)
         targets = _targets(chain, replace(official, table=official_table))
@@ -122,7 +129,11 @@ def _read_official(chain: Chain, life_table: xr.Dataset) -> Chain:
 
 
 def _targets(chain: Chain, official: Chain) -> Input:
-    """What the `official` table says about each interval of the table of `chain`."""
+    """What the `official` table says about each interval of the table of `chain`.
+
+    The targets are chiefly the hazard and the life expectancy that calibration must meet; see
+    `calibration.Targets`. They are returned as an input for the calibration kernel.
+    """
     kernel = partial(calibration.official_targets, edges=chain.edges)
     output = {"_target": calibration.Targets._fields, "_interval": range(len(chain.age))}
     timing = replace(whole_table(official), reads_rate=False)

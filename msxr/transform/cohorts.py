@@ -1,4 +1,9 @@
-"""From period tables to cohort tables."""
+"""From period tables to cohort tables.
+
+A cohort's table is a diagonal of the Lexis diagram: each age comes from the period in which the
+cohort reaches that age. `dim` names the dimension of the periods. In the shapes of arrays, C counts
+the cohorts and A the ages.
+"""
 
 from __future__ import annotations
 
@@ -117,6 +122,7 @@ def _ending_of_periods(chain: Chain) -> xr.Variable:
     """How each period table ends. Reading that warns if many lives reach an open age group."""
 
     def ending(block: Block) -> np.ndarray:
+        """The kind of each row, such as an open age group, as the code that a table stores."""
         return as_stored(block.ending, block.probability, block.ax, block.width)
 
     looking = replace(chain, closure_stated=True).looking_to(np.inf)
@@ -156,7 +162,10 @@ def _diagonals(chain: Chain, dim: str, hold: bool) -> tuple[Floats, Ints]:
 
 
 def _in_one_chunk(variable: xr.Variable, dim: str) -> xr.Variable:
-    """The variable with all its periods and ages in one chunk, if it is lazy."""
+    """The variable with all its periods and ages in one chunk, if it is lazy.
+
+    A diagonal crosses all periods and ages, so dask must hand them to the kernel together.
+    """
     own = {d: -1 for d in (dim, "age") if d in variable.dims}
     return variable.chunk(own) if schema.is_lazy(variable) else variable
 

@@ -1,4 +1,8 @@
-"""States that remember how long ago they were entered: semi-Markov models and tunnel states."""
+"""States that remember how long ago they were entered: semi-Markov models and tunnel states.
+
+A state is split into parts, such as "ill:0", "ill:1" and "ill:2+", by the number of intervals since
+entry. The multipliers of a transition are its hazard ratios, one for each part.
+"""
 
 from __future__ import annotations
 
@@ -130,6 +134,10 @@ def by_duration(
     variables = variables_of(chain)
 
     def transform(table: xr.Dataset) -> xr.Dataset:
+        """Split the chosen states of the table by duration.
+
+        `carried` also calls this on slightly changed tables, to find the new uncertainty.
+        """
         own = replace(chain, table=table)
         return rebuild(own, kernel, target, variables, inputs=inputs, rules=_RULES)
 

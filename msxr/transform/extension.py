@@ -145,6 +145,10 @@ def extend(
     variables = variables_of(chain)
 
     def transform(table: xr.Dataset) -> xr.Dataset:
+        """Continue the table to the new ages.
+
+        `carried` also calls this on slightly changed tables, to find the new uncertainty.
+        """
         own = replace(chain, table=table)
         shares = _cohort(own, initial)
         inputs = {} if shares is None else {"initial": shares}
@@ -158,7 +162,11 @@ def extend(
 
 
 def _cohort(chain: Chain, initial: Initial) -> Input | None:
-    """The starting distribution that is given; else the table's, if it has one that can matter."""
+    """The starting distribution that is given; else the table's, if it has one that can matter.
+
+    `extend` keeps this cohort's years in each state when it opens an open age group. With None, the
+    kernel chooses a starting state itself.
+    """
     table = chain.table
     if initial is None and chain.open_ended and len(chain.origins) > 1 and "initial" in table:
         # Starting distributions along a dimension of their own would multiply the table.
@@ -189,7 +197,10 @@ def _longer_grid(chain: Chain, to: float) -> tuple[Floats, Floats]:
 
 
 def _checked_using(using: Between) -> Floats | None:
-    """The argument `using` as two numbers, with infinity for a bound that is None."""
+    """The argument `using` as two numbers, with infinity for a bound that is None.
+
+    The two numbers are the exact ages between which the law is fitted.
+    """
     if using is None:
         return None
     try:

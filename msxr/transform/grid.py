@@ -1,4 +1,8 @@
-"""The same table on a finer or coarser grid of ages."""
+"""The same table on a finer or coarser grid of ages.
+
+The edges of a grid are the exact ages at which its intervals start, followed by the age at which
+the last interval ends. A `Chain` is a table together with its checked ages and states.
+"""
 
 from __future__ import annotations
 
@@ -144,6 +148,10 @@ def regrid(
     run = partial(rebuild, kernel=kernel, target=target, rules=_RULES, reads_rate=cuts)
 
     def transform(table: xr.Dataset) -> xr.Dataset:
+        """Put the table, and any starting distribution, on the new grid.
+
+        `carried` also calls this on slightly changed tables, to find the new uncertainty.
+        """
         own = replace(longer, table=table)
         shares = shares_input(replace(chain, table=table), True) if moves_initial else None
         if shares is None:

@@ -74,6 +74,10 @@ def merge_states(
     variables = variables_of(chain) if keeps_rates else variables_of(chain, "rate")
 
     def transform(table: xr.Dataset) -> xr.Dataset:
+        """Join the states of the table.
+
+        `carried` also calls this on slightly changed tables, to find the new uncertainty.
+        """
         own = replace(chain, table=table)
         if not joins_living:
             return rebuild(own, partial(merge, into=into, by_age=False), target, variables)
@@ -89,7 +93,11 @@ def merge_states(
 
 
 def cohort_input(chain: Chain, initial: Initial) -> Input:
-    """The starting distribution of the cohort that a transformation follows."""
+    """The starting distribution of the cohort that a transformation follows.
+
+    `merge_states` and `calibrate` cannot work without a cohort, so an `initial` that gives none is
+    refused.
+    """
     shares = shares_input(chain, initial)
     if shares is None:
         raise ArgumentError(

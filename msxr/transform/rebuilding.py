@@ -2,6 +2,11 @@
 
 `rebuild` reads the table as every measure does, runs the kernel, gives the warnings, and stores
 the result together with the facts that a table states about itself.
+
+A kernel is the NumPy function that does the arithmetic. It gets a `Block`, which holds the tables
+of several groups as plain arrays. The facts are the variables that say how a table ends and which
+intervals use the linear method. A `Chain` is a table together with its checked ages and states.
+`chain` describes the old table, and `target` the new table.
 """
 
 from __future__ import annotations
@@ -74,12 +79,16 @@ class WarningRule(NamedTuple):
 
 
 def variables_of(chain: Chain, *without: str) -> tuple[str, ...]:
-    """Those of "probability", "rate" and "ax" that the table has, leaving out `without`."""
+    """Those of "probability", "rate" and "ax" that the table has, leaving out `without`.
+
+    A transformation passes these names to `rebuild`, as the variables that the new table gets.
+    """
     names = (name for name in ("probability", "rate", "ax") if name not in without)
     return tuple(name for name in names if _stored_name(chain, name) in chain.table.variables)
 
 
 def _stored_name(chain: Chain, name: str) -> str:
+    """The variable's name in the Dataset. A table split by duration has ``rate_within``."""
     return chain.rate_name if name == "rate" else name
 
 
@@ -164,6 +173,11 @@ class _Job:
     def __call__(
         self, block: Block, stored_ending: Floats | None = None, **inputs: Floats
     ) -> Floats:
+        """Transform a block of tables, note the errors to warn of, and pack the new tables.
+
+        The result has one row for each table, in which the flattened variables follow each other in
+        the order of `shapes`. `_labelled` unpacks these rows.
+        """
         by_age = block.probability.shape[:2]
         block = replace(
             block,

@@ -113,6 +113,10 @@ def scale(
     variables = variables_of(chain) if on == "rate" else variables_of(chain, "rate")
 
     def transform(table: xr.Dataset) -> xr.Dataset:
+        """Multiply the chosen transitions of the table by the factor.
+
+        `carried` also calls this on slightly changed tables, to find the new uncertainty.
+        """
         own = replace(longer, table=table)
         return rebuild(own, kernel, longer, variables, inputs=inputs, rules=_RULES)
 
@@ -124,7 +128,11 @@ def scale(
 
 
 def scaled_transitions(chain: Chain, transitions: Transitions, name: str) -> Bools:
-    """The mask (S, D) of the transitions that the argument `name` asks to be multiplied."""
+    """The mask (S, D) of the transitions that the argument `name` asks to be multiplied.
+
+    The mask is by origin and destination. `scale` and `by_duration` both read their transitions in
+    this way. A stay is refused, since it has no rate.
+    """
     chosen = chain.moves(transitions, name)
     if (chosen & chain.staying).any() or not chosen.any():
         raise ArgumentError(

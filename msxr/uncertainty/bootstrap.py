@@ -1,6 +1,10 @@
 """The parametric bootstrap, and percentile intervals from the draws of any bootstrap.
 
 `Model.bootstrap`, which resamples people, shares this module's random streams and progress bar.
+
+A source is an independent origin of sampling error, such as one sample or one fitted model. In the
+shapes of arrays, G counts the groups, A the ages, S the living states and D the destinations. B
+counts the draws that are made at once.
 """
 
 from __future__ import annotations

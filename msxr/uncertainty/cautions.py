@@ -1,4 +1,9 @@
-"""The errors and warnings about the uncertainty that a table stores."""
+"""The errors and warnings about the uncertainty that a table stores.
+
+A source is an independent origin of sampling error, such as one sample or one fitted model. A table
+stores the name of the source of each row. In the shapes of arrays, G counts the groups, A the ages,
+S the living states and D the destinations.
+"""
 
 from __future__ import annotations
 
@@ -113,7 +118,11 @@ def warn_of_counts(places: Places, count: Floats, source: Ints) -> None:
 
 
 def _warn(places: Places, where: Bools, message: str, values: Floats | float = np.nan) -> None:
-    """Give a warning that names the first cell `where` by its labels, if there is any."""
+    """Give a warning that names the first cell `where` by its labels, if there is any.
+
+    `where` is a mask by group and age, and perhaps by origin and destination. The `message` gets
+    the labels as {where}, and the cell's entry in `values` as {value}.
+    """
     try:
         forbid(where, CELL[: where.ndim - 1], message, values)
     except Fault as fault:

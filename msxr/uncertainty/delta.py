@@ -3,6 +3,11 @@
 If the argument has the covariance F F' and the function has the derivative J, the function's values
 have the covariance (J F)(J F)'. For a table, J F is found directly, by differentiating along the
 columns of F. For a result, J is found first, as a sparse matrix, and is then multiplied by F.
+
+N counts the values that the function returns. A source is an independent origin of sampling error,
+such as one sample or one fitted model. A layer is a set of sources that never affect the same
+value, and so are differentiated together. An `Estimand` is the user's function, ready to be called
+on perturbed copies of its argument.
 """
 
 from __future__ import annotations
@@ -158,7 +163,10 @@ def _of_table(
 
 
 def _works(func: Callable[[Any], Any], argument: object) -> bool:
-    """Whether the user's function runs without an error on this argument."""
+    """Whether the user's function runs without an error on this argument.
+
+    The checks use this to find out whether the function needs its argument, or a variable of it.
+    """
     try:
         with quiet():
             func(argument)
@@ -214,7 +222,11 @@ def _warn_of_other_tables(estimand: Estimand) -> None:
 def _standard_errors(
     estimand: Estimand, se: Floats, constant: Bools, no_derivative: Bools
 ) -> Floats:
-    """Set the standard errors of constants to 0, and those that do not exist to NaN."""
+    """Set the standard errors of constants to 0, and those that do not exist to NaN.
+
+    A standard error does not exist for a value that is not finite, or that has `no_derivative`, as
+    a quantile has none. The user is warned of the second kind.
+    """
     if no_derivative.any():
         where = first_place(estimand.estimate, no_derivative)
         warn(
@@ -383,6 +395,7 @@ def compare(
         attrs |= {"long_name": f"ratio of {what}", "units": "1", "measure": "ratio"}
 
     def against_baseline(values: xr.DataArray) -> xr.DataArray:
+        """The other groups' values minus those of the baseline, or divided by them."""
         compared, base = values.isel({dim: others}), values.variable.isel({dim: position})
         with np.errstate(divide="ignore", invalid="ignore"):
             found = compared - base if how == "difference" else compared / base

@@ -7,6 +7,9 @@ shape (B, sources, K) therefore describes B perturbed copies of the argument.
 `Estimand` calls the function on such copies. `assign_layers` finds the sources that can be
 perturbed at the same time, `central_differences` gives the derivatives, and `classify` finds the
 values for which the delta method does not hold.
+
+N counts the values that the function returns. A layer is a set of sources that never affect the
+same value. Perturbing a whole layer at once saves calls of the function.
 """
 
 from __future__ import annotations
@@ -84,6 +87,7 @@ class Estimand:
     """
 
     def __init__(self, func: Callable[[Any], Any], argument: Perturbable) -> None:
+        """Compute the estimate, and try the function on random copies of its argument."""
         self.func, self.argument = func, argument
         self.estimate = _as_numbers(func(argument.original))
         self.values = self.estimate.values.astype(float).ravel()

@@ -82,6 +82,8 @@ def closing_change(before: Floats, change: Floats, states: int) -> Floats:
 
     In the row that ``closure="absorb"`` adds, all die, and the causes have the same shares as in
     the row before. The last axis is the destinations, of which the first `states` are living.
+
+    A closing row has no data of its own, so this is how it gets its uncertainty.
     """
     total = before[..., states:].sum(axis=-1, keepdims=True)
     total = np.where(total > 0, total, np.inf)

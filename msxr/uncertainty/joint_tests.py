@@ -146,7 +146,11 @@ def _null(estimate: xr.DataArray, null: float | xr.DataArray) -> Floats:
 
 
 def _matrix(result: xr.Dataset, copies: int, max_bytes: float | None) -> Floats:
-    """The covariance (N, N) of the flattened estimates, if that many `copies` fit in memory."""
+    """The covariance (N, N) of the flattened estimates, if that many `copies` fit in memory.
+
+    The matrix is multiplied out from the factor that the result stores. `copies` is the number of
+    arrays of this size to allow memory for, as the caller computes further with the matrix.
+    """
     factor, source, se = CovarianceFactor.of(result)
     size, layers, components = factor.shape
     what = f"The covariance of {size:,} values"

@@ -2,6 +2,10 @@
 
 The user's function `build` makes a table from the parameters. Its derivatives along a factor of the
 parameters' covariance are stored as the table's own factors.
+
+A factor of the covariance V is a matrix F with V = F F'. The source is a name that identifies the
+estimates, by which tables from the same estimates are known to be correlated. B counts the sets of
+slightly changed parameters from which the derivatives are found.
 """
 
 from __future__ import annotations
@@ -143,7 +147,11 @@ def _table(build: Build, theta: xr.DataArray) -> xr.Dataset:
 
 
 def _table_values(ds: xr.Dataset, like: xr.Dataset, *batch: str) -> dict[str, Floats]:
-    """A table's numeric variables as arrays (B, ...), with dimensions ordered as in `like`."""
+    """A table's numeric variables as arrays (B, ...), with dimensions ordered as in `like`.
+
+    `like` is the table at the estimate. A table whose ages, states or groups differ from those of
+    `like` is refused, since the two could not be subtracted to find a derivative.
+    """
     for name in (*like.indexes, "width"):
         if name in like.variables and not like.variables[name].equals(ds.variables.get(name)):
             raise ArgumentError(
@@ -167,6 +175,7 @@ def _perturbed_values(build: Build, thetas: xr.DataArray, like: xr.Dataset) -> d
     """
 
     def one(i: int) -> dict[str, Floats]:
+        """The values of the table that is built from the set of parameters at position `i`."""
         try:
             table = _table(build, thetas.isel({BATCH: i}))
         except MsxrError as error:

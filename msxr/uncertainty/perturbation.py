@@ -7,6 +7,12 @@ what a table stores.
 
 In the shapes of arrays, G counts the groups, A the ages, S the living states, D the destinations,
 and K the components of a source.
+
+A source is an independent origin of sampling error, such as one sample or one fitted model. Its
+components are independent standard normal variables. A factor is a matrix F whose product F F' is
+the covariance. Each row of a table stores a name that says which sources the columns of its factor
+belong to. In that name, a block is a run of columns from one source, or from one independent part
+of a source, such as the counts at one age.
 """
 
 from __future__ import annotations
@@ -94,6 +100,7 @@ class Numbering:
     """
 
     def __init__(self, chain: Chain, names: np.ndarray, columns: int) -> None:
+        """Number the variables behind the stored `names`, for factors with so many `columns`."""
         self.held_as_counts = np.append(is_raw_counts(names), False)
         self.in_blocks = bool(lists_blocks(names).any())
         blocks = SourceBlocks.parse(names, columns)
@@ -222,6 +229,7 @@ class UncertainTable:
     """
 
     def __init__(self, ds: xr.Dataset) -> None:
+        """Read the uncertainty of a table, and refuse it if it is incomplete or out of date."""
         self.chain = schema.read(ds)
         check_present(ds)
         self._stored = self.chain.table.compute()
@@ -411,7 +419,10 @@ class UncertainTable:
         return changes
 
     def nudged(self, z: Floats) -> xr.Dataset:
-        """The tables ``estimate + F z``, which are valid only for very small z."""
+        """The tables ``estimate + F z``, which are valid only for very small z.
+
+        The delta method takes its numerical derivatives from these tables.
+        """
         centres = {name: uncertain.value for name, uncertain in self.variables.items()}
         centres["probability"] = self._centre
         return self.labelled({name: centres[name] + d for name, d in self._changes(z).items()})
@@ -422,7 +433,11 @@ class UncertainTable:
         return self.table
 
     def moved(self, z: Floats) -> xr.Dataset:
-        """Valid tables at any distance z from the estimate."""
+        """Valid tables at any distance z from the estimate.
+
+        The delta method tries the user's function on these tables, to see which values move and how
+        far.
+        """
         return self.labelled(self.drawn(z, damped=True))
 
     def drawn(self, z: Floats, *, damped: bool = False) -> dict[str, Floats]:
@@ -483,7 +498,11 @@ class UncertainTable:
 
 
 def _away_from_zero(probability: Floats, sd: Floats) -> Floats:
-    """Raise probabilities that are nearly zero, so that a step down does not make them negative."""
+    """Raise probabilities that are nearly zero, so that a step down does not make them negative.
+
+    The step is that of the numerical derivatives: `STEP` times the standard error `sd`. Each row is
+    rescaled to sum to 1 again.
+    """
     lift = np.nan_to_num(2 * STEP * sd - probability).clip(0)
     if not lift.any():
         return probability

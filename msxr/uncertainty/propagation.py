@@ -2,6 +2,11 @@
 
 The transformation is differentiated along the columns of each table's factor. The derivatives
 become the new table's factor, under the same sources, so that new and old stay correlated.
+
+A factor is a matrix F whose product F F' is the covariance. A source is an independent origin of
+sampling error, such as one sample or one fitted model. Each row of a table stores a name that says
+which sources the columns of its factor belong to. In that name, a block is a run of columns from
+one source. `msxr.table.sources` has the details.
 """
 
 from __future__ import annotations
@@ -62,6 +67,7 @@ def carried(step: Callable[..., xr.Dataset], *tables: xr.Dataset, by_age: bool) 
             own = own.isel(age=at).assign_coords(age=result["age"].values)
 
         def moved(nudged: xr.Dataset, i: int = i) -> xr.Dataset:
+            """The transformation as a function of table `i` alone, with the others held fixed."""
             return step(*plain[:i], nudged, *plain[i + 1 :])
 
         factors.append(_derivatives(moved, table, result))
@@ -77,7 +83,11 @@ def carried(step: Callable[..., xr.Dataset], *tables: xr.Dataset, by_age: bool) 
 
 
 def with_explicit_factors(ds: xr.Dataset) -> xr.Dataset:
-    """The table sorted by age, with any uncertainty of counts written out as a factor."""
+    """The table sorted by age, with any uncertainty of counts written out as a factor.
+
+    A table from counts stores only the counts. A transformation changes or rearranges the rows, so
+    it needs a factor to carry along.
+    """
     check_present(ds)
     ds = with_count_factors(ds).sortby("age")
     if "probability_factor" not in ds.variables or is_raw_counts(row_sources(ds).values).any():
@@ -88,6 +98,7 @@ def with_explicit_factors(ds: xr.Dataset) -> xr.Dataset:
 
 
 def _uncertain_variables(ds: xr.Dataset) -> list[str]:
+    """The names of the table's variables that have a factor, and so carry uncertainty."""
     return [name for name in UNCERTAIN_VARIABLES if {name, f"{name}_factor"} <= set(ds.variables)]
 
 
@@ -111,7 +122,10 @@ def _aligned_with(data: xr.DataArray, result: xr.Dataset) -> xr.Variable:
 
 
 def _with_block_names(ds: xr.Dataset) -> xr.DataArray:
-    """The table's stored names by group and age, rewritten to state the size of every block."""
+    """The table's stored names by group and age, rewritten to state the size of every block.
+
+    The names then stay true when the factors of several tables are put side by side.
+    """
     names, columns = row_sources(ds), ds.sizes[COMPONENT]
     distinct, codes = np.unique(names.values, return_inverse=True)
     written = SourceBlocks.parse(distinct, columns).stored_names(len(distinct), columns)
@@ -169,6 +183,8 @@ def _moved_columns(factor: Floats, target: Ints, components: int) -> Floats:
     """A factor with `components` columns, in which each old column is added at its `target`.
 
     A column whose target is `components`, one past the end, is dropped.
+
+    `_with_common_columns` uses this to give each column the same meaning at all ages.
     """
     factor, target = np.broadcast_arrays(np.nan_to_num(factor), target)
     cells = np.arange(factor[..., 0].size).reshape(*factor.shape[:-1], 1) * (components + 1)

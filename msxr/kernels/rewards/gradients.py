@@ -3,6 +3,11 @@
 The slope in the probability from i to j at age x is the number of the cohort in i at x, times the
 worth of that transition: what it earns, plus all that is expected after it. A forward pass gives
 the cohort, and a backward pass gives the worth. Sensitivities and decompositions both use them.
+
+A reward (B, A, S, D) is what a person earns by each transition, such as years of life or money. In
+the shapes of arrays, B counts the tables, A the ages, S the living states and D the destinations,
+which are the living states and then the absorbing ones. With `open_ended`, the last row of a table
+repeats until all have died.
 """
 
 from __future__ import annotations
@@ -115,6 +120,11 @@ def contributions(
 
 
 def with_repeats_added(values: Floats, ages: int) -> Floats:
-    """Values (B, A, ...) at the table's own `ages`; the last also gets those of its repeats."""
+    """Values (B, A, ...) at the table's own `ages`; the last also gets those of its repeats.
+
+    A calculation may have added copies of a last row that holds for ever. Sensitivities and
+    contributions are reported at the table's own ages, of which there are `ages`. The array
+    `values` is changed in place.
+    """
     values[:, ages - 1] = values[:, ages - 1 :].sum(axis=1)
     return values[:, :ages]

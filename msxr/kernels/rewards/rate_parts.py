@@ -2,6 +2,10 @@
 
 The rates of the first group are moved along a straight line to those of the second. A rate's
 contribution is the integral, along that line, of the slope in that rate times its difference.
+
+These are the calculations of ``decompose(parts="rate")``. The gap is the second group's result
+minus the first's. An argument `parts` holds contributions to the gap. In the shapes of arrays, B
+counts the comparisons, A the ages, S the living states and D the destinations.
 """
 
 from __future__ import annotations
@@ -26,7 +30,11 @@ _SAME_RATE = 0.1
 
 
 def quadrature(nodes: int) -> list[tuple[float, float, float]]:
-    """Gauss-Legendre points from 0 to 1, each with its weight and a half step that stays inside."""
+    """Gauss-Legendre points from 0 to 1, each with its weight and a half step that stays inside.
+
+    The points are the places on the line between two groups at which slopes are taken, both here
+    and in the decomposition of a user's function. The half step is for central differences.
+    """
     points, weights = np.polynomial.legendre.leggauss(nodes)
     return [
         ((1 + x) / 2, w / 2, min(_HALF_STEP, (1 - abs(x)) / 4))
@@ -35,7 +43,10 @@ def quadrature(nodes: int) -> list[tuple[float, float, float]]:
 
 
 def adding_up_to(total: Floats, parts: Floats, axes: tuple[int, ...]) -> Floats:
-    """The `parts`, with the error of the quadrature shared among them in proportion to size."""
+    """The `parts`, with the error of the quadrature shared among them in proportion to size.
+
+    The contributions then add up over `axes` to exactly the `total` that they decompose.
+    """
     size = abs(parts).sum(axes, keepdims=True)
     miss = np.expand_dims(total, axes) - parts.sum(axes, keepdims=True)
     return parts + miss * abs(parts) / np.where(size > 0, size, 1.0)
@@ -45,6 +56,9 @@ def rates_and_method(block: Block) -> Floats:
     """(B, 2, A, S, D): the rates behind the tables; and 1 where they use the linear method.
 
     The rates are NaN in the rows that have none, and at the ages that nobody survives.
+
+    A decomposition by rates needs both arrays, to compute the probabilities of the tables that lie
+    between the two groups.
     """
     implied = implied_rates(block)
     valid = (implied.valid & ~block.final[..., None])[..., None]
@@ -179,6 +193,9 @@ def largest_shift(by_probability: Floats, by_rate: Floats) -> float:
     """The most by which a transition's total differs between two decompositions (B, A, S, D).
 
     It is given as a share of all contributions, in the table where that is largest.
+
+    A large shift means that decomposing by probabilities and by rates give different answers, which
+    is a reason to warn the user.
     """
     shift = abs((by_probability - by_rate).sum(axis=1)).max(axis=(1, 2))
     size = np.maximum(abs(by_probability), abs(by_rate)).sum(axis=(1, 2, 3))

@@ -2,6 +2,13 @@
 
 `official_targets` reads the official life table at the ages of the table that is to be calibrated.
 `calibrate` then meets those targets.
+
+A `Block` holds several life tables as plain arrays. In the shapes of arrays, B counts the tables, A
+the ages, S the living states and D the destinations, which are the living states and then the
+absorbing ones. An axis marked ``|1`` may have length 1.
+
+A closing row is a last row in which all die only because the table has to end. An open age group,
+such as 85+, is given either by rates or by ``ax``, the mean years until death.
 """
 
 from __future__ import annotations
@@ -149,7 +156,10 @@ def calibrate(block: Block, initial: Floats, official: Floats, *, by_age: bool) 
 
 
 def _on_deaths(block: Block, multiplier: Floats) -> Floats:
-    """A factor (B, A, 1, D) that multiplies every death rate by `multiplier` (B, A)."""
+    """A factor (B, A, 1, D) that multiplies every death rate by `multiplier` (B, A).
+
+    The factor is 1 for the transitions between living states, which calibration leaves alone.
+    """
     is_death = np.arange(block.probability.shape[3]) >= block.states
     return np.where(is_death, multiplier[..., None, None], 1.0)
 
@@ -168,6 +178,7 @@ def _match_interval(
     probability, miss = row.probability, np.zeros(len(target))
 
     def residual(log: Floats) -> Floats:
+        """The logarithm of the hazard over its target, if the multiplier is ``exp(log)``."""
         nonlocal probability, miss
         factor = _on_deaths(row, level[:, None] * np.exp(log))
         probability = scaled_probability(row, implied, factor)[0]
@@ -185,13 +196,21 @@ def _match_interval(
 
 
 def _lifetime(row: Block, cohort: Floats, repeats: Bools) -> Floats:
-    """(B,): the life expectancy of a `cohort` (B, 1, S) in the tables where one row `repeats`."""
+    """(B,): the life expectancy of a `cohort` (B, 1, S) in the tables where one row `repeats`.
+
+    `row` holds the last age of each table, and `repeats` (B,) marks the tables in which that row
+    holds for ever. Calibration matches such a row to the official life expectancy.
+    """
     step = row.step[:, 0] * repeats[:, None, None] * (1 - 1e-15)
     return product(cohort, repeat_for_ever(step, _years_lived(row)[:, 0, :, None]))[:, 0, 0]
 
 
 def _years_lived(block: Block) -> Floats:
-    """(B, A, S): the years lived in each interval, in whichever state."""
+    """(B, A, S): the years lived in each interval, in whichever state.
+
+    The years are per person who begins the interval in each state. Calibration takes life
+    expectancies from these years, and compares them with the official years.
+    """
     dying = (block.probability * block.before)[..., block.states :]
     return row_sums(block.step) * block.width[:, None] + row_sums(dying)
 
@@ -262,10 +281,14 @@ def _part_of_interval(official: Block, ages: np.ndarray, part: Floats) -> tuple[
 
     Deaths have a density proportional to exp(slope x time), with the mean that ``ax`` gives. Both
     evenly spread deaths and a constant hazard have that form.
+
+    This is needed where an age of the table to be calibrated falls inside an official interval.
+    `ages` (N,) are positions of official intervals, and `part` (N,) is a fraction of their width.
     """
     from scipy.optimize.elementwise import find_root  # Importing it would slow down `import msxr`.
 
     def mean_time(slope: Floats) -> Floats:
+        """The mean time of death as a fraction of the interval, if the density has this slope."""
         return 0.5 + np.sign(slope) * (0.5 - fraction_at_hazard(abs(slope)))
 
     dying = row_sums(official.probability[..., 1:])[..., 0]

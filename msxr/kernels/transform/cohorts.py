@@ -1,4 +1,8 @@
-"""Following cohorts through period tables, each of which may lack years or end at its own age."""
+"""Following cohorts through period tables, each of which may lack years or end at its own age.
+
+These are the calculations of `by_cohort`. In the shapes of arrays, Y counts the periods, C the
+birth cohorts and A the ages.
+"""
 
 from __future__ import annotations
 

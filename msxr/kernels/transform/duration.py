@@ -1,4 +1,12 @@
-"""Splitting states into parts, by the number of intervals since they were entered."""
+"""Splitting states into parts, by the number of intervals since they were entered.
+
+These are the calculations of `by_duration`. The parts of a state are its tunnel states, such as
+"ill:0", "ill:1" and "ill:2+". A factor is a hazard ratio for each part.
+
+A `Block` holds several life tables as plain arrays. In the shapes of arrays, B counts the tables, A
+the ages, S the living states and D the destinations, which are the living states and then the
+absorbing ones. An axis marked ``|1`` may have length 1.
+"""
 
 from __future__ import annotations
 

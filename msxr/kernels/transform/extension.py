@@ -8,6 +8,15 @@ then multiplied by constants, so that the new ages agree with what the group say
 - A group that is given by rates says how many transitions of each kind a cohort makes for each
   year that it lives in a state. Every transition gets a multiplier, which keeps these
   occurrence-exposure rates, and with them the cohort's years in each state.
+
+A closing row is a last row in which all die only because the table has to end. An open age group,
+such as 85+, is given either by rates or by ``ax``, the mean years until death. The law is
+Gompertz's, Kannisto's or a constant rate; see `laws`.
+
+A `Block` holds several life tables as plain arrays. In the shapes of arrays, B counts the tables, A
+the ages, S the living states and D the destinations, which are the living states and then the
+absorbing ones. N counts the new ages. A position is an index along the ages, and `end` (B,) is the
+position at which each table's ordinary rows end and the law takes over.
 """
 
 from __future__ import annotations
@@ -111,12 +120,12 @@ class Recipe:
     delay: Floats
 
     def of(self, tables: Ints) -> Recipe:
-        """The recipe of some of the tables."""
+        """The recipe of only those tables that are at the positions `tables`."""
         names = ("own", "exponential", "last_row", "delay")
         return replace(self, **{name: getattr(self, name)[tables] for name in names})
 
     def rows(self, rate: Floats) -> NewRows:
-        """The rows that the rates (B, N, S, D) give."""
+        """Turn yearly rates (B, N, S, D) into probabilities, ``ax`` and exposure."""
         width, states, staying = self.width[:, None], rate.shape[2], self.staying
         hazard, timed = row_sums(rate * ~staying) * width, not np.isnan(self.delay).all()
         fraction = fraction_at_hazard(hazard)[..., None] if timed else np.zeros(1)
@@ -312,7 +321,11 @@ def _end_of_data(block: Block, *, repeats_hold: bool) -> tuple[Ints, Bools]:
 
 
 def _ages_to_fit(block: Block, end: Ints, law: str, using: Floats | None) -> Bools:
-    """(B, A): the ages to which the law is fitted."""
+    """(B, A): the ages to which the law is fitted.
+
+    These are the ages within the user's bounds `using`. By default they are the last `YEARS_FITTED`
+    years before `end`, or the last interval alone for the law "constant".
+    """
     back = end[:, None] - np.arange(len(block.age))
     if using is not None:
         return (block.age > using[0] - _SAME_AGE) & (block.age < using[1] - _SAME_AGE) & (back > 0)
@@ -397,7 +410,10 @@ def _fit_law(
 
 
 def _delay(block: Block, recipe: Recipe, observed: Floats, last: Ints, by_ax: Bools) -> Floats:
-    """`Recipe.delay`, from the ``ax`` of each table's `last` ordinary row.
+    """How much later than under constant rates each transition happens, as a part of the interval.
+
+    The new ages keep this delay (B, 1, S, D), so that their ``ax`` continues that of the table. The
+    delay is read from the ``ax`` of each table's `last` ordinary row.
 
     Where that row has no ``ax``, new rows keep the mid-interval timing. The exception is a table
     whose open age group is given `by_ax`. Its new rows get the timing of constant rates, since at
@@ -464,6 +480,7 @@ class _Opening:
         miss: Floats = np.zeros((len(rate), states, 1))
 
         def residual(log: Floats) -> Floats:
+            """How far the group's lifetimes are missed, with death rates times ``exp(log)``."""
             nonlocal found, miss
             found = np.array(rate, order="K")
             found[..., states:] *= np.exp(log).reshape(len(log), 1, states, -1)
@@ -475,7 +492,11 @@ class _Opening:
         return found, abs(np.expm1(miss[..., 0]))
 
     def _lifetimes(self, rows: NewRows) -> Floats:
-        """(B, N, S, K): life expectancy at every age; with one state, also each cause's chance."""
+        """(B, N, S, K): life expectancy at every age; with one state, also each cause's chance.
+
+        `keeping_lifetimes` compares these values with those of the open age group. The last axis
+        holds the life expectancy first, and then any causes of death.
+        """
         states, width = self.block.states, self.recipe.width
         step, deaths = rows.probability[..., :states], rows.probability[..., states:]
         before = np.where(np.isnan(rows.ax), width[:, None, None] / 2, rows.ax)
@@ -515,6 +536,7 @@ class _Opening:
         found, lived = rate, years
 
         def residual(log: Floats) -> Floats:
+            """How far the occurrence-exposure rates are missed, with rates times ``exp(log)``."""
             nonlocal found, lived
             multiplier = np.ones_like(rate[:, 0])
             multiplier[:, origin, destination] = np.exp(log)
@@ -535,6 +557,10 @@ class _Opening:
 
         The years are those of the table's default timing. The parts of a state that is split by
         duration are added up, and each part is given the totals of the whole state.
+
+        `keeping_years` divides the transitions by the years to get occurrence-exposure rates.
+        `start` (B, S) is the cohort's distribution over the states, and `first` (B,) is the
+        position of its starting age among the `rows`.
         """
         states, probability = self.block.states, rows.probability
         step = probability[..., :states]
@@ -555,6 +581,9 @@ class _Opening:
 
 
 def _log_ratio(found: Floats, target: Floats) -> Floats:
-    """log(found / target); 0 where either is zero or NaN, since nothing can be matched there."""
+    """log(found / target); 0 where either is zero or NaN, since nothing can be matched there.
+
+    This is the measure of a missed target that the solver brings to zero.
+    """
     known = (found > 0) & (target > 0)
     return np.log(np.where(known, found, 1.0) / np.where(known, target, 1.0))

@@ -1,6 +1,18 @@
 """Cutting intervals into parts and joining them, with the same probabilities between shared ages.
 
 The tables are first cut at every old and new edge. The parts are then joined into new intervals.
+
+These are the calculations of `regrid`. An edge is an exact age at which an interval starts or ends.
+When intervals are cut, `source` is the position of the old interval that each part lies in,
+`offset` is the years from the start of that interval to the part, and `width` is the length of the
+part in years.
+
+A `Block` holds several life tables as plain arrays. In the shapes of arrays, B counts the tables, A
+the ages, S the living states and D the destinations, which are the living states and then the
+absorbing ones.
+
+A closing row is a last row in which all die only because the table has to end. An open age group,
+such as 85+, is given either by rates or by ``ax``, the mean years until death.
 """
 
 from __future__ import annotations
@@ -267,7 +279,11 @@ def _joined_ending(block: Block, chosen: Ints, all_die: Bools) -> Codes:
 
 
 def _years_lived(block: Block) -> Floats:
-    """(B, A, S, D): the years in each living state; then each cause's chance times its ``ax``."""
+    """(B, A, S, D): the years in each living state; then each cause's chance times its ``ax``.
+
+    Both are per person who begins the interval in each state. `_joined` adds them up to find the
+    ``ax`` of a wider interval.
+    """
     lived = block.probability * block.before
     in_origin, years = row_sums(lived), lived[..., : block.states]
     years[...] = block.step * block.width[:, None, None] - years

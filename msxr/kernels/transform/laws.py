@@ -2,6 +2,10 @@
 
 Gompertz's law is a straight line in the logarithm of the rate. Kannisto's law is a straight line
 in its logit, so the rate levels off at 1 a year. The law "constant" is the mean rate.
+
+`extend` uses the law to continue a table to higher ages. In the shapes of arrays, B counts the
+tables, A the ages, S the living states and D the destinations, which are the living states and then
+the absorbing ones. N counts the new ages.
 """
 
 from __future__ import annotations
@@ -49,12 +53,16 @@ def _poisson_line(value: Floats, used: Bools, x: Floats) -> tuple[Floats, Floats
 
     All ages have the same exposure. The fitted curve has the same sum and the same mean age as
     the values that are `used`.
+
+    This fit is for rates that include zeros, which have no logarithm. Here N counts the series of
+    rates, one for each such transition of each table.
     """
     from scipy.optimize.elementwise import find_root  # Importing it would slow down `import msxr`.
 
     mean_age, slope = value @ x / value.sum(axis=1), np.zeros(len(value))
 
     def excess_age(slope: Floats, rows: Ints) -> Floats:
+        """The mean age of the curve with this slope, minus the mean age of the observed values."""
         weight = np.exp(slope[:, None] * x) * used[rows]
         return weight @ x / weight.sum(axis=1) - mean_age[rows]
 

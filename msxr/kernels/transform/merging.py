@@ -1,4 +1,12 @@
-"""Joining states. The row of a new state is the mean of its members' rows, weighted by a cohort."""
+"""Joining states. The row of a new state is the mean of its members' rows, weighted by a cohort.
+
+These are the calculations of `merge_states`. The members of a new state are the old states that it
+joins.
+
+A `Block` holds several life tables as plain arrays. In the shapes of arrays, B counts the tables, A
+the ages, S the living states and D the destinations, which are the living states and then the
+absorbing ones.
+"""
 
 from __future__ import annotations
 
@@ -50,6 +58,9 @@ def _weights(block: Block, first: Ints, start: Floats, members: Floats) -> Float
     In a last row that repeats, the shares are those of all its repeats together, which keeps the
     expectancies. A new state that is empty at some age takes the shares of the next age at which
     it is not, or else equal shares.
+
+    The cohort has the distribution `start` (B, old S) at the age in position `first` (B,).
+    `members` (old S, new S) is 1 where an old state belongs to a new state.
     """
     ages = len(block.age)
     cohort = follow_cohort(block.step, first, start)

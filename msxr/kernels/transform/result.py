@@ -3,6 +3,10 @@
 A kernel gets a `Block` in which ``missing``, ``ending`` and any ``ax`` or ``linear`` have their
 full shapes. It returns a `Transformed`. It words no warning: it reports the size of each possible
 error, and the labelled function in `msxr.transform` says what to warn of.
+
+A `Block` holds several life tables as plain arrays. In the shapes of arrays, B counts the tables, A
+the ages, S the living states and D the destinations, which are the living states and then the
+absorbing ones. An axis marked ``|1`` may have length 1. A position is an index along the ages.
 """
 
 from __future__ import annotations
@@ -46,7 +50,11 @@ class Transformed:
 
 
 def with_rows(block: Block, **changes: Any) -> Block:
-    """The block with some arrays replaced, and with the timing that its new ``ax`` gives."""
+    """The block with some arrays replaced, and with the timing that its new ``ax`` gives.
+
+    The kernels build their new tables in this way. The timing is `Block.fraction`, the part of the
+    interval that passes before a transition. It is one half wherever there is no ``ax``.
+    """
     ax, width = changes.get("ax", block.ax), changes.get("width", block.width)
     fraction = np.full((1, 1, 1, 1), 0.5)
     if ax is not None:
@@ -92,7 +100,11 @@ def with_state_groups_spread(block: Block) -> Block:
 
 
 def first_true(mask: Bools) -> Ints:
-    """(B,): the position of the first true age in `mask` (B, A), or A if there is none."""
+    """(B,): the position of the first true age in `mask` (B, A), or A if there is none.
+
+    The kernels use this to find, for each table, the age at which its rows begin, its cohort starts
+    or its open age group begins.
+    """
     return np.where(some(mask), mask.argmax(axis=1), mask.shape[1])
 
 
@@ -117,7 +129,12 @@ def cohort_start(block: Block, shares: Floats, by_age: bool) -> tuple[Ints, Floa
 
 
 def follow_cohort(step: Floats, first: Ints, start: Floats) -> Floats:
-    """(B, A, S): the cohort in each state at each age, if it is `start` at the position `first`."""
+    """(B, A, S): the cohort in each state at each age, if it is `start` at the position `first`.
+
+    `step` (B, A, S, S) holds the probabilities among the living states, and `start` (B, S) is the
+    starting distribution. The result is 0 before the cohort starts. Merging states and opening an
+    open age group both use these numbers as weights.
+    """
     started = (np.arange(step.shape[1]) >= first[:, None])[..., None]
     if not started.all():
         step = np.where(started[..., None], step, np.eye(step.shape[2]))

@@ -2,6 +2,16 @@
 
 A `factor` here is an array (B|1, A|1, S|1, D) that is 1 for a stay and for every transition that
 does not change. `msxr.kernels.implied_rates` explains which rates it multiplies.
+
+These are the calculations of `scale`. `calibrate` and `by_duration` also scale rates with them. The
+`implied` rates are a table's own rates, or else the rates that its probabilities imply.
+
+A `Block` holds several life tables as plain arrays. In the shapes of arrays, B counts the tables, A
+the ages, S the living states and D the destinations, which are the living states and then the
+absorbing ones. An axis marked ``|1`` may have length 1.
+
+A closing row is a last row in which all die only because the table has to end. An open age group,
+such as 85+, is given either by rates or by ``ax``, the mean years until death.
 """
 
 from __future__ import annotations
@@ -155,7 +165,10 @@ def scaled_probability(
 
 
 def _given_by_ax(block: Block) -> Bools:
-    """(B, A, S): the rows of an open age group in which all die after ``ax`` years."""
+    """(B, A, S): the rows of an open age group in which all die after ``ax`` years.
+
+    Scaling such a row changes the years until death, since everybody must still die in it.
+    """
     return np.zeros_like(block.absent) if block.open_rows is None else block.open_rows
 
 
@@ -207,7 +220,11 @@ def _compulsory(block: Block) -> Bools:
 
 
 def compulsory_and_scaled(block: Block, factor: Floats) -> Bools:
-    """(B, A, S): the rows in which the factor acts on a transition that people cannot avoid."""
+    """(B, A, S): the rows in which the factor acts on a transition that people cannot avoid.
+
+    An example is an age at which everybody retires. The hazard of leaving is infinite there, so a
+    factor cannot work as a hazard ratio. `scale` and `by_duration` warn of these rows.
+    """
     scales = some((factor[..., : block.states] != 1) & (block.step > 0))
     return scales & _compulsory(block) & ~block.rated
 

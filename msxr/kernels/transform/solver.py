@@ -2,6 +2,9 @@
 
 Every table has its own small system of equations. SciPy solves one system at a time, so Broyden's
 method is written here for a whole block at once. With one unknown it is the secant method.
+
+`extend` and `calibrate` use this solver. In the shapes of arrays, B counts the tables and U the
+unknown multipliers of one table. A residual says how far a target is missed.
 """
 
 from __future__ import annotations

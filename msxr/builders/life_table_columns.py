@@ -6,6 +6,10 @@ the other columns contradict the first, and then there is always a warning.
 
 The other columns also settle what the base's name leaves open: whether it is per 1,000, and
 whether ``ax`` is a share of the interval. Arrays have the shape (G, A), for groups and ages.
+
+A column's *meaning* is the quantity that it holds, such as "qx" or "annuity". Its *bounds* are its
+lowest possible, printed and highest possible values, given its rounding. A `sample` has the columns
+of a few groups only, on which meanings and units are settled quickly.
 """
 
 from __future__ import annotations
@@ -76,7 +80,10 @@ class Columns:
         return self._bounds[column]
 
     def implied(self, base: Column, ax: Column | None) -> ImpliedTable:
-        """The table that follows from a base column, and from any column of ``ax``."""
+        """The life table that follows from a base column and any column of ``ax``.
+
+        The other columns are checked against this table.
+        """
         years = np.array([0.0, 0.5, 1.0])[:, None, None] * self.width
         if ax is not None:
             years = np.where(np.isnan(self.bounds(ax)), years, self.bounds(ax))
@@ -87,7 +94,10 @@ class Columns:
         return ImpliedTable(q, years, self.width, lx, mx)
 
     def is_possible(self, base: Column) -> bool:
-        """Whether a base column's numbers are of a possible size at its scale."""
+        """Whether a base column's numbers are of a possible size, once divided by its scale.
+
+        This helps to decide whether the column is given per person, or per 100, 1,000 or 100,000.
+        """
         values = self.values[base.name] / base.scale
         if base.meaning == "mx":
             hardly_survived = (values * self.width > 5).sum()  # intervals that under 1% survive
@@ -98,7 +108,10 @@ class Columns:
         return base.meaning == "lx" or not (values > 1).any()
 
     def may_be_fraction(self, name: str) -> bool:
-        """Whether a column of ``ax`` is at most 1 in all intervals of four years or more."""
+        """Whether a column of ``ax`` may be a share of the interval, and not a number of years.
+
+        The sign of a share is that ``ax`` is at most 1 in all intervals of four years or more.
+        """
         values = self.values[name]
         wide = values[(self.width >= 4) & ~is_last(values) & ~np.isnan(values)]
         return bool(wide.size and (wide <= 1).all())
@@ -220,17 +233,21 @@ def read_columns(
 
 
 def _all_contradict(reading: Reading) -> bool:
-    """Whether, in some group, all the other columns contradict the base, and are two or more."""
+    """Whether the base itself seems to be wrong, so that another column may replace it.
+
+    That is so if there are two or more other columns, and in some group all contradict the base.
+    """
     by_group = [bad.any(axis=1) for bad, _ in reading.contradictions.values()]
     return len(by_group) == len(reading.differences) > 1 and bool(np.all(by_group, axis=0).any())
 
 
 def _understood(sample: Columns, name: str) -> tuple[Column, Column | None, list[Column]]:
-    """With the column `name` as the base: that base, the column of ``ax``, and all the others.
+    """Work out the unit and meaning of every column, if the column `name` is the base.
 
-    The base is read at the first scale that no column contradicts, or else at the first that some
-    column confirms. An ``ax`` that is too small for years is first tried as a share of the
-    interval. Without another column to confirm them, numbers are read as they stand.
+    Returns the base, the column of ``ax`` if there is one, and all the other columns. The base is
+    read at the first scale that no column contradicts, or else at the first that some column
+    confirms. An ``ax`` that is too small for years is first tried as a share of the interval.
+    Without another column to confirm them, numbers are read as they stand.
     """
     meaning, as_printed, partly_confirmed = sample.meanings[name][0], None, None
     for scale in _SCALES[: 1 if meaning == "lx" or len(sample.values) == 1 else None]:
@@ -254,7 +271,11 @@ def _understood(sample: Columns, name: str) -> tuple[Column, Column | None, list
 
 
 def _find_ax(sample: Columns, base: Column) -> tuple[Column | None, list[Column]]:
-    """The column of years lived by those who die, and the columns that only share its symbol."""
+    """Tell the life table's ``ax`` from an actuary's annuity ``ax`` or insurance ``Ax``.
+
+    Returns the column of years lived by those who die, or None, and the columns that only share its
+    symbol and are to be set aside.
+    """
     ax, aside = None, []
     for name, (meaning, *actuarial) in sample.meanings.items():
         if meaning != "ax":
@@ -329,7 +350,7 @@ def _compared(columns: Columns, base: Column, ax: Column | None, others: list[Co
     reading = Reading(columns, base, ax)
 
     def keep(column: Column, bounds: Bounds) -> None:
-        """Record a column's numbers under their meaning, unless another column has it."""
+        """Record a column's numbers as reliable, for use in building and checking the table."""
         meaning = {"fraction": "ax", "curtate": "ex"}.get(column.meaning, column.meaning)
         if meaning not in reading.bounds or reading.names[meaning] in reading.set_aside:
             reading.bounds[meaning], reading.names[meaning] = bounds, column.name

@@ -6,6 +6,10 @@ columns, the ``ax`` that is not given is chosen to meet them, and any remaining 
 
 Arrays have the shape (G, A), for groups and ages. ``q`` is the probability of dying, and ``ax`` the
 years lived in the interval by those who die, which is NaN for mid-interval.
+
+A `Reading` holds the published columns, and its *base* is the column that the table is built on.
+`Bounds` (3, G, A) are the lowest possible, printed and highest possible values of rounded numbers.
+`width`, or n, is the length of each age interval in years.
 """
 
 from __future__ import annotations
@@ -41,7 +45,10 @@ def years_lived(q: Floats, ax: Floats, width: Floats) -> Floats:
 
 
 def survivors(reading: Reading) -> Bounds:
-    """The survivors lx: as printed, or else on the radix that ``Lx``, ``Tx`` or ``dx`` has."""
+    """The survivors lx, by which ``Tx`` and ``Lx`` are turned into years per person.
+
+    They are the printed lx, or else are computed on the radix that ``Lx``, ``Tx`` or ``dx`` has.
+    """
     bounds, implied = reading.bounds, reading.implied
     if implied.has_lx:
         return implied.survivors()
@@ -75,6 +82,9 @@ def match_expectancies(
     if published is not None:
 
         def ours_and_miss(q: Floats, ax: Floats) -> tuple[Floats, Floats]:
+            """The table's life expectancies, and the years by which they miss the published
+            bounds.
+            """
             ours = summed_back(years_lived(q, ax, width), 1 - q, published[PRINTED])
             return ours, np.maximum(published[LOW] - ours, ours - published[HIGH])
 
@@ -134,7 +144,10 @@ def _published_expectancies(reading: Reading, q: Floats, ax: Floats) -> tuple[st
 
 
 def _effect_of_rounding(reading: Reading, q: Floats, ex: Floats) -> Floats:
-    """By how many years the rounding of the base column and of ``ax`` can change each `ex`."""
+    """By how many years the rounding of the base column and of ``ax`` can change each `ex`.
+
+    A published life expectancy that is missed by no more than this needs no adjustment or warning.
+    """
     meaning, width = reading.base.meaning, reading.width
     bounds = reading.bounds[meaning]
     if meaning == "mx":
@@ -151,10 +164,12 @@ def _effect_of_rounding(reading: Reading, q: Floats, ex: Floats) -> Floats:
 def _with_adjusted_ax(
     reading: Reading, q: Floats, ax: Floats, published: Bounds, rounding: Floats, groups: Bools
 ) -> tuple[Floats, Floats]:
-    """Solve e(x) = q a + (1 - q) (n + e(x + n)) for a, from the oldest age down, in some `groups`.
+    """Choose the unknown `ax` so that the table gives the `published` life expectancies.
 
-    An age is changed only if it misses the published expectancy, and if its `ax` can make a
-    difference that the published digits would show. With the rate fixed, `q` changes with `ax`.
+    In the marked `groups`, e(x) = q a + (1 - q) (n + e(x + n)) is solved for a, from the oldest age
+    down. An age is changed only if it misses the published expectancy, allowing for the years that
+    `rounding` explains, and if its `ax` can make a difference that the published digits would show.
+    Returns `q` and `ax`, because in a table that is built on rates, `q` changes with `ax`.
     """
     q, ax = q.copy(), ax.copy()
     free = groups[:, None] & (q > 0) & (q < 1) & np.isnan(reading.printed("ax"))
@@ -184,7 +199,7 @@ def _with_adjusted_ax(
 
 
 def _reaching(q: Floats) -> Floats:
-    """The share of the cohort that reaches each age."""
+    """The share of the cohort that reaches each age. Errors where few are alive get no warning."""
     steps = np.nan_to_num(1 - q[:, :-1], nan=1.0)
     return np.append(np.ones((len(q), 1)), steps.cumprod(axis=1), axis=1)
 

@@ -63,12 +63,15 @@ def with_rounding(values: Floats, meaning: str) -> Bounds:
 
 
 def _next_power_of_ten(values: Floats) -> Floats:
-    """The smallest power of ten that is not below each value."""
+    """The smallest power of ten that is not below each value, for counting significant figures."""
     return 10.0 ** np.ceil(np.log10(np.where(values > 0, values, 1e-30)) - 1e-9)
 
 
 def _decimals(values: Floats) -> Floats:
-    """(G, 1): the largest number of decimals that each group shows, found by bisection."""
+    """The number of decimals (G, 1) to which each group's numbers seem to be rounded.
+
+    That is the largest number of decimals that the group shows. It is found by bisection.
+    """
     values = np.ascontiguousarray(values.T)  # With few ages, NumPy is quicker along the groups.
     allowed, decimals = 1e-7 * values, np.zeros(values.shape[1])
 
@@ -113,9 +116,11 @@ def is_last(values: Floats) -> Bools:
 
 
 def summed_back(years: Floats, survive: Floats, otherwise: Floats | float) -> Floats:
-    """The recursion e(x) = years(x) + survive(x) e(x + n), from the oldest age down.
+    """Add up the `years` of each interval into life expectancies, from the oldest age down.
 
-    Wherever the result is unknown, as at a last age that people survive, it is `otherwise`.
+    The recursion is e(x) = years(x) + survive(x) e(x + n), where `survive` is the probability of
+    surviving the interval. It also adds up errors of rounding, and deaths into survivors. Wherever
+    the result is unknown, as at a last age that people survive, it is `otherwise`.
     """
     years, survive, otherwise = (
         np.moveaxis(a, -1, 0) for a in np.broadcast_arrays(years, survive, otherwise)
@@ -261,9 +266,11 @@ class ImpliedTable:
 def _has_one_interest_rate(
     discount: Bounds, years: Floats | float, fewest_ages: int, slack: float = 0.0
 ) -> bool:
-    """Whether the `discount` factors over intervals of so many `years` fit one rate in each group.
+    """Whether discount factors fit one interest rate in each group, as an actuarial column's do.
 
-    At least `fewest_ages` must have a factor. `slack` is allowed between the yearly factors.
+    This recognizes commutation functions and the values of annuities and insurances. `discount` has
+    the factors over intervals of so many `years`. At least `fewest_ages` must have a factor.
+    `slack` is the difference that is allowed between the yearly factors.
     """
     low, _, high = discount ** (1 / years)
     known = np.isfinite(low + high + years)

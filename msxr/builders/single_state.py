@@ -9,6 +9,10 @@
 4. `life_table_expectancy` chooses any missing ``ax`` so as to meet the published expectancies.
 
 Arrays have the shape (G, A), for groups and ages, unless a docstring says otherwise.
+
+The *base* is the column that the table is built on, and a `Reading` records how all the columns
+were understood. `given` holds the usable columns by name, with NaN where the data lack a value.
+`width`, or n, is the length of each age interval in years.
 """
 
 from __future__ import annotations
@@ -254,7 +258,11 @@ def build_life_table(
 
 
 def _how_it_was_read(reading: Reading) -> dict[str, str]:
-    """The attributes that name the base column, the largest differences and the other columns."""
+    """The attributes that tell the user how the columns of their life table were used.
+
+    They name the base column, each other column's largest difference from the table, and the
+    columns that were set aside as something else, such as the value of an annuity.
+    """
     compared = ", ".join(
         f"{name} {float(f'{difference:.2g}') * (difference > 1e-12):g}"
         for name, difference in reading.differences.items()
@@ -268,12 +276,15 @@ def _how_it_was_read(reading: Reading) -> dict[str, str]:
 
 
 def _inverse(values: Floats) -> Floats:
-    """1 / values, which is NaN where a value is 0."""
+    """1 / values, or NaN for 0. It turns an open age group's death rate into its expectancy."""
     return divide(np.ones(1), values)
 
 
 def _first_given(*candidates: Floats) -> Floats:
-    """In each cell, the first of the `candidates` that is not NaN there."""
+    """Fill each cell from the first of the `candidates` that is not NaN there.
+
+    This chooses among columns that say the same thing, in their order of preference.
+    """
     found = candidates[0]
     for other in candidates[1:]:
         found = np.where(np.isnan(found), other, found)
@@ -281,7 +292,11 @@ def _first_given(*candidates: Floats) -> Floats:
 
 
 def _as_transitions(stay: Floats | float, die: Floats) -> Floats:
-    """(G, A, 1, 2): the values for staying alive and for dying, by origin and destination."""
+    """Arrange the values for surviving and for dying as a multistate table holds them.
+
+    The result is (G, A, 1, 2), for the origin "alive" and the destinations "alive" and "dead". The
+    values may be probabilities, rates or ``ax``.
+    """
     return np.stack(np.broadcast_arrays(stay, die), axis=-1)[:, :, None]
 
 
@@ -399,7 +414,11 @@ def _from_rates(
 
 
 def _with_last_rate_repeated(m: Floats) -> Floats:
-    """The death rates, with each group's last rate repeated at the ages that only others have."""
+    """Continue each group's last death rate up to the last age of the whole table.
+
+    This lets groups that end at different ages all have an open age group, since only the table's
+    last row can hold for life.
+    """
     if not np.isnan(m[:, -1]).any():
         return m
     last = is_last(m)

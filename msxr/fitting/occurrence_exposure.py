@@ -1,4 +1,9 @@
-"""A life table straight from register data: events divided by person-years, with no model."""
+"""A life table straight from register data: events divided by person-years, with no model.
+
+A *stay* is a person's time in one state. A *series* is one origin in one group of ``by=``, and
+`series` gives the series of each stay. `edges` are the ages that bound the age groups, and `shape`
+has the numbers of series and of age groups.
+"""
 
 from __future__ import annotations
 
@@ -276,6 +281,7 @@ def _person_years(
     several = last > first
 
     def total(age_group: Ints, values: Floats | None) -> Floats:
+        """Sum the stays' `values` by series and `age_group`. With None, count the stays."""
         sums = np.bincount(series * shape[1] + age_group, values, math.prod(shape))
         return sums.astype(float).reshape(shape)
 

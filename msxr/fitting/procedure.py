@@ -1,4 +1,10 @@
-"""What `fit` and `fit_rates` both do after reading the rows: check, estimate, build a model."""
+"""What `fit` and `fit_rates` both do after reading the rows: check, estimate, build a model.
+
+A *sample* is the data of one group of ``by=``, which is fitted on its own. An *interval* runs from
+one row of a person to the next. A *spell* runs from a person's known state to the next known state,
+or to the person's last row. A *timeline* has the intervals cut into short steps, in which age
+advances. `shares` is the formula for the starting distribution.
+"""
 
 from __future__ import annotations
 
@@ -90,7 +96,11 @@ def fit_model(
 def _select_first_observations(
     selection: Selection, spec: Specification, shares: Formula
 ) -> tuple[Selection, int]:
-    """The first observations that the formula `shares` can use, and how many there are in all."""
+    """Choose the rows to which the starting distribution is fitted: each person's first row.
+
+    Returns the first observations that have what the formula `shares` needs, and the number of all
+    first observations, which the printed model reports.
+    """
     if shares.uses("origin"):
         raise ArgumentError(
             f"shares={shares.text!r} uses the state, which is what it predicts. Write it with age "
@@ -186,9 +196,12 @@ def _warn_of_biased_timing(
     samples: list[Sample],
     step: float,
 ) -> None:
-    """Check when people are observed, and give the first warning that applies.
+    """Warn if the times at which people are observed would bias the fit.
 
-    One fault often trips the later checks too, so these would only mislead.
+    The checks look for exact ages that are read as interviews, for deaths that are wrongly read as
+    dated, and for deaths that are traced for longer than survivors. Only the first warning is
+    given, because one fault often trips the later checks too. `step` is the logit's step in years,
+    or 0 for rates.
     """
     if intervals.dated_states.all():
         return
@@ -207,7 +220,10 @@ def _warn_of_biased_timing(
 def _warn_of_columns_computed_from_age(
     rows: Rows, spec: Specification, timelines: list[Timeline]
 ) -> None:
-    """Warn once of a covariate that is a function of age in some group."""
+    """Warn once of a covariate, such as a column ``age2``, that is a function of age.
+
+    Such a column keeps its value between a person's rows while age advances, which biases the fit.
+    """
     for line in timelines if spec.covariates else ():
         covariates = line.covariates.iloc[line.profile]
         if spec.uses_age and rows.has_destinations:  # I(age - start) is the duration of a stay

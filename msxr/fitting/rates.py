@@ -208,6 +208,7 @@ def fit_rates(
         )
 
     def read_formula(text: str) -> Formula:
+        """Parse one of the user's formulas, and refuse it if "age" could mean two columns."""
         found = Formula.read(text, frame, {"age": age, "origin": state}, caller)
         if start is not None and found.uses("age") and age in frame and age not in (start, stop):
             raise ArgumentError(

@@ -3,6 +3,11 @@
 Most such data hide deaths or count too many. "Death" here stands for any absorbing state. The
 checks share one test, `_differs`: it compares the deaths in a suspect part of the data with the
 deaths that the rest of the data imply at the same ages. No check needs a fitted model.
+
+An *interval* runs from one row of a person to the next. A state is *dated* if every entry into it
+is recorded at its exact age. A *gap* is an interval that a logit leaves out because it is longer
+than the logit's `step`, which is in years. `count` is the number of people that a row or an
+interval stands for.
 """
 
 from __future__ import annotations
@@ -86,6 +91,7 @@ def warn_of_gaps(rows: Rows, step: float, in_subset: Bools | None) -> bool:
     ages, chance = _death_rates(rows.age[used], deaths, np.ones(len(deaths)))
 
     def expected_in(steps: Floats) -> float:
+        """The deaths expected in the gaps, if each gap has so many `steps` at risk."""
         return float(steps @ np.interp(start + (steps - 1) * step / 2, ages, chance))
 
     # A death is at the end of its gap if it is dated, and anywhere in the gap if it is not.
@@ -208,6 +214,7 @@ def warn_of_unequal_follow_up(intervals: Intervals, count: Floats, where: str) -
     follow_up = end - intervals.entry_age
 
     def among_survivors(values: Floats, quantile: float) -> float:
+        """A quantile of `values` over the intervals that end alive, weighted by `count`."""
         weights = count[alive]
         return float(np.quantile(values[alive], quantile, weights=weights, method="inverted_cdf"))
 
@@ -250,10 +257,11 @@ def warn_of_unequal_follow_up(intervals: Intervals, count: Floats, where: str) -
 
 
 def _deaths_after(intervals: Intervals, count: Floats, age: Floats) -> tuple[float, float, float]:
-    """Split each interval at its `age`, and compare mortality after the split with that before.
+    """Count the deaths in the suspect part of the follow-up, and the deaths expected there.
 
-    Returns the deaths after the split, the number expected there at the death rates before the
-    split, and the deaths before the split. A death without a date is spread over its interval.
+    This shows whether deaths are traced for longer than survivors. Each interval is split at its
+    `age`. Returns the deaths after the split, the number expected there at the death rates before
+    the split, and the deaths before the split. A death without a date is spread over its interval.
     """
     start, end, died = intervals.start, intervals.end, intervals.ends_absorbed
     split = np.where(age < end - AGE_TOLERANCE, np.maximum(age, start), end)
@@ -417,7 +425,12 @@ def _is_fixed_for_each_person(rows: Rows, name: Hashable) -> bool:
 
 
 def is_function_of_age(values: Floats, age: Floats) -> bool:
-    """Whether `values` vary, and are a simple function of the ascending `age`."""
+    """Whether a covariate's `values` seem to be computed from age, as age squared is.
+
+    The values are sorted by `age`. They must vary, be equal at equal ages, and change direction
+    only a few times. Fits and tables warn of such a covariate, because it does not advance with
+    age.
+    """
     change = np.diff(values)
     direction = np.sign(change[change != 0])
     turning_points = np.count_nonzero(np.diff(direction))
@@ -429,7 +442,11 @@ def is_function_of_age(values: Floats, age: Floats) -> bool:
 
 
 def _lags_behind_age(values: Floats, age: Floats, later_age: Floats) -> bool:
-    """Whether `values` are a function of the ascending `age` that often differs at `later_age`."""
+    """Whether a covariate is computed from age, and so goes out of date within intervals.
+
+    `values` are the covariate at the start of each interval, sorted by the `age` there. The answer
+    is true if many values would differ at `later_age`, the age of the interval's last step.
+    """
     if not is_function_of_age(values, age):
         return False
     would_change = ~np.isclose(np.interp(later_age, age, values), values, rtol=1e-9, atol=0)
@@ -440,7 +457,11 @@ def _lags_behind_age(values: Floats, age: Floats, later_age: Floats) -> bool:
 
 
 def _death_rates(age: Floats, deaths: Floats | Bools, exposure: Floats) -> tuple[Floats, Floats]:
-    """The mean age and the crude death rate in bands of age that have equal numbers of rows."""
+    """Crude death rates by age, from which the checks interpolate the deaths to be expected.
+
+    Returns the mean age and the deaths per unit of `exposure`, in bands of age that have equal
+    numbers of rows.
+    """
     edges = np.unique(np.quantile(age, np.arange(AGE_BANDS) / AGE_BANDS, method="lower"))
     band = np.searchsorted(edges, age, side="right") - 1
     total, age_sum, death_sum = (np.bincount(band, v) for v in (exposure, age * exposure, deaths))

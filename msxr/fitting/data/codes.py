@@ -1,4 +1,9 @@
-"""Values in a column of states that are not states: codes for an unknown state, and mistakes."""
+"""Values in a column of states that are not states: codes for an unknown state, and mistakes.
+
+A *code* stands for several states, as 99 may stand for "alive, state not known". The user declares
+codes in the argument ``unknown=`` of a fit. `meanings` gives the states that each code may be, or
+None for any living (not absorbing) state.
+"""
 
 from __future__ import annotations
 

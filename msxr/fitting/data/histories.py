@@ -2,6 +2,10 @@
 
 The result is the `Rows`, in which a row is in use if a spell starts there, and the `Intervals`
 between each person's consecutive rows.
+
+A *spell* runs from a person's known state to the next known state, or to the person's last row. A
+state is *dated* if every entry into it is recorded at its exact age. A *code* is a value, declared
+in ``unknown=``, that stands for several states.
 """
 
 from __future__ import annotations

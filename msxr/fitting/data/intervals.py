@@ -71,12 +71,15 @@ class Intervals:
         return ~some(self.possible[:, self.living :])
 
     def take(self, chosen: Ints | Bools) -> Intervals:
-        """Some of the intervals."""
+        """The `chosen` intervals, given by their positions or by a mask."""
         arrays = {field.name: getattr(self, field.name)[chosen] for field in fields(self)[2:]}
         return replace(self, **arrays)
 
     def among_states(self, kept: Bools) -> Intervals:
-        """The same intervals in a smaller state space, which must include all their origins."""
+        """The same intervals with only the `kept` states, for a group in which others never occur.
+
+        The kept states must include the origins of all the intervals.
+        """
         if kept.all():
             return self
         return replace(
@@ -88,5 +91,9 @@ class Intervals:
         )
 
     def spell_years(self, rows: int) -> Floats:
-        """For each of the data's `rows`, the length of the spell that starts there, or 0."""
+        """The years of the spell that starts at each row of the data, or 0 if none starts there.
+
+        `rows` is the number of rows. These years are the exposure in the check for deaths that are
+        lost with the rows left out.
+        """
         return np.bincount(self.spell_row, self.years, rows).astype(float)

@@ -113,7 +113,11 @@ class Rows:
         return f"{person} at age {shown} ({long_format.row_name(self.data, row)})"
 
     def allowed_transitions(self, impossible: Transitions | None) -> Bools:
-        """A mask (origins, destinations) of all that `impossible` does not name, stays included."""
+        """Which transitions the model allows, as a mask (origins, destinations).
+
+        All are allowed, staying in a state included, except those that the user names in
+        `impossible`.
+        """
         if impossible is None or impossible == []:
             return np.ones((self.living, len(self.states)), dtype=bool)
         return ~self.space.moves(impossible, "impossible")
@@ -249,7 +253,10 @@ def sort_by_person(data: pd.DataFrame, id: str, age: Floats) -> tuple[Ints, Bool
 
 
 def comes_after(marked: Bools, has_next: Bools) -> Bools:
-    """Of rows sorted by person and age, those that come after a `marked` row of the same person."""
+    """Which rows come after a `marked` row of the same person, such as the rows after a death.
+
+    The rows are sorted by person and age. `has_next` says whether the same person has a next row.
+    """
     marked_before: Ints = np.cumsum(marked) - marked
     return marked_before > np.maximum.accumulate(np.where(np.roll(has_next, 1), 0, marked_before))
 
@@ -274,8 +281,9 @@ def read_weights(rows: Rows, name: str, argument: str) -> Floats:
 def distinct_rows(frame: pd.DataFrame) -> tuple[pd.DataFrame, Ints]:
     """The distinct rows of a frame in ascending order, and which of them each original row is.
 
-    Text becomes categories, and numbers get 64 bits, so that the result does not depend on the
-    types in which the data were stored.
+    This finds the groups of ``by=``, and the combinations of age and covariates, so that a formula
+    is evaluated once for each. Text becomes categories, and numbers get 64 bits, so that the result
+    does not depend on the types in which the data were stored.
     """
     which = np.zeros(len(frame), dtype=np.intp)
     for _, values in frame.items():

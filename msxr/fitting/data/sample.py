@@ -1,4 +1,8 @@
-"""Choosing the rows that a fit uses, and dividing them into one sample for each group of `by`."""
+"""Choosing the rows that a fit uses, and dividing them into one sample for each group of `by`.
+
+A *spell* runs from a person's known state to the next known state, or to the person's last row. A
+*sampling unit* is what the survey drew independently: a cluster, or else a person.
+"""
 
 from __future__ import annotations
 
@@ -53,7 +57,9 @@ class Sample:
     where: str
 
     def among_states(self, kept: Bools) -> Sample:
-        """The same sample, with its states numbered among the `kept` states."""
+        """The same sample with its states renumbered, for a group that has only the `kept`
+        states.
+        """
         position = np.append(np.cumsum(kept) - 1, -1)
         return replace(self, origin=position[self.origin], destination=position[self.destination])
 
@@ -174,7 +180,11 @@ def first_observations(rows: Rows) -> Rows:
 
 
 def hash_rows(*columns: np.ndarray) -> np.ndarray:
-    """A hash of each row of some numeric columns. The hashes' sum ignores the rows' order."""
+    """A hash of each row of some numeric columns, for recognizing fits to the same data.
+
+    Such fits have correlated errors. The sum of the hashes does not depend on the order of the
+    rows.
+    """
     keys = np.zeros(len(columns[0]), dtype=np.uint64)
     for values in columns:
         if values.dtype != np.uint64:
@@ -184,7 +194,10 @@ def hash_rows(*columns: np.ndarray) -> np.ndarray:
 
 
 def hash_labels(labels: pd.Series) -> np.ndarray:
-    """A hash of each label, which does not depend on the type in which the labels are stored."""
+    """A hash of each label, such as an id or a state, for recognizing fits to the same data.
+
+    The hash does not depend on the type in which the labels are stored.
+    """
     codes, found = pd.factorize(labels)
     values = long_format.storable_labels(pd.Index(found))
     if values.dtype.kind in "fiub":

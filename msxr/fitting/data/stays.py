@@ -3,6 +3,10 @@
 A row has the ages at which the stay starts and stops, its origin, and its destination. An empty
 destination means that the stay is censored. A stay may start at any age (delayed entry), and a
 person may be out of observation between two stays. Every transition is dated.
+
+*Dated* means that the exact age of the transition is known. In the functions below, `end` is the
+age at which each stay stops, `is_event` marks the stays that end in a transition, and `dies` marks
+those that end in an absorbing state.
 """
 
 from __future__ import annotations

@@ -84,7 +84,7 @@ class Survey:
 
     @property
     def method(self) -> str:
-        """How the covariance is estimated, in words."""
+        """How the covariance is estimated, in the words that the printed model shows."""
         if self.replicates:
             return f"from {len(self.replicates)} replicate weights"
         parts = [f"clustered by {self.cluster}"] * bool(self.cluster)

@@ -1,4 +1,9 @@
-"""What every maximum-likelihood estimate provides, whichever likelihood it comes from."""
+"""What every maximum-likelihood estimate provides, whichever likelihood it comes from.
+
+A *sample* is the data of one group of ``by=``. It consists of transitions of one step each, or of
+spells. A *spell* runs from a person's known state to the next known state, or to the person's last
+row. A *score* is the gradient of the log-likelihood of one observation or sampling unit.
+"""
 
 from __future__ import annotations
 
@@ -55,33 +60,49 @@ class Estimate(ABC):
 
     @abstractmethod
     def refit(self, count: Floats) -> Floats | None:
-        """The coefficients if each transition or spell occurred `count` times; None on failure."""
+        """Fit the model again to a bootstrap resample, or with a survey's replicate weights.
+
+        `count` says how often each transition or spell counts. Returns the coefficients, or None if
+        the fit fails.
+        """
 
     @abstractmethod
     def scores(self, units: Ints | None) -> Floats:
-        """The weighted score of each of these ascending sampling units, times `factor`.
+        """The weighted score of each sampling unit, times `factor`, for the sandwich covariance.
 
-        Without units, each person's transition or spell is a unit. Identical ones may then be
-        pooled into one row, which has the same sum of squares.
+        `units` are the numbers of the clusters or people, in ascending order. Without units, each
+        person's transition or spell is a unit. Identical ones may then be pooled into one row,
+        which has the same sum of squares.
         """
 
     @abstractmethod
     def observed_and_expected(self) -> tuple[Floats, Floats, Floats]:
-        """Some ages (T,), with the weighted numbers (T, states) observed and expected at each."""
+        """The numbers that `Model.check` sums by age to show how well the model fits.
+
+        Returns the ages of the model's steps or cells, and the weighted numbers (ages, states) that
+        are observed and expected at each age.
+        """
 
     @abstractmethod
     def _likelihood_inputs(self) -> list[ArrayLike]:
-        """What else the likelihood was made from, besides the sample and the formulas."""
+        """The inputs of the likelihood besides the sample and the formulas, for `identity` to
+        hash.
+        """
 
     def seen_at(self, age: float) -> Bools:
-        """Which transitions or spells show, by their origin, the state of a person of this age."""
+        """Which transitions or spells start at this age, or within `age_window` years after it.
+
+        Their origins are counted to give the starting distribution of a table that begins at this
+        age.
+        """
         later = self.sample.age - age + AGE_TOLERANCE
         return (later >= 0) & (later < self.age_window)
 
     def identity(self) -> str:
-        """A hash that is equal for two fits only if they have the same errors in the same basis.
+        """A hash of the fit, by which msxr recognizes results that share their sampling error.
 
-        It is made from the inputs and not from the results, whose last digits vary by machine.
+        The hash is equal for two fits only if they have the same errors in the same basis. It is
+        made from the inputs and not from the results, whose last digits vary by machine.
         """
         formulas, designs = self.spec.formulas, self.predictor.designs
         # The user's own variables may be functions, which are known only by the values they give.

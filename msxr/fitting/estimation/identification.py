@@ -2,6 +2,9 @@
 
 With interviews, no count shows directly whether a rate can be estimated. So these checks look at
 the fitted likelihood: it is level in any direction that the data do not determine.
+
+A fit to *spells* is a fit to observations at any ages. A *cell* is one distinct combination of age
+and covariates.
 """
 
 from __future__ import annotations
@@ -19,7 +22,11 @@ SAMPLED_CELLS = 500  # The typical standard error is taken over this many ages a
 
 
 def check_identified(fit: Estimate) -> None:
-    """Where the likelihood is level, warn of a rate that runs to zero, and refuse anything else."""
+    """Refuse a fit in which the data do not determine some rate or probability.
+
+    The likelihood is level in that case. If it is level only because a rate or probability runs to
+    zero, the fit is kept, with a warning.
+    """
     if not fit.infinite.size:
         return
     kernel, quantity = fit.predictor.kernel, fit.predictor.quantity

@@ -5,6 +5,9 @@ standard normal errors. Estimates whose factors have the same *source* share tho
 how msxr knows later that two results are correlated.
 
 A *unit* is what the survey drew independently: a cluster, or else a person.
+
+A *group* is one group of ``by=``. A *fit* is one estimate of a group: that of its transitions, or
+that of its starting distribution. A *score* is the gradient of a unit's log-likelihood.
 """
 
 from __future__ import annotations
@@ -84,7 +87,11 @@ class Sampling:
                 _check_enough(fit, int(fit.sample.count.sum()), "clusters")
 
     def _source_name(self, groups: list[list[Estimate]], fits: list[Estimate]) -> str:
-        """Name the source of some correlated groups by hashes of their sample and their model."""
+        """Name the source of sampling error that some correlated groups share.
+
+        The name is made of hashes of the sample and the model. The same model, fitted again to the
+        same data, thus gets the same name, and the results of both fits are known to be correlated.
+        """
         parts = [fit.identity() for fit in fits]
         if self._stratified:
             keys = [hash_rows(fit.sample.key, _units_of(fit)).sum() for fit in fits]
@@ -189,6 +196,7 @@ def _factor_from_replicates(
     """The factor from replicate weights: the scatter of their coefficients about the mean."""
 
     def refit(fit: Estimate, replicate: int) -> Floats:
+        """The coefficients of one estimate, fitted again with the weights of one replicate."""
         on_pass()
         if (found := fit.refit(fit.sample.count * fit.sample.replicates[:, replicate])) is None:
             raise FitError(
@@ -205,15 +213,22 @@ def _factor_from_replicates(
 
 
 def _factor_of_scatter(deviations: Floats) -> Floats:
-    """A matrix F with F F' = X' X for the `deviations` X, and no more columns than X has."""
+    """A compact factor of a covariance that is a sum of squares and products.
+
+    The rows of the `deviations` X are the units' scores or the replicates' centred coefficients.
+    The result F has F F' = X' X, and no more columns than X has.
+    """
     return np.transpose(np.linalg.qr(deviations, mode="r"))
 
 
 def _split_rows(matrix: Floats, sizes: list[int]) -> list[Floats]:
-    """Consecutive blocks of a matrix, with so many rows each."""
+    """Split a joint factor into the rows that belong to each estimate, with `sizes` rows each."""
     return np.split(matrix, np.cumsum(sizes)[:-1])
 
 
 def _sample_identity(groups: list[list[Estimate]]) -> str:
-    """A hash of the groups' transitions, which is the same for every model of them."""
+    """A hash of the groups' transitions, which is the same for every model of those data.
+
+    The hash is part of a source's name, and makes such models draw the same bootstrap resamples.
+    """
     return identity(*(str(fits[0].sample.key.sum()) for fits in groups))

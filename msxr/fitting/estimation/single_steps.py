@@ -2,6 +2,9 @@
 
 Transitions with the same origin, age and covariates are counted together in one cell, so the work
 depends on the number of cells and not on the number of people.
+
+The logit's *outcomes* are the destinations, with the reference destination first. The data are
+*separated* if some coefficient would have to be infinite to fit them.
 """
 
 from __future__ import annotations
@@ -64,6 +67,7 @@ class SingleStepEstimate(Estimate):
         return self._outcome_of_state[self.sample.destination]
 
     def _likelihood_inputs(self) -> list[ArrayLike]:
+        """The origins, ages and covariates, which the hash in `Estimate.identity` must include."""
         return [values.to_numpy() for _, values in self.cells.items()]
 
     def _weighted_counts(self, count: Floats) -> Floats:
@@ -74,6 +78,11 @@ class SingleStepEstimate(Estimate):
         return np.asarray(sums, dtype=float).reshape(cells, outcomes)
 
     def refit(self, count: Floats) -> Floats | None:
+        """Fit the model again to a bootstrap resample, or with a survey's replicate weights.
+
+        `count` says how often each transition counts. Returns the coefficients, or None if the fit
+        does not converge or a level of a covariate was not drawn.
+        """
         counts, logit, free = (
             self._weighted_counts(count),
             self.predictor.kernel,
@@ -110,6 +119,12 @@ class SingleStepEstimate(Estimate):
         )
 
     def scores(self, units: Ints | None) -> Floats:
+        """The weighted score of each sampling unit, times `factor`, for the sandwich covariance.
+
+        `units` are the numbers of the clusters or people, in ascending order. Without units, each
+        transition is a unit, and identical transitions are pooled into one row with the same sum of
+        squares.
+        """
         from scipy import sparse
 
         sample, outcomes = self.sample, self._probability.shape[1]
@@ -129,6 +144,9 @@ class SingleStepEstimate(Estimate):
         return np.hstack(parts) @ self.factor
 
     def observed_and_expected(self) -> tuple[Floats, Floats, Floats]:
+        """Each cell's age, and its observed and expected numbers by destination, for
+        `Model.check`.
+        """
         expected = self._probability * row_sums(self._counts)[:, None]
         age, by_state = self.cells["age"].to_numpy(dtype=float), self._outcome_of_state
         return age, self._counts[:, by_state], expected[:, by_state]
@@ -151,12 +169,17 @@ class FirstStateEstimate(SingleStepEstimate):
         super().__init__(spec, data, sample)
 
     def _origins(self) -> Ints:
+        """The logit's origin for each person, which is the one artificial origin for everybody."""
         return np.zeros_like(self.sample.origin)
 
     def _outcomes(self) -> Ints:
+        """The logit's outcome for each person, which is the state in which the person is first
+        seen.
+        """
         return self.sample.origin
 
     def _separation_error(self, origin: str, destination: str, place: str) -> FitError:
+        """The error for a state in which nobody is first seen. An empty `place` means anywhere."""
         return FitError(
             f"shares= cannot be estimated{self.sample.where}: nobody is first seen in "
             f"{destination!r}{place}. Simplify it, or leave it out and give Model.table initial=."

@@ -1,6 +1,12 @@
 """Fitting rates, or a logit on a short step, to observations at any ages.
 
 The data are spells, each from one known state to the next, which `steps` has cut into steps.
+
+An *interval* runs from one row of a person to the next, and a *step* is a short part of an
+interval. A *cell* is one distinct combination of age and covariates. A state is *dated* if every
+entry into it is recorded at its exact age. A *predictor* turns the coefficients into rates or
+probabilities. A *score* is the gradient of a spell's log-likelihood, and a *direction* is a linear
+combination of the coefficients.
 """
 
 from __future__ import annotations
@@ -130,6 +136,7 @@ class SpellEstimate(Estimate):
         objective = self._likelihood.objective(weight)
 
         def evaluate(position: Floats) -> tuple[float, Floats]:
+            """The log-likelihood and its gradient at one position. Each call counts as a pass."""
             on_pass()
             value, gradient = objective(self._basis @ position)
             return value, gradient @ self._basis
@@ -157,7 +164,11 @@ class SpellEstimate(Estimate):
         return f"{person} is {states[self.sample.origin[spell]]}, then {', then '.join(later)}"
 
     def _runaway_rates(self, coefficients: Floats) -> Floats | None:
-        """The rates (transitions, cells) if one of them is absurdly high, and otherwise None."""
+        """Detect a rate that runs to infinity, so that the search can stop and the error name it.
+
+        Returns all the rates (transitions, cells) if one of them exceeds `MAX_RATE` a year.
+        Otherwise, and for a logit, returns None.
+        """
         if not isinstance(self.predictor, RatePredictor):
             return None
         rates = self.predictor.kernel.by_transition(coefficients)
@@ -192,20 +203,32 @@ class SpellEstimate(Estimate):
 
     @cached_property
     def _scores(self) -> Floats:
-        """Each spell's score at the maximum, times `factor`."""
+        """Each spell's score at the maximum, times `factor`.
+
+        The scores give the sandwich covariance, and show whether a resample can be fitted.
+        """
         return self._likelihood.scores(self.coefficients) @ self.factor
 
     @cached_property
     def _rank(self) -> int:
-        """The number of directions that the whole sample informs."""
+        """The number of directions that the whole sample informs, which a resample must match."""
         return self._informed_directions(self.sample.count)
 
     def _informed_directions(self, count: Floats) -> int:
-        """The number of directions about which the spells with a `count` above 0 say anything."""
+        """How many directions of the coefficients the spells with a `count` above 0 determine.
+
+        A resample that determines fewer than the whole sample has lost something, such as a rare
+        level of a covariate, and cannot be fitted.
+        """
         present = self._scores[count > 0]
         return int((np.linalg.eigvalsh(present.T @ present) > 1e-10).sum())
 
     def refit(self, count: Floats) -> Floats | None:
+        """Fit the model again to a bootstrap resample, or with a survey's replicate weights.
+
+        `count` says how often each spell counts. Returns the coefficients, or None if the fit does
+        not converge or a level of a covariate was not drawn.
+        """
         if self._informed_directions(count) < self._rank:  # a level was not drawn
             return None
         objective = self._objective(self.sample.weight * count, lambda: None)
@@ -213,6 +236,11 @@ class SpellEstimate(Estimate):
         return None if position is None else self._basis @ position
 
     def scores(self, units: Ints | None) -> Floats:
+        """The weighted score of each sampling unit, times `factor`, for the sandwich covariance.
+
+        `units` are the numbers of the clusters or people, in ascending order. Without units, each
+        spell is a unit.
+        """
         sample = self.sample
         if units is None or sample.unit is None:
             return self._scores * (sample.weight * np.sqrt(sample.count))[:, None]
@@ -221,7 +249,7 @@ class SpellEstimate(Estimate):
         return np.array(sums, dtype=float).reshape(-1, len(units)).T
 
     def seen_at(self, age: float) -> Bools:
-        """Which spells show, by their origin, the state of a person of this age.
+        """Which spells are counted, by their origin, for the starting distribution at this age.
 
         A spell that starts with an event does not count, as it would overstate the states that are
         entered often. If all transitions are dated, a spell shows the state at every age within it.
@@ -236,6 +264,9 @@ class SpellEstimate(Estimate):
         return seen
 
     def _likelihood_inputs(self) -> list[ArrayLike]:
+        """The intervals' ends, covariates and model options, which the hash in
+        `Estimate.identity` must include.
+        """
         line, intervals, last = self.timeline, self.timeline.intervals, self.timeline.last_step
         columns = [hash_labels(values) for _, values in line.covariates.items()]
         profiles = hash_rows(np.zeros(len(line.covariates)), *columns)[line.profile]
@@ -248,8 +279,9 @@ class SpellEstimate(Estimate):
     def observed_and_expected(self) -> tuple[Floats, Floats, Floats]:
         """Each step's first age, with the weighted numbers (steps, states) observed and expected.
 
-        For a dated state, the numbers are entries, expected throughout the time at risk. For other
-        states, they are the people found in the state at the end of an interval.
+        `Model.check` sums these numbers by age to show how well the model fits. For a dated state,
+        the numbers are entries, expected throughout the time at risk. For other states, they are
+        the people found in the state at the end of an interval.
         """
         line, intervals, living = self.timeline, self.timeline.intervals, len(self.spec.origins)
         last, first = line.last_step, line.last_step + 1 - line.step_count

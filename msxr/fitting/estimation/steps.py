@@ -3,6 +3,10 @@
 For rates, a step is a piece of the interval in which the rates are constant. For a logit, it is
 one of the logit's own steps. Each step is in one *cell*: a distinct age and set of covariates, and
 so one row of the design matrix.
+
+A *spell* runs from a person's known state to the next known state, or to the person's last row. An
+event is *dated* if its exact age is known. A *profile* is one distinct set of covariates, without
+age.
 """
 
 from __future__ import annotations
@@ -67,7 +71,9 @@ class ConstantRatePieces:
         return f"resolution {'None' if self.resolution is None else f'{self.resolution:g}'}"
 
     def cut(self, intervals: Intervals) -> Steps:
-        """Cut the intervals into pieces."""
+        """Cut the intervals at multiples of `resolution` years of age, into pieces of constant
+        rates.
+        """
         start, end = intervals.start, intervals.end
         if (width := self.resolution) is None:
             return Steps(np.ones(len(start), dtype=np.intp), start, start, end - start, None)
@@ -200,7 +206,11 @@ class Timeline:
 def _distinct_cells(
     age: Floats, profile: Ints, covariates: pd.DataFrame
 ) -> tuple[pd.DataFrame, Ints]:
-    """The distinct pairs of an age and a row of `covariates`, and which pair each input has."""
+    """Find the cells of the steps, so that the formula is evaluated only once for each cell.
+
+    Each step or event has an `age`, and a `profile` that is a row of `covariates`. Returns a frame
+    of the distinct cells by ascending age, and the cell of each step or event.
+    """
     which, ages = pd.factorize(age, size_hint=len(age) // 2)  # sorting many equal ages is slow
     order = np.argsort(ages)
     is_new = np.append(True, np.diff(ages[order]) > SAME_AGE)

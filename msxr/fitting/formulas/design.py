@@ -3,6 +3,10 @@
 The fits never use the formula's own columns, which may be badly scaled, as age and age cubed are.
 They use an orthonormal basis of those columns. Coefficients of the formula's own columns are called
 *raw*, and are computed only for reports.
+
+A *cell* is one distinct combination of age and covariates. A *factor* is a part of a term in the
+formula: a column such as ``sex``, or code such as ``bs(age, df=4)``. What a design *learns* from
+the data are the levels of categories, the knots of splines and the constants for centring.
 """
 
 from __future__ import annotations
@@ -145,9 +149,13 @@ class Design:
         return _checked_finite(self._evaluate(cells), cells, self.names) @ self.to_raw
 
     def columns_of(self, term: str) -> list[str]:
-        """The columns that belong to a term such as "sex", or the column that has this name."""
+        """The names of the design matrix's columns for a term such as "sex" in ``shared=``.
+
+        `term` may also be the name of a single column.
+        """
 
         def spelling(name: object) -> list[str]:
+            """A term's factors, written so that spaces, kinds of quotes and order do not matter."""
             return sorted("".join(str(name).replace('"', "'").split()).split(":"))
 
         for own, positions in self.model_spec.term_indices.items():
@@ -176,7 +184,11 @@ class Design:
         return np.asarray(matrix, dtype=float)
 
     def _changed_term(self, chosen: slice) -> str | None:
-        """A column that differs, in the chosen control rows, from its values when it was learnt."""
+        """The name of a column whose values are no longer those of the fit, or None.
+
+        The formula is evaluated again at the `chosen` rows of those that were kept from the data. A
+        difference shows that a user's variable has changed, or that a term depends on other rows.
+        """
         miss = abs(self._evaluate(self.control_rows.iloc[chosen]) - self.control_values[chosen])
         same = (miss <= 1e-9 * abs(self.control_values).max(axis=0)).all(axis=0)
         return None if same.all() else self.names[int(same.argmin())]
@@ -225,7 +237,10 @@ def _model_matrix(formula: Formula, frame: pd.DataFrame) -> Any:
 
 
 def _in_floats(frame: pd.DataFrame, except_for: list[str]) -> pd.DataFrame:
-    """The frame with its integer columns turned into floats, other than those named."""
+    """Turn integer columns into floats, so that a formula's powers and products cannot overflow.
+
+    The columns in `except_for` stay as they are.
+    """
     names = [n for n, dtype in frame.dtypes.items() if dtype.kind in "iu" and n not in except_for]
     return frame.assign(**{name: frame[name].to_numpy(dtype=float) for name in names})
 
@@ -238,6 +253,7 @@ def _integer_columns(formula: Formula, cells: pd.DataFrame) -> tuple[list[str], 
     from formulaic.errors import FactorEvaluationError
 
     def factors_that_work(integers: list[str]) -> dict[str, Any]:
+        """The values of the computed factors that do not fail if only `integers` stay integers."""
         found, frame = {}, _in_floats(cells, integers)
         for code in formula.computed:
             with suppress(FactorEvaluationError):
@@ -267,7 +283,10 @@ def _integer_columns(formula: Formula, cells: pd.DataFrame) -> tuple[list[str], 
 
 
 def _column_names(formula: Formula, cells: pd.DataFrame, names: list[str]) -> list[str]:
-    """The names that the data's own types give, such as ``C(x)[T.2]`` for ``C(x)[T.2.0]``."""
+    """The names of the design matrix's columns, with levels written as the user's data have them.
+
+    Integers are made floats for the fit, which would turn ``C(x)[T.2]`` into ``C(x)[T.2.0]``.
+    """
     if any(".0" in name.partition("[")[2] for name in names):
         with suppress(ArgumentError), explain_errors(formula.text, "evaluated", ""):
             theirs = list(_model_matrix(formula, cells).model_spec.column_names)
@@ -299,6 +318,7 @@ def _check_size(formula: Formula, cells: pd.DataFrame, factors: dict[str, Any]) 
 
 
 def _is_text_or_category(values: Any) -> bool:
+    """Whether a factor's values are not numbers, so that they will be coded as dummy variables."""
     return not pd.api.types.is_numeric_dtype(getattr(values, "dtype", np.asarray(values).dtype))
 
 

@@ -94,7 +94,10 @@ class Formula:
 
     @property
     def columns_by_term(self) -> list[set[str]]:
-        """For each term, the covariates that it combines, and "age" or "origin" if it uses them."""
+        """For each term, the covariates that it combines, and "age" or "origin" if it uses them.
+
+        The warning of extrapolation finds the formula's interactions in these sets.
+        """
         columns = {name: name for name in self.covariates} | self.roles
         return [
             {columns[n] for factor in term for n in self.names_in_factor[factor] if n in columns}
@@ -128,6 +131,7 @@ class Formula:
         recorded = []
 
         def record(values: Any) -> np.ndarray:
+            """Keep the expression's values, and give formulaic a column of zeros in their place."""
             recorded.append(values)
             return np.zeros(len(frame))
 
@@ -175,6 +179,7 @@ def _with_size_limit(basis: Callable[..., Any], rows: int) -> Callable[..., Any]
 
     @functools.wraps(basis)
     def checked(*args: Any, **options: Any) -> Any:
+        """Check the number of columns that is asked for, and then make the basis."""
         for size in (*args[1:2], options.get("df"), options.get("degree")):
             if isinstance(size, Integral):
                 check_design_size(int(size), rows, "Give the spline or polynomial fewer terms.")

@@ -4,6 +4,10 @@ A `Specification` says what is to be fitted: the states, the transitions and the
 *predictor* adds the design matrices that were learnt from one sample. There is one predictor for
 the multinomial logit and one for log-linear rates, with the same methods. Their coefficients are
 in the designs' orthonormal basis, unless they are called raw.
+
+*Raw* coefficients belong to the formula's own columns, and are what the user sees. A *cell* is one
+distinct combination of age and covariates. A predictor's *kernel* computes its probabilities or
+rates on plain arrays.
 """
 
 from __future__ import annotations
@@ -132,7 +136,9 @@ class Specification:
         )
 
     def from_each_origin(self, cells: pd.DataFrame) -> pd.DataFrame:
-        """Each row of ages and covariates, repeated once for each origin."""
+        """Repeat each row of ages and covariates for each origin, as a logit's design matrix
+        needs.
+        """
         cell, origin = np.divmod(np.arange(len(cells) * len(self.origins)), len(self.origins))
         repeated = cells.iloc[cell].reset_index(drop=True)
         repeated.insert(0, "origin", pd.Categorical.from_codes(origin, self.origins))
@@ -171,7 +177,9 @@ class LogitPredictor:
         self.free, self.redundant = self.kernel.directions()
 
     def _with_codes(self, cells: pd.DataFrame) -> pd.DataFrame:
-        """The cells with each origin as the data have it, such as the number 2 for "2"."""
+        """The cells with each origin as the data have it, so that a formula can say ``origin ==
+        2``.
+        """
         if self.spec.codes == self.spec.origins:
             return cells
         return cells.assign(origin=cells["origin"].cat.rename_categories(self.spec.codes))
@@ -181,7 +189,11 @@ class LogitPredictor:
         return Logit(x, self.spec.allows[cells["origin"].cat.codes.to_numpy()])
 
     def at(self, cells: pd.DataFrame, averages: Averages | None = None) -> Logit:
-        """The logit at new ages and covariates, with a row for each cell and origin."""
+        """The logit at the ages and covariates of a table, with a row for each cell and origin.
+
+        `averages` has the covariates that are held at their means. Values at which the data do not
+        determine the probabilities are refused.
+        """
         cells = self.spec.from_each_origin(cells)
         logit = self._logit(self.designs[0].matrix(self._with_codes(cells), averages), cells)
         change = logit.log_change(logit.equal_chances, self.redundant.T)
@@ -200,7 +212,10 @@ class LogitPredictor:
         return np.array([self.spec.states.index(state) for state in self.spec.outcomes])
 
     def starting_values(self, rate: Floats) -> Floats:
-        """The coefficients that come nearest to these rates (origins, states) in every cell."""
+        """The coefficients from which the search for the maximum likelihood starts.
+
+        They come nearest, in every cell, to the crude rates per year in `rate` (origins, states).
+        """
         assert self.spec.step is not None
         chance = rate * self.spec.step + np.eye(*rate.shape)
         logs = np.log(np.where(self.spec.allows, chance[:, self.state_of_outcome], 1.0))
@@ -258,12 +273,18 @@ class RatePredictor:
         self.free = self._free_directions()
 
     def at(self, cells: pd.DataFrame, averages: Averages | None = None) -> LogRates:
-        """The rates at new ages and covariates."""
+        """The model of rates at other ages and covariates, such as those of a table.
+
+        `averages` has the covariates that are held at their means.
+        """
         x = {design: design.matrix(cells, averages) for design in dict.fromkeys(self.designs)}
         return LogRates([x[design] for design in self.designs], self.spec.allows)
 
     def starting_values(self, rate: Floats) -> Floats:
-        """The coefficients that come nearest to these rates (origins, states) in every cell."""
+        """The coefficients from which the search for the maximum likelihood starts.
+
+        They come nearest, in every cell, to the crude rates per year in `rate` (origins, states).
+        """
         pairs = zip(self.kernel.x, np.log(rate[self.spec.allows]), strict=True)
         return self.free @ (np.concatenate([x.sum(axis=0) * log for x, log in pairs]) @ self.free)
 
@@ -278,7 +299,12 @@ class RatePredictor:
         return list(names), block_diag(*(design.to_raw for design in self.designs))
 
     def _free_directions(self) -> Floats:
-        """An orthonormal basis of the coefficients that give each shared term one raw value."""
+        """The directions in which the fit may change the coefficients, given the user's
+        ``shared=``.
+
+        The result is an orthonormal basis of the coefficients that give each shared term the same
+        raw value in all its transitions.
+        """
         to_raw = self.raw[1]
         parameter = np.arange(len(to_raw))  # raw coefficients with one number here are equal
         for shared in self.spec.shared:
@@ -291,7 +317,11 @@ class RatePredictor:
         return np.linalg.qr(differences.T, mode="complete")[0][:, len(repeats) :]
 
     def _equal_coefficients(self, shared: SharedTerm) -> list[list[int]]:
-        """For each column of a shared term, the positions of its raw coefficients."""
+        """The sets of raw coefficients that must be equal, because transitions share a term.
+
+        There is one list of positions for each column of the term, such as each level of a
+        category.
+        """
         spec = self.spec
         positions: dict[str, list[int]] = {}
         for (i, j), design, own in zip(

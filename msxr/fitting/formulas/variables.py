@@ -68,7 +68,10 @@ class Variables:
 
 
 def _global_names(code: types.CodeType) -> Iterator[str]:
-    """The global names that a function may read, including those of functions inside it."""
+    """The global names that a function may read, whose values its snapshot must keep.
+
+    The names that the functions inside it read are included.
+    """
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):

@@ -1,4 +1,8 @@
-"""Warnings for a table that the data do not support, or that is not what the user meant."""
+"""Warnings for a table that the data do not support, or that is not what the user meant.
+
+The `grid` has the ages and covariates at which a fitted model is asked for a table. A *fit* is the
+estimate for one group of ``by=``, and its *cells* are the distinct ages and covariates in its data.
+"""
 
 from __future__ import annotations
 

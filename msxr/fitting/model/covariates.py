@@ -105,7 +105,10 @@ class Covariates:
         return name in self._paths
 
     def groups(self) -> pd.DataFrame:
-        """Every combination of the labels, as a frame whose last column varies fastest."""
+        """The groups of the table: a row for each combination of the values that were asked for.
+
+        The last column varies fastest.
+        """
         columns = np.meshgrid(*map(np.atleast_1d, self.labels.values()), indexing="ij")
         return pd.DataFrame(
             {name: column.ravel() for name, column in zip(self.labels, columns, strict=True)},

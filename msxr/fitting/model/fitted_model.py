@@ -84,6 +84,7 @@ class Model:
         return super().__new__(cls)
 
     def __getnewargs__(self) -> tuple[str]:
+        """Give `__new__` an argument on unpickling, which tells this pickle from an old one."""
         return (self.formula,)
 
     @property

@@ -4,6 +4,9 @@ Two kinds of group meet here. The model has one *fit* for each group of `by`. Th
 *group* for each combination of the values asked for, and each fit predicts some of those groups.
 
 Shapes use G for the table's groups, A for ages, S for living states and J for outcomes.
+
+The *outcomes* are all the states, in the order in which the model numbers its destinations. `batch`
+stands for leading dimensions, such as bootstrap draws or the directions of the sampling error.
 """
 
 from __future__ import annotations
@@ -95,9 +98,11 @@ class Grid:
             raise ArgumentError(f"No fit was made for {describe_values(self.groups[list(by)])}.")
 
     def cells(self, fit: Estimate, i: int, ages: np.ndarray) -> pd.DataFrame:
-        """A row for each group of the i-th fit and each of the `ages`, with the given covariates.
+        """The ages and covariates at which to evaluate `fit`: the i-th fit, or its starting model.
 
-        The `ages` stand for the table's first intervals, which matters for a path along age.
+        There is a row for each group that the i-th fit predicts and each of the `ages`. Covariates
+        that are held at their means are left out. The `ages` stand for the table's first intervals,
+        which matters for a covariate that changes with age.
         """
         groups = self.groups.iloc[self.members[i]]
         frame = pd.DataFrame({"age": np.tile(ages, len(groups))})
@@ -112,7 +117,11 @@ class Grid:
         return frame
 
     def predict(self, fit: Estimate, i: int, ages: np.ndarray) -> Logit | LogRates:
-        """The model at its `cells`. `fit` is the i-th fit, or its starting distribution."""
+        """Prepare an estimate to give its rates or probabilities for the table's groups at `ages`.
+
+        `fit` is the i-th fit, or the estimate of its starting distribution. The result holds the
+        design matrices, and takes any coefficients, such as those of a bootstrap resample.
+        """
         averages = None
         if names := [name for name in fit.spec.covariates if name in self.asked.averaged]:
             main = self.fits[i]  # its means serve for the starting distribution too, if they can
@@ -120,7 +129,10 @@ class Grid:
         return fit.predictor.at(self.cells(fit, i, ages), averages)
 
     def empty(self, *batch: int) -> Floats:
-        """An array (*batch, G, A, S, J) of NaN, for rates or probabilities."""
+        """An array (*batch, G, A, S, J) of NaN, into which each fit's predictions are then written.
+
+        The predictions are rates or probabilities, or their sampling errors.
+        """
         return np.full((*batch, len(self.groups), len(self.ages), *self.spec.allows.shape), np.nan)
 
     def put(self, array: Floats, i: int, values: Floats) -> None:
@@ -143,7 +155,11 @@ class Grid:
         array[..., self.members[i], :] = widened
 
     def labelled(self, values: Floats, *batch: str) -> xr.DataArray:
-        """Label an `empty` array, or a starting distribution (*batch, G, S)."""
+        """Turn predicted values into a DataArray over the covariates, ages and states.
+
+        `values` are rates or probabilities (*batch, G, A, S, J), or a starting distribution
+        (*batch, G, S), or the errors of either. `batch` names the leading dimensions.
+        """
         spec = self.spec
         core: dict[str, Any] = {"origin": spec.origins}
         if values.ndim > len(batch) + 2:
@@ -156,10 +172,11 @@ class Grid:
 
 
 def _averages(source: Estimate, names: list[str], target: Estimate) -> Averages:
-    """The weighted means of some covariates in the sample of `source`, for use by `target`.
+    """The means at which ``others="mean"`` holds the covariates `names` in a table.
 
-    A number is replaced by its mean. A category keeps its levels, each with its share, so that its
-    dummy variables get their means.
+    The means are weighted, and are taken in the sample of `source`. `target` is the estimate that
+    predicts with them. A number is replaced by its mean. A category keeps its levels, each with its
+    share, so that its dummy variables get their means.
     """
     weight = np.bincount(source.cell, source.sample.weight * source.sample.count, len(source.cells))
     cells, weight = source.cells[names][weight > 0], weight[weight > 0] / weight.sum()

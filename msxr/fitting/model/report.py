@@ -2,6 +2,9 @@
 
 Throughout, `fits` has an estimate for each group of the model, `by` has the labels of those groups,
 and `states` lists the states of all groups, of which a single group may lack some.
+
+*Raw* coefficients belong to the formula's own columns, and are what the user sees. The fits
+themselves work in an orthonormal basis of those columns.
 """
 
 from __future__ import annotations
@@ -39,7 +42,11 @@ def _index(by: pd.DataFrame, fits: list[Estimate], states: list[str]) -> pd.Mult
 
 
 def _raw_factor(fit: Estimate, sampling: Sampling) -> Floats:
-    """A matrix F such that F F' is the raw coefficients' covariance, with NaN for infinite ones."""
+    """A matrix F such that F F' is the covariance of the raw coefficients.
+
+    The lengths of its rows are the standard errors. A coefficient that runs to infinity, as when a
+    rate runs to zero, has a row of NaN.
+    """
     to_raw = fit.predictor.raw[1]
     factor = to_raw @ sampling.factors[fit]
     directions = fit.infinite / np.linalg.norm(fit.infinite, axis=0)

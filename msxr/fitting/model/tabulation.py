@@ -1,8 +1,11 @@
 """From coefficients to life tables: one with its uncertainty, or one for each bootstrap resample.
 
 A table carries its uncertainty as *factors*: the change of its rates, probabilities and starting
-distribution for one standard error in each independent direction of the coefficients. Shapes are
-named as in `grid`, and K counts those directions.
+distribution for one standard error in each independent direction of the coefficients.
+
+The `grid` has the ages and covariates that the table is asked for. A *fit* is the estimate for one
+group of ``by=``, and *shares* are a starting distribution. Shapes use G for the table's groups, A
+for ages, S for living states, J or D for all states, and K for the directions.
 """
 
 from __future__ import annotations
@@ -89,6 +92,7 @@ class Tabulation:
                 grid.put_shares(change_of_shares[: len(own)], i, self._factor(self._modelled[i]))
 
         def at_every_age(array: xr.DataArray) -> xr.Variable:
+            """Pad a factor with zeros at the table's later ages, such as an added closing row."""
             missing_ages = ds.sizes["age"] - array.sizes["age"]
             return array.variable.pad(age=(0, missing_ages), constant_values=0)
 
@@ -146,12 +150,19 @@ class Tabulation:
         return ds.assign_attrs(bootstrap="resampling", seed=recorded(seed), failed_draws=failures)
 
     def _values(self, fit: Estimate, coefficients: Floats) -> Floats:
-        """The rates or probabilities that an estimate gives on the grid with these coefficients."""
+        """The rates or probabilities that an estimate gives on the grid with these coefficients.
+
+        For the estimate of a starting distribution, the probabilities are those of the first
+        states.
+        """
         with np.errstate(over="ignore"):  # the builder names an infinite rate
             return np.exp(self._kernels[fit].log_values(coefficients))
 
     def _factor(self, fit: Estimate) -> Floats:
-        """The change (K, ...) of `_values` for one standard error in each direction."""
+        """The sampling error of an estimate's rates or probabilities, by the delta method.
+
+        The result (K, ...) is their change for one standard error in each direction.
+        """
         values = self._values(fit, fit.coefficients)
         return values * self._kernels[fit].log_change(values, self.sampling.factors[fit].T)
 
@@ -216,14 +227,19 @@ class Starters:
         self._entry = key[len(groups) :] * self._shape[1] + fit.sample.origin[self._chosen]
 
     def _totals(self, values: Floats) -> Floats:
-        """The sums (groups, origins) of a value that each transition or spell of the sample has."""
+        """Sum the weights or counts of the people seen at the first age, by group and state.
+
+        `values` has an entry for each transition or spell of the sample. The result is (groups,
+        origins).
+        """
         sums = np.bincount(self._entry, values[self._chosen], self._shape[0] * self._shape[1])
         return sums.reshape(self._shape)[self._key_of_group].astype(float)
 
     def shares(self, count: Floats) -> Floats:
-        """The weighted shares (groups, origins), if each person is counted `count` times.
+        """The starting distribution (groups, origins): the weighted shares of people in each state.
 
-        A group in which nobody is seen has NaN.
+        `count` says how often each transition or spell counts, in the data or in a bootstrap
+        resample. A group in which nobody is seen has NaN.
         """
         people = self._totals(self._fit.sample.weight * count)
         return divide(people, people.sum(axis=1, keepdims=True))
@@ -246,7 +262,11 @@ class Starters:
 
 
 def _change_of_probabilities(rate: Floats, change: Floats, width: Floats) -> Floats:
-    """How the probabilities follow changes (K, G, A, S, D) of the rates, by central differences."""
+    """Turn the sampling error of a table's rates into that of its transition probabilities.
+
+    `change` (K, G, A, S, D) is the change of the rates in each direction, and `width` is the years
+    in each age interval. The derivatives are taken by central differences.
+    """
     relative = abs(change) / np.where(rate > 0, rate, np.inf)
     steps = LOG_RATE_STEP / relative.max(axis=(-2, -1), keepdims=True).clip(LOG_RATE_STEP)
     result = np.empty(change.shape)

@@ -10,6 +10,9 @@ where the diagonal matrix M_k sets to zero the states that an observation exclud
 forward algorithm of hidden Markov models.
 
 Shapes use N for spells, T for steps, S for living states, D for all states and K for coefficients.
+
+A *cell* is one combination of age and covariates, and so one row of the design matrix. An event is
+*dated* if its exact age is known. A *block* is a set of spells that are computed together.
 """
 
 from __future__ import annotations
@@ -74,6 +77,7 @@ class Likelihood:
         """The log-likelihood and its gradient, with a `weight` (N,) for each spell."""
 
         def evaluate(coefficients: Floats) -> tuple[float, Floats]:
+            """The log-likelihood and its gradient at these coefficients, summed over the blocks."""
             total, gradient = 0.0, np.zeros(len(coefficients))
             for block in self._blocks:
                 value, slope = block.log_likelihood(coefficients, weight[block.spells])
@@ -85,7 +89,11 @@ class Likelihood:
         return evaluate
 
     def scores(self, coefficients: Floats) -> Floats:
-        """The gradient (N, K) of each spell's log-likelihood."""
+        """The gradient (N, K) of each spell's log-likelihood.
+
+        These scores give the robust (sandwich) covariance and a first guess at the information.
+        They also show whether a resample still determines all the coefficients.
+        """
         result = np.empty((len(self._spells.origin), len(coefficients)))
         for block in self._blocks:
             result[block.spells] = block.scores(coefficients)
@@ -99,14 +107,19 @@ class Likelihood:
         return result
 
     def impossible(self, coefficients: Floats) -> Bools:
-        """Which spells (N,) cannot happen, at coefficients that give moderate rates."""
+        """Which spells (N,) no allowed transitions can produce, so that the fit can refuse them.
+
+        The `coefficients` must give moderate rates, so that only such spells have a likelihood of
+        0.
+        """
         return self.of_each_spell(coefficients) <= 0
 
     def predictions(self, coefficients: Floats) -> tuple[Floats, Floats]:
-        """Where the person is expected to be at the start (T, S) and the end (T, D) of each step.
+        """The probabilities of the states at the start (T, S) and the end (T, D) of each step.
 
-        Both are conditional on the earlier observations, and on being alive at the step's start.
-        The end leaves out those who enter a dated living state during the step.
+        `Model.check` computes its expected numbers from these probabilities. Both are conditional
+        on the earlier observations, and on being alive at the step's start. The end leaves out
+        those who enter a dated living state during the step.
         """
         at_end = np.empty(self._spells.possible.shape)
         at_start = np.empty((len(at_end), self._blocks[0].steps.living))
@@ -157,16 +170,21 @@ class _Block:
         self.steps = make_steps(columns[0][chosen], columns[1][chosen], columns[2][chosen])
 
     def matrices(self, steps: Steps, coefficients: Floats) -> Floats:
-        """The matrix (S, D, T) of every step."""
+        """The transition matrices (S, D, T) of all the block's steps, at these coefficients."""
         return self._at_each_step(steps.matrices(coefficients)[0])
 
     def _at_each_step(self, distinct: Floats) -> Floats:
+        """Give every step its transition matrix, where equal steps were computed only once."""
         if self.matrix_of_step is None:
             return distinct
         return distinct.take(self.matrix_of_step, axis=2)
 
     def forward(self, matrices: Floats) -> tuple[Floats, Floats]:
-        """The probabilities (S, T) of the living states before each step, and each likelihood."""
+        """Run the forward algorithm, which gives the likelihood of each spell of the block.
+
+        Returns the probabilities (S, T) of being in each living state before each step and agreeing
+        with the observations so far, and then the likelihoods.
+        """
         living = len(matrices)
         before = np.empty((living, len(self.at)))
         now = np.zeros((matrices.shape[1], len(self.spells)))
@@ -180,7 +198,12 @@ class _Block:
         return before, now.sum(axis=0)
 
     def backward(self, matrices: Floats, factor: Floats) -> Floats:
-        """The derivative (D, T) of `factor` times each likelihood by the vector after each step."""
+        """Run the backward pass, which the gradient of the log-likelihood needs.
+
+        Returns the derivative (D, T) of each spell's likelihood by the probabilities of the states
+        after each step, times the spell's `factor`. A factor of weight / likelihood makes this the
+        derivative of the weighted log-likelihood.
+        """
         after = np.empty(matrices.shape[1:])
         now = np.tile(factor, (len(after), 1))
         for turn in reversed(self.turns):
@@ -215,9 +238,10 @@ class _Block:
 
 
 def _in_blocks(spells: Spells) -> Iterator[Ints]:
-    """The positions of the spells, in blocks of similar length and age.
+    """Divide the spells into blocks that are quick to compute, and yield each block's positions.
 
-    Cells are numbered by age. A block of young people has low rates, and so cheap exponentials.
+    The spells of a block have similar numbers of steps and similar ages, since cells are numbered
+    by age. A block of young people has low rates, and so cheap matrix exponentials.
     """
     order = np.lexsort((spells.cell[spells.first], -spells.steps))
     states = spells.possible.shape[1]

@@ -57,7 +57,12 @@ class Logit:
         return odds - np.log(row_sums(np.exp(odds)))[..., None]
 
     def log_change(self, probability: Floats, directions: Floats) -> Floats:
-        """The derivatives (..., U, J) of the log probabilities along directions of coefficients."""
+        """How the log probabilities (..., U, J) change along `directions` of the coefficients.
+
+        These derivatives, taken at `probability`, turn the errors of the coefficients into errors
+        of the probabilities. They also show which probabilities a Newton step changes, and which
+        the data do not determine.
+        """
         odds = self.log_odds(directions)
         return (odds - row_sums(probability * odds)[..., None]) * self.allows
 
@@ -74,11 +79,19 @@ class Logit:
 
     @property
     def equal_chances(self) -> Floats:
-        """Probabilities (U, J) that are equal for all the outcomes that a row allows."""
+        """Probabilities (U, J) that are equal for all the outcomes that a row allows.
+
+        They stand in for fitted probabilities where only the design matters: in finding redundant
+        coefficients, starting values, and the levels that a resample lacks.
+        """
         return self.allows / self.allows.sum(axis=1, keepdims=True)
 
     def least_squares(self, log_probability: Floats, free: Floats) -> Floats:
-        """The coefficients, along the columns of `free`, that best fit these logs (U, J)."""
+        """Starting values for a fit: the coefficients that best match `log_probability` (U, J).
+
+        The match is by least squares. The columns of `free` are the directions in which the
+        coefficients may vary, as `directions` returns them.
+        """
         equal = self.equal_chances
         centred = equal * (log_probability - row_sums(equal * log_probability)[:, None])
         normal = free.T @ self.information(equal, np.ones(len(equal))) @ free
@@ -103,6 +116,7 @@ class Logit:
         seen = counts > 0
 
         def evaluate(coefficients: Floats) -> tuple[Floats, float]:
+            """The probabilities (U, J) and the log-likelihood at these coefficients."""
             logs = self.log_values(coefficients)
             return np.exp(logs), float(counts[seen] @ logs[seen])
 

@@ -6,6 +6,8 @@ covariance.
 
 The caller's coordinates should be such that a unit step changes the log rates or log odds by about
 1. The information in any direction is then about the number of transitions that inform it.
+
+A *position* is a vector of coefficients in those coordinates, and a *value* is a log-likelihood.
 """
 
 from __future__ import annotations
@@ -46,10 +48,10 @@ def maximize(
     iterations: int,
     is_diverging: Callable[[Floats], bool],
 ) -> Maximum:
-    """Search from `start`, with a guess at the `information`, and do not stop on a plateau.
+    """Find the maximum-likelihood estimate, from `start` and a guess at the `information`.
 
-    A likelihood is level wherever a rate is next to zero, whether or not zero is the best value.
-    If the search ends in such a place, it is repeated with those rates moved back near the start.
+    A likelihood is level wherever a rate is next to zero, whether or not zero is the best value. If
+    the search ends on such a plateau, it is repeated with those rates moved back near the start.
     """
     found = search(objective, start, information, iterations, is_diverging)
     values, vectors = np.linalg.eigh(found.information)
@@ -71,10 +73,12 @@ def search(
     iterations: int,
     is_diverging: Callable[[Floats], bool],
 ) -> Maximum:
-    """Rounds of BFGS, each followed by a measurement of the information, until both agree.
+    """Climb from `start` to the nearest maximum of the log-likelihood.
 
-    The search gives up when the `iterations` are spent, or when a whole round gains nothing. It
-    also gives up after a second round that ends at a position for which `is_diverging` is true.
+    Each round of BFGS is followed by a measurement of the information, and the search has converged
+    when that measurement shows that nothing remains to be gained. The search gives up when the
+    `iterations` are spent, or when a whole round gains nothing. It also gives up after a second
+    round that ends at a position for which `is_diverging` is true.
     """
     position, value = start, -np.inf
     while iterations > 0:
@@ -121,8 +125,9 @@ def observed_information(objective: Objective, at: Floats, gradient: Floats) -> 
 
 
 def _newton_step(value: float, gradient: Floats, information: Floats) -> tuple[Floats, float]:
-    """Newton's step in the directions that the data inform, and what remains to be gained.
+    """Measure how far the search is from the maximum, in order to decide whether it can stop.
 
+    Returns Newton's step in the directions that the data inform, and what remains to be gained.
     The gain is a multiple of the tolerance, so the search is done when it is below 1. In a flat
     direction a rate runs to zero, and the slope there is about what remains to be gained.
     """
@@ -153,9 +158,14 @@ def _bfgs(
     best: list[Any] = [start, *objective(start)]  # the best position so far, its value and gradient
 
     def guess() -> Floats:
+        """The information as BFGS now estimates it, in the caller's coordinates."""
         return (vectors * size) @ updates.get_matrix() @ (vectors * size).T
 
     def loss(position: Floats) -> tuple[float, Floats]:
+        """Minus the log-likelihood and minus its gradient, for SciPy to minimize.
+
+        Each call also updates the BFGS estimate and the best position so far.
+        """
         value, gradient = best[1:]
         if (position != best[0]).any():
             value, gradient = objective(position)
@@ -168,6 +178,7 @@ def _bfgs(
         return -value, -gradient
 
     def stop_if_done(intermediate_result: OptimizeResult) -> None:
+        """Stop SciPy's search once a Newton step would gain less than the tolerance."""
         if _newton_step(best[1], best[2], guess())[1] < 1:
             raise StopIteration
 

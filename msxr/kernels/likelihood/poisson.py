@@ -5,7 +5,12 @@ A person then stays in the spell's origin until the spell ends, so no matrix is 
     log L = sum over events of log(rate at the event) - sum over steps of length x rates out.
 
 This is the likelihood of a Poisson regression on split spells. It equals the likelihood of
-`forward` on the same spells, and is many times quicker. Shapes are named as in that module.
+`forward` on the same spells, and is many times quicker.
+
+A transition is *dated* if its exact age is known. A *spell* is a person's time in one state. It is
+cut into *steps* with constant rates, and each step is in one *cell*: a combination of age and
+covariates. Shapes use N for spells, T for steps, S for living states, D for all states and K for
+coefficients.
 """
 
 from __future__ import annotations
@@ -44,7 +49,7 @@ class _Transition:
     x_at_event: Floats
 
     def rates(self, coefficients: Floats) -> Floats:
-        """The rate in each cell."""
+        """This transition's rate per year, in each cell that the people at risk reach."""
         logs = self.x @ coefficients[self.coefficients]
         return np.exp(np.minimum(logs, MAX_LOG_RATE, out=logs), out=logs)
 
@@ -89,6 +94,7 @@ class PoissonLikelihood:
         years = [weight[t.at_risk] @ t.exposure for t in self._transitions]
 
         def evaluate(coefficients: Floats) -> tuple[float, Floats]:
+            """The log-likelihood and its gradient at these coefficients."""
             value, gradient = of_events @ coefficients, of_events.copy()
             for transition, lived in zip(self._transitions, years, strict=True):
                 expected = transition.rates(coefficients)
@@ -100,7 +106,11 @@ class PoissonLikelihood:
         return evaluate
 
     def scores(self, coefficients: Floats) -> Floats:
-        """The gradient (N, K) of each spell's log-likelihood."""
+        """The gradient (N, K) of each spell's log-likelihood.
+
+        These scores give the robust (sandwich) covariance and a first guess at the information.
+        They also show whether a resample still determines all the coefficients.
+        """
         result = np.zeros((len(self._impossible), len(coefficients)), order="F")
         for t in self._transitions:
             rates = t.rates(coefficients)
@@ -114,7 +124,10 @@ class PoissonLikelihood:
         return self._impossible
 
     def predictions(self, coefficients: Floats) -> tuple[Floats, Floats]:
-        """The state (T, S) at each step's start, and the chance (T, D) of not leaving it."""
+        """The state (T, S) at each step's start, and the chance (T, D) of not leaving that state.
+
+        `Model.check` computes its expected numbers of transitions from these arrays.
+        """
         spells, (living, states) = self._spells, self._rates.allows.shape
         origin = spells.origin.repeat(spells.steps)
         leaving = np.exp(self._rates.log_values(coefficients)).sum(axis=1).reshape(-1, living)

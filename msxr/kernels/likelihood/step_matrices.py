@@ -7,6 +7,12 @@ matrices are small and many, and NumPy is quickest along the last axis.
 Derivatives are taken in reverse, as in backpropagation. Each function that makes matrices also
 returns their *chain rule*. That function takes the derivative of the log-likelihood by the
 matrices, and returns its derivative by the coefficients.
+
+A *step* is a short part of the time between two observations of a person. A *cell* is one
+combination of age and covariates. A state is *dated* if every entry into it has an exact age. Q is
+the generator (the matrix of transition rates). In shapes, U counts steps or cells, K all the
+coefficients, and P the columns of a design matrix. A variable `by_x` is the derivative of the log-
+likelihood by x.
 """
 
 from __future__ import annotations
@@ -54,14 +60,20 @@ class LogRates:
         return self._linear(coefficients, -np.inf)
 
     def log_change(self, values: Floats, directions: Floats) -> Floats:
-        """The derivatives (..., U x S, D) of the log rates along directions of the coefficients.
+        """How the log rates (..., U x S, D) change along `directions` of the coefficients.
 
-        They do not depend on the `values`, which are taken only because `Logit` needs them.
+        These derivatives turn the errors of the coefficients into errors of the rates, and show
+        which rates the data do not determine. They do not depend on the rates themselves, `values`,
+        which are taken only so that `Logit.log_change` can be called in the same way.
         """
         return self._linear(directions, 0.0)
 
     def _linear(self, coefficients: Floats, elsewhere: float) -> Floats:
-        """x times the coefficients (..., K) for each transition; other entries are `elsewhere`."""
+        """The linear predictor of each transition, arranged by origin and destination.
+
+        That is x times the coefficients (..., K), with the shape (..., U x S, D). It gives the log
+        rates or their derivatives. Entries that are no transition have the value `elsewhere`.
+        """
         batch = coefficients.shape[:-1]
         result = np.full((*batch, len(self.x[0]), *self.allows.shape), elsewhere)
         for (i, j), x, own in zip(np.argwhere(self.allows), self.x, self.slices, strict=True):
@@ -69,7 +81,7 @@ class LogRates:
         return result.reshape(*batch, -1, self.allows.shape[1])
 
     def by_transition(self, coefficients: Floats) -> Floats:
-        """The rates (transitions, U)."""
+        """The rates per year (transitions, U), with a row for each allowed transition."""
         logs = np.empty((len(self.x), len(self.x[0])))
         for x, own, row in zip(self.x, self.slices, logs, strict=True):
             np.dot(x, coefficients[own], out=row)
@@ -124,7 +136,7 @@ class RateSteps:
         return self.rates.take(self.cell), events, self.rates.take(self.event_cell[events])
 
     def take(self, which: Ints) -> RateSteps:
-        """Some of the steps."""
+        """The steps at the positions `which`, which may repeat, under the same model of rates."""
         return replace(
             self,
             cell=self.cell[which],
@@ -133,11 +145,14 @@ class RateSteps:
         )
 
     def without_events(self) -> RateSteps:
-        """The same steps, as if none ended in an event, and with the chances of absorption."""
+        """The same steps, as if none ended in an event, and with the chances of absorption.
+
+        Their matrices predict where people are after a step, as `Model.check` needs.
+        """
         return replace(self, with_absorbed=True, event_cell=np.full(len(self.cell), NO_EVENT))
 
     def matrices(self, coefficients: Floats) -> tuple[Floats, ChainRule]:
-        """The matrices (S, D, U), and their chain rule."""
+        """The steps' transition matrices (S, D, U) at these coefficients, and their chain rule."""
         during, events, at_events = self._designs
         (living, states), transitions = self.rates.allows.shape, np.argwhere(self.rates.allows)
         columns = states if self.with_absorbed else living
@@ -161,6 +176,7 @@ class RateSteps:
         result[..., events] = _product(before_jump, jump)
 
         def chain_rule(by_result: Floats, each_step: bool) -> Floats:
+            """Turn a derivative by the matrices into the gradient, in total or for `each_step`."""
             at_jump = by_result.take(events, axis=2)
             by_result[:, living:, events] = 0.0
             by_result[:, :living, events] = _product(at_jump, jump.swapaxes(0, 1))
@@ -184,9 +200,11 @@ def _product(left: Floats, right: Floats) -> Floats:
 
 
 def _exponential(generator: Floats, length: Floats) -> tuple[Floats, Reverse]:
-    """The living rows of exp(Q length), and a function that runs the same operations in reverse.
+    """Turn the rates of each step into transition probabilities, by the matrix exponential.
 
-    The `generator` has the living rows of Q, with or without the absorbing columns.
+    Returns the living rows of exp(Q length), and a function that turns a derivative by those rows
+    into a derivative by Q. The `generator` has the living rows of Q, with or without the absorbing
+    columns. `length` is in years.
     """
     speed = -np.einsum("iiu->iu", generator[:, : len(generator)]).min(axis=0) * length
     is_stiff = speed > MAX_ORDINARY_SPEED
@@ -198,7 +216,7 @@ def _exponential(generator: Floats, length: Floats) -> tuple[Floats, Reverse]:
 
 
 def _exponential_of_two_states(generator: Floats, length: Floats) -> tuple[Floats, Reverse]:
-    """`_exponential` in closed form for two living states, the commonest model by far.
+    """The probabilities exp(Q length) in closed form, for the usual case of two living states.
 
     Write Q length as m I + [[h, b], [c, -h]], and let r^2 = h^2 + b c. The exponential is then
     exp(m) (cosh(r) I + sinh(r) / r [[h, b], [c, -h]]). This loses digits for stiff steps.
@@ -212,6 +230,7 @@ def _exponential_of_two_states(generator: Floats, length: Floats) -> tuple[Float
     result = np.array([[cosh + sinhc * h, sinhc * b], [sinhc * c, cosh - sinhc * h]])
 
     def reverse(by_result: Floats) -> Floats:
+        """Turn a derivative by exp(Q length) into a derivative by the generator Q."""
         (g00, g01), (g10, g11) = by_result
         spread = g00 - g11
         by_cosh, by_sinhc = g00 + g11, spread * h + g01 * b + g10 * c
@@ -231,8 +250,9 @@ def _exponential_of_two_states(generator: Floats, length: Floats) -> tuple[Float
 def _exponential_by_squaring(
     generator: Floats, length: Floats, quickest: float
 ) -> tuple[Floats, Reverse]:
-    """`_exponential` by scaling and squaring, where no rate times length is above `quickest`.
+    """The probabilities exp(Q length) and their reverse, by scaling and squaring.
 
+    `quickest` is the highest rate of leaving a state times the length, and sets the scaling.
     With Q = [T R] scaled down, the rows are [I 0] + F Q, where F is the sum of T^k / (k + 1)!.
     Nothing is divided by a difference of eigenvalues, so equal ones do no harm.
     """
@@ -256,6 +276,7 @@ def _exponential_by_squaring(
         powers[-1][:, living:] += half[:, living:]
 
     def reverse(by_power: Floats) -> Floats:
+        """Turn a derivative by exp(Q length) into a derivative by the generator Q."""
         for half in powers[-2::-1]:
             by_half = _product(half[:, :living].swapaxes(0, 1), by_power)
             by_half[:, :living] += _product(by_power, half.swapaxes(0, 1))
@@ -274,13 +295,18 @@ def _exponential_by_squaring(
 def _exponential_in_two_parts(
     generator: Floats, length: Floats, is_stiff: Bools
 ) -> tuple[Floats, Reverse]:
-    """`_exponential`, with the stiff steps apart, so that they do not slow the others."""
+    """The probabilities exp(Q length) and their reverse, with the stiff steps computed apart.
+
+    A step is stiff if a rate times its length is very high. Such a step needs many squarings, which
+    would slow the other steps if all were computed together.
+    """
     result, reverses = np.empty(generator.shape), []
     for part in (is_stiff, ~is_stiff):
         result[..., part], own = _exponential(generator.compress(part, axis=2), length[part])
         reverses.append((part, own))
 
     def reverse(by_result: Floats) -> Floats:
+        """Turn a derivative by exp(Q length) into a derivative by the generator Q."""
         by_generator = np.empty(generator.shape)
         for part, own in reverses:
             by_generator[..., part] = own(by_result.compress(part, axis=2))
@@ -325,15 +351,18 @@ class LogitSteps:
         return len(self.allows)
 
     def take(self, which: Ints) -> LogitSteps:
-        """Some of the steps."""
+        """The steps at the positions `which`, which may repeat, under the same logit."""
         return replace(self, x=self.x.take(which, axis=2), length=self.length[which])
 
     def without_events(self) -> LogitSteps:
-        """The same steps, because a dated death changes none of a logit's matrices."""
+        """The steps to use for the predictions of `Model.check`.
+
+        They are the same steps, because a dated death changes none of a logit's matrices.
+        """
         return self
 
     def matrices(self, coefficients: Floats) -> tuple[Floats, ChainRule]:
-        """The matrices (S, D, U), and their chain rule."""
+        """The steps' transition matrices (S, D, U) at these coefficients, and their chain rule."""
         slopes = np.zeros((self.allows.shape[1], self.x.shape[1]))
         slopes[self.outcomes[1:]] = coefficients.reshape(-1, self.x.shape[1])
         log_odds = slopes @ self.x
@@ -346,6 +375,7 @@ class LogitSteps:
         result[range(len(result)), range(len(result))] += 1 - self.length
 
         def chain_rule(by_result: Floats, each_step: bool) -> Floats:
+            """Turn a derivative by the matrices into the gradient, in total or for `each_step`."""
             by_odds = by_result
             by_odds -= np.einsum("sdu,sdu->su", whole_step, by_result)[:, None]
             by_odds *= moved

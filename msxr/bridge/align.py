@@ -2,6 +2,10 @@
 
 Groups such as countries are matched by their labels and broadcast. Ages and states are put in the
 order that kernels use. Nothing is ever matched by position.
+
+The *core* dimensions are those within one table, such as age and state. A *kernel* is a numerical
+routine on plain arrays, and a *block* is the set of tables that it gets in one call. A *chain*
+(`Chain`) describes a table's ages and states.
 """
 
 from __future__ import annotations
@@ -202,7 +206,7 @@ class TableGroups(Groups):
         self.chain = chain
 
     def selected(self) -> dict[str, Any]:
-        """The labels at which the table was selected from a larger one."""
+        """The labels at which the table was selected from a larger one, for error messages."""
         return {
             str(name): variable.values[()]
             for name, variable in self.chain.table.coords.variables.items()
@@ -212,7 +216,11 @@ class TableGroups(Groups):
     def match_own(
         self, name: str, dims: tuple[str, ...], variable: xr.Variable | None = None
     ) -> Matched:
-        """One of the table's variables, or a `variable` made from it, whose groups match."""
+        """Prepare one of the table's own variables for a kernel, with ages and states in order.
+
+        Its groups are the table's, so they need no matching. A `variable` that was made from the
+        table may be passed in place of the stored variable `name`.
+        """
         variables = self.chain.table.variables
         variable = variables[name] if variable is None else variable
         check_numeric(variable, name)

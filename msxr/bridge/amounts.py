@@ -1,4 +1,9 @@
-"""Arguments that give a number by age, state or group, in any of the forms that users have."""
+"""Arguments that give a number by age, state or group, in any of the forms that users have.
+
+Such a number, for example a cost or a benefit, is called an *amount*. In these functions, `given`
+is the argument as the user passed it, and `name` is its name in error messages. A *chain* (`Chain`)
+describes a table's ages and states.
+"""
 
 from __future__ import annotations
 

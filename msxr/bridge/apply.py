@@ -3,6 +3,12 @@
 This matches the inputs by label, broadcasts the groups, names the place of any fault, and keeps
 dask arrays lazy. `apply` does so for a table, which it checks block by block. `apply_to_groups`
 does so for any other arrays.
+
+In array shapes, B is the number of tables computed together. An axis marked ``|1`` may have length
+1, to be broadcast. A *kernel* is a numerical routine on plain arrays, and a *block* is the set of
+tables that it gets in one call. A *group* is one table among many, such as that of one country and
+sex. The *core* dimensions are those within one table, such as age and state. A *chain* (`Chain`)
+describes a table's ages and states.
 """
 
 from __future__ import annotations

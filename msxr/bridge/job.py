@@ -1,4 +1,10 @@
-"""Computing one chunk of groups: cutting its arrays into blocks, and running the kernel on each."""
+"""Computing one chunk of groups: cutting its arrays into blocks, and running the kernel on each.
+
+A *group* is one table among many, such as that of one country and sex. A *chunk* is all the groups,
+or the share of them in one dask task. A *kernel* is a numerical routine on plain arrays, and a
+*block* is the set of tables that it gets in one call. The *core* axes are those within one table,
+such as age and state.
+"""
 
 from __future__ import annotations
 

@@ -2,6 +2,9 @@
 
 The user gives either the labels of states, or a *mask*: a boolean DataArray over age and state,
 such as ``(ds.age >= 65) & (ds.origin == "working")``.
+
+A *chain* (`Chain`) describes a table's ages and states. A *kernel* is a numerical routine on plain
+arrays.
 """
 
 from __future__ import annotations

@@ -3,6 +3,11 @@
 The rule: warn if a result depends on what happens inside an open age group, and over a tenth of
 lives reach that group. A measure says how far it looks inside through `Chain.looking_to` and
 `Chain.by_state`. A measure that can tell only from its arguments calls `warn_if_reached` itself.
+
+In array shapes, B is the number of tables computed together, A the number of ages and S the number
+of living states. An axis marked ``|1`` may have length 1, to be broadcast. A *block* is a set of
+life tables that are computed together, as plain arrays. A *row* holds the transitions out of one
+state at one age.
 """
 
 from __future__ import annotations
@@ -24,10 +29,11 @@ _USUAL_LAST_AGE = 110
 
 
 def warn_if_looked_into(block: Block, looks_to: float, by_state: bool) -> None:
-    """Apply the rule to a result that needs more than totals up to the age `looks_to`.
+    """Warn if a result needs detail from inside an open age group that many lives reach.
 
-    A result `by_state` also depends on a group that is given by ``ax``, since that says nothing
-    of the transitions among the living.
+    `looks_to` is the oldest age at which the result needs to know who is alive. `by_state` says
+    that the result tells the living states apart. It then also depends on a group that is given by
+    ``ax``, since ``ax`` says nothing of the transitions among the living.
     """
     if looks_to > block.age[0]:
         warn_if_reached(block, (block.age < looks_to - AGE_TOLERANCE)[None])

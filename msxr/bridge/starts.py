@@ -1,4 +1,12 @@
-"""The arguments ``age`` and ``initial``: results by starting age and starting state."""
+"""The arguments ``age`` and ``initial``: results by starting age and starting state.
+
+In array shapes, B is the number of tables computed together, A the number of ages and S the number
+of living states. An axis marked ``|1`` may have length 1, to be broadcast. N is the number of
+starting ages. `shares` holds the starting distribution. A *chain* (`Chain`) describes a table's
+ages and states. A *kernel* is a numerical routine on plain arrays, and a *block* is the set of
+tables that it gets in one call. A state that is split by duration has one *part* for each interval
+since entry.
+"""
 
 from __future__ import annotations
 
@@ -120,11 +128,14 @@ def by_start(
     workspace: int = 0,
     **options: Any,
 ) -> xr.DataArray:
-    """`bridge.apply` for a result by ``age, origin, *output``.
+    """Compute a measure for the starting ages `age`, by starting state or averaged over `initial`.
 
-    The kernel returns (B, A, S, *output) in an array of its own; or, if not `all_ages`,
-    (B, N, S, *output) for the N ages of ``chain.starts(age)``. Here the starting ages are picked,
-    starts that the table lacks become NaN, and `initial` mixes over the origins.
+    This runs the `kernel` through `msxr.bridge.apply.apply`, and labels the result by ``age``,
+    ``origin`` and the dimensions in `output`. Starting ages and states that the table lacks get
+    NaN.
+
+    The kernel returns (B, A, S, *output) in an array of its own; or, if not `all_ages`, (B, N, S,
+    *output) for the N ages of ``chain.starts(age)``.
     """
     starts = chain.starts(age)
     pick = slice(0, chain.given) if age is None else np.atleast_1d(starts)

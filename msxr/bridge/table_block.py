@@ -1,4 +1,11 @@
-"""The one reader of tables: from a table's raw arrays to the checked `Block` of a kernel."""
+"""The one reader of tables: from a table's raw arrays to the checked `Block` of a kernel.
+
+In array shapes, B is the number of tables computed together, A the number of ages, S the number of
+living states and D the number of destinations (the living states, then the absorbing states). A
+*kernel* is a numerical routine on plain arrays, and a *block* is the set of tables that it gets in
+one call. A *chain* (`Chain`) describes a table's ages and states. A *lazy* table holds dask arrays,
+which are computed later, chunk by chunk.
+"""
 
 from __future__ import annotations
 
@@ -105,7 +112,11 @@ class TableKernel:
         return self.kernel(block, **{key: x for key, x in inputs.items() if key[0] != "_"})
 
     def _read(self, own: dict[str, Floats], position: Ints, rows: int) -> tuple[Block, Bools]:
-        """The block of the table's `own` arrays, and its rows that contradict their ending."""
+        """Check the table's `own` arrays, and make the `Block` that the kernel receives.
+
+        `position` holds each table's place among all groups, and `rows` is the number of ages. Also
+        returns the ages at which the stored ``ending`` does not fit the numbers, for a warning.
+        """
         chain, timing, width = self.chain, self.timing, self.chain.width[:rows]
         probability, missing = checks.check_probability(own["probability"], chain.open_ended)
         if self.may_hide_death:
@@ -167,7 +178,11 @@ class TableKernel:
     def _fraction(
         self, own: dict[str, Floats], probability: Floats, width: Floats, open_rows: Bools | None
     ) -> Floats:
-        """`Block.fraction`: that of the timing, but that of ``ax`` in an open age group."""
+        """The fraction of the interval that passes before each transition, for `Block.fraction`.
+
+        It follows the ``timing`` argument, except in the open age groups `open_rows`, where it
+        always follows ``ax``.
+        """
         fraction = stated = np.full((1, 1, 1, 1), self.timing.fraction)
         if self.timing.uses_ax:
             fraction = stated = checks.ax_fraction(own["ax"], width, probability)
@@ -186,7 +201,11 @@ _NO_TABLE = xr.Dataset()
 
 
 def _check_no_hidden_death(probability: Floats) -> None:
-    """Refuse a table without absorbing states in which some state, but not all, is never left."""
+    """Refuse a table without absorbing states in which some state, but not all, is never left.
+
+    Such a state is probably death. A lazy table's absorbing states are found from its first chunk,
+    so a later chunk can still show one.
+    """
     if probability.shape[2] == probability.shape[3] > 1:
         stays = checks.never_left(probability)
         forbid(

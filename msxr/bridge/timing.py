@@ -1,4 +1,8 @@
-"""Interpreting the ``timing`` argument: when, within an interval, transitions happen."""
+"""Interpreting the ``timing`` argument: when, within an interval, transitions happen.
+
+A *fraction* is the part of the interval that is spent in the origin before a transition. A *chain*
+(`Chain`) describes a table's ages and states.
+"""
 
 from __future__ import annotations
 
@@ -71,7 +75,10 @@ MID = Timing("mid")
 
 
 def whole_table(chain: Chain) -> Timing:
-    """The table's own timing, for a kernel that wants everything that the table holds."""
+    """The table's own timing, set so that the table's ``ax``, rates and ending are all read.
+
+    Transformations and joint lives use it, since they make a new table from the old one.
+    """
     has_ax, has_rate = (name in chain.table.variables for name in ("ax", chain.rate_name))
     return Timing("ax" if has_ax else "mid", uses_ax=has_ax, reads_rate=has_rate, reads_all=True)
 

@@ -6,6 +6,13 @@ alone, in any batch and under any chunking.
 
 The result is judged from the starting ages and states that were asked for. If all ages were, it is
 judged from those that a quarter of lives reach, and from a repeating last row that 1 in 200 do.
+
+In array shapes, B is the number of tables computed together, A the number of ages and S the number
+of living states. An axis marked ``|1`` may have length 1, to be broadcast. K is the number of
+results from each start, and N is a number of selected ages. The *timing* is the assumption about
+when transitions happen within an interval. A *block* is a set of life tables that are computed
+together, as plain arrays. The block's *bounds* are the exact ages between which a measure counts,
+from ``between=``.
 """
 
 from __future__ import annotations
@@ -86,7 +93,11 @@ def warn_if_default_is_off(
     comparison: Comparison,
     origins: Sequence[str],
 ) -> None:
-    """Apply the rule to a block, given its stored `rate` and `linear` method, both unchecked."""
+    """Warn if the default timing gives a result that is far from what the table's rates imply.
+
+    `rate` and `linear` (the intervals made by the linear method) are as the table stores them,
+    unchecked. A quick estimate picks the tables that need the full `comparison`.
+    """
     if _TOPIC in block.warned_topics:
         return
     stated = np.zeros((1, len(block.age)), dtype=bool) if linear is None else linear == 1
@@ -134,9 +145,10 @@ def _compare_and_warn(block: Block, comparison: Comparison, origins: Sequence[st
 
 
 def warn_if_far_from_sullivan(block: Block, prevalence: Floats, origins: Sequence[str]) -> None:
-    """Apply the rule to tables made from a `prevalence` (B|1, A, S), which have no rates.
+    """Warn if a table made from a `prevalence` (B|1, A, S) gives years far from Sullivan's method.
 
-    What they should give is Sullivan's expectancy: person-years times prevalences.
+    Such a table has no rates to compare with. What it should give is Sullivan's expectancy: person-
+    years times prevalences.
     """
     if _TOPIC in block.warned_topics:
         return
@@ -174,7 +186,11 @@ def _with_usable_rates(block: Block) -> Block:
 
 
 def _compared(block: Block, comparison: Comparison) -> tuple[Floats, Floats, Floats]:
-    """The error in allowances, the default's values, and the rates' values; each (B, A, S, K)."""
+    """Compute the measure under the default timing and from the rates, and compare the two.
+
+    Returns the error as a multiple of the error allowed, the default's values, and the rates'
+    values; each is (B, A, S, K).
+    """
     default = abs(comparison.measure(block))
     implied = abs(comparison.measure(replace(block, scheme="implied")))
     return _excess_error(block, default, implied, comparison.counts), default, implied

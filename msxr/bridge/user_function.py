@@ -34,10 +34,11 @@ def as_numbers(result: object) -> xr.DataArray:
 def values_of_copies(
     func: Callable[[Any], Any], copies: Any, dim: str, like: xr.DataArray, *, at_once: bool
 ) -> Floats:
-    """(B, N): the function's values for the B `copies` along `dim`, in the order of `like`.
+    """Evaluate the user's function on each of the `copies` along `dim`, for finite differences.
 
-    `like` is its result for the original argument. The function gets all the copies `at_once`,
-    which is right only if it treats `dim` as one more group; or else one copy at a time.
+    The result has one row for each copy, and one column for each value in `like`, the function's
+    result for the original argument. The function gets all the copies `at_once`, which is right
+    only if it treats `dim` as one more group; or else one copy at a time.
     """
     if at_once:
         return _as_rows(func(copies), like, dim)
@@ -46,7 +47,11 @@ def values_of_copies(
 
 
 def _as_rows(result: object, like: xr.DataArray, *batch: str) -> Floats:
-    """A result as rows (B, N) in the order of `like`, with NaN at the labels that it lacks."""
+    """Flatten the function's result to one row for each copy, so that results can be compared.
+
+    The columns follow `like`, the result for the original argument, with NaN at the labels that
+    this result lacks. `batch` names the dimension of the copies, if there is one.
+    """
     array = as_numbers(result)
     for dim in like.dims:
         if dim in like.indexes and dim in array.indexes:

@@ -68,7 +68,10 @@ def validate(ds: xr.Dataset) -> xr.Dataset:
 
 
 def check_table(ds: xr.Dataset) -> xr.Dataset:
-    """`validate`, without the comparison of rates and probabilities, for a table just built."""
+    """Check a table that has just been built or combined, and return it.
+
+    These are the checks of `validate`, except that rates are not compared with probabilities.
+    """
     chain = schema.read(ds)
     inputs = {}
     if "initial" in ds.variables and (shares := shares_input(chain, True)):
@@ -80,7 +83,10 @@ def check_table(ds: xr.Dataset) -> xr.Dataset:
 
 
 def _check_rest(block: Block, initial: Floats | None = None, rate: Floats | None = None) -> Floats:
-    """Check the starting distribution and the rates. The reader has checked the rest already."""
+    """Check the starting distribution and the rates of some tables, and return a dummy result.
+
+    `apply` has checked the probabilities before it calls this function.
+    """
     if initial is not None:
         check_shares(initial)
     if rate is not None:

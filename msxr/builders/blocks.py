@@ -1,4 +1,14 @@
-"""Turning a builder's data into a table block by block, in memory or lazily with dask."""
+"""Turning a builder's data into a table block by block, in memory or lazily with dask.
+
+A *block* is a set of tables that are converted together. A *lazy* table holds dask arrays, which
+are computed later, chunk by chunk. An *outline* holds the labels of the table that is being built
+(groups, ages and states), and a *draft* is an outline with the unchecked numbers. To *close* a
+table is to settle what becomes of those who survive its last age.
+
+In array shapes, B is the number of tables computed together, G the number of groups, A the number
+of ages, S the number of living states and D the number of destinations (the living states, then the
+absorbing states).
+"""
 
 from __future__ import annotations
 
@@ -67,7 +77,10 @@ def build(
 
 @dataclass(frozen=True)
 class _Recipe:
-    """The steps from a draft to closed and checked tables. For `own_ends` see `closure.close`."""
+    """The steps from a draft to closed and checked tables, whether in memory or lazy.
+
+    With `own_ends`, a group that ends before the others is closed at its own last age.
+    """
 
     convert: Convert
     closure: Closure
@@ -76,8 +89,11 @@ class _Recipe:
     def tables(
         self, draft: Draft, threads: int, *, lengthen: bool
     ) -> tuple[Outline, dict[str, Floats]]:
-        """Convert, close and check a draft. Returns the final outline and the variables (G, A,
-        S, D).
+        """Convert a draft to probabilities, close its last age, and check the result.
+
+        Returns the final outline and the variables (G, A, S, D). With `lengthen`, the closure
+        "absorb" adds an age even if nobody survives, so that all chunks of a lazy table have the
+        same shape.
         """
         values, ages = draft.values, len(draft.age)
         if draft.kind == "rate" and self.closure == "open" and self.own_ends and draft.ax is None:
@@ -114,8 +130,9 @@ def _names(outline: Outline) -> tuple[str, ...]:
 
 
 def _blocking(outline: Outline) -> batches.Blocking:
-    """The blocks for a conversion. It has no loop over ages, so long tables may be few to a
-    block.
+    """Choose how many tables are converted at a time, and in which memory layout.
+
+    A conversion has no loop over ages, so a block may hold only a few long tables.
     """
     cells = len(outline.age) * len(outline.origins) * len(outline.destinations)
     few = len(outline.origins) <= batches.FEW_STATES
@@ -160,7 +177,11 @@ def _lazily(
 def _lazy_ending(
     data: xr.DataArray, given: Outline, closed: Outline, probability: Floats, closure: Closure
 ) -> Codes:
-    """`closure.ending_codes` as a dask array, from lazy `data` and their `probability`."""
+    """The codes that say how each table ends (closing row, repeating row), as a dask array.
+
+    Each group's last age is found in the user's lazy `data`. `given` is the outline of those data,
+    and `closed` is the outline of the finished `probability`.
+    """
     living = np.isin(given.origins, closed.origins)
     has_rows = data.variable.isel(origin=living).notnull().any(CELL[1:]).isel(age=given.by_age)
     ages = xr.Variable("age", np.arange(len(given.age)))
@@ -220,13 +241,21 @@ class _BlockBuilder:
         return np.stack(list(variables.values()), axis=1)
 
     def omissions_of(self, values: Floats) -> Floats:
-        """1 for each of `_OMISSIONS` that holds for tables (G, A, S, D), and else 0."""
+        """Flag what the tables (G, A, S, D) of the first chunk leave out; later chunks must agree.
+
+        The result is 1 for each of `_OMISSIONS` that holds, and otherwise 0.
+        """
         if np.isnan(values).all():
             return np.zeros(len(_OMISSIONS))
         return self._omissions(make_draft(self.outline, values))
 
     def _omissions(self, draft: Draft) -> Floats:
-        """True for each of `_OMISSIONS` that holds for a draft."""
+        """Two flags for what a draft leaves out: the probabilities of staying, and the last age's
+        rates.
+
+        Either omission changes how the data are read, so all chunks of a lazy table must agree in
+        them.
+        """
         if draft.kind != "rate":
             return np.array([not draft.has_stays, False], dtype=float)
         closed = self.recipe.closure == "absorb" and np.isnan(draft.values[:, -1]).all()

@@ -1,4 +1,13 @@
-"""Finishing a table: closing its last age, and adding its labels, ``ax`` and ``initial``."""
+"""Finishing a table: closing its last age, and adding its labels, ``ax`` and ``initial``.
+
+The *closure* says what becomes of those who survive the last age: "absorb" adds a row in which all
+die, "open" repeats the last row, and "truncate" stops counting. An *outline* holds the labels of
+the table that is being built (groups, ages and states), and a *draft* is an outline with the
+unchecked numbers. A *group* is one table among many, such as that of one country and sex.
+
+In array shapes, G is the number of groups, A the number of ages, S the number of living states and
+D the number of destinations (the living states, then the absorbing states).
+"""
 
 from __future__ import annotations
 
@@ -77,10 +86,11 @@ def finish(
 
 
 def ending_codes(probability: Floats, last: Ints, closure: Closure) -> Codes:
-    """(..., A): how closed tables (..., A, S, D) end, whose own rows reach the positions `last`.
+    """(..., A): the code that says of each row whether it is ordinary, closes the table or repeats.
 
-    An own last row in which all die is marked as a closing row. `labelled` then lets its ``ax``
-    say whether it is an open age group.
+    `probability` (..., A, S, D) has been closed already, and `last` is the position of each table's
+    last age in the user's data. If all die in that row, it is marked as a closing row. `labelled`
+    then lets its ``ax`` say whether it is an open age group.
     """
     ages, last = np.arange(probability.shape[-3]), np.asarray(last)[..., None]
     row = np.take_along_axis(probability, last[..., None, None], axis=-3)[..., 0, :, :]
@@ -110,7 +120,12 @@ def labelled(
     *,
     linear: bool,
 ) -> xr.Dataset:
-    """The table of closed `variables` and their `ending`, which may be lazy."""
+    """Assemble the Dataset that a builder returns, from arrays that have been closed.
+
+    This adds the labels, ``ax``, the starting distribution, the codes of the `ending` and the
+    attributes. `linear` says that the probabilities came from rates by the linear method. The
+    arrays may be dask arrays, and their probabilities are not checked here.
+    """
     if ax is not None and "ax" in variables:
         raise ArgumentError("ax is given both as a column and as an argument. Give one.")
     dims = (*outline.groups, *CELL)
@@ -218,7 +233,11 @@ def last_ages(values: Floats) -> Ints:
 
 
 def carried_on(values: Floats, last: Ints) -> Floats:
-    """The values (G, A, S, D) with each group's row at `last` repeated at the later ages."""
+    """The values (G, A, S, D) with each group's row at `last` repeated at the later ages.
+
+    Under ``closure="open"``, this continues the groups whose data end at an earlier age than the
+    others.
+    """
     if (last == values.shape[1] - 1).all():
         return values
     source = np.minimum(np.arange(values.shape[1]), last[:, None])
@@ -240,12 +259,19 @@ def _resized(values: Floats, ages: int) -> Floats:
 
 
 def _at_age(rows: Bools, position: Ints, ages: int) -> Bools:
-    """(G, A, S): a mask of the `rows` (G, S), placed for each group at its own `position`."""
+    """(G, A, S): a mask of the `rows` (G, S), placed for each group at its own `position`.
+
+    It lets an error message name the age of the rows that are at fault.
+    """
     return rows[:, None] & (np.arange(ages) == position[:, None])[..., None]
 
 
 def _absorb(outline: Outline, probability: Floats, ending: Bools, last: Ints) -> None:
-    """Write the row that absorbs everybody after the `last` age of the groups that are `ending`."""
+    """Write the closing row, in which all survivors die, for ``closure="absorb"``.
+
+    The row is written into `probability`, after the `last` age of each group that is marked in
+    `ending` (G,). Deaths are split among the causes as at that last age.
+    """
     states, group = len(outline.origins), np.arange(len(last))
     before = probability[group, last]
     reached = some(before[..., :states] > 0, 1) & ending[:, None]

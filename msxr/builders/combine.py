@@ -1,4 +1,8 @@
-"""`combine`: joining tables along a new group dimension, even if they cover different ages."""
+"""`combine`: joining tables along a new group dimension, even if they cover different ages.
+
+A *chain* (`Chain`) holds a table together with its ages and states. The *grid* is the ages and the
+widths of their intervals.
+"""
 
 from __future__ import annotations
 
@@ -109,7 +113,11 @@ def combine(tables: Mapping[Any, xr.Dataset], *, dim: str = "group") -> xr.Datas
 
 
 def _with_ending(chain: Chain) -> Chain:
-    """The chain of a table that states its ending, before its rows are repeated or widened."""
+    """The chain whose table has the variable ``ending``, which marks closing rows and open age
+    groups.
+
+    If the variable is absent it is worked out now, before `combine` repeats or widens the last row.
+    """
     if ENDING in chain.table.variables:
         return chain
     return replace(chain, table=with_facts(chain.table, rates=False))
@@ -154,7 +162,10 @@ def _call_for_states(pair: dict[Any, list[str]], chains: list[Chain]) -> str:
 
 
 def common_width(edges: np.ndarray) -> float:
-    """The widest even step on which all these ages lie."""
+    """The widest interval width of an even grid that holds all these ages.
+
+    Error messages propose it as the ``width`` for `regrid`.
+    """
     width = 0.0
     for step in np.diff(np.sort(edges)):
         while step > 100 * AGE_TOLERANCE:

@@ -17,16 +17,18 @@ from msxr.table.facts import ENDING, FACT_ATTRIBUTES, LINEAR, stated_fact
 
 
 def with_facts(ds: xr.Dataset, *, rates: bool = True) -> xr.Dataset:
-    """The table with the facts that every measure would read from it, stored as variables.
+    """The table with the variables ``ending`` and ``linear_method``, called its facts.
 
-    Facts that are already stored and fit the numbers are kept. The others are worked out, as for
-    a table made by hand. The method is left as it is unless `rates` is true.
+    ``ending`` marks closing rows and open age groups, and ``linear_method`` marks the intervals
+    whose probabilities came from rates by the linear method. Facts that are already stored and fit
+    the numbers are kept. The others are worked out, as for a table made by hand. The method is left
+    as it is unless `rates` is true.
     """
     chain = replace(schema.read(ds), closure_stated=True).unwarned()
     rates = rates and chain.rate_name in ds.variables
 
     def facts(block: Block) -> Floats:
-        """(B, 2, A): the codes of the ending and the method, as the reader has found them."""
+        """(tables, 2, ages): the codes of the ending and of the method, in the form to store."""
         ending = as_stored(block.ending, block.probability, block.ax, block.width)
         linear = np.zeros(1) if block.linear is None else block.linear
         return np.stack(np.broadcast_arrays(ending, linear), axis=1)

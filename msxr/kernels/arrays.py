@@ -4,6 +4,9 @@ Shapes always put the batch axis, which runs over the tables, first. Where state
 bridge stores a block with that axis *fastest* in memory. Every NumPy call then runs along thousands
 of tables and not along three states. Elementwise operations keep that layout by themselves, and
 these functions keep it for the rest.
+
+That layout is called *batch-fast*. The *core* axes are those after the batch axis, such as age and
+state. A *block* is a set of tables that are computed together.
 """
 
 from __future__ import annotations

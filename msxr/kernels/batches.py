@@ -1,6 +1,10 @@
 """Running a function over many tables: one block at a time, on all cores.
 
 A block is as many tables as fit the processor's cache. The sizes below were found by measurement.
+
+In array shapes, A is the number of ages, S the number of living states and D the number of
+destinations (the living states, then the absorbing states). A *kernel* is a numerical routine on
+plain arrays. The first axis of each array, the *batch axis*, runs over the tables.
 """
 
 from __future__ import annotations
@@ -45,6 +49,9 @@ class Blocking:
 
     `cells` is the number of floats for each table in the largest array of the work. `primitive` and
     `large` are the arguments `primitive` and `large_blocks` of `msxr.bridge.apply.apply`.
+
+    `primitive` names the compiled module that may do the work. `large` says that the kernel holds
+    only one age at a time, so that its blocks may be larger.
     """
 
     size: int
@@ -57,9 +64,12 @@ class Blocking:
     def of_tables(
         cls, shape: tuple[int, int, int], columns: int, batch_fast: bool | None, large: bool
     ) -> Blocking:
-        """The blocks for tables of this `shape` (A, S, D).
+        """Choose the size and the memory layout of the blocks, for tables of this `shape` (A, S,
+        D).
 
-        The kernel's largest array holds `columns` floats for each table.
+        The kernel's largest array holds `columns` floats for each table. If `batch_fast` is None,
+        the layout is chosen from the work per age. `large` allows larger blocks, for a kernel that
+        holds only one age at a time.
         """
         ages, states, _ = shape
         if batch_fast is None:
@@ -69,7 +79,11 @@ class Blocking:
         return cls(size, batch_fast and states <= FEW_STATES, cells, large=large)
 
     def compiled(self) -> Blocking:
-        """The blocks for compiled code, which takes one table after another in C order."""
+        """The blocking to use in place of this one when a compiled recursion does the work.
+
+        NumPy needs many tables in a block to spread the cost of each call. Compiled code takes one
+        table after another, so its blocks are in C order and are sized only to fit the cache.
+        """
         return Blocking(block_size(self.cells // (2 if self.large else 1), 1), False, self.cells)
 
     def is_batch_fast(self, tables: int) -> bool:
@@ -86,9 +100,11 @@ def cores() -> int:
 
 
 def cut(array: NDArray[Any], batch: tuple[int, ...], part: slice) -> NDArray[Any]:
-    """Tables `part` of an array whose leading axes broadcast to `batch`, along one batch axis.
+    """Cut one block, the tables `part`, out of an input array.
 
-    An array that all groups share keeps a batch axis of length 1.
+    `batch` holds the sizes of the group dimensions, such as country and year. The array's leading
+    axes broadcast to `batch`, and become a single axis over tables in the result. If all groups
+    share the array, that axis has length 1.
     """
     own, core = array.shape[: len(batch)], array.shape[len(batch) :]
     if math.prod(own) == 1:
@@ -100,7 +116,11 @@ def cut(array: NDArray[Any], batch: tuple[int, ...], part: slice) -> NDArray[Any
 
 
 def laid_out(array: NDArray[Any], *, batch_fast: bool) -> Floats:
-    """The array as floats in the layout asked for; copied only if it has another."""
+    """The array as floats, in the memory layout in which a kernel is to work on it.
+
+    With `batch_fast`, the axis over tables is the fastest in memory. Otherwise the result is in C
+    order, and is copied only if necessary.
+    """
     if not batch_fast or len(array) == 1:
         return np.ascontiguousarray(array, dtype=float)
     result = empty(array.shape, batch_fast=True)

@@ -1,4 +1,10 @@
-"""`Block`: some checked life tables as plain arrays, which is what every kernel receives."""
+"""`Block`: some checked life tables as plain arrays, which is what every kernel receives.
+
+In array shapes, B is the number of tables computed together, A the number of ages, S the number of
+living states and D the number of destinations (the living states, then the absorbing states). An
+axis marked ``|1`` may have length 1, to be broadcast. A *kernel* is a numerical routine that knows
+no labels. A *row* holds the transitions out of one state at one age.
+"""
 
 from __future__ import annotations
 
@@ -102,7 +108,10 @@ class Block:
 
     @property
     def first(self) -> int:
-        """The position of the oldest starting age that was asked for; 0 if all were."""
+        """The position of the oldest starting age that was asked for; 0 if all were.
+
+        The warning about open age groups measures from this age how many lives reach such a group.
+        """
         return max(self.starts or [0])
 
     @property
@@ -112,7 +121,10 @@ class Block:
 
     @property
     def before(self) -> Floats:
-        """(B|1, A, S|1, D|1): the years before each move."""
+        """(B|1, A, S|1, D|1): the years before each move.
+
+        They are the years of the interval that are spent in the state of origin.
+        """
         return self.fraction * self.width[:, None, None]
 
     @cached_property

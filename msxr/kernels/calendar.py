@@ -2,6 +2,13 @@
 
 A `Calendar` knows the payment dates and the interest, and nothing about people. All its values
 are discounted to the start of their interval.
+
+A *time* within an interval is a fraction of its width under continuous payment, and otherwise a
+count of payment periods. A *piece* is a part of an interval in which the force of interest and the
+amount are constant. A *value* is a present value.
+
+In array shapes, B is the number of tables computed together, A the number of ages and S the number
+of living states. An axis marked ``|1`` may have length 1, to be broadcast.
 """
 
 from __future__ import annotations
@@ -63,7 +70,10 @@ class Piece:
 
 
 def annuity_certain(years: Floats, force: Floats | None) -> Floats:
-    """The value of 1 a year, paid continuously for `years`: ``(1 - exp(-force years)) / force``."""
+    """The value of 1 a year, paid continuously for `years`: ``(1 - exp(-force years)) / force``.
+
+    `force` is the force of interest; None means no discounting.
+    """
     if force is None:
         return years
     free = force == 0
@@ -124,7 +134,12 @@ class Calendar:
 
     @property
     def piece_times(self) -> tuple[Floats, Floats]:
-        """(A, 1, 1): the times at which the piece starts and stops."""
+        """(A, 1, 1): the times at which the piece starts and stops, to limit a payment to the
+        piece.
+
+        Under continuous payment they are fractions of the interval. With payment dates they count
+        the payments of an annuity that come before each end of the piece.
+        """
         assert self.piece is not None
         times = np.array([self.piece.start, self.piece.stop])[..., None, None]
         if self.dates is not None:
@@ -170,7 +185,11 @@ class Calendar:
         return discount * self.piece.scale[..., None, None] * ((start < time) & (time <= stop))
 
     def over_piece(self, up_to: Callable[[Floats], Floats]) -> Floats:
-        """The piece's part of a value that is known from the interval's start `up_to` any time."""
+        """The part of a cumulative value, such as discounted years, that falls in the piece.
+
+        `up_to` takes a time (A,) and returns the value from the start of each interval to that
+        time. Without a piece, the result is the value of the whole interval.
+        """
         if self.piece is None:
             return up_to(1.0 * self.periods[:, 0, 0])
         start, stop = self.piece_times
@@ -180,11 +199,18 @@ class Calendar:
         """(B, A, S, S): the states occupied at the start of each period, summed over the piece.
 
         `step` (B, A, S, S) holds the discounted probabilities of one period.
+
+        Under constant rates, this sum values the annuities and insurances that have several payment
+        dates in one interval.
         """
         return self.over_piece(lambda count: _sum_of_powers(step, count.astype(np.intp)))
 
     def _accrued_from_start(self, time: Floats) -> Floats:
-        """`accrued`, as if the force of the piece held from the interval's start."""
+        """The value of an annuity of 1 a year, paid from the interval's start up to a time.
+
+        The piece's force of interest is taken to hold from that start. `accrued` subtracts two such
+        values to get the payments within the piece.
+        """
         years, force, dates = self.period_years, self.piece_force[..., None, None], self.dates
         if dates is None:
             return annuity_certain(time * years, force)

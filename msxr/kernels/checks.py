@@ -2,6 +2,11 @@
 
 Probabilities are not negative and sum to 1, no row is missing where people can arrive, and ``ax``
 lies within its interval.
+
+In array shapes, B is the number of tables computed together, A the number of ages, S the number of
+living states and D the number of destinations (the living states, then the absorbing states). An
+axis marked ``|1`` may have length 1, to be broadcast. A *block* is a set of life tables that are
+computed together, as plain arrays. A *row* holds the transitions out of one state at one age.
 """
 
 from __future__ import annotations
@@ -19,14 +24,15 @@ NOISE = 1e-12  # how far below zero a probability computed as a remainder may fa
 
 
 def is_whole(values: Floats) -> bool:
-    """Whether every value is finite and not negative."""
+    """Whether every value is finite and not negative, so that no closer check is needed."""
     return bool(values.min() >= 0 and values.max() < np.inf)
 
 
 def check_cells(values: Floats, noun: str) -> tuple[Floats, Bools]:
-    """Check that rows (B, A, S, D) are whole and not negative.
+    """Refuse probabilities or rates (B, A, S, D) that are negative, infinite or partly missing.
 
-    Returns the values with zeros in the rows that are wholly NaN, and the mask of those rows.
+    A row may be wholly NaN, which means that the table lacks it. Returns the values with zeros in
+    those rows, and the mask of those rows. `noun` names the values in messages.
     """
     if is_whole(values):
         return values + 0.0, np.zeros_like(values[..., 0], dtype=bool)
@@ -51,7 +57,12 @@ def check_cells(values: Floats, noun: str) -> tuple[Floats, Bools]:
 
 
 def check_probability(probability: Floats, open_ended: bool) -> tuple[Floats, Bools | None]:
-    """Check tables (B, A, S, D); returns `Block.probability` and `Block.missing`."""
+    """Refuse tables (B, A, S, D) whose probabilities break the rules above.
+
+    If the last row repeats (`open_ended`), people must also be able to die from it. Returns the
+    probabilities with zeros in the rows that a table lacks, and the mask (B, A, S) of those rows,
+    or None if there are none.
+    """
     missing = None
     if not is_stochastic(probability):
         probability, missing = check_cells(probability, "probability")
@@ -72,7 +83,10 @@ def check_probability(probability: Floats, open_ended: bool) -> tuple[Floats, Bo
 
 
 def is_stochastic(probability: Floats) -> bool:
-    """Whether every row of (B, A, S, D) is whole, not negative, and sums to 1."""
+    """Whether every row of (B, A, S, D) is free of NaN and negative values, and sums to 1.
+
+    This quick test spares valid tables the slower search for the place of a fault.
+    """
     if compiled := compiled_module("recursion", probability.size):
         return compiled.is_stochastic(probability, SUM_TOLERANCE)
     for ages in age_runs(probability):
@@ -147,12 +161,16 @@ def never_left(probability: Floats) -> Bools:
 
 
 def zero_or_one(values: Floats) -> Bools:
-    """Whether each value is 0, or is 1 up to rounding."""
+    """Whether each value is 0, or is 1 up to rounding, as in the rows of an absorbing state."""
     return (values == 0) | (abs(values - 1) <= SUM_TOLERANCE)
 
 
 def ax_fraction(ax: Floats, width: Floats, probability: Floats) -> Floats:
-    """Check `ax` (B|1, A|1, S|1, D|1) and express it as a fraction; NaN means mid-interval."""
+    """Check `ax` (B|1, A|1, S|1, D|1), and convert it from years to a fraction of the interval.
+
+    ``ax`` is the time spent in the origin before a transition. Where it is NaN, the fraction is
+    0.5.
+    """
     fraction = ax / width[:, None, None]
     outside = (fraction < 0) | (fraction > 1)
     if outside.any():

@@ -6,6 +6,11 @@ group and age. `read_ending` checks those codes against the numbers, and works t
 that has none. No other function decides how a table ends.
 
 A truncated table has no row of these kinds: people survive its last row and are not followed.
+
+In array shapes, B is the number of tables computed together, A the number of ages, S the number of
+living states and D the number of destinations (the living states, then the absorbing states). An
+axis marked ``|1`` may have length 1, to be broadcast. ``ax`` is the time in years that is spent in
+a state before a transition.
 """
 
 from __future__ import annotations
@@ -127,7 +132,10 @@ def _is_last(ages: int) -> Bools:
 
 
 def _has_own_timing(ax: Floats, width: Floats) -> Bools:
-    """(B, A): the ages at which some `ax` (B, A, S, D) is given and is not half the width."""
+    """(B, A): the ages at which some `ax` (B, A, S, D) is given and is not half the width.
+
+    In a row in which all die, such an ``ax`` suggests an open age group.
+    """
     return some(abs(ax / width[:, None, None] - 0.5) > SUM_TOLERANCE, (2, 3))
 
 

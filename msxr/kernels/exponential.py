@@ -34,6 +34,9 @@ def flow_and_integral(moves: Floats, width: ArrayLike) -> tuple[Floats, Floats]:
 
     Q must be finite, and not negative off its diagonal. `width` broadcasts to the leading axes.
     The batch axis of the results is the fastest in memory if that of `moves` is.
+
+    For a matrix Q of constant rates among S states, these are the transition probabilities over an
+    interval of width w, and the years lived in each state within it.
     """
     states = moves.shape[-1]
     if states > 1:
@@ -132,7 +135,7 @@ def _double(flow: Floats, mean: Floats, times: np.ndarray) -> None:
 
 
 def _chosen(stack: Floats, mask: np.ndarray) -> Floats:
-    """``stack[mask]`` in the layout of `stack`."""
+    """``stack[mask]`` in the memory layout of `stack`, so that its products stay quick."""
     if is_batch_fast(stack):
         return stack.transpose(1, 2, 0).compress(mask, axis=-1).transpose(2, 0, 1)
     return stack[mask]

@@ -1,6 +1,7 @@
-"""How a kernel, which knows no labels, reports bad cells.
+"""How a kernel (a numerical routine on plain arrays, without labels) reports invalid input.
 
-It raises a `Fault` with their positions, and the bridge turns that into an error with labels.
+The kernel raises a `Fault` with the positions of the bad cells. `msxr.table.labels.Places` turns
+that into an error that names the group, age and states.
 """
 
 from __future__ import annotations

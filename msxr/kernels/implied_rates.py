@@ -8,6 +8,12 @@ the matrix logarithm of each interval.
 Some intervals have no valid logarithm, such as one in which everybody retires. Their rows are read
 as competing hazards, under which nobody makes two transitions in one interval: the transition to j
 has the hazard ``-log(stay) p_j / (1 - stay)``. With one living state the two readings are the same.
+
+In array shapes, B is the number of tables computed together, A the number of ages, S the number of
+living states and D the number of destinations (the living states, then the absorbing states). An
+axis marked ``|1`` may have length 1, to be broadcast. A *block* is a set of life tables that are
+computed together, as plain arrays. `staying` (S, D) marks the transitions that count as staying in
+a state. A state that is split by duration has one *part* for each interval since entry.
 """
 
 from __future__ import annotations
@@ -92,7 +98,11 @@ def implied_rates(
 
 
 def _checked_logarithm(probability: Floats, width: Floats, staying: Bools) -> tuple[Floats, Bools]:
-    """The rates per interval for rows (N, S, D), and whether they are valid (N,)."""
+    """The rates per interval for rows (N, S, D), and whether they are valid (N,).
+
+    The rates are the matrix logarithm of each of N intervals. They are valid if that logarithm
+    exists and any negative rates are small; see `MAX_NEGATIVE_SHARE`.
+    """
     if probability.shape[1] == 1:
         return competing_hazards(probability, staying), np.ones(len(probability), dtype=bool)
     rate, valid = logarithm(probability)
@@ -159,13 +169,20 @@ def row_shares(values: Floats) -> Floats:
 
 
 def stay_shares(probability: Floats, staying: Bools) -> Floats:
-    """(..., S, D): where those who stay are put; the origin itself, unless it is split."""
+    """(..., S, D): how those who stay in a state are distributed over the destinations.
+
+    All remain in the origin, unless the state is split by duration; then they are shared among its
+    parts as in `probability`. This serves to rebuild a row whose chance of staying has changed.
+    """
     shares = row_shares(probability * staying)
     return np.where(some(shares > 0)[..., None], shares, np.eye(*staying.shape))
 
 
 def leaving_hazard(probability: Floats, staying: Bools) -> Floats:
-    """(..., S): -log(stay), which is infinite if nobody stays, and 0 in a missing row."""
+    """(..., S): the hazard per interval of leaving each state, -log(probability of staying).
+
+    It is infinite if nobody stays, and 0 in a row that the table lacks.
+    """
     leave, stay = row_sums(probability * ~staying), row_sums(probability * staying)
     with np.errstate(divide="ignore"):
         return -np.where(leave < 0.5, np.log1p(-leave.clip(max=0.5)), np.log(stay))
@@ -182,6 +199,8 @@ def competing_probability(hazard: Floats, leavers: Floats, stayers: Floats) -> F
     """The rows (..., S, D) that have this `leaving_hazard` (..., S).
 
     `leavers` and `stayers` are the shares (..., S, D) in which each kind reaches the destinations.
+
+    This turns competing hazards back into probabilities, after a table has been scaled or extended.
     """
     return leavers * -np.expm1(-hazard)[..., None] + stayers * np.exp(-hazard)[..., None]
 
@@ -190,6 +209,8 @@ def fraction_at_hazard(hazard: Floats) -> Floats:
     """The mean part of an interval that passes before an event with this hazard per interval.
 
     It is ``1 / h - 1 / (exp(h) - 1)``. Near zero that cancels, and its series is used.
+
+    Transformations use it to give ``ax`` to the rows that they make or change.
     """
     safe = hazard.clip(1e-3)
     return np.where(hazard < 1e-3, 0.5 - hazard / 12, 1 / safe + np.exp(-safe) / np.expm1(-safe))

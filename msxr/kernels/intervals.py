@@ -11,6 +11,21 @@ assumption about the time between, and each assumption is one class here:
 assumption holds. Under every assumption, the rows of an open age group keep the fraction that
 ``ax`` gives them. All values are by the state at the interval's start, and are discounted
 to that start.
+
+A *value* is an expected present value, and `force` is the force of interest. A `calendar` holds the
+payment dates and the interest; its *piece* is the part of each interval whose payments count. A
+*step* holds the probabilities among the living states. The `timed_rows` are those in which every
+transition comes at its fraction. A state that is split by duration has one *part* for each interval
+since entry.
+
+Waiting periods and benefit periods depend on an unbroken *stay* in the C states that are marked by
+`inside`. In those methods, `rows` holds the positions of n intervals, and `share` is the fraction
+of the interval that has passed.
+
+In array shapes, B is the number of tables computed together, A the number of ages, S the number of
+living states and D the number of destinations (the living states, then the absorbing states). An
+axis marked ``|1`` may have length 1, to be broadcast. K is the number of sets of transitions. A
+*block* is a set of life tables that are computed together, as plain arrays.
 """
 
 from __future__ import annotations
@@ -93,7 +108,11 @@ class Interval:
 
     @property
     def equivalent_fraction(self) -> Floats | None:
-        """Fractions (B|1, A|1, S|1, D|1) that give the same undiscounted years, if any do."""
+        """Times of transition that give the same undiscounted years as this assumption, or None.
+
+        They are fractions (B|1, A|1, S|1, D|1) of the interval. Where they exist, expectancies are
+        computed by a quicker recursion.
+        """
         return self.block.fraction
 
     # Years, transitions and survival
@@ -125,6 +144,9 @@ class Interval:
         """The step (B, A, S, S) that avoids a `target` (B|1, A, 1, D), and the chance of entry.
 
         It is None if every visit to the target is seen at the interval's end, as it is here.
+
+        The risk of ever entering the target states needs this where visits can begin and end within
+        one interval.
         """
         return None
 
@@ -137,7 +159,7 @@ class Interval:
         return self._annuity_until_move(calendar)
 
     def annuity_curvature(self, calendar: Calendar) -> Curvature | None:
-        """What the neighbouring intervals add to `annuity`."""
+        """What the neighbouring intervals add to `annuity`; None unless the timing is cubic."""
         return None
 
     def insurance(self, calendar: Calendar, mask: Floats) -> Floats:
@@ -145,7 +167,7 @@ class Interval:
         return sum_by_origin(self.block.probability * self._claim_value(calendar), mask)
 
     def insurance_curvature(self, calendar: Calendar, mask: Floats) -> Curvature | None:
-        """What the neighbouring intervals add to `insurance`."""
+        """What the neighbouring intervals add to `insurance`; None unless the timing is cubic."""
         return None
 
     def paid_before_move(self, calendar: Calendar) -> Floats:
@@ -164,9 +186,12 @@ class Interval:
         return np.asarray(sum(chance * calendar.claim_value(time) for chance, time in times))
 
     def _times_of_moves(self, calendar: Calendar) -> Iterator[tuple[Floats | float, Floats]]:
-        """The chance and the value of each possible `Calendar.time_of_move`.
+        """Yield each time at which a transition can happen in its interval, as (chance, time).
 
-        Half of the transitions that fall on a payment date come before it, and half after.
+        Annuities and claims are averaged over these times. Under continuous payment, a time is a
+        fraction of the interval. With payment dates, it is the number of the payment period that
+        holds the transition, from 1. Half of the transitions that fall on a payment date come
+        before it, and half after.
         """
         if calendar.dates is None:
             yield 1.0, self.block.fraction
@@ -180,19 +205,30 @@ class Interval:
 
     @property
     def jump_fraction(self) -> Floats:
-        """(B|1, A|1, S|1, D|1): when in the interval the chance of having moved jumps."""
+        """(B|1, A|1, S|1, D|1): the fraction of the interval at which each transition happens.
+
+        The chance of having moved jumps there, so an integral over the interval is split there.
+        """
         return self.block.fraction
 
     def points(self, calendar: Calendar, start: Floats, stop: Floats, lag: int) -> Points:
-        """The points that integrate a continuous payment between two shares (B|1, A, 1, 1).
+        """Points and weights to integrate a continuous benefit with a waiting or benefit period.
 
-        No jump lies between the two. Each stay is paid `lag` intervals after it begins.
+        The integral runs between the shares `start` and `stop` (B|1, A, 1, 1) of each interval. No
+        transition happens between them, so the midpoint is enough. A stay is paid `lag` intervals
+        after it begins. Yields the positions of the intervals in which stays begin, the shares at
+        which to evaluate the benefit, and the weights.
         """
         weight = calendar.accrued(stop) - calendar.accrued(start)
         yield np.arange(len(self.block.age) - lag), (start + stop)[:, lag:] / 2, weight[:, lag:]
 
     def stay_from(self, inside: Bools, rows: Ints, share: Floats) -> Floats:
-        """(B, n, S, C): the chance of being `inside` (S,) from `share` to the interval's end."""
+        """(B, n, S, C): the chance of staying in the states `inside` from `share` to the interval's
+        end.
+
+        It is by the state at the start and the state at the end, for the intervals `rows`. This is
+        the first part of a stay that must outlast a waiting period.
+        """
         moved = self._chance_of_having_moved(rows, share)[..., : self.block.states]
         step = take(self.block.step, rows) * np.where(inside[:, None], 1.0, moved)
         return step[..., np.flatnonzero(inside)]
@@ -208,13 +244,20 @@ class Interval:
     def paid_at_point(
         self, calendar: Calendar, inside: Bools, rows: Ints, share: Floats, amount: Floats
     ) -> Floats:
-        """`paid_for_stay` at one of `points`, with any discount that its weight does not hold."""
+        """(B, n, C, 1): the benefit paid for an unbroken stay, at one of the integration `points`.
+
+        Here the point's weight holds the discount, so the benefit is not discounted.
+        """
         return self.paid_for_stay(inside, rows, share, amount)
 
     def _paid_before_and_after_move(
         self, inside: Bools, rows: Ints, share: Floats, amount: Floats
     ) -> tuple[Floats, Floats]:
-        """`paid_for_stay` to those who have not yet made their transition, and to the others."""
+        """The benefit due at `share` for an unbroken stay, in two parts (B, n, C, 1).
+
+        The first goes to those who have not yet made their transition, and the second to those who
+        have. They are kept apart because the linear timing discounts them differently.
+        """
         members = np.flatnonzero(inside)
         probability = take(self.block.probability, rows)[:, :, members]
         moved = _of_origins(self._chance_of_having_moved(rows, share), members)
@@ -247,7 +290,11 @@ class _Gradual(Interval):
         return np.where(self.timed_rows, self.block.fraction, 1.0)
 
     def points(self, calendar: Calendar, start: Floats, stop: Floats, lag: int) -> Points:
-        """Gauss's rule, with enough points in each interval for an error of about 1e-12."""
+        """Points and weights to integrate a continuous benefit with a waiting or benefit period.
+
+        The arguments and results are those of `Interval.points`. This is Gauss-Legendre quadrature,
+        with enough points in each interval for an error of about 1e-12.
+        """
         width, rows = self.block.width, np.arange(len(self.block.age) - lag)
         speed = abs(calendar.piece_force).max(axis=0) * width + self._speed_of_moves(lag)
         needed = np.ceil(2 + 3 * np.sqrt(speed[lag:])).astype(np.intp)
@@ -263,7 +310,9 @@ class _Gradual(Interval):
     def paid_at_point(
         self, calendar: Calendar, inside: Bools, rows: Ints, share: Floats, amount: Floats
     ) -> Floats:
-        """`paid_for_stay`, discounted from the point to the start of its interval."""
+        """The benefit paid for an unbroken stay at an integration point, discounted to the
+        interval's start.
+        """
         discount = np.exp(-(calendar.piece_force * calendar.width)[:, rows, None, None] * share)
         if calendar.piece is not None:
             discount = discount * calendar.piece.scale[:, rows, None, None]
@@ -276,17 +325,30 @@ class _Gradual(Interval):
         return (block.probability - not_advanced(block.probability, block.later)).clip(0)
 
     def _claims_for_passing_on(self, calendar: Calendar, mask: Floats) -> Floats | float:
-        """(B, A, S, K): what `insurance` pays for `passing_on`, which the rates cannot count."""
+        """(B, A, S, K): the value of the claims for passing to a split state's next part.
+
+        That transition has no rate, so `insurance` adds these claims to those that it finds from
+        the rates.
+        """
         if self.block.later is None:
             return 0.0
         return sum_by_origin(self.passing_on * self._claim_value(calendar), mask)
 
     def _speed_of_moves(self, lag: int) -> Floats | float:
-        """(A,): a bound on the exponent with which the chance of a stay falls over an interval."""
+        """How fast transitions change the integrand, by which `points` chooses the number of
+        points.
+
+        It is a bound (A,) on the exponent with which the chance of a stay falls over an interval.
+        Here that chance does not fall exponentially, so the bound is 0.
+        """
         return 0.0
 
     def _with_timed_years(self, years: Floats, force: Floats | None) -> Floats:
-        """Overwrite `years` (B, A, S, S) in the `timed_rows` with those of their fraction."""
+        """Correct `years` (B, A, S, S), in place, in the rows that this assumption does not cover.
+
+        In these `timed_rows`, such as an open age group, each transition happens at its given
+        fraction of the interval.
+        """
         if (ages := np.flatnonzero(some(self.timed_rows, (0, 2, 3)))).size:
             force = force if force is None or force.shape[1] == 1 else force[:, ages]
             timed = Interval(self.block.at_ages(ages)).years(force)
@@ -322,7 +384,11 @@ class Linear(_Gradual):
         return np.where(self.timed_rows, Interval(self.block).annuity(calendar), value)
 
     def insurance(self, calendar: Calendar, mask: Floats) -> Floats:
-        """The value of the claims: by rates times years if there are rates, else by the changes."""
+        """(B, A, S, K): the value of 1 for each transition in the sets `mask` (S, D, K).
+
+        Claims are counted as rates times years where the table has rates, and otherwise by the
+        transition probabilities.
+        """
         block = self.block
         value = super().insurance(calendar, mask)
         if block.rate is not None:
@@ -336,7 +402,11 @@ class Linear(_Gradual):
     def paid_at_point(
         self, calendar: Calendar, inside: Bools, rows: Ints, share: Floats, amount: Floats
     ) -> Floats:
-        """A point on the line between the discounted ends, as for an annuity without waiting."""
+        """The discounted benefit paid for an unbroken stay, at an integration point.
+
+        It is interpolated linearly between the discounted values at the ends of the interval, as
+        for an annuity without a waiting period.
+        """
         before, after = self._paid_before_and_after_move(inside, rows, share, amount)
         on_line = before + after * calendar.interval_discount[:, rows]
         timed = _of_origins(self.timed_rows[:, rows], np.flatnonzero(inside))
@@ -347,7 +417,10 @@ class Linear(_Gradual):
 
     @cached_property
     def _by_rates_alone(self) -> Linear:
-        """The same intervals, but nobody passes on to the next part of a split state."""
+        """The same intervals, but nobody passes on to the next part of a split state.
+
+        Claims that are counted by rates use these intervals, since that passing has no rate.
+        """
         probability = not_advanced(self.block.probability, self.block.later)
         return replace(self, block=replace(self.block, probability=probability))
 
@@ -370,7 +443,10 @@ class Linear(_Gradual):
         return super()._claim_value(calendar)
 
     def _times_of_moves(self, calendar: Calendar) -> Iterator[tuple[Floats | float, Floats]]:
-        """Transitions are spread evenly over the interval's payment periods."""
+        """Yield (chance, number of the payment period) for each period that can hold a transition.
+
+        Annuities and claims are averaged over these periods, which are equally likely.
+        """
         periods = calendar.periods
         for period in range(1, periods.max() + 1):
             yield (period <= periods) / periods, np.minimum(period, periods)[None].astype(float)
@@ -452,7 +528,12 @@ class Cubic(Linear):
         return Curvature(*(term * (stop - start) for term in whole))
 
     def insurance_curvature(self, calendar: Calendar, mask: Floats) -> Curvature | None:
-        """Only transitions that can be repeated are counted by the cubic's years."""
+        """What the cubic adds to the linear value of an insurance; None without rates or with
+        dates.
+
+        Only the transitions that can be repeated, such as falling ill where people recover, get
+        this correction.
+        """
         block, states = self.block, self.block.states
         years = None if block.rate is None else self._by_rates_alone.annuity_curvature(calendar)
         if years is None:
@@ -518,7 +599,13 @@ class ConstantRates(_Gradual):
         return np.where(self.timed_rows, super().survival(barred, force), step)
 
     def until_entry(self, target: Bools) -> tuple[Floats, Floats]:
-        """Every transition into the target is led to an absorbing state of its own."""
+        """The probabilities of avoiding the `target` states throughout an interval, and of entering
+        them.
+
+        The risk of ever entering a state needs these, since under constant rates people can enter
+        and leave within one interval. They are found by leading every transition into the target to
+        an extra absorbing state. The shapes are (B, A, S, S) and (B, A, S).
+        """
         self.check()
         block, rate, states = self.block, self.rate, self.block.states
         others = rate * ~target
@@ -605,7 +692,12 @@ class ConstantRates(_Gradual):
         return self._generator(None) * self.block.width[:, None, None]
 
     def _speed_of_moves(self, lag: int) -> Floats:
-        """Twice the highest rate of leaving times the width, where a stay begins or is paid."""
+        """(A,): how fast transitions change the integrand; `points` takes more points if it is
+        high.
+
+        It is twice the highest rate of leaving a state times the width. The higher value is taken
+        of the interval in which a stay is paid and the interval, `lag` earlier, in which it begins.
+        """
         leaving = -diagonal(self._generator_times_width).min(axis=(0, 2))
         return 2 * np.maximum(leaving, np.roll(leaving, lag))
 
@@ -635,7 +727,11 @@ class ConstantRates(_Gradual):
         return flow_and_integral(self._generator(force), calendar.period_years[:, 0, 0])
 
     def _check_probabilities(self, implied: Floats) -> None:
-        """Refuse a table whose first columns differ from those that constant rates imply."""
+        """Refuse ``timing="exact"`` if the table's probabilities do not follow from constant rates.
+
+        `implied` holds the probabilities that constant rates give, either to all destinations or to
+        the living states alone.
+        """
         block = self.block
         assert block.rate is not None
         probability = not_advanced(block.probability, block.later)
@@ -654,9 +750,10 @@ class ConstantRates(_Gradual):
 
 
 class ImpliedByRates(ConstantRates):
-    """What a table's rates imply under its own method, to judge another timing by.
+    """What a table's rates imply, for the warning that the default timing is inaccurate.
 
-    Intervals made by the linear method have the linear years. Nothing is checked or refused.
+    The linear timing also scales some claims by these years. Each interval follows the method,
+    linear or exponential, that made its probabilities. Nothing is checked or refused.
     """
 
     @cached_property
@@ -713,10 +810,12 @@ def without_rate(block: Block) -> Bools:
 
 
 def checked_rate(block: Block) -> Floats:
-    """The block's rates (B, A, S, D), with zeros on the diagonal and in rows that have none.
+    """The block's rates (B, A, S, D), checked for any calculation that counts transitions by rates.
 
-    A row may lack rates only if nobody stays in it, as in a closing row, or if it belongs to an
-    open age group.
+    These are all measures under the exact timing, insurances under the linear and cubic timings,
+    and reserves. The result has zeros on the diagonal and in rows without rates. A row may lack
+    rates only if nobody stays in it, as in a closing row, or if it belongs to an open age group.
+    Any other such row is refused.
     """
     assert block.rate is not None
     rate, absent = known_rates(block.rate)
@@ -738,7 +837,11 @@ def sum_by_origin(cells: Floats, mask: Floats) -> Floats:
 
 
 def _cannot_be_undone(rate: Floats, later: Ints | None) -> Bools:
-    """(B, 1, S, D): the transitions after which nobody comes back to the origin, at any age."""
+    """(B, 1, S, D): the transitions after which nobody comes back to the origin, at any age.
+
+    A person makes such a transition at most once, so the linear and cubic timings count its claims
+    apart from those that can be repeated.
+    """
     states = rate.shape[2]
     reach = some(rate[..., :states] > 0, 1) | np.eye(states, dtype=bool)
     if later is not None:
@@ -751,7 +854,10 @@ def _cannot_be_undone(rate: Floats, later: Ints | None) -> Bools:
 
 
 def _of_origins(values: np.ndarray, members: Ints) -> np.ndarray:
-    """The rows of the states `members` from an array (B|1, n, S|1, .)."""
+    """Select the origins at the positions `members` from an array (B|1, n, S|1, .).
+
+    An array that is the same for all origins is returned as it is.
+    """
     return values[:, :, members] if values.shape[2] > 1 else values
 
 

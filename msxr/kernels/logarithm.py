@@ -4,6 +4,9 @@ If P holds the probabilities among the living states, the rates per interval are
 ``log(P) / (P - I)`` times the rows of the table minus the identity. That gives the rates into the
 absorbing states as well. SciPy's `logm` takes one matrix at a time, which is far too slow for a
 stack of tables, so the logarithm is summed here as a series.
+
+In array shapes, S is the number of living states and D the number of destinations (the living
+states, then the absorbing states). N is the number of matrices, one for each table and interval.
 """
 
 from __future__ import annotations
@@ -54,6 +57,8 @@ def without_negative_rates(rate: Floats) -> Floats:
 
     The distance is Euclidean, between rows of the generator. The nearest row takes the same amount
     from every entry, and holds at zero the entries that would turn negative.
+
+    A change of the age grid uses this to repair a logarithm that has negative rates.
     """
     off_diagonal = np.eye(*rate.shape[1:]) == 0
     generator = rate - row_sums(rate)[..., None] * ~off_diagonal
@@ -66,9 +71,10 @@ def without_negative_rates(rate: Floats) -> Floats:
 
 
 def _mix_with_identity(change: Floats) -> Bools:
-    """Shrink each P - I, in place, until no eigenvalue of P is zero or on the negative axis.
+    """Make sure that each matrix P has a real logarithm, by shrinking `change`, P - I, in place.
 
-    Returns which matrices (N,) needed no shrinking.
+    It is shrunk until no eigenvalue of P is zero or on the negative axis. Returns which matrices
+    (N,) needed no shrinking.
     """
     step = change[..., : change.shape[1]]
     # By Gershgorin's theorem, the eigenvalues of the other matrices have positive real parts.

@@ -6,6 +6,13 @@ for exactly ``ax`` years and then die, under every timing.
 Sums over life use the group's row as it is, with `years_inside` and `ends_inside` for a window of
 ages. Measures that look at people age by age first `unroll` the row: they spread it over the
 intervals up to the age of death.
+
+In array shapes, B is the number of tables computed together, A the number of ages, S the number of
+living states and D the number of destinations (the living states, then the absorbing states). An
+axis marked ``|1`` may have length 1, to be broadcast. A *block* is a set of life tables that are
+computed together, as plain arrays. The *window*, or the block's *bounds*, are the exact ages
+between which a measure counts. The weights `inside` are 1 for the intervals in the window and 0 for
+the others.
 """
 
 from __future__ import annotations
@@ -82,8 +89,10 @@ def share_inside(block: Block, reward: Floats, inside: Floats) -> Floats:
 
 
 def overhang(block: Block) -> Floats:
-    """(B,): the age at which the last life ends, if ``ax`` puts that after its interval; else
-    -inf.
+    """(B,): the age by which all have died, in tables whose ``ax`` outlasts its interval.
+
+    The result is -inf for the other tables. Simulations, present values and joint lives need this
+    age to know how far to continue the grid of ages.
     """
     if block.fraction.max() <= 1 + SUM_TOLERANCE:
         return np.full(len(block.probability), -np.inf)
@@ -97,7 +106,11 @@ def overhang(block: Block) -> Floats:
 
 
 def extend_grid(age: Floats, width: Floats, rows: int) -> tuple[Floats, Floats]:
-    """A grid of at least `rows` intervals; the added ones are as wide as the last."""
+    """Continue the ages and widths to at least `rows` intervals, each new one as wide as the last.
+
+    The longer grid makes room to spread an open age group over its years, or to write out a
+    repeating last row. Present values and joint lives both need such a grid.
+    """
     more = np.arange(1, rows - len(age) + 1)
     return np.append(age, age[-1] + width[-1] * more), np.append(width, width[-1] + 0 * more)
 
@@ -109,7 +122,11 @@ def rows_to(block: Block, age: float) -> int:
 
 
 def lengthen(block: Block, age: Floats, width: Floats) -> Block:
-    """The block on a longer grid. The added rows copy a repeating last row, or else are missing."""
+    """The block on the longer grid `age` and `width`, to follow people past the table's last age.
+
+    The added rows copy a repeating last row. If the last row does not repeat, they are marked as
+    missing.
+    """
     ages = len(block.age)
     longer = block.at_ages(np.minimum(np.arange(len(age)), ages - 1))
     probability, missing = longer.probability, longer.absent
@@ -160,7 +177,12 @@ def unroll_within(block: Block, age: Floats, width: Floats) -> tuple[Block, Bool
 
 
 def _unrolled(block: Block, age: Floats, width: Floats, keep_rest: bool) -> tuple[Block, Bools]:
-    """The longer block, and the rows (B, A, S) left as they are because others are in the way."""
+    """Spread each open age group over a longer grid, for `unroll` and `unroll_within`.
+
+    With `keep_rest`, the grid's last row holds all the deaths that come later. Returns the longer
+    block, and the rows (B, A, S) that could not be spread because the table has other rows for that
+    state at the following ages.
+    """
     late = some(_late(block))
     longer = lengthen(block, age, width)
     if not late.any():

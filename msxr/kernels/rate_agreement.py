@@ -2,6 +2,11 @@
 
 A *miss* (B, A, S) is the largest difference between a row's probabilities and those that its rates
 give.
+
+In array shapes, B is the number of tables computed together, A the number of ages, S the number of
+living states and D the number of destinations (the living states, then the absorbing states). An
+axis marked ``|1`` may have length 1, to be broadcast. A *row* holds the transitions out of one
+state at one age.
 """
 
 from __future__ import annotations

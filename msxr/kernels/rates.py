@@ -1,4 +1,9 @@
-"""From rates to probabilities: Keyfitz and Rogers (1982), eq. 5 and 6."""
+"""From rates to probabilities: Keyfitz and Rogers (1982), eq. 5 and 6.
+
+In array shapes, B is the number of tables computed together, A the number of ages, S the number of
+living states and D the number of destinations (the living states, then the absorbing states). In
+formulas, Q is the matrix of rates and h is the interval's width.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +19,10 @@ _STIFF = 512.0  # beyond this rate times width, the exponential's rounding excee
 
 
 def generator(rate: Floats) -> Floats:
-    """Rates (..., S, D) with minus the total rate of leaving on the diagonal."""
+    """The generator (intensity matrix) Q of rates (..., S, D).
+
+    Its diagonal holds minus the total rate of leaving each state.
+    """
     result = np.array(rate, dtype=float, order="K" if is_batch_fast(rate) else "C")
     diagonal(result)[...] = 0.0
     diagonal(result)[...] = -row_sums(result)
@@ -106,7 +114,10 @@ def linear_probability(rate: Floats, width: Floats) -> Floats:
 
 
 def probability_by_method(rate: Floats, width: Floats, linear: Bools) -> Floats:
-    """Probabilities (B, A, S, D) by the linear method in those intervals (B, A), else constant."""
+    """Probabilities (B, A, S, D) from rates, where the method may differ between intervals.
+
+    The intervals marked in `linear` (B, A) have linear survivorship, and the others constant rates.
+    """
     if not linear.any():
         return exponential_probability(rate, width)
     chosen = linear[..., None, None]

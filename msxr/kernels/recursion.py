@@ -1,4 +1,10 @@
-"""The two recursions along age: backward for expected sums, and forward for where a cohort is."""
+"""The two recursions along age: backward for expected sums, and forward for where a cohort is.
+
+In array shapes, B is the number of tables computed together, A the number of ages, S the number of
+living states and D the number of destinations (the living states, then the absorbing states). An
+axis marked ``|1`` may have length 1, to be broadcast. K is the number of rewards or of cohorts. A
+*step* holds one interval's probabilities among the living states.
+"""
 
 from __future__ import annotations
 
@@ -57,6 +63,9 @@ def backward_years(
     It is `backward` for the rewards ``weight * credited_years(...) @ amount``, without holding all
     those rewards in memory. `amount` (B|1, A|1, S, K) is by default 1 in each state in turn, and
     `weight` (B|1, A) is by default 1.
+
+    This gives state expectancies. A transition credits the years `before` it to its origin, and the
+    years `after` it to its destination.
     """
     tables, ages, states, _ = probability.shape
     columns = states if amount is None else amount.shape[-1]
@@ -93,10 +102,11 @@ def backward_years(
 def credited_years(
     probability: Floats, before: Floats, after: Floats, out: Floats | None = None
 ) -> Floats:
-    """(B, A, S, S): what each state is credited within an interval, by the state at its start.
+    """(B, A, S, S): the years lived in each state within an interval, by the state at its start.
 
-    A move credits `before` to its origin and `after` to its destination; both have the shape
-    (B|1, A, S|1, D|1).
+    A transition credits `before` to its origin and `after` to its destination; both have the shape
+    (B|1, A, S|1, D|1). If these are present values and not years, the result is the value of an
+    annuity.
     """
     states = probability.shape[2]
     years = np.multiply(probability[..., :states], after[..., :states], out=out)
@@ -113,6 +123,9 @@ def repeat_for_ever(step: Floats, reward: Floats) -> Floats:
     This solves with I - step by elimination without pivoting. For such a matrix that is stable,
     it leaves exactly 0 for a state that cannot be reached, and the series converges just when
     every pivot is positive.
+
+    It is the expected sum of rewards in a last row that repeats until all have died. A sum that
+    diverges is refused.
     """
     states = step.shape[-1]
     rows = np.concatenate([np.eye(states) - step, reward], axis=-1)

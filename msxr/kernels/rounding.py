@@ -17,6 +17,9 @@ def rounding_allowance(values: Floats) -> Floats:
     A table is taken to be printed with as many digits as its longest cell shows, counted both as
     decimals and as significant figures. Each cell may be off by half a unit of the coarser of the
     two.
+
+    A sum within this allowance can be put down to rounding, and is no error in the data. B is the
+    number of tables, and D the number of cells in a row.
     """
     axes = tuple(range(1, values.ndim))
     magnitude = 10.0 ** (np.floor(np.log10(np.where(values > 0, values, 1e-30) * (1 + 1e-7))) + 1)

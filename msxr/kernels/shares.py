@@ -1,4 +1,10 @@
-"""The starting distribution: checking it, projecting it to later ages, and averaging by it."""
+"""The starting distribution: checking it, projecting it to later ages, and averaging by it.
+
+In array shapes, B is the number of tables computed together, A the number of ages and S the number
+of living states. An axis marked ``|1`` may have length 1, to be broadcast. N is the number of
+starting ages. `shares` holds the starting distribution. A *block* is a set of life tables that are
+computed together, as plain arrays.
+"""
 
 from __future__ import annotations
 
@@ -59,7 +65,11 @@ def project_shares(block: Block, shares: Floats, oldest: int) -> Floats:
 
 
 def carried_by_survivors(block: Block, shares: Floats) -> Floats:
-    """`project_shares` for the first N ages (B|1, N, S), where a table may have no shares."""
+    """Fill each age that has no starting distribution with the distribution of the survivors.
+
+    `shares` (B|1, N, S) covers the first N ages, and is NaN where it is not given. Unlike
+    `project_shares`, this accepts a table with no distribution at any age, whose result stays NaN.
+    """
     given = ~np.isnan(shares[..., 0])
     result = zeros(block.probability, *shares.shape[1:])
     result[...] = shares

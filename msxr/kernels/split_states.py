@@ -6,6 +6,9 @@ leads to the next part: everybody who has stayed throughout an interval passes o
 
 In these functions, `later` (S,) is the position of each state's next part, or of the state itself
 if it has none. It is None if no state is split.
+
+In array shapes, S is the number of living states and D the number of destinations (the living
+states, then the absorbing states).
 """
 
 from __future__ import annotations

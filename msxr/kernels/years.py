@@ -1,4 +1,11 @@
-"""The years lived in each state over the rest of life, under any timing."""
+"""The years lived in each state over the rest of life, under any timing.
+
+In array shapes, B is the number of tables computed together, A the number of ages and S the number
+of living states. An axis marked ``|1`` may have length 1, to be broadcast. The *timing* is the
+assumption about when transitions happen within an interval. A *block* is a set of life tables that
+are computed together, as plain arrays. The block's *bounds* are the exact ages between which a
+measure counts, from ``between=``.
+"""
 
 from __future__ import annotations
 
@@ -30,6 +37,7 @@ def accumulate_years(
     """
 
     def earned(years: Floats) -> Floats:
+        """Convert years in each state into the amounts that they earn; by default, the years."""
         return years if amount is None else product(years, amount)
 
     inside = interval(block)
@@ -55,7 +63,11 @@ def accumulate_years(
 
 
 def within(block: Block, years: Floats, weight: Floats | None) -> Floats:
-    """The part of each interval's `years` (B, A, S, S) that lies within the block's bounds."""
+    """The part of each interval's `years` (B, A, S, S) that lies within the block's bounds.
+
+    `weight` (B|1, A) is 1 for the intervals within the bounds and 0 for the others; None keeps all
+    years. An open age group can lie partly within the bounds, and is then counted in part.
+    """
     if weight is None:
         return years
     years = years * weight[..., None, None]
@@ -71,6 +83,8 @@ def cohort_years(block: Block, lx: Floats, first: int) -> Floats:
 
     `lx` has the same shape, and starts at the age in position `first`. A last row that repeats
     counts with all its repeats.
+
+    N is the number of ages from that position on.
     """
     inside = interval(block)
     years, curvature = inside.years(), inside.curvature()
@@ -86,5 +100,9 @@ def cohort_years(block: Block, lx: Floats, first: int) -> Floats:
 
 
 def interval_years(block: Block) -> Floats:
-    """(B, A, S, S): the years in each state within an interval; linear under the cubic timing."""
+    """(B, A, S, S): the years lived in each state within each interval, by the state at its start.
+
+    Cohort measures and Sullivan's method use these person-years. Under the cubic timing they are
+    the linear years, without the terms from the neighbouring intervals.
+    """
     return interval(block).years()

@@ -1,6 +1,10 @@
 """`Chain`: a table's grid of ages and its states, and the question that is being asked of it.
 
 Its methods interpret the arguments that refer to ages, such as ``age`` and ``between``.
+
+In array shapes, A is the number of ages. A *kernel* is a numerical routine on plain arrays.
+`Chain.given` is the number of the table's own ages, without any that were added by repeating its
+last row.
 """
 
 from __future__ import annotations
@@ -147,7 +151,10 @@ class Chain(StateSpace):
         return chain
 
     def asked(self, starts: Ints | int) -> Chain:
-        """The chain for a result from these starting positions, by which warnings are judged."""
+        """The chain that records the positions of the starting ages that the user asked for.
+
+        The warnings about timing and open age groups then judge the result from these ages alone.
+        """
         first = tuple(np.ravel(starts).tolist())
         return replace(self, first=first, looks_to=max(self.looks_to, self.age[max(first)]))
 
@@ -155,12 +162,19 @@ class Chain(StateSpace):
         """The chain for a result that needs to know who is alive at these ages.
 
         A variance needs that at every age, and passes `math.inf`. Ages after `bounds` do not count.
+
+        This serves the warning that is given if many lives reach an open age group that begins
+        before one of these ages.
         """
         oldest = min(max(ages, default=-math.inf), self.bounds[1])
         return replace(self, looks_to=max(self.looks_to, oldest))
 
     def reading(self, values: object) -> Chain:
-        """The chain for a result that uses `values` by age, which may change at a high age."""
+        """The chain that records the oldest age at which an argument's `values` change with age.
+
+        If an amount changes inside an open age group, the result depends on who is alive at that
+        age, and a warning may be due. An argument that does not vary by age changes nothing.
+        """
         if not isinstance(values, xr.DataArray) or "age" not in values.indexes:
             return self
         age = values["age"].values
@@ -174,7 +188,11 @@ class Chain(StateSpace):
         return self.looking_to(*age[order[1:]][changes])
 
     def by_state(self, matters: bool = True) -> Chain:
-        """The chain for a result that tells the living states apart, if it `matters`."""
+        """The chain that records that the result depends on which living state people are in.
+
+        Nobody changes state in an open age group that is given by ``ax``, so such a result warns if
+        many lives reach that group. Nothing is recorded unless it `matters`.
+        """
         return replace(self, tells_states_apart=True) if matters else self
 
     def unwarned(self) -> Chain:

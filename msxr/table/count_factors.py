@@ -2,6 +2,11 @@
 
 A table from `from_counts` stores its counts, which give the sampling error of each row. Before rows
 are repeated or changed, that error is written out as a factor F with covariance ``F F'``.
+
+In array shapes, S is the number of living states and D the number of destinations (the living
+states, then the absorbing states). The columns of F are its *components*, each an independent
+standard normal variable. A *lazy* table holds dask arrays, which are computed later, chunk by
+chunk.
 """
 
 from __future__ import annotations
@@ -80,7 +85,7 @@ def with_count_factors(ds: xr.Dataset) -> xr.Dataset:
 
 
 def fractional(count: Floats) -> Bools:
-    """Which counts are no whole numbers."""
+    """Which counts are not whole numbers, as with survey weights; they call for a warning."""
     return abs(count - np.rint(count)) > 1e-6 * count
 
 

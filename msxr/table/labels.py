@@ -1,4 +1,8 @@
-"""State labels, ages and places: reading them from arguments, and showing them in messages."""
+"""State labels, ages and places: reading them from arguments, and showing them in messages.
+
+A *place* is the group, age and states of a cell. Numerical routines report a bad cell by its
+position, in a `Fault`, and `Places` gives it its labels.
+"""
 
 from __future__ import annotations
 

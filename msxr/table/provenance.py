@@ -117,7 +117,12 @@ def _plain(value: object) -> object:
 def labelled(
     result: Result, chain: Chain, name: str, long_name: str, units: str | None, **settings: object
 ) -> Result:
-    """Give a fresh result its name and attributes. Settings that are None or False are omitted."""
+    """Give a measure's result its name, and the attributes that say how it was computed.
+
+    These are its units, its `settings` (except those that are None or False), the table's states
+    and, for a table in memory, the table's fingerprint. The result is changed in place. The use of
+    the table is also reported to `record_use`, for `infer`.
+    """
     attrs = {"long_name": long_name} | ({} if units is None else {"units": units})
     attrs["measure"] = name
     attrs["table_states"] = json.dumps(chain.destinations)

@@ -2,6 +2,11 @@
 
 `read` does so for every measure and returns a `Chain`. The numbers themselves are checked later,
 block by block, so that a lazy table stays lazy.
+
+In array shapes, A is the number of ages, S the number of living states and D the number of
+destinations (the living states, then the absorbing states). A *lazy* table holds dask arrays, which
+are computed later, chunk by chunk. A *group* is one table among many, such as that of one country
+and sex.
 """
 
 from __future__ import annotations
@@ -292,8 +297,11 @@ def _is_certain(rows: Floats) -> bool:
 
 
 def _held_to(values: Floats, columns: list[int], absorbing: Bools, labels: str) -> Floats:
-    """Return a later chunk of a lazy table, if the first chunk's absorbing states absorb there
-    too.
+    """Check that the states taken as absorbing from a lazy table's first chunk absorb in this
+    chunk.
+
+    Returns the chunk's `values` unchanged. `columns` holds the position of each origin among the
+    destinations, and `labels` names the absorbing states in the error.
     """
     if _never_left(values, columns)[absorbing].all() and _is_certain(values[..., absorbing, :]):
         return values

@@ -26,5 +26,8 @@ def resolve_seed(seed: int | None) -> int:
 
 
 def recorded(seed: int) -> int | str:
-    """A seed as an attribute: a number that can be passed back, if netCDF can store it."""
+    """The seed as a result's attribute, so that the run can be repeated.
+
+    A seed that is too large for a netCDF integer is given as text.
+    """
     return seed if seed < 2**63 else str(seed)

@@ -175,13 +175,18 @@ def count_components(origins: Sequence[str], destinations: Sequence[str]) -> np.
     """(S, D): the component that each cell of counts has within its age.
 
     The cells are numbered in the alphabetical order of the states, whatever the table's order.
+
+    S is the number of origins, and D of destinations.
     """
     rows, columns = (np.argsort(np.argsort(labels)) for labels in (origins, destinations))
     return rows[:, None] * len(destinations) + columns
 
 
 def same_sample_as_previous(sorted_names: np.ndarray) -> Bools:
-    """Which of the sorted sources are fits to the same sample as the source before them."""
+    """Which of the sorted sources are fits to the same sample as the source before them.
+
+    Different sources are treated as independent, which two fits to one sample are not.
+    """
     samples = sorted_names.astype(f"U{len(f'{FIT}-{identity()}')}")
     return np.strings.startswith(sorted_names, FIT) & np.append(False, samples[1:] == samples[:-1])
 
@@ -248,6 +253,7 @@ class SourceBlocks:
 
     @property
     def _arrays(self) -> tuple[np.ndarray, ...]:
+        """The five fields, in the order of the constructor."""
         return self.name, self.source, self.part, self.start, self.size
 
     def select(self, chosen: Bools | Ints) -> SourceBlocks:

@@ -1,4 +1,9 @@
-"""The states of a table, and the arguments that name states and transitions."""
+"""The states of a table, and the arguments that name states and transitions.
+
+In array shapes, S is the number of living states and D the number of destinations (the living
+states, then the absorbing states). A state that is split by duration has one *part* for each
+interval since entry.
+"""
 
 from __future__ import annotations
 
@@ -39,7 +44,7 @@ class StateSpace:
 
     @property
     def staying(self) -> Bools:
-        """(S, D): the moves that are stays."""
+        """(S, D): the transitions that count as staying: to the same state, or among its parts."""
         wholes = np.array(self.wholes)
         return wholes[: len(self.origins), None] == wholes
 

@@ -261,7 +261,8 @@ def _contents_of(path: Path, sheet: Sheet, coded: bool) -> _Contents:
 def _rows(sheet: Sheet, about: _Contents, territory: Territory) -> pd.DataFrame:
     """One file's values as a frame with the columns "sex", "year" and "age".
 
-    Where a year comes twice because the territory changed, only one of its tables is kept.
+    `about` says what the file holds. Where a year comes twice because the country's territory
+    changed, only the table that `territory` chooses is kept.
     """
     if "year" not in map(folded, sheet.frame):
         raise TableError(

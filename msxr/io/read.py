@@ -2,6 +2,10 @@
 
 Each input is opened as one or more sheets. Each sheet is turned into rows in long format, and built
 into a table. Several tables are then combined along a new dimension.
+
+The user's options are held in four objects: `form` says how to open a file, `selection` has the
+cells that ``cells=`` points at, `request` says what the columns are, and `settings` say how to
+build the table.
 """
 
 from __future__ import annotations

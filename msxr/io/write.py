@@ -2,6 +2,9 @@
 
 An object first becomes a DataFrame in the chosen layout, which is then written as text or as a
 workbook. A table's file holds all that `read_table` needs to give the same table back.
+
+A `chain` is a checked life table with its ages, widths and states. mcwr and dtms are R packages,
+each with a layout of its own.
 """
 
 from __future__ import annotations
@@ -287,7 +290,10 @@ def _check_groups(ds: xr.Dataset, layout: str) -> None:
 
 
 def _names_and_labels(frame: pd.DataFrame) -> list[str]:
-    """All the distinct texts in a frame: its column names and its labels."""
+    """A frame's column names and distinct labels, to be searched for characters that need care.
+
+    A carriage return needs quotation marks in text, and a workbook cannot hold control characters.
+    """
     labels = (
         v for _, column in frame.items() if column.dtype.kind in "OU" for v in column.unique()
     )

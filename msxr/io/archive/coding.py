@@ -3,6 +3,9 @@
 netCDF holds numbers and strings under simple names. Whatever else is needed to restore an array
 goes into its *spec*, a dictionary that is saved as JSON. A *literal* is a Python value in JSON's
 types. Reading a literal builds only the types that are listed here, and never runs code.
+
+This serves `save` and `load`. Values are *encoded* when they are in the form that netCDF stores. A
+*lazy* array is a dask array, which is computed or read only when it is needed.
 """
 
 from __future__ import annotations
@@ -148,7 +151,10 @@ def stored_dtype(dtype: np.dtype) -> np.dtype:
 
 
 def checksum(values: Any) -> str:
-    """A hash of encoded values. netCDF's own checksums miss text, scalars and lost chunks."""
+    """A hash of encoded values, which is saved with them so that `load` can detect damage.
+
+    netCDF's own checksums are not enough, since they miss text, scalars and lost chunks.
+    """
     if values.dtype == object:
         return xxhash.xxh3_64_hexdigest("\0".join(values.flat).encode())
     digest = xxhash.xxh3_64()
@@ -160,9 +166,10 @@ def checksum(values: Any) -> str:
 
 
 def _runs(values: Any, at: tuple[int, ...] = ()) -> Iterator[np.ndarray]:
-    """An array, which may be on disk, in consecutive parts that are small enough to read at once.
+    """Yield an array in consecutive parts, so that a checksum needs little memory.
 
-    `at` holds the indexes along the first axes, where even one slice is too large.
+    The array may be on disk. `at` holds the indexes along the first axes, where even one slice is
+    too large to read at once.
     """
     shape = values.shape[len(at) :]
     if math.prod(shape) <= _RUN_CELLS:

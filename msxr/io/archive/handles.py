@@ -120,7 +120,11 @@ def _mapped(source: BinaryIO, stack: ExitStack) -> Any:
 
 
 def _descriptors(status: os.stat_result) -> list[int]:
-    """This process's descriptors of the file with this `status`; none if the system lists none."""
+    """This process's open descriptors of the file with this `status`.
+
+    They show whether the file is open elsewhere in the process, and are redirected when a write has
+    failed. The list is empty if the system does not list descriptors.
+    """
     found = []
     with suppress(OSError):
         for descriptor in map(int, os.listdir("/dev/fd")):
@@ -132,7 +136,10 @@ def _descriptors(status: os.stat_result) -> list[int]:
 
 @contextmanager
 def _plain_name(path: Path) -> Iterator[Path]:
-    """The path itself or, if the netCDF library would misread it, a temporary link to the file."""
+    """Yield a path under which the netCDF library can open the file.
+
+    That is the path itself, or a temporary link if the library would misread the file's name.
+    """
     if not _MISREAD.search(str(path)):
         yield path
         return

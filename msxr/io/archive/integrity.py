@@ -47,7 +47,10 @@ def append_file_checksum(path: Path) -> None:
 
 
 def last_bytes(source: BinaryIO) -> bytes:
-    """The last bytes of a file, which are its file checksum if it has one."""
+    """The last bytes of a file, which are its file checksum if it has one.
+
+    Lazy loading also compares these bytes, to notice that a file has been replaced.
+    """
     source.seek(max(source.seek(0, os.SEEK_END) - _CHECKSUM_BYTES, 0))
     return source.read(_CHECKSUM_BYTES)
 

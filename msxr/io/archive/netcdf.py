@@ -2,6 +2,9 @@
 
 No file stays open between two calls. A loaded file can therefore be replaced, and a dask task can
 run in any process that sees the file.
+
+This serves `save` and `load`. A *group* is a netCDF group, which is like a folder within the file.
+A *lazy* variable is a dask array. `source` is the file, opened for reading bytes.
 """
 
 from __future__ import annotations
@@ -205,7 +208,8 @@ def _create(group: Any, name: str, stored: StoredVariable) -> Any:
 def _chunk_shape(stored: StoredVariable) -> list[int]:
     """The shape of a variable's chunks on disk, of about 2 MB and within dask's chunks.
 
-    Groups are cut before ages and states, so that one table can be read from one chunk.
+    Dimensions such as sex or draw are cut before ages and states, so that one life table can be
+    read from one chunk.
     """
     shape = list(getattr(stored.values, "chunksize", stored.values.shape))
     for axis in sorted(range(len(shape)), key=lambda axis: stored.dims[axis] in RESERVED):

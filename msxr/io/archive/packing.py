@@ -2,6 +2,10 @@
 
 Each object becomes one group. What netCDF cannot say about it, such as its type, its original names
 and its indexes, goes into the group's *layout*, an attribute that holds JSON.
+
+`save` calls `pack`, and `load` calls `unpack`. A *field* is one array of the object: a variable, a
+coordinate, a column or a level of an index. Its *spec* is the part of the layout that restores its
+name, type and attributes.
 """
 
 from __future__ import annotations
@@ -81,7 +85,10 @@ def _fields(ds: xr.Dataset) -> list[_Field]:
 
 
 def _indexes(obj: xr.Dataset | xr.DataArray) -> dict[str, Any]:
-    """The coordinates of each index. A MultiIndex lists its dimension and then its levels."""
+    """The part of the layout that records an object's indexes, so that `load` can restore them.
+
+    It lists the coordinates of each index. A MultiIndex lists its dimension and then its levels.
+    """
     names = [list(coords) for _, coords in obj.xindexes.group_by_index()]
     return {"indexes": to_literal(names, "A coordinate's name")}
 

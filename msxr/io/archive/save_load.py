@@ -2,6 +2,10 @@
 
 Loading checks the file for damage, reads its structure, checks that the values will fit in memory,
 and only then reads them. docs/formats/archive.md describes the format.
+
+A *group* or *node* here is a netCDF group, which holds one saved object. Its *layout* is the JSON
+attribute that says how to restore that object. A *lazy* variable is a dask array that stays on disk
+until it is needed.
 """
 
 from __future__ import annotations

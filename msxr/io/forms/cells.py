@@ -64,7 +64,10 @@ def clean(text: str) -> str:
 
 
 def clean_keeping_breaks(text: str) -> str:
-    """Like `clean`, but a label keeps its tabs and line breaks, as `write_table` wrote them."""
+    """Clean a cell of a file from `write_table`, or a title, and keep its tabs and line breaks.
+
+    A label thus comes back as it was written. Text without such characters is cleaned as usual.
+    """
     shown = text.translate(_SHOWN)
     return shown.strip(" ") if re.search(r"[\n\r\t]", shown) else clean(text)
 
@@ -138,9 +141,11 @@ def decimal_marks_shown(cells: Iterable[str]) -> set[str]:
 
 
 def categories(codes: Ints, labels: Iterable[str | None]) -> pd.Categorical:
-    """A categorical column whose rows are the `labels` at the positions `codes`.
+    """Make a categorical column from each row's code and the label of each code.
 
-    The labels may repeat. A code of -1 and a label of None both give a missing value.
+    The readers use this to rename, merge or repeat labels without handling each row's text. `codes`
+    are positions in `labels`, which may repeat. A code of -1 and a label of None both give a
+    missing value.
     """
     merged, names = pd.factorize(np.array(list(labels), dtype=object))
     return pd.Categorical.from_codes(recoded(codes, merged), names, validate=False)

@@ -3,6 +3,10 @@
 `parse` first looks at the top of the text to find the line of column names. It then cuts off any
 notes at the bottom, and lets pandas parse the rows between. Worksheets come here too, as text. If
 this recognition fails, the user can point at the cells instead: see `grid`.
+
+`head` is the list of the text's first lines, and a `Body` holds the rows below the column names. A
+*familiar* name is a usual column name such as "age" or "qx", or one that the user has mentioned. In
+*aligned* text, runs of spaces separate the columns.
 """
 
 from __future__ import annotations
@@ -442,7 +446,10 @@ def _with_names(
 
 
 def _are_units(row: list[str], frame: pd.DataFrame) -> bool:
-    """Whether the row below the names holds units: no numbers, and words above the next row's."""
+    """Whether the `row` below the column names holds units, such as "per 1,000", and not data.
+
+    Such a row has no numbers, and has words where the next row of `frame` has numbers.
+    """
     if len(frame) < 2 or any(
         cells.is_number(cell) or re.match(r"[<>]?\d+[-+]?", cell) for cell in row
     ):

@@ -139,7 +139,10 @@ def _check_soa_table(table: _SoaTable) -> None:
 
 
 def _side_by_side(tables: list[_SoaTable], separator: str) -> bytes:
-    """SOA tables as one text, in which each table has its own rows and its own columns."""
+    """Write an SOA table, or a select table and its ultimate table, as one delimited text.
+
+    The tables share the column of ages. Each table has its own rows and its own columns of values.
+    """
     names = [name for table in tables for name in table.names]
     rows, before = [["age", *names]], 0
     for table in tables:

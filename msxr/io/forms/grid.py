@@ -105,7 +105,9 @@ class Grid:
 
     @classmethod
     def of_text(cls, text: str, separator: str | None) -> Grid:
-        """The grid of a text file. Without `separator`, the one that frees most digits is taken."""
+        """The grid of a text file. Without `separator`, the one that gives most numbers is
+        taken.
+        """
         declared = re.match(r'"?sep=(.)', text)
         separator = separator or (declared[1] if declared else _likely_separator(text))
         if separator == ALIGNED and _SHOWS_SPACED_THOUSANDS.search(text):
@@ -197,7 +199,10 @@ class Grid:
 
 
 def _count_numbers(row: list[str]) -> int:
-    """How many of a row's cells are numbers, with or without a flag."""
+    """How many of a row's cells are numbers, which tells rows of data from titles and notes.
+
+    A number counts even if a statistical office has put a flag after it, as in "0.1 p".
+    """
     return sum(cells.is_number(cells.without_flag(cell.strip())) for cell in row)
 
 

@@ -37,7 +37,10 @@ class Body(NamedTuple):
 
 
 def first_lines(data: bytes, start: int = 0) -> list[str]:
-    """The first 200 lines from the byte `start` on, or fewer lines if they are very long."""
+    """The first lines from the byte `start` on, in which the column names are looked for.
+
+    There are at most 200 lines, and fewer if the lines are very long.
+    """
     lines = data[start : start + 2_000_000].split(b"\n", SEARCHED_LINES)[:SEARCHED_LINES]
     return [line.decode(errors="ignore") for line in lines]
 

@@ -184,22 +184,33 @@ def made_distinct(columns: Sequence[str]) -> tuple[list[str], dict[str, str]]:
 
 
 def is_known(name: str) -> bool:
-    """Whether a cell is one of the usual column names, such as "age" or "qx"."""
+    """Whether a cell is one of the usual column names, such as "age" or "qx".
+
+    This helps to find the line of names and the sheet with the table, and keeps such a column from
+    being taken for a transition.
+    """
     return _simplified(name) in _KNOWN
 
 
 def is_uncertainty(name: str) -> bool:
-    """Whether a name is that of a standard error, a confidence limit or the like."""
+    """Whether a name is that of a standard error, a confidence limit or the like.
+
+    Such a column is not taken for a group, a transition or a destination.
+    """
     return _UNCERTAINTY.search(name.casefold()) is not None
 
 
 def is_total(name: str) -> bool:
-    """Whether a label marks a row or a column of totals."""
+    """Whether a label marks a row or a column of totals, which the readers leave out."""
     return folded(name) in ("total", "totals", "grandtotal", "sum", "rowsum")
 
 
 def is_death(name: str) -> bool:
-    """Whether a label is one of the usual ones for death."""
+    """Whether a label is a usual one for death, such as "dead" or "D".
+
+    This helps to recognise the columns of transitions and destinations, and keeps such a state from
+    being suspected as a mistake.
+    """
     return (
         re.search(r"(?<![a-z])(dead|deaths?|died|deceased)(?![a-z])|^d$", name.lower()) is not None
     )

@@ -3,6 +3,10 @@
 The content tells whether a file is text, a workbook or a data file, whatever its name. Each of its
 sheets is a `Page`, which can be read in two ways: as a `Sheet` with recognised column names, or as
 a `Grid` of cells with letters and row numbers.
+
+`form` holds the user's options for opening the file. `user_names` are the column names that the
+user has mentioned, which help to find the line of names. `readers` has a function for each sheet's
+title, which reads that sheet.
 """
 
 from __future__ import annotations

@@ -2,6 +2,8 @@
 
 Text stays text until a layout asks for a column's numbers, because only the layout knows whether
 "01" is a label or a number.
+
+A *layout* is a way to arrange a life table in columns, such as long or wide; see `msxr.io.layouts`.
 """
 
 from __future__ import annotations
@@ -72,7 +74,10 @@ class Sheet:
         return cells.as_text(self.frame[name], str)
 
     def is_scaled(self) -> bool:
-        """Whether some column name has a unit, or some cell has a per cent or per mille sign."""
+        """Whether some column name has a unit, or some cell has a per cent or per mille sign.
+
+        If so, a title that says "per 1,000" or the like needs no warning.
+        """
         texts = (
             column.cat.categories for _, column in self.frame.select_dtypes("category").items()
         )

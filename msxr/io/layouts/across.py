@@ -4,6 +4,9 @@ Each column of values has a *stem*, such as "qx", which says what the column hol
 *label* for each dimension across, such as "male". They are found in one of three ways: from rows of
 headings ("Males" above "qx"), from within the name ("qxMale"), or with the whole name as the label
 ("2020") while the option ``values=`` gives the stem.
+
+`source` holds the sheet's columns and the user's options. `dims` are the names that the user gives
+in ``across=``, and `own` are other names that count as stems, such as those in ``columns=``.
 """
 
 from __future__ import annotations

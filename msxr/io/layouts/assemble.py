@@ -2,6 +2,10 @@
 
 Every layout gives `LongRows`, with a row for each age and transition. `assemble` hands these rows
 to the builder for their kind of values, and adds what the file says about the last age.
+
+Here `table` is those rows, `ds` is the table that is built, and `settings` are the user's options.
+The *kind* of values is "probability", "rate", "count", "events", "deaths" or "life_table". A
+*group* is one of several tables in a file, such as one sex.
 """
 
 from __future__ import annotations
@@ -125,7 +129,10 @@ def _check_options(kind: str, settings: TableOptions) -> None:
 
 
 def _is_oldest(table: LongRows, among: Bools | bool = True) -> Bools:
-    """True in the rows that have the oldest age of their group, `among` some rows."""
+    """Mark the rows that have the oldest age of their group, to see how each group's table ends.
+
+    Only the rows that are marked in `among` count.
+    """
     age = np.where(among, table.ages.start, np.nan)
     group = combined_codes(
         [np.zeros(len(age), np.int8), *(codes_of(table.frame[n]) for n in table.by)]
@@ -153,7 +160,10 @@ def _at_rows(values: xr.DataArray, table: LongRows, rows: Bools) -> np.ndarray:
 
 
 def _has_survivors(ds: xr.Dataset) -> xr.DataArray:
-    """For each group and age, 1 if anybody survives the interval and 0 if not."""
+    """For each group and age, 1 if anybody survives the interval and 0 if not.
+
+    At a group's last age, this shows whether the table needs an open age group to end it.
+    """
     return (ds["probability"].sel(destination=ds["origin"].values) > 0).any(CELL[1:]) * 1.0
 
 

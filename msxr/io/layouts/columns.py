@@ -259,10 +259,11 @@ class SheetColumns:
         return {name: groups.group_labels(self.sheet, column) for name, column in chosen.items()}
 
     def grid(self, ages: Ages, rows: Bools | None = None) -> tuple[Floats | None, str | None]:
-        """Take the columns "width" and "open_ended", and return the widths by age and the closure.
+        """Take the columns "width" and "open_ended", which describe the table's age intervals.
 
-        Each result is None if its column is absent. Only the marked `rows` are read, if they are
-        given.
+        Returns the years in each interval, and the closure: "open" if the last row repeats, and
+        otherwise "truncate". Each result is None if its column is absent. Only the marked `rows`
+        are read, if they are given.
         """
         sheet = self.sheet if rows is None else self.sheet.rows(rows)
         start = ages.start if rows is None else ages.start[rows]
@@ -288,7 +289,10 @@ class SheetColumns:
         return found.get("width"), "open" if found["open_ended"][-1] else "truncate"
 
     def facts(self) -> dict[str, Floats]:
-        """Take the columns in which `write_table` records how a table ends and how it was built."""
+        """Take the columns "ending" and "linear_method" that `write_table` adds, with their values.
+
+        They record how a table ends and how it was built, so that the same table is read back.
+        """
         found = [name for name in FACTS if name in self.unused and self.sheet.is_numeric(name)]
         self.use(found)
         return {name: self.sheet.numbers(name) for name in found}

@@ -3,6 +3,10 @@
 Symbols make this layout hard to recognise. "Dx" may be deaths or a commutation function, "Ex" may
 be exposure or life expectancy, and "Nx" may be a population or a commutation function. Their
 numbers tell these meanings apart.
+
+`source` holds the sheet's columns and the user's options. To *take* a column is to mark it as used
+for a *role*, such as "age" or "origin". `LongRows` are the values in long format, from which the
+table is built.
 """
 
 from __future__ import annotations
@@ -38,7 +42,10 @@ def _columns_with_symbol(source: SheetColumns, pattern: str) -> list[str]:
 
 
 def _is_discounted(source: SheetColumns, name: str) -> bool:
-    """Whether a column falls at every age, as a commutation function does."""
+    """Whether a column falls at every age, as a commutation function does.
+
+    This tells an actuary's Dx and Nx from observed deaths and population.
+    """
     age = source.sheet.text(source.find("age") or name).codes
     steps = np.diff(source.sheet.numbers(name)[: len(np.unique(age))])  # in the first group
     return len(steps) > 1 and bool((steps < 0).all())

@@ -86,7 +86,8 @@ def codes_of(column: Any) -> Ints:
 def combined_codes(codes: Sequence[Ints]) -> Ints:
     """For each row, one code for its combination of values in several columns of `codes`.
 
-    The result is renumbered whenever it grows large, so it can be used as an index into an array.
+    The readers use the result to group rows, or to count the distinct combinations of labels. The
+    codes are renumbered whenever they grow large, so they can be used as an index into an array.
     """
     joined, size = np.add(codes[0], 1, dtype=np.int64), int(codes[0].max()) + 2
     for code in codes[1:]:

@@ -3,6 +3,9 @@
 This is the route of ``read_table(cells="A8:I108", columns={"age": "A", "qx": "C"})``. No heading
 is looked for, and columns that are not named are ignored. The named columns are put into a `Sheet`
 under msxr's own names, so the layouts have nothing left to recognise.
+
+A *key* is a key of ``columns=``, such as "age", "qx" or a transition. ``across=`` names the groups,
+such as the sexes, whose columns stand side by side in the file.
 """
 
 from __future__ import annotations

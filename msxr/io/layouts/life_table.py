@@ -6,6 +6,10 @@ builder chooses among them by the numbers.
 
 WHO and Eurostat give the same values in a row for each age and *indicator*, where the indicator is
 "qx", "lx" and so on. Such a sheet is first reshaped to a column for each indicator.
+
+`source` holds the sheet's columns and the user's options. To *take* a column is to mark it as used
+for a *role*, such as "age" or "origin". `LongRows` are the values in long format, from which the
+table is built.
 """
 
 from __future__ import annotations
@@ -52,7 +56,10 @@ def has_base_column(source: SheetColumns) -> bool:
 
 
 def has_years_lived(source: SheetColumns) -> bool:
-    """Whether some column says how long people live: Lx, Tx or ex."""
+    """Whether some column says how long people live: Lx, Tx or ex.
+
+    A sheet with deaths and exposure is then read as a life table, and not as events.
+    """
     return any(meanings[0] in ("Lx", "Tx", "ex") for meanings in meanings_of(source).values())
 
 
@@ -77,7 +84,10 @@ def meanings_of(source: SheetColumns) -> dict[str, tuple[str, ...]]:
 
 
 def _is_capital(name: str) -> bool:
-    """Whether a name is a symbol with a capital letter, such as "Mx" or "D(x)"."""
+    """Whether a name is a symbol with a capital letter, such as "Mx" or "D(x)".
+
+    Such a column may have a further meaning, such as a commutation function or observed deaths.
+    """
     return bool(re.fullmatch(r"[A-Z][\W_]*[xX]\W*", names.split_unit(name)[0]))
 
 

@@ -2,6 +2,10 @@
 
 A transition is given by two columns, origin and destination, or by one label such as "H->U". In the
 layout of the R package dtms, living states carry their age, as in "Working_50".
+
+`source` holds the sheet's columns and the user's options. To *take* a column is to mark it as used
+for a *role*, such as "age" or "origin". `LongRows` are the values in long format, from which the
+table is built.
 """
 
 from __future__ import annotations
@@ -241,9 +245,11 @@ def _without_age(text: pd.Categorical, states: Any) -> tuple[pd.Categorical, Flo
 
 
 def arrival_width(source: SheetColumns, start: Floats, end: Floats) -> float | None:
-    """Check that each transition leads from its age `start` to the next age of the table, `end`.
+    """Check the ages in dtms's labels, and find the width of the last interval from them.
 
-    Returns the last interval's width if a destination's label gives it, and otherwise None.
+    `start` and `end` are the ages in the labels of each row's origin and destination. Each
+    transition must lead to the next age of the table. Returns the last interval's width in years if
+    a destination's label gives it, and otherwise None.
     """
     grid = distinct(start)
     position = find_ages(start, grid)

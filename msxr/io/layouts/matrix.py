@@ -2,6 +2,10 @@
 
 Rows and columns have labels such as "healthy_50", and an absorbing state may have no age. The
 origins may be in the rows or in the columns.
+
+`source` holds the sheet's columns and the user's options. To *take* a column is to mark it as used
+for a *role*, such as "age" or "origin". `LongRows` are the values in long format, from which the
+table is built.
 """
 
 from __future__ import annotations
@@ -30,7 +34,10 @@ _SPELLINGS = (
 
 
 def _comparable(label: str) -> str:
-    """A label in a form that stays the same when R makes a column name of it."""
+    """A label in a form in which a row's label can be matched with its column's name.
+
+    R changes the punctuation of a column's name, and puts an "X" before a leading digit.
+    """
     return re.sub(r"[\W_]+", ".", re.sub(r"^X(?=\d)", "", label)).casefold()
 
 

@@ -3,6 +3,10 @@
 A row's age is the end of its interval. The first row is empty, and the last row has only deaths. A
 reward column such as ``r1_14`` gives the years that are credited to state 1 for the transition from
 1 to 4. `write_table` adds columns such as ``initial_1`` and ``label_1_healthy``.
+
+`source` holds the sheet's columns, and `family` is its set of columns that are named as
+transitions. The *timing* is ``ax``: the years of an interval that are spent in the origin before a
+transition. *Shares* are the starting distribution.
 """
 
 from __future__ import annotations
@@ -75,7 +79,11 @@ def starts(source: SheetColumns, ends: Ages) -> tuple[Ages, Floats]:
 
 
 def with_exit_zeros(transitions: Sequence[Transition], values: Floats) -> Floats:
-    """The probabilities (rows, transitions), with 0 for NaN where everybody in the origin dies."""
+    """Fill with 0 the empty cells of an origin from which everybody dies.
+
+    In its last row, mcwr gives only the deaths and leaves the other transitions empty. `values` and
+    the result are probabilities (rows, transitions).
+    """
     values = values.copy()
     origins = np.array([origin for origin, _ in transitions])
     dying = np.array([destination not in origins for _, destination in transitions])
@@ -103,9 +111,11 @@ def state_names(source: SheetColumns) -> dict[str, str]:
 def timing_and_shares(
     source: SheetColumns, transitions: Sequence[Transition], values: Floats, width: Floats
 ) -> dict[str, Floats]:
-    """The further variables of a wide layout: "ax", "initial", or rewards that are no timing.
+    """Read ``ax``, mcwr's rewards and the starting distribution from a wide layout.
 
-    Each has the shape of `values`, which is (rows, transitions). `width` is each row's interval.
+    Returns "ax" and "initial" where the sheet gives them, and any rewards that cannot be expressed
+    as ``ax``. Each has the shape of `values`, which is (rows, transitions). `width` is the years in
+    each row's interval.
     """
     origins, destinations = (np.array(side) for side in zip(*transitions, strict=True))
     variables = {}

@@ -3,6 +3,9 @@
 An example is yearly probabilities for the age groups 40-49 and 50-59. Such a table is expanded to a
 row for each period. The period comes from the column's name, as in "p (per year)", or from the line
 "# stepm=6" in IMaCh's files.
+
+`table` holds a file's values in long format, before a life table is built from them. Periods and
+widths are in years.
 """
 
 from __future__ import annotations

@@ -2,6 +2,10 @@
 
 What the user says comes first: the option ``layout=``, and then the columns named in ``columns=``.
 Otherwise the layout is recognised from the column names, in a fixed order.
+
+`source` holds the sheet's columns and the user's options. To *take* a column is to mark it as used
+for a *role*, such as "age" or "origin". `LongRows` are the values in long format, from which the
+table is built.
 """
 
 from __future__ import annotations

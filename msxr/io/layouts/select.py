@@ -4,6 +4,10 @@ In actuarial notation, q[x]+1 is the probability of dying in the second year aft
 x, and qx+2 is the ultimate probability at age x + 2. The result is one life table for each age at
 issue. A sheet's rows may be by age at issue or by attained age, and its durations may be columns or
 rows.
+
+`source` holds the sheet's columns and the user's options. To *take* a column is to mark it as used
+for a *role*, such as "age" or "origin". `LongRows` are the values in long format, from which the
+table is built.
 """
 
 from __future__ import annotations

@@ -3,6 +3,9 @@
 The states get their names and their order, and mistyped states are caught. The sums of the rows
 then settle two things that a file can leave open: whether "rates" are really probabilities, and
 whether the probability of staying was left out.
+
+`frame` has the file's values in long format, with a row for each group, age, origin and
+destination. A *stay* is a row whose destination is its origin.
 """
 
 from __future__ import annotations

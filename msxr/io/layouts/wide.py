@@ -2,6 +2,10 @@
 
 "wide" and "mcwr" have a row for each age and a column for each transition, such as "p12".
 "by_destination" has a row for each age and origin, and a column for each destination.
+
+`source` holds the sheet's columns and the user's options. To *take* a column is to mark it as used
+for a *role*, such as "age" or "origin". `LongRows` are the values in long format, from which the
+table is built.
 """
 
 from __future__ import annotations
@@ -271,10 +275,11 @@ def stacked(
     variables: Mapping[str, Floats],
     keep: np.ndarray,
 ) -> LongRows:
-    """Turn arrays (rows, columns) into long format, with a row for each cell where `keep` is true.
+    """Turn a sheet that has several transitions in each row into long format.
 
-    `origin` and `destination` have an item for each cell, and `groups` have one for each row. The
-    first of the `variables` holds the values, and its name is their kind.
+    The `variables` are arrays (rows, columns). The first holds the values, and its name says what
+    they are, such as "probability" or "rate". The result has a row for each cell where `keep` is
+    true. `origin` and `destination` have an item for each cell, and `groups` have one for each row.
     """
     rows = np.nonzero(keep)[0]
     if not rows.size:

@@ -88,9 +88,16 @@ class Estimates(xr.Dataset):
         return self._calculate(xr.Dataset.__mul__, other)
 
     def __rmul__(self, other: Any) -> Any:
+        """Multiply from the left, as in ``12 * result``, and keep the class `Estimates`."""
         return self._calculate(xr.Dataset.__rmul__, other)
 
     def __truediv__(self, other: Any) -> Any:
+        """Divide a result, as for a change of units, and keep the class `Estimates`.
+
+        Dividing by an array of estimates warns, because the new intervals ignore the sampling error
+        of the divisor. After a division by a whole result, `units_multiplier` refuses the
+        intervals.
+        """
         _warn_of_uncertain_divisor(self, other)
         return self._calculate(xr.Dataset.__truediv__, other)
 

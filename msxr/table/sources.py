@@ -69,7 +69,13 @@ def uncertain_tables_used() -> Iterator[list[xr.Dataset]]:
 
 
 def record_use(ds: xr.Dataset, measure: str) -> None:
-    """Tell `uncertain_tables_used` that a measure has been computed from this table."""
+    """Record that a measure was computed from a table with sampling error, so that `infer` can
+    warn.
+
+    The function that a user passes to `infer` may read a second table, whose sampling error is then
+    ignored. Uses are recorded only inside ``with uncertain_tables_used()``, and not for the
+    `EXACT_MEASURES`, which have no sampling error.
+    """
     tables = _TABLES_USED.get()
     if tables is not None and SOURCE in ds.variables and measure not in EXACT_MEASURES:
         tables.append(ds)
@@ -278,7 +284,11 @@ def names_side_by_side(*names: np.ndarray) -> np.ndarray:
 
 
 def is_observed(sources: np.ndarray) -> Bools:
-    """Which sources are observed counts or events, and not the estimates of a model."""
+    """Which sources of sampling error are observed counts or events, and not a model's estimates.
+
+    The bootstrap corrects its draws for these sources, so that they keep the observed mean and
+    variance.
+    """
     return np.strings.startswith(sources, COUNTS) | np.strings.startswith(sources, EVENTS)
 
 

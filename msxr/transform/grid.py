@@ -97,6 +97,9 @@ def regrid(
     years in each state as far as one transition in an interval can. A starting distribution at an
     age that the new grid lacks is carried to the next age by the survivors.
 
+    In a truncated table, the last interval of `ages` becomes an open age group only if at most 1%
+    survive it. Those few then die at its end.
+
     An open age group such as 85+ stays one group on a finer grid. Use `extend` to open it.
 
     Examples
@@ -135,6 +138,7 @@ def regrid(
         edges=edges,
         chosen=chosen,
         pools_rest=pools_rest,
+        abridges=ages is not None and not chain.open_ended,
         smallest_share=SMALLEST_SHARE,
     )
     widths = np.diff(new)

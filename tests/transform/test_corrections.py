@@ -378,3 +378,31 @@ def test_a_couple_on_a_select_table():
     assert premium(select.sel(issue_age=51), select.sel(issue_age=50)) == pytest.approx(
         1 - 0.8 * 0.9
     )
+
+
+def test_abridging_a_truncated_table_that_hardly_anybody_outlives_makes_an_open_age_group():
+    age = np.arange(60, 110)
+    mx = 2e-5 * np.exp(0.1 * (age + 0.5))
+    full = msxr.from_life_table({"age": age, "mx": mx}, closure="truncate")
+    abridged = full.mslt.regrid(ages=range(60, 86, 5))
+    assert abridged.mslt.expectancy(age=60).item() == pytest.approx(
+        full.mslt.expectancy(age=60).item()
+    )
+    with pytest.warns(msxr.MsxrWarning, match=r"open age group 85\+"):
+        abridged.mslt.annuity(interest=0.03, age=85)
+    found, true = (t.mslt.annuity(interest=0.03, age=85) for t in (abridged.mslt.extend(110), full))
+    assert found.item() == pytest.approx(true.item(), rel=0.01)
+
+
+def test_a_finer_grid_keeps_the_mean_of_an_open_age_group_made_by_the_linear_method():
+    rates = {"age": [75, 80, 85], "mx": [0.05, 0.1, 0.25]}
+    ds = msxr.from_life_table(rates, closure="open", method="linear")
+    assert ds.mslt.regrid(1).mslt.expectancy(age=85).item() == pytest.approx(1 / 0.25)
+
+
+@pytest.mark.filterwarnings("ignore:The new intervals are too wide")
+def test_intervals_that_are_not_cut_keep_their_ax():
+    ds = msxr.datasets.load("disability").sel(country="USA", sex="female")
+    coarse = ds.mslt.regrid(ages=range(65, 86, 5))
+    whole = {"age": slice(65, 80)}
+    np.testing.assert_allclose(coarse.mslt.regrid(5).ax.sel(whole), coarse.ax.sel(whole))

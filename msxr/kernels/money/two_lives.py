@@ -58,7 +58,11 @@ def pair_matrices(a: Floats, b: Floats, rows: Ints, columns: Ints) -> Floats:
 
 
 def rates_fit(probability: Floats, rate: Floats, width: Floats) -> bool:
-    """Whether the pair has rates (B, A, S, D) wherever people stay, and they give its table."""
+    """Whether the rates (B, A, S, D) of two lives can be stored in their joint table.
+
+    They must exist in every row in which people can stay, and must give the joint table's
+    probabilities. Otherwise the table is built without rates.
+    """
     if (np.isnan(rate[..., 0]) & (diagonal(probability) > 0)).any():
         return False
     try:

@@ -23,14 +23,16 @@ import numpy as np
 
 from msxr.kernels.arrays import Bools, Floats, Ints, diagonal, divide, product, row_sums, some
 from msxr.kernels.block import Block
-from msxr.kernels.ending import CLOSING, OPEN, ORDINARY, Codes
+from msxr.kernels.ending import CLOSING, OPEN, ORDINARY, Codes, closing_row
 from msxr.kernels.implied_rates import fraction_from_years, implied_rates
 from msxr.kernels.logarithm import without_negative_rates
-from msxr.kernels.rates import constant_rates, exponential_probability
+from msxr.kernels.rates import constant_rates, exponential_probability, probability_by_method
 from msxr.kernels.recursion import forward, repeat_for_ever
 from msxr.kernels.shares import carried_by_survivors, check_shares
 from msxr.kernels.transform.result import Transformed, with_rows
 
+# A truncated table has run its course if at most this share outlives its last joined interval.
+MAX_LAST_SURVIVORS = 0.01
 _SAME_AGE = 1e-9  # Ages that differ by fewer years than this are the same.
 
 
@@ -41,11 +43,13 @@ def regrid(
     edges: Floats,
     chosen: Ints,
     pools_rest: bool,
+    abridges: bool,
     smallest_share: float,
 ) -> Transformed:
     """The tables on the grid ``edges[chosen]``, where `edges` also has all the old edges.
 
     If the last new interval `pools_rest`, it also takes in all the repeats of the last old row.
+    If the new grid `abridges` the table, its last interval is meant as an open age group.
 
     The errors are "no constant rates" (B, A, S), the largest miss in a probability; "ax not kept"
     (B, A, S, D), in years for each person; and "visits lost" (B, S), which is described in
@@ -58,7 +62,7 @@ def regrid(
     fine = block if (np.diff(source) > 0).all() else _cut(block, edges, source, errors)
     looks_inside = None
     if (np.diff(chosen) > 1).any():
-        tables, years, lost = _joined(fine, chosen)
+        tables, years, lost = _joined(fine, chosen, abridges)
         errors["visits lost"] = _share_of_years_lost(tables, years, lost, smallest_share)
         # An ordinary new interval may have taken in the first years of an open age group.
         holder = np.searchsorted(tables.age, block.age + _SAME_AGE) - 1
@@ -106,6 +110,14 @@ def _cut(block: Block, edges: Floats, source: Ints, errors: dict[str, Floats]) -
     _, distinct, copy_of = np.unique([source, width.round(9)], True, True, axis=1)
     old = source[distinct]
     probability = exponential_probability(rate[:, old], width[distinct])
+    # The width of an open age group is nominal, so what it must keep is its rates and its mean.
+    pooled = np.zeros_like(block.present)
+    if block.rate is not None and block.linear is not None:
+        pooled = block.in_open_group & block.linear & is_cut & ~block.final
+    if block.rate is not None and pooled.any():
+        rate = np.where(pooled[..., None, None], np.nan_to_num(block.rate), rate)
+        errors["no constant rates"] *= ~pooled[..., None]
+        probability = probability_by_method(rate[:, old], width[distinct], pooled[:, old])
     kept = ~is_cut | block.final
     probability = np.where(kept[:, old, None, None], block.probability[:, old], probability)
     # A state that has no row, but is entered during the interval, is kept until the interval ends.
@@ -118,7 +130,7 @@ def _cut(block: Block, edges: Floats, source: Ints, errors: dict[str, Floats]) -
     }
     if block.rate is not None and block.linear is not None:
         changes["rate"] = np.where(kept[..., None, None], block.rate, rate)[:, source]
-        changes["linear"] = (block.linear & kept)[:, source]
+        changes["linear"] = (block.linear & (kept | pooled))[:, source]
     if block.ax is not None:
         changes["ax"], errors["ax not kept"] = _ax_of_parts(block, rate, source, offset, width)
     if (block.final & is_cut).any():
@@ -184,6 +196,8 @@ def _ax_of_parts(
         shown = np.add.reduceat(shown, first_part, axis=1).clip(1e-100)
         between_living = of_part + (given.ax - usual) * given.probability / shown
         fraction[..., : block.states] = between_living[..., : block.states]
+    is_whole = (np.diff(first_part, append=len(source)) == 1)[:, None, None]
+    fraction = np.where(is_whole, given.ax / given.width[:, None, None], fraction)
     kept = np.where(given.final[..., None, None], fraction, fraction.clip(0, 1))
     changed = abs(fraction - kept) * length / total * given.probability * ~block.staying
     return kept[:, source - source[0]] * width[:, None, None], changed
@@ -218,7 +232,7 @@ def _keep_time_of_death(
         fine["rate"][table, part] = np.where(waits[..., None], 0.0, fine["rate"][table, part])
 
 
-def _joined(block: Block, chosen: Ints) -> tuple[Block, Floats, Floats]:
+def _joined(block: Block, chosen: Ints, abridges: bool) -> tuple[Block, Floats, Floats]:
     """The products of the intervals between the `chosen` edges, with an ``ax`` that keeps years.
 
     For a death, ``ax`` is its mean time. For a transition to a living state, ``ax`` is such that
@@ -246,6 +260,8 @@ def _joined(block: Block, chosen: Ints) -> tuple[Block, Floats, Floats]:
         lived[:, at, :, states:] += after[..., states:] * elapsed
         after[..., states:] += probability[:, at, :, states:]
         probability[:, at] = after
+    if abridges and lengths[-1] > 1:
+        _absorb_last_survivors(probability[:, -1], lived[:, -1], width[-1])
     years, ax = lived[..., :states], divide(lived, probability)
     ax[..., :states] = (width - ax[..., :states]).clip(0)
     diagonal(ax)[...] = np.nan
@@ -264,6 +280,24 @@ def _joined(block: Block, chosen: Ints) -> tuple[Block, Floats, Floats]:
     )
     lost = (years - probability[..., :states] * width).clip(0) * (1 - np.eye(states))
     return tables, years, lost
+
+
+def _absorb_last_survivors(probability: Floats, lived: Floats, width: Floats) -> None:
+    """Let the few who outlive a truncated table die at its end, in place, so that it ends in 85+.
+
+    `probability` and `lived` are those of the last joined interval, (B, S, D). Life expectancy
+    stays the same, since no years were counted after the table's end. Tables with more survivors
+    are left as they are.
+    """
+    states = probability.shape[1]
+    survivors = row_sums(probability[..., :states])
+    if states == probability.shape[2]:
+        return
+    few = (survivors <= MAX_LAST_SURVIVORS).all(axis=1)
+    dying = np.nan_to_num(closing_row(probability)) * (survivors * few[:, None])[..., None]
+    probability += dying
+    probability[few, :, :states] = 0.0
+    lived += dying * width
 
 
 def _joined_ending(block: Block, chosen: Ints, all_die: Bools) -> Codes:

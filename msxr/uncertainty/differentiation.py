@@ -15,12 +15,11 @@ same value. Perturbing a whole layer at once saves calls of the function.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from numbers import Real
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-import xarray as xr
 
+from msxr.bridge.user_function import as_numbers
 from msxr.errors import ArgumentError, MsxrError, quiet
 from msxr.kernels.arrays import Bools, Floats, Ints
 from msxr.uncertainty.factors import STEP
@@ -89,7 +88,7 @@ class Estimand:
     def __init__(self, func: Callable[[Any], Any], argument: Perturbable) -> None:
         """Compute the estimate, and try the function on random copies of its argument."""
         self.func, self.argument = func, argument
-        self.estimate = _as_numbers(func(argument.original))
+        self.estimate = as_numbers(func(argument.original))
         self.values = self.estimate.values.astype(float).ravel()
         self.largest = abs(self.values[np.isfinite(self.values)]).max(initial=0)
         self.batch_size = max(BATCH_CELLS // max(argument.cells, self.values.size), 1)
@@ -114,7 +113,7 @@ class Estimand:
 
     def _flattened(self, result: object, *batch: str) -> Floats:
         """A result as rows (B, N) in the estimate's order, with NaN at labels that it lacks."""
-        array, like = _as_numbers(result), self.estimate
+        array, like = as_numbers(result), self.estimate
         for dim in like.dims:
             if dim in like.indexes and dim in array.indexes:
                 labels = like.indexes[dim]
@@ -149,21 +148,6 @@ class Estimand:
             values = self.evaluate(self.argument.moved(distance * self.random_directions(count)))
             spread = np.fmax(spread, np.fmax.reduce(abs(values - self.values)))
         return spread / distance
-
-
-def _as_numbers(result: object) -> xr.DataArray:
-    """Check what the user's function returned, and give it as a DataArray in memory."""
-    if isinstance(result, Real) or (isinstance(result, np.ndarray) and not result.ndim):
-        result = xr.DataArray(result)
-    if not isinstance(result, xr.DataArray) or result.dtype.kind not in "fiub" or not result.size:
-        found = type(result).__name__
-        if isinstance(result, xr.DataArray):
-            found = f"{result.size} values of {result.dtype}"
-        raise ArgumentError(
-            f"func must return a DataArray of numbers, or a number; found {found}. From a Dataset, "
-            "pick a variable or stack them with .to_dataarray()."
-        )
-    return result.compute()
 
 
 class Layers(NamedTuple):

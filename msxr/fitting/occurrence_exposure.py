@@ -105,7 +105,8 @@ def from_spells(
     -----
     A transition at exactly the boundary of two age groups belongs to the younger group, in which
     the person was at risk. Stays that lack an age, an origin or a group are left out, with a
-    warning.
+    warning. If follow-up stops at an age that many people reach, the data say nothing about the
+    rest of life: use ``closure="truncate"``, and then `extend`.
 
     Examples
     --------
@@ -161,6 +162,17 @@ def from_spells(
             f"No stay falls within ages={listing(first_ages)}; the stays run from age "
             f"{show(stays.start.min())} to {show(stays.end.max())}. Give ages in that range."
         )
+    if not exposure[:, 0].any():
+        warn(
+            f"No stay falls within the first age group, so results at age {show(first_ages[0])} "
+            f"are NaN. The stays run from age {show(stays.start.min())} to "
+            f"{show(stays.end.max())}. Give ages= in that range. If start= and stop= are in days "
+            "or months, convert them to years."
+        )
+    if not bias.warn_of_filter_on_end(stays, people, group):
+        for_whole_life = closure == "open" or (closure == "absorb" and ages is None)
+        last_age = np.inf if for_whole_life else first_ages[-1]
+        _warn_of_end_of_follow_up(stays, people, group, {n: labels[n] for n in groups}, last_age)
     if weights is not None:
         # A weighted count has the variance sum(w^2). Scaling events and exposure alike by
         # sum(w) / sum(w^2) keeps the rate, and gives a Poisson count with that relative error.
@@ -185,13 +197,55 @@ def from_spells(
             width=widths,
         )
     except TableError as error:
-        if "no exposure" not in str(error):
+        if "no exposure" in str(error):
+            remedy = (
+                "Choose ages= so that every state has person-years in every age group: start "
+                "later, end earlier or use wider groups, as in ages=range(65, 100, 5). Or smooth "
+                "the rates with msxr.fit_rates."
+            )
+        elif "Nobody ever leaves" in str(error):
+            remedy = _remedy_for_endless_life(rows, stays)
+        else:
             raise
-        raise TableError(
-            f"{str(error).partition('. ')[0]}. Choose ages= so that every state has person-years "
-            "in every age group: start later, end earlier or use wider groups, as in "
-            "ages=range(65, 100, 5). Or smooth the rates with msxr.fit_rates."
-        ) from error
+        raise TableError(f"{str(error).partition('. ')[0]}. {remedy}") from error
+
+
+def _remedy_for_endless_life(rows: Rows, stays: Intervals) -> str:
+    """What to do if the open age group has a state from which nobody can die."""
+    exits = np.bincount(stays.origin[stays.ends_in_event], minlength=rows.living)
+    if never_left := [rows.states[i] for i in np.flatnonzero(exits == 0)]:
+        return (
+            f"The data have stays in {listing(never_left)}, but no transition out. Name the states "
+            f"that are never left, as in absorbing={[*never_left, *rows.states[rows.living :]]}."
+        )
+    return "End ages= at a lower age, so that the open age group starts earlier and has deaths."
+
+
+def _warn_of_end_of_follow_up(
+    stays: Intervals, people: Floats, group: Ints, labels: dict[str, np.ndarray], last_age: float
+) -> None:
+    """Warn if many people are alive at the age where follow-up stops, and the table must go on.
+
+    `last_age` is the age above which the table needs data; it is infinite for a table of the whole
+    of life. `group` numbers each stay's combination of the `labels` of ``by=``.
+    """
+    highest = bias.highest_ages(stays, group)
+    in_last_year = stays.end > highest[group] - 1
+    survivors = np.bincount(group, people * (in_last_year & ~stays.ends_in_event))
+    deaths = np.bincount(group, people * stays.ends_absorbed)
+    many = survivors >= np.maximum(bias.MIN_CASES, bias.MIN_SHARE_THAT_MATTERS * deaths)
+    if (stopped := np.flatnonzero(many & (highest <= last_age + AGE_TOLERANCE))).size:
+        first = stopped[0]
+        position = np.unravel_index(first, [len(found) for found in labels.values()] or [1])
+        where = ", ".join(
+            f"{name}={show(labels[name][i])}" for name, i in zip(labels, position, strict=False)
+        )
+        warn(
+            f"Follow-up{f' for {where}' if where else ''} stops at age {highest[first]:.4g}, when "
+            f"{survivors[first]:,.0f} people are still alive. The table has no data on their later "
+            "years, so its life expectancies are biased. End ages= below that age and pass "
+            "closure='truncate'. For the rest of life, then call extend, or use msxr.fit_rates."
+        )
 
 
 def _complete_stays(

@@ -199,12 +199,10 @@ def _warn_of_biased_timing(
     """Warn if the times at which people are observed would bias the fit.
 
     The checks look for exact ages that are read as interviews, for deaths that are wrongly read as
-    dated, and for deaths that are traced for longer than survivors. Only the first warning is
-    given, because one fault often trips the later checks too. `step` is the logit's step in years,
-    or 0 for rates.
+    dated, for deaths that are traced for longer than survivors, and for a filter on age. Only the
+    first warning is given, because one fault often trips the later checks too. `step` is the
+    logit's step in years, or 0 for rates.
     """
-    if intervals.dated_states.all():
-        return
     count, rows = selection.count, selection.rows
     used = intervals.take(rows.in_use[intervals.spell_row])
     if bias.warn_of_interviews_that_look_dated(used, count[used.spell_row], rows.states):
@@ -214,6 +212,8 @@ def _warn_of_biased_timing(
     for timeline, sample in zip(timelines, samples, strict=True):
         own = timeline.intervals
         if bias.warn_of_unequal_follow_up(own, count[own.spell_row], sample.where):
+            return
+        if bias.warn_of_filter_on_end(own, count[own.spell_row], np.zeros_like(own.row)):
             return
 
 

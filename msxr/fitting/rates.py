@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from msxr.builders import long_format
-from msxr.errors import ArgumentError, FitError
+from msxr.errors import ArgumentError, FitError, warn
 from msxr.fitting.data import bias
 from msxr.fitting.data.codes import Unknown
 from msxr.fitting.data.histories import Dated, read_histories
@@ -230,6 +230,14 @@ def fit_rates(
     selection.check()
     if start is None:
         bias.warn_of_people_only_seen_dead(rows, survey.in_subset)
+    elif width is None and spec.uses_age:
+        bias.warn_of_age_held_in_long_stays(intervals.years)
+    if stop in spec.covariates:
+        warn(
+            f"The column {stop!r} is the age at the end of each stay. As a covariate it does not "
+            "advance with age, and it depends on the outcome of the stay, which biases the fit. "
+            f"For the current age, write {age!r} in the formula instead."
+        )
     bias.warn_of_lost_deaths(rows, intervals.spell_years(len(frame)), selection.count)
     age_is_category = any("age" in own.columns_as_categories for own in formulas)
     return fit_model(

@@ -75,9 +75,10 @@ def test_survey(name):
     if name == "subset":
         options["subset"] = people.eval("age >= 70 and cluster % 7 != 0")
     if name == "rates":
-        model = msxr.fit_rates(
-            people, f"{OLDER} + male", start="age", stop="stop", resolution=None, **options
-        )
+        with pytest.warns(msxr.MsxrWarning, match="holds age at the start"):  # and so does R
+            model = msxr.fit_rates(
+                people, f"{OLDER} + male", start="age", stop="stop", resolution=None, **options
+            )
     else:
         model = msxr.fit(people, f"{OLDER} + male", step=10, **options)
     assert_agrees(model.coefficients, answers("survey").query("model == @name"), 1e-5, 1e-5)

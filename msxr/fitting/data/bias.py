@@ -226,10 +226,12 @@ def warn_of_unequal_follow_up(intervals: Intervals, count: Floats, where: str) -
         "If the rows were filtered by age, the filter kept the last interval of those who died and "
         "dropped that of the survivors. Pass all rows, and give the condition as subset=."
     )
+    # An interval that starts at a dated event, such as a diagnosis, has high mortality anyway.
+    after_last_wave = (start > last_wave + AGE_TOLERANCE) & intervals.starts_at_interview
     # For each kind of time: the age from which each interval is suspect, and the remedy.
     suspects = {
         f"In intervals that start above age {last_wave:.4g}": (
-            np.where(start > last_wave + AGE_TOLERANCE, start, end),
+            np.where(after_last_wave, start, end),
             cut,
         ),
         f"More than {longest_follow_up:.3g} years after a person's first row": (
@@ -273,6 +275,54 @@ def _deaths_after(intervals: Intervals, count: Floats, age: Floats) -> tuple[flo
     ages, rate = _death_rates((start + split) / 2, deaths_before, at_risk * (split - start))
     expected = (at_risk * (end - split)) @ np.interp((split + end) / 2, ages, rate)
     return float(deaths_after.sum()), float(expected), float(deaths_before.sum())
+
+
+YEARS_OF_COMPARISON = 4  # The last year of age is compared with so many years before it.
+MIN_RISE_IN_LAST_YEAR = 3.0  # Ageing multiplies the rate by about 1.3, and a filter by up to 6.
+
+
+def highest_ages(intervals: Intervals, group: Ints) -> Floats:
+    """The highest age at which anybody is observed, for each number in `group`."""
+    highest = np.full(group.max() + 1, -np.inf)
+    np.maximum.at(highest, group, intervals.end)
+    return highest
+
+
+def warn_of_filter_on_end(intervals: Intervals, count: Floats, group: Ints) -> bool:
+    """Warn if the stays that go on beyond some age seem to have been removed, and not censored.
+
+    Just below that age, such data keep all dated deaths but hardly any person-years, so the death
+    rate rises steeply. `group` numbers the group of each interval. Returns whether there was a
+    warning.
+    """
+    highest = highest_ages(intervals, group)
+    died = intervals.ends_in_event & intervals.ends_absorbed
+
+    def totals_in_last(years: float) -> Floats:
+        """Each group's deaths and person-years within so many `years` of its highest age."""
+        lowest = highest[group] - years
+        deaths = died & (intervals.end > lowest + AGE_TOLERANCE)
+        lived = (intervals.end - np.maximum(intervals.start, lowest)).clip(min=0)
+        return np.array([np.bincount(group, count * values) for values in (deaths, lived)], float)
+
+    found, lived = totals_in_last(1)
+    earlier_deaths, earlier_lived = totals_in_last(1 + YEARS_OF_COMPARISON) - [found, lived]
+    expected = lived * earlier_deaths / earlier_lived.clip(min=AGE_TOLERANCE)
+    # Rows are counted here, so that a single death with a large count cannot give the warning.
+    rows_found = np.bincount(group, died & (intervals.end > highest[group] - 1))
+    enough = np.minimum(rows_found, earlier_deaths) >= MIN_DEATHS
+    enough &= highest > 1 + YEARS_OF_COMPARISON  # Over a short life, rates may well rise so fast.
+    for i in np.flatnonzero(enough & (found > MIN_RISE_IN_LAST_YEAR * expected)):
+        if _differs(found[i], expected[i], earlier_deaths[i]):
+            warn(
+                f"The last year before age {highest[i]:.4g} has {found[i]:,.0f} absorptions, where "
+                f"the years before it suggest about {expected[i]:,.0f}. If the rows that end above "
+                "that age were removed, the survivors' years are lost and mortality is overstated. "
+                "Keep these rows, and censor them: let each stay stop at that age, with an empty "
+                "destination. In a panel, give each survivor a last row at that age."
+            )
+            return True
+    return False
 
 
 # Interviews that are taken for dated events, and the reverse
@@ -376,6 +426,16 @@ def warn_of_stretched_time(real_years: Floats, counted_years: Floats) -> None:
             f"{counted_years.mean():.3g}, so time runs {abs(real / counted - 1):.0%} too "
             f"{'fast' if real > counted else 'slowly'} and expectancies are biased. "
             f"Without tolerance=, {_BRIDGE}."
+        )
+
+
+def warn_of_age_held_in_long_stays(years: Floats) -> None:
+    """Warn if age is held at the start of stays that last so many `years`, and they are long."""
+    if (years[years > 1 + AGE_TOLERANCE]).sum() > MIN_SHARE_THAT_MATTERS * years.sum():
+        warn(
+            "resolution=None holds age at the start of each stay, but the stays last up to "
+            f"{years.max():.3g} years. The rates of higher ages are then ascribed to lower ages, "
+            "which biases the table. Leave resolution= out, so that age advances during a stay."
         )
 
 

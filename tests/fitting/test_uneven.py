@@ -133,7 +133,7 @@ def test_without_gaps_bridging_changes_nothing(formula, options):
 
 def test_constant_rates_of_dated_causes_are_events_over_exposure():
     rng = np.random.default_rng(0)
-    end, fate = rng.uniform(70.1, 80, 200), rng.choice(["x", "y", "either", "alive"], 200)
+    end, fate = 70.1 + rng.exponential(5, 200), rng.choice(["x", "y", "either", "alive"], 200)
     data = pd.DataFrame(
         {"id": [*range(200)] * 2, "age": [70] * 200 + [*end], "state": ["alive"] * 200 + [*fate]}
     )

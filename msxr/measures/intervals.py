@@ -103,7 +103,7 @@ class Estimates(xr.Dataset):
 
     def __add__(self, other: Any) -> Any:
         if isinstance(other, Real):
-            return self._with_limits_changed(lambda values: values + other)
+            return self._with_limits_changed(lambda values: values + float(other))
         return self._calculate(xr.Dataset.__add__, other)
 
     def __radd__(self, other: Any) -> Any:
@@ -111,7 +111,7 @@ class Estimates(xr.Dataset):
 
     def __sub__(self, other: Any) -> Any:
         if isinstance(other, Real):
-            return self._with_limits_changed(lambda values: values - other)
+            return self._with_limits_changed(lambda values: values - float(other))
         return self._calculate(xr.Dataset.__sub__, other)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **kwargs: Any) -> Any:

@@ -118,7 +118,8 @@ def check_flag(name: str, value: object) -> None:
 
 def check_radix(radix: object) -> None:
     """Raise unless the size of a life table's cohort is a positive, finite number."""
-    if not (isinstance(radix, Real) and 0 < radix < sys.float_info.max):
+    number: Any = radix  # A huge integer can be compared, but not converted to a float.
+    if not (isinstance(radix, Real) and 0 < number < sys.float_info.max):
         raise ArgumentError(f"radix={radix!r} must be a positive number, such as 1 or 100_000.")
 
 

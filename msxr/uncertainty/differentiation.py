@@ -19,8 +19,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from msxr.bridge.user_function import as_numbers
-from msxr.errors import ArgumentError, MsxrError, quiet
+from msxr.bridge.user_function import as_numbers, values_of_copies
+from msxr.errors import MsxrError, quiet
 from msxr.kernels.arrays import Bools, Floats, Ints
 from msxr.uncertainty.factors import STEP
 from msxr.uncertainty.perturbation import BATCH, BATCH_CELLS
@@ -106,26 +106,8 @@ class Estimand:
     def evaluate(self, copies: Any) -> Floats:
         """The values (B, N) for B copies. Warnings are withheld, as the estimate has given them."""
         with quiet():
-            if self.takes_batches:
-                return self._flattened(self.func(copies), BATCH)
-            singles = (copies.isel({BATCH: i}) for i in range(copies.sizes[BATCH]))
-            return np.concatenate([self._flattened(self.func(single)) for single in singles])
-
-    def _flattened(self, result: object, *batch: str) -> Floats:
-        """A result as rows (B, N) in the estimate's order, with NaN at labels that it lacks."""
-        array, like = as_numbers(result), self.estimate
-        for dim in like.dims:
-            if dim in like.indexes and dim in array.indexes:
-                labels = like.indexes[dim]
-                array = array if labels.equals(array.indexes[dim]) else array.reindex({dim: labels})
-        if {d: n for d, n in array.sizes.items() if d not in batch} != dict(like.sizes):
-            raise ArgumentError(
-                f"func returns the sizes {dict(like.sizes)} for its argument and "
-                f"{dict(array.sizes)} for one very like it. Return the same quantities whatever "
-                "the numbers are."
-            )
-        values = array.variable.transpose(*batch, *like.dims).values
-        return values.astype(float, copy=False).reshape(-1, self.values.size)
+            batches = self.takes_batches
+            return values_of_copies(self.func, copies, BATCH, self.estimate, at_once=batches)
 
     def _run_trials(self, distance: float) -> Floats:
         """Find out whether the function `takes_batches`, and return its `spread`."""

@@ -22,7 +22,7 @@ from tests.tables import random_rates, random_table
         ("age,qx,ax\n80,.5,2.5\n85,1,2.5", None, CLOSING),
         ("age,lx\n80,10\n85,5\n90,0", None, CLOSING),
         ("age,qx,ex\n98,.5,.5\n99,1,0", None, CLOSING),  # a curtate expectancy
-        ("age,qx\n80,.5\n85,.6", "absorb", CLOSING),
+        ("age,qx\n80,.5\n85,.6", "absorb", TIMED_CLOSING),
         ("age,qx\n80,.5\n85,.6", "truncate", ORDINARY),
         ("age,qx\n80,.5\n85,.6", "open", OPEN),
         ("age,qx\n80,.5\n85+,.6", None, OPEN),

@@ -159,11 +159,12 @@ def test_a_class_within_its_nominal_width_is_one_like_any_other(timing, e, step)
 
 
 @pytest.mark.parametrize("lengths", [[7.3, 2.0], [4.6, 1.2]])
-def test_all_states_share_a_last_class(lengths):
+def test_all_states_share_an_open_age_group(lengths):
     ds = random_table(ages=[75, 80], states=2)
     ax = xr.DataArray([[2.6, 2.4], [2.6, 2.4], lengths], [ds.age, ds.origin])
+    ds = msxr.from_probabilities(ds.probability, ax=ax)
     for timing in ("start", "mid", "linear"):
-        found = ds.assign(ax=ax).mslt.expectancy(age=85, total=True, timing=timing)
+        found = ds.mslt.expectancy(age=85, total=True, timing=timing)
         assert_allclose(found, lengths)
 
 

@@ -21,7 +21,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from msxr.kernels.arrays import Bools, Floats, Ints, diagonal, divide, product, row_sums, some
+from msxr.kernels.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    diagonal,
+    divide,
+    every,
+    product,
+    row_sums,
+    some,
+)
 from msxr.kernels.block import Block
 from msxr.kernels.ending import CLOSING, OPEN, ORDINARY, Codes, closing_row
 from msxr.kernels.implied_rates import fraction_from_years, implied_rates
@@ -293,7 +303,7 @@ def _absorb_last_survivors(probability: Floats, lived: Floats, width: Floats) ->
     survivors = row_sums(probability[..., :states])
     if states == probability.shape[2]:
         return
-    few = (survivors <= MAX_LAST_SURVIVORS).all(axis=1)
+    few = every(survivors <= MAX_LAST_SURVIVORS)
     dying = np.nan_to_num(closing_row(probability)) * (survivors * few[:, None])[..., None]
     probability += dying
     probability[few, :, :states] = 0.0

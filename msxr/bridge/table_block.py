@@ -29,7 +29,7 @@ from msxr.kernels.faults import CELL, ROW, Fault, forbid
 from msxr.kernels.rate_agreement import read_method
 from msxr.kernels.split_states import not_advanced
 from msxr.table.chain import Chain
-from msxr.table.facts import ENDING, LINEAR, stated_fact
+from msxr.table.facts import ENDING, LINEAR, ends_plainly, may_be_nonzero, stated_fact
 from msxr.table.labels import show
 from msxr.table.schema import all_transient, is_lazy
 
@@ -46,12 +46,15 @@ def table_inputs(groups: TableGroups, timing: Timing) -> dict[str, Matched]:
     inputs = {"_probability": replace(groups.match_own("probability", CELL), for_each=True)}
     if "ax" in table.variables and (timing.uses_ax or timing.reads_all or chain.has_open_rows):
         inputs["_ax"] = groups.match_own("ax", CELL)
-    facts = [ENDING]
+    # A fact is left out if it can change nothing, since passing it costs a quarter of the time.
+    plain = "_ax" not in inputs and not (timing.reads_all or chain.open_ended)
+    facts = [] if plain and ends_plainly(table, chain.origins) else [ENDING]
     if reads_rate or timing.comparisons:
         rate = groups.match_own(chain.rate_name, CELL)
         computes = reads_rate or any(one.counts for one in timing.comparisons)
         inputs["_rate"] = replace(rate, for_each=True, any_layout=not computes)
-        facts.append(LINEAR)
+        if reads_rate or may_be_nonzero(table, LINEAR):
+            facts.append(LINEAR)
     if timing.against_sullivan:
         inputs["_initial"] = groups.match_own("initial", ROW)
     for name in facts:

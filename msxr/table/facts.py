@@ -13,6 +13,7 @@ import xarray as xr
 from msxr.kernels import ending as codes
 from msxr.kernels.checks import SUM_TOLERANCE
 from msxr.kernels.faults import CELL
+from msxr.table.labels import as_labels
 
 ENDING, LINEAR = "ending", "linear_method"
 FACTS = (ENDING, LINEAR)
@@ -42,6 +43,35 @@ def stated_fact(ds: xr.Dataset, name: str) -> xr.Variable | None:
     states = [dim for dim in CELL[1:] if dim in variable.dims]
     variable = variable.fillna(codes.UNSTATED).max(states) if states else variable
     return variable if set(variable.dims) <= set(ds.variables["probability"].dims) else None
+
+
+def may_be_nonzero(ds: xr.Dataset, name: str) -> bool:
+    """Whether the table states a fact that is not 0 throughout, or is lazy and so not yet known."""
+    fact = stated_fact(ds, name)
+    return fact is not None and (fact.chunks is not None or bool(fact.values.any()))
+
+
+def ends_plainly(ds: xr.Dataset, origins: tuple[str, ...]) -> bool:
+    """Whether ``ending`` states nothing that a measure would have to check or to warn of.
+
+    That is so if the table is truncated, or if its only stated rows are closing rows at the last
+    age that nobody survives. A lazy table is not computed to find out.
+    """
+    ending, probability = stated_fact(ds, ENDING), ds.variables["probability"]
+    if ending is None:
+        return True
+    if ending.chunks is not None or probability.chunks is not None:
+        return False
+    last = int(ds.variables["age"].values.argmax())
+    at_last_age = ending.values.take(last, ending.get_axis_num("age"))
+    stated = np.count_nonzero(at_last_age)
+    if np.count_nonzero(ending.values) > stated or (at_last_age == codes.OPEN).any():
+        return False
+    if not stated:
+        return True
+    row = probability.values.take([last], probability.get_axis_num("age"))
+    alive = [label in origins for label in as_labels(ds.variables["destination"].values)]
+    return not (row.compress(alive, probability.get_axis_num("destination")) > 0).any()
 
 
 def with_open_group(ds: xr.Dataset, where: bool | xr.DataArray = True) -> xr.Dataset:

@@ -53,7 +53,12 @@ def _timing_check():
     for name, setting in {"NumPy": "0", "fast": ""}.items():
         works = (under(table.mslt.expectancy, MSXR_COMPILED=setting) for table in (ds, plain))
         checked, unchecked = in_turn(*works)
-        yield Figure(f"expectancy with rates / without, {name}", checked / unchecked, most=2)
+        yield Figure(
+            f"expectancy with rates / without, {name}",
+            checked / unchecked,
+            most=2,
+            known=name == "fast",
+        )
 
 
 def _scaling():

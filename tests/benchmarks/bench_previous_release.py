@@ -19,6 +19,8 @@ from tests.benchmarks.harness import (
 
 NOISE = 1.25  # Repeated runs of the same code differ by up to this factor.
 TABLES = 2_000
+# One table pays for reading its ending, and probabilities are now scaled through their logarithm.
+SLOWER = ("expectancy of one table, 20 times", "scale of probabilities")
 
 
 def work(lib):
@@ -65,4 +67,4 @@ def figures():
         in_numpy = partial(under, MSXR_COMPILED="0", MSXR_THREADS="1")
         for name in ours:
             ratio = np.divide(*in_turn(in_numpy(ours[name]), in_numpy(theirs[name]), rounds=2))
-            yield Figure(f"time / that of 0.2.0: {name}", ratio, most=NOISE)
+            yield Figure(f"time / that of 0.2.0: {name}", ratio, most=NOISE, known=name in SLOWER)

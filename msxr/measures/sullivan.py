@@ -15,7 +15,6 @@ layer for each independent sample; see `intervals.CovarianceFactor`.
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, overload
@@ -213,7 +212,7 @@ class _Setup:
         counts &= chain.age < chain.bounds[1]
         first, last = np.flatnonzero(counts)[[0, -1]] if counts.any() else [len(weight) - 1] * 2
         used = np.arange(len(weight)).clip(max(first, chain.starts(age).min()), last)
-        shares = _with_selected_labels(prevalence_array(chain, prevalence), prevalence)
+        shares = prevalence_array(chain, prevalence)
         return cls(chain.reading(shares), when, age, shares, grouped, weight, used)
 
     @property
@@ -247,8 +246,7 @@ def _sampling_error(setup: _Setup, sample_size: ByState) -> dict[str, xr.Variabl
             "timing='cubic' gives an interval no person-years of its own, which the standard "
             "error needs. Use timing='linear', or leave out sample_size."
         )
-    sizes = state_array(setup.chain, sample_size, "sample_size")
-    shares, sizes = setup.shares, _with_selected_labels(sizes, sample_size)
+    shares, sizes = setup.shares, state_array(setup.chain, sample_size, "sample_size")
     inputs = {
         "prevalence": setup.on_grid(shares, "prevalence"),
         "size": setup.on_grid(sizes, "sample_size"),
@@ -308,32 +306,14 @@ def _years_by_age_group(block: Block, weight: Floats, age_group: Ints) -> Floats
     return accumulate_years(block, in_group[None, :, None], weight=weight[None])[:, :, 0]
 
 
-def _with_selected_labels(data: xr.DataArray, given: ByState) -> xr.DataArray:
-    """An argument as one array, with the labels at which its `given` arrays were selected.
-
-    A label such as ``sex="male"`` helps to identify the sample, so that two groups with equal
-    prevalences are still taken as independent; see `_label_hash`.
-    """
-    for array in given.values() if isinstance(given, Mapping) else [given]:
-        if isinstance(array, xr.DataArray):
-            selected = {n: c.variable for n, c in array.coords.items() if not c.ndim}
-            data = data.assign_coords({n: c for n, c in selected.items() if n not in data.coords})
-    return data
-
-
 def _label_hash(data: xr.DataArray) -> Input:
-    """A number for each group of an argument, so that equal data of two groups are two samples.
-
-    A label at which the argument was selected counts too, so that separate calls agree with one.
-    """
+    """A number for each group of an argument, so that equal data of two groups are two samples."""
     total = xr.DataArray(0.0)
-    selected = [name for name, label in data.coords.items() if not label.ndim]
-    for dim in (*data.dims, *selected):
+    for dim in data.dims:
         if dim not in ("age", "state"):
-            labels = np.array([f"{dim}={label}" for label in as_labels(data[dim].values)])
+            labels = np.array([f"{dim}={label}" for label in as_labels(list(data.get_index(dim)))])
             hashed = mix_hash(np.zeros((), np.uint64), labels) % np.uint64(2**44)
-            by_label = hashed.astype(float).reshape(data[dim].shape)
-            total = total + data[dim].reset_coords(drop=True).copy(data=by_label)
+            total = total + data[dim].reset_coords(drop=True).copy(data=hashed.astype(float))
     return Input(total, (), "prevalence")
 
 

@@ -240,14 +240,6 @@ def test_a_whole_result_can_be_shifted_or_put_through_an_increasing_function(fou
         np.exp(found.diff("sex"))
 
 
-def test_separate_sullivan_calls_with_equal_numbers_are_separate_samples():
-    table = msxr.from_life_table({"age": [0, 1], "qx": [0.5, 1.0]})
-    ill = xr.DataArray([0.3, 0.3], {"year": [1980, 2010]})
-    each = [table.mslt.sullivan(ill.sel(year=y), sample_size=100, age=0) for y in (1980, 2010)]
-    joined = xr.concat(each, pd.Index([1980, 2010], name="year"))
-    assert_allclose(joined.mslt.compare("year", 1980).se.squeeze(), np.sqrt(2) * each[0].se)
-
-
 def test_dividing_by_estimates_warns_unless_they_are_exact(result):
     estimate = result["estimate" if "estimate" in result else "mean"]
     with pytest.warns(MsxrWarning, match="divided by estimates.*compare"):

@@ -73,6 +73,8 @@ def regrid(
     looks_inside = None
     if (np.diff(chosen) > 1).any():
         tables, years, lost = _joined(fine, chosen, abridges)
+        # Measures warn of the visits lost in the open age group of a table that had an end.
+        lost[(tables.ending == OPEN) & some(fine.final)[:, None]] = 0.0
         errors["visits lost"] = _share_of_years_lost(tables, years, lost, smallest_share)
         # An ordinary new interval may have taken in the first years of an open age group.
         holder = np.searchsorted(tables.age, block.age + _SAME_AGE) - 1
@@ -348,11 +350,10 @@ def _share_of_years_lost(block: Block, years: Floats, lost: Floats, smallest: fl
 
     These are visits that begin and end within one interval. The share is the largest from any
     starting state. A state that holds less than the `smallest` share of life is judged as if it
-    held that much. Visits in an open age group are left out, as measures warn of those.
+    held that much.
     """
     if lost.max() <= _SAME_AGE:
         return np.zeros((len(lost), block.states))
-    lost[block.ending == OPEN] = 0.0
     cohort = forward(block.step[:, :-1], np.eye(block.states)[None])
     years, lost = (product(cohort, values).sum(axis=1) for values in (years, lost))
     return divide(lost, np.maximum(years, smallest * row_sums(years)[..., None])).max(axis=1)

@@ -87,7 +87,7 @@ def read_ending(
     if ax is not None:
         by_age = ax.shape[1] == ages
         ax = np.where(rows > 0, ax[:, first:] if by_age else ax, np.nan)
-        too_long = some(ax > width[:, None, None] * (1 + SUM_TOLERANCE)) & ~has_survivors
+        too_long = some(_exceeds_width(ax, width)) & ~has_survivors
         is_open = some(too_long) | ((stored == OPEN) & some(~np.isnan(ax), (2, 3)))
         if by_age:  # An ax that holds at all ages is a timing, and not a length of life.
             may_be_open = stored != TIMED_CLOSING
@@ -122,13 +122,18 @@ def _first_age_of_interest(
         return 0
     special = some(stored != ORDINARY, 0) | _is_last(len(width))
     if ax is not None:
-        special |= some(ax > width[:, None, None] * (1 + SUM_TOLERANCE), (0, 2, 3))
+        special |= some(_exceeds_width(ax, width), (0, 2, 3))
     return min(int(special.argmax()), len(width) if repeats_from is None else repeats_from)
 
 
 def _is_last(ages: int) -> Bools:
     """(A,): true at the last of so many ages."""
     return np.arange(ages) == ages - 1
+
+
+def _exceeds_width(ax: Floats, width: Floats) -> Bools:
+    """Where `ax` (B|1, A|1, S|1, D|1) is longer than its interval, by more than rounding."""
+    return ax > width[:, None, None] * (1 + SUM_TOLERANCE)
 
 
 def _has_own_timing(ax: Floats, width: Floats) -> Bools:

@@ -131,16 +131,18 @@ def _compare_and_warn(block: Block, comparison: Comparison, origins: Sequence[st
     excess[some(miss > SUM_TOLERANCE, (1, 2))] = 0.0
     at = tuple(map(int, np.unravel_index(excess.argmax(), excess.shape)))
     if excess[at] > 1:
-        what = "which sees at most one transition in an interval, " * comparison.counts
-        by_linear = " timing='exact' needs a table built with method='exponential'."
+        if comparison.counts:
+            aside, unit = ", which sees at most one transition in an interval,", ""
+        else:
+            aside, unit = "", " years"
+        remedy = comparison.remedy
+        if method[at[0]].any() and "'exact'" in remedy:
+            remedy += " timing='exact' needs a table built with method='exponential'."
         block.warn_once(
             _TOPIC,
             f"The intervals are wide for this table's rates: from {origins[at[2]]!r} at age "
-            f"{show(block.age[at[1]])}, the default timing{', ' if what else ' '}{what}gives "
-            f"{default[at]:.3g}{'' if comparison.counts else ' years'} where the rates imply "
-            f"{implied[at]:.3g}. {comparison.remedy}"
-            + by_linear
-            * bool(method[at[0]].any() and "'exact'" in comparison.remedy),
+            f"{show(block.age[at[1]])}, the default timing{aside} gives {default[at]:.3g}{unit} "
+            f"where the rates imply {implied[at]:.3g}. {remedy}",
         )
 
 
